@@ -1,0 +1,34 @@
+"""The error raised for anything that the user can put right."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Bad input, told as its place, its cause and a remedy."""
+
+    def __init__(self, place: str, cause: str, remedy: str = "") -> None:
+        super().__init__(place, cause, remedy)
+        self.place, self.cause, self.remedy = place, cause, remedy.strip()
+
+    def __str__(self) -> str:
+        headline = f"{self.place}: {self.cause}" if self.place else self.cause
+        return f"{headline}\n{self.remedy}".rstrip()
+
+
+def quoted(text: object) -> str:
+    """The user's text as typed, cut short where it would flood the message."""
+    shown = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text)[:81])
+    return f'"{shown[:77]}..."' if len(shown) > 80 else f'"{shown}"'
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    texts = [str(name) for name in names]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """A "Did you mean" sentence, or nothing when no known word is close."""
+    by_lower = {name.lower(): name for name in known}
+    close = get_close_matches(word.lower()[:200], list(by_lower), n=1)
+    return f"Did you mean {quoted(by_lower[close[0]])}? " if close else ""

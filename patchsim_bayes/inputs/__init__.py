@@ -1,0 +1,1 @@
+"""Configs and tables, turned into a model description."""

@@ -1,0 +1,106 @@
+"""Puts the parts of a config together into one checked model."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+
+from patchsim_bayes.errors import InputError, nearest, quoted
+from patchsim_bayes.inputs.advice import advise
+from patchsim_bayes.inputs.calendars import day_of
+from patchsim_bayes.inputs.default_streams import completed, with_reporting_priors
+from patchsim_bayes.inputs.initial import read_start
+from patchsim_bayes.inputs.network import read_network
+from patchsim_bayes.inputs.parameters import read_overrides, read_parameters, read_priors
+from patchsim_bayes.inputs.patches import Patches
+from patchsim_bayes.inputs.reports import Reports
+from patchsim_bayes.inputs.setting import Fields, Setting
+from patchsim_bayes.inputs.sources import Sources
+from patchsim_bayes.inputs.streams import read_operator, with_streams
+from patchsim_bayes.inputs.transitions import interpreted, read_transitions
+from patchsim_bayes.inputs.validation import (
+    Placed,
+    check_definitions,
+    check_names,
+    check_priors_are_used,
+    check_uses,
+    placed_expressions,
+)
+from patchsim_bayes.messages import Notices
+from patchsim_bayes.model.checks import check_values
+from patchsim_bayes.model.description import Model
+from patchsim_bayes.model.expression import ZERO, Varies, constant, names_in
+from patchsim_bayes.model.names import BUILT_IN
+from patchsim_bayes.model.system import build_system
+
+
+def assemble(
+    root: Setting, config: Fields, patches: Patches, reports: list[Reports], sources: Sources, notices: Notices
+) -> Model:
+    nothing = Setting(None, root.source)
+    if "Solver" in config:
+        config["Solver"].choice(["ode"], later=["discrete", "binomial", "gillespie"])
+    start = read_start(config, patches, sources, root.source)
+    transitions = read_transitions(config.get("Transitions", nothing), start.compartments)
+    if not transitions:
+        root.fail("there are no Transitions.", 'Add some, such as `I -> R: "gamma"` under Transitions.')
+    overrides, places = read_overrides(config.get("PatchParameters", nothing), patches)
+    places |= {text: each.place for text, each in config.get("Parameters", nothing).entries().items()}
+    model = Model(
+        strata=patches.strata,
+        population=constant(patches.population, Varies.STRATUM),
+        compartments=start.compartments,
+        transitions=tuple(transitions),
+        initial=start.counts,
+        parameters=read_parameters(config.get("Parameters", nothing)),
+        overrides=overrides,
+        network=read_network(config, patches, sources, notices),
+        priors=read_priors(config.get("Priors", nothing), patches),
+        start=date.fromordinal(day_of(config["StartDate"])) if "StartDate" in config else None,
+        places=places | {f"Initial.{text}": place for text, place in start.places.items()},
+    )
+    operators = [read_operator(each) for each in reports]
+    observed = [
+        (part, each.table.options[key].place)
+        for each, operator in zip(reports, operators, strict=True)
+        for key, part in (("mean", operator.mean), *(("likelihood", arg) for arg in operator.args))
+        if part is not None
+    ]
+    model = _with_patch_values(model, patches, observed, notices)
+    check_definitions(model)
+    model = with_reporting_priors(model, operators, replace_numbers=not model.priors)
+    check_names(model, [*placed_expressions(model), *observed], patches.columns)
+    model = interpreted(model, transitions, notices)
+    check_uses(model)
+    if reports:
+        pairs = zip(reports, operators, strict=True)
+        model = with_streams(model, [(each, completed(operator, each, model, notices)) for each, operator in pairs])
+        check_uses(model)
+    check_priors_are_used(model, [*model.dynamics, *(part for each in model.streams for part in (each.mean, *each.args))])
+    system = build_system(model)
+    check_values(system)
+    advise(system, patches, notices)
+    return model
+
+
+def _with_patch_values(model: Model, patches: Patches, observed: Iterable[Placed], notices: Notices) -> Model:
+    """Defines the names that only the patch file or `PatchParameters` gives."""
+    used = names_in(*(expression for expression, _ in (*placed_expressions(model), *observed)))
+    parameters, places = dict(model.parameters), dict(model.places)
+    for text in used:
+        if text in parameters and text in patches.columns:
+            notices.warn(f"{quoted(text)} is both a column of {patches.source} and a parameter. The parameter is used.")
+        elif text not in (*parameters, *model.compartments, *BUILT_IN) and text in (*patches.columns, "population"):
+            parameters[text] = model.population if text == "population" else patches.column(text)
+            places[text] = patches.source
+    for text, overrides in model.overrides.items():
+        if text in parameters or text in model.priors:
+            continue
+        if text not in used:
+            raise InputError(places[text], f"{quoted(text)} is not a parameter.", nearest(text, parameters) or "Remove it.")
+        if len(left := np.flatnonzero(sum(each.mask for each in overrides) == 0)):
+            cause = f"{quoted(text)} has no value in patch {quoted(model.strata.label(left[0]))}."
+            raise InputError(places[text], cause, "Give the other patches' value under Parameters.")
+        parameters[text] = ZERO
+    return replace(model, parameters=parameters, places=places)

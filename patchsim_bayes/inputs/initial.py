@@ -1,0 +1,93 @@
+"""The compartments and the counts that they start with."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from patchsim_bayes.errors import InputError, listed, nearest, quoted
+from patchsim_bayes.inputs.patches import Patches
+from patchsim_bayes.inputs.setting import Fields, Setting
+from patchsim_bayes.inputs.sources import Sources
+from patchsim_bayes.inputs.table import Table
+from patchsim_bayes.model.description import overridden
+from patchsim_bayes.model.expression import ZERO, Expr, Varies, constant
+
+MAX_COMPARTMENTS = 256
+
+
+@dataclass(frozen=True)
+class Start:
+    compartments: tuple[str, ...]
+    counts: dict[str, Expr]
+    places: dict[str, str]
+
+
+def read_start(config: Fields, patches: Patches, sources: Sources, source: str) -> Start:
+    seeds = sources.table(config["SeedFile"], ("patch",)) if "SeedFile" in config else None
+    compartments = _compartments(config, seeds, source)
+    counts = {} if seeds is None else _seeded(seeds, compartments, patches)
+    places = dict.fromkeys(counts, seeds.source if seeds else "")
+    for text, setting in config["Initial"].entries().items() if "Initial" in config else ():
+        check_compartment(setting, text, compartments)
+        before = counts.get(text, ZERO)
+        counts[text], places[text] = _count(setting, patches, before), setting.place
+        if seeds and compartments[0] in counts and compartments[0] not in config["Initial"].entries():
+            counts[compartments[0]] += before - counts[text]
+    return Start(compartments, counts, places)
+
+
+def check_compartment(setting: Setting, text: str, compartments: tuple[str, ...]) -> None:
+    if text not in compartments:
+        remedy = f"{nearest(text, compartments)}The compartments are {listed(compartments)}."
+        setting.fail(f"{quoted(text)} is not a compartment.", remedy)
+
+
+def _compartments(config: Fields, seeds: Table | None, source: str) -> tuple[str, ...]:
+    if "compartments" in config:
+        setting = config["compartments"]
+        names = [each.identifier() for each in setting.items()]
+    elif seeds:
+        setting = seeds.setting
+        names = [setting.identifier(each) for each in _count_columns(seeds)]
+    else:
+        raise InputError(source, "there are no compartments.", "Add a line such as `compartments: [S, I, R]`.")
+    if not 0 < len(names) <= MAX_COMPARTMENTS:
+        setting.fail(f"there are {len(names)} compartments.", f"A model has from 1 to {MAX_COMPARTMENTS}.")
+    for index, text in enumerate(names):
+        if text in names[:index]:
+            setting.fail(f"the compartment {quoted(text)} is listed twice.", "Keep one of the two.")
+        if text in ("t", "replicate", "time", "date", "patch", "group"):
+            setting.fail(f"{quoted(text)} cannot be a compartment, because results use that name.", "Rename it.")
+    return tuple(names)
+
+
+def _count_columns(seeds: Table) -> list[str]:
+    return [each for each in seeds.cells if each and each != seeds.find("patch")]
+
+
+def _seeded(seeds: Table, compartments: tuple[str, ...], patches: Patches) -> dict[str, Expr]:
+    rows = patches.strata_of(seeds)
+    columns = {text: column for text in compartments if (column := seeds.named(text, besides=compartments))}
+    for column in _count_columns(seeds):
+        if column not in columns.values():
+            remedy = f"{nearest(column, compartments)}The compartments are {listed(compartments)}."
+            raise InputError(seeds.source, f"the column {quoted(column)} is not a compartment.", remedy)
+    counts = {text: np.zeros(patches.strata.size) for text in columns}
+    for text, column in columns.items():
+        counts[text][rows] = seeds.numbers(column)
+    people, seeded = patches.population[rows], sum(counts.values(), np.zeros(patches.strata.size))[rows]
+    if (over := seeded > people * (1 + 1e-6)).any():
+        row = int(np.argmax(over))
+        cause = f"patch {quoted(patches.strata.label(rows[row]))} starts with {seeded[row]:.10g} people"
+        seeds.fail(row, f"{cause}, but {patches.source} gives it {people[row]:.10g}.", "Correct one of the two.")
+    if compartments[0] in counts:
+        unlisted = np.setdiff1d(np.arange(patches.strata.size), rows)
+        counts[compartments[0]][unlisted] = patches.population[unlisted]
+    return {text: constant(values, Varies.STRATUM) for text, values in counts.items()}
+
+
+def _count(setting: Setting, patches: Patches, elsewhere: Expr) -> Expr:
+    if not isinstance(setting.value, dict):
+        return setting.expression()
+    given = {patches.position(each, typed): each.expression() for typed, each in setting.entries().items()}
+    return overridden(elsewhere, patches.overrides(given))

@@ -1,0 +1,50 @@
+"""What to do with a model: the settings of simulation, inference and forecasting."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.inputs.setting import Fields, Setting
+from patchsim_bayes.inputs.streams import MAX_DAYS
+from patchsim_bayes.model.expression import Floats
+
+MAX_SEED = 2**63 - 1
+_CHOICES = {"method": ("nuts", "svi", "laplace"), "engine": ("compiled", "torch"), "sampler": ("nutpie", "pyro")}
+_RANGES = {"chains": (1, 64), "warmup": (20, 10**6), "draws": (10, 10**6), "seed": (0, MAX_SEED)}
+_DEFAULT_HORIZON = 28.0
+
+
+@dataclass(frozen=True)
+class Inference:
+    method: str = "nuts"
+    engine: str = "compiled"
+    sampler: str = "nutpie"
+    chains: int = 4
+    warmup: int = 400
+    draws: int = 1000
+    seed: int | None = None
+
+    def changed_by(self, setting: Setting) -> "Inference":
+        changes: dict[str, Any] = {
+            key: each.choice(_CHOICES[key], later=["pmmh", "smc"]) if key in _CHOICES else each.whole(*_RANGES[key])
+            for key, each in setting.fields([each.name for each in fields(self)]).items()
+        }
+        return replace(self, **changes)
+
+
+def read_horizon(setting: Setting | None) -> float:
+    horizon = setting.fields(["horizon"]).get("horizon") if setting else None
+    return _DEFAULT_HORIZON if horizon is None else float(horizon.whole(0, MAX_DAYS))
+
+
+def read_time_step(config: Fields) -> float:
+    return config["TimeStep"].number(1e-6, MAX_DAYS) if "TimeStep" in config else 1.0
+
+
+def read_times(config: Fields) -> Floats | None:
+    """The times at which a simulation is reported, if the config says."""
+    step = read_time_step(config)
+    if "TMax" not in config:
+        return None
+    return np.round(np.arange(config["TMax"].whole(1, min(int(MAX_DAYS / step) + 1, 10**6))) * step, 9)

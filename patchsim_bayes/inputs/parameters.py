@@ -1,0 +1,65 @@
+"""`Parameters`, `PatchParameters` and `Priors`."""
+
+from patchsim_bayes.errors import listed, nearest, quoted
+from patchsim_bayes.inputs.patches import Patches
+from patchsim_bayes.inputs.setting import Setting
+from patchsim_bayes.model.description import Override
+from patchsim_bayes.model.expression import Expr, Varies
+from patchsim_bayes.model.parser import parse_call
+from patchsim_bayes.model.priors import FAMILIES, Prior
+
+
+def read_parameters(setting: Setting) -> dict[str, Expr]:
+    return {each.identifier(text): each.expression() for text, each in setting.entries().items()}
+
+
+def read_overrides(setting: Setting, patches: Patches) -> tuple[dict[str, tuple[Override, ...]], dict[str, str]]:
+    """The values that some patches have of their own, and where each name was first given one."""
+    given: dict[str, dict[int, Expr]] = {}
+    places: dict[str, str] = {}
+    for item in setting.items():
+        fields = item.fields(("patch", "parameters"), required=["patch"])
+        patch = patches.position(fields["patch"], fields["patch"].text())
+        for text, each in fields["parameters"].entries().items() if "parameters" in fields else ():
+            if patch in given.setdefault(each.identifier(text), {}):
+                each.fail(f"patch {quoted(fields['patch'].text())} already has a value of {text}.", "Keep one of the two.")
+            given[text][patch] = each.expression()
+            places.setdefault(text, each.place)
+    return {text: patches.overrides(values) for text, values in given.items()}, places
+
+
+def read_priors(setting: Setting, patches: Patches) -> dict[str, Prior]:
+    return {each.identifier(text): _prior(each, patches) for text, each in setting.entries().items()}
+
+
+def _prior(setting: Setting, patches: Patches) -> Prior:
+    fields = {"prior": setting}
+    if isinstance(setting.value, dict):
+        for typed, each in setting.value.items():
+            if typed.count(")") > typed.count("("):
+                each.fail("YAML has split the distribution at its comma.", 'Put it in quotes: {prior: "Normal(2, 1)"}.')
+        fields = setting.fields(("prior", "lower", "upper", "per"), ("walk", "every", "persistence"), ["prior"])
+    family, args = read_distribution(fields["prior"], {key: each.arguments for key, each in FAMILIES.items()})
+    lower, upper = (_bound(fields.get(key), sign) for key, sign in (("lower", "-"), ("upper", "")))
+    per = Varies.NEVER
+    for item in fields["per"].items() if "per" in fields else ():
+        if (axis := item.choice(["patch", "group"])) not in patches.strata.axes():
+            item.fail("the model has no groups.", "Use `per: patch`.")
+        per |= Varies[axis.upper()]
+    return Prior(family, args, lower, upper, per, setting.place)
+
+
+def _bound(setting: Setting | None, sign: str) -> Expr | None:
+    if setting is None or setting.text("a number").lower() in (f"{sign}inf", f"{sign}.inf"):
+        return None
+    return setting.expression()
+
+
+def read_distribution(setting: Setting, families: dict[str, tuple[str, ...]]) -> tuple[str, tuple[Expr, ...]]:
+    """`families` gives the names of each family's arguments."""
+    family, args = parse_call(setting.text("a distribution"), setting.place)
+    if family not in families:
+        setting.fail(f"{quoted(family)} is not a choice here.", f"{nearest(family, families)}There are {listed(families)}.")
+    if len(args) != len(families[family]):
+        setting.fail(f"{family} is given {len(args)} argument(s).", f"Write {family}({listed(families[family])}).")
+    return family, args

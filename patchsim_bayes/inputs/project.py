@@ -1,0 +1,79 @@
+"""A config and its tables, read into a model and its options."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from patchsim_bayes.inputs.assembly import assemble
+from patchsim_bayes.inputs.options import Inference, read_horizon, read_time_step, read_times
+from patchsim_bayes.inputs.patches import Patches, read_patches
+from patchsim_bayes.inputs.reports import Reports, read_reports
+from patchsim_bayes.inputs.setting import from_python
+from patchsim_bayes.inputs.sources import Sources
+from patchsim_bayes.inputs.text import decode, read_bytes
+from patchsim_bayes.inputs.yaml_config import MAX_BYTES, read_yaml
+from patchsim_bayes.messages import Notices
+from patchsim_bayes.model.defaults import with_default_priors
+from patchsim_bayes.model.description import Model
+
+Config = str | PathLike[str] | Mapping[str, Any]
+
+_KEYS = (
+    *("ModelName", "OutputDir", "InteractionUnits", "PatchFile", "Population", "compartments", "SeedFile", "Initial"),
+    *("Parameters", "PatchParameters", "Transitions", "NetworkFile", "Coupling"),
+    *("Solver", "TMax", "TimeStep", "StartDate", "Priors", "Observations", "Inference", "Forecast"),
+)
+_PATCHSIM_ONLY = ("Logging", "Tolerance", "MaxIter", "EndDate", "Sensitivity", "Calibration")
+_LATER = ("Covariates", "Distances", "GroupFile", "InteractionFile", "Continuous", "Events", "Scenarios")
+
+
+class Project:
+    """Each part is read when it is first asked for, so that `data` needs no model."""
+
+    def __init__(self, config: Config, sources: Sources | None = None) -> None:
+        """`sources` stands in for the config's folder."""
+        if isinstance(config, Mapping):
+            self.root, self.folder, self.stem = from_python(config), Path(), "study"
+        else:
+            path = Path(config)
+            text = decode(read_bytes(path, "", MAX_BYTES), str(path))
+            self.root, self.folder, self.stem = read_yaml(text, str(path)), path.parent, path.stem
+        self.config = self.root.fields((*_KEYS, *_PATCHSIM_ONLY), _LATER)
+        self.sources, self.notices = sources or Sources(self.folder), Notices()
+        self.title = self.config["ModelName"].text() if "ModelName" in self.config else self.stem
+        self.inference = Inference().changed_by(self.config["Inference"]) if "Inference" in self.config else Inference()
+        self.horizon = read_horizon(self.config.get("Forecast"))
+        self.time_step, self.times = read_time_step(self.config), read_times(self.config)
+
+    @property
+    def output(self) -> Path:
+        if "OutputDir" in self.config:
+            return self.folder / Path(self.config["OutputDir"].text()).expanduser()
+        return Path("output") / self.stem
+
+    @cached_property
+    def patches(self) -> Patches:
+        return read_patches(self.config, self.sources, self.root.source)
+
+    @cached_property
+    def reports(self) -> list[Reports]:
+        if "Observations" not in self.config:
+            return []
+        return read_reports(self.config["Observations"], self.patches, self.sources, self.notices)
+
+    def require_observations(self) -> None:
+        if not self.reports:
+            self.root.fail("there are no Observations.", "Add a line such as `Observations: cases.csv`.")
+
+    @cached_property
+    def model(self) -> Model:
+        """As written. The default priors on transmission are not yet in it."""
+        return assemble(self.root, self.config, self.patches, self.reports, self.sources, self.notices)
+
+    @cached_property
+    def fitted_model(self) -> Model:
+        if "Priors" in self.config and self.config["Priors"].entries():
+            return self.model
+        return with_default_priors(self.model, self.root.source)

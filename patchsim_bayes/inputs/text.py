@@ -1,0 +1,51 @@
+"""Files to text, whatever encoding they were saved in, and text that a spreadsheet cannot mistake for a formula."""
+
+import codecs
+import re
+from pathlib import Path
+
+from patchsim_bayes.errors import InputError, nearest, quoted
+
+_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+def read_bytes(path: Path, place: str, limit: int) -> bytes:
+    try:
+        if not path.is_file():
+            siblings = [each.name for each in path.parent.iterdir()] if path.parent.is_dir() else []
+            hint = nearest(path.name, set(siblings) - {path.name})
+            relative = "Paths in a config are relative to the config." if place else "Check the path."
+            raise InputError(place, f'there is no file "{path}".', hint + relative)
+        if path.stat().st_size > limit:
+            raise InputError(str(path), f"the file is over the limit of {limit // 2**20} MiB.", "Cut it down.")
+        return path.read_bytes()
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(place, f"cannot read {quoted(path)}: {error}.", "Check its name and permissions.") from None
+
+
+def decode(raw: bytes, source: str) -> str:
+    """Text with plain line ends."""
+    marked = [encoding for mark, encoding in _MARKS if raw.startswith(mark)]
+    head = raw[:200]
+    if not marked and head.count(0) > len(head) // 3:
+        marked = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    for encoding in marked or ("utf-8-sig", "cp1252"):
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError(source, "this is not a text file.", "Save it as text (CSV for a table), in UTF-8.")
+
+
+def shielded(cell: str) -> str:
+    """A cell for a CSV file. The apostrophe makes a spreadsheet show it as text, and `unshielded` removes it."""
+    return f"'{cell}" if _FORMULA.match(cell) else cell
+
+
+def unshielded(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

@@ -1,0 +1,92 @@
+"""Checks that every name is known, and is used only where it has a meaning."""
+
+from collections.abc import Iterable
+from graphlib import CycleError
+
+from patchsim_bayes.errors import InputError, listed, nearest, quoted
+from patchsim_bayes.model.description import Model
+from patchsim_bayes.model.expression import Expr, Varies, names_in, nodes_of
+from patchsim_bayes.model.layout import Layout
+from patchsim_bayes.model.names import BUILT_IN, Resolver
+from patchsim_bayes.model.printing import written
+
+Placed = tuple[Expr, str]
+_AXES = ("chain", "draw", "patch", "group")
+
+
+def placed_expressions(model: Model) -> list[Placed]:
+    found = [(transition.rate, transition.place) for transition in model.transitions]
+    found += [(count, model.places[f"Initial.{text}"]) for text, count in model.initial.items()]
+    found += [(value, model.places[text]) for text, value in model.parameters.items()]
+    found += [(each.value, model.places[text]) for text, own in model.overrides.items() for each in own]
+    return found + [(value, prior.place) for prior in model.priors.values() for value in prior.expressions]
+
+
+def check_names(model: Model, expressions: Iterable[Placed], also_known: Iterable[str] = ()) -> None:
+    known = {*BUILT_IN, *model.compartments, *model.parameters, *model.priors, *also_known}
+    moves = {(transition.source, transition.target) for transition in model.transitions}
+    for expression, place in expressions:
+        for text in names_in(expression):
+            if text not in known:
+                remedy = f"{nearest(text, sorted(known))}A new name needs a value under Parameters, or a prior under Priors."
+                raise InputError(place, f"{quoted(text)} is not a known name.", remedy)
+        for call in nodes_of("flow", expression):
+            if tuple(arg.payload if arg.op == "name" else "" for arg in call.args) not in moves:
+                labels = listed(each.label for each in model.transitions if each.source and each.target)
+                raise InputError(place, f"{written(call)} is not one of the transitions.", f"They are {labels}.")
+
+
+def check_definitions(model: Model) -> None:
+    for text in {**model.parameters, **model.priors}:
+        place = model.priors[text].place if text in model.priors else model.places[text]
+        if text in model.compartments:
+            raise InputError(place, f"{quoted(text)} is already a compartment.", "Rename it; counts go under Initial.")
+        if text == "t" or text in _AXES:
+            raise InputError(place, f"the name {quoted(text)} is reserved.", "Rename it.")
+        if text in model.priors and text in model.parameters and model.parameters[text].op != "constant":
+            cause = f"{quoted(text)} has a prior, but Parameters derives it as {quoted(written(model.parameters[text]))}."
+            raise InputError(place, cause, "Put priors on the names that it is derived from, or remove that definition.")
+    try:
+        model.in_dependency_order()
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        place = model.priors[cycle[0]].place if cycle[0] in model.priors else model.places[cycle[0]]
+        cause = f"these names form a cycle, each defined by the next: {listed(cycle, 30)}."
+        raise InputError(place, cause, "Give one of them a number or a prior of its own.") from None
+
+
+def check_uses(model: Model) -> None:
+    resolver = Resolver(model, Layout(model.strata, {text: prior.per for text, prior in model.priors.items()}))
+    for transition in model.transitions:
+        if nodes_of("flowed", resolver.inline(transition.rate)):
+            raise InputError(transition.place, "flow() has a meaning only in Observations.", "Write out that rate.")
+    for text, count in model.initial.items():
+        if resolver.static(count).varies & Varies.STATE:
+            place = model.places[f"Initial.{text}"]
+            raise InputError(place, "an initial count cannot use compartments.", "Use numbers, parameters and N.")
+    for text, prior in model.priors.items():
+        for value in map(resolver.static, prior.expressions):
+            if value.varies & Varies.DYNAMIC:
+                raise InputError(prior.place, "a prior cannot use t or compartments.", "Use numbers and parameters.")
+            if _finer(model, value, prior.per):
+                cause = f"the prior's arguments differ between strata that share one {quoted(text)}."
+                raise InputError(prior.place, cause, "Add `per: patch`, or use arguments that all of them share.")
+    for stream in model.streams:
+        if any(_finer(model, resolver.resolve(arg), stream.per) for arg in stream.args):
+            cause = "the likelihood's argument differs between strata that the file adds together."
+            raise InputError(stream.place, cause, "Use one that all of them share.")
+        if stream.name in model.definitions:
+            raise InputError(stream.place, f"{quoted(stream.name)} is also a parameter.", "Rename one of the two.")
+
+
+def _finer(model: Model, value: Expr, per: Varies) -> bool:
+    return any(len(labels) > 1 for labels in model.strata.axes(value.varies & Varies.STRATUM & ~per).values())
+
+
+def check_priors_are_used(model: Model, roots: Iterable[Expr]) -> None:
+    """A prior on a name that nothing uses is nearly always a misspelling, which would leave the real name fixed."""
+    used = set(names_in(*roots, *(part for parts in model.definitions.values() for part in parts)))
+    for text, prior in model.priors.items():
+        if text not in used:
+            remedy = f"{nearest(text, sorted(used - set(model.priors)))}Use it in an expression, or remove its prior."
+            raise InputError(prior.place, f"{quoted(text)} has a prior, but nothing uses it.", remedy)

@@ -1,0 +1,54 @@
+"""Notes, warnings and progress bars. All go to stderr, so that stdout holds only results."""
+
+import logging
+import sys
+from typing import Any
+
+logger = logging.getLogger("patchsim_bayes")
+
+
+class _CurrentStderr(logging.Handler):
+    """Looks stderr up at each message, because notebooks replace it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+logger.addHandler(_CurrentStderr())
+logger.setLevel(logging.INFO)
+logger.propagate = False
+
+
+class Notices:
+    """What the user should be told about a config, kept in order until it is known to be valid."""
+
+    def __init__(self) -> None:
+        self._entries: dict[str, int] = {}
+
+    def note(self, text: str) -> None:
+        self._entries[text] = logging.INFO
+
+    def warn(self, text: str) -> None:
+        self._entries[text] = logging.WARNING
+
+    @property
+    def warnings(self) -> list[str]:
+        return [text for text, level in self._entries.items() if level == logging.WARNING]
+
+    def announce(self) -> None:
+        for text, level in self._entries.items():
+            logger.log(level, text)
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def progress_bar(label: str, total: int | None) -> Any:
+    """A bar that shows in a terminal or a notebook once the work has lasted a moment, and never in a pipe."""
+    from tqdm import tqdm
+
+    shown = (_in_notebook() or sys.stderr.isatty()) and logger.isEnabledFor(logging.INFO)
+    return tqdm(desc=label, total=total, disable=not shown, leave=False, delay=0.3, file=sys.stderr, unit="")

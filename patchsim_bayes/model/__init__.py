@@ -1,0 +1,1 @@
+"""The frozen description of a model, and its mathematics. No files, torch or Numba."""

@@ -1,0 +1,81 @@
+"""Faults that show only once a model's expressions have values."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.model.evaluation import value_of
+from patchsim_bayes.model.expression import Expr, Floats, Varies, nodes_of, total
+from patchsim_bayes.model.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.system import System
+
+# A count is negative once it is below minus this share of the largest population.
+NEGLIGIBLE = 1e-9
+
+
+def check_values(system: System, vector: Floats | None = None) -> None:
+    """Refuses impossible values. Without a vector of inputs, whatever depends on inputs is passed over."""
+    inputs = np.full(system.layout.size, np.nan) if vector is None else vector
+    counts = system.initial_counts(inputs)
+    given = system.at_start(inputs, list(counts))
+    start_is_known = vector is not None or not any(each.varies & Varies.INPUT for each in system.initial)
+    for expression, floor, place, cause, remedy in _requirements(system):
+        if vector is None and expression.varies & Varies.INPUT:
+            continue
+        if nodes_of("flowed", expression) or (expression.varies & Varies.STATE and not start_is_known):
+            continue
+        values = np.broadcast_to(value_of(expression, given), system.size)
+        faults = np.flatnonzero(~((values > floor) & (values < np.inf)))
+        if len(faults):
+            differs = expression.varies & Varies.STRATUM and system.size > 1
+            inside = f" in patch {quoted(system.model.strata.label(faults[0]))}" if differs else ""
+            raise InputError(place, cause.replace("{value}", f"{values[faults[0]]:g}{inside}"), remedy)
+
+
+def _requirements(system: System) -> Iterator[tuple[Expr, float, str, str, str]]:
+    """Each expression that must be finite and above a floor, with what to say if it is not."""
+    model, below_zero = system.model, -NEGLIGIBLE * system.people
+    for text, prior in system.priors.items():
+        for label, value in prior.must_be_positive.items():
+            cause = f"the {label} of the prior on {quoted(text)} is {{value}}."
+            remedy = "Its upper end must be above its lower end." if label == "range" else "It must be above 0."
+            yield value, 0.0, prior.place, cause, remedy
+        for value in prior.expressions:
+            yield value, -np.inf, prior.place, "an argument of the prior is {value}.", "It must be a finite number."
+    for text, count in reversed(list(zip(model.compartments, system.initial, strict=True))):
+        if text in model.initial:
+            cause, remedy = f"{text} starts at {{value}}.", "An initial count must be 0 or more."
+            yield count, below_zero, model.places.get(f"Initial.{text}", ""), cause, remedy
+        elif text == model.compartments[0] and model.initial:
+            cause = f"more people start in {listed(model.initial)} than there are, which leaves {text} at {{value}}."
+            place = model.places.get(f"Initial.{next(iter(model.initial))}", "")
+            yield count, below_zero, place, cause, "Lower the initial counts, or check the population."
+    if model.compartments[0] in model.initial:
+        cause = "more people start in the compartments than there are: the population less their sum is {value}."
+        spare, place = model.population - total(system.initial), model.places.get(f"Initial.{model.compartments[0]}", "")
+        yield spare, -1e-6 * system.people, place, cause, f"Leave out {model.compartments[0]}, so that it takes the rest."
+    for transition, flow in system.moving.items():
+        cause = f"the flow {transition.label} is {{value}} at the start."
+        yield flow, below_zero, transition.place, cause, "A rate must be finite, and 0 or more: check its parameters."
+    for readout in system.readouts:
+        stream = readout.stream
+        for label, value in zip(LIKELIHOODS[stream.likelihood].arguments, readout.outputs[1:], strict=False):
+            if not value.varies & Varies.DYNAMIC:
+                yield value, 0.0, stream.place, f"the likelihood's {label} is {{value}}.", "It must be above 0."
+
+
+def check_differentiable(system: System) -> None:
+    """Refuses a `step` whose position moves with the inputs, since the gradient would silently miss that."""
+    places: dict[Any, str] = {flow: transition.place for transition, flow in system.moving.items()}
+    state_moves = any(each.varies & Varies.INPUT for each in (*places, *system.initial))
+    places |= {output: each.stream.place for each in system.readouts for output in each.outputs}
+    places |= {value: prior.place for prior in system.priors.values() for value in prior.expressions}
+    places |= dict.fromkeys(system.initial, "Initial")
+    for expression, place in places.items():
+        for switch in nodes_of("at_least", expression):
+            fitted = [leaf.payload for leaf in nodes_of("input", switch)]
+            if fitted or (switch.varies & Varies.STATE and state_moves):
+                cause = f"step() of {listed(map(quoted, fitted)) or 'a compartment'} has no gradient to fit by."
+                raise InputError(place, cause, "Use a smooth switch, such as logistic((t - day) / width).")

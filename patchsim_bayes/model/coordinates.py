@@ -1,0 +1,123 @@
+"""The unconstrained coordinates in which a posterior is explored.
+
+A fitted value x is mapped to the whole line as u, by a log or a logit if it has bounds. Its prior gives u a rough
+location and scale, and the coordinate v is defined by
+
+    u = location + scale ** (1 - c) * (v - c * location).
+
+With centring c = 0 every prior is about a standard normal in v; with c = 1, v is u. Any c gives the same posterior.
+This is the partial centring of Gorinova, Moore and Hoffman (2020), carried to every family by the delta method.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from patchsim_bayes.model.evaluation import evaluate
+from patchsim_bayes.model.expression import (
+    ZERO,
+    Expr,
+    Floats,
+    Varies,
+    apply,
+    constant,
+    exp,
+    less,
+    log,
+    nodes_of,
+    substitute,
+    substitute_all,
+    total,
+    where,
+)
+from patchsim_bayes.model.priors import FAMILIES, Prior
+from patchsim_bayes.model.system import System
+
+
+class Coordinates:
+    def __init__(self, system: System, centring: Floats | None = None) -> None:
+        self.system, self.layout = system, system.layout
+        self.centring = np.zeros(self.layout.size) if centring is None else centring
+        self.values: dict[Expr, Expr] = {}  # from each input to its value in terms of the coordinates
+        self._from_values: dict[str, Expr] = {}
+        jacobians, densities = [], []
+        for text, prior in system.priors.items():
+            leaf, v = self.layout.leaf(text), self.layout.leaf(text, "coordinate")
+            c = constant(self.layout.given(self.centring)[leaf], prior.per)
+            location, scale = _location_and_scale(prior)
+            log_stretch = (1 - c) * log(scale)
+            value, log_slope = _constrained(prior, location + exp(log_stretch) * (v - c * location))
+            self.values[leaf] = substitute(value, self.values)
+            self._from_values[text] = (_unconstrained(prior, leaf) - location) / exp(log_stretch) + c * location
+            # Each value is seen by all the strata of its unit, and must count once.
+            share = constant(len(system.model.strata.first_of(prior.per)) / system.size)
+            jacobians.append(share * (log_slope + log_stretch))
+            densities.append(share * prior.log_density(leaf))
+        # Both are per stratum: the whole is their sum over strata.
+        self.log_jacobian, self.log_prior = substitute_all(
+            [total(jacobians), total([*jacobians, *densities])], self.values
+        )
+
+    def to_values(self, points: Floats) -> Floats:
+        values = evaluate(self.values.values(), self.layout.given(points, "coordinate"))
+        return self.layout.from_strata(dict(zip(self.system.priors, values, strict=True)), points.shape[:-1])
+
+    def from_values(self, vectors: Floats) -> Floats:
+        points = evaluate(self._from_values.values(), self.layout.given(vectors))
+        return self.layout.from_strata(dict(zip(self._from_values, points, strict=True)), vectors.shape[:-1])
+
+    @cached_property
+    def funnels(self) -> dict[str, list[str]]:
+        """For each name whose prior has a fitted spread, the names that set that spread."""
+        found = {}
+        for text, prior in self.system.priors.items():
+            args = zip(FAMILIES[prior.family].arguments, prior.args, strict=True)
+            spreads = [arg for label, arg in args if label != "loc" and arg.varies & Varies.INPUT]
+            if spreads:
+                found[text] = [leaf.payload for leaf in nodes_of("input", *spreads)]
+        return found
+
+
+def _constrained(prior: Prior, u: Expr) -> tuple[Expr, Expr]:
+    """The value for u, and the log of its derivative."""
+    lower, upper = prior.bounds
+    if lower is not None and upper is not None:
+        size = apply("max", u, -u)
+        return lower + (upper - lower) * apply("logistic", u), log(upper - lower) - size - 2 * apply("log1p", exp(-size))
+    if lower is not None:
+        return lower + exp(u), u
+    return (u, ZERO) if upper is None else (upper - exp(u), u)
+
+
+def _unconstrained(prior: Prior, value: Expr) -> Expr:
+    lower, upper = prior.bounds
+    if lower is not None:
+        return log(value - lower) - (ZERO if upper is None else log(upper - value))
+    return value if upper is None else log(upper - value)
+
+
+def _location_and_scale(prior: Prior) -> tuple[Expr, Expr]:
+    centre, spread = FAMILIES[prior.family].typical(*prior.args)
+    lower, upper = prior.bounds
+    gaps = []
+    if lower is not None:
+        gaps.append(centre - lower if prior.lower is None else _smoothly_positive(centre - lower, spread))
+    if upper is not None:
+        gaps.append(upper - centre if prior.upper is None else _smoothly_positive(upper - centre, spread))
+    if not gaps:
+        return centre, spread
+    scale = total(spread / gap for gap in gaps)
+    if prior.truncated:  # a prior that is cut far from its centre is still only so wide on a log scale
+        scale = scale / apply("sqrt", 1 + scale * scale / 2)
+    return log(gaps[0]) - total(map(log, gaps[1:])), scale
+
+
+def _smoothly_positive(gap: Expr, spread: Expr) -> Expr:
+    """About `gap` when that is many spreads, and like the mean overshoot of a normal tail when it is negative."""
+    root = apply("sqrt", gap * gap + 4 * spread * spread)
+    return where(less(0, gap), 0.5 * (gap + root), 2 * spread * spread / (root - apply("min", gap, 0)))
+
+
+def central_values(system: System) -> Floats:
+    """Inputs from the middle of their priors."""
+    return Coordinates(system).to_values(np.zeros(system.layout.size)) if system.priors else np.zeros(0)

@@ -1,0 +1,31 @@
+"""Reverse-mode differentiation, from expressions to expressions."""
+
+from collections.abc import Iterable, Sequence
+
+from patchsim_bayes.model.expression import ZERO, Expr, ordered
+from patchsim_bayes.model.functions import FUNCTIONS
+
+
+def pull_back(seeds: Iterable[tuple[Expr, Expr]], leaves: Sequence[Expr]) -> list[Expr]:
+    """The adjoint of each leaf, given pairs of an output and its adjoint.
+
+    A `couple` on the way from a leaf to an output must itself be a leaf.
+    """
+    adjoints: dict[Expr, Expr] = {}
+    for output, seed in seeds:
+        adjoints[output] = adjoints.get(output, ZERO) + seed
+    ends = set(leaves)
+    order = ordered(adjoints, stop=ends)
+    active = set(ends)
+    for current in order:
+        if not active.isdisjoint(current.args):
+            active.add(current)
+    for current in reversed(order):
+        adjoint = adjoints.get(current, ZERO)
+        if current in ends or current not in active or adjoint is ZERO:
+            continue
+        shares = FUNCTIONS[current.op].pullback(adjoint, current, *current.args)
+        for arg, share in zip(current.args, shares, strict=True):
+            if arg in active:
+                adjoints[arg] = adjoints.get(arg, ZERO) + share
+    return [adjoints.get(leaf, ZERO) for leaf in leaves]

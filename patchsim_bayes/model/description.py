@@ -1,0 +1,93 @@
+"""The model as the user described it, with every convention already decided."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import date
+from graphlib import TopologicalSorter
+
+from patchsim_bayes.model.coupling import Matrix
+from patchsim_bayes.model.expression import Expr, Floats, Varies, constant, less, name, names_in, where
+from patchsim_bayes.model.priors import Prior
+from patchsim_bayes.model.strata import Strata
+from patchsim_bayes.model.streams import Stream
+
+
+@dataclass(frozen=True)
+class Transition:
+    source: str | None  # None for an inflow
+    target: str | None  # None for people who leave the population
+    rate: Expr
+    per_capita: bool
+    place: str = ""
+
+    @property
+    def label(self) -> str:
+        return f"{self.source or ''} -> {self.target or ''}".strip()
+
+    @property
+    def flow(self) -> Expr:
+        return self.rate * name(self.source) if self.per_capita and self.source else self.rate
+
+
+@dataclass(frozen=True, eq=False)
+class Override:
+    """A name's value in some strata, whatever it is in the others."""
+
+    mask: Floats  # (stratum,), 1 where it applies
+    value: Expr
+
+
+def overridden(value: Expr, overrides: Iterable[Override]) -> Expr:
+    for override in overrides:
+        value = where(less(0, constant(override.mask, Varies.PATCH)), override.value, value)
+    return value
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Expressions here still use the user's names; `names.Resolver` gives them their meaning."""
+
+    strata: Strata
+    population: Expr
+    compartments: tuple[str, ...]
+    transitions: tuple[Transition, ...]
+    initial: Mapping[str, Expr]  # a first compartment that is absent here takes the rest; any other starts at 0
+    parameters: Mapping[str, Expr]
+    overrides: Mapping[str, tuple[Override, ...]] = field(default_factory=dict)
+    network: Matrix | None = None  # row i holds the weight of each stratum's infectious on stratum i
+    priors: Mapping[str, Prior] = field(default_factory=dict)
+    streams: tuple[Stream, ...] = ()
+    start: date | None = None
+    places: Mapping[str, str] = field(default_factory=dict)  # where each parameter and initial count was given
+
+    @property
+    def closed(self) -> bool:
+        """Whether every stratum keeps its total."""
+        return all(transition.source and transition.target for transition in self.transitions)
+
+    @property
+    def definitions(self) -> dict[str, list[Expr]]:
+        """For each parameter, the expressions that its value is made from. A prior hides a number."""
+        own = {text: [value] for text, value in self.parameters.items()}
+        own |= {text: list(prior.expressions) for text, prior in self.priors.items()}
+        return {text: parts + [each.value for each in self.overrides.get(text, ())] for text, parts in own.items()}
+
+    def in_dependency_order(self) -> list[str]:
+        """Every parameter after those it uses. Raises `graphlib.CycleError` if there is no such order."""
+        definitions = self.definitions
+        uses = {text: names_in(*parts) for text, parts in definitions.items()}
+        return [text for text in TopologicalSorter(uses).static_order() if text in definitions]
+
+    def names_behind(self, *roots: Expr) -> set[str]:
+        """The names in some expressions, and in those names' definitions in turn."""
+        definitions, found, pending = self.definitions, set(), names_in(*roots)
+        while pending:
+            if (text := pending.pop()) not in found:
+                found.add(text)
+                pending += names_in(*definitions.get(text, ()))
+        return found
+
+    @property
+    def dynamics(self) -> list[Expr]:
+        """The expressions that decide the trajectory."""
+        return [*(transition.rate for transition in self.transitions), *self.initial.values()]

@@ -1,0 +1,64 @@
+"""Which transitions are new infections, found from how the flows behave rather than from names."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from patchsim_bayes.model.description import Transition
+from patchsim_bayes.model.evaluation import value_of
+from patchsim_bayes.model.expression import HELD_TIME, TIME, Floats, nodes_of
+from patchsim_bayes.model.system import System
+
+_PROBE_TIMES = np.array([0.0, 30.5, 200.5])[:, None]  # more than one, as transmission may be switched on later
+
+
+@dataclass(frozen=True)
+class Infection:
+    transitions: tuple[Transition, ...]
+    susceptible: frozenset[str]
+    infected: tuple[str, ...]  # infectious, or on the way to being so
+
+
+def find_infection(system: System, vector: Floats) -> Infection:
+    """An infection is driven by compartments other than its source, and leads to a compartment that drives one."""
+    probes = {each: _probe(system, vector, each) for each in system.moving if each.source and each.target}
+    driven = {each: drivers for each, (drivers, _) in probes.items() if drivers}
+    drivers = set().union(*driven.values())
+    targets = {each.target for each in driven}
+    # A latent class that contact hurries along has a driven exit too, but it also progresses by itself.
+    susceptible = {
+        str(each.source)
+        for each in driven
+        if each.source not in drivers and not (probes[each][1] and each.source in targets)
+    }
+    leading = upstream(system, drivers, susceptible) - susceptible
+    transitions = tuple(each for each in driven if each.source in susceptible and each.target in leading)
+    infected = upstream(system, set().union(*(driven[each] for each in transitions)), susceptible) - susceptible
+    return Infection(
+        transitions,
+        frozenset(str(each.source) for each in transitions),
+        tuple(text for text in system.model.compartments if text in infected),
+    )
+
+
+def upstream(system: System, ends: set[str], barriers: set[str] | frozenset[str]) -> set[str]:
+    """The compartments from which `ends` can be reached, going back no further than a barrier."""
+    found, size = set(ends), -1
+    while size < len(found):
+        size = len(found)
+        found |= {each.source for each in system.moving if each.source and each.target in found - barriers}
+    return found
+
+
+def _probe(system: System, vector: Floats, transition: Transition) -> tuple[set[str], bool]:
+    """The compartments whose presence speeds a transition up, and whether it also runs without them."""
+    names, flow = system.model.compartments, system.moving[transition]
+    people = np.broadcast_to(value_of(system.model.population), system.size)
+
+    def with_some(other: str | None) -> Floats:
+        counts = [people * (0.9 if text == transition.source else 0.1 * (text == other)) for text in names]
+        return value_of(flow, system.at_start(vector, counts) | {TIME: _PROBE_TIMES, HELD_TIME: _PROBE_TIMES})
+
+    alone = with_some(None)
+    others = {names[each.payload] for each in nodes_of("state", flow)} - {transition.source}
+    return {other for other in others if np.any(with_some(other) > alone * (1 + 1e-9))}, bool(np.any(alone > 0))

@@ -1,0 +1,131 @@
+"""The meaning of the user's names and special functions, in terms that an engine can compute."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+from patchsim_bayes.model.coupling import couple
+from patchsim_bayes.model.description import Model, overridden
+from patchsim_bayes.model.expression import (
+    HELD_TIME,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    Varies,
+    apply,
+    less,
+    literal,
+    name,
+    node,
+    nodes_of,
+    ordered,
+    rebuilt,
+    state,
+    substitute,
+    total,
+    unless_zero,
+    where,
+)
+from patchsim_bayes.model.layout import Layout
+
+BUILT_IN = ("t", "pi", "N")
+STRATUM_TOTAL = node("stratum_total", varies=Varies.STATE | Varies.STRATUM)
+
+
+def flow_leaf(source: str, target: str) -> Expr:
+    return node("flowed", payload=(source, target), varies=Varies.STATE | Varies.STRATUM)
+
+
+class Resolver:
+    """Resolves expressions in two stages. The names in `inputs` are left as leaves, for an engine to supply."""
+
+    def __init__(self, model: Model, inputs: Layout) -> None:
+        self.model = model
+        self._meanings = {name("t"): TIME, name("pi"): literal(math.pi), name("N"): STRATUM_TOTAL}
+        self._meanings |= {name(text): state(index) for index, text in enumerate(model.compartments)}
+        for text in model.in_dependency_order():
+            value = inputs.leaf(text) if text in inputs.per else model.parameters[text]
+            self._meanings[name(text)] = self.inline(overridden(value, model.overrides.get(text, ())))
+
+    def inline(self, root: Expr) -> Expr:
+        """The first stage: every name is replaced by its definition."""
+        flows = {call: flow_leaf(*(arg.payload for arg in call.args)) for call in nodes_of("flow", root)}
+        return substitute(root, self._meanings | flows if flows else self._meanings)
+
+    def resolve(self, root: Expr) -> Expr:
+        """An expression as it is during the run."""
+        return self._expand(self.inline(root), self.stratum_total)
+
+    def static(self, root: Expr) -> Expr:
+        """An expression as it is before the run, when N is the population."""
+        return self._expand(self.inline(root), self.model.population)
+
+    @cached_property
+    def initial(self) -> tuple[Expr, ...]:
+        given = {
+            text: substitute(self.static(count), {TIME: ZERO, HELD_TIME: ZERO})
+            for text, count in self.model.initial.items()
+        }
+        given.setdefault(self.model.compartments[0], self.model.population - total(given.values()))
+        return tuple(given.get(text, ZERO) for text in self.model.compartments)
+
+    @cached_property
+    def stratum_total(self) -> Expr:
+        if not self.model.closed:
+            return total(state(index) for index in range(len(self.model.compartments)))
+        return total(self.initial) if self.model.compartments[0] in self.model.initial else self.model.population
+
+    def _expand(self, root: Expr, stratum_total: Expr) -> Expr:
+        """The second stage: special functions become plain operations, guarded where a stratum can be empty."""
+        done = {STRATUM_TOTAL: stratum_total}
+        counts_people = {STRATUM_TOTAL, self.model.population}
+        for current in ordered([root], stop=done):
+            if current in done:
+                continue
+            if current.varies & Varies.STATE or not counts_people.isdisjoint(current.args):
+                counts_people.add(current)
+            args = tuple(done[arg] for arg in current.args)
+            if current.op == "divide" and current.args[1] in counts_people:
+                done[current] = per_head(*args)
+            elif current.op == "foi":
+                done[current] = self._force_of_infection(stratum_total, *args)
+            elif current.op in _EXPANSIONS:
+                done[current] = _EXPANSIONS[current.op](*args)
+            else:
+                done[current] = rebuilt(current, args)
+        return done[root]
+
+    def _force_of_infection(self, people: Expr, infectious: Expr, contact: Expr = ONE) -> Expr:
+        pressure = per_head(contact * infectious, people)
+        return pressure if self.model.network is None else couple(self.model.network, pressure)
+
+
+def per_head(amount: Expr, people: Expr) -> Expr:
+    """A division that gives 0 where there is nobody."""
+    return amount * unless_zero(people, lambda nonzero: 1 / nonzero)
+
+
+def _never_negative(base: Expr) -> Expr:
+    """A Runge-Kutta stage can dip just below 0, where the solution never goes and a root is NaN."""
+    return substitute(base, {each: apply("max", each, 0) for each in nodes_of("state", base)})
+
+
+def _power(base: Expr, exponent: Expr) -> Expr:
+    if exponent.op == "literal":  # a whole number
+        small = {0: ONE, 1: base, 2: base * base}
+        return small.get(exponent.payload) or apply("power", base, exponent)
+    at_zero = where(less(0, exponent), 0, where(less(exponent, 0), math.inf, 1))
+    return unless_zero(_never_negative(base), lambda nonzero: apply("power", nonzero, exponent), at_zero)
+
+
+def _sqrt(base: Expr) -> Expr:
+    return unless_zero(_never_negative(base), lambda nonzero: apply("sqrt", nonzero))
+
+
+def _step(x: Expr) -> Expr:
+    held = x if x.varies & Varies.STATE else substitute(x, {TIME: HELD_TIME})
+    return where(apply("at_least", held, 0), 1, 0)
+
+
+_EXPANSIONS: dict[str, Callable[..., Expr]] = {"power": _power, "sqrt": _sqrt, "step": _step}

@@ -1,0 +1,237 @@
+"""The table of prior families, with Pyro's names and argument order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.model.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    Floats,
+    Varies,
+    apply,
+    exp,
+    less,
+    log,
+    unless_zero,
+    where,
+)
+from patchsim_bayes.model.functions import log_beta
+
+Bounds = tuple[Expr | None, Expr | None]
+_HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
+
+
+@dataclass(frozen=True)
+class Family:
+    arguments: tuple[str, ...]
+    positive: tuple[str, ...]  # the arguments that must be above 0
+    support: Callable[..., Bounds]
+    log_density: Callable[..., Expr]  # (x, *arguments)
+    log_below: Callable[..., Expr]  # log P(X < x), for x in the support
+    log_above: Callable[..., Expr]
+    typical: Callable[..., tuple[Expr, Expr]]  # a centre inside the support, and a spread
+    scipy: Callable[..., Any]  # (scipy.stats, *arguments) to a frozen distribution
+
+
+def normal_log_density(x: Expr, loc: Expr, scale: Expr) -> Expr:
+    z = (x - loc) / scale
+    return -0.5 * z * z - log(scale) - _HALF_LOG_TAU
+
+
+def _student_log_density(x: Expr, df: Expr, loc: Expr, scale: Expr) -> Expr:
+    z = (x - loc) / scale
+    return -0.5 * (df + 1) * apply("log1p", z * z / df) - log(scale) - 0.5 * log(df) - log_beta(0.5 * df, 0.5 * ONE)
+
+
+def _log(probability: Expr) -> Expr:
+    return unless_zero(probability, log, -math.inf)
+
+
+def _student_log_below(z: Expr, df: Expr) -> Expr:
+    # The symmetric beta form is smooth at z = 0, where the usual one has a kink.
+    return _log(apply("betainc", 0.5 * df, 0.5 * df, 0.5 + 0.5 * z / apply("sqrt", df + z * z)))
+
+
+def _log_phi(z: Expr) -> Expr:
+    return apply("log_ndtr", z)
+
+
+def _anywhere(*_: Expr) -> Bounds:
+    return None, None
+
+
+def _from_zero(*_: Expr) -> Bounds:
+    return ZERO, None
+
+
+FAMILIES: dict[str, Family] = {
+    "Normal": Family(
+        ("loc", "scale"),
+        ("scale",),
+        _anywhere,
+        normal_log_density,
+        lambda x, loc, scale: _log_phi((x - loc) / scale),
+        lambda x, loc, scale: _log_phi((loc - x) / scale),
+        lambda loc, scale: (loc, scale),
+        lambda stats, loc, scale: stats.norm(loc, scale),
+    ),
+    "LogNormal": Family(
+        ("loc", "scale"),
+        ("scale",),
+        _from_zero,
+        lambda x, loc, scale: normal_log_density(log(x), loc, scale) - log(x),
+        lambda x, loc, scale: unless_zero(x, lambda x: _log_phi((log(x) - loc) / scale), -math.inf),
+        lambda x, loc, scale: unless_zero(x, lambda x: _log_phi((loc - log(x)) / scale)),
+        lambda loc, scale: (exp(loc), exp(loc) * scale),
+        lambda stats, loc, scale: stats.lognorm(scale, scale=np.exp(loc)),
+    ),
+    "HalfNormal": Family(
+        ("scale",),
+        ("scale",),
+        _from_zero,
+        lambda x, scale: normal_log_density(x, ZERO, scale) + math.log(2),
+        lambda x, scale: _log(1 - 2 * exp(_log_phi(-x / scale))),
+        lambda x, scale: _log_phi(-x / scale) + math.log(2),
+        lambda scale: (0.7 * scale, 0.7 * scale),
+        lambda stats, scale: stats.halfnorm(scale=scale),
+    ),
+    "HalfCauchy": Family(
+        ("scale",),
+        ("scale",),
+        _from_zero,
+        lambda x, scale: math.log(2 / math.pi) - log(scale) - apply("log1p", (x / scale) * (x / scale)),
+        lambda x, scale: _log(2 / math.pi * apply("atan", x / scale)),
+        lambda x, scale: _log(1 - 2 / math.pi * apply("atan", x / scale)),
+        lambda scale: (scale, 1.5 * scale),
+        lambda stats, scale: stats.halfcauchy(scale=scale),
+    ),
+    "StudentT": Family(
+        ("df", "loc", "scale"),
+        ("df", "scale"),
+        _anywhere,
+        _student_log_density,
+        lambda x, df, loc, scale: _student_log_below((x - loc) / scale, df),
+        lambda x, df, loc, scale: _student_log_below((loc - x) / scale, df),
+        lambda df, loc, scale: (loc, scale),
+        lambda stats, df, loc, scale: stats.t(df, loc, scale),
+    ),
+    "Gamma": Family(
+        ("shape", "rate"),
+        ("shape", "rate"),
+        _from_zero,
+        lambda x, shape, rate: shape * log(rate) + (shape - 1) * log(x) - rate * x - apply("lgamma", shape),
+        lambda x, shape, rate: _log(apply("gammainc", shape, rate * x)),
+        lambda x, shape, rate: _log(apply("gammaincc", shape, rate * x)),
+        lambda shape, rate: (shape / rate, shape / rate / apply("sqrt", shape + 0.1)),
+        lambda stats, shape, rate: stats.gamma(shape, scale=1 / rate),
+    ),
+    "Beta": Family(
+        ("a", "b"),
+        ("a", "b"),
+        lambda a, b: (ZERO, ONE),
+        lambda x, a, b: (a - 1) * log(x) + (b - 1) * apply("log1p", -x) - log_beta(a, b),
+        lambda x, a, b: _log(apply("betainc", a, b, x)),
+        lambda x, a, b: _log(apply("betainc", b, a, 1 - x)),
+        lambda a, b: (a / (a + b), apply("sqrt", a * b / (a + b)) / (a + b)),
+        lambda stats, a, b: stats.beta(a, b),
+    ),
+    "Exponential": Family(
+        ("rate",),
+        ("rate",),
+        _from_zero,
+        lambda x, rate: log(rate) - rate * x,
+        lambda x, rate: _log(1 - exp(-rate * x)),
+        lambda x, rate: -rate * x,
+        lambda rate: (1 / rate, 1 / rate),
+        lambda stats, rate: stats.expon(scale=1 / rate),
+    ),
+    "Uniform": Family(
+        ("low", "high"),
+        (),
+        lambda low, high: (low, high),
+        lambda x, low, high: -log(high - low),
+        lambda x, low, high: _log((x - low) / (high - low)),
+        lambda x, low, high: _log((high - x) / (high - low)),
+        lambda low, high: (0.5 * (low + high), 0.4 * (high - low)),
+        lambda stats, low, high: stats.uniform(low, high - low),
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Prior:
+    family: str
+    args: tuple[Expr, ...]
+    lower: Expr | None = None
+    upper: Expr | None = None
+    per: Varies = Varies.NEVER
+    place: str = ""
+
+    @property
+    def expressions(self) -> tuple[Expr, ...]:
+        return (*self.args, *(bound for bound in (self.lower, self.upper) if bound is not None))
+
+    @property
+    def truncated(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    def mapped(self, change: Callable[[Expr], Expr]) -> Prior:
+        lower, upper = (None if bound is None else change(bound) for bound in (self.lower, self.upper))
+        return replace(self, args=tuple(map(change, self.args)), lower=lower, upper=upper)
+
+    @property
+    def bounds(self) -> Bounds:
+        """The family's support, cut to the truncation."""
+        lower, upper = FAMILIES[self.family].support(*self.args)
+        return _tighter("max", lower, self.lower), _tighter("min", upper, self.upper)
+
+    @property
+    def must_be_positive(self) -> dict[str, Expr]:
+        family = FAMILIES[self.family]
+        wanted = {label: arg for label, arg in zip(family.arguments, self.args, strict=True) if label in family.positive}
+        lower, upper = self.bounds
+        return wanted if lower is None or upper is None else {**wanted, "range": upper - lower}
+
+    @property
+    def log_mass(self) -> Expr:
+        """The log of the family's probability within the truncation."""
+        family, (lower, upper) = FAMILIES[self.family], self.bounds
+        if self.lower is None or self.upper is None:
+            if self.lower is not None:
+                return family.log_above(lower, *self.args)
+            return ZERO if self.upper is None else family.log_below(upper, *self.args)
+        # The two ends are measured in whichever tail is thinner, where their difference keeps its digits.
+        below, above = ([tail(end, *self.args) for end in (lower, upper)] for tail in (family.log_below, family.log_above))
+        from_below = less(below[1], above[0])
+        outer, inner = where(from_below, below[1], above[0]), where(from_below, below[0], above[1])
+        return outer + apply("log1p", -exp(inner - outer))
+
+    def log_density(self, x: Expr) -> Expr:
+        density = FAMILIES[self.family].log_density(x, *self.args) - self.log_mass
+        for value in self.must_be_positive.values():
+            density = where(less(0, value), density, -math.inf)
+        return density
+
+
+def _tighter(op: str, natural: Expr | None, chosen: Expr | None) -> Expr | None:
+    if natural is None or chosen is None:
+        return natural or chosen
+    return apply(op, natural, chosen)
+
+
+def quantile(family: str, args: list[Any], lower: Any, upper: Any, level: Any) -> Floats:
+    """Quantiles of a family between two bounds, which may be infinite."""
+    from scipy import stats
+
+    with np.errstate(all="ignore"):
+        whole = FAMILIES[family].scipy(stats, *args)
+        from_below = whole.ppf(whole.cdf(lower) + level * (whole.cdf(upper) - whole.cdf(lower)))
+        from_above = whole.isf(whole.sf(lower) + level * (whole.sf(upper) - whole.sf(lower)))
+        return np.clip(np.where(whole.cdf(lower) > 0.5, from_above, from_below), lower, upper)

@@ -1,0 +1,84 @@
+"""R0 as the spectral radius of the next-generation matrix, at t = 0 and with nobody infected or immune."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.model.evaluation import evaluate
+from patchsim_bayes.model.expression import ONE, Expr, Floats, ordered, state, total
+from patchsim_bayes.model.functions import FUNCTIONS
+from patchsim_bayes.model.infection import Infection, upstream
+from patchsim_bayes.model.system import System
+
+_DENSE_UP_TO = 400  # infected compartments times strata
+
+
+def basic_reproduction_number(system: System, vector: Floats, infection: Infection) -> float:
+    """Infinite where the infected never leave, and NaN where the model has no infection."""
+    if not infection.transitions:
+        return np.nan
+    names = system.model.compartments
+    given = system.at_start(vector, list(_disease_free(system, vector, infection)))
+    infected = [names.index(text) for text in infection.infected]
+    arrivals = [total(system.moving[each] for each in infection.transitions if each.target == names[i]) for i in infected]
+    leaves = [state(index) for index in infected]
+    new = _jacobian(arrivals, leaves, given, system.size)
+    leaving = new - _jacobian([system.change[index] for index in infected], leaves, given, system.size)
+    if not (np.isfinite(new.data).all() and np.isfinite(leaving.data).all()):
+        return np.nan
+    peopled = np.tile(system.initial_counts(vector).sum(axis=0) > 0, len(infected))
+    return _spectral_radius(new[peopled][:, peopled], leaving[peopled][:, peopled]) if peopled.any() else np.nan
+
+
+def _disease_free(system: System, vector: Floats, infection: Infection) -> Floats:
+    """The initial counts, with everyone past infection returned to the susceptible class that they came from."""
+    names = system.model.compartments
+    counts = system.initial_counts(vector)
+    for index, text in enumerate(names):
+        if text not in infection.susceptible:
+            origins = upstream(system, {text}, infection.susceptible) & infection.susceptible
+            if origins:
+                counts[min(map(names.index, origins))] += counts[index]
+            if origins or text in infection.infected:
+                counts[index] = 0
+    return counts
+
+
+def _jacobian(outputs: Sequence[Expr], leaves: Sequence[Expr], given: Mapping[Expr, Any], size: int) -> Any:
+    """The sparse matrix of d output / d leaf, in blocks of strata, by forward-mode differentiation."""
+    from scipy import sparse
+
+    width = size * len(leaves)
+    tangents = {leaf: sparse.eye_array(size, width, k=size * index).tocsr() for index, leaf in enumerate(leaves)}
+    for current in ordered(outputs):
+        if tangents.keys().isdisjoint(current.args):
+            continue
+        if current.op == "couple":
+            tangents[current] = current.payload.sparse @ tangents[current.args[0]]
+            continue
+        partials = evaluate(FUNCTIONS[current.op].pullback(ONE, current, *current.args), given)
+        tangents[current] = sum(
+            sparse.diags_array(np.broadcast_to(partial, size).astype(float)) @ tangents[arg]
+            for arg, partial in zip(current.args, partials, strict=True)
+            if arg in tangents
+        )
+    return sparse.vstack([tangents.get(output, sparse.csr_array((size, width))) for output in outputs], format="csr")
+
+
+def _spectral_radius(new: Any, leaving: Any) -> float:
+    from scipy.sparse import linalg
+
+    try:
+        residence = linalg.splu(leaving.tocsc())
+    except RuntimeError:  # singular: some of the infected never leave
+        return np.inf
+    size = new.shape[0]
+    if size <= _DENSE_UP_TO:
+        return float(np.abs(np.linalg.eigvals(new @ residence.solve(np.eye(size)))).max())
+    if not new.count_nonzero():
+        return 0.0
+    generation = linalg.LinearOperator((size, size), lambda x: new @ residence.solve(x), dtype=float)
+    # The matrix is not negative, so its radius is the eigenvalue furthest to the right.
+    largest = linalg.eigs(generation, k=1, which="LR", v0=np.ones(size), ncv=60, tol=1e-9, return_eigenvectors=False)
+    return float(largest[0].real)

@@ -1,0 +1,123 @@
+"""A model resolved into the equations that both engines compute."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from patchsim_bayes.model.description import Model, Transition
+from patchsim_bayes.model.evaluation import evaluate, value_of
+from patchsim_bayes.model.expression import HELD_TIME, TIME, ZERO, Expr, Floats, Integers, Varies, name, nodes_of, state
+from patchsim_bayes.model.layout import Layout
+from patchsim_bayes.model.names import Resolver, flow_leaf
+from patchsim_bayes.model.priors import Prior, quantile
+from patchsim_bayes.model.streams import Stream
+from patchsim_bayes.model.timeline import index_of, marks_for
+from patchsim_bayes.model.totals import reported_mean
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """A stream's operator. Report r reads sizes at mark `at[r]`, and flows from mark `first[r]` to `last[r]`."""
+
+    stream: Stream
+    outputs: tuple[Expr, ...]  # the mean, then the likelihood's arguments
+    first: Integers
+    last: Integers
+    at: Integers
+    strata: Integers  # (unit,), the stratum in which each unit's outputs are read
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    model: Model
+    layout: Layout  # of the inputs: the values that a caller supplies at each solve
+    priors: Mapping[str, Prior]  # each after those it uses
+    derived: Mapping[str, Expr]  # the parameters that follow from inputs and hold still
+    initial: tuple[Expr, ...]
+    moving: Mapping[Transition, Expr]  # in people a day
+    change: tuple[Expr, ...]  # d state / dt
+    flows: Mapping[Expr, Expr]  # from the leaf by which readouts know a flow to its rate, in people a day
+    readouts: tuple[Readout, ...]
+    marks: Floats
+
+    @property
+    def size(self) -> int:
+        return self.model.strata.size
+
+    @property
+    def people(self) -> float:
+        """The scale against which a count is negligible."""
+        return float(np.max(value_of(self.model.population))) or 1.0
+
+    def at_start(self, vector: Floats, counts: Sequence[Any]) -> dict[Expr, Any]:
+        """The leaves' values at t = 0, for these inputs and these counts in each compartment."""
+        given = self.layout.given(vector) | {TIME: np.zeros(1), HELD_TIME: np.full(1, 1e-9)}
+        return given | {state(index): count for index, count in enumerate(counts)}
+
+    def initial_counts(self, vector: Floats) -> Floats:
+        """(compartment, stratum)"""
+        return np.array([np.broadcast_to(each, self.size) for each in evaluate(self.initial, self.layout.given(vector))])
+
+    def named(self, vectors: Floats) -> tuple[Layout, Floats]:
+        """Inputs together with the parameters derived from them."""
+        every = {text: self.layout.leaf(text) for text in self.layout.per} | dict(self.derived)
+        layout = Layout(self.model.strata, {text: value.varies & Varies.STRATUM for text, value in every.items()})
+        values = evaluate(every.values(), self.layout.given(vectors))
+        return layout, layout.from_strata(dict(zip(every, values, strict=True)), vectors.shape[:-1])
+
+    def prior_quantiles(self, levels: Floats) -> Floats:
+        """Inputs at these levels of their priors, each given its parents. Uniform levels give prior draws."""
+        given = self.layout.given(levels)
+        for text, prior in self.priors.items():
+            leaf = self.layout.leaf(text)
+            lower = -np.inf if prior.lower is None else value_of(prior.lower, given)
+            upper = np.inf if prior.upper is None else value_of(prior.upper, given)
+            given[leaf] = quantile(prior.family, evaluate(prior.args, given), lower, upper, given[leaf])
+        return self.layout.from_strata({leaf.payload: value for leaf, value in given.items()}, levels.shape[:-1])
+
+
+def with_values(model: Model, values: Mapping[str, Expr]) -> Model:
+    """The model with nothing left to fit."""
+    return replace(model, priors={}, parameters={**model.parameters, **values})
+
+
+def build_system(model: Model, times: ArrayLike = (), inputs: Mapping[str, Varies] | None = None) -> System:
+    """The inputs are the fitted names, unless others are given. The solver also stops at `times`."""
+    per = {text: prior.per for text, prior in model.priors.items()} if inputs is None else inputs
+    layout = Layout(model.strata, per)
+    resolver = Resolver(model, layout)
+    moving = {transition: resolver.resolve(transition.flow) for transition in model.transitions}
+    change = dict.fromkeys([*model.compartments, None], ZERO)
+    for transition, flow in moving.items():
+        change[transition.target] += flow
+    for transition, flow in moving.items():
+        change[transition.source] -= flow
+
+    outputs = [(reported_mean(resolver, each), *map(resolver.resolve, each.args)) for each in model.streams]
+    read = nodes_of("flowed", *(output for each in outputs for output in each))
+    flows = {flow_leaf(str(each.source), str(each.target)): flow for each, flow in moving.items()}
+    windows = [(each.times + each.lead - each.period, each.times + each.lead, each.times) for each in model.streams]
+    # A stream of sizes covers no period, so its window is its time alone.
+    windows = [each if nodes_of("flowed", *own) else each[2:] * 3 for each, own in zip(windows, outputs, strict=True)]
+    marks = marks_for([times, *windows], moving.values())
+    readouts = tuple(
+        Readout(stream, own, *index_of(marks, window), model.strata.first_of(stream.per))
+        for stream, own, window in zip(model.streams, outputs, windows, strict=True)
+    )
+
+    derived = {text: resolver.resolve(name(text)) for text in model.parameters if text not in per}
+    return System(
+        model=model,
+        layout=layout,
+        priors={text: model.priors[text].mapped(resolver.static) for text in model.in_dependency_order() if text in model.priors},
+        derived={text: value for text, value in derived.items() if value.varies & ~Varies.STRATUM == Varies.INPUT},
+        initial=resolver.initial,
+        moving=moving,
+        change=tuple(change[text] for text in model.compartments),
+        flows={leaf: flows[leaf] for leaf in read},
+        readouts=readouts,
+        marks=marks,
+    )

@@ -1,0 +1,44 @@
+"""The mean of a stream that reports several strata together."""
+
+import numpy as np
+
+from patchsim_bayes.model.coupling import Matrix, couple
+from patchsim_bayes.model.expression import Expr, Varies, ordered
+from patchsim_bayes.model.names import Resolver, per_head
+from patchsim_bayes.model.streams import Stream
+
+
+def reported_mean(resolver: Resolver, stream: Stream) -> Expr:
+    """Counts add up. A share, such as I / N, is averaged over people instead."""
+    strata, mean = resolver.model.strata, resolver.resolve(stream.mean)
+    first = strata.first_of(stream.per)
+    if len(first) == strata.size:
+        return mean
+    gather = Matrix(strata.size, first[strata.unit_of(stream.per)], np.arange(strata.size), np.ones(strata.size))
+
+    def summed(values: Expr) -> Expr:
+        return couple(gather.transposed, couple(gather, values))
+
+    inlined = resolver.inline(stream.mean)
+    is_share = bool(inlined.varies & Varies.STATE) and _degree(inlined, resolver.model.population) == 0
+    if is_share or stream.likelihood == "Binomial":
+        return per_head(summed(mean * resolver.stratum_total), summed(resolver.stratum_total))
+    return summed(mean)
+
+
+def _degree(root: Expr, population: Expr) -> float:
+    """The power of the number of people that an expression scales with, or NaN if there is none."""
+    degrees: dict[Expr, float] = {}
+    for current in ordered([root]):
+        own = [degrees[arg] for arg in current.args]
+        if not own:
+            degrees[current] = float(current is population or bool(current.varies & Varies.STATE))
+        elif current.op in ("multiply", "foi"):
+            degrees[current] = sum(own) - (current.op == "foi")
+        elif current.op == "divide":
+            degrees[current] = own[0] - own[1]
+        elif current.op in ("add", "subtract", "negative", "min", "max"):
+            degrees[current] = own[0] if own[0] == own[-1] else np.nan
+        else:
+            degrees[current] = np.nan if any(own) else 0
+    return degrees[root]
