@@ -1,11 +1,12 @@
 """The unconstrained coordinates in which a posterior is explored.
 
-A fitted value x is mapped to the whole line as u, by a log or a logit if it has bounds. Its prior gives u a rough
-location and scale, and the coordinate v is defined by
+A fitted value is mapped to the whole line as u, by a log or a logit if it has bounds. Its prior gives u a rough
+location m and scale s, which are m0 and s0 when the prior's own fitted arguments are central. The coordinate v is
 
-    u = location + scale ** (1 - c) * (v - c * location).
+    u = m + s * (s0 / s) ** c * (v + c * (m0 - m) / s0).
 
-With centring c = 0 every prior is about a standard normal in v; with c = 1, v is u. Any c gives the same posterior.
+So every prior is about a standard normal in v. The centring c matters only in a hierarchy: at 0 the value is
+non-centred, u = m + s v, and at 1 it is centred, u = m0 + s0 v. Any c gives the same posterior.
 This is the partial centring of Gorinova, Moore and Hoffman (2020), carried to every family by the delta method.
 """
 
@@ -41,17 +42,21 @@ class Coordinates:
         self.values: dict[Expr, Expr] = {}  # from each input to its value in terms of the coordinates
         self._from_values: dict[str, Expr] = {}
         jacobians, densities = [], []
+        central: dict[Expr, Floats] = {}
         for text, prior in system.priors.items():
             leaf, v = self.layout.leaf(text), self.layout.leaf(text, "coordinate")
-            c = constant(self.layout.given(self.centring)[leaf], prior.per)
             location, scale = _location_and_scale(prior)
-            log_stretch = (1 - c) * log(scale)
-            value, log_slope = _constrained(prior, location + exp(log_stretch) * (v - c * location))
+            m0, s0, central[leaf] = evaluate([location, scale, _constrained(prior, location)[0]], central)
+            stretch, shift = scale, ZERO
+            if (location.varies | scale.varies) & Varies.INPUT:
+                c, m0, s0 = (constant(each, prior.per) for each in (self.layout.given(self.centring)[leaf], m0, s0))
+                stretch, shift = scale * exp(c * log(s0 / scale)), c * (m0 - location) / s0
+            value, log_slope = _constrained(prior, location + stretch * (v + shift))
             self.values[leaf] = substitute(value, self.values)
-            self._from_values[text] = (_unconstrained(prior, leaf) - location) / exp(log_stretch) + c * location
+            self._from_values[text] = (_unconstrained(prior, leaf) - location) / stretch - shift
             # Each value is seen by all the strata of its unit, and must count once.
             share = constant(len(system.model.strata.first_of(prior.per)) / system.size)
-            jacobians.append(share * (log_slope + log_stretch))
+            jacobians.append(share * (log_slope + log(stretch)))
             densities.append(share * prior.log_density(leaf))
         # Both are per stratum: the whole is their sum over strata.
         self.log_jacobian, self.log_prior = substitute_all(

@@ -1,0 +1,89 @@
+"""Divides a system into the blocks that are generated: preparation, change, readouts and likelihood terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from patchsim_bayes.engines.compiled.sweeps import Block
+from patchsim_bayes.model.coordinates import Coordinates
+from patchsim_bayes.model.derivatives import pull_back
+from patchsim_bayes.model.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    Floats,
+    Integers,
+    Varies,
+    invariants_of,
+    node,
+    nodes_of,
+    ordered,
+    state,
+    substitute_all,
+)
+from patchsim_bayes.model.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.system import Readout, System
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Terms of one stream's log-likelihood. The block's frame is the outputs gathered for them, then `data`."""
+
+    block: Block
+    first_output: int
+    gathered: int
+    positions: Integers  # of each term's mean among the readout's outputs
+    data: Floats
+
+
+class Blocks:
+    def __init__(self, system: System, coordinates: Coordinates | None) -> None:
+        self.system = system
+        states = [state(index) for index in range(len(system.initial))]
+        slopes = [*system.change, *system.flows.values()]
+        self.invariants = invariants_of([*slopes, *(output for each in system.readouts for output in each.outputs)])
+        self.change = Block(slopes, states, self.invariants)
+
+        prepared = substitute_all([*self.invariants, *system.initial], coordinates.values if coordinates else {})
+        prepared.append(coordinates.log_prior if coordinates else ZERO)
+        inputs = [system.layout.leaf(text, "coordinate" if coordinates else "input") for text in system.layout.per]
+        self.constants = nodes_of("constant", *prepared)
+        self.prepare = Block(prepared, inputs, self.constants)
+
+        readable = [*states, *system.flows]
+        self.sources = [[row for row, leaf in enumerate(readable) if leaf in ordered(each.outputs)] for each in system.readouts]
+        self.readouts = [
+            Block(each.outputs, [readable[row] for row in rows], self.invariants)
+            for each, rows in zip(system.readouts, self.sources, strict=True)
+        ]
+        self.terms = [_terms_of(each, system.size) if len(each.stream.values) else [] for each in system.readouts]
+
+
+def _column(label: str, index: int = 0) -> Expr:
+    return node("column", payload=(label, index), varies=Varies.STRATUM)
+
+
+def _terms_of(readout: Readout, size: int) -> list[Terms]:
+    stream, likelihood = readout.stream, LIKELIHOODS[readout.stream.likelihood]
+    value, trials, weight = _column("value"), _column("trials"), _column("weight")
+    mean, *args = gathered = [_column("output", index) for index in range(len(readout.outputs))]
+    given = [trials] if likelihood.from_column else args
+    data = np.array([stream.values, np.zeros(len(stream.values)) if stream.trials is None else stream.trials])
+    positions = stream.report * len(gathered) * size + readout.strata[stream.unit]
+
+    # The part without the mean is the same for all rows that share their value and their arguments.
+    varies = Varies.NEVER
+    for arg in readout.outputs[1:]:
+        varies |= arg.varies
+    keys = np.vstack([data, stream.report * bool(varies & Varies.DYNAMIC), stream.unit * bool(varies & Varies.STRATUM)])
+    _, rows, repeats = np.unique(keys, axis=1, return_index=True, return_counts=True)
+
+    def block(term: Expr, outputs: list[Expr], columns: list[Expr]) -> Block:
+        return Block([term, *pull_back([(term, ONE)], outputs)], [*outputs, *columns])
+
+    each_row = block(likelihood.with_mean(value, mean, *given), gathered, [value, trials])
+    distinct = block(weight * likelihood.without_mean(value, *given), args, [value, trials, weight])
+    return [
+        Terms(each_row, 0, len(gathered), positions, data),
+        Terms(distinct, 1, len(args), positions[rows], np.vstack([data[:, rows], repeats])),
+    ]

@@ -1,0 +1,79 @@
+"""The compiled engine's face."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from patchsim_bayes.engines.compiled.blocks import Blocks
+from patchsim_bayes.engines.compiled.density import forward, reverse
+from patchsim_bayes.engines.compiled.workspace import Workspace
+from patchsim_bayes.engines.interface import Density, Solutions, Status, Tolerance
+from patchsim_bayes.model.coordinates import Coordinates
+from patchsim_bayes.model.expression import Floats, Integers
+from patchsim_bayes.model.limits import check_memory, cores
+from patchsim_bayes.model.system import System
+
+_STATUSES = tuple(Status)
+_DRAWS_A_THREAD = 16  # fewer do not repay a second workspace
+
+
+class CompiledEngine:
+    threads = True
+
+    def __init__(self, system: System, coordinates: Coordinates | None = None) -> None:
+        self.system = system
+        self._blocks = Blocks(system, coordinates)
+
+    def solve(self, points: Floats, steps: Integers | Tolerance, keep: bool = False) -> Solutions:
+        system, count = self.system, len(points)
+        points = np.array(points, dtype=float, order="C").reshape(count, system.layout.size)
+        shape = (count, len(system.marks), len(system.initial), system.size)
+        check_memory(np.prod(shape, dtype=float) * keep, "the trajectories")
+        solutions = Solutions(
+            status=np.zeros(count, dtype=np.intp),
+            log_prior=np.full(count, -np.inf),
+            log_likelihood=np.full(count, -np.inf),
+            steps=np.ones((count, len(system.marks) - 1), dtype=np.intp),
+            states=np.full(shape, np.nan) if keep else None,
+            outputs=tuple(np.full((count, len(each.at), len(each.outputs), len(each.strata)), np.nan) for each in system.readouts if keep),
+        )
+        shares = np.array_split(np.arange(count), max(min(cores(), count // _DRAWS_A_THREAD), 1))
+        spaces = [Workspace(self._blocks, steps, gradients=False) for _ in shares]
+        if len(shares) == 1:
+            self._fill(solutions, spaces[0], points, shares[0])
+        else:
+            with ThreadPoolExecutor(len(shares)) as pool:
+                list(pool.map(lambda space, draws: self._fill(solutions, space, points, draws), spaces, shares))
+        return solutions
+
+    def _fill(self, solutions: Solutions, space: Workspace, points: Floats, draws: Integers) -> None:
+        plan = space.plan[0]
+        for draw in draws:
+            if solutions.states is not None:
+                space.states[:] = np.nan
+            solutions.status[draw] = status = forward(space.address, points[draw].ctypes.data)
+            if solutions.states is not None:
+                solutions.states[draw] = space.states
+            if status in (Status.SOLVED, Status.IMPOSSIBLE_DATA):
+                solutions.log_prior[draw], solutions.steps[draw] = plan["log_prior"], space.steps
+                solutions.log_likelihood[draw] = plan["log_likelihood"] if status == Status.SOLVED else -np.inf
+                for kept, outputs, readout in zip(solutions.outputs, space.outputs, self.system.readouts, strict=False):
+                    kept[draw] = outputs[..., readout.strata]
+
+    def density(self, steps: Integers) -> Density:
+        return _CompiledDensity(Workspace(self._blocks, steps, gradients=True), self.system.layout.size)
+
+
+class _CompiledDensity:
+    def __init__(self, space: Workspace, size: int) -> None:
+        self._space = space
+        self._point, self._gradient = np.zeros(size), np.zeros(size)
+        self._point_address, self._gradient_address = self._point.ctypes.data, self._gradient.ctypes.data
+        self._log_prior, self._log_likelihood = space.plan["log_prior"], space.plan["log_likelihood"]
+
+    def __call__(self, point: Floats) -> tuple[float, Floats, Status]:
+        self._point[:] = point
+        address = self._space.address
+        if status := forward(address, self._point_address) or reverse(address, self._gradient_address):
+            return -np.inf, np.zeros(len(point)), _STATUSES[status]
+        return self._log_prior.item() + self._log_likelihood.item(), self._gradient.copy(), Status.SOLVED

@@ -1,0 +1,51 @@
+"""The few pointer operations that let compiled code find its memory from one address."""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+Pointer = Any  # to float64 or intp, inside compiled code
+Record = Any  # a row of one of the dtypes in `records`, inside compiled code
+
+FLOATS, INTEGERS = types.CPointer(types.float64), types.CPointer(types.intp)
+
+
+def _reader(result: Any, item_size: int = 0) -> Any:
+    def cast(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.add(args[0], builder.mul(args[1], args[0].type(item_size))) if item_size else args[0]
+        return builder.inttoptr(address, context.get_value_type(result))
+
+    if item_size:
+        return intrinsic(lambda _, address, index: (result(types.intp, types.intp), cast))
+    return intrinsic(lambda _, address: (result(types.intp), cast))
+
+
+floats, integers = _reader(FLOATS), _reader(INTEGERS)
+
+
+def records_of(dtype: np.dtype) -> Any:
+    """A compiled function from (address, index) to that record of an array."""
+    return _reader(numba.from_dtype(dtype), dtype.itemsize)
+
+
+@intrinsic
+def at(_: Any, pointer: Any, offset: Any) -> Any:
+    """The pointer `offset` items further on."""
+    return pointer(pointer, types.intp), lambda context, builder, signature, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def call(_: Any, address: Any, arguments: Any) -> Any:
+    """Calls the function at an address with a tuple of arguments."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = [builder.extract_value(args[1], index) for index in range(len(arguments))]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
+        return context.get_dummy_value()
+
+    return types.void(types.intp, arguments), generate

@@ -1,0 +1,104 @@
+"""Plans a block of expressions as loops over strata, with matrix products between them, forwards and in reverse."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from patchsim_bayes.model.coupling import Matrix
+from patchsim_bayes.model.derivatives import pull_back
+from patchsim_bayes.model.expression import ZERO, Expr, Varies, node, ordered
+
+
+class Row(NamedTuple):
+    array: str
+    number: int
+
+
+class Store(NamedTuple):
+    row: Row
+    value: Expr
+    adds: bool = False
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """One loop over strata, in which the expressions in `loads` are read from rows rather than computed."""
+
+    loads: Mapping[Expr, Row]
+    stores: Sequence[Store]
+
+
+@dataclass(frozen=True)
+class Product:
+    matrix: int  # in `Block.matrices`
+    array: str
+    source: int
+    target: int
+
+
+class Block:
+    """Computes `outputs` from `inputs`, which are the first rows of a frame, and from the rows of `fixed`."""
+
+    def __init__(self, outputs: Sequence[Expr], inputs: Sequence[Expr], fixed: Sequence[Expr] = ()) -> None:
+        self.outputs, self.inputs = outputs, inputs
+        self._loads = {each: Row("fixed", row) for row, each in enumerate(fixed)}
+        self._loads |= {each: Row("frame", row) for row, each in enumerate(inputs)}
+        depth: dict[Expr, int] = {}
+        self._couples: list[Expr] = []
+        for current in ordered(outputs, stop=self._loads):
+            computed = current not in self._loads
+            depth[current] = max((depth[arg] for arg in current.args if computed), default=0)
+            if computed and current.op == "couple":
+                depth[current] += 1
+                self._couples.append(current)
+        # Each couple has two rows of the frame: its argument, then its result.
+        self._loads |= {each: Row("frame", len(inputs) + 2 * index + 1) for index, each in enumerate(self._couples)}
+        self._phases = [[each for each in self._couples if depth[each] == level] for level in sorted({depth[each] for each in self._couples})]
+        self.frame_rows = len(inputs) + 2 * len(self._couples)
+
+    @property
+    def matrices(self) -> list[Matrix]:
+        """Each couple's matrix, followed by its transpose."""
+        return [matrix for each in self._couples for matrix in (each.payload, each.payload.transposed)]
+
+    @cached_property
+    def forward(self) -> list[Sweep | Product]:
+        passes: list[Sweep | Product] = []
+        for couples in self._phases:
+            passes.append(Sweep(self._loads, [Store(Row("frame", self._argument(each)), each.args[0]) for each in couples]))
+            passes += [
+                Product(2 * self._couples.index(each), "frame", self._argument(each), self._argument(each) + 1)
+                for each in couples
+            ]
+        return [*passes, Sweep(self._loads, [Store(Row("out", row), each) for row, each in enumerate(self.outputs)])]
+
+    @cached_property
+    def reverse(self) -> list[Sweep | Product]:
+        """Here `out` holds the outputs' adjoints. Each sweep recomputes what it needs from the frame."""
+        active = [each for each in self._loads if each.varies & (Varies.STATE | Varies.INPUT)]
+        first = self._pulled_back([(each, Row("out", row)) for row, each in enumerate(self.outputs)], active, True)
+        passes: list[Sweep | Product] = [first]
+        for phase in reversed(self._phases):
+            couples = [each for each in phase if each in active]
+            passes += [
+                Product(2 * self._couples.index(each) + 1, "frame_bar", self._argument(each) + 1, self._argument(each))
+                for each in couples
+            ]
+            seeds = [(each.args[0], Row("frame_bar", self._argument(each))) for each in couples]
+            passes.append(self._pulled_back(seeds, active, False))
+        return passes
+
+    def _argument(self, couple: Expr) -> int:
+        return self._loads[couple].number - 1
+
+    def _pulled_back(self, seeds: list[tuple[Expr, Row]], leaves: list[Expr], is_first: bool) -> Sweep:
+        bars = {node("adjoint", payload=row, varies=Varies.STRATUM): row for _, row in seeds}
+        adjoints = pull_back(zip((output for output, _ in seeds), bars, strict=True), leaves)
+        stores = []
+        for leaf, adjoint in zip(leaves, adjoints, strict=True):
+            array, number = self._loads[leaf]
+            sets = is_first and array == "frame"
+            if sets or adjoint is not ZERO:
+                stores.append(Store(Row(f"{array}_bar", number), adjoint, adds=not sets))
+        return Sweep(self._loads | bars, stores)

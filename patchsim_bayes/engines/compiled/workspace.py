@@ -1,0 +1,152 @@
+"""Lays out all the memory that one thread's solves need, so that a solve allocates nothing."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.engines.compiled import records
+from patchsim_bayes.engines.compiled.blocks import Blocks, Terms
+from patchsim_bayes.engines.compiled.cache import address_of
+from patchsim_bayes.engines.compiled.runtime import sparse_product
+from patchsim_bayes.engines.compiled.source import module_source
+from patchsim_bayes.engines.compiled.sweeps import Block
+from patchsim_bayes.engines.interface import Tolerance
+from patchsim_bayes.model.checks import NEGLIGIBLE
+from patchsim_bayes.model.coupling import Matrix
+from patchsim_bayes.model.expression import Floats, Integers
+from patchsim_bayes.model.limits import check_memory
+
+Fields = dict[str, Any]
+
+
+class Workspace:
+    def __init__(self, blocks: Blocks, steps: Integers | Tolerance, gradients: bool) -> None:
+        self._blocks, self._gradients = blocks, gradients
+        self._kept: list[Any] = []  # compiled code holds only addresses, so the arrays must live here
+        system, n = blocks.system, blocks.system.size
+        intervals = len(system.marks) - 1
+        self.steps = np.ones(intervals, dtype=np.intp) if isinstance(steps, Tolerance) else np.array(steps, dtype=np.intp)
+        assert self.steps.shape == (intervals,) and self.steps.min(initial=1) >= 1
+        frames = 4 * int(self.steps.sum()) + 4 if gradients else 4
+        check_memory(n * (frames * blocks.change.frame_rows + 2 * len(system.marks) * len(blocks.change.outputs)), "a solve")
+        self.states = np.zeros((intervals + 1, len(system.initial), n))
+        self.outputs = [np.zeros((len(each.at), len(each.outputs), n)) for each in system.readouts]
+        self._fixed, self._fixed_bar = np.zeros((2, len(blocks.prepare.outputs), n))
+        fields = self._preparation() | self._dynamics(frames) | self._observation()
+        if isinstance(steps, Tolerance):
+            budget = steps.most_steps_a_day * max(system.marks[-1], 10) + intervals
+            fields |= {"tolerance": steps.relative, "floor": steps.floor * system.people, "most_steps": budget}
+        self.plan = self._records(records.PLAN, [fields])
+        self.address: int = self.plan.ctypes.data
+
+    def _records(self, dtype: np.dtype, rows: Sequence[Fields]) -> Any:
+        packed = np.zeros(len(rows), dtype)
+        for index, fields in enumerate(rows):
+            for field, value in fields.items():
+                if isinstance(value, np.ndarray):
+                    assert value.flags.c_contiguous and (value.dtype.names or value.dtype in (float, np.intp))
+                    self._kept.append(value)
+                packed[field][index] = value.ctypes.data if isinstance(value, np.ndarray) else value
+        return packed
+
+    def _block(self, title: str, block: Block, size: int, fixed: Floats, reverse: bool = True) -> Any:
+        fields = {
+            "forward": address_of(module_source(title, block.forward)),
+            "size": size,
+            "frame_size": block.frame_rows * size,
+            "out_size": len(block.outputs) * size,
+            "fixed": fixed,
+            "fixed_bar": self._fixed_bar,
+            "matrices": self._records(records.MATRIX, [_matrix(each) for each in block.matrices]),
+        }
+        if reverse and self._gradients:
+            fields["reverse"] = address_of(module_source(f"{title}, in reverse", block.reverse))
+        return self._records(records.BLOCK, [fields])
+
+    def _preparation(self) -> Fields:
+        blocks, layout, n = self._blocks, self._blocks.system.layout, self._blocks.system.size
+        constants = np.array([np.broadcast_to(each.payload, n) for each in blocks.constants], dtype=float)
+        return {
+            "prepare": self._block("what holds still during a solve", blocks.prepare, n, constants),
+            "point_size": layout.size,
+            "input_count": len(layout.per) * n,
+            "positions": np.array([layout.positions(text) for text in layout.per], dtype=np.intp),
+            "inputs": np.zeros((blocks.prepare.frame_rows, n)),
+            "inputs_bar": np.zeros((blocks.prepare.frame_rows, n)),
+            "fixed": self._fixed,
+            "fixed_bar": self._fixed_bar,
+            "initial_row": len(blocks.invariants),
+        }
+
+    def _dynamics(self, frames: int) -> Fields:
+        system, change, n = self._blocks.system, self._blocks.change, self._blocks.system.size
+        flows = np.zeros((len(self.steps), len(system.flows), n))
+        return {
+            "change": self._block("rates of change, then flows", change, n, self._fixed),
+            "size": n,
+            "state_size": len(system.initial) * n,
+            "flow_size": len(system.flows) * n,
+            "intervals": len(self.steps),
+            "marks": system.marks,
+            "steps": self.steps,
+            "states": self.states,
+            "states_bar": np.zeros(self.states.shape),
+            "flows": flows,
+            "flows_bar": np.zeros(flows.shape),
+            "tape": np.zeros((frames, change.frame_rows, n)),
+            "tape_stride": 4 * change.frame_rows * n if self._gradients else 0,
+            "slopes": np.zeros((4, len(change.outputs), n)),
+            "stage_bars": np.zeros((4, change.frame_rows, n)),
+            "spare": np.zeros((2, len(change.outputs), n)),
+            "negative": -NEGLIGIBLE * system.people,
+        }
+
+    def _observation(self) -> Fields:
+        blocks, n = self._blocks, self._blocks.system.size
+        readouts, terms = [], []
+        for index, (readout, block) in enumerate(zip(blocks.system.readouts, blocks.readouts, strict=True)):
+            outputs, outputs_bar = self.outputs[index], np.zeros(self.outputs[index].shape)
+            terms += [self._terms(each, outputs, outputs_bar) for each in blocks.terms[index]]
+            readouts.append(
+                {
+                    "block": self._block("a stream's mean and arguments", block, n, self._fixed),
+                    "reports": len(outputs),
+                    "windows": np.column_stack([readout.first, readout.last, readout.at]),
+                    "source_count": len(blocks.sources[index]),
+                    "sources": np.array(blocks.sources[index], dtype=np.intp),
+                    "frames": np.zeros((len(outputs), block.frame_rows, n)),
+                    "frame_bar": np.zeros((block.frame_rows, n)),
+                    "outputs": outputs,
+                    "outputs_bar": outputs_bar,
+                }
+            )
+        return {
+            "readout_count": len(readouts),
+            "readouts": self._records(records.READOUT, readouts),
+            "terms_count": len(terms),
+            "terms": self._records(records.TERMS, terms),
+        }
+
+    def _terms(self, terms: Terms, outputs: Floats, outputs_bar: Floats) -> Fields:
+        count, n = len(terms.positions), self._blocks.system.size
+        return {
+            "block": self._block("log-likelihood terms and their derivatives", terms.block, count, self._fixed, False),
+            "gathered": terms.gathered,
+            "stride": n,
+            "positions": terms.positions + terms.first_output * n,
+            "outputs": outputs,
+            "outputs_bar": outputs_bar,
+            "frame": np.ascontiguousarray(np.vstack([np.zeros((terms.gathered, count)), terms.data])),
+            "out": np.zeros((len(terms.block.outputs), count)),
+        }
+
+
+def _matrix(matrix: Matrix) -> Fields:
+    return {
+        "multiply": sparse_product().address,
+        "size": matrix.size,
+        "starts": matrix.sparse.indptr.astype(np.intp),
+        "columns": matrix.sparse.indices.astype(np.intp),
+        "weights": matrix.sparse.data.astype(float),
+    }

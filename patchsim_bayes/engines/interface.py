@@ -1,0 +1,69 @@
+"""What both engines offer."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Protocol
+
+import numpy as np
+
+from patchsim_bayes.model.expression import Floats, Integers
+from patchsim_bayes.model.system import System
+
+
+class Status(IntEnum):
+    SOLVED = 0
+    IMPOSSIBLE_START = 1  # a prior density of 0, or an initial count below 0
+    NEGATIVE = 2  # a compartment went below 0
+    UNSOLVED = 3  # the solution is not finite, or needs more steps than allowed
+    IMPOSSIBLE_DATA = 4  # a likelihood of 0
+    NO_GRADIENT = 5
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """A step is good enough if halving it changes each count by under `relative` * (count + `floor` * people)."""
+
+    relative: float
+    floor: float
+    most_steps_a_day: float = 2000
+
+
+ACCURATE = Tolerance(1e-7, 1e-9)
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """The first axis is the draw. Arrays after a failure hold NaN, and log densities minus infinity."""
+
+    status: Integers
+    log_prior: Floats  # of the coordinates, so with the Jacobian; 0 for an engine that is given values
+    log_likelihood: Floats
+    steps: Integers  # (draw, interval), how many equal steps would meet the tolerance
+    states: Floats | None  # (draw, time, compartment, stratum), at the marks
+    outputs: tuple[Floats, ...]  # for each stream (draw, report, output, unit): the mean, then the arguments
+
+    @property
+    def log_density(self) -> Floats:
+        return np.where(self.status == Status.SOLVED, self.log_prior + self.log_likelihood, -np.inf)
+
+
+class Density(Protocol):
+    """The log density and its gradient on a fixed step grid. One object serves one thread."""
+
+    def __call__(self, point: Floats) -> tuple[float, Floats, Status]: ...
+
+
+class Engine(Protocol):
+    """Made from a system and, if it is to take coordinates rather than values, its coordinates."""
+
+    system: System
+    threads: bool  # whether its densities can run side by side
+
+    def solve(self, points: Floats, steps: Integers | Tolerance, keep: bool = False) -> Solutions:
+        """`steps` gives the number in each interval between marks, or leaves it to an error check.
+
+        States and outputs are returned only with `keep`.
+        """
+        ...
+
+    def density(self, steps: Integers) -> Density: ...

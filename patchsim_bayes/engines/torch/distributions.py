@@ -1,0 +1,79 @@
+"""The Pyro distributions that stock Pyro lacks: truncated priors, and likelihoods that allow a mean of 0."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from pyro.distributions import constraints
+from torch import Tensor
+
+from patchsim_bayes.engines.torch.tensors import Tensors
+from patchsim_bayes.model.expression import node
+from patchsim_bayes.model.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.priors import quantile
+
+
+class Truncated(dist.TorchDistribution):
+    """A stock distribution between bounds, either of which may be absent."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, family: str, args: list[Tensor], lower: Tensor | None, upper: Tensor | None, log_mass: Tensor):
+        self.family, self.args, self.lower, self.upper, self.log_mass = family, args, lower, upper, log_mass
+        parts = [*args, *(bound for bound in (lower, upper) if bound is not None)]
+        super().__init__(torch.broadcast_shapes(*(part.shape for part in parts)), validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        if self.lower is None:
+            return constraints.less_than(self.upper)
+        return constraints.greater_than(self.lower) if self.upper is None else constraints.interval(self.lower, self.upper)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Truncated":
+        return Truncated(self.family, [arg.expand(batch_shape) for arg in self.args], self.lower, self.upper, self.log_mass)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        whole = getattr(dist, self.family)(*self.args, validate_args=False)
+        return torch.where(self.support.check(value), whole.log_prob(value) - self.log_mass, -torch.inf)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        level = torch.rand(self._extended_shape(torch.Size(sample_shape)), dtype=torch.float64, device="cpu")
+        lower = -np.inf if self.lower is None else _numpy(self.lower)
+        upper = np.inf if self.upper is None else _numpy(self.upper)
+        return self.args[0].new_tensor(quantile(self.family, [*map(_numpy, self.args)], lower, upper, level.numpy()))
+
+
+class Observed(dist.TorchDistribution):
+    """One of the table's likelihoods, by its mean."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, family: str, *parameters: Tensor) -> None:
+        self.family, self.parameters = family, torch.broadcast_tensors(*parameters)
+        super().__init__(self.parameters[0].shape, validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        likelihood = LIKELIHOODS[self.family]
+        continuous = constraints.positive if likelihood.positive else constraints.real
+        return constraints.nonnegative_integer if likelihood.counts else continuous
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Observed":
+        return Observed(self.family, *(each.expand(batch_shape) for each in self.parameters))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        tensors = Tensors(self.parameters[0].device)
+        given = {node("argument", payload=index): each for index, each in enumerate([tensors.array(value), *self.parameters])}
+        (density,) = tensors.evaluate([LIKELIHOODS[self.family].log_density(*given)], given)
+        return torch.where(density.isnan(), -torch.inf, density)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        shape = self._extended_shape(torch.Size(sample_shape))
+        generator = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))  # so that torch's seed decides
+        draws = LIKELIHOODS[self.family].sample(generator, *(_numpy(each.expand(shape)) for each in self.parameters))
+        return self.parameters[0].new_tensor(draws)
+
+
+def _numpy(tensor: Tensor) -> Any:
+    return tensor.detach().cpu().numpy()

@@ -1,0 +1,74 @@
+"""The torch engine's face."""
+
+import numpy as np
+import torch
+from pyro import poutine
+
+from patchsim_bayes.engines.interface import Density, Solutions, Status, Tolerance
+from patchsim_bayes.engines.torch.pyro_model import PyroModel, observed
+from patchsim_bayes.engines.torch.simulator import read_out, simulate
+from patchsim_bayes.engines.torch.tensors import Tensors
+from patchsim_bayes.model.coordinates import Coordinates
+from patchsim_bayes.model.expression import ZERO, Expr, Floats, Integers
+from patchsim_bayes.model.system import System
+
+
+class TorchEngine:
+    threads = False  # Pyro keeps its handlers on one stack for the whole process
+
+    def __init__(self, system: System, coordinates: Coordinates | None = None) -> None:
+        self.system, self._coordinates, self._tensors = system, coordinates, Tensors.like([])
+
+    def _inputs(self, points: torch.Tensor, also: Expr) -> tuple[dict[Expr, torch.Tensor], torch.Tensor]:
+        """The inputs' values, and the sum over strata of one more expression of the coordinates."""
+        if self._coordinates is None:
+            return self.system.layout.given(points), points.new_zeros(points.shape[:-1])
+        roots = self._coordinates.values
+        *values, extra = self._tensors.evaluate([*roots.values(), also], self.system.layout.given(points, "coordinate"))
+        return dict(zip(roots, values, strict=True)), extra.expand(*points.shape[:-1], self.system.size).sum(-1)
+
+    @torch.no_grad()
+    def solve(self, points: Floats, steps: Integers | Tolerance, keep: bool = False) -> Solutions:
+        system, count = self.system, len(points)
+        inputs, log_prior = self._inputs(self._tensors.array(points), self._coordinates.log_prior if self._coordinates else ZERO)
+        run = simulate(system, inputs, steps)
+        log_likelihood = torch.zeros_like(log_prior)
+        for readout in system.readouts:
+            log_likelihood += observed(system, readout, run).log_prob(self._tensors.array(readout.stream.values)).sum(-1)
+        status = torch.where(log_prior.isfinite(), run.status, int(Status.IMPOSSIBLE_START))
+        failed = (status != 0).cpu().numpy()
+        status = torch.where((status == 0) & ~log_likelihood.isfinite(), int(Status.IMPOSSIBLE_DATA), status)
+
+        def masked(values: torch.Tensor, fill: float, rank: int = 0) -> Floats:
+            return np.where(failed.reshape(-1, *[1] * rank), fill, values.cpu().numpy())
+
+        unreached = np.arange(len(system.marks)) > run.reached.cpu().numpy().reshape(-1, 1)
+        return Solutions(
+            status=status.cpu().numpy(),
+            log_prior=masked(log_prior, -np.inf),
+            log_likelihood=masked(log_likelihood, -np.inf),
+            steps=np.tile(run.steps, (count, 1)),
+            states=np.where(unreached[..., None, None], np.nan, run.states.cpu().numpy()) if keep else None,
+            outputs=tuple(masked(torch.stack(read_out(system, each, run), -2), np.nan, 3) for each in system.readouts if keep),
+        )
+
+    def density(self, steps: Integers) -> Density:
+        """Traces the Pyro model itself, so that a fit on this engine is a fit of that model."""
+        assert self._coordinates is not None
+        model, log_jacobian = PyroModel(self.system, steps, self._tensors.device), self._coordinates.log_jacobian
+        strata, per = self.system.model.strata, self.system.layout.per
+
+        def density(point: Floats) -> tuple[float, Floats, Status]:
+            with torch.enable_grad(), poutine.block():
+                tensor = self._tensors.array(np.array(point)).requires_grad_()
+                inputs, log_density = self._inputs(tensor, log_jacobian)
+                sites = {
+                    leaf.payload: value[strata.first_of(per[leaf.payload]) if per[leaf.payload] else 0]
+                    for leaf, value in inputs.items()
+                }
+                log_density = log_density + poutine.trace(poutine.condition(model, sites)).get_trace().log_prob_sum()
+                if log_density.isfinite() and (gradient := torch.autograd.grad(log_density, tensor)[0]).isfinite().all():
+                    return log_density.item(), gradient.cpu().numpy(), Status.SOLVED
+            return -np.inf, np.zeros(len(point)), Status(self.solve(point[None], steps).status[0] or Status.NO_GRADIENT)
+
+        return density

@@ -1,0 +1,130 @@
+"""The differentiable metapopulation ODE, batched over draws."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchdiffeq import odeint
+
+from patchsim_bayes.engines.interface import Status, Tolerance
+from patchsim_bayes.engines.torch.tensors import Tensors
+from patchsim_bayes.model.checks import NEGLIGIBLE
+from patchsim_bayes.model.evaluation import Program
+from patchsim_bayes.model.expression import HELD_TIME, TIME, Expr, Integers, invariants_of, nodes_of, state
+from patchsim_bayes.model.system import Readout, System
+
+Slope = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Run:
+    """Leading axes, written `...`, are those of the inputs. A failed draw stays at its last good state."""
+
+    states: Tensor  # (..., time, compartment, stratum)
+    flows: Tensor  # (..., interval, flow, stratum)
+    status: Tensor  # (...)
+    reached: Tensor  # (...), the last mark with a good state
+    steps: Integers  # (interval,)
+    inputs: Mapping[Expr, Tensor]
+
+
+def simulate(system: System, inputs: Mapping[Expr, Tensor], steps: Integers | Tolerance) -> Run:
+    """The last axis of each input is the stratum, or has length 1. The axes before it broadcast to the draws."""
+    tensors, count = Tensors.like(inputs.values()), len(system.initial)
+    batch = torch.broadcast_shapes(*(value.shape[:-1] for value in inputs.values()))
+    inputs = {leaf: value.expand(*batch, value.shape[-1] if value.dim() else 1) for leaf, value in inputs.items()}
+    slope_at = _dynamics(system, inputs, tensors)
+    counts = torch.stack([each.expand(*batch, system.size) for each in tensors.evaluate(system.initial, inputs)], -2)
+    no_flows = counts.new_zeros(*batch, len(system.flows), system.size)
+    status = _judged(system, counts).clamp(max=Status.IMPOSSIBLE_START)
+    counts = torch.where(status[..., None, None] == 0, counts, 0)
+    states, flows, taken, reached = [counts], [no_flows], [1], torch.zeros_like(status)
+    for interval, (start, end) in enumerate(zip(system.marks[:-1], system.marks[1:], strict=True)):
+        # Flows start from 0 in each interval: a difference of running totals would lose a late, small flow.
+        crossing = _Crossing(slope_at(0.5 * (start + end)), torch.cat([counts, no_flows], -2), start, end)
+        if isinstance(steps, Tolerance):
+            after, needed = crossing.within(steps, system.people, count, status == 0, max(taken[-1] // 2, 1))
+        else:
+            after, needed = crossing.in_steps(int(steps[interval])), int(steps[interval])
+        status = torch.where(status == 0, _judged(system, after[..., :count, :]), status)
+        reached = reached + (status == 0)
+        counts, flowed = torch.where(status[..., None, None] == 0, after, crossing.before).split([count, len(system.flows)], -2)
+        states.append(counts)
+        flows.append(flowed)
+        taken.append(needed)
+    for value in inputs.values():
+        if value.requires_grad:  # a failed draw's NaN must not reach a value that it shares with other draws
+            value.register_hook(lambda bar: bar if bar is None else torch.where(status[..., None] == 0, bar, 0))
+    return Run(torch.stack(states, -3), torch.stack(flows, -3)[..., 1:, :, :], status, reached, np.array(taken[1:], dtype=np.intp), inputs)
+
+
+def _dynamics(system: System, inputs: Mapping[Expr, Tensor], tensors: Tensors) -> Callable[[float], Slope]:
+    roots = [*system.change, *system.flows.values()]
+    invariants = invariants_of(roots)
+    fixed = dict(zip(invariants, tensors.evaluate(invariants, inputs), strict=True))
+    states = [state(index) for index in range(len(system.initial))]
+    program = Program(roots, [*fixed, *states, TIME, HELD_TIME], tensors)
+
+    def slope_at(held: float) -> Slope:
+        given = fixed | {HELD_TIME: tensors.array(held)}
+
+        def slope(t: Tensor, y: Tensor) -> Tensor:
+            rows = y.unbind(-2)
+            values = program(given | dict(zip(states, rows, strict=False)) | {TIME: t})
+            return torch.stack(torch.broadcast_tensors(*values, rows[0])[:-1], -2)
+
+        return slope
+
+    return slope_at
+
+
+def _judged(system: System, counts: Tensor) -> Tensor:
+    counts = counts.detach().flatten(-2)
+    negative = (counts < -NEGLIGIBLE * system.people).any(-1) * int(Status.NEGATIVE)
+    return torch.where(counts.isfinite().all(-1), negative, int(Status.UNSOLVED))
+
+
+@dataclass(frozen=True)
+class _Crossing:
+    """The way across one interval between marks."""
+
+    slope: Slope
+    before: Tensor
+    start: float
+    end: float
+
+    def in_steps(self, steps: int) -> Tensor:
+        grid = torch.linspace(self.start, self.end, steps + 1, dtype=torch.float64, device=self.before.device)
+        options = {"grid_constructor": lambda *_: grid}
+        return odeint(self.slope, self.before, grid[[0, -1]], method="rk4", options=options)[-1]
+
+    def within(self, tolerance: Tolerance, people: float, count: int, alive: Tensor, steps: int) -> tuple[Tensor, int]:
+        """Doubles the steps until that changes no living draw. Draws that never settle come back as NaN."""
+        with torch.no_grad():
+            alive = alive & self.slope(self.before.new_tensor(self.start), self.before).isfinite().flatten(-2).all(-1)
+            coarse = self.in_steps(steps)
+        while True:
+            fine = self.in_steps(2 * steps)
+            one, other = coarse.detach()[..., :count, :], fine.detach()[..., :count, :]
+            allowed = tolerance.relative * (torch.minimum(one.abs(), other.abs()) + tolerance.floor * people)
+            settled = ((one - other).abs() <= allowed * steps).flatten(-2).all(-1)  # the tolerance is for each step
+            if (settled | ~alive).all() or steps >= tolerance.most_steps_a_day * max(self.end - self.start, 1):
+                return torch.where(settled[..., None, None], fine, torch.nan), steps
+            coarse, steps = fine, 2 * steps
+
+
+def read_out(system: System, readout: Readout, run: Run) -> list[Tensor]:
+    """A stream's mean and arguments, each (..., report, unit)."""
+    tensors = Tensors(run.states.device)
+    given = {leaf: value.unsqueeze(-2) for leaf, value in run.inputs.items()}
+    given |= dict.fromkeys((TIME, HELD_TIME), tensors.array(system.marks[readout.at, None]))
+    given |= {leaf: run.states[..., readout.at, leaf.payload, :] for leaf in nodes_of("state", *readout.outputs)}
+    lengths = readout.last - readout.first
+    reports = np.repeat(np.arange(len(lengths)), lengths)
+    intervals = np.arange(len(reports)) + np.repeat(readout.last - np.cumsum(lengths), lengths)
+    zeros = run.states.new_zeros(*run.status.shape, len(lengths), system.size)
+    for index, leaf in enumerate(system.flows):
+        given[leaf] = zeros.index_add(-2, tensors.indices(reports), run.flows[..., intervals, index, :])
+    return [each.expand_as(zeros)[..., readout.strata] for each in tensors.evaluate(readout.outputs, given)]

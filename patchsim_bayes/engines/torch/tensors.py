@@ -1,0 +1,66 @@
+"""Expressions on tensors: float64, on whatever device the caller's tensors are."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from patchsim_bayes.model.coupling import Matrix
+from patchsim_bayes.model.evaluation import Program, array_function, evaluate
+from patchsim_bayes.model.expression import ONE, Expr, apply, node
+from patchsim_bayes.model.functions import FUNCTIONS
+
+_DENSE_UP_TO = 500  # strata
+
+
+class Tensors:
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+
+    @classmethod
+    def like(cls, tensors: Iterable[Tensor]) -> "Tensors":
+        return cls(next((each.device for each in tensors), torch.get_default_device()))
+
+    def array(self, values: Any) -> Tensor:
+        return torch.as_tensor(values, dtype=torch.float64, device=self.device)
+
+    def indices(self, values: Any) -> Tensor:
+        return torch.as_tensor(values, dtype=torch.long, device=self.device)
+
+    def function(self, op: str) -> Callable[..., Tensor]:
+        path = FUNCTIONS[op].torch
+        return partial(_ThroughSciPy.apply, op) if path is None else attrgetter(path)(torch)
+
+    def product(self, matrix: Matrix) -> Callable[[Tensor], Tensor]:
+        def widened(values: Tensor) -> Tensor:
+            return values if values.shape[-1:] == (matrix.size,) else values.expand(*values.shape[:-1], matrix.size)
+
+        if matrix.size <= _DENSE_UP_TO:
+            transposed = self.array(matrix.sparse.toarray().T)
+            return lambda values: widened(values) @ transposed
+        rows, columns, weights = self.indices(matrix.rows), self.indices(matrix.columns), self.array(matrix.weights)
+        return lambda values: torch.zeros_like(widened(values)).index_add(-1, rows, weights * widened(values)[..., columns])
+
+    def evaluate(self, roots: Iterable[Expr], given: Mapping[Expr, Tensor]) -> list[Tensor]:
+        return Program(roots, given, self)(given)
+
+
+class _ThroughSciPy(torch.autograd.Function):
+    """For the incomplete gamma and beta functions, which torch lacks or cannot differentiate in their shapes."""
+
+    @staticmethod
+    def forward(ctx: Any, op: str, *args: Tensor) -> Tensor:
+        ctx.op = op
+        ctx.save_for_backward(*args)
+        return args[0].new_tensor(np.asarray(array_function(op)(*(arg.detach().cpu().numpy() for arg in args))))
+
+    @staticmethod
+    def backward(ctx: Any, *adjoints: Tensor) -> tuple[Tensor | None, ...]:
+        (adjoint,), args = adjoints, ctx.saved_tensors
+        given = {node("argument", payload=index): arg.detach().cpu().numpy() for index, arg in enumerate(args)}
+        partials = evaluate(FUNCTIONS[ctx.op].pullback(ONE, apply(ctx.op, *given), *given), given)
+        return None, *((adjoint * adjoint.new_tensor(each)).sum_to_size(arg.shape) for each, arg in zip(partials, args, strict=True))

@@ -1,0 +1,17 @@
+"""What the machine can be asked for."""
+
+import os
+
+from patchsim_bayes.errors import InputError
+
+MAX_ARRAY_GIB = 8
+
+
+def check_memory(floats: float, what: str) -> None:
+    if (needed := 8 * floats / 2**30) > MAX_ARRAY_GIB:
+        cause = f"{what} would need {needed:,.0f} GiB of memory, and the limit is {MAX_ARRAY_GIB}."
+        raise InputError("", cause, "Use fewer patches, days or draws.")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
