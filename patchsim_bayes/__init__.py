@@ -1,1 +1,25 @@
+"""Bayesian calibration and forecasting for metapopulation epidemic models."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from patchsim_bayes.errors import InputError
+    from patchsim_bayes.outputs.trajectory import Trajectory
+    from patchsim_bayes.result import Result, open_result
+    from patchsim_bayes.study import Study, load
+
+__all__ = ["InputError", "Result", "Study", "Trajectory", "load", "open_result"]
+
+# Imported on first use, so that `--help` is instant.
+_HOMES = {"InputError": "errors", "Trajectory": "outputs.trajectory", "Result": "result", "open_result": "result"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'study')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -2,6 +2,9 @@
 
 import logging
 import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 logger = logging.getLogger("patchsim_bayes")
@@ -39,6 +42,19 @@ class Notices:
     def announce(self) -> None:
         for text, level in self._entries.items():
             logger.log(level, text)
+
+
+class Stopwatch:
+    """Where the time went, in seconds by stage."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.seconds[stage] = round(self.seconds.get(stage, 0) + time.perf_counter() - started, 3)
 
 
 def _in_notebook() -> bool:

@@ -77,7 +77,9 @@ def assemble(
         pairs = zip(reports, operators, strict=True)
         model = with_streams(model, [(each, completed(operator, each, model, notices)) for each, operator in pairs])
         check_uses(model)
-    check_priors_are_used(model, [*model.dynamics, *(part for each in model.streams for part in (each.mean, *each.args))])
+    check_priors_are_used(
+        model, [*model.dynamics, *(part for each in model.streams for part in (each.mean, *each.args))]
+    )
     system = build_system(model)
     check_values(system)
     advise(system, patches, notices)
@@ -98,7 +100,9 @@ def _with_patch_values(model: Model, patches: Patches, observed: Iterable[Placed
         if text in parameters or text in model.priors:
             continue
         if text not in used:
-            raise InputError(places[text], f"{quoted(text)} is not a parameter.", nearest(text, parameters) or "Remove it.")
+            raise InputError(
+                places[text], f"{quoted(text)} is not a parameter.", nearest(text, parameters) or "Remove it."
+            )
         if len(left := np.flatnonzero(sum(each.mask for each in overrides) == 0)):
             cause = f"{quoted(text)} has no value in patch {quoted(model.strata.label(left[0]))}."
             raise InputError(places[text], cause, "Give the other patches' value under Parameters.")

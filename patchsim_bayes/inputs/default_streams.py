@@ -37,7 +37,9 @@ def with_reporting_priors(model: Model, written_operators: list[Operator], repla
     defaulted = {reporting} if any(each.mean is None for each in written_operators) else set()
     defaulted |= {dispersion} if any(each.likelihood is None for each in written_operators) else set()
     if replace_numbers:
-        defaulted |= model.names_behind(*(part for each in written_operators for part in (each.mean, *each.args) if part))
+        defaulted |= model.names_behind(
+            *(part for each in written_operators for part in (each.mean, *each.args) if part)
+        )
     priors = dict(model.priors)
     for text, prior in ((reporting, REPORTING_PRIOR), (dispersion, DISPERSION_PRIOR)):
         value = model.parameters.get(text)

@@ -67,7 +67,9 @@ def _regularity(lines: list[str], separator: str) -> tuple[int, int]:
 
 def _header_of(rows: list[list[str]], source: str) -> int:
     """The first row that has as many cells filled as a row of data usually has, and is no comment."""
-    filled = [0 if row and row[0].startswith(("#", "sep=")) else sum(bool(cell.strip()) for cell in row) for row in rows]
+    filled = [
+        0 if row and row[0].startswith(("#", "sep=")) else sum(bool(cell.strip()) for cell in row) for row in rows
+    ]
     if not any(filled):
         raise InputError(source, "the file is empty.", "A table needs a header and at least one row.")
     counts = Counter(filter(None, filled))

@@ -21,7 +21,10 @@ def read_network(config: Fields, patches: Patches, sources: Sources, notices: No
     if "NetworkFile" not in config:
         return None
     table = sources.table(config["NetworkFile"], ("source", "target", "weight", "day", "direction", "normalize"))
-    ends = {table.column(role): table.lookup(table.column(role), patches.strata.patches, patches.source) for role in ("source", "target")}
+    ends = {
+        table.column(role): table.lookup(table.column(role), patches.strata.patches, patches.source)
+        for role in ("source", "target")
+    }
     weights = table.numbers(table.column("weight"))
     if day := table.find("day"):
         later = "is after day 0, and this version does not support changing networks yet."

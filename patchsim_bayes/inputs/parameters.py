@@ -22,7 +22,9 @@ def read_overrides(setting: Setting, patches: Patches) -> tuple[dict[str, tuple[
         patch = patches.position(fields["patch"], fields["patch"].text())
         for text, each in fields["parameters"].entries().items() if "parameters" in fields else ():
             if patch in given.setdefault(each.identifier(text), {}):
-                each.fail(f"patch {quoted(fields['patch'].text())} already has a value of {text}.", "Keep one of the two.")
+                each.fail(
+                    f"patch {quoted(fields['patch'].text())} already has a value of {text}.", "Keep one of the two."
+                )
             given[text][patch] = each.expression()
             places.setdefault(text, each.place)
     return {text: patches.overrides(values) for text, values in given.items()}, places
@@ -59,7 +61,9 @@ def read_distribution(setting: Setting, families: dict[str, tuple[str, ...]]) ->
     """`families` gives the names of each family's arguments."""
     family, args = parse_call(setting.text("a distribution"), setting.place)
     if family not in families:
-        setting.fail(f"{quoted(family)} is not a choice here.", f"{nearest(family, families)}There are {listed(families)}.")
+        setting.fail(
+            f"{quoted(family)} is not a choice here.", f"{nearest(family, families)}There are {listed(families)}."
+        )
     if len(args) != len(families[family]):
         setting.fail(f"{family} is given {len(args)} argument(s).", f"Write {family}({listed(families[family])}).")
     return family, args

@@ -1,6 +1,7 @@
 """A config and its tables, read into a model and its options."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -10,16 +11,17 @@ from patchsim_bayes.inputs.assembly import assemble
 from patchsim_bayes.inputs.options import Inference, read_horizon, read_time_step, read_times
 from patchsim_bayes.inputs.patches import Patches, read_patches
 from patchsim_bayes.inputs.reports import Reports, read_reports
-from patchsim_bayes.inputs.setting import from_python
+from patchsim_bayes.inputs.setting import Setting, from_python
 from patchsim_bayes.inputs.sources import Sources
 from patchsim_bayes.inputs.text import decode, read_bytes
-from patchsim_bayes.inputs.yaml_config import MAX_BYTES, read_yaml
+from patchsim_bayes.inputs.yaml_config import MAX_BYTES, read_yaml, write_yaml
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.defaults import with_default_priors
 from patchsim_bayes.model.description import Model
 
 Config = str | PathLike[str] | Mapping[str, Any]
 
+STORED_CONFIG = "config.yaml"
 _KEYS = (
     *("ModelName", "OutputDir", "InteractionUnits", "PatchFile", "Population", "compartments", "SeedFile", "Initial"),
     *("Parameters", "PatchParameters", "Transitions", "NetworkFile", "Coupling"),
@@ -32,16 +34,10 @@ _LATER = ("Covariates", "Distances", "GroupFile", "InteractionFile", "Continuous
 class Project:
     """Each part is read when it is first asked for, so that `data` needs no model."""
 
-    def __init__(self, config: Config, sources: Sources | None = None) -> None:
-        """`sources` stands in for the config's folder."""
-        if isinstance(config, Mapping):
-            self.root, self.folder, self.stem = from_python(config), Path(), "study"
-        else:
-            path = Path(config)
-            text = decode(read_bytes(path, "", MAX_BYTES), str(path))
-            self.root, self.folder, self.stem = read_yaml(text, str(path)), path.parent, path.stem
+    def __init__(self, root: Setting, folder: Path, stem: str, sources: Sources) -> None:
+        self.root, self.folder, self.stem = root, folder, stem
         self.config = self.root.fields((*_KEYS, *_PATCHSIM_ONLY), _LATER)
-        self.sources, self.notices = sources or Sources(self.folder), Notices()
+        self.sources, self.notices = sources, Notices()
         self.title = self.config["ModelName"].text() if "ModelName" in self.config else self.stem
         self.inference = Inference().changed_by(self.config["Inference"]) if "Inference" in self.config else Inference()
         self.horizon = read_horizon(self.config.get("Forecast"))
@@ -77,3 +73,23 @@ class Project:
         if "Priors" in self.config and self.config["Priors"].entries():
             return self.model
         return with_default_priors(self.model, self.root.source)
+
+    def stored(self, inference: Inference) -> dict[str, bytes]:
+        """Files that make a project of their own, which fits the same way wherever it is put."""
+        config = {key: self.sources.portable(each) for key, each in self.config.items() if key != "OutputDir"}
+        config |= {"ModelName": self.title, "Inference": asdict(inference), "Forecast": {"horizon": int(self.horizon)}}
+        return {STORED_CONFIG: write_yaml(config).encode(), **self.sources.files}
+
+
+def read_project(config: Config) -> Project:
+    if isinstance(config, Mapping):
+        return Project(from_python(config), Path(), "study", Sources(Path()))
+    path = Path(config)
+    root = read_yaml(decode(read_bytes(path, "", MAX_BYTES), str(path)), str(path))
+    return Project(root, path.parent, path.stem, Sources(path.parent))
+
+
+def restore_project(files: Mapping[str, bytes]) -> Project:
+    return Project(
+        read_yaml(decode(files[STORED_CONFIG], STORED_CONFIG), STORED_CONFIG), Path(), "study", Sources(files)
+    )

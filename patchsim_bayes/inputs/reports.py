@@ -50,7 +50,9 @@ def _reports(text: str, table: Table, patches: Patches, notices: Notices) -> Rep
     table, stamps = table.rows(keep), stamps[keep]
     per, unit, keys = _units(table, patches)
     column = _value_column(text, table, [when, *keys])
-    table.refuse_repeats({when: stamps, **keys}, "Keep one row, or select rows with `where`, or name the `patch` column.")
+    table.refuse_repeats(
+        {when: stamps, **keys}, "Keep one row, or select rows with `where`, or name the `patch` column."
+    )
     values = table.numbers(column, missing=True, negative=True)
     if not _may_be_negative(table) and (negative := values < 0).any():
         notices.warn(
@@ -59,14 +61,26 @@ def _reports(text: str, table: Table, patches: Patches, notices: Notices) -> Rep
         )
         values[negative] = np.nan
     if np.isnan(values).all():
-        raise InputError(table.source, f"the column {quoted(column)} has no values.", "Name the right one with `value`.")
+        raise InputError(
+            table.source, f"the column {quoted(column)} has no values.", "Name the right one with `value`."
+        )
     if not keys and patches.strata.size > 1:
         notices.note(f"{table.source} has no patch column, so it is read as the total over all patches.")
     rows = np.lexsort((stamps, unit))
     rows = rows[~np.isnan(values[rows])]
     weekly = dated and all(map(is_week, table.cells[when].unique()))
     return Reports(
-        text, table.rows(rows), column, when, dated, per, unit[rows], stamps[rows], values[rows], np.unique(stamps), weekly
+        text,
+        table.rows(rows),
+        column,
+        when,
+        dated,
+        per,
+        unit[rows],
+        stamps[rows],
+        values[rows],
+        np.unique(stamps),
+        weekly,
     )
 
 
@@ -108,5 +122,5 @@ def _value_column(text: str, table: Table, taken: list[str]) -> str:
         others = [each for each in others if table.options["likelihood"].text().lower() != f"binomial({each.lower()})"]
     if len(others) != 1:
         cause = f"any of {listed(map(quoted, others))} could hold the values." if others else "no column holds values."
-        raise InputError(table.source, cause, f"Name the column with `value: COLUMN` under {table.setting.path}.")
+        raise InputError(table.source, cause, f"To name the column, {table.how_to_add('value: COLUMN')}.")
     return table.named(others[0]) or others[0]

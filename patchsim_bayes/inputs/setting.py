@@ -141,7 +141,9 @@ def from_python(config: Mapping[str, Any]) -> Setting:
         if depth > MAX_DEPTH or count > MAX_VALUES:
             raise InputError("config", "it is nested too deeply or is too large.", "Put long lists in tables.")
         if isinstance(value, Mapping):
-            entries = {str(key).strip(): convert(each, child_path(path, str(key)), depth + 1) for key, each in value.items()}
+            entries = {
+                str(key).strip(): convert(each, child_path(path, str(key)), depth + 1) for key, each in value.items()
+            }
             if len(entries) < len(value):
                 raise InputError(f"config, {path}", "two keys are the same text.", "Keep one of the two.")
             return Setting(entries, "config", None, path)
@@ -150,7 +152,9 @@ def from_python(config: Mapping[str, Any]) -> Setting:
         if value is None or isinstance(value, pd.DataFrame):
             return Setting(value, "config", None, path)
         if not isinstance(value, str | int | float | np.generic | np.ndarray | datetime.date | os.PathLike):
-            raise InputError(f"config, {path}", f"found a {type(value).__name__}.", "Give text, a number or a DataFrame.")
+            raise InputError(
+                f"config, {path}", f"found a {type(value).__name__}.", "Give text, a number or a DataFrame."
+            )
         return Setting(str(value), "config", None, path)
 
     return convert(config, "", 0)

@@ -1,7 +1,7 @@
 """Opens the tables that a config names, and keeps what was read so that a result can carry its own inputs."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,8 @@ _NOT_YET = (".xlsx", ".xls", ".xlsm", ".ods", ".parquet")
 
 
 class Sources:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path | Mapping[str, bytes]) -> None:
+        """A stored result gives its files by name, in place of a folder."""
         self._folder = folder
         self.files: dict[str, bytes] = {}  # by the name that each has in a stored result
         self._stored_as: dict[int, str] = {}
@@ -41,6 +42,10 @@ class Sources:
             named_index = any(level is not None for level in file.value.index.names)
             raw, source = file.value.to_csv(index=named_index).encode(), f"the DataFrame for {file.path}"
             stem = file.path
+        elif not isinstance(self._folder, Path):
+            if (source := file.text()) not in self._folder:
+                file.fail(f"the result holds no table {quoted(source)}.", "Fit again, or restore the result.")
+            raw, stem = self._folder[source], Path(source).stem
         else:
             source = file.text("a file's path, or a mapping with `file`")
             path = self._folder / Path(source.replace("\\", "/")).expanduser()

@@ -44,7 +44,9 @@ def read_operator(reports: Reports) -> Operator:
     else:
         setting.fail("the trials are an expression.", "Give a column of the file, or a number.")
     table.refuse(trials != np.round(trials), reports.column, "has trials that are not whole.", "Round them.")
-    table.refuse(reports.values > trials, reports.column, "is more than the number of trials.", "Correct one of the two.")
+    table.refuse(
+        reports.values > trials, reports.column, "is more than the number of trials.", "Correct one of the two."
+    )
     return replace(operator, likelihood=family, trials=trials)
 
 
@@ -85,7 +87,7 @@ def _period(reports: Reports, has_flows: bool) -> float:
     gaps = np.round(np.diff(reports.listed_stamps), 9)
     if len(within_unit) and not np.isin(reports.listed_stamps, reports.stamps, invert=True).any():
         gaps = gaps if within_unit.min() == gaps.min() else within_unit  # patches may report on different days
-    remedy = f"Give it in days, such as `period: 7`, under {table.setting.path}."
+    remedy = f"To give it in days, {table.how_to_add('period: 7')}."
     if not len(gaps):
         if has_flows:
             raise InputError(table.source, "one date does not show how long a reporting period is.", remedy)
@@ -97,7 +99,9 @@ def _period(reports: Reports, has_flows: bool) -> float:
     if has_flows and spacings[0] < usual:
         later = reports.listed_stamps[np.argmin(np.diff(reports.listed_stamps)) + 1]
         row = int(np.argmin(np.abs(reports.stamps - later)))
-        cause = f"rows are usually {usual:g} days apart, but some, as here, only {spacings[0]:g}: the period is unclear."
+        cause = (
+            f"rows are usually {usual:g} days apart, but some, as here, only {spacings[0]:g}: the period is unclear."
+        )
         table.fail(row, cause, remedy)
     return usual
 
@@ -109,7 +113,7 @@ def _stream(
     table, when, values = reports.table, reports.stamp_column, reports.values
     times = reports.stamps - (start.toordinal() if start and reports.dated else 0)
     origin = f"StartDate {start}" if reports.dated else "t = 0"
-    remedy = f"Leave it out with `since` under {table.setting.path}" + (", or start earlier." if reports.dated else ".")
+    remedy = f"To leave it out, {table.how_to_add('since: ...')}." + " Or set an earlier StartDate." * reports.dated
     table.refuse(times + min(lead - period, 0) * has_flows < -1e-9, when, f"reaches back before {origin}.", remedy)
     table.refuse(times > MAX_DAYS, when, f"is over {MAX_DAYS:,} days after {origin}.", "Check the dates.")
     likelihood, named = LIKELIHOODS[operator.likelihood], quoted(operator.likelihood)

@@ -54,6 +54,11 @@ class Table:
             row = int(np.argmax(faults))
             self.fail(row, f"{column} {quoted(self.cells[column].iloc[row])} {cause}", remedy)
 
+    def how_to_add(self, option: str) -> str:
+        if isinstance(self.setting.value, str):
+            return f"write `{{file: {self.source}, {option}}}` for {self.setting.path}"
+        return f"add `{option}` under {self.setting.path}"
+
     def named(self, wanted: str, besides: Sequence[str] = ()) -> str | None:
         """The column of this name, in any letter case, unless it is exactly one of the names `besides`."""
         columns = [each for each in self.cells.columns if each == wanted or each not in besides]
@@ -66,7 +71,9 @@ class Table:
         """The column that a setting names."""
         wanted = wanted or setting.text("a column's name")
         if (column := self.named(wanted)) is None:
-            setting.fail(f"{self.source} has no column {quoted(wanted)}.", nearest(wanted, self.cells) + self._columns())
+            setting.fail(
+                f"{self.source} has no column {quoted(wanted)}.", nearest(wanted, self.cells) + self._columns()
+            )
         return column
 
     def find(self, role: str) -> str | None:
@@ -74,7 +81,7 @@ class Table:
 
     def column(self, role: str) -> str:
         if (column := self.find(role)) is None:
-            remedy = f"{self._columns()} Name the right one with `{role}: COLUMN` under {self.setting.path}."
+            remedy = f"{self._columns()} To name the right one, {self.how_to_add(f'{role}: COLUMN')}."
             raise InputError(self.source, f"there is no column {quoted(role)}.", remedy)
         return column
 
@@ -121,7 +128,7 @@ class Table:
             typed = self.cells[column].iloc[row]
             padded = [each for each in known if each.lstrip("0") == typed.lstrip("0")]
             hint = f"Did you mean {quoted(padded[0])}? " if padded else nearest(typed, known)
-            leave = f"To leave it out, add `exclude: [{typed[:80]}]` under {self.setting.path}."
+            leave = f"To leave it out, {self.how_to_add(f'exclude: [{typed[:80]}]')}."
             remedy = hint + (leave if kind == "patch" else "") if typed else f"Fill in the row's {kind}."
             self.fail(row, f"{kind} {quoted(typed)} is not in {home}.", remedy)
         return found

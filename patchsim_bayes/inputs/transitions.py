@@ -28,11 +28,15 @@ def read_transitions(setting: Setting, compartments: tuple[str, ...]) -> dict[Tr
     for text, entry in setting.entries().items():
         source, target = read_arrow(entry, text, compartments)
         if seen.setdefault((source, target), text) != text:
-            entry.fail(f"{quoted(text)} repeats {quoted(seen[source, target])}.", "Add the two rates in one expression.")
+            entry.fail(
+                f"{quoted(text)} repeats {quoted(seen[source, target])}.", "Add the two rates in one expression."
+            )
         stated = isinstance(entry.value, dict)
         fields = entry.fields(("rate", "flow")) if stated else {"rate" if source else "flow": entry}
         if len(fields) != 1:
-            entry.fail("it needs either a rate or a flow.", 'Write {rate: "..."} per capita, or {flow: "..."} in people.')
+            entry.fail(
+                "it needs either a rate or a flow.", 'Write {rate: "..."} per capita, or {flow: "..."} in people.'
+            )
         ((kind, value),) = fields.items()
         if kind == "rate" and source is None:
             entry.fail("an inflow has no source for a per-capita rate.", 'Write {flow: "..."}, in people a day.')

@@ -28,7 +28,9 @@ def check_names(model: Model, expressions: Iterable[Placed], also_known: Iterabl
     for expression, place in expressions:
         for text in names_in(expression):
             if text not in known:
-                remedy = f"{nearest(text, sorted(known))}A new name needs a value under Parameters, or a prior under Priors."
+                remedy = (
+                    f"{nearest(text, sorted(known))}A new name needs a value under Parameters, or a prior under Priors."
+                )
                 raise InputError(place, f"{quoted(text)} is not a known name.", remedy)
         for call in nodes_of("flow", expression):
             if tuple(arg.payload if arg.op == "name" else "" for arg in call.args) not in moves:
@@ -44,8 +46,12 @@ def check_definitions(model: Model) -> None:
         if text == "t" or text in _AXES:
             raise InputError(place, f"the name {quoted(text)} is reserved.", "Rename it.")
         if text in model.priors and text in model.parameters and model.parameters[text].op != "constant":
-            cause = f"{quoted(text)} has a prior, but Parameters derives it as {quoted(written(model.parameters[text]))}."
-            raise InputError(place, cause, "Put priors on the names that it is derived from, or remove that definition.")
+            cause = (
+                f"{quoted(text)} has a prior, but Parameters derives it as {quoted(written(model.parameters[text]))}."
+            )
+            raise InputError(
+                place, cause, "Put priors on the names that it is derived from, or remove that definition."
+            )
     try:
         model.in_dependency_order()
     except CycleError as error:

@@ -1,5 +1,8 @@
 """YAML text to settings. Nothing is constructed from tags, and aliases are expanded within a budget."""
 
+import re
+from typing import Any
+
 import yaml
 
 from patchsim_bayes.errors import InputError, quoted
@@ -19,12 +22,32 @@ def read_yaml(text: str, source: str) -> Setting:
         mark = error.problem_mark or error.context_mark
         cause = ", ".join(part for part in (error.context, error.problem) if part)
         remedy = "Indent with spaces, close every bracket, and put expressions in quotes."
-        raise InputError(f"{source}, line {mark.line + 1 if mark else 1}", f"not valid YAML: {cause}.", remedy) from None
+        raise InputError(
+            f"{source}, line {mark.line + 1 if mark else 1}", f"not valid YAML: {cause}.", remedy
+        ) from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:
         raise InputError(source, f"not valid YAML: {str(error).splitlines()[0]}.", "Remove that character.") from None
     if not isinstance(root, yaml.MappingNode):
-        raise InputError(source, "this is not a config.", "A config is a YAML mapping, with lines like `Population: 763`.")
+        raise InputError(
+            source, "this is not a config.", "A config is a YAML mapping, with lines like `Population: 763`."
+        )
     return _convert(root, source, None, "", 0)
+
+
+class _Dumper(yaml.SafeDumper):
+    """Leaves the quotes off text that every YAML reader would give back as the same number."""
+
+    def represent_str(self, data: str) -> yaml.ScalarNode:
+        if number := re.fullmatch(r"-?(?:0|[1-9][0-9]*)(\.[0-9]+)?", data):
+            return self.represent_scalar(_STANDARD + ("float" if number[1] else "int"), data)
+        return super().represent_str(data)
+
+
+_Dumper.add_representer(str, _Dumper.represent_str)
+
+
+def write_yaml(config: dict[str, Any]) -> str:
+    return yaml.dump(config, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=120)
 
 
 def _check_size(text: str, source: str) -> None:

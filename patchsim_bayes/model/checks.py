@@ -7,8 +7,9 @@ import numpy as np
 
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.model.evaluation import value_of
-from patchsim_bayes.model.expression import Expr, Floats, Varies, nodes_of, total
+from patchsim_bayes.model.expression import Expr, Floats, Varies, node, nodes_of, total
 from patchsim_bayes.model.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.streams import Stream
 from patchsim_bayes.model.system import System
 
 # A count is negative once it is below minus this share of the largest population.
@@ -54,8 +55,17 @@ def _requirements(system: System) -> Iterator[tuple[Expr, float, str, str, str]]
             yield count, below_zero, place, cause, "Lower the initial counts, or check the population."
     if model.compartments[0] in model.initial:
         cause = "more people start in the compartments than there are: the population less their sum is {value}."
-        spare, place = model.population - total(system.initial), model.places.get(f"Initial.{model.compartments[0]}", "")
-        yield spare, -1e-6 * system.people, place, cause, f"Leave out {model.compartments[0]}, so that it takes the rest."
+        spare, place = (
+            model.population - total(system.initial),
+            model.places.get(f"Initial.{model.compartments[0]}", ""),
+        )
+        yield (
+            spare,
+            -1e-6 * system.people,
+            place,
+            cause,
+            f"Leave out {model.compartments[0]}, so that it takes the rest.",
+        )
     for transition, flow in system.moving.items():
         cause = f"the flow {transition.label} is {{value}} at the start."
         yield flow, below_zero, transition.place, cause, "A rate must be finite, and 0 or more: check its parameters."
@@ -79,3 +89,20 @@ def check_differentiable(system: System) -> None:
             if fitted or (switch.varies & Varies.STATE and state_moves):
                 cause = f"step() of {listed(map(quoted, fitted)) or 'a compartment'} has no gradient to fit by."
                 raise InputError(place, cause, "Use a smooth switch, such as logistic((t - day) / width).")
+
+
+def impossible_row(stream: Stream, outputs: Floats, when: str) -> InputError | None:
+    """The first observed value that has no probability in any draw of the outputs, (draw, report, output, unit)."""
+    parameters = [*np.moveaxis(outputs[:, stream.report, :, stream.unit], (0, 2), (2, 0))]  # each (draw, row)
+    arrays = [stream.values, *parameters, *([] if stream.trials is None else [stream.trials])]
+    given = {node("argument", payload=index): each for index, each in enumerate(arrays)}
+    rows = np.flatnonzero(~np.isfinite(value_of(LIKELIHOODS[stream.likelihood].log_density(*given), given)).any(axis=0))
+    if not len(rows):
+        return None
+    row = rows[np.argmin(stream.lines[rows])]
+    place, value, mean = f"{stream.source}, line {stream.lines[row]}", stream.values[row], parameters[0][0, row]
+    if not parameters[0][:, row].any():
+        cause = f"the value is {value:g}, but the model's mean there is 0 {when}."
+        return InputError(place, cause, "Seed that patch under Initial, link it in the network, or start earlier.")
+    cause = f"the value {value:g} is impossible under {stream.likelihood} with a mean such as {mean:g}, {when}."
+    return InputError(place, cause, f"Check the mean and the likelihood at {stream.place}.")

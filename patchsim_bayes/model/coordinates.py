@@ -40,6 +40,7 @@ class Coordinates:
         self.system, self.layout = system, system.layout
         self.centring = np.zeros(self.layout.size) if centring is None else centring
         self.values: dict[Expr, Expr] = {}  # from each input to its value in terms of the coordinates
+        self.hierarchical: list[str] = []  # the names that centring applies to
         self._from_values: dict[str, Expr] = {}
         jacobians, densities = [], []
         central: dict[Expr, Floats] = {}
@@ -49,6 +50,7 @@ class Coordinates:
             m0, s0, central[leaf] = evaluate([location, scale, _constrained(prior, location)[0]], central)
             stretch, shift = scale, ZERO
             if (location.varies | scale.varies) & Varies.INPUT:
+                self.hierarchical.append(text)
                 c, m0, s0 = (constant(each, prior.per) for each in (self.layout.given(self.centring)[leaf], m0, s0))
                 stretch, shift = scale * exp(c * log(s0 / scale)), c * (m0 - location) / s0
             value, log_slope = _constrained(prior, location + stretch * (v + shift))
@@ -88,7 +90,9 @@ def _constrained(prior: Prior, u: Expr) -> tuple[Expr, Expr]:
     lower, upper = prior.bounds
     if lower is not None and upper is not None:
         size = apply("max", u, -u)
-        return lower + (upper - lower) * apply("logistic", u), log(upper - lower) - size - 2 * apply("log1p", exp(-size))
+        return lower + (upper - lower) * apply("logistic", u), log(upper - lower) - size - 2 * apply(
+            "log1p", exp(-size)
+        )
     if lower is not None:
         return lower + exp(u), u
     return (u, ZERO) if upper is None else (upper - exp(u), u)

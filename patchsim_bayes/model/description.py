@@ -1,7 +1,7 @@
 """The model as the user described it, with every convention already decided."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from graphlib import TopologicalSorter
 
@@ -78,9 +78,10 @@ class Model:
         uses = {text: names_in(*parts) for text, parts in definitions.items()}
         return [text for text in TopologicalSorter(uses).static_order() if text in definitions]
 
-    def names_behind(self, *roots: Expr) -> set[str]:
-        """The names in some expressions, and in those names' definitions in turn."""
-        definitions, found, pending = self.definitions, set(), names_in(*roots)
+    def names_behind(self, *roots: Expr, fitted: bool = True) -> set[str]:
+        """The names in some expressions, and in those names' definitions in turn, with or without the priors."""
+        definitions = (self if fitted else replace(self, priors={})).definitions
+        found, pending = set(), names_in(*roots)
         while pending:
             if (text := pending.pop()) not in found:
                 found.add(text)

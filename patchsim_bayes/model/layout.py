@@ -1,6 +1,7 @@
 """The one mapping between named values and the flat vector that engines and samplers use."""
 
 from collections.abc import Mapping
+from itertools import product
 from math import prod
 from typing import Any
 
@@ -40,6 +41,14 @@ class Layout:
             everywhere = np.broadcast_to(values[text], (*batch, self.strata.size))
             vectors[..., self.slices[text]] = everywhere[..., self.strata.first_of(per)]
         return vectors
+
+    def labels(self) -> list[str]:
+        """Such as `R0[North]`, for each place in the vector."""
+        return [
+            f"{text}[{','.join(unit)}]" if unit else text
+            for text, per in self.per.items()
+            for unit in product(*self.strata.axes(per).values())
+        ]
 
     def unpack(self, vectors: Floats) -> dict[str, Floats]:
         batch = vectors.shape[:-1]

@@ -124,7 +124,8 @@ def _sqrt(base: Expr) -> Expr:
 
 
 def _step(x: Expr) -> Expr:
-    held = x if x.varies & Varies.STATE else substitute(x, {TIME: HELD_TIME})
+    """A switch at a known time becomes a mark, so it can be read in the middle of each interval."""
+    held = x if x.varies & (Varies.STATE | Varies.INPUT) else substitute(x, {TIME: HELD_TIME})
     return where(apply("at_least", held, 0), 1, 0)
 
 

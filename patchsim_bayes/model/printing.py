@@ -1,6 +1,7 @@
-"""Expressions back to text that parses to the same thing."""
+"""Expressions back to text, with numbers to six digits."""
 
-from patchsim_bayes.model.expression import Expr, ordered
+from patchsim_bayes.model.expression import Expr, Varies, ordered
+from patchsim_bayes.model.priors import Prior
 
 _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(5)
 _INFIX = {"add": ("+", _SUM), "subtract": ("-", _SUM), "multiply": ("*", _PRODUCT), "divide": ("/", _PRODUCT)}
@@ -32,8 +33,15 @@ def written(root: Expr) -> str:
     return done[root][0]
 
 
+def written_prior(prior: Prior) -> str:
+    parts = [f"{prior.family}({', '.join(map(written, prior.args))})"]
+    parts += [f"{word} {written(bound)}" for word, bound in (("above", prior.lower), ("below", prior.upper)) if bound]
+    parts += [f"per {word}" for word, flag in (("patch", Varies.PATCH), ("group", Varies.GROUP)) if prior.per & flag]
+    return ", ".join(parts)
+
+
 def _number(number: Expr) -> tuple[str, int]:
     if number.op == "constant" and number.payload.ndim:
         return "(by patch)", _ATOM
     value = float(number.payload)
-    return f"{value:.10g}", _ATOM if value >= 0 else _SIGN
+    return f"{value:.6g}", _ATOM if value >= 0 else _SIGN

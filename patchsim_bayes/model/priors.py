@@ -195,7 +195,9 @@ class Prior:
     @property
     def must_be_positive(self) -> dict[str, Expr]:
         family = FAMILIES[self.family]
-        wanted = {label: arg for label, arg in zip(family.arguments, self.args, strict=True) if label in family.positive}
+        wanted = {
+            label: arg for label, arg in zip(family.arguments, self.args, strict=True) if label in family.positive
+        }
         lower, upper = self.bounds
         return wanted if lower is None or upper is None else {**wanted, "range": upper - lower}
 
@@ -208,7 +210,9 @@ class Prior:
                 return family.log_above(lower, *self.args)
             return ZERO if self.upper is None else family.log_below(upper, *self.args)
         # The two ends are measured in whichever tail is thinner, where their difference keeps its digits.
-        below, above = ([tail(end, *self.args) for end in (lower, upper)] for tail in (family.log_below, family.log_above))
+        below, above = (
+            [tail(end, *self.args) for end in (lower, upper)] for tail in (family.log_below, family.log_above)
+        )
         from_below = less(below[1], above[0])
         outer, inner = where(from_below, below[1], above[0]), where(from_below, below[0], above[1])
         return outer + apply("log1p", -exp(inner - outer))

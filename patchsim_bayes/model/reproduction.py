@@ -21,7 +21,9 @@ def basic_reproduction_number(system: System, vector: Floats, infection: Infecti
     names = system.model.compartments
     given = system.at_start(vector, list(_disease_free(system, vector, infection)))
     infected = [names.index(text) for text in infection.infected]
-    arrivals = [total(system.moving[each] for each in infection.transitions if each.target == names[i]) for i in infected]
+    arrivals = [
+        total(system.moving[each] for each in infection.transitions if each.target == names[i]) for i in infected
+    ]
     leaves = [state(index) for index in infected]
     new = _jacobian(arrivals, leaves, given, system.size)
     leaving = new - _jacobian([system.change[index] for index in infected], leaves, given, system.size)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -59,14 +60,25 @@ class System:
 
     def initial_counts(self, vector: Floats) -> Floats:
         """(compartment, stratum)"""
-        return np.array([np.broadcast_to(each, self.size) for each in evaluate(self.initial, self.layout.given(vector))])
+        return np.array(
+            [np.broadcast_to(each, self.size) for each in evaluate(self.initial, self.layout.given(vector))]
+        )
+
+    def per(self, derived: Expr) -> Varies:
+        """What a derived parameter differs by."""
+        return derived.varies & Varies.STRATUM if self.size > 1 else Varies.NEVER
+
+    @cached_property
+    def named_layout(self) -> Layout:
+        """Of the inputs followed by the parameters derived from them."""
+        return Layout(
+            self.model.strata, self.layout.per | {text: self.per(each) for text, each in self.derived.items()}
+        )
 
     def named(self, vectors: Floats) -> tuple[Layout, Floats]:
-        """Inputs together with the parameters derived from them."""
         every = {text: self.layout.leaf(text) for text in self.layout.per} | dict(self.derived)
-        layout = Layout(self.model.strata, {text: value.varies & Varies.STRATUM for text, value in every.items()})
-        values = evaluate(every.values(), self.layout.given(vectors))
-        return layout, layout.from_strata(dict(zip(every, values, strict=True)), vectors.shape[:-1])
+        values = dict(zip(every, evaluate(every.values(), self.layout.given(vectors)), strict=True))
+        return self.named_layout, self.named_layout.from_strata(values, vectors.shape[:-1])
 
     def prior_quantiles(self, levels: Floats) -> Floats:
         """Inputs at these levels of their priors, each given its parents. Uniform levels give prior draws."""
@@ -112,7 +124,11 @@ def build_system(model: Model, times: ArrayLike = (), inputs: Mapping[str, Varie
     return System(
         model=model,
         layout=layout,
-        priors={text: model.priors[text].mapped(resolver.static) for text in model.in_dependency_order() if text in model.priors},
+        priors={
+            text: model.priors[text].mapped(resolver.static)
+            for text in model.in_dependency_order()
+            if text in model.priors
+        },
         derived={text: value for text, value in derived.items() if value.varies & ~Varies.STRATUM == Varies.INPUT},
         initial=resolver.initial,
         moving=moving,

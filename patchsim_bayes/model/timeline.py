@@ -16,7 +16,7 @@ _SCANS_A_DAY = 16
 def marks_for(times: Iterable[ArrayLike], dynamics: Iterable[Expr]) -> Floats:
     wanted = np.concatenate([[0.0], *(np.ravel(each) for each in times)])
     switches = [each.args[0] for each in nodes_of("at_least", *dynamics)]
-    timed = [x for x in switches if x.varies & Varies.TIME and not x.varies & (Varies.STATE | Varies.INPUT)]
+    timed = [x for x in switches if nodes_of("held_time", x) and not x.varies & (Varies.STATE | Varies.INPUT)]
     jumps = np.concatenate([[], *(_crossings(x, wanted.max()) for x in timed)])
     return np.unique(np.round(np.concatenate([wanted, jumps[(jumps > 0) & (jumps < wanted.max())]]), _DECIMALS))
 
@@ -41,6 +41,8 @@ def _bisected(x: Expr, scans: Floats) -> Floats:
     low, high = scans[before], scans[before + 1]
     for _ in range(45 if len(before) else 0):
         middle = 0.5 * (low + high)
-        unchanged = (value_of(x, {HELD_TIME: middle[:, None]}) >= 0)[np.arange(len(low)), stratum] == on[before, stratum]
+        unchanged = (value_of(x, {HELD_TIME: middle[:, None]}) >= 0)[np.arange(len(low)), stratum] == on[
+            before, stratum
+        ]
         low, high = np.where(unchanged, middle, low), np.where(unchanged, high, middle)
     return high

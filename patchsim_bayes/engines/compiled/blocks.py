@@ -51,7 +51,9 @@ class Blocks:
         self.prepare = Block(prepared, inputs, self.constants)
 
         readable = [*states, *system.flows]
-        self.sources = [[row for row, leaf in enumerate(readable) if leaf in ordered(each.outputs)] for each in system.readouts]
+        self.sources = [
+            [row for row, leaf in enumerate(readable) if leaf in ordered(each.outputs)] for each in system.readouts
+        ]
         self.readouts = [
             Block(each.outputs, [readable[row] for row in rows], self.invariants)
             for each, rows in zip(system.readouts, self.sources, strict=True)

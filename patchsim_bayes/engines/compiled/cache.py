@@ -27,7 +27,11 @@ _lock = threading.RLock()
 @cache
 def cache_folder() -> Path:
     """Named for this engine's own source, because Numba notices a change only in the file that it compiles."""
-    own = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].glob("**/*.py")) if "torch" not in path.parts[-2:])
+    own = b"".join(
+        path.read_bytes()
+        for path in sorted(Path(__file__).parents[1].glob("**/*.py"))
+        if "torch" not in path.parts[-2:]
+    )
     edition = hashlib.sha256(own + f"{numba.__version__} {sys.version}".encode()).hexdigest()[:12]
     root = Path(os.environ.get("PATCHSIM_BAYES_CACHE") or user_cache_path("patchsim-bayes"))
     try:
@@ -53,19 +57,16 @@ def _cached_here() -> Iterator[None]:
             numba.config.CACHE_DIR = before
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """A fixed loop, which runs with the GIL released."""
-    with _cached_here():
-        return numba.njit(nogil=True, **_OPTIONS)(function)
-
-
 def helper(function: Callable[..., Any]) -> Any:
-    """Part of a kernel, which is compiled and cached within it."""
+    """A function that is compiled and cached as part of its callers."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **(_OPTIONS | {"cache": False}))(function)
 
 
 def callback(function: Callable[..., Any], signature: Any) -> Any:
-    """A function that kernels call by its address, so that they need not be compiled anew for each model."""
+    """A function that is called by its address, so that its callers need not be compiled anew for each model.
+
+    Python calls it through `.ctypes`, which releases the GIL.
+    """
     with _cached_here():
         return numba.cfunc(signature, **_OPTIONS)(function)
 

@@ -2,7 +2,9 @@
 
 import math
 
-from patchsim_bayes.engines.compiled.cache import helper, kernel
+from numba import types
+
+from patchsim_bayes.engines.compiled.cache import callback, helper
 from patchsim_bayes.engines.compiled.pointers import Pointer, Record, at, floats, integers
 from patchsim_bayes.engines.compiled.records import block_at, plan_at, readout_at, terms_at
 from patchsim_bayes.engines.compiled.runtime import add, copy, fill, run, run_back
@@ -13,8 +15,7 @@ _IMPOSSIBLE_START, _IMPOSSIBLE_DATA = int(Status.IMPOSSIBLE_START), int(Status.I
 _NO_GRADIENT = int(Status.NO_GRADIENT)
 
 
-@kernel
-def forward(address: int, point_address: int) -> int:
+def _forward(address: int, point_address: int) -> int:
     """Leaves the log prior and log-likelihood in the plan, and returns a status."""
     plan = plan_at(address, 0)
     if not _prepare(plan, floats(point_address)):
@@ -30,9 +31,8 @@ def forward(address: int, point_address: int) -> int:
     return SOLVED if abs(plan.log_likelihood) < math.inf else _IMPOSSIBLE_DATA
 
 
-@kernel
-def reverse(address: int, gradient_address: int) -> int:
-    """The gradient of the log density at the point that `forward` has just solved on a fixed grid."""
+def _reverse(address: int, gradient_address: int) -> int:
+    """The gradient of the log density at the point that `_forward` has just solved on a fixed grid."""
     plan, gradient = plan_at(address, 0), floats(gradient_address)
     fill(floats(plan.fixed_bar), block_at(plan.prepare, 0).out_size, 0.0)
     fill(floats(plan.states_bar), (plan.intervals + 1) * plan.state_size, 0.0)
@@ -113,7 +113,12 @@ def _read_out_back(plan: Record, readout: Record) -> None:
 
 @helper
 def _score(terms: Record) -> float:
-    block, frame, out, positions = block_at(terms.block, 0), floats(terms.frame), floats(terms.out), integers(terms.positions)
+    block, frame, out, positions = (
+        block_at(terms.block, 0),
+        floats(terms.frame),
+        floats(terms.out),
+        integers(terms.positions),
+    )
     for row in range(terms.gathered):
         outputs, target = at(floats(terms.outputs), row * terms.stride), at(frame, row * block.size)
         for j in range(block.size):
@@ -129,6 +134,12 @@ def _score(terms: Record) -> float:
 def _score_back(terms: Record) -> None:
     count, positions = block_at(terms.block, 0).size, integers(terms.positions)
     for row in range(terms.gathered):
-        outputs_bar, partials = at(floats(terms.outputs_bar), row * terms.stride), at(floats(terms.out), (row + 1) * count)
+        outputs_bar, partials = (
+            at(floats(terms.outputs_bar), row * terms.stride),
+            at(floats(terms.out), (row + 1) * count),
+        )
         for j in range(count):
             outputs_bar[positions[j]] += partials[j]
+
+
+forward, reverse = (callback(each, types.intp(types.intp, types.intp)) for each in (_forward, _reverse))

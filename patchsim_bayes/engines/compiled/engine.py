@@ -35,7 +35,11 @@ class CompiledEngine:
             log_likelihood=np.full(count, -np.inf),
             steps=np.ones((count, len(system.marks) - 1), dtype=np.intp),
             states=np.full(shape, np.nan) if keep else None,
-            outputs=tuple(np.full((count, len(each.at), len(each.outputs), len(each.strata)), np.nan) for each in system.readouts if keep),
+            outputs=tuple(
+                np.full((count, len(each.at), len(each.outputs), len(each.strata)), np.nan)
+                for each in system.readouts
+                if keep
+            ),
         )
         shares = np.array_split(np.arange(count), max(min(cores(), count // _DRAWS_A_THREAD), 1))
         spaces = [Workspace(self._blocks, steps, gradients=False) for _ in shares]
@@ -51,7 +55,7 @@ class CompiledEngine:
         for draw in draws:
             if solutions.states is not None:
                 space.states[:] = np.nan
-            solutions.status[draw] = status = forward(space.address, points[draw].ctypes.data)
+            solutions.status[draw] = status = forward.ctypes(space.address, points[draw].ctypes.data)
             if solutions.states is not None:
                 solutions.states[draw] = space.states
             if status in (Status.SOLVED, Status.IMPOSSIBLE_DATA):
@@ -61,19 +65,19 @@ class CompiledEngine:
                     kept[draw] = outputs[..., readout.strata]
 
     def density(self, steps: Integers) -> Density:
-        return _CompiledDensity(Workspace(self._blocks, steps, gradients=True), self.system.layout.size)
+        return CompiledDensity(Workspace(self._blocks, steps, gradients=True), self.system.layout.size)
 
 
-class _CompiledDensity:
+class CompiledDensity:
     def __init__(self, space: Workspace, size: int) -> None:
-        self._space = space
+        self.space = space
         self._point, self._gradient = np.zeros(size), np.zeros(size)
         self._point_address, self._gradient_address = self._point.ctypes.data, self._gradient.ctypes.data
         self._log_prior, self._log_likelihood = space.plan["log_prior"], space.plan["log_likelihood"]
 
     def __call__(self, point: Floats) -> tuple[float, Floats, Status]:
         self._point[:] = point
-        address = self._space.address
-        if status := forward(address, self._point_address) or reverse(address, self._gradient_address):
+        address = self.space.address
+        if status := forward.ctypes(address, self._point_address) or reverse.ctypes(address, self._gradient_address):
             return -np.inf, np.zeros(len(point)), _STATUSES[status]
         return self._log_prior.item() + self._log_likelihood.item(), self._gradient.copy(), Status.SOLVED

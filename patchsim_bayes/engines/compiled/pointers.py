@@ -38,14 +38,19 @@ def at(_: Any, pointer: Any, offset: Any) -> Any:
     return pointer(pointer, types.intp), lambda context, builder, signature, args: builder.gep(args[0], [args[1]])
 
 
-@intrinsic
-def call(_: Any, address: Any, arguments: Any) -> Any:
-    """Calls the function at an address with a tuple of arguments."""
+def _caller(result: Any) -> Any:
+    def typed(_: Any, address: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            values = [builder.extract_value(args[1], index) for index in range(len(arguments))]
+            returned = ir.VoidType() if result is types.void else context.get_value_type(result)
+            kind = ir.FunctionType(returned, [value.type for value in values])
+            answer = builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
+            return context.get_dummy_value() if result is types.void else answer
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values = [builder.extract_value(args[1], index) for index in range(len(arguments))]
-        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-        builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
-        return context.get_dummy_value()
+        return result(types.intp, arguments), generate
 
-    return types.void(types.intp, arguments), generate
+    return intrinsic(typed)
+
+
+# Each calls the function at an address with a tuple of arguments.
+call, call_for_status = _caller(types.void), _caller(types.intp)

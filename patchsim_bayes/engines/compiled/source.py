@@ -55,7 +55,9 @@ def _sweep_lines(sweep: Sweep, prefix: str) -> list[str]:
             loop.append(f"    {names[current]} = {code}")
         else:
             shared.append(f"{names[current]} = {code}")
-    loop += [f"    {_cell(store.row, True)} {'+=' if store.adds else '='} {names[store.value]}" for store in sweep.stores]
+    loop += [
+        f"    {_cell(store.row, True)} {'+=' if store.adds else '='} {names[store.value]}" for store in sweep.stores
+    ]
     return shared + loop
 
 

@@ -54,7 +54,10 @@ class Block:
                 self._couples.append(current)
         # Each couple has two rows of the frame: its argument, then its result.
         self._loads |= {each: Row("frame", len(inputs) + 2 * index + 1) for index, each in enumerate(self._couples)}
-        self._phases = [[each for each in self._couples if depth[each] == level] for level in sorted({depth[each] for each in self._couples})]
+        self._phases = [
+            [each for each in self._couples if depth[each] == level]
+            for level in sorted({depth[each] for each in self._couples})
+        ]
         self.frame_rows = len(inputs) + 2 * len(self._couples)
 
     @property
@@ -66,7 +69,9 @@ class Block:
     def forward(self) -> list[Sweep | Product]:
         passes: list[Sweep | Product] = []
         for couples in self._phases:
-            passes.append(Sweep(self._loads, [Store(Row("frame", self._argument(each)), each.args[0]) for each in couples]))
+            passes.append(
+                Sweep(self._loads, [Store(Row("frame", self._argument(each)), each.args[0]) for each in couples])
+            )
             passes += [
                 Product(2 * self._couples.index(each), "frame", self._argument(each), self._argument(each) + 1)
                 for each in couples

@@ -1,6 +1,5 @@
 """Lays out all the memory that one thread's solves need, so that a solve allocates nothing."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from patchsim_bayes.engines.compiled import records
 from patchsim_bayes.engines.compiled.blocks import Blocks, Terms
 from patchsim_bayes.engines.compiled.cache import address_of
+from patchsim_bayes.engines.compiled.records import Fields
 from patchsim_bayes.engines.compiled.runtime import sparse_product
 from patchsim_bayes.engines.compiled.source import module_source
 from patchsim_bayes.engines.compiled.sweeps import Block
@@ -17,19 +17,21 @@ from patchsim_bayes.model.coupling import Matrix
 from patchsim_bayes.model.expression import Floats, Integers
 from patchsim_bayes.model.limits import check_memory
 
-Fields = dict[str, Any]
-
 
 class Workspace:
     def __init__(self, blocks: Blocks, steps: Integers | Tolerance, gradients: bool) -> None:
         self._blocks, self._gradients = blocks, gradients
-        self._kept: list[Any] = []  # compiled code holds only addresses, so the arrays must live here
+        self._memory = records.Memory()
         system, n = blocks.system, blocks.system.size
         intervals = len(system.marks) - 1
-        self.steps = np.ones(intervals, dtype=np.intp) if isinstance(steps, Tolerance) else np.array(steps, dtype=np.intp)
+        self.steps = (
+            np.ones(intervals, dtype=np.intp) if isinstance(steps, Tolerance) else np.array(steps, dtype=np.intp)
+        )
         assert self.steps.shape == (intervals,) and self.steps.min(initial=1) >= 1
         frames = 4 * int(self.steps.sum()) + 4 if gradients else 4
-        check_memory(n * (frames * blocks.change.frame_rows + 2 * len(system.marks) * len(blocks.change.outputs)), "a solve")
+        check_memory(
+            n * (frames * blocks.change.frame_rows + 2 * len(system.marks) * len(blocks.change.outputs)), "a solve"
+        )
         self.states = np.zeros((intervals + 1, len(system.initial), n))
         self.outputs = [np.zeros((len(each.at), len(each.outputs), n)) for each in system.readouts]
         self._fixed, self._fixed_bar = np.zeros((2, len(blocks.prepare.outputs), n))
@@ -37,18 +39,8 @@ class Workspace:
         if isinstance(steps, Tolerance):
             budget = steps.most_steps_a_day * max(system.marks[-1], 10) + intervals
             fields |= {"tolerance": steps.relative, "floor": steps.floor * system.people, "most_steps": budget}
-        self.plan = self._records(records.PLAN, [fields])
+        self.plan = self._memory.records(records.PLAN, [fields])
         self.address: int = self.plan.ctypes.data
-
-    def _records(self, dtype: np.dtype, rows: Sequence[Fields]) -> Any:
-        packed = np.zeros(len(rows), dtype)
-        for index, fields in enumerate(rows):
-            for field, value in fields.items():
-                if isinstance(value, np.ndarray):
-                    assert value.flags.c_contiguous and (value.dtype.names or value.dtype in (float, np.intp))
-                    self._kept.append(value)
-                packed[field][index] = value.ctypes.data if isinstance(value, np.ndarray) else value
-        return packed
 
     def _block(self, title: str, block: Block, size: int, fixed: Floats, reverse: bool = True) -> Any:
         fields = {
@@ -58,11 +50,11 @@ class Workspace:
             "out_size": len(block.outputs) * size,
             "fixed": fixed,
             "fixed_bar": self._fixed_bar,
-            "matrices": self._records(records.MATRIX, [_matrix(each) for each in block.matrices]),
+            "matrices": self._memory.records(records.MATRIX, [_matrix(each) for each in block.matrices]),
         }
         if reverse and self._gradients:
             fields["reverse"] = address_of(module_source(f"{title}, in reverse", block.reverse))
-        return self._records(records.BLOCK, [fields])
+        return self._memory.records(records.BLOCK, [fields])
 
     def _preparation(self) -> Fields:
         blocks, layout, n = self._blocks, self._blocks.system.layout, self._blocks.system.size
@@ -123,9 +115,9 @@ class Workspace:
             )
         return {
             "readout_count": len(readouts),
-            "readouts": self._records(records.READOUT, readouts),
+            "readouts": self._memory.records(records.READOUT, readouts),
             "terms_count": len(terms),
-            "terms": self._records(records.TERMS, terms),
+            "terms": self._memory.records(records.TERMS, terms),
         }
 
     def _terms(self, terms: Terms, outputs: Floats, outputs_bar: Floats) -> Fields:

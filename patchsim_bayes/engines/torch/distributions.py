@@ -28,10 +28,14 @@ class Truncated(dist.TorchDistribution):
     def support(self) -> Any:
         if self.lower is None:
             return constraints.less_than(self.upper)
-        return constraints.greater_than(self.lower) if self.upper is None else constraints.interval(self.lower, self.upper)
+        return (
+            constraints.greater_than(self.lower) if self.upper is None else constraints.interval(self.lower, self.upper)
+        )
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Truncated":
-        return Truncated(self.family, [arg.expand(batch_shape) for arg in self.args], self.lower, self.upper, self.log_mass)
+        return Truncated(
+            self.family, [arg.expand(batch_shape) for arg in self.args], self.lower, self.upper, self.log_mass
+        )
 
     def log_prob(self, value: Tensor) -> Tensor:
         whole = getattr(dist, self.family)(*self.args, validate_args=False)
@@ -64,7 +68,9 @@ class Observed(dist.TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         tensors = Tensors(self.parameters[0].device)
-        given = {node("argument", payload=index): each for index, each in enumerate([tensors.array(value), *self.parameters])}
+        given = {
+            node("argument", payload=index): each for index, each in enumerate([tensors.array(value), *self.parameters])
+        }
         (density,) = tensors.evaluate([LIKELIHOODS[self.family].log_density(*given)], given)
         return torch.where(density.isnan(), -torch.inf, density)
 

@@ -30,11 +30,15 @@ class TorchEngine:
     @torch.no_grad()
     def solve(self, points: Floats, steps: Integers | Tolerance, keep: bool = False) -> Solutions:
         system, count = self.system, len(points)
-        inputs, log_prior = self._inputs(self._tensors.array(points), self._coordinates.log_prior if self._coordinates else ZERO)
+        inputs, log_prior = self._inputs(
+            self._tensors.array(points), self._coordinates.log_prior if self._coordinates else ZERO
+        )
         run = simulate(system, inputs, steps)
         log_likelihood = torch.zeros_like(log_prior)
         for readout in system.readouts:
-            log_likelihood += observed(system, readout, run).log_prob(self._tensors.array(readout.stream.values)).sum(-1)
+            log_likelihood += (
+                observed(system, readout, run).log_prob(self._tensors.array(readout.stream.values)).sum(-1)
+            )
         status = torch.where(log_prior.isfinite(), run.status, int(Status.IMPOSSIBLE_START))
         failed = (status != 0).cpu().numpy()
         status = torch.where((status == 0) & ~log_likelihood.isfinite(), int(Status.IMPOSSIBLE_DATA), status)
@@ -49,7 +53,9 @@ class TorchEngine:
             log_likelihood=masked(log_likelihood, -np.inf),
             steps=np.tile(run.steps, (count, 1)),
             states=np.where(unreached[..., None, None], np.nan, run.states.cpu().numpy()) if keep else None,
-            outputs=tuple(masked(torch.stack(read_out(system, each, run), -2), np.nan, 3) for each in system.readouts if keep),
+            outputs=tuple(
+                masked(torch.stack(read_out(system, each, run), -2), np.nan, 3) for each in system.readouts if keep
+            ),
         )
 
     def density(self, steps: Integers) -> Density:
@@ -67,7 +73,10 @@ class TorchEngine:
                     for leaf, value in inputs.items()
                 }
                 log_density = log_density + poutine.trace(poutine.condition(model, sites)).get_trace().log_prob_sum()
-                if log_density.isfinite() and (gradient := torch.autograd.grad(log_density, tensor)[0]).isfinite().all():
+                if (
+                    log_density.isfinite()
+                    and (gradient := torch.autograd.grad(log_density, tensor)[0]).isfinite().all()
+                ):
                     return log_density.item(), gradient.cpu().numpy(), Status.SOLVED
             return -np.inf, np.zeros(len(point)), Status(self.solve(point[None], steps).status[0] or Status.NO_GRADIENT)
 

@@ -47,7 +47,7 @@ class PyroModel:
                 value = value.expand(*value.shape[:-1], len(strata.first_of(prior.per)))[..., strata.unit_of(prior.per)]
             given[system.layout.leaf(text)] = value
         for text, derived in system.derived.items():
-            per = derived.varies & Varies.STRATUM if system.size > 1 else Varies.NEVER
+            per = system.per(derived)
             with plate(per):
                 pyro.deterministic(text, self._in_units(derived, given, per), event_dim=0)
 

@@ -50,14 +50,23 @@ def simulate(system: System, inputs: Mapping[Expr, Tensor], steps: Integers | To
             after, needed = crossing.in_steps(int(steps[interval])), int(steps[interval])
         status = torch.where(status == 0, _judged(system, after[..., :count, :]), status)
         reached = reached + (status == 0)
-        counts, flowed = torch.where(status[..., None, None] == 0, after, crossing.before).split([count, len(system.flows)], -2)
+        counts, flowed = torch.where(status[..., None, None] == 0, after, crossing.before).split(
+            [count, len(system.flows)], -2
+        )
         states.append(counts)
         flows.append(flowed)
         taken.append(needed)
     for value in inputs.values():
         if value.requires_grad:  # a failed draw's NaN must not reach a value that it shares with other draws
             value.register_hook(lambda bar: bar if bar is None else torch.where(status[..., None] == 0, bar, 0))
-    return Run(torch.stack(states, -3), torch.stack(flows, -3)[..., 1:, :, :], status, reached, np.array(taken[1:], dtype=np.intp), inputs)
+    return Run(
+        torch.stack(states, -3),
+        torch.stack(flows, -3)[..., 1:, :, :],
+        status,
+        reached,
+        np.array(taken[1:], dtype=np.intp),
+        inputs,
+    )
 
 
 def _dynamics(system: System, inputs: Mapping[Expr, Tensor], tensors: Tensors) -> Callable[[float], Slope]:

@@ -43,7 +43,9 @@ class Tensors:
             transposed = self.array(matrix.sparse.toarray().T)
             return lambda values: widened(values) @ transposed
         rows, columns, weights = self.indices(matrix.rows), self.indices(matrix.columns), self.array(matrix.weights)
-        return lambda values: torch.zeros_like(widened(values)).index_add(-1, rows, weights * widened(values)[..., columns])
+        return lambda values: torch.zeros_like(widened(values)).index_add(
+            -1, rows, weights * widened(values)[..., columns]
+        )
 
     def evaluate(self, roots: Iterable[Expr], given: Mapping[Expr, Tensor]) -> list[Tensor]:
         return Program(roots, given, self)(given)
@@ -63,4 +65,7 @@ class _ThroughSciPy(torch.autograd.Function):
         (adjoint,), args = adjoints, ctx.saved_tensors
         given = {node("argument", payload=index): arg.detach().cpu().numpy() for index, arg in enumerate(args)}
         partials = evaluate(FUNCTIONS[ctx.op].pullback(ONE, apply(ctx.op, *given), *given), given)
-        return None, *((adjoint * adjoint.new_tensor(each)).sum_to_size(arg.shape) for each, arg in zip(partials, args, strict=True))
+        return None, *(
+            (adjoint * adjoint.new_tensor(each)).sum_to_size(arg.shape)
+            for each, arg in zip(partials, args, strict=True)
+        )

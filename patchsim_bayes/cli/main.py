@@ -1,0 +1,64 @@
+"""Arguments, and what each way of ending means as an exit status."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from patchsim_bayes.errors import InputError
+
+DONE, FAILED, BAD_INPUT, NOT_TRUSTWORTHY, INTERRUPTED = 0, 1, 2, 3, 130
+_STATUSES = "exit status: 0 done, 1 failure, 2 bad input, 3 results written but not trustworthy, 130 interrupted"
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not (text.isascii() and text.isdigit() and len(text) < 19 and int(text) >= least):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of {least} or more")
+        return int(text)
+
+    return convert
+
+
+def parser() -> argparse.ArgumentParser:
+    description = "Bayesian calibration and forecasting for metapopulation epidemic models."
+    top = argparse.ArgumentParser("patchsim-bayes", description=description, epilog=_STATUSES, allow_abbrev=False)
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, writes: bool = False) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=summary, description=summary, epilog=_STATUSES, allow_abbrev=False)
+        own.add_argument("config", type=Path, metavar="CONFIG", help="the YAML config")
+        if writes:
+            own.add_argument("--output", type=Path, metavar="DIR", help="default: OutputDir, else output/<config name>")
+            own.add_argument("--seed", type=_whole(0), metavar="N", help="default: Inference.seed, else random")
+        return own
+
+    command("fit", "fit the model to its observations, and forecast", writes=True)
+    simulate = command("simulate", "run the model at Parameters, and write trajectory.csv", writes=True)
+    simulate.add_argument("--replicates", type=_whole(1), default=1, metavar="N", help="runs to write (default: 1)")
+    command("data", "print the observations as read, as CSV")
+    command("loglik", "print the log-likelihood at Parameters, as JSON")
+    return top
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(arguments)
+    try:
+        from patchsim_bayes.cli import commands
+
+        trustworthy = getattr(commands, options.command)(options)
+        sys.stdout.flush()
+        return NOT_TRUSTWORTHY if trustworthy is False else DONE
+    except InputError as error:
+        print(error, file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("\nInterrupted.", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:  # the reader, such as `head`, has all that it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return DONE
+    except (OSError, MemoryError) as error:
+        print(f"The machine refused: {error or 'out of memory'}.", file=sys.stderr)
+        return FAILED

@@ -1,0 +1,1 @@
+"""From parameter values and draws to predictions."""

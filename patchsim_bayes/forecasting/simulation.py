@@ -1,0 +1,179 @@
+"""Running a model at given parameter values."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.engines.choice import make_engine
+from patchsim_bayes.engines.interface import ACCURATE, Solutions, Status, Tolerance
+from patchsim_bayes.errors import InputError, listed, nearest, quoted
+from patchsim_bayes.messages import logger
+from patchsim_bayes.model.checks import NEGLIGIBLE, check_differentiable, check_values, impossible_row
+from patchsim_bayes.model.description import Model
+from patchsim_bayes.model.expression import Expr, Floats, Varies, constant, name
+from patchsim_bayes.model.layout import Layout
+from patchsim_bayes.model.names import Resolver
+from patchsim_bayes.model.system import System, build_system, with_values
+from patchsim_bayes.model.timeline import index_of
+
+_WORK = 4e7  # steps times strata that one solve may take, which is some seconds
+_LADDER = ((1e-9, 1e-12), (1e-6, 1e-9), (1e-4, 1e-6))  # looser only where a rate jumps back and forth
+
+
+def simulate(model: Model, times: Floats, values: Mapping[str, Any]) -> tuple[Any, Any]:
+    """Counts, (..., time, compartment, stratum), and which draws were solved. Tensors in give tensors out."""
+    model = replace(model, streams=())
+    _check_names(model, values)
+    values = {text: value if _is_tensor(value) else _as_array(text, value) for text, value in values.items()}
+    numbers = {text: constant(value) for text, value in values.items() if not _is_tensor(value) and not value.ndim}
+    shaped = {text: _with_stratum_axis(model, text, value) for text, value in values.items() if text not in numbers}
+    model = _with_medians(model, numbers | dict.fromkeys(shaped, constant(1.0)))
+    system = build_system(model, times, {text: per for text, (_, per) in shaped.items()})
+    check_values(system)
+    given = {text: value for text, (value, _) in shaped.items()}
+    try:
+        batch = np.broadcast_shapes(*(value.shape[:-1] for value in given.values()))
+    except ValueError:
+        shapes = listed(f"{text} {tuple(values[text].shape)}" for text in given)
+        raise InputError("simulate", f"the numbers of draws differ: {shapes}.", "Give each the same number.") from None
+    at = index_of(system.marks, times)
+    if any(map(_is_tensor, given.values())):
+        return _on_torch(system, given, at)
+    vectors = system.layout.from_strata(given, batch).reshape(int(np.prod(batch)), system.layout.size)
+    solutions = _solved(system, vectors) if batch else _solved_or_refused(system, vectors)
+    assert solutions.states is not None
+    solved = solutions.status == Status.SOLVED
+    _warn_of_failures(solved)
+    states = np.where(solved[:, None, None, None], np.maximum(solutions.states[:, at], 0), np.nan)
+    return states.reshape(*batch, *states.shape[1:]), solved.reshape(batch)
+
+
+def log_likelihood(model: Model) -> float:
+    """At the values under `Parameters`."""
+    used = model.names_behind(
+        *model.dynamics, *(part for each in model.streams for part in (each.mean, *each.args)), fitted=False
+    )
+    if missing := [text for text in model.priors if text in used and text not in model.parameters]:
+        cause = f"the log-likelihood is taken at Parameters, which gives no value for {listed(map(quoted, missing))}."
+        raise InputError(model.priors[missing[0]].place, cause, "Add one; the prior can stay.")
+    system = build_system(_with_medians(model, {}))
+    check_values(system)
+    solutions = _solved_or_refused(system, np.zeros((1, 0)))
+    for readout, outputs in zip(system.readouts, solutions.outputs, strict=True):
+        if error := impossible_row(readout.stream, outputs, "at these Parameters"):
+            raise error
+    return float(solutions.log_likelihood[0])
+
+
+def _is_tensor(value: Any) -> bool:
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
+
+
+def _as_array(text: str, value: Any) -> Floats:
+    try:
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("simulate", f"{text} is {quoted(value)}.", "Give a number, an array or a tensor.") from None
+
+
+def _check_names(model: Model, values: Mapping[str, Any]) -> None:
+    used = model.names_behind(*model.dynamics, fitted=False) & model.definitions.keys()
+    for text in values.keys() - model.definitions.keys():
+        remedy = f"{nearest(text, model.definitions)}The dynamics use {listed(sorted(used))}."
+        raise InputError("simulate", f"{quoted(text)} is not a parameter.", remedy)
+    for text in values.keys() & model.parameters.keys() - used:
+        if set(used) & model.names_behind(name(text), fitted=False):
+            cause = f"{quoted(text)} is derived from the rates, so setting it would change nothing."
+            raise InputError("simulate", cause, f"The dynamics use {listed(sorted(used))}.")
+
+
+def _with_stratum_axis(model: Model, text: str, value: Any) -> tuple[Any, Varies]:
+    """One axis is the strata if the name differs between them, and otherwise the draws. With more, the last is strata."""
+    resolver = Resolver(model, Layout(model.strata, {each: prior.per for each, prior in model.priors.items()}))
+    own = model.priors[text].per if text in model.priors else resolver.static(model.parameters[text]).varies
+    per = own & Varies.STRATUM if model.strata.size > 1 else Varies.NEVER
+    if value.ndim == 0 or (value.ndim == 1 and not per):
+        return value[..., None], Varies.NEVER
+    if value.shape[-1] == 1:
+        return value, Varies.NEVER
+    per = Varies.STRATUM if value.shape[-1] == model.strata.size or not per else per
+    if value.shape[-1] != (units := len(model.strata.first_of(per))):
+        cause = f"the last axis of {text} has length {value.shape[-1]}, but there are {units} strata."
+        raise InputError("simulate", cause, "For draws of one shared value, give the shape (draws, 1).")
+    return value[..., model.strata.unit_of(per)], per
+
+
+def _with_medians(model: Model, values: Mapping[str, Expr]) -> Model:
+    """The model with these values, and with its prior median for each name that is left without one."""
+    parameters = {**model.parameters, **values}
+    model = replace(
+        model,
+        parameters=parameters,
+        priors={text: each for text, each in model.priors.items() if text not in parameters},
+    )
+    if not model.priors:
+        return model
+    system = build_system(model)
+    medians = system.layout.given(system.prior_quantiles(np.full(system.layout.size, 0.5)))
+    if used := sorted(model.names_behind(*model.dynamics, fitted=False) & model.priors.keys()):
+        logger.info(f"No value is given for {listed(used)}, so each is set to its prior median.")
+    constants = {leaf.payload: constant(value, leaf.varies & Varies.STRATUM) for leaf, value in medians.items()}
+    return with_values(model, constants)
+
+
+def _solved(system: System, vectors: Floats) -> Solutions:
+    engine = make_engine("compiled", system)
+    most = max(_WORK / system.size / max(system.marks[-1], 10), 200) / max(len(vectors) / 10, 1)
+    for relative, floor in _LADDER[: 3 if len(vectors) == 1 else 1]:
+        solutions = engine.solve(vectors, Tolerance(relative, floor, max(most, 2000)), keep=True)
+        if (solutions.status != Status.UNSOLVED).all():
+            if relative > 1e-6:
+                logger.warning(f"a rate changes so abruptly that each step is accurate only to {relative:g}.")
+            break
+    return solutions
+
+
+def _solved_or_refused(system: System, vectors: Floats) -> Solutions:
+    check_values(system, vectors[0])
+    solutions = _solved(system, vectors)
+    if solutions.status[0] not in (Status.NEGATIVE, Status.UNSOLVED):
+        return solutions
+    assert solutions.states is not None
+    states, model = solutions.states[0], system.model
+    if solutions.status[0] == Status.NEGATIVE:
+        mark, index, stratum = np.argwhere(states < -NEGLIGIBLE * system.people)[0]
+        text, inside = model.compartments[index], f" in patch {quoted(model.strata.label(stratum))}" * (system.size > 1)
+        exits = [each for each in model.transitions if each.source == text and not each.per_capita]
+        remedy = "A flow must fall to 0 as its source empties, and no rate may turn negative."
+        raise InputError(
+            exits[0].place if exits else "Transitions",
+            f"{text} is below 0{inside} by t = {system.marks[mark]:g}.",
+            remedy,
+        )
+    last = system.marks[np.isfinite(states).all(axis=(1, 2)).sum() - 1]
+    remedy = (
+        "Look for a rate that grows without bound, divides by 0, or is far faster than meant (mass action lacks / N)."
+    )
+    raise InputError("Transitions", f"the equations cannot be solved beyond t = {last:g}.", remedy)
+
+
+def _on_torch(system: System, given: Mapping[str, Any], at: Any) -> tuple[Any, Any]:
+    from patchsim_bayes.engines.torch import simulator
+    from patchsim_bayes.engines.torch.tensors import Tensors
+
+    check_differentiable(system)
+    tensors = Tensors.like(filter(_is_tensor, given.values()))
+    run = simulator.simulate(
+        system, {system.layout.leaf(text): tensors.array(each) for text, each in given.items()}, ACCURATE
+    )
+    solved = run.status == Status.SOLVED
+    _warn_of_failures(solved)
+    return run.states[..., at, :, :].masked_fill(~solved[..., None, None, None], np.nan), solved
+
+
+def _warn_of_failures(solved: Any) -> None:
+    if not solved.all():
+        logger.warning(f"{int((~solved).sum())} draw(s) have no valid solution and hold NaN; `.solved` tells which.")

@@ -1,0 +1,1 @@
+"""From a log density to draws: starts, geometry, samplers and diagnostics."""

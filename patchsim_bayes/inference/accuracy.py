@@ -1,0 +1,66 @@
+"""Choosing the step grid, and checking that it does not distort the posterior.
+
+What distorts a posterior is not the solver's error in the log density but how that error varies across draws: with
+a standard deviation s, no posterior mean moves by more than about s standard deviations.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from patchsim_bayes.engines.interface import ACCURATE, Status, Tolerance
+from patchsim_bayes.inference.posterior import Posterior
+from patchsim_bayes.model.expression import Floats, Integers
+
+_AIM, _LIMIT = 0.02, 0.05  # on s, when choosing and when checking
+_CHECKED_DRAWS = 100
+_LADDER = [Tolerance(10.0**-digits, 10.0 ** -min(digits + 3, 9)) for digits in (3, 3.5, 4, 5, 6, 7)]
+
+
+@dataclass(frozen=True)
+class SolverCheck:
+    error_sd: float
+    rejections_solved_again: int
+    rejections_with_weight: int
+    finer_steps: Integers | None  # a better grid, if this one will not do
+
+
+def with_chosen_grid(posterior: Posterior, probes: Floats) -> Posterior:
+    """The coarsest grid on a ladder of tolerances that solves the probes, and is accurate at the likelier half."""
+    exact = posterior.engine.solve(probes, replace(ACCURATE, most_steps_a_day=200)).log_density
+    probes, exact = probes[np.isfinite(exact)], exact[np.isfinite(exact)]
+    if len(probes) < 4:
+        return posterior
+    likely = exact >= np.median(exact)
+    for tolerance in _LADDER:
+        needed = posterior.engine.solve(probes, tolerance).steps
+        # Unlikely probes keep the grid stable in the tails, but an absurd one may not make it slow.
+        steps = np.minimum(needed.max(axis=0), 2 * needed[likely].max(axis=0))
+        if _spread(posterior.engine.solve(probes[likely], steps).log_density - exact[likely]) <= _AIM:
+            break
+    return replace(posterior, steps=steps)
+
+
+def check_solver(posterior: Posterior, draws: Floats, rejected: Floats) -> SolverCheck:
+    """Solves draws and rejected points again under tight error control."""
+    draws = draws[:: max(len(draws) // _CHECKED_DRAWS, 1)]
+    on_grid = posterior.engine.solve(draws, posterior.steps).log_density
+    exact = posterior.engine.solve(draws, ACCURATE).log_density
+    possible = np.isfinite(exact) | np.isfinite(on_grid)  # an approximation may put draws where there is no density
+    with np.errstate(invalid="ignore"):
+        error_sd = _spread((on_grid - exact)[possible])
+    weighty = np.zeros((0, posterior.size))
+    if len(rejected):
+        again = posterior.engine.solve(rejected, replace(ACCURATE, most_steps_a_day=200))
+        # A point carries weight if it is about as likely as the least likely draws.
+        floor = exact[np.isfinite(exact)].min(initial=np.inf) - 5
+        weighty = rejected[(again.status == Status.SOLVED) & (again.log_density > floor)]
+    finer = None
+    if error_sd > _LIMIT or len(weighty):
+        needed = posterior.engine.solve(np.vstack([draws, weighty]), _LADDER[0]).steps.max(axis=0)
+        finer = np.maximum(needed, 2 * posterior.steps)
+    return SolverCheck(error_sd, len(rejected), len(weighty), finer)
+
+
+def _spread(errors: Floats) -> float:
+    return float(errors.std()) if len(errors) and np.isfinite(errors).all() else np.inf

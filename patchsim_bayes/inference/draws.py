@@ -1,0 +1,35 @@
+"""What every method is given, and what it hands back."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.inference.geometry import Geometry
+from patchsim_bayes.inference.posterior import Posterior
+from patchsim_bayes.inference.target import Rejections
+from patchsim_bayes.model.expression import Floats
+
+
+@dataclass(frozen=True)
+class Setup:
+    posterior: Posterior
+    geometry: Geometry
+    rivals: Floats  # (mode, coordinate), the peaks of other modes that hold a share of the mass
+    effort: Any = None  # the method's own record of how hard it is trying
+
+
+@dataclass(frozen=True)
+class Draws:
+    setup: Setup
+    points: Floats  # (chain, draw, coordinate)
+    rejections: list[Rejections]
+    diagnostics: dict[str, Any]
+    problems: list[str]  # each with its advice; empty if the draws can be trusted
+    stats: dict[str, np.ndarray] = field(default_factory=dict)  # each (chain, draw)
+    mixing: Floats | None = None  # (statistic, parameter), for draws that come from chains
+    retry: Setup | None = None  # how the method would try again, if it should
+
+    @property
+    def values(self) -> Floats:
+        return self.setup.posterior.coordinates.to_values(self.points)

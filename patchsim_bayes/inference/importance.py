@@ -1,0 +1,38 @@
+"""Draws from a normal approximation in whitened coordinates, corrected by Pareto-smoothed importance sampling."""
+
+import numpy as np
+
+from patchsim_bayes.engines.interface import Status
+from patchsim_bayes.inference.diagnostics import MAX_PARETO_K, smoothed_weights
+from patchsim_bayes.inference.draws import Draws, Setup
+from patchsim_bayes.inference.target import Rejections
+from patchsim_bayes.model.expression import Floats
+
+_LEAST_PROPOSALS = 4000
+
+
+def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: np.random.Generator) -> Draws:
+    """Where the weights cannot be trusted, the approximation's own draws are returned, and flagged."""
+    posterior = setup.posterior
+    noise = generator.normal(size=(max(2 * count, _LEAST_PROPOSALS), posterior.size))
+    points = setup.geometry.points(mean + noise @ root.T)
+    solutions = posterior.engine.solve(points, posterior.steps)
+    weights, k = smoothed_weights(solutions.log_density + 0.5 * (noise**2).sum(axis=1))
+    solved = solutions.status == Status.SOLVED
+    rejections = Rejections()
+    rejections.counts.update(Status(status).name.lower() for status in solutions.status[~solved])
+    rejections.points.extend(points[~solved])
+    problems = []
+    if k <= MAX_PARETO_K:
+        levels = (np.arange(count) + generator.uniform()) / count  # systematic resampling
+        chosen = generator.permutation(np.searchsorted(np.cumsum(weights)[:-1], levels, side="right"))
+    else:
+        chosen = np.resize(np.flatnonzero(solved), count)
+        problems.append(
+            f"The approximation does not match the posterior (Pareto k {k:.2f}, above {MAX_PARETO_K}), "
+            "so its intervals may be too narrow or shifted. Use `method: nuts`."
+        )
+    if len(setup.rivals):
+        problems.append("The posterior has more than one peak, and the approximation covers one. Use `method: nuts`.")
+    diagnostics = {"pareto_k": k, "importance_ess": float(1 / (weights**2).sum()) if weights.any() else 0.0}
+    return Draws(setup, points[None, chosen], [rejections], diagnostics, problems)

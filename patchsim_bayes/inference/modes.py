@@ -1,0 +1,124 @@
+"""The posterior's peaks, and the centring of its hierarchies."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from patchsim_bayes.engines.interface import Status, Tolerance
+from patchsim_bayes.inference.optimise import Peak, climb, precision_at, root_of_inverse
+from patchsim_bayes.inference.posterior import Posterior
+from patchsim_bayes.inference.starts import spread_mask
+from patchsim_bayes.messages import progress_bar
+from patchsim_bayes.model.coordinates import Coordinates
+from patchsim_bayes.model.expression import Floats
+
+_AT_PEAK = Tolerance(1e-4, 1e-6)
+_RIVAL_LOG_MASS = np.log(0.01)  # of another peak against the best, above which it must not be ignored
+_SPREAD_REACH = 0.6  # how far a hierarchy's spread may move before the centring is revised
+
+
+@dataclass(frozen=True)
+class Mode:
+    peak: Peak
+    precision: Floats
+
+    @property
+    def log_mass(self) -> float:
+        return self.peak.log_density - 0.5 * np.linalg.slogdet(self.precision)[1]
+
+
+def find_modes(posterior: Posterior, starts: Floats, generator: np.random.Generator) -> tuple[Posterior, Mode, Floats]:
+    """The posterior recentred, its main mode, and the peaks of any other modes that hold a share of its mass."""
+    free = ~spread_mask(posterior.coordinates)
+    basis = np.eye(posterior.size)[:, free]  # spreads are held, since a hierarchy's joint density has no useful peak
+    with progress_bar("finding the peak", len(starts)) as bar:
+
+        def from_start(start: Floats) -> Peak:
+            peak = climb(posterior.density(), start, basis)
+            bar.update()
+            return peak
+
+        peaks = sorted(posterior.each(from_start, starts), key=lambda peak: -peak.log_density)
+    modes: list[Mode] = []
+    for peak in peaks:
+        if modes and (peak.log_density < modes[0].peak.log_density - 15 or _is_known(posterior, peak, modes)):
+            continue
+        posterior, mode = _polished(posterior, peak, free)
+        if not _is_known(posterior, mode.peak, modes):
+            modes.append(mode)
+    main, *others = sorted(modes, key=lambda mode: -mode.log_mass)
+    rivals = np.array([each.peak.point for each in others if each.log_mass - main.log_mass > _RIVAL_LOG_MASS])
+    rivals = rivals.reshape(-1, posterior.size)
+    if not posterior.coordinates.hierarchical:
+        return posterior, main, rivals
+    recentred, main = _settled_hierarchy(posterior, main, free, generator)
+    return recentred, main, posterior.converted(rivals, recentred)
+
+
+def _is_known(posterior: Posterior, peak: Peak, modes: list[Mode]) -> bool:
+    """Whether a known mode is within a standard deviation, or is reached in a line with no dip on the way."""
+    for mode in modes:
+        offset = peak.point - mode.peak.point
+        if offset @ mode.precision @ offset < 1:
+            return True
+        density = posterior.density()
+        if all(density(mode.peak.point + share * offset)[0] > peak.log_density - 0.5 for share in (0.25, 0.5, 0.75)):
+            return True
+    return False
+
+
+def _polished(posterior: Posterior, peak: Peak, free: np.ndarray) -> tuple[Posterior, Mode]:
+    """Climbs in whitened coordinates until nothing is gained, on a grid that is fine enough where it ends."""
+    for _ in range(12):
+        solution = posterior.engine.solve(peak.point[None], _AT_PEAK)
+        if solution.status[0] == Status.SOLVED:
+            posterior = replace(posterior, steps=np.maximum(posterior.steps, solution.steps[0]))
+        density = posterior.density()
+        precision, before = precision_at(posterior, peak.point), density(peak.point)[0]
+        peak = climb(density, peak.point, _whitening(precision, free), most=200)
+        if not peak.log_density > before + 0.02:
+            break
+    return posterior, Mode(peak, precision)
+
+
+def _whitening(precision: Floats, free: np.ndarray) -> Floats:
+    basis = np.zeros((len(free), int(free.sum())))
+    basis[free] = root_of_inverse(precision[np.ix_(free, free)])
+    return basis
+
+
+def _settled_hierarchy(
+    posterior: Posterior, mode: Mode, free: np.ndarray, generator: np.random.Generator
+) -> tuple[Posterior, Mode]:
+    """Frees the spreads a little at a time, revising the centring as they move.
+
+    When each value's centring is the share of its prior variance that the data remove, the joint peak is where the
+    spread's own marginal density peaks, and the posterior is as far from a funnel as it can be.
+    """
+    noise = generator.normal(size=(1000, int(free.sum())))
+    for _ in range(20):
+        given_spreads = mode.peak.point + noise @ _whitening(mode.precision, free).T
+        before, posterior = posterior, posterior.recentred(informed_centring(posterior.coordinates, given_spreads))
+        point = before.converted(mode.peak.point, posterior)
+        precision = precision_at(posterior, point)
+        # A move of the spreads carries the rest along to their conditional peak.
+        along = np.eye(len(point))[:, ~free]
+        along[free] = -np.linalg.solve(precision[np.ix_(free, free)], precision[np.ix_(free, ~free)])
+        reach = np.concatenate([np.full(along.shape[1], _SPREAD_REACH), np.full(int(free.sum()), np.inf)])
+        peak = climb(posterior.density(), point, np.hstack([along, _whitening(precision, free)]), reach, most=200)
+        mode = Mode(peak, precision_at(posterior, peak.point))
+        if np.abs(peak.point - point)[~free].max(initial=0) < 0.1:
+            break
+    return posterior, mode
+
+
+def informed_centring(coordinates: Coordinates, points: Floats) -> Floats:
+    """From draws, the share of each hierarchical value's prior variance that the data remove."""
+    layout = coordinates.layout
+    residuals = Coordinates(coordinates.system).from_values(coordinates.to_values(points))
+    quartiles = np.quantile(np.nan_to_num(residuals), [0.25, 0.75], axis=0)
+    informed = np.clip(1 - ((quartiles[1] - quartiles[0]) / 1.349) ** 2, 0, 1)
+    centring = np.zeros(layout.size)
+    for text in coordinates.hierarchical:
+        centring[layout.slices[text]] = informed[layout.slices[text]]
+    return centring

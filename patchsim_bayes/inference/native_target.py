@@ -1,0 +1,107 @@
+"""A `Target` on the compiled engine as C callbacks, so that chains never wait for the GIL."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from patchsim_bayes.engines.compiled.cache import callback, helper
+from patchsim_bayes.engines.compiled.density import forward, reverse
+from patchsim_bayes.engines.compiled.engine import CompiledDensity
+from patchsim_bayes.engines.compiled.pointers import FLOATS, Pointer, at, call_for_status, floats, integers, records_of
+from patchsim_bayes.engines.compiled.records import Memory, plan_at, record_type
+from patchsim_bayes.engines.compiled.runtime import copy, fill
+from patchsim_bayes.engines.interface import Status
+from patchsim_bayes.inference.target import KEPT, Target
+
+_TARGET = record_type(
+    "plan forward reverse origin basis axes pieces breaks coefficients point gradient sheared slope"
+    " counts rejected rejections draws"
+)
+_target_at = records_of(_TARGET)
+
+
+class NativeTarget:
+    def __init__(self, target: Target) -> None:
+        assert isinstance(target.density, CompiledDensity)
+        self._target, self._memory, geometry = target, Memory(), target.geometry
+        self._counts, self._rejected = np.zeros(len(Status), dtype=np.intp), np.zeros((KEPT, target.size))
+        fields: dict[str, Any] = {each: np.zeros(target.size) for each in ("point", "gradient", "sheared", "slope")}
+        fields |= {"plan": target.density.space.address, "forward": forward.address, "reverse": reverse.address}
+        fields |= {
+            "origin": np.ascontiguousarray(geometry.origin),
+            "basis": np.ascontiguousarray(geometry.basis),
+            "axes": np.ascontiguousarray(geometry.basis.T),
+            "pieces": len(geometry.curve.x) - 1,
+            "breaks": np.ascontiguousarray(geometry.curve.x),
+            "coefficients": np.ascontiguousarray(geometry.curve.c.transpose(1, 0, 2)),
+            "counts": self._counts,
+            "rejected": self._rejected,
+        }
+        self.record = self._memory.records(_TARGET, [fields])
+
+    @property
+    def draws(self) -> int:
+        return int(self.record["draws"][0])
+
+    def report(self) -> None:
+        """Adds what the callbacks saw to the target's own record."""
+        self._target.gradients += int(self._counts.sum())
+        self._target.rejections.counts.update(
+            {each.name.lower(): int(self._counts[each]) for each in Status if each and self._counts[each]}
+        )
+        self._target.rejections.points.extend(self._rejected[: self.record["rejections"][0]])
+
+
+@helper
+def _add_rows(result: Pointer, weights: Pointer, rows: Pointer, size: int) -> None:
+    for row in range(size):
+        weight, values = weights[row], at(rows, row * size)
+        for j in range(size):
+            result[j] += weight * values[j]
+
+
+def _log_density(size: int, z: Pointer, z_bar: Pointer, value: Pointer, address: int) -> int:
+    """nutpie takes a positive status for a rejected point."""
+    target = _target_at(address, 0)
+    point, sheared, slope, breaks = (
+        floats(target.point),
+        floats(target.sheared),
+        floats(target.slope),
+        floats(target.breaks),
+    )
+    piece = 0
+    while piece < target.pieces - 1 and z[0] >= breaks[piece + 1]:
+        piece += 1
+    x, c = z[0] - breaks[piece], at(floats(target.coefficients), 4 * piece * size)
+    for j in range(size):
+        sheared[j] = z[j] + ((c[j] * x + c[size + j]) * x + c[2 * size + j]) * x + c[3 * size + j]
+        slope[j] = (3 * c[j] * x + 2 * c[size + j]) * x + c[2 * size + j]
+    copy(point, floats(target.origin), size)
+    _add_rows(point, sheared, floats(target.axes), size)
+    status = call_for_status(target.forward, (target.plan, target.point))
+    if status == 0:
+        status = call_for_status(target.reverse, (target.plan, target.gradient))
+    integers(target.counts)[status] += 1
+    if status != 0:
+        copy(at(floats(target.rejected), target.rejections % KEPT * size), point, size)
+        target.rejections += 1
+        return status
+    value[0] = plan_at(target.plan, 0).log_prior + plan_at(target.plan, 0).log_likelihood
+    fill(z_bar, size, 0.0)
+    _add_rows(z_bar, floats(target.gradient), floats(target.basis), size)
+    along = 0.0
+    for j in range(size):
+        along += z_bar[j] * slope[j]
+    z_bar[0] += along
+    return 0
+
+
+def _record_draw(size: int, _recorded_size: int, z: Pointer, recorded: Pointer, address: int) -> int:
+    copy(recorded, z, size)
+    _target_at(address, 0).draws += 1
+    return 0
+
+
+log_density = callback(_log_density, types.intp(types.intp, FLOATS, FLOATS, FLOATS, types.intp))
+record_draw = callback(_record_draw, types.intp(types.intp, types.intp, FLOATS, FLOATS, types.intp))

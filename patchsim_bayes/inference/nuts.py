@@ -1,0 +1,136 @@
+"""NUTS with no tuning from the user: run, diagnose, and try harder if need be."""
+
+from dataclasses import asdict, dataclass, replace
+from importlib import import_module
+
+import numpy as np
+
+from patchsim_bayes.inference.chains import ChainJob
+from patchsim_bayes.inference.diagnostics import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS, mixing_of
+from patchsim_bayes.inference.draws import Draws, Setup
+from patchsim_bayes.inference.geometry import learnt
+from patchsim_bayes.inference.target import Target
+from patchsim_bayes.inputs.options import Inference
+from patchsim_bayes.messages import logger, progress_bar
+from patchsim_bayes.model.expression import Floats
+
+_ATTEMPTS = 5
+_ACCEPTANCES = (0.85, 0.95, 0.99)
+_MOST_THINNING = 8
+
+
+@dataclass(frozen=True)
+class Effort:
+    attempt: int = 1
+    acceptance: float = _ACCEPTANCES[0]
+    thinning: int = 1  # so that a longer run still returns the draws that were asked for
+    adapts_correlations: bool = False
+
+
+def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
+    effort = setup.effort or Effort()
+    draws = _run(setup, effort, options, generator)
+    draws = replace(draws, diagnostics=draws.diagnostics | {"effort": asdict(effort)})
+    too_few = options.chains * options.draws < 1.25 * MIN_ESS  # no effort could reach the ESS
+    if not draws.problems or too_few or effort.attempt == _ATTEMPTS:
+        return draws
+    retry = _escalated(draws, effort)
+    logger.info(
+        f"Not converged yet ({_brief(draws)}). Sampling again, with the shape learnt from those draws, "
+        f"target acceptance {retry.effort.acceptance} and {retry.effort.thinning} transition(s) a draw."
+    )
+    return replace(draws, retry=retry)
+
+
+def _brief(draws: Draws) -> str:
+    return "R-hat {max_r_hat:.3f}, ESS {min_ess_bulk:.0f}, {divergences} divergences".format(**draws.diagnostics)
+
+
+def _escalated(draws: Draws, effort: Effort) -> Setup:
+    diagnostics, setup = draws.diagnostics, draws.setup
+    if diagnostics["divergent_share"] > MAX_DIVERGENT / 2:
+        effort = replace(effort, acceptance=next((each for each in _ACCEPTANCES if each > effort.acceptance), 0.995))
+    if diagnostics["max_r_hat"] > MAX_R_HAT or diagnostics["min_ess_bulk"] < MIN_ESS:
+        effort = replace(effort, thinning=min(2 * effort.thinning, _MOST_THINNING))
+    points = draws.points.reshape(-1, setup.posterior.size)
+    geometry = learnt(points, setup.geometry if effort.attempt != 2 else None)
+    effort = replace(effort, attempt=effort.attempt + 1, adapts_correlations=effort.attempt >= 3)
+    # A chain that has strayed to another mode must not be forgotten, so the next chains start where these ended.
+    return replace(setup, geometry=geometry, rivals=draws.points[:, -1], effort=effort)
+
+
+def _run(setup: Setup, effort: Effort, options: Inference, generator: np.random.Generator) -> Draws:
+    posterior, geometry = setup.posterior, setup.geometry
+    targets = [Target(posterior, geometry) for _ in range(options.chains)]
+    starts = _starts(setup, targets[0], options.chains, generator)
+    warmup, length = options.warmup * min(effort.thinning, 2), options.draws * effort.thinning
+    with progress_bar("sampling", options.chains * (warmup + length)) as bar:
+        jobs = [
+            ChainJob(
+                target,
+                start,
+                int(generator.integers(2**62)),
+                warmup,
+                length,
+                effort.acceptance,
+                effort.adapts_correlations,
+            )
+            for target, start in zip(targets, starts, strict=True)
+        ]
+        chains = import_module(f"patchsim_bayes.inference.{options.sampler}_sampler").run_chains(jobs, bar)
+    kept = slice(effort.thinning - 1, None, effort.thinning)
+    points = geometry.points(np.array([chain.z[kept] for chain in chains]))
+    stats = {key: np.array([chain.stats[key] for chain in chains]) for key in chains[0].stats}
+    layout, named = posterior.system.named(posterior.coordinates.to_values(points))
+    mixing = mixing_of(named)
+    # A sampled parameter that never moved is the worst of all, while a derived one may just be constant.
+    judged = np.where(np.isnan(mixing) & (np.arange(layout.size) < posterior.size), [[0], [0], [np.inf]], mixing)
+    diagnostics = {
+        "max_r_hat": float(np.nanmax(judged[2])),
+        "min_ess_bulk": float(np.nanmin(judged[0])),
+        "min_ess_tail": float(np.nanmin(judged[1])),
+        "divergences": int(stats["diverging"].sum()),
+        "divergent_share": float(stats["diverging"].mean()),
+        "gradients": sum(target.gradients for target in targets),
+    }
+    labels = layout.labels()
+    problems = _problems(diagnostics, labels[np.nanargmax(judged[2])], labels[np.nanargmin(judged[0])])
+    thinned = {key: each[:, kept] for key, each in stats.items()}
+    thinned["diverging"] = stats["diverging"].reshape(options.chains, options.draws, -1).any(axis=-1)
+    return Draws(setup, points, [target.rejections for target in targets], diagnostics, problems, thinned, mixing)
+
+
+def _starts(setup: Setup, target: Target, count: int, generator: np.random.Generator) -> list[Floats]:
+    """Draws of the approximation, drawn in until they are plausible. Each rival mode gets a chain, for R-hat to see."""
+    starts, floor = [], target(np.zeros(target.size))[0] - 2 * target.size - 20
+    for _ in range(count):
+        z = generator.normal(size=target.size)
+        while not target(z)[0] > floor and np.abs(z).max() > 1e-9:
+            z = z / 2
+        starts.append(z)
+    rivals = [z for z in setup.geometry.whitened(setup.rivals) if target(z)[0] > -np.inf]
+    return [*rivals, *starts][:count]
+
+
+def _problems(diagnostics: dict, worst_r_hat: str, worst_ess: str) -> list[str]:
+    problems = []
+    if diagnostics["max_r_hat"] > MAX_R_HAT:
+        several_modes = (
+            "The posterior may have several peaks: see traces.png, and rule out with priors those that you can."
+        )
+        problems.append(
+            f"The chains disagree about {worst_r_hat} (R-hat {diagnostics['max_r_hat']:.3f}, above {MAX_R_HAT}). "
+            + (several_modes if diagnostics["max_r_hat"] > 1.1 else "Raise Inference.draws.")
+        )
+    if diagnostics["min_ess_bulk"] < MIN_ESS:
+        problems.append(
+            f"There are only {diagnostics['min_ess_bulk']:.0f} effective draws of {worst_ess} (under {MIN_ESS}). "
+            "Raise Inference.draws, or fix or narrow parameters that the data cannot tell apart: see pairs.png."
+        )
+    if diagnostics["divergent_share"] > MAX_DIVERGENT:
+        problems.append(
+            f"{diagnostics['divergent_share']:.1%} of the sampler's paths diverged (above {MAX_DIVERGENT:.1%}), so part "
+            "of the posterior may be missing. Narrow vague priors, and bound them away from impossible values such as "
+            "negative rates."
+        )
+    return problems

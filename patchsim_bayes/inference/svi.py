@@ -1,0 +1,93 @@
+"""Stochastic variational inference by Pyro's SVI.
+
+The guide is a multivariate normal in whitened coordinates, so it starts as the Laplace approximation, with the
+ridge's bend and every correlation already in it.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer import SVI, Trace_ELBO
+from torch import Tensor
+
+from patchsim_bayes.inference.draws import Draws, Setup
+from patchsim_bayes.inference.importance import corrected
+from patchsim_bayes.inference.target import Target
+from patchsim_bayes.inference.torch_bridge import LogDensity, isolated
+from patchsim_bayes.inputs.options import Inference
+from patchsim_bayes.messages import progress_bar
+
+_PARTICLES = 8
+_WINDOW = 50  # steps over which the ELBO is averaged
+_LEARNING_RATES = (0.04, 0.013, 0.004)  # each is kept until the ELBO stops rising
+_MOST_WINDOWS = 100
+
+
+class _PathOnlyNormal(dist.MultivariateNormal):
+    """Drops the score term from the ELBO's gradient, whose noise then vanishes as the guide nears the posterior.
+
+    This is "sticking the landing" (Roeder, Wu and Duvenaud, 2017).
+    """
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return dist.MultivariateNormal(self.loc.detach(), scale_tril=self.scale_tril.detach()).log_prob(value)
+
+
+def _mean_and_root(size: int) -> tuple[Tensor, Tensor]:
+    def parameter(label: str, *shape: int) -> Tensor:
+        return pyro.param(label, lambda: torch.zeros(*shape, dtype=torch.float64, device="cpu"))
+
+    # Adam moves every entry at about the same rate, and a row's entries all add to one variance.
+    below = parameter("below", size, size).tril(-1) / np.sqrt(size)
+    return parameter("mean", size), below + parameter("log_scale", size).exp().diag()
+
+
+def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
+    target, size = Target(setup.posterior, setup.geometry), setup.posterior.size
+    height = target(np.zeros(size))[0]
+
+    def model() -> None:
+        z = pyro.sample("z", dist.ImproperUniform(dist.constraints.real, (_PARTICLES,), (size,)).to_event(1))
+        fall = height - LogDensity.apply(z, target)
+        # A rejected particle has no gradient, so it is drawn back inwards. The importance weights undo any bias.
+        fall = torch.where(fall.isfinite(), fall, 10 + (z * z).sum(-1))
+        pyro.factor("density", -fall.sum())
+
+    def guide() -> None:
+        mean, root = _mean_and_root(size)
+        pyro.sample("z", _PathOnlyNormal(mean.expand(_PARTICLES, size), scale_tril=root).to_event(1))
+
+    with isolated(int(generator.integers(2**62))):
+        steps, settled = _optimise(model, guide, size)
+        mean, root = (each.detach().numpy() for each in _mean_and_root(size))
+    draws = corrected(setup, mean, root, options.chains * options.draws, generator)
+    unsettled = [] if settled else [f"The ELBO was still rising after {steps} steps. Use `method: nuts`."]
+    return replace(
+        draws,
+        rejections=[*draws.rejections, target.rejections],
+        diagnostics=draws.diagnostics | {"svi_steps": steps, "gradients": target.gradients},
+        problems=draws.problems + unsettled,
+    )
+
+
+def _optimise(model: Any, guide: Any, size: int) -> tuple[int, bool]:
+    """The steps taken, and whether the stopping rule was met."""
+    windows = 0
+    with progress_bar("fitting the guide", None) as bar:
+        for rate in _LEARNING_RATES:
+            optimiser = pyro.optim.ClippedAdam({"lr": rate, "clip_norm": 20.0 * _PARTICLES})
+            svi, before = SVI(model, guide, optimiser, Trace_ELBO()), np.inf
+            while True:
+                losses = np.array([svi.step() for _ in range(_WINDOW)]) / _PARTICLES
+                windows += 1
+                bar.update(_WINDOW)
+                if before - losses.mean() < max(losses.std() / np.sqrt(_WINDOW), 0.001 * size):
+                    break
+                if windows >= _MOST_WINDOWS:
+                    return windows * _WINDOW, False
+                before = losses.mean()
+    return windows * _WINDOW, True

@@ -1,0 +1,35 @@
+"""What a sampler sees: a log density in whitened coordinates, which keeps a record of what it rejects."""
+
+from collections import Counter, deque
+from dataclasses import dataclass, field
+
+from patchsim_bayes.inference.geometry import Geometry
+from patchsim_bayes.inference.posterior import Posterior
+from patchsim_bayes.model.expression import Floats
+
+KEPT = 50  # rejected points, the latest, since early ones are far from the posterior
+
+
+@dataclass
+class Rejections:
+    counts: Counter[str] = field(default_factory=Counter)
+    points: deque[Floats] = field(default_factory=lambda: deque(maxlen=KEPT))
+
+
+class Target:
+    """One object serves one chain."""
+
+    def __init__(self, posterior: Posterior, geometry: Geometry) -> None:
+        self.density, self.geometry = posterior.density(), geometry
+        self.size, self.compiled = posterior.size, posterior.kind == "compiled"
+        self.rejections = Rejections()
+        self.gradients = 0
+
+    def __call__(self, z: Floats) -> tuple[float, Floats]:
+        point = self.geometry.points(z)
+        value, gradient, status = self.density(point)
+        self.gradients += 1
+        if status:
+            self.rejections.counts[status.name.lower()] += 1
+            self.rejections.points.append(point)
+        return value, self.geometry.pulled_back(z, gradient)

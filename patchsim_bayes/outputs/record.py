@@ -1,0 +1,52 @@
+"""The run record, `run.json`."""
+
+import math
+import platform
+from dataclasses import asdict
+from importlib import metadata
+from typing import Any
+
+from patchsim_bayes.inference.draws import Draws
+from patchsim_bayes.inputs.options import Inference
+from patchsim_bayes.inputs.project import Project
+from patchsim_bayes.model.printing import written_prior
+from patchsim_bayes.outputs.folder import FORMAT_VERSION, digest
+
+_LIBRARIES = ("patchsim-bayes", "numpy", "scipy", "numba", "nutpie", "torch", "pyro-ppl", "torchdiffeq", "arviz")
+
+
+def run_record(
+    project: Project, options: Inference, draws: Draws, problems: list[str], timings: dict[str, float]
+) -> dict[str, Any]:
+    record = {
+        "format_version": FORMAT_VERSION,
+        "title": project.title,
+        "converged": not problems,
+        "approximate": options.method != "nuts",
+        "problems": problems,
+        "warnings": project.notices.warnings,
+        "seed": options.seed,
+        "inference": asdict(options),
+        "priors": {text: written_prior(prior) for text, prior in project.fitted_model.priors.items()},
+        "diagnostics": draws.diagnostics,
+        "timings": timings,
+        "versions": {"python": platform.python_version()} | {each: _version(each) for each in _LIBRARIES},
+        "hashes": {name: digest(raw) for name, raw in project.stored(options).items()},
+    }
+    return _as_json(record)
+
+
+def _version(distribution: str) -> str | None:
+    try:
+        return metadata.version(distribution)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _as_json(value: Any) -> Any:
+    """JSON has no infinity or NaN, so those become null."""
+    if isinstance(value, dict):
+        return {key: _as_json(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_as_json(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

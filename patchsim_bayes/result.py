@@ -1,0 +1,188 @@
+"""A finished fit: its draws, tables, plots and files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from patchsim_bayes.errors import InputError, listed, nearest, quoted
+from patchsim_bayes.forecasting.predictive import predict
+from patchsim_bayes.inputs.options import read_horizon
+from patchsim_bayes.inputs.project import Project, restore_project
+from patchsim_bayes.inputs.setting import from_python
+from patchsim_bayes.messages import Stopwatch, logger
+from patchsim_bayes.model.expression import Floats
+from patchsim_bayes.model.layout import Layout
+from patchsim_bayes.model.system import System, build_system
+from patchsim_bayes.outputs import fit_plot, netcdf, parameter_plots, tables
+from patchsim_bayes.outputs.figures import png
+from patchsim_bayes.outputs.folder import INPUTS, TABLES, read_result, write_result
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+_MOST_FIT_PAGES = 5
+
+
+def forecast_generator(seed: int) -> np.random.Generator:
+    return np.random.default_rng([seed, 1])
+
+
+class Result:
+    """Made by `Study.fit` and `open_result`."""
+
+    def __init__(
+        self,
+        run: dict[str, Any],
+        groups: netcdf.Groups,
+        summary: pd.DataFrame,
+        forecast: pd.DataFrame,
+        inputs: Mapping[str, bytes],
+    ) -> None:
+        self.run = run
+        self._groups, self._summary, self._forecast, self._inputs = groups, summary, forecast, inputs
+
+    @property
+    def converged(self) -> bool:
+        """Whether every diagnostic passed. If not, `run["problems"]` says why, and what to do."""
+        return bool(self.run["converged"])
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """Fitted and derived parameters, over chain, draw and patch."""
+        return self._groups["posterior"]
+
+    def summary(self) -> pd.DataFrame:
+        """Moments, quantiles and diagnostics, indexed by parameter."""
+        return self._summary.copy()
+
+    def forecast(self, horizon: int | None = None) -> pd.DataFrame:
+        """Posterior predictive quantiles over the fitted range and `horizon` days more (by default the config's)."""
+        if horizon is None:
+            return self._forecast.copy()
+        days, model = read_horizon(from_python({"horizon": horizon})), self._project.fitted_model
+        vectors = self._draws(self._system.layout).reshape(-1, self._system.layout.size)
+        prediction = predict(model, vectors, days, self._project.inference.engine, forecast_generator(self.run["seed"]))
+        if not prediction.quantiles:
+            raise InputError("forecast", prediction.complaint)
+        if prediction.failed:
+            logger.warning(prediction.complaint)
+        return tables.forecast_table(model, prediction)
+
+    def plot_fit(self, patches: Iterable[str] | None = None) -> Figure:
+        """Fit and forecast bands over the data: for these patches, or else for the 24 series with the most cases."""
+        if patches is None:
+            return self._plot_fit(self._series(fit_plot.PANELS_A_PAGE))
+        every = self._series(len(self._forecast))
+        wanted = _known("patch", patches, [each[1] for each in every])
+        return self._plot_fit([each for patch in wanted for each in every if each[1] == patch])
+
+    def plot_priors(self, parameters: Iterable[str] | None = None) -> Figure:
+        """Prior against posterior. `parameters` are labels of `summary()`, or names."""
+        levels = np.random.default_rng(0).uniform(size=(10_000, self._system.layout.size))
+        layout, priors = self._system.named(self._system.prior_quantiles(levels))
+        by_label = dict(zip(layout.labels(), priors.T, strict=True))
+        return parameter_plots.plot_priors(by_label, self._chosen(parameters, 16), self._title("prior and posterior"))
+
+    def plot_pairs(self, parameters: Iterable[str] | None = None) -> Figure:
+        """Draws of each parameter against each other, with divergences marked."""
+        stats = self._groups.get("sample_stats")
+        diverging = None if stats is None else stats["diverging"].to_numpy()
+        return parameter_plots.plot_pairs(self._chosen(parameters, 7), diverging, self._title("pairs"))
+
+    def plot_traces(self, parameters: Iterable[str] | None = None) -> Figure:
+        """Each chain's draws in order. By default the parameter with the worst R-hat is among them."""
+        if parameters is None and self._summary["r_hat"].notna().any():
+            parameters = [*parameter_plots.representative(self._system.layout, 11), self._summary["r_hat"].idxmax()]
+        return parameter_plots.plot_traces(self._chosen(parameters, 12), self._title("traces"))
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Writes the result, in place of any earlier one in the folder. Other files there are left alone."""
+        watch = Stopwatch()
+        with watch.timing("tables"):
+            files = {INPUTS + name: raw for name, raw in self._inputs.items()}
+            raws = (
+                netcdf.to_netcdf(self._groups),
+                tables.to_csv(self._summary.reset_index()),
+                tables.to_csv(self._forecast),
+            )
+            files |= dict(zip(TABLES, raws, strict=True))
+        with watch.timing("plots"):
+            series, page = self._series(_MOST_FIT_PAGES * fit_plot.PANELS_A_PAGE), fit_plot.PANELS_A_PAGE
+            for number, first in enumerate(range(0, len(series), page), start=1):
+                files[f"fit-{number}.png" if first else "fit.png"] = png(self._plot_fit(series[first : first + page]))
+            plots = {"priors.png": self.plot_priors, "pairs.png": self.plot_pairs, "traces.png": self.plot_traces}
+            files |= {name: png(plot()) for name, plot in plots.items()}
+        write_result(Path(folder), self.run | {"timings": self.run["timings"] | watch.seconds}, files)
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "NOT TRUSTWORTHY"
+        return f"<Result of {quoted(self.run['title'])} by {self.run['inference']['method']}: {verdict}>"
+
+    @cached_property
+    def _project(self) -> Project:
+        return restore_project(self._inputs)
+
+    @cached_property
+    def _system(self) -> System:
+        return build_system(self._project.fitted_model)
+
+    @cached_property
+    def _observed(self) -> pd.DataFrame:
+        return tables.observation_table(self._project.patches.strata, self._project.reports)
+
+    def _draws(self, layout: Layout) -> Floats:
+        values = {text: self.posterior[text].to_numpy() for text in layout.per}
+        return layout.pack(values, (self.posterior.sizes["chain"], self.posterior.sizes["draw"]))
+
+    def _series(self, most: int) -> list[fit_plot.Series]:
+        return fit_plot.all_series(self._forecast, self._observed, most)
+
+    def _plot_fit(self, series: list[fit_plot.Series]) -> Figure:
+        return fit_plot.plot_fit(self._forecast, self._observed, series, self._title("fit and forecast"))
+
+    def _chosen(self, parameters: Iterable[str] | None, most: int) -> dict[str, Floats]:
+        layout = self._system.named_layout
+        labels, draws = layout.labels(), self._draws(layout)
+        wanted = parameter_plots.representative(self._system.layout, most) if parameters is None else parameters
+        wanted = _known("parameter", wanted, [*labels, *layout.per])
+        expanded = [
+            label for each in wanted for label in (labels[layout.slices[each]] if each in layout.per else [each])
+        ]
+        return {label: draws[..., labels.index(label)] for label in expanded}
+
+    def _title(self, what: str) -> str:
+        return f"{self.run['title']}: {what}" + ("" if self.converged else " (NOT TRUSTWORTHY)")
+
+
+def _known(kind: str, wanted: Iterable[str], known: list[str]) -> list[str]:
+    wanted = [wanted] if isinstance(wanted, str) else [str(each) for each in wanted]
+    for each in wanted or [""]:
+        if each not in known:
+            raise InputError(
+                "", f"there is no {kind} {quoted(each)}.", f"{nearest(each, known)}There are {listed(known)}."
+            )
+    return wanted
+
+
+def open_result(folder: str | PathLike[str]) -> Result:
+    """Opens what `fit` or `Result.save` wrote, wherever it has been moved to."""
+    run, files = read_result(Path(folder))
+    needed = [*TABLES, INPUTS + "config.yaml", *(name for name in run["files"] if name.startswith(INPUTS))]
+    if damaged := [name for name in dict.fromkeys(needed) if name not in files]:
+        cause = f"{listed(damaged)} is missing, or has changed since the fit."
+        raise InputError(str(folder), cause, "Restore it, or fit again from inputs/config.yaml.")
+    return Result(
+        {key: value for key, value in run.items() if key != "files"},
+        netcdf.from_netcdf(files["posterior.nc"]),
+        tables.from_csv(files["summary.csv"]).set_index("parameter"),
+        tables.from_csv(files["forecast.csv"]),
+        {name.removeprefix(INPUTS): raw for name, raw in files.items() if name.startswith(INPUTS)},
+    )

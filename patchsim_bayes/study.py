@@ -1,0 +1,153 @@
+"""A config that has been read and checked, and what can be done with it."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from patchsim_bayes.engines.interface import Tolerance
+from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.forecasting import simulation
+from patchsim_bayes.forecasting.predictive import predict
+from patchsim_bayes.inputs.options import Inference
+from patchsim_bayes.inputs.project import Config, Project, read_project
+from patchsim_bayes.inputs.setting import from_python
+from patchsim_bayes.inputs.streams import MAX_DAYS
+from patchsim_bayes.messages import Stopwatch, logger
+from patchsim_bayes.model.checks import check_differentiable, check_values
+from patchsim_bayes.model.expression import Floats
+from patchsim_bayes.model.printing import written, written_prior
+from patchsim_bayes.model.system import System, build_system
+from patchsim_bayes.outputs import tables
+from patchsim_bayes.outputs.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from patchsim_bayes.result import Result
+
+_PYRO_TOLERANCE = Tolerance(1e-4, 1e-7, 500)
+_MAX_FAILED_FORECASTS = 0.005
+
+
+def load(config: Config) -> Study:
+    """Reads a YAML file, or a dict of the same keys in which DataFrames may stand for files."""
+    return Study(read_project(config))
+
+
+class Study:
+    """Made by `load`."""
+
+    def __init__(self, project: Project) -> None:
+        self._project, self._model = project, project.model
+        project.notices.announce()
+
+    def data(self) -> pd.DataFrame:
+        """The observations as read, without missing values."""
+        self._project.require_observations()
+        return tables.observation_table(self._model.strata, self._project.reports)
+
+    def simulate(self, times: ArrayLike | None = None, **parameters: Any) -> Trajectory:
+        """Runs the model at `Parameters`, with any of them replaced by numbers, arrays of draws, or tensors.
+
+        With a tensor, the result holds tensors and is differentiable. `times` defaults to the config's `TMax`.
+        """
+        model, days = self._model, self._times(times)
+        values, solved = simulation.simulate(model, days, parameters)
+        values = values.reshape(*values.shape[:-1], *model.strata.shape())
+        return Trajectory(values, solved, days, model.compartments, model.strata, model.start)
+
+    def loglik(self) -> float:
+        """The normalised log-likelihood at `Parameters`."""
+        self._project.require_observations()
+        return simulation.log_likelihood(self._model)
+
+    def pyro_model(self, device: Any = None) -> Callable[[], dict[str, Any]]:
+        """A plain Pyro model of the priors, dynamics and observations."""
+        system = self._fitted_system()
+        from patchsim_bayes.engines.torch.pyro_model import PyroModel
+
+        return PyroModel(system, _PYRO_TOLERANCE, device)
+
+    def fit(
+        self,
+        method: str | None = None,
+        *,
+        engine: str | None = None,
+        sampler: str | None = None,
+        chains: int | None = None,
+        warmup: int | None = None,
+        draws: int | None = None,
+        seed: int | None = None,
+    ) -> Result:
+        """Fits and forecasts. Each argument replaces the key of that name under `Inference`."""
+        changes = {"method": method, "engine": engine, "sampler": sampler, "chains": chains, "warmup": warmup}
+        options = self._project.inference.changed_by(from_python(changes | {"draws": draws, "seed": seed}))
+        self._project.require_observations()
+        return self._fit(
+            self._fitted_system(), options if options.seed is not None else replace(options, seed=secrets.randbits(31))
+        )
+
+    def __repr__(self) -> str:
+        model = self._model
+        return f"<Study {quoted(self._project.title)}: {listed(model.compartments)} in {len(model.strata.patches)} patch(es)>"
+
+    def _fit(self, system: System, options: Inference) -> Result:
+        watch, project, model = Stopwatch(), self._project, system.model
+        with watch.timing("imports"):
+            from patchsim_bayes.inference.fitting import fit
+            from patchsim_bayes.outputs.netcdf import groups_of
+            from patchsim_bayes.outputs.record import run_record
+            from patchsim_bayes.result import Result, forecast_generator
+        assert options.seed is not None
+        draws = fit(system, options, np.random.default_rng(options.seed), watch)
+        layout, named = system.named(values := draws.values)
+        vectors, problems = values.reshape(-1, system.layout.size), list(draws.problems)
+        with watch.timing("forecast"):
+            prediction = predict(model, vectors, project.horizon, options.engine, forecast_generator(options.seed))
+            if prediction.failed > _MAX_FAILED_FORECASTS * prediction.draws:
+                problems.append(prediction.complaint)
+            elif prediction.failed:
+                project.notices.warn(prediction.complaint)
+                logger.warning(prediction.complaint)
+            if not prediction.quantiles:  # the fit is still worth keeping
+                prediction = predict(model, vectors, 0, options.engine, forecast_generator(options.seed))
+        for problem in problems:
+            logger.warning(problem)
+        return Result(
+            run_record(project, options, draws, problems, watch.seconds),
+            groups_of(layout, named, draws.stats),
+            tables.summary_table(layout.labels(), named.reshape(-1, layout.size), draws.mixing),
+            tables.forecast_table(model, prediction),
+            project.stored(options),
+        )
+
+    def _fitted_system(self) -> System:
+        model = self._project.fitted_model
+        system = build_system(model)
+        check_values(system)
+        check_differentiable(system)
+        own = self._project.config["Priors"].entries() if "Priors" in self._project.config else {}
+        lines = [f"  {text} ~ {written_prior(prior)}" for text, prior in model.priors.items() if text not in own]
+        lines += [f"  {text} = {written(model.parameters[text])}" for text in ("gamma", "beta") if not own]
+        if lines:
+            logger.info("\n".join(["Default priors (add Priors to choose your own):", *lines]))
+        return system
+
+    def _times(self, times: ArrayLike | None) -> Floats:
+        project = self._project
+        if times is not None:
+            days = np.atleast_1d(np.asarray(times, dtype=float))
+            if days.ndim > 1 or not len(days) or not ((days >= 0) & (days <= MAX_DAYS)).all():
+                raise InputError("simulate", "the times are not a list of days.", f"Each must be from 0 to {MAX_DAYS}.")
+            return days
+        if project.times is not None:
+            return project.times
+        if not self._model.streams:
+            project.root.fail("nothing says how long to simulate.", "Add `TMax: 101` for days 0 to 100.")
+        end = max(each.times[-1] + each.lead for each in self._model.streams) + project.horizon
+        return np.round(np.arange(0, end + 1e-9, project.time_step), 9)
