@@ -88,9 +88,9 @@ class Study:
         changes = {"method": method, "engine": engine, "sampler": sampler, "chains": chains, "warmup": warmup}
         options = self._project.inference.changed_by(from_python(changes | {"draws": draws, "seed": seed}))
         self._project.require_observations()
-        return self._fit(
-            self._fitted_system(), options if options.seed is not None else replace(options, seed=secrets.randbits(31))
-        )
+        if options.seed is None:
+            options = replace(options, seed=secrets.randbits(31))
+        return self._fit(self._fitted_system(), options)
 
     def __repr__(self) -> str:
         model = self._model

@@ -26,6 +26,7 @@ def verdict(run: dict[str, Any]) -> str:
         return "NOT TRUSTWORTHY: the warnings above, also in run.json, say why and what to do."
     if run["approximate"]:
         return f"An approximation that passes its check: Pareto k {diagnostics['pareto_k']:.2f}."
-    return "Converged: R-hat at most {max_r_hat:.3f}, bulk ESS at least {min_ess_bulk:.0f}, {divergences} divergences.".format(
-        **diagnostics
+    return (
+        f"Converged: R-hat at most {diagnostics['max_r_hat']:.3f}, "
+        f"bulk ESS at least {diagnostics['min_ess_bulk']:.0f}, {diagnostics['divergences']} divergence(s)."
     )

@@ -1,6 +1,7 @@
 """The posterior predictive distribution of each stream, over the fitted range and beyond it."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -67,9 +68,7 @@ def predict(model: Model, vectors: Floats, horizon: float, engine: str, generato
 def _times(stream: Stream, end: float) -> Floats:
     """The stream's own times, with its gaps filled and its rhythm continued until `end` is covered."""
     times, period = stream.times, stream.period
-    gaps = [
-        np.arange(earlier, later - period + 1e-9, period) for earlier, later in zip(times[:-1], times[1:], strict=True)
-    ]
+    gaps = [np.arange(earlier, later - period + 1e-9, period) for earlier, later in pairwise(times)]
     ahead = times[-1] + period * np.arange(np.ceil((end - times[-1]) / period - 1e-9) + 1)
     return np.unique(np.round(np.concatenate([times, *gaps, ahead]), 9))
 

@@ -91,7 +91,7 @@ def _check_names(model: Model, values: Mapping[str, Any]) -> None:
 
 
 def _with_stratum_axis(model: Model, text: str, value: Any) -> tuple[Any, Varies]:
-    """One axis is the strata if the name differs between them, and otherwise the draws. With more, the last is strata."""
+    """A lone axis is the strata if the name differs by them, and else the draws. Of several, the last is strata."""
     resolver = Resolver(model, Layout(model.strata, {each: prior.per for each, prior in model.priors.items()}))
     own = model.priors[text].per if text in model.priors else resolver.static(model.parameters[text]).varies
     per = own & Varies.STRATUM if model.strata.size > 1 else Varies.NEVER

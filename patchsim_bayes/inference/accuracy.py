@@ -36,9 +36,11 @@ def with_chosen_grid(posterior: Posterior, probes: Floats) -> Posterior:
         needed = posterior.engine.solve(probes, tolerance).steps
         # Unlikely probes keep the grid stable in the tails, but an absurd one may not make it slow.
         steps = np.minimum(needed.max(axis=0), 2 * needed[likely].max(axis=0))
-        if _spread(posterior.engine.solve(probes[likely], steps).log_density - exact[likely]) <= _AIM:
-            break
-    return replace(posterior, steps=steps)
+        steps_suffice = (needed <= steps).all(axis=1)  # in theory: the error check does not see instability
+        errors = posterior.engine.solve(probes, steps).log_density - exact
+        if _spread(errors[likely]) <= _AIM and np.isfinite(errors[steps_suffice]).all():
+            return replace(posterior, steps=steps)
+    return replace(posterior, steps=np.maximum(steps, posterior.steps))
 
 
 def check_solver(posterior: Posterior, draws: Floats, rejected: Floats) -> SolverCheck:

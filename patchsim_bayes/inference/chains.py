@@ -16,7 +16,6 @@ class ChainJob:
     warmup: int
     draws: int
     acceptance: float
-    adapts_correlations: bool
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ class Draws:
     problems: list[str]  # each with its advice; empty if the draws can be trusted
     stats: dict[str, np.ndarray] = field(default_factory=dict)  # each (chain, draw)
     mixing: Floats | None = None  # (statistic, parameter), for draws that come from chains
-    retry: Setup | None = None  # how the method would try again, if it should
+    retry: tuple[Setup, str] | None = None  # how the method would try again, and that in words
 
     @property
     def values(self) -> Floats:

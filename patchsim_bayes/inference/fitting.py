@@ -52,16 +52,16 @@ def sample_and_check(setup: Setup, options: Inference, generator: np.random.Gene
             check = check_solver(
                 posterior, draws.points.reshape(-1, posterior.size), rejected.reshape(-1, posterior.size)
             )
-        refines = check.finer_steps is not None and refinements < _REFINEMENTS
         record = draws.diagnostics | _solver_record(draws, check, refinements)
-        if not refines and draws.retry is None:
+        if check.finer_steps is not None and refinements < _REFINEMENTS:
+            setup, refinements = replace(setup, posterior=replace(posterior, steps=check.finer_steps)), refinements + 1
+            notice = f"The solver's error matters, so the fit is run again with {check.finer_steps.sum()} steps."
+        elif draws.retry is not None:
+            setup, notice = draws.retry
+        else:
             break
+        logger.info(notice)
         earlier.append(record)
-        setup = draws.retry or setup
-        if refines and check.finer_steps is not None:
-            logger.info(f"The solver's error matters, so the fit is run again with {check.finer_steps.sum()} steps.")
-            setup = replace(setup, posterior=replace(setup.posterior, steps=check.finer_steps))
-            refinements += 1
     return replace(
         draws,
         diagnostics=record | {"earlier_attempts": earlier},

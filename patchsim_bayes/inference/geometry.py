@@ -67,7 +67,7 @@ class Geometry:
 
 def straightened(posterior: Posterior, mode: Mode) -> Geometry:
     """Whitens by the Laplace approximation, and runs the curve through the peaks of slices across the ridge."""
-    linear = Geometry.linear(mode.peak.point, np.linalg.inv(mode.precision))
+    linear = Geometry.linear(mode.peak.point, np.linalg.inv(mode.precision).astype(float))
 
     def follow(direction: float) -> list[Floats]:
         density, found = posterior.density(), [mode.peak.point]
@@ -98,9 +98,9 @@ def learnt(points: Floats, known: Geometry | None) -> Geometry:
     centre, scale = z[:, 0].mean(), z[:, 0].std() + 1e-6
     knots = centre + scale * np.linspace(-3, 3, 13)
     # The curve gains a regression on a stiff spline of the position along the ridge.
-    stiff = CubicSpline(centre + scale * np.array([-2.0, -0.7, 0.7, 2.0]), np.eye(4), bc_type="natural")
+    stiff = CubicSpline(centre + scale * np.linspace(-2, 2, 5), np.eye(5))
     design = stiff(np.clip(z[:, 0], knots[0], knots[-1]))
-    weights = np.linalg.solve(design.T @ design + np.eye(4), design.T @ z[:, 1:])
+    weights = np.linalg.solve(design.T @ design + np.eye(5), design.T @ z[:, 1:])
     residuals = z[:, 1:] - design @ weights
     trust = count / (count + 10 * size) if known else count / (count + size)
     variances = residuals.var(axis=0) + 1e-6

@@ -9,15 +9,20 @@ from patchsim_bayes.inference.target import Rejections
 from patchsim_bayes.model.expression import Floats
 
 _LEAST_PROPOSALS = 4000
+_LEAST_DF = 2
 
 
 def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: np.random.Generator) -> Draws:
     """Where the weights cannot be trusted, the approximation's own draws are returned, and flagged."""
     posterior = setup.posterior
     noise = generator.normal(size=(max(2 * count, _LEAST_PROPOSALS), posterior.size))
-    points = setup.geometry.points(mean + noise @ root.T)
+    # Proposals have Student's tails, since weights are reliable only where the posterior's tails are the lighter.
+    df = _LEAST_DF + posterior.size
+    heavy = noise / np.sqrt(generator.chisquare(df, size=(len(noise), 1)) / df)
+    points = setup.geometry.points(mean + heavy @ root.T)
     solutions = posterior.engine.solve(points, posterior.steps)
-    weights, k = smoothed_weights(solutions.log_density + 0.5 * (noise**2).sum(axis=1))
+    log_proposal = -0.5 * (df + posterior.size) * np.log1p((heavy**2).sum(axis=1) / df)
+    weights, k = smoothed_weights(solutions.log_density - log_proposal)
     solved = solutions.status == Status.SOLVED
     rejections = Rejections()
     rejections.counts.update(Status(status).name.lower() for status in solutions.status[~solved])
@@ -27,7 +32,10 @@ def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: n
         levels = (np.arange(count) + generator.uniform()) / count  # systematic resampling
         chosen = generator.permutation(np.searchsorted(np.cumsum(weights)[:-1], levels, side="right"))
     else:
-        chosen = np.resize(np.flatnonzero(solved), count)
+        points = setup.geometry.points(mean + noise @ root.T)
+        chosen = np.resize(
+            np.flatnonzero(posterior.engine.solve(points, posterior.steps).status == Status.SOLVED), count
+        )
         problems.append(
             f"The approximation does not match the posterior (Pareto k {k:.2f}, above {MAX_PARETO_K}), "
             "so its intervals may be too narrow or shifted. Use `method: nuts`."

@@ -1,6 +1,7 @@
 """NUTS by nutpie."""
 
 from collections import deque
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from patchsim_bayes.inference.diagnostics import arviz
 from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.model.limits import cores
 
-_STATS = {"diverging": "diverging", "energy": "energy", "n_steps": "n_steps", "step_size": "step_size"}
+_STATS = ("diverging", "energy", "n_steps", "step_size")
 
 
 def run_chains(jobs: list[ChainJob], bar: Any) -> list[Chain]:
@@ -55,7 +56,6 @@ class _Run:
             cores=1,
             seed=job.seed,
             target_accept=job.acceptance,
-            low_rank_modified_mass_matrix=job.adapts_correlations,
             save_warmup=False,
             progress_bar=False,
             blocking=False,
@@ -67,14 +67,14 @@ class _Run:
             trace = self._sampler.wait(timeout=0.02)
         except TimeoutError:
             return False
-        stats = {ours: trace.sample_stats[theirs].to_numpy()[0] for ours, theirs in _STATS.items()}
+        stats = {key: trace.sample_stats[key].to_numpy()[0] for key in _STATS}
         self.chain = Chain(trace.posterior["z"].to_numpy()[0], stats)
         if self._native:
             self._native.report()
         return True
 
     def cancel(self) -> None:
-        if not self._sampler.is_finished:
+        with suppress(RuntimeError, ValueError):  # it has already ended, perhaps by the error now being raised
             self._sampler.cancel()
 
     def _start(self, _seed: int) -> Floats:

@@ -11,11 +11,11 @@ from patchsim_bayes.inference.draws import Draws, Setup
 from patchsim_bayes.inference.geometry import learnt
 from patchsim_bayes.inference.target import Target
 from patchsim_bayes.inputs.options import Inference
-from patchsim_bayes.messages import logger, progress_bar
+from patchsim_bayes.messages import progress_bar
 from patchsim_bayes.model.expression import Floats
 
-_ATTEMPTS = 5
-_ACCEPTANCES = (0.85, 0.95, 0.99)
+_ATTEMPTS = 4
+_ACCEPTANCES = (0.88, 0.96, 0.99)
 _MOST_THINNING = 8
 
 
@@ -24,7 +24,6 @@ class Effort:
     attempt: int = 1
     acceptance: float = _ACCEPTANCES[0]
     thinning: int = 1  # so that a longer run still returns the draws that were asked for
-    adapts_correlations: bool = False
 
 
 def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
@@ -35,11 +34,11 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
     if not draws.problems or too_few or effort.attempt == _ATTEMPTS:
         return draws
     retry = _escalated(draws, effort)
-    logger.info(
+    notice = (
         f"Not converged yet ({_brief(draws)}). Sampling again, with the shape learnt from those draws, "
         f"target acceptance {retry.effort.acceptance} and {retry.effort.thinning} transition(s) a draw."
     )
-    return replace(draws, retry=retry)
+    return replace(draws, retry=(retry, notice))
 
 
 def _brief(draws: Draws) -> str:
@@ -54,7 +53,7 @@ def _escalated(draws: Draws, effort: Effort) -> Setup:
         effort = replace(effort, thinning=min(2 * effort.thinning, _MOST_THINNING))
     points = draws.points.reshape(-1, setup.posterior.size)
     geometry = learnt(points, setup.geometry if effort.attempt != 2 else None)
-    effort = replace(effort, attempt=effort.attempt + 1, adapts_correlations=effort.attempt >= 3)
+    effort = replace(effort, attempt=effort.attempt + 1)
     # A chain that has strayed to another mode must not be forgotten, so the next chains start where these ended.
     return replace(setup, geometry=geometry, rivals=draws.points[:, -1], effort=effort)
 
@@ -73,7 +72,6 @@ def _run(setup: Setup, effort: Effort, options: Inference, generator: np.random.
                 warmup,
                 length,
                 effort.acceptance,
-                effort.adapts_correlations,
             )
             for target, start in zip(targets, starts, strict=True)
         ]
@@ -84,7 +82,9 @@ def _run(setup: Setup, effort: Effort, options: Inference, generator: np.random.
     layout, named = posterior.system.named(posterior.coordinates.to_values(points))
     mixing = mixing_of(named)
     # A sampled parameter that never moved is the worst of all, while a derived one may just be constant.
-    judged = np.where(np.isnan(mixing) & (np.arange(layout.size) < posterior.size), [[0], [0], [np.inf]], mixing)
+    judged = np.where(
+        np.isnan(mixing) & (np.arange(layout.size) < posterior.size), np.array([[0], [0], [np.inf]]), mixing
+    )
     diagnostics = {
         "max_r_hat": float(np.nanmax(judged[2])),
         "min_ess_bulk": float(np.nanmin(judged[0])),
@@ -96,7 +96,7 @@ def _run(setup: Setup, effort: Effort, options: Inference, generator: np.random.
     labels = layout.labels()
     problems = _problems(diagnostics, labels[np.nanargmax(judged[2])], labels[np.nanargmin(judged[0])])
     thinned = {key: each[:, kept] for key, each in stats.items()}
-    thinned["diverging"] = stats["diverging"].reshape(options.chains, options.draws, -1).any(axis=-1)
+    thinned["diverging"] = stats["diverging"].reshape(options.chains, options.draws, -1).sum(axis=-1) > 0
     return Draws(setup, points, [target.rejections for target in targets], diagnostics, problems, thinned, mixing)
 
 
@@ -115,9 +115,7 @@ def _starts(setup: Setup, target: Target, count: int, generator: np.random.Gener
 def _problems(diagnostics: dict, worst_r_hat: str, worst_ess: str) -> list[str]:
     problems = []
     if diagnostics["max_r_hat"] > MAX_R_HAT:
-        several_modes = (
-            "The posterior may have several peaks: see traces.png, and rule out with priors those that you can."
-        )
+        several_modes = "The posterior may have several peaks: see traces.png, and rule some out with priors."
         problems.append(
             f"The chains disagree about {worst_r_hat} (R-hat {diagnostics['max_r_hat']:.3f}, above {MAX_R_HAT}). "
             + (several_modes if diagnostics["max_r_hat"] > 1.1 else "Raise Inference.draws.")

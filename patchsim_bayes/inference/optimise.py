@@ -32,7 +32,7 @@ def climb(density: Density, start: Floats, basis: Floats, reach: Floats | None =
         value, gradient, _ = density(point)
         if value > best.log_density:
             best, best_z = Peak(point, value), z.copy()
-        # L-BFGS-B gives up on an infinity, or on a wall so steep that its next step is 0. From a high shelf it backs off.
+        # L-BFGS-B gives up at an infinity or a very steep wall, but backs off from a high shelf.
         shelf = -best.log_density + 1e3 + abs(best.log_density)
         return (-value, -gradient @ basis) if -value < shelf else (shelf, np.zeros(len(z)))
 

@@ -14,7 +14,8 @@ from patchsim_bayes.model.expression import Floats, Integers
 from patchsim_bayes.model.limits import cores
 from patchsim_bayes.model.system import System
 
-Item, Outcome = TypeVar("Item"), TypeVar("Outcome")
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,6 @@ def _chain(job: ChainJob, bar: Any) -> Chain:
     kernel = NUTS(
         potential_fn=lambda sites: -LogDensity.apply(sites["z"], job.target),
         target_accept_prob=job.acceptance,
-        full_mass=job.adapts_correlations,
     )
     start = {"z": torch.tensor(job.start, device="cpu")}
     sampler = MCMC(kernel, job.draws, job.warmup, start, hook_fn=lambda *_: bar.update(), disable_progbar=True)

@@ -26,7 +26,7 @@ def _advise_on_total(system: System, vector: np.ndarray, patches: Patches, notic
     if len(differing := np.flatnonzero(np.abs(people - patches.population) > 1e-6 * patches.population)):
         first, text = differing[0], system.model.compartments[0]
         notices.warn(
-            f"{system.model.places[f'Initial.{text}']}: the initial counts of patch {quoted(patches.strata.label(first))} "
+            f"{system.model.places[f'Initial.{text}']}: the counts of patch {quoted(patches.strata.label(first))} "
             f"add up to {people[first]:.10g}, but its population is {patches.population[first]:.10g}. "
             f"N is their sum; leave out {text} to let it take the rest."
         )

@@ -42,7 +42,7 @@ def read_delimited(text: str, source: str) -> tuple[pd.DataFrame, str]:
         raise InputError(place, "the row has too many cells or an unclosed quote.", _QUOTE) from None
     grid.index += header + 1
     if text.count("\n") > grid.index[-1]:  # some cell holds a line break
-        breaks = sum(grid[column].str.count("\n") for column in grid)
+        breaks = grid.apply(lambda column: column.str.count("\n")).sum(axis=1)
         grid.index += breaks.cumsum().shift(fill_value=0).to_numpy()
     grid = grid.iloc[1:].apply(lambda column: column.str.strip())
     filled = grid != ""

@@ -59,7 +59,7 @@ def with_streams(model: Model, operators: list[tuple[Reports, Operator]]) -> Mod
         if reports.dated
     ]
     start = model.start or (date.fromordinal(max(int(min(firsts)), 1)) if firsts else None)
-    streams = tuple(_stream(*pair, *span, start) for pair, span in zip(operators, spans, strict=True))
+    streams = tuple(_stream(start, *pair, *span) for pair, span in zip(operators, spans, strict=True))
     return replace(model, streams=streams, start=start)
 
 
@@ -107,7 +107,7 @@ def _period(reports: Reports, has_flows: bool) -> float:
 
 
 def _stream(
-    reports: Reports, operator: Operator, period: float, lead: float, has_flows: bool, start: date | None
+    start: date | None, reports: Reports, operator: Operator, period: float, lead: float, has_flows: bool
 ) -> Stream:
     assert operator.mean is not None and operator.likelihood is not None
     table, when, values = reports.table, reports.stamp_column, reports.values

@@ -11,7 +11,8 @@ from patchsim_bayes.inputs.setting import MAX_DEPTH, MAX_VALUES, Setting, child_
 MAX_BYTES = 4 * 2**20
 _MAX_TEXT = 4 * MAX_BYTES
 _STANDARD = "tag:yaml.org,2002:"
-_PLAIN_TAGS = {_STANDARD + kind for kind in "str int float bool null timestamp seq map merge value".split()}
+_KINDS = ("str", "int", "float", "bool", "null", "timestamp", "seq", "map", "merge", "value")
+_PLAIN_TAGS = {_STANDARD + kind for kind in _KINDS}
 
 
 def read_yaml(text: str, source: str) -> Setting:

@@ -25,10 +25,10 @@ class Readout:
 
     stream: Stream
     outputs: tuple[Expr, ...]  # the mean, then the likelihood's arguments
+    strata: Integers  # (unit,), the stratum in which each unit's outputs are read
     first: Integers
     last: Integers
     at: Integers
-    strata: Integers  # (unit,), the stratum in which each unit's outputs are read
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +96,14 @@ def with_values(model: Model, values: Mapping[str, Expr]) -> Model:
     return replace(model, priors={}, parameters={**model.parameters, **values})
 
 
+def _window(stream: Stream, outputs: Sequence[Expr]) -> tuple[Floats, Floats, Floats]:
+    """When each report's flows start and end, and when its sizes are read. What is not read needs no mark."""
+    if not nodes_of("flowed", *outputs):
+        return stream.times, stream.times, stream.times
+    end = stream.times + stream.lead
+    return end - stream.period, end, stream.times if nodes_of("state", *outputs) else end
+
+
 def build_system(model: Model, times: ArrayLike = (), inputs: Mapping[str, Varies] | None = None) -> System:
     """The inputs are the fitted names, unless others are given. The solver also stops at `times`."""
     per = {text: prior.per for text, prior in model.priors.items()} if inputs is None else inputs
@@ -111,12 +119,10 @@ def build_system(model: Model, times: ArrayLike = (), inputs: Mapping[str, Varie
     outputs = [(reported_mean(resolver, each), *map(resolver.resolve, each.args)) for each in model.streams]
     read = nodes_of("flowed", *(output for each in outputs for output in each))
     flows = {flow_leaf(str(each.source), str(each.target)): flow for each, flow in moving.items()}
-    windows = [(each.times + each.lead - each.period, each.times + each.lead, each.times) for each in model.streams]
-    # A stream of sizes covers no period, so its window is its time alone.
-    windows = [each if nodes_of("flowed", *own) else each[2:] * 3 for each, own in zip(windows, outputs, strict=True)]
+    windows = [_window(each, own) for each, own in zip(model.streams, outputs, strict=True)]
     marks = marks_for([times, *windows], moving.values())
     readouts = tuple(
-        Readout(stream, own, *index_of(marks, window), model.strata.first_of(stream.per))
+        Readout(stream, own, model.strata.first_of(stream.per), *index_of(marks, window))
         for stream, own, window in zip(model.streams, outputs, windows, strict=True)
     )
 

@@ -89,13 +89,7 @@ def to_csv(frame: pd.DataFrame) -> bytes:
 
 
 def from_csv(raw: bytes) -> pd.DataFrame:
-    frame = pd.read_csv(
-        io.BytesIO(raw),
-        dtype=dict.fromkeys(_TEXT, str),
-        keep_default_na=False,
-        na_values=[""],
-        float_precision="round_trip",
-    )
+    frame = pd.read_csv(io.BytesIO(raw), dtype=str, keep_default_na=False, na_values=[""])
     for label in frame:
         if label in _TEXT:
             frame[label] = frame[label].map({cell: unshielded(cell) for cell in frame[label].unique()})

@@ -89,7 +89,7 @@ def _read_out(plan: Record, readout: Record) -> None:
             fill(target, n, 0.0)
             for interval in range(window[0], window[1]):
                 add(target, at(floats(plan.flows), interval * plan.flow_size + offset - plan.state_size), n)
-        t = floats(plan.marks)[window[2]]
+        t = floats(readout.times)[report]
         run(block, t, t, frame, at(floats(readout.outputs), report * block.out_size))
 
 
@@ -99,7 +99,7 @@ def _read_out_back(plan: Record, readout: Record) -> None:
     frame_bar = floats(readout.frame_bar)
     for report in range(readout.reports):
         window, frame = at(integers(readout.windows), 3 * report), at(floats(readout.frames), report * block.frame_size)
-        t, outputs_bar = floats(plan.marks)[window[2]], at(floats(readout.outputs_bar), report * block.out_size)
+        t, outputs_bar = floats(readout.times)[report], at(floats(readout.outputs_bar), report * block.out_size)
         run_back(block, t, t, frame, outputs_bar, frame_bar)
         fill(outputs_bar, block.out_size, 0.0)
         for row in range(readout.source_count):

@@ -44,7 +44,7 @@ MATRIX = record_type("multiply size starts columns weights")
 
 # One stream's operator. `windows` is (report, 3): the marks first, last and at. `sources` lists the frame's rows as
 # compartments, and after those as flows.
-READOUT = record_type("block reports windows source_count sources frames frame_bar outputs outputs_bar")
+READOUT = record_type("block reports times windows source_count sources frames frame_bar outputs outputs_bar")
 
 # A sum of log-likelihood terms. Its block gives each term, then its derivative in each value gathered from `outputs`.
 TERMS = record_type("block gathered stride positions outputs outputs_bar frame out")

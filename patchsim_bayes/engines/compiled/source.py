@@ -38,7 +38,8 @@ def module_source(title: str, passes: Sequence[Sweep | Product]) -> str:
 def _sweep_lines(sweep: Sweep, prefix: str) -> list[str]:
     """Whatever all strata share is computed before the loop."""
     names: dict[Expr, str] = {TIME: "t", HELD_TIME: "held"}
-    shared, loop = [], ["for i in range(n):"]
+    shared: list[str] = []
+    loop = ["for i in range(n):"]
     for current in ordered((store.value for store in sweep.stores), stop=sweep.loads):
         in_loop = bool(current.varies & Varies.STRATUM)
         if current in sweep.loads:

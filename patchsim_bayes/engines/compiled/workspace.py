@@ -104,6 +104,7 @@ class Workspace:
                 {
                     "block": self._block("a stream's mean and arguments", block, n, self._fixed),
                     "reports": len(outputs),
+                    "times": np.array(readout.stream.times, dtype=float),
                     "windows": np.column_stack([readout.first, readout.last, readout.at]),
                     "source_count": len(blocks.sources[index]),
                     "sources": np.array(blocks.sources[index], dtype=np.intp),

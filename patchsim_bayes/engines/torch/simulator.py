@@ -128,7 +128,7 @@ def read_out(system: System, readout: Readout, run: Run) -> list[Tensor]:
     """A stream's mean and arguments, each (..., report, unit)."""
     tensors = Tensors(run.states.device)
     given = {leaf: value.unsqueeze(-2) for leaf, value in run.inputs.items()}
-    given |= dict.fromkeys((TIME, HELD_TIME), tensors.array(system.marks[readout.at, None]))
+    given |= dict.fromkeys((TIME, HELD_TIME), tensors.array(readout.stream.times[:, None]))
     given |= {leaf: run.states[..., readout.at, leaf.payload, :] for leaf in nodes_of("state", *readout.outputs)}
     lengths = readout.last - readout.first
     reports = np.repeat(np.arange(len(lengths)), lengths)
