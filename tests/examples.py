@@ -1,0 +1,101 @@
+"""Small configs for tests to vary."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.integrate import solve_ivp
+
+from patchsim_bayes.inputs.project import read_project
+from patchsim_bayes.model.system import build_system
+
+ROOT = Path(__file__).parents[1]
+CASES = ROOT / "tests" / "cases"
+SCHOOL = ROOT / "configs" / "boarding-school.yaml"
+
+POPULATIONS = np.array([1000.0, 2000.0, 500.0])
+PATCHES = pd.DataFrame({"patch": ["North", "South", "01"], "population": POPULATIONS})
+WEIGHTS = np.array([[0.9, 0.02, 0.0], [0.3, 0.8, 0.1], [0.0, 0.05, 1.0]])  # of the column's infectious on the row
+NETWORK = pd.DataFrame(
+    [(PATCHES.patch[j], PATCHES.patch[i], WEIGHTS[i, j]) for i, j in np.argwhere(WEIGHTS)],
+    columns=["source", "target", "weight"],
+)
+
+
+def changed(config, **changes):
+    """Mappings are merged one level down, and None removes a key."""
+    config = dict(config)
+    for key, value in changes.items():
+        if isinstance(value, dict) and isinstance(config.get(key), dict):
+            value = {name: each for name, each in (config[key] | value).items() if each is not None}
+        config[key] = value
+    return {key: value for key, value in config.items() if value is not None}
+
+
+def sir(**changes):
+    config = {
+        "Population": 1000,
+        "compartments": ["S", "I", "R"],
+        "Initial": {"I": 5},
+        "Parameters": {"beta": 0.5, "gamma": 0.2},
+        "Transitions": {"S -> I": "beta * I / N", "I -> R": "gamma"},
+        "TMax": 41,
+    }
+    return changed(config, **changes)
+
+
+def regions(**changes):
+    config = sir(
+        Population=None,
+        PatchFile=PATCHES,
+        NetworkFile=NETWORK,
+        Initial={"I": {"North": 5}},
+        Transitions={"S -> I": "beta * foi(I)"},
+    )
+    return changed(config, **changes)
+
+
+def stream(table, mean="0.5 * flow(S, I)", likelihood="Poisson", **more):
+    return {"cases": {"file": pd.DataFrame(table), "mean": mean, "likelihood": likelihood, **more}}
+
+
+def by_scipy(change, start, times, **options):
+    """(time, *start.shape), as the oracle for trajectories."""
+    start = np.array(start, dtype=float)
+    solution = solve_ivp(
+        lambda t, y: np.ravel(change(t, y.reshape(start.shape))),
+        (0, times[-1]),
+        start.ravel(),
+        t_eval=times,
+        **({"rtol": 1e-11, "atol": 1e-12, "method": "DOP853"} | options),
+    )
+    return solution.y.T.reshape(-1, *start.shape)
+
+
+def sir_by_scipy(times, beta=0.5, gamma=0.2, weights=None):
+    people, seeds = (np.array([1000.0]), [5]) if weights is None else (POPULATIONS, [5, 0, 0])
+    weights = np.eye(1) if weights is None else weights
+
+    def change(t, y):
+        infections = beta * y[0] * (weights @ (y[1] / people))
+        return -infections, infections - gamma * y[1], gamma * y[1]
+
+    return by_scipy(change, [people - seeds, seeds, 0 * people], times)
+
+
+def system_of(config):
+    return build_system(read_project(config).fitted_model)
+
+
+def command(*arguments, **options):
+    arguments = [sys.executable, "-m", "patchsim_bayes", *map(str, arguments)]
+    return subprocess.run(arguments, capture_output=True, text=True, timeout=300, check=False, **options)
+
+
+def assert_matches_reference(summary, case, shift, width):
+    expected = pd.read_csv(CASES / case / "expected.csv", index_col="parameter")
+    found = summary.loc[expected.index]
+    assert ((found["mean"] - expected["mean"]).abs() / expected["sd"]).max() < shift
+    assert (found["sd"] / expected["sd"] - 1).abs().max() < width

@@ -1,0 +1,87 @@
+"""Seeded random configs that use every construct of the model description."""
+
+import numpy as np
+import pandas as pd
+
+PRIORS = [
+    "LogNormal(log(0.3), 0.3)",
+    "Gamma(9, 30)",
+    "Beta(6, 14)",
+    "Uniform(0.1, 0.5)",
+    "HalfNormal(0.3)",
+    "Exponential(5)",
+    {"prior": "HalfCauchy(0.2)", "upper": 0.8},
+    {"prior": "Normal(0.3, 0.1)", "lower": 0},
+    {"prior": "StudentT(4, centre, 0.1)", "lower": 0.01, "upper": 0.9},
+    {"prior": "LogNormal(log(centre), spread)"},
+    {"prior": "Gamma(3 / spread, 3 / spread / centre)", "lower": 0.05},
+    {"prior": "Beta(20 * centre, 14)", "lower": 0.05, "upper": "0.6 + centre"},
+]
+INFECTIONS = [
+    "{p} * foi(I)",
+    "foi(I + {q} * E, {p}) * (1 + 0.3 * sin(2 * pi * t / 9))",
+    "{p} * I ** (0.6 + {q}) / N + {q} * foi(I)",
+    "{p} * (1 - {q} * logistic((t - 20 * {q}) / 2)) * foi(foi(I) * N)",
+    "{p} * foi(I) * (1 - 0.5 * step(t - 4.4)) + {q} * I / (S + E + I + R)",
+    "{p} * size * foi(sqrt(I * N)) / 10",
+]
+RATES = ["{p}", "{p} * {source}", "min({p}, {q})", "{p} * tanh(1 + cos(t) ** 2)", "max({p} * size, 0.3) * exp(-t / 50)"]
+STREAMS = [
+    ("{p} * flow(E, I) + 0.01", "NegativeBinomial(10 * {q})"),
+    ("{p} * (flow(S, E) + I) + 0.1", "Poisson"),
+    ("0.01 + {p} * I / N", "Binomial(tested)"),
+    ("log(1 + R) * {p}", "Normal(2 + {q})"),
+    ("1 + {p} * flow(I, R) * (1 + t / 10)", "LogNormal({q})"),
+]
+
+
+def random_config(seed):
+    generator = np.random.default_rng(seed)
+    count = int(generator.choice([1, 3, 4, 9]))
+    ids = [f"p{index}" for index in range(count)]
+    people = generator.integers(500, 5000, count) * (np.arange(count) != 2)  # the third patch is empty
+    links = [(a, b, generator.uniform()) for a in ids for b in ids if a == b or generator.uniform() < 0.4]
+    priors = {"centre": "Beta(30, 70)", "spread": "LogNormal(-1.5, 0.3)"}
+
+    def pick(choices):
+        return choices[generator.integers(len(choices))]
+
+    def fitted(shared=False):
+        prior = pick(PRIORS)
+        prior = dict(prior) if isinstance(prior, dict) else {"prior": prior}
+        priors[text := f"x{len(priors)}"] = prior | ({} if shared or generator.uniform() < 0.6 else {"per": "patch"})
+        return text
+
+    def filled(template, shared=False, **more):
+        return template.format(**{key: fitted(shared) for key in "pq" if f"{{{key}}}" in template}, **more)
+
+    transitions = {"S -> E": filled(INFECTIONS[seed % len(INFECTIONS)])}
+    transitions |= {f"{a} -> {b}": filled(pick(RATES), source=a) for a, b in ("EI", "IR", "RS")}
+    if seed % 2:
+        transitions |= {"-> S": filled("0.1 * {p} * N"), "I ->": filled("{p}")}
+    observations = {}
+    for number in range(2):
+        mean, likelihood = STREAMS[(seed + 2 * number) % len(STREAMS)]
+        period, by_patch = pick([1, 2, 2.5]), generator.uniform() < 0.7
+        rows = [(period * step, patch) for step in range(1, 5) for patch in (ids if by_patch else ids[:1])]
+        table = pd.DataFrame(rows, columns=["time", "patch"]).assign(
+            value=generator.integers(0, 6, len(rows)), tested=20
+        )
+        table["value"] += likelihood.startswith("LogNormal")
+        table = table.sample(frac=0.9, random_state=seed).drop(columns=[] if by_patch else ["patch"])
+        observations[f"stream{number}"] = {
+            "file": table,
+            "period": period,
+            "mean": filled(mean),
+            "likelihood": filled(likelihood, shared=not by_patch),
+        }
+    return {
+        "PatchFile": pd.DataFrame({"patch": ids, "population": people, "size": generator.uniform(0.5, 1.5, count)}),
+        "NetworkFile": pd.DataFrame(links, columns=["source", "target", "weight"]),
+        "compartments": ["S", "E", "I", "R"],
+        "Initial": {"I": {"p0": filled("30 * {p}")}, "R": filled("{p} * N / 10")},
+        "Parameters": {"both": "centre * spread"},
+        "Transitions": transitions,
+        "Priors": priors,
+        "Observations": observations,
+    }

@@ -1,0 +1,65 @@
+import json
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from examples import NETWORK, PATCHES, command, regions, stream, system_of
+from scipy import stats
+
+from patchsim_bayes.engines.compiled.blocks import Blocks
+from patchsim_bayes.engines.compiled.source import module_source
+from patchsim_bayes.model.coordinates import Coordinates
+
+
+def sources(config):
+    system = system_of(config)
+    blocks = Blocks(system, Coordinates(system))
+    every = [blocks.prepare, blocks.change, *blocks.readouts, *(each.block for each in blocks.terms[0])]
+    return [module_source("", passes) for block in every for passes in (block.forward, block.reverse)]
+
+
+def config(beta="beta", gamma=0.2, seeds=5, patches=3, days=4, scale=1):
+    ids = PATCHES.patch[:patches]
+    table = pd.DataFrame(
+        [(day + 1, patch, day) for day in range(days) for patch in ids], columns=["time", "patch", "cases"]
+    )
+    return regions(
+        PatchFile=PATCHES[:patches].assign(population=1000 * scale),
+        NetworkFile=NETWORK[NETWORK.source.isin(ids) & NETWORK.target.isin(ids)],
+        Initial={"I": seeds},
+        Parameters={"gamma": gamma},
+        Transitions={"S -> I": f"{beta} * foi(I)"},
+        Priors={beta: {"prior": f"LogNormal(0, {scale})", "per": "patch"}},
+        Observations=stream(table, f"{1 / scale} * flow(S, I)"),
+    )
+
+
+def test_new_data_sizes_and_values_give_the_same_source():
+    assert sources(config()) == sources(config(gamma="1 / 3", seeds=1, patches=2, days=9, scale=7))
+
+
+def test_users_names_never_reach_the_source():
+    assert sources(config(beta="lambda")) == sources(config(beta="__import__")) == sources(config())
+
+
+def test_a_second_process_compiles_nothing_for_new_values(tmp_path):
+    (tmp_path / "cases.csv").write_text("time,cases\n1,2\n2,3\n")
+    environment = os.environ | {"PATCHSIM_BAYES_CACHE": str(tmp_path / "cache")}
+
+    def run(rate):
+        text = {
+            "Population": 100,
+            "compartments": ["I"],
+            "Transitions": {"I ->": rate},
+            "Observations": {"file": "cases.csv", "mean": "I", "likelihood": "Normal(1)"},
+        }
+        (tmp_path / "config.yaml").write_text(yaml.safe_dump(text))
+        answer = json.loads(command("loglik", tmp_path / "config.yaml", env=environment).stdout)["loglik"]
+        return answer, {path: path.stat().st_mtime_ns for path in (tmp_path / "cache").rglob("*.nb?")}
+
+    (first, compiled), (second, after) = run(1), run(2)
+    assert compiled and after == compiled
+    expected = [stats.norm(100 * np.exp([-rate, -2 * rate])).logpdf([2, 3]).sum() for rate in (1, 2)]
+    assert [first, second] == pytest.approx(expected)

@@ -1,0 +1,156 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from examples import NETWORK, PATCHES, WEIGHTS, regions, sir, sir_by_scipy, stream
+from scipy import stats
+
+import patchsim_bayes as pb
+from patchsim_bayes.inference.diagnostics import arviz
+from patchsim_bayes.outputs.folder import read_result, write_result
+
+IDS = {"North": "=1+1", "South": r"$\frac$ <b>", "01": "NA"}
+
+
+@pytest.fixture(scope="module")
+def result():
+    means = -0.5 * np.diff(sir_by_scipy(np.arange(0, 29, 7), weights=WEIGHTS)[:, 0], axis=0)
+    weeks = np.repeat([f"2024-W0{week}" for week in range(1, 5)], 3)
+    table = pd.DataFrame({"date": weeks, "patch": [*IDS.values()] * 4, "cases": means.round().ravel()})
+    config = regions(
+        ModelName="Costs in $ and ^$",
+        PatchFile=PATCHES.replace(IDS),
+        NetworkFile=NETWORK.replace(IDS),
+        Initial={"I": {"=1+1": 5}},
+        Parameters={"R0": "beta / gamma"},
+        Priors={"beta": {"prior": "LogNormal(-0.7, 0.3)", "per": "patch"}},
+        Observations=stream(table[table.date != "2024-W02"]),
+        Forecast={"horizon": 10},
+    )
+    return pb.load(config).fit(seed=1)
+
+
+@pytest.fixture(scope="module")
+def saved(result, tmp_path_factory):
+    result.save(folder := tmp_path_factory.mktemp("result"))
+    return folder
+
+
+def test_a_moved_result_opens_whole_and_forecasts(result, saved, tmp_path):
+    opened = pb.open_result(shutil.copytree(saved, tmp_path / "moved"))
+    assert opened.posterior.equals(result.posterior) and opened.converged
+    pd.testing.assert_frame_equal(opened.summary(), result.summary(), check_exact=True)
+    pd.testing.assert_frame_equal(opened.forecast(), result.forecast(), check_exact=True)
+    pd.testing.assert_frame_equal(opened.forecast(horizon=10), result.forecast())
+    assert opened.forecast(horizon=70)["date"].max() == pd.Timestamp("2024-04-07")
+
+
+def test_the_stored_config_gives_the_same_draws(result, saved):
+    assert pb.load(saved / "inputs" / "config.yaml").fit().posterior.equals(result.posterior)
+
+
+def test_arviz_reads_the_posterior_and_agrees_with_the_summary(result, saved):
+    data = arviz().from_netcdf(saved / "posterior.nc")
+    assert data.posterior["R0"].dims == ("chain", "draw", "patch")
+    assert list(data.posterior["patch"]) == list(IDS.values())
+    theirs = arviz().summary(data, round_to="none")
+    for column in ("mean", "sd", "ess_bulk", "ess_tail", "r_hat"):
+        np.testing.assert_allclose(result.summary()[column], theirs.loc[result.summary().index, column], rtol=1e-9)
+
+
+def test_the_forecast_fills_gaps_and_covers_the_horizon_at_the_hub_quantiles(result):
+    forecast = result.forecast()
+    assert list(forecast) == ["scenario", "stream", "patch", "date", "quantile", "value"]
+    assert list(forecast["date"].unique()) == list(pd.date_range("2024-01-07", periods=6, freq="7D"))
+    assert forecast["quantile"].unique().tolist() == [0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99]
+    assert len(forecast) == 3 * 6 * 23
+
+
+def test_a_forecast_holds_the_observation_noise():
+    observations = stream({"time": [1, 2], "cases": [60, 90]}, "10 * I", "NegativeBinomial(k)")
+    config = sir(Priors={"k": "Uniform(4.999, 5.001)"}, Observations=observations, Forecast={"horizon": 8})
+    last = pb.load(config).fit("laplace", seed=1).forecast().query("time == 10")
+    expected = stats.nbinom(5, 5 / (5 + 10 * sir_by_scipy([10])[0, 1, 0]))
+    np.testing.assert_allclose(expected.cdf(last["value"]), last["quantile"], atol=0.025)
+
+
+def test_a_forecast_that_cannot_be_solved_is_flagged_and_the_fit_is_kept():
+    observations = stream({"time": [1, 2], "cases": [1, 2]})
+    config = sir(Transitions={"S -> R": {"flow": 100}}, Priors={"beta": "Beta(5, 5)"}, Observations=observations)
+    result = pb.load(config).fit(seed=1)
+    assert not result.converged and "Shorten the horizon" in result.run["problems"][0]
+    assert result.forecast()["time"].max() == 2 and result.forecast()["value"].notna().all()
+
+
+def test_users_text_stays_text(result, saved):
+    assert "\nbaseline,cases,'=1+1," in (saved / "forecast.csv").read_text()
+    assert [axes.get_title("left") for axes in result.plot_fit().axes] == [f"cases, {each}" for each in IDS.values()]
+    assert {path.name for path in saved.glob("*.png")} == {"fit.png", "priors.png", "pairs.png", "traces.png"}
+
+
+def test_the_run_record_holds_what_it_promises(saved):
+    run = json.loads((saved / "run.json").read_text())
+    assert (run["format_version"], run["converged"], run["approximate"], run["seed"]) == (1, True, False, 1)
+    assert run["versions"]["numpy"] == np.__version__
+    assert run["hashes"]["config.yaml"] == run["files"]["inputs/config.yaml"]
+    assert run["timings"]["sample"] > 0 and run["diagnostics"]["rejections"]["with_weight"] == 0
+
+
+def test_a_changed_result_is_refused(saved, tmp_path):
+    folder = shutil.copytree(saved, tmp_path / "copy")
+    (folder / "summary.csv").write_text("parameter,mean\n")
+    with pytest.raises(pb.InputError, match=r"summary\.csv is missing, or has changed"):
+        pb.open_result(folder)
+
+
+OLD = {"a.csv": b"old a", "only-old.png": b"old", "inputs/b.csv": b"old b"}
+NEW = {"a.csv": b"new a", "only-new.png": b"new", "inputs/b.csv": b"new b"}
+
+
+def test_a_swap_stopped_at_any_point_opens_as_one_whole_result(tmp_path, monkeypatch):
+    outcomes = []
+    for stop in range(30):
+        folder, calls = tmp_path / str(stop), iter(range(100))
+        write_result(folder, {"format_version": 1}, OLD)
+        (folder / "notes.txt").write_text("mine")
+
+        def stopping(original, calls=calls, stop=stop):
+            def operation(*args, **options):
+                if next(calls) >= stop:
+                    raise KeyboardInterrupt
+                return original(*args, **options)
+
+            return operation
+
+        with monkeypatch.context() as patch:
+            for method in ("rename", "replace", "unlink", "mkdir"):
+                patch.setattr(Path, method, stopping(getattr(Path, method)))
+            try:
+                write_result(folder, {"format_version": 1}, NEW)
+                outcomes.append("finished")
+            except KeyboardInterrupt:
+                outcomes.append("stopped")
+        files = read_result(folder)[1]
+        assert files in (OLD, NEW)
+        assert {path.name for path in folder.glob("*.png")} < files.keys()
+        assert (folder / "notes.txt").read_text() == "mine"
+        outcomes[-1] += " new" if files == NEW else " old"
+    assert set(outcomes) == {"stopped old", "stopped new", "finished new"}
+
+
+def test_a_file_that_we_did_not_write_is_never_replaced(tmp_path):
+    (tmp_path / "a.csv").write_text("mine")
+    with pytest.raises(pb.InputError, match=r"would replace a\.csv"):
+        write_result(tmp_path, {"format_version": 1}, NEW)
+    assert (tmp_path / "a.csv").read_text() == "mine"
+
+
+def test_a_strangers_record_cannot_reach_outside_its_folder(tmp_path):
+    (tmp_path / "precious").write_text("mine")
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "run.json").write_text(json.dumps({"format_version": 1, "files": {"../precious": ""}}))
+    write_result(tmp_path / "out", {"format_version": 1}, NEW)
+    assert (tmp_path / "precious").read_text() == "mine"
