@@ -94,7 +94,8 @@ class Study:
 
     def __repr__(self) -> str:
         model = self._model
-        return f"<Study {quoted(self._project.title)}: {listed(model.compartments)} in {len(model.strata.patches)} patch(es)>"
+        shape = f"{listed(model.compartments)} in {len(model.strata.patches)} patch(es)"
+        return f"<Study {quoted(self._project.title)}: {shape}>"
 
     def _fit(self, system: System, options: Inference) -> Result:
         watch, project, model = Stopwatch(), self._project, system.model

@@ -127,7 +127,7 @@ def _problems(diagnostics: dict, worst_r_hat: str, worst_ess: str) -> list[str]:
         )
     if diagnostics["divergent_share"] > MAX_DIVERGENT:
         problems.append(
-            f"{diagnostics['divergent_share']:.1%} of the sampler's paths diverged (above {MAX_DIVERGENT:.1%}), so part "
+            f"{diagnostics['divergent_share']:.1%} of the paths diverged (above {MAX_DIVERGENT:.1%}), so part "
             "of the posterior may be missing. Narrow vague priors, and bound them away from impossible values such as "
             "negative rates."
         )

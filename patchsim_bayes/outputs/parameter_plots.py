@@ -1,6 +1,7 @@
 """Plots of parameters: prior against posterior, pairs, and traces."""
 
 from collections.abc import Mapping, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -68,7 +69,7 @@ def plot_pairs(posteriors: Mapping[str, Floats], diverging: np.ndarray | None, t
     )
     figure.suptitle(title, x=0.8 / side, y=1 - 0.12 / side, ha="left", fontsize=12, fontweight="bold", **AS_TYPED)
     every, legend = max(len(draws[0]) // 1500, 1), {}
-    for row, column in ((row, column) for row in range(count) for column in range(row + 1)):
+    for column, row in combinations_with_replacement(range(count), 2):
         panel, x, y = figure.add_subplot(grid[row, column]), draws[column], draws[row]
         if row == column:
             panel.stairs(*np.histogram(x, bins=30), fill=True, color=BLUE, alpha=0.55)
