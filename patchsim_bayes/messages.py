@@ -36,6 +36,10 @@ class Notices:
         self._entries[text] = logging.WARNING
 
     @property
+    def notes(self) -> list[str]:
+        return [text for text, level in self._entries.items() if level == logging.INFO]
+
+    @property
     def warnings(self) -> list[str]:
         return [text for text, level in self._entries.items() if level == logging.WARNING]
 

@@ -59,7 +59,7 @@ class Study:
         model, days = self._model, self._times(times)
         values, solved = simulation.simulate(model, days, parameters)
         values = values.reshape(*values.shape[:-1], *model.strata.shape())
-        return Trajectory(values, solved, days, model.compartments, model.strata, model.start)
+        return Trajectory(values, solved, days, model.variables, model.strata, model.start)
 
     def loglik(self) -> float:
         """The normalised log-likelihood at `Parameters`."""

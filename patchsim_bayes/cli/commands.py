@@ -8,12 +8,27 @@ from dataclasses import replace
 import numpy as np
 
 from patchsim_bayes.cli.terminal import short_table, verdict
-from patchsim_bayes.inputs.project import read_project
+from patchsim_bayes.errors import InputError, listed
+from patchsim_bayes.forecasting.simulation import daily_flow
+from patchsim_bayes.inputs.project import STORED_CONFIG, read_project
 from patchsim_bayes.messages import logger
+from patchsim_bayes.model.checks import check_differentiable
 from patchsim_bayes.model.limits import check_memory
-from patchsim_bayes.outputs.folder import check_writable, file_names, replace_file
+from patchsim_bayes.model.system import build_system
+from patchsim_bayes.outputs.classic import classic_files
+from patchsim_bayes.outputs.explanation import explain
+from patchsim_bayes.outputs.folder import check_not_a_fits, check_writable, file_names, replace_file
 from patchsim_bayes.outputs.tables import observation_table, to_csv
 from patchsim_bayes.study import Study, load
+
+_CONVERTED = """
+# To fit this model, add priors and counts. The mean below is what the classic output file holds.
+# Priors:
+#   beta: LogNormal(log(0.5), 0.5)
+#   k: LogNormal(2, 1)
+# Observations:
+#   cases: {{file: cases.csv, mean: "{mean}", likelihood: NegativeBinomial(k)}}
+"""
 
 
 def fit(options: Namespace) -> bool:
@@ -31,11 +46,55 @@ def simulate(options: Namespace) -> None:
     project = read_project(options.config)
     study, folder = Study(project), options.output or project.output
     check_writable(folder)
+    if project.classic:
+        if options.replicates > 1:
+            raise InputError(
+                "--replicates", "a classic output file holds one run.", "Run `convert`, and simulate its config."
+            )
+        exposures, state = daily_flow(project.model, "S", "E", project.classic.days)
+        files = classic_files(project.classic, project.model.strata.patches, exposures, state)
+    else:
+        files = {"trajectory.csv": _trajectories(study, options.replicates)}
+    for name in files:
+        check_not_a_fits(folder, name)
+    for name, raw in files.items():
+        replace_file(folder / name, raw)
+    logger.info(f"Wrote {listed(folder / name for name in files)}")
+
+
+def _trajectories(study: Study, replicates: int) -> bytes:
     run = study.simulate()
-    check_memory(10 * options.replicates * run.values.size, "the table")
-    runs = replace(run, values=np.broadcast_to(run.values, (options.replicates, *run.values.shape)))
-    replace_file(folder / "trajectory.csv", to_csv(runs.to_frame()))
-    logger.info(f"The trajectory is in {folder / 'trajectory.csv'}")
+    check_memory(10 * replicates * run.values.size, "the table")
+    return to_csv(replace(run, values=np.broadcast_to(run.values, (replicates, *run.values.shape))).to_frame())
+
+
+def check(options: Namespace) -> None:
+    project = read_project(options.config)
+    model = fitted = project.model
+    if model.streams:
+        try:
+            check_differentiable(build_system(fitted := project.fitted_model))
+        except InputError as error:
+            project.notices.warn(f"`fit` would refuse this config. {error}".replace("\n", " "))
+    for warning in project.notices.warnings:
+        logger.warning(warning)
+    print(explain(model, fitted, project.title, project.notices.notes, project.notices.warnings))
+
+
+def convert(options: Namespace) -> None:
+    project = read_project(options.config)
+    if not project.classic:
+        raise InputError(str(options.config), "this is already a YAML config.", "`convert` is for key=value configs.")
+    files, folder = project.portable(), options.output or project.output
+    project.notices.announce()
+    scaling = f"{project.classic.scaling:g} * flow(S, E)"
+    files[STORED_CONFIG] += _CONVERTED.format(mean=scaling).encode()
+    check_writable(folder)
+    if existing := [name for name in files if (folder / name).exists() and (folder / name).read_bytes() != files[name]]:
+        raise InputError(str(folder), f"converting would replace {listed(existing)}.", "Choose another --output.")
+    for name, raw in reversed(files.items()):
+        replace_file(folder / name, raw)
+    logger.info(f"Wrote {folder / STORED_CONFIG}")
 
 
 def data(options: Namespace) -> None:

@@ -28,7 +28,7 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str, writes: bool = False) -> argparse.ArgumentParser:
         own = commands.add_parser(name, help=summary, description=summary, epilog=_STATUSES, allow_abbrev=False)
-        own.add_argument("config", type=Path, metavar="CONFIG", help="the YAML config")
+        own.add_argument("config", type=Path, metavar="CONFIG", help="a YAML config, or a classic PatchSim one")
         if writes:
             own.add_argument("--output", type=Path, metavar="DIR", help="default: OutputDir, else output/<config name>")
             own.add_argument("--seed", type=_whole(0), metavar="N", help="default: Inference.seed, else random")
@@ -37,6 +37,9 @@ def parser() -> argparse.ArgumentParser:
     command("fit", "fit the model to its observations, and forecast", writes=True)
     simulate = command("simulate", "run the model at Parameters, and write trajectory.csv", writes=True)
     simulate.add_argument("--replicates", type=_whole(1), default=1, metavar="N", help="runs to write (default: 1)")
+    command("check", "print the equations as understood, each convention, R0 and warnings")
+    convert = command("convert", "write a classic PatchSim project as a YAML one")
+    convert.add_argument("--output", type=Path, metavar="DIR", help="default: output/<config name>")
     command("data", "print the observations as read, as CSV")
     command("loglik", "print the log-likelihood at Parameters, as JSON")
     return top

@@ -13,11 +13,12 @@ from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.messages import logger
 from patchsim_bayes.model.checks import NEGLIGIBLE, check_differentiable, check_values, impossible_row
 from patchsim_bayes.model.description import Model
-from patchsim_bayes.model.expression import Expr, Floats, Varies, constant, name
+from patchsim_bayes.model.expression import Expr, Floats, Varies, constant, name, node
 from patchsim_bayes.model.layout import Layout
 from patchsim_bayes.model.names import Resolver
+from patchsim_bayes.model.streams import Stream
 from patchsim_bayes.model.system import System, build_system, with_values
-from patchsim_bayes.model.timeline import index_of
+from patchsim_bayes.model.timeline import index_of, off_grid
 
 _WORK = 4e7  # steps times strata that one solve may take, which is some seconds
 _LADDER = ((1e-9, 1e-12), (1e-6, 1e-9), (1e-4, 1e-6))  # looser only where a rate jumps back and forth
@@ -26,11 +27,14 @@ _LADDER = ((1e-9, 1e-12), (1e-6, 1e-9), (1e-4, 1e-6))  # looser only where a rat
 def simulate(model: Model, times: Floats, values: Mapping[str, Any]) -> tuple[Any, Any]:
     """Counts, (..., time, compartment, stratum), and which draws were solved. Tensors in give tensors out."""
     model = replace(model, streams=())
+    if model.solver != "ode" and (inside := off_grid(times, model.time_step)).any():
+        cause = f"t = {times[inside][0]:g} falls inside a step of the {model.solver} solver."
+        raise InputError("simulate", cause, f"Ask for multiples of TimeStep, which is {model.time_step:g}.")
     _check_names(model, values)
     values = {text: value if _is_tensor(value) else _as_array(text, value) for text, value in values.items()}
     numbers = {text: constant(value) for text, value in values.items() if not _is_tensor(value) and not value.ndim}
     shaped = {text: _with_stratum_axis(model, text, value) for text, value in values.items() if text not in numbers}
-    model = _with_medians(model, numbers | dict.fromkeys(shaped, constant(1.0)))
+    model = with_medians(model, numbers | dict.fromkeys(shaped, constant(1.0)))
     system = build_system(model, times, {text: per for text, (_, per) in shaped.items()})
     check_values(system)
     given = {text: value for text, (value, _) in shaped.items()}
@@ -47,8 +51,18 @@ def simulate(model: Model, times: Floats, values: Mapping[str, Any]) -> tuple[An
     assert solutions.states is not None
     solved = solutions.status == Status.SOLVED
     _warn_of_failures(solved)
-    states = np.where(solved[:, None, None, None], np.maximum(solutions.states[:, at], 0), np.nan)
+    states = np.where(solved[:, None, None, None], solutions.states[:, at], np.nan)
+    states[:, :, : len(model.compartments)] = np.maximum(states[:, :, : len(model.compartments)], 0)
     return states.reshape(*batch, *states.shape[1:]), solved.reshape(batch)
+
+
+def daily_flow(model: Model, source: str, target: str, days: int) -> tuple[Floats, Floats]:
+    """How many make a transition on each day, (day, stratum), and the state at the end, (variable, stratum)."""
+    times, mean = np.arange(1.0, days + 1), node("flow", (name(source), name(target)))
+    stream = Stream("flow", mean, "Poisson", (), Varies.STRATUM, times, period=1.0, lead=0.0, dated=False)
+    solutions = _solved_or_refused(build_system(replace(model, streams=(stream,))), np.zeros((1, 0)))
+    assert solutions.states is not None
+    return solutions.outputs[0][0, :, 0], solutions.states[0, -1]
 
 
 def log_likelihood(model: Model) -> float:
@@ -59,7 +73,7 @@ def log_likelihood(model: Model) -> float:
     if missing := [text for text in model.priors if text in used and text not in model.parameters]:
         cause = f"the log-likelihood is taken at Parameters, which gives no value for {listed(map(quoted, missing))}."
         raise InputError(model.priors[missing[0]].place, cause, "Add one; the prior can stay.")
-    system = build_system(_with_medians(model, {}))
+    system = build_system(with_medians(model, {}))
     check_values(system)
     solutions = _solved_or_refused(system, np.zeros((1, 0)))
     for readout, outputs in zip(system.readouts, solutions.outputs, strict=True):
@@ -106,7 +120,7 @@ def _with_stratum_axis(model: Model, text: str, value: Any) -> tuple[Any, Varies
     return value[..., model.strata.unit_of(per)], per
 
 
-def _with_medians(model: Model, values: Mapping[str, Expr]) -> Model:
+def with_medians(model: Model, values: Mapping[str, Expr]) -> Model:
     """The model with these values, and with its prior median for each name that is left without one."""
     parameters = {**model.parameters, **values}
     model = replace(
@@ -144,7 +158,7 @@ def _solved_or_refused(system: System, vectors: Floats) -> Solutions:
     assert solutions.states is not None
     states, model = solutions.states[0], system.model
     if solutions.status[0] == Status.NEGATIVE:
-        mark, index, stratum = np.argwhere(states < -NEGLIGIBLE * system.people)[0]
+        mark, index, stratum = np.argwhere(states[:, : len(model.compartments)] < -NEGLIGIBLE * system.people)[0]
         text, inside = model.compartments[index], f" in patch {quoted(model.strata.label(stratum))}" * (system.size > 1)
         exits = [each for each in model.transitions if each.source == text and not each.per_capita]
         remedy = "A flow must fall to 0 as its source empties, and no rate may turn negative."

@@ -27,6 +27,8 @@ class SolverCheck:
 
 def with_chosen_grid(posterior: Posterior, probes: Floats) -> Posterior:
     """The coarsest grid on a ladder of tolerances that solves the probes, and is accurate at the likelier half."""
+    if posterior.system.stepwise:
+        return posterior
     exact = posterior.engine.solve(probes, replace(ACCURATE, most_steps_a_day=200)).log_density
     probes, exact = probes[np.isfinite(exact)], exact[np.isfinite(exact)]
     if len(probes) < 4:

@@ -7,7 +7,7 @@ from patchsim_bayes.engines.interface import Engine, Status, Tolerance
 from patchsim_bayes.errors import InputError
 from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.model.checks import check_values, impossible_row
-from patchsim_bayes.model.coordinates import Coordinates
+from patchsim_bayes.model.coordinates import Coordinates, nominal_values
 from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.model.system import System
 
@@ -41,24 +41,19 @@ def find_starts(system: System, kind: str, generator: np.random.Generator) -> tu
     likeliest = possible[np.argsort(-solutions.log_density[possible])[: wanted // 2]]
     chosen = list(dict.fromkeys([*likeliest, *possible]))[:wanted]
     daily = np.ceil(np.diff(system.marks) - 1e-9).astype(np.intp)
-    steps = np.maximum(solutions.steps[chosen].max(axis=0), np.maximum(daily, 1))
+    steps = np.maximum(solutions.steps[chosen].max(axis=0), 1 if system.stepwise else np.maximum(daily, 1))
     return Posterior(kind, coordinates, engine, steps), candidates[chosen]
 
 
 def _candidates(coordinates: Coordinates, generator: np.random.Generator, width: float) -> Floats:
     """The priors' centre, the config's own numbers, and random points. Patches start nearly alike."""
-    layout, parameters = coordinates.layout, coordinates.system.model.parameters
+    layout = coordinates.layout
     points = 0.3 * generator.normal(size=(_CANDIDATES, layout.size))
     for part in layout.slices.values():
         points[:, part] += generator.normal(size=(_CANDIDATES, 1))
     points *= width * generator.uniform(0.3, 1.3, size=(_CANDIDATES, 1))
     points[0] = 0
-    central = layout.given(coordinates.to_values(points[0]))
-    numbers = {
-        leaf.payload: parameters[leaf.payload].payload if leaf.payload in parameters else value
-        for leaf, value in central.items()
-    }
-    own = coordinates.from_values(layout.from_strata(numbers, ()))
+    own = coordinates.from_values(nominal_values(coordinates.system))
     if np.abs(own).max() > 1e-6:
         points[1] = np.nan_to_num(own, nan=0.0, posinf=0.0, neginf=0.0)
     if width == 1:

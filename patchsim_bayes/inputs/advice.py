@@ -3,47 +3,108 @@
 import numpy as np
 
 from patchsim_bayes.errors import listed, quoted
-from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.messages import Notices
-from patchsim_bayes.model.coordinates import central_values
-from patchsim_bayes.model.expression import ZERO, nodes_of, substitute
+from patchsim_bayes.model.coordinates import nominal_values
+from patchsim_bayes.model.evaluation import value_of
+from patchsim_bayes.model.expression import HELD_TIME, TIME, ZERO, Floats, Varies, nodes_of, state, substitute
+from patchsim_bayes.model.infection import find_infection
+from patchsim_bayes.model.names import Resolver
+from patchsim_bayes.model.reproduction import basic_reproduction_number
 from patchsim_bayes.model.system import System
 
+_IMPLAUSIBLE_R0 = 100
+_QUICK_R0 = 5000  # infected classes times strata, beyond which only `check` computes R0
 
-def advise(system: System, patches: Patches, notices: Notices) -> None:
-    model = system.model
-    vector = central_values(system)
+
+def advise(system: System, end: float | None, notices: Notices) -> None:
+    """`end` is when the run ends, if that is known."""
+    model, vector = system.model, nominal_values(system)
     if model.compartments[0] in model.initial:
-        _advise_on_total(system, vector, patches, notices)
+        _on_totals(system, vector, notices)
     for text in model.overrides.keys() & model.priors.keys():
         notices.warn(f"{quoted(text)} is fitted, but keeps its PatchParameters value in the patches that have one.")
-    if model.network is not None:
-        _advise_on_network(system, patches, notices)
+    _on_network(system, notices)
+    _on_infection(system, vector, notices)
+    _on_events(system, vector, end, notices)
 
 
-def _advise_on_total(system: System, vector: np.ndarray, patches: Patches, notices: Notices) -> None:
-    people = system.initial_counts(vector).sum(axis=0)
-    if len(differing := np.flatnonzero(np.abs(people - patches.population) > 1e-6 * patches.population)):
-        first, text = differing[0], system.model.compartments[0]
+def _on_totals(system: System, vector: Floats, notices: Notices) -> None:
+    model = system.model
+    people, population = (
+        system.initial_counts(vector)[: len(model.compartments)].sum(axis=0),
+        value_of(model.population),
+    )
+    if len(differing := np.flatnonzero(np.abs(people - population) > 1e-6 * population)):
+        first, text = differing[0], model.compartments[0]
         notices.warn(
-            f"{system.model.places[f'Initial.{text}']}: the counts of patch {quoted(patches.strata.label(first))} "
-            f"add up to {people[first]:.10g}, but its population is {patches.population[first]:.10g}. "
+            f"{model.places[f'Initial.{text}']}: the counts of patch {quoted(model.strata.label(first))} "
+            f"add up to {people[first]:.10g}, but its population is {population[first]:.10g}. "
             f"N is their sum; leave out {text} to let it take the rest."
         )
 
 
-def _advise_on_network(system: System, patches: Patches, notices: Notices) -> None:
-    network = system.model.network
-    assert network is not None
-    coupled = [flow for flow in system.moving.values() if nodes_of("couple", flow)]
-    if not coupled:
+def _on_network(system: System, notices: Notices) -> None:
+    model, network = system.model, system.model.network
+    if network is None:
+        return
+    through = [each for each in nodes_of("couple", *system.change) if each.payload is network.matrix]
+    if not through:
         notices.warn("no transition uses the network, so the patches are separate. Use foi(I) in the infection rate.")
         return
-    if any(substitute(flow, dict.fromkeys(nodes_of("couple", flow), ZERO)) is not ZERO for flow in coupled):
+    cut = dict.fromkeys(through, ZERO)
+    local = [substitute(flow, cut) for flow in system.moving.values()]
+    if network.commuting or any(
+        each not in (ZERO, flow) for each, flow in zip(local, system.moving.values(), strict=True)
+    ):
         return  # the rate has a local term of its own
-    looped = network.rows[(network.rows == network.columns) & (network.weights > 0)]
-    if len(without := np.setdiff1d(np.flatnonzero(patches.population > 0), looped)):
+    matrix = network.matrix
+    looped = matrix.rows[(matrix.rows == matrix.columns) & (matrix.weights > 0)]
+    if len(without := np.setdiff1d(np.flatnonzero(value_of(model.population) > 0), looped)):
         notices.warn(
-            f"the network has no self-loop for {listed((quoted(patches.strata.label(each)) for each in without), 5)}, "
-            "so nobody there is infected by their own patch. Add rows whose source and target are the same."
+            f"the network has no self-loop for {listed((quoted(model.strata.label(each)) for each in without), 5)}, "
+            "so nobody there is infected by their own patch. Add self-loops, or a local term such as beta * I / N."
         )
+
+
+def _on_infection(system: System, vector: Floats, notices: Notices) -> None:
+    model = system.model
+    for transition, flow in system.moving.items():
+        if transition.source == "S" and transition.target in ("E", "I"):
+            if set(nodes_of("state", flow)) <= {state(model.compartments.index("S"))}:
+                notices.warn(
+                    f"{transition.place}: people are infected even when nobody is infectious. Multiply by I / N."
+                )
+    infection = find_infection(system, vector)
+    if len(infection.infected) * system.size <= _QUICK_R0:
+        if _IMPLAUSIBLE_R0 < (r0 := basic_reproduction_number(system, vector, infection)) < np.inf:
+            notices.warn(
+                f"{infection.transitions[0].place}: R0 is {r0:,.0f}. Without a network, beta * I is mass action; "
+                "for a rate per contact, write beta * I / N."
+            )
+    seeded = any(
+        each.target in infection.infected
+        for each in (*model.events, *model.transitions)
+        if each not in infection.transitions and each.source not in infection.infected
+    )
+    rows = [model.variables.index(text) for text in infection.infected]
+    if rows and not seeded and not system.initial_counts(vector)[rows].any():
+        notices.warn(f"nobody starts in {listed(infection.infected)}, and no event seeds them. Add Initial or Events.")
+
+
+def _on_events(system: System, vector: Floats, end: float | None, notices: Notices) -> None:
+    model, population = system.model, value_of(system.model.population)
+    for event in model.events:
+        if end is not None and (late := event.times > end + 1e-9).any():
+            notices.warn(
+                f"{event.rows[int(np.argmax(late))]}: the event at t = {event.times[late][0]:g} is after the run ends, "
+                f"at t = {end:g}, so it and any later ones have no effect."
+            )
+        size = event.counts * Resolver(model, system.layout).resolve(event.fraction)
+        if event.source is not None and not size.varies & Varies.STATE:
+            sizes = value_of(size, system.layout.given(vector) | dict.fromkeys((TIME, HELD_TIME), event.times[:, None]))
+            if model.closed and len(over := np.argwhere(np.atleast_2d(sizes > population))):
+                level, stratum = over[0]
+                notices.warn(
+                    f"{event.rows[level]}: at this time, {sizes[level, stratum]:g} are to leave {event.source} in patch "
+                    f"{quoted(model.strata.label(stratum))}, which has {population[stratum]:g} people. It moves all it can."
+                )

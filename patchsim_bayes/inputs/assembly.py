@@ -9,15 +9,17 @@ import numpy as np
 from patchsim_bayes.errors import InputError, nearest, quoted
 from patchsim_bayes.inputs.advice import advise
 from patchsim_bayes.inputs.calendars import day_of
+from patchsim_bayes.inputs.coupling import with_coupling
 from patchsim_bayes.inputs.default_streams import completed, with_reporting_priors
 from patchsim_bayes.inputs.initial import read_start
-from patchsim_bayes.inputs.network import read_network
+from patchsim_bayes.inputs.options import read_horizon, read_solver, read_time_step, read_times
 from patchsim_bayes.inputs.parameters import read_overrides, read_parameters, read_priors
 from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.inputs.reports import Reports
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.sources import Sources
-from patchsim_bayes.inputs.streams import read_operator, with_streams
+from patchsim_bayes.inputs.streams import first_period, make_stream, read_operator
+from patchsim_bayes.inputs.timed import read_covariate, read_event
 from patchsim_bayes.inputs.transitions import interpreted, read_transitions
 from patchsim_bayes.inputs.validation import (
     Placed,
@@ -39,14 +41,13 @@ def assemble(
     root: Setting, config: Fields, patches: Patches, reports: list[Reports], sources: Sources, notices: Notices
 ) -> Model:
     nothing = Setting(None, root.source)
-    if "Solver" in config:
-        config["Solver"].choice(["ode"], later=["discrete", "binomial", "gillespie"])
-    start = read_start(config, patches, sources, root.source)
+    slopes = {each.identifier(text): each for text, each in config.get("Continuous", nothing).entries().items()}
+    start = read_start(config, tuple(slopes), patches, sources, root.source)
     transitions = read_transitions(config.get("Transitions", nothing), start.compartments)
-    if not transitions:
+    if not transitions and not slopes:
         root.fail("there are no Transitions.", 'Add some, such as `I -> R: "gamma"` under Transitions.')
     overrides, places = read_overrides(config.get("PatchParameters", nothing), patches)
-    places |= {text: each.place for text, each in config.get("Parameters", nothing).entries().items()}
+    places |= {text: each.place for text, each in (config.get("Parameters", nothing).entries() | slopes).items()}
     model = Model(
         strata=patches.strata,
         population=constant(patches.population, Varies.STRATUM),
@@ -55,15 +56,20 @@ def assemble(
         initial=start.counts,
         parameters=read_parameters(config.get("Parameters", nothing)),
         overrides=overrides,
-        network=read_network(config, patches, sources, notices),
+        continuous={text: each.expression() for text, each in slopes.items()},
+        solver=read_solver(config),
+        time_step=read_time_step(config),
         priors=read_priors(config.get("Priors", nothing), patches),
         start=date.fromordinal(day_of(config["StartDate"])) if "StartDate" in config else None,
         places=places | {f"Initial.{text}": place for text, place in start.places.items()},
     )
     operators = [read_operator(each) for each in reports]
+    pairs = list(zip(reports, operators, strict=True))
+    model = replace(model, start=model.start or first_period(model, pairs))
+    model = _with_timed_tables(with_coupling(model, config, patches, sources, notices), config, patches, sources)
     observed = [
         (part, each.table.options[key].place)
-        for each, operator in zip(reports, operators, strict=True)
+        for each, operator in pairs
         for key, part in (("mean", operator.mean), *(("likelihood", arg) for arg in operator.args))
         if part is not None
     ]
@@ -73,17 +79,30 @@ def assemble(
     check_names(model, [*placed_expressions(model), *observed], patches.columns)
     model = interpreted(model, transitions, notices)
     check_uses(model)
-    if reports:
-        pairs = zip(reports, operators, strict=True)
-        model = with_streams(model, [(each, completed(operator, each, model, notices)) for each, operator in pairs])
-        check_uses(model)
+    streams = [make_stream(model, each, completed(operator, each, model, notices)) for each, operator in pairs]
+    model = replace(model, streams=tuple(streams))
+    check_uses(model)
     check_priors_are_used(
         model, [*model.dynamics, *(part for each in model.streams for part in (each.mean, *each.args))]
     )
     system = build_system(model)
     check_values(system)
-    advise(system, patches, notices)
+    times, horizon = read_times(config), read_horizon(config.get("Forecast"))
+    ends = [each.times[-1] + each.lead + horizon for each in streams] + ([] if times is None else [times[-1]])
+    advise(system, max(ends, default=None), notices)
     return model
+
+
+def _with_timed_tables(model: Model, config: Fields, patches: Patches, sources: Sources) -> Model:
+    parameters, places = dict(model.parameters), dict(model.places)
+    for text, setting in config["Covariates"].entries().items() if "Covariates" in config else ():
+        if setting.identifier(text) in (*parameters, *model.priors):
+            setting.fail(f"{quoted(text)} is also a parameter.", "Rename one of the two.")
+        parameters[text], places[text] = read_covariate(text, setting, model, patches, sources), setting.place
+    events = (
+        [read_event(each, model, patches, sources) for each in config["Events"].items()] if "Events" in config else []
+    )
+    return replace(model, parameters=parameters, places=places, events=tuple(events))
 
 
 def _with_patch_values(model: Model, patches: Patches, observed: Iterable[Placed], notices: Notices) -> Model:
@@ -93,7 +112,7 @@ def _with_patch_values(model: Model, patches: Patches, observed: Iterable[Placed
     for text in used:
         if text in parameters and text in patches.columns:
             notices.warn(f"{quoted(text)} is both a column of {patches.source} and a parameter. The parameter is used.")
-        elif text not in (*parameters, *model.compartments, *BUILT_IN) and text in (*patches.columns, "population"):
+        elif text not in (*parameters, *model.variables, *BUILT_IN) and text in (*patches.columns, "population"):
             parameters[text] = model.population if text == "population" else patches.column(text)
             places[text] = patches.source
     for text, overrides in model.overrides.items():

@@ -22,16 +22,17 @@ class Start:
     places: dict[str, str]
 
 
-def read_start(config: Fields, patches: Patches, sources: Sources, source: str) -> Start:
-    seeds = sources.table(config["SeedFile"], ("patch",)) if "SeedFile" in config else None
-    compartments = _compartments(config, seeds, source)
-    counts = {} if seeds is None else _seeded(seeds, compartments, patches)
+def read_start(config: Fields, continuous: tuple[str, ...], patches: Patches, sources: Sources, source: str) -> Start:
+    seeds = sources.table(config["SeedFile"], ("patch", "group")) if "SeedFile" in config else None
+    compartments = _compartments(config, seeds, continuous, source)
+    counts = {} if seeds is None else _seeded(seeds, compartments, continuous, patches)
     places = dict.fromkeys(counts, seeds.source if seeds else "")
-    for text, setting in config["Initial"].entries().items() if "Initial" in config else ():
-        check_compartment(setting, text, compartments)
+    entries = config["Initial"].entries() if "Initial" in config else {}
+    for text, setting in entries.items():
+        check_compartment(setting, text, (*compartments, *continuous))
         before = counts.get(text, ZERO)
         counts[text], places[text] = _count(setting, patches, before), setting.place
-        if seeds and compartments[0] in counts and compartments[0] not in config["Initial"].entries():
+        if compartments[0] in counts and compartments[0] not in entries and text in compartments:
             counts[compartments[0]] += before - counts[text]
     return Start(compartments, counts, places)
 
@@ -42,40 +43,49 @@ def check_compartment(setting: Setting, text: str, compartments: tuple[str, ...]
         setting.fail(f"{quoted(text)} is not a compartment.", remedy)
 
 
-def _compartments(config: Fields, seeds: Table | None, source: str) -> tuple[str, ...]:
+def _compartments(config: Fields, seeds: Table | None, continuous: tuple[str, ...], source: str) -> tuple[str, ...]:
     if "compartments" in config:
         setting = config["compartments"]
         names = [each.identifier() for each in setting.items()]
     elif seeds:
         setting = seeds.setting
-        names = [setting.identifier(each) for each in _count_columns(seeds)]
+        names = [setting.identifier(each) for each in _count_columns(seeds) if each not in continuous]
     else:
         raise InputError(source, "there are no compartments.", "Add a line such as `compartments: [S, I, R]`.")
     if not 0 < len(names) <= MAX_COMPARTMENTS:
         setting.fail(f"there are {len(names)} compartments.", f"A model has from 1 to {MAX_COMPARTMENTS}.")
-    for index, text in enumerate(names):
-        if text in names[:index]:
-            setting.fail(f"the compartment {quoted(text)} is listed twice.", "Keep one of the two.")
+    every = [*names, *continuous]
+    for index, text in enumerate(every):
+        if text in every[:index]:
+            setting.fail(f"{quoted(text)} is listed twice among compartments and Continuous.", "Keep one of the two.")
         if text in ("t", "replicate", "time", "date", "patch", "group"):
-            setting.fail(f"{quoted(text)} cannot be a compartment, because results use that name.", "Rename it.")
+            setting.fail(f"{quoted(text)} cannot be a variable, because results use that name.", "Rename it.")
     return tuple(names)
 
 
 def _count_columns(seeds: Table) -> list[str]:
-    return [each for each in seeds.cells if each and each != seeds.find("patch")]
+    return [each for each in seeds.cells if each and each not in (seeds.find("patch"), seeds.find("group"))]
 
 
-def _seeded(seeds: Table, compartments: tuple[str, ...], patches: Patches) -> dict[str, Expr]:
-    rows = patches.strata_of(seeds)
-    columns = {text: column for text in compartments if (column := seeds.named(text, besides=compartments))}
+def _seeded(
+    seeds: Table, compartments: tuple[str, ...], continuous: tuple[str, ...], patches: Patches
+) -> dict[str, Expr]:
+    (_, rows, keys), variables = patches.locate_strata(seeds), (*compartments, *continuous)
+    if not keys and len(seeds) > 1:
+        seeds.fail(1, "this is a second row for the only patch.", "Keep one row.")
+    seeds.refuse_repeats(keys)
+    columns = {text: column for text in variables if (column := seeds.named(text, besides=variables))}
     for column in _count_columns(seeds):
         if column not in columns.values():
             remedy = f"{nearest(column, compartments)}The compartments are {listed(compartments)}."
             raise InputError(seeds.source, f"the column {quoted(column)} is not a compartment.", remedy)
     counts = {text: np.zeros(patches.strata.size) for text in columns}
     for text, column in columns.items():
-        counts[text][rows] = seeds.numbers(column)
-    people, seeded = patches.population[rows], sum(counts.values(), np.zeros(patches.strata.size))[rows]
+        counts[text][rows] = seeds.numbers(column, negative=text in continuous)
+    people, seeded = (
+        patches.population[rows],
+        sum((counts[text] for text in counts if text in compartments), np.zeros(patches.strata.size))[rows],
+    )
     if (over := seeded > people * (1 + 1e-6)).any():
         row = int(np.argmax(over))
         cause = f"patch {quoted(patches.strata.label(rows[row]))} starts with {seeded[row]:.10g} people"
@@ -89,5 +99,8 @@ def _seeded(seeds: Table, compartments: tuple[str, ...], patches: Patches) -> di
 def _count(setting: Setting, patches: Patches, elsewhere: Expr) -> Expr:
     if not isinstance(setting.value, dict):
         return setting.expression()
-    given = {patches.position(each, typed): each.expression() for typed, each in setting.entries().items()}
-    return overridden(elsewhere, patches.overrides(given))
+    given: dict[int, Expr] = {}
+    for patch, entry in setting.entries().items():
+        for group, each in entry.entries().items() if isinstance(entry.value, dict) else [(None, entry)]:
+            given |= dict.fromkeys(patches.strata_in(each, patch, group).tolist(), each.expression())
+    return overridden(elsewhere, patches.overrides(given, Varies.STRATUM))

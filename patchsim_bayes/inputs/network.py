@@ -1,56 +1,116 @@
-"""The network file, as the matrix of weights between patches."""
+"""`NetworkFile`: the weights between patches, which may change by day."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
+from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.inputs.patches import Patches
-from patchsim_bayes.inputs.setting import Fields
+from patchsim_bayes.inputs.setting import Setting
 from patchsim_bayes.inputs.sources import Sources
 from patchsim_bayes.inputs.table import Table
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.coupling import Matrix
+from patchsim_bayes.model.expression import Floats, Integers
+from patchsim_bayes.model.limits import check_memory
 
 _DIRECTIONS = {
     "source_infects_target": "each row's source infects its target",
     "target_infects_source": "each row's source is the exposed patch, as in PatchSim 0.1",
 }
+_SUM_TOLERANCE = 0.002  # on commuting shares, which are often rounded to three decimals
 
 
-def read_network(config: Fields, patches: Patches, sources: Sources, notices: Notices) -> Matrix | None:
-    if "Coupling" in config:
-        config["Coupling"].choice(["weights"], later=["commuting"])
-    if "NetworkFile" not in config:
-        return None
-    table = sources.table(config["NetworkFile"], ("source", "target", "weight", "day", "direction", "normalize"))
-    ends = {
-        table.column(role): table.lookup(table.column(role), patches.strata.patches, patches.source)
-        for role in ("source", "target")
-    }
-    weights = table.numbers(table.column("weight"))
+@dataclass(frozen=True)
+class Links:
+    """Edges between patches, whose rows are the exposed patch or home."""
+
+    matrix: Matrix  # with the weights of the first day
+    days: Floats
+    weights: Floats  # (day, edge)
+    source_is_row: bool = False
+
+
+def read_links(setting: Setting, commuting: bool, patches: Patches, sources: Sources, notices: Notices) -> Links:
+    table = sources.table(setting, ("source", "target", "weight", "day", "direction", "normalize"))
+    size, ids = len(patches.strata.patches), patches.strata.patches
+    source, target = (table.lookup(table.column(role), ids, patches.source) for role in ("source", "target"))
+    weights, keys = (
+        table.numbers(table.column("weight")),
+        {table.column("source"): source, table.column("target"): target},
+    )
+    days = np.zeros(len(table))
     if day := table.find("day"):
-        later = "is after day 0, and this version does not support changing networks yet."
-        table.refuse(table.numbers(day) != 0, day, later, "Keep the rows of day 0.")
-    table.refuse_repeats(ends)
-    source, target = ends[table.column("source")], ends[table.column("target")]
-    size = len(patches.strata.patches)
-    direction = _direction(table, Matrix(size, source, target, weights), notices)
-    exposed, infecting = (target, source) if direction == "source_infects_target" else (source, target)
-    if "normalize" in table.options and table.options["normalize"].flag():
-        sums = np.bincount(exposed, weights, size)[exposed]
-        weights = weights / np.where(sums > 0, sums, 1)
-    return Matrix(size, exposed, infecting, weights)
+        days = table.numbers(day)
+        table.refuse(
+            (days == days.min()) & (days > 0),
+            day,
+            "is the first, so the run starts with no network.",
+            "Add rows for day 0.",
+        )
+    table.refuse_repeats(keys | ({day: days} if day else {}))
+    days, level = np.unique(days, return_inverse=True)
+    source_is_row = _source_is_row(
+        table, commuting, Matrix(size * len(days), level * size + source, level * size + target, weights), notices
+    )
+    rows, columns = (source, target) if source_is_row else (target, source)
+
+    sums = np.bincount(level * size + rows, weights, len(days) * size)
+    own_sums = sums[level * size + rows]
+    normalize = table.options["normalize"].flag() if "normalize" in table.options else None
+    if normalize:
+        weights = weights / np.where(own_sums > 0, own_sums, 1)
+    elif commuting:
+        _check_shares(table, own_sums, as_given=normalize is False, notices=notices)
+    if commuting and normalize is not False and len(absent := np.flatnonzero(sums == 0)):
+        notices.note(
+            f"{table.source}: nobody leaves {listed((quoted(ids[each]) for each in np.unique(absent % size)), 5)}."
+        )
+        level, weights = np.append(level, absent // size), np.append(weights, np.ones(len(absent)))
+        rows, columns = np.append(rows, absent % size), np.append(columns, absent % size)
+    return Links(*_by_day(size, rows, columns, level, weights, days), source_is_row)
 
 
-def _direction(table: Table, as_written: Matrix, notices: Notices) -> str:
+def _by_day(
+    size: int, rows: Integers, columns: Integers, level: Integers, weights: Floats, days: Floats
+) -> tuple[Matrix, Floats, Floats]:
+    """A later day's rows replace the whole network, so an edge that they leave out has weight 0."""
+    edges, edge = np.unique(rows * size + columns, return_inverse=True)
+    check_memory(4 * len(days) * len(edges), "the changing network")
+    table = np.zeros((len(days), len(edges)))
+    np.add.at(table, (level, edge), weights)
+    return Matrix(size, edges // size, edges % size, table[0]), days, table
+
+
+def _check_shares(table: Table, sums: Floats, as_given: bool, notices: Notices) -> None:
+    if not (faults := np.abs(sums - 1) > _SUM_TOLERANCE).any():
+        return
+    row = int(np.argmax(faults))
+    cause = (
+        f"the shares of home {quoted(table.cells[table.column('source')].iloc[row])} add up to {sums[row]:.6g}, not 1."
+    )
+    if as_given:
+        notices.warn(f"{table.place(row)}: {cause} They are used as given.")
+    else:
+        table.fail(
+            row, cause, f"Count those who stay at home too. If these are counts, {table.how_to_add('normalize: true')}."
+        )
+
+
+def _source_is_row(table: Table, commuting: bool, as_written: Matrix, notices: Notices) -> bool:
+    if commuting:
+        if "direction" in table.options:
+            table.options["direction"].fail("under commuting the source is always home.", "Remove `direction`.")
+        notices.note(f"{table.source}: each row is the share of its source (home) that spends the day in its target.")
+        return True
+    direction, other = reversed(_DIRECTIONS) if table.find("day") else _DIRECTIONS
     if "direction" in table.options:
         direction = table.options["direction"].choice(_DIRECTIONS)
-        notices.note(f"{table.source}: {_DIRECTIONS[direction]}.")
-        return direction
-    direction, other = reversed(_DIRECTIONS) if table.find("day") else _DIRECTIONS
-    if table.find("day") and (as_written.sparse != as_written.sparse.T).nnz:
+    if "direction" not in table.options and table.find("day") and (as_written.sparse != as_written.sparse.T).nnz:
         notices.warn(
             f"{table.source} has a day column, so {_DIRECTIONS[direction]} ({direction}). "
-            f"If {_DIRECTIONS[other]}, add `direction: {other}` under NetworkFile."
+            f"If {_DIRECTIONS[other]}, {table.how_to_add(f'direction: {other}')}."
         )
     else:
         notices.note(f"{table.source}: {_DIRECTIONS[direction]} ({direction}).")
-    return direction
+    return direction == "target_infects_source"

@@ -42,6 +42,12 @@ def read_time_step(config: Fields) -> float:
     return config["TimeStep"].number(1e-6, MAX_DAYS) if "TimeStep" in config else 1.0
 
 
+def read_solver(config: Fields) -> str:
+    return (
+        config["Solver"].choice(["ode", "discrete"], later=["binomial", "gillespie"]) if "Solver" in config else "ode"
+    )
+
+
 def read_times(config: Fields) -> Floats | None:
     """The times at which a simulation is reported, if the config says."""
     step = read_time_step(config)

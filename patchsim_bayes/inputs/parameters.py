@@ -19,13 +19,13 @@ def read_overrides(setting: Setting, patches: Patches) -> tuple[dict[str, tuple[
     places: dict[str, str] = {}
     for item in setting.items():
         fields = item.fields(("patch", "parameters"), required=["patch"])
-        patch = patches.position(fields["patch"], fields["patch"].text())
+        strata = patches.strata_in(fields["patch"], fields["patch"].text())
         for text, each in fields["parameters"].entries().items() if "parameters" in fields else ():
-            if patch in given.setdefault(each.identifier(text), {}):
+            if strata[0] in given.setdefault(each.identifier(text), {}):
                 each.fail(
                     f"patch {quoted(fields['patch'].text())} already has a value of {text}.", "Keep one of the two."
                 )
-            given[text][patch] = each.expression()
+            given[text] |= dict.fromkeys(strata.tolist(), each.expression())
             places.setdefault(text, each.place)
     return {text: patches.overrides(values) for text, values in given.items()}, places
 
@@ -46,7 +46,7 @@ def _prior(setting: Setting, patches: Patches) -> Prior:
     per = Varies.NEVER
     for item in fields["per"].items() if "per" in fields else ():
         if (axis := item.choice(["patch", "group"])) not in patches.strata.axes():
-            item.fail("the model has no groups.", "Use `per: patch`.")
+            item.fail("the model has no groups.", "Use `per: patch`, or add a GroupFile.")
         per |= Varies[axis.upper()]
     return Prior(family, args, lower, upper, per, setting.place)
 

@@ -1,18 +1,21 @@
 """A config and its tables, read into a model and its options."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from patchsim_bayes.errors import InputError
 from patchsim_bayes.inputs.assembly import assemble
+from patchsim_bayes.inputs.classic import ClassicOutput, translate
+from patchsim_bayes.inputs.classic_files import is_classic, read_entries
 from patchsim_bayes.inputs.options import Inference, read_horizon, read_time_step, read_times
 from patchsim_bayes.inputs.patches import Patches, read_patches
 from patchsim_bayes.inputs.reports import Reports, read_reports
 from patchsim_bayes.inputs.setting import Setting, from_python
-from patchsim_bayes.inputs.sources import Sources
+from patchsim_bayes.inputs.sources import Sources, located
 from patchsim_bayes.inputs.text import decode, read_bytes
 from patchsim_bayes.inputs.yaml_config import MAX_BYTES, read_yaml, write_yaml
 from patchsim_bayes.messages import Notices
@@ -24,11 +27,12 @@ Config = str | PathLike[str] | Mapping[str, Any]
 STORED_CONFIG = "config.yaml"
 _KEYS = (
     *("ModelName", "OutputDir", "InteractionUnits", "PatchFile", "Population", "compartments", "SeedFile", "Initial"),
-    *("Parameters", "PatchParameters", "Transitions", "NetworkFile", "Coupling"),
+    *("Parameters", "PatchParameters", "Transitions", "NetworkFile", "Coupling", "Distances"),
+    *("GroupFile", "InteractionFile", "Continuous", "Covariates", "Events"),
     *("Solver", "TMax", "TimeStep", "StartDate", "Priors", "Observations", "Inference", "Forecast"),
 )
 _PATCHSIM_ONLY = ("Logging", "Tolerance", "MaxIter", "EndDate", "Sensitivity", "Calibration")
-_LATER = ("Covariates", "Distances", "GroupFile", "InteractionFile", "Continuous", "Events", "Scenarios")
+_LATER = ("Scenarios",)
 
 
 class Project:
@@ -36,6 +40,7 @@ class Project:
 
     def __init__(self, root: Setting, folder: Path, stem: str, sources: Sources) -> None:
         self.root, self.folder, self.stem = root, folder, stem
+        self.classic: ClassicOutput | None = None  # if the config is a translation
         self.config = self.root.fields((*_KEYS, *_PATCHSIM_ONLY), _LATER)
         self.sources, self.notices = sources, Notices()
         self.title = self.config["ModelName"].text() if "ModelName" in self.config else self.stem
@@ -46,7 +51,7 @@ class Project:
     @property
     def output(self) -> Path:
         if "OutputDir" in self.config:
-            return self.folder / Path(self.config["OutputDir"].text()).expanduser()
+            return located(self.folder, self.config["OutputDir"].text())
         return Path("output") / self.stem
 
     @cached_property
@@ -60,13 +65,18 @@ class Project:
         return read_reports(self.config["Observations"], self.patches, self.sources, self.notices)
 
     def require_observations(self) -> None:
+        if self.classic:
+            raise InputError(
+                self.root.source, "a classic project has no Observations.", "Run `convert`, and add them to its config."
+            )
         if not self.reports:
             self.root.fail("there are no Observations.", "Add a line such as `Observations: cases.csv`.")
 
     @cached_property
     def model(self) -> Model:
         """As written. The default priors on transmission are not yet in it."""
-        return assemble(self.root, self.config, self.patches, self.reports, self.sources, self.notices)
+        notices = Notices() if self.classic else self.notices  # a translation has already told what matters, by line
+        return assemble(self.root, self.config, self.patches, self.reports, self.sources, notices)
 
     @cached_property
     def fitted_model(self) -> Model:
@@ -74,19 +84,28 @@ class Project:
             return self.model
         return with_default_priors(self.model, self.root.source)
 
-    def stored(self, inference: Inference) -> dict[str, bytes]:
-        """Files that make a project of their own, which fits the same way wherever it is put."""
+    def portable(self, **changes: Any) -> dict[str, bytes]:
+        """Files that make a project of their own, which runs the same way wherever it is put."""
+        assert self.model  # which reads every table
         config = {key: self.sources.portable(each) for key, each in self.config.items() if key != "OutputDir"}
-        config |= {"ModelName": self.title, "Inference": asdict(inference), "Forecast": {"horizon": int(self.horizon)}}
-        return {STORED_CONFIG: write_yaml(config).encode(), **self.sources.files}
+        return {STORED_CONFIG: write_yaml({"ModelName": self.title} | config | changes).encode(), **self.sources.files}
+
+    def stored(self, inference: Inference) -> dict[str, bytes]:
+        return self.portable(Inference=asdict(inference), Forecast={"horizon": int(self.horizon)})
 
 
 def read_project(config: Config) -> Project:
     if isinstance(config, Mapping):
         return Project(from_python(config), Path(), "study", Sources(Path()))
     path = Path(config)
-    root = read_yaml(decode(read_bytes(path, "", MAX_BYTES), str(path)), str(path))
-    return Project(root, path.parent, path.stem, Sources(path.parent))
+    text = decode(read_bytes(path, "", MAX_BYTES), str(path))
+    if not is_classic(text):
+        return Project(read_yaml(text, str(path)), path.parent, path.stem, Sources(path.parent))
+    notices = Notices()
+    translation, output = translate(read_entries(text, str(path)), path.parent, notices)
+    project = Project(replace(from_python(translation), source=str(path)), path.parent, path.stem, Sources(path.parent))
+    project.classic, project.notices = output, notices
+    return project
 
 
 def restore_project(files: Mapping[str, bytes]) -> Project:

@@ -1,10 +1,11 @@
 """One stream's table: which value was reported for which patch and date."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
-from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.inputs.calendars import day_of, days_of, is_week
 from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.inputs.setting import Setting
@@ -13,8 +14,8 @@ from patchsim_bayes.inputs.table import Table
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expression import Floats, Integers, Varies
 
-_KEYS = ("date", "time", "patch", "value", "mean", "likelihood", "since", "until", "period", "dated")
-_LATER = ("group", "cumulative", "delay", "weekday", "completeness", "calendar", "year", "week")
+_KEYS = ("date", "time", "patch", "group", "value", "mean", "likelihood", "since", "until", "period", "dated")
+_LATER = ("cumulative", "delay", "weekday", "completeness", "calendar", "year", "week")
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,11 @@ def _reports(text: str, table: Table, patches: Patches, notices: Notices) -> Rep
     stamps = days_of(table, when).astype(float) if dated else np.round(table.numbers(when, negative=True), 9)
     keep = _within(table, stamps, dated)
     table, stamps = table.rows(keep), stamps[keep]
-    per, unit, keys = _units(table, patches)
-    column = _value_column(text, table, [when, *keys])
+    per, unit, keys = patches.locate(table)
+    trials = (
+        re.findall(r"^Binomial *\((.*)\)", table.options["likelihood"].text()) if "likelihood" in table.options else []
+    )
+    column = table.value_column(text, [when, *keys, *map(str.strip, trials)])
     table.refuse_repeats(
         {when: stamps, **keys}, "Keep one row, or select rows with `where`, or name the `patch` column."
     )
@@ -64,8 +68,9 @@ def _reports(text: str, table: Table, patches: Patches, notices: Notices) -> Rep
         raise InputError(
             table.source, f"the column {quoted(column)} has no values.", "Name the right one with `value`."
         )
-    if not keys and patches.strata.size > 1:
-        notices.note(f"{table.source} has no patch column, so it is read as the total over all patches.")
+    for axis, labels in patches.strata.axes(Varies.STRATUM & ~per).items():
+        if len(labels) > 1:
+            notices.note(f"{table.source} has no {axis} column, so its values are totals over every {axis}.")
     rows = np.lexsort((stamps, unit))
     rows = rows[~np.isnan(values[rows])]
     weekly = dated and all(map(is_week, table.cells[when].unique()))
@@ -97,30 +102,3 @@ def _within(table: Table, stamps: Floats, dated: bool) -> np.ndarray:
             if not keep.any():
                 setting.fail(f"{quoted(setting.text())} leaves no rows of {table.source}.", "Widen since and until.")
     return keep
-
-
-def _units(table: Table, patches: Patches) -> tuple[Varies, Integers, dict[str, Integers]]:
-    column = table.find("patch")
-    if column is None:
-        return Varies.NEVER, np.zeros(len(table), dtype=np.intp), {}
-    if patches.table is None:  # `Population` gave the patch no id, so any one id will do
-        ids = table.cells[column]
-        remedy = "Keep one patch with `where`, or give a PatchFile."
-        table.refuse((ids != ids.iloc[0]).to_numpy(), column, "is a second patch, but Population makes one.", remedy)
-        unit = np.zeros(len(table), dtype=np.intp)
-    else:
-        unit = table.lookup(column, patches.strata.patches, patches.source)
-    return Varies.PATCH, unit, {column: unit}
-
-
-def _value_column(text: str, table: Table, taken: list[str]) -> str:
-    if column := (table.find("value") if "value" in table.options else table.named(text) or table.named("value")):
-        return column
-    filters = [each.lower() for each in table.options["where"].entries()] if "where" in table.options else []
-    others = [each for each in table.cells if each and each not in taken and each.lower() not in filters]
-    if "likelihood" in table.options:
-        others = [each for each in others if table.options["likelihood"].text().lower() != f"binomial({each.lower()})"]
-    if len(others) != 1:
-        cause = f"any of {listed(map(quoted, others))} could hold the values." if others else "no column holds values."
-        raise InputError(table.source, cause, f"To name the column, {table.how_to_add('value: COLUMN')}.")
-    return table.named(others[0]) or others[0]

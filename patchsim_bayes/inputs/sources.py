@@ -1,5 +1,6 @@
 """Opens the tables that a config names, and keeps what was read so that a result can carry its own inputs."""
 
+import os
 import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -16,6 +17,11 @@ from patchsim_bayes.inputs.text import decode, read_bytes
 MAX_TABLE_BYTES = 2 * 2**30
 _PATCH_ROLES = ("patch", "source", "target")
 _NOT_YET = (".xlsx", ".xls", ".xlsm", ".ods", ".parquet")
+
+
+def located(folder: Path, path: str) -> Path:
+    """A path from a config, which may have been written on Windows."""
+    return folder / os.path.expanduser(path.replace("\\", "/"))  # noqa: PTH111 (pathlib's raises on an unknown user)
 
 
 class Sources:
@@ -41,20 +47,21 @@ class Sources:
         if isinstance(file.value, pd.DataFrame):
             named_index = any(level is not None for level in file.value.index.names)
             raw, source = file.value.to_csv(index=named_index).encode(), f"the DataFrame for {file.path}"
-            stem = file.path
+            stem = file.path.removesuffix(".file").rpartition(".")[2]
         elif not isinstance(self._folder, Path):
             if (source := file.text()) not in self._folder:
                 file.fail(f"the result holds no table {quoted(source)}.", "Fit again, or restore the result.")
             raw, stem = self._folder[source], Path(source).stem
         else:
             source = file.text("a file's path, or a mapping with `file`")
-            path = self._folder / Path(source.replace("\\", "/")).expanduser()
+            path = located(self._folder, source)
             if path.suffix.lower() in _NOT_YET:
                 file.fail(f"{path.suffix} files are not supported by this version yet.", "Save the table as CSV.")
             raw, stem = read_bytes(path, file.place, MAX_TABLE_BYTES), path.stem
         stem = re.sub(r"[^a-z0-9_-]", "_", stem.lower())[:60]
         names = (f"{stem}-{count}.csv" if count else f"{stem}.csv" for count in range(len(self.files) + 1))
-        stored = next(each for each in names if self.files.setdefault(each, raw) == raw)
+        same = (each for each, kept in list(self.files.items()) if kept == raw)
+        stored = next(same, None) or next(each for each in names if self.files.setdefault(each, raw) == raw)
         self._stored_as[id(file)] = stored
         return raw, source
 

@@ -9,9 +9,10 @@ from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.inputs.parameters import read_distribution
 from patchsim_bayes.inputs.reports import Reports
 from patchsim_bayes.model.description import Model
-from patchsim_bayes.model.expression import Expr, Floats, nodes_of
+from patchsim_bayes.model.expression import ZERO, Expr, Floats, nodes_of
 from patchsim_bayes.model.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.streams import Stream
+from patchsim_bayes.model.timeline import off_grid
 
 MAX_DAYS = 36_525
 
@@ -50,25 +51,20 @@ def read_operator(reports: Reports) -> Operator:
     return replace(operator, likelihood=family, trials=trials)
 
 
-def with_streams(model: Model, operators: list[tuple[Reports, Operator]]) -> Model:
-    """Also settles the start date, where the config gives none."""
-    spans = [_span(model, reports, operator) for reports, operator in operators]
-    firsts = [
-        reports.listed_stamps[0] + min(lead - period, 0) * has_flows
-        for (reports, _), (period, lead, has_flows) in zip(operators, spans, strict=True)
-        if reports.dated
-    ]
-    start = model.start or (date.fromordinal(max(int(min(firsts)), 1)) if firsts else None)
-    streams = tuple(_stream(start, *pair, *span) for pair, span in zip(operators, spans, strict=True))
-    return replace(model, streams=streams, start=start)
+def first_period(model: Model, operators: list[tuple[Reports, Operator]]) -> date | None:
+    """The date on which the earliest reporting period starts."""
+    firsts = []
+    for reports, operator in operators:
+        period, lead, has_flows = _span(model, reports, operator)
+        firsts += [reports.listed_stamps[0] + min(lead - period, 0) * has_flows] * reports.dated
+    return date.fromordinal(max(int(min(firsts)), 1)) if firsts else None
 
 
 def _span(model: Model, reports: Reports, operator: Operator) -> tuple[float, float, bool]:
     """A stream's period, how long after a report's time that period ends, and whether anything is counted over it."""
-    assert operator.mean is not None
-    own, definitions = [operator.mean, *operator.args], model.definitions
+    own, definitions = [operator.mean or ZERO, *operator.args], model.definitions
     behind = [part for text in model.names_behind(*own) for part in definitions.get(text, ())]
-    has_flows = bool(nodes_of("flow", *own, *behind))
+    has_flows = operator.mean is None or bool(nodes_of("flow", *own, *behind))
     options, period = reports.table.options, _period(reports, has_flows)
     if "dated" in options and options["dated"].choice(["start", "end"]) == "start":
         if reports.weekly:
@@ -106,9 +102,8 @@ def _period(reports: Reports, has_flows: bool) -> float:
     return usual
 
 
-def _stream(
-    start: date | None, reports: Reports, operator: Operator, period: float, lead: float, has_flows: bool
-) -> Stream:
+def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
+    start, (period, lead, has_flows) = model.start, _span(model, reports, operator)
     assert operator.mean is not None and operator.likelihood is not None
     table, when, values = reports.table, reports.stamp_column, reports.values
     times = reports.stamps - (start.toordinal() if start and reports.dated else 0)
@@ -116,6 +111,13 @@ def _stream(
     remedy = f"To leave it out, {table.how_to_add('since: ...')}." + " Or set an earlier StartDate." * reports.dated
     table.refuse(times + min(lead - period, 0) * has_flows < -1e-9, when, f"reaches back before {origin}.", remedy)
     table.refuse(times > MAX_DAYS, when, f"is over {MAX_DAYS:,} days after {origin}.", "Check the dates.")
+    if model.solver != "ode":
+        ends = [times + lead, times + lead - period, times] if has_flows else [times]
+        cause, remedy = (
+            f"falls inside a step of the {model.solver} solver.",
+            "Choose a TimeStep that divides the times and the period.",
+        )
+        table.refuse(off_grid(ends, model.time_step).any(axis=0), when, cause, remedy)
     likelihood, named = LIKELIHOODS[operator.likelihood], quoted(operator.likelihood)
     if likelihood.counts:
         remedy = "Round it, or choose a Normal or LogNormal likelihood."

@@ -35,6 +35,7 @@ class Table:
     setting: Setting  # the config's entry for this table
     options: Fields  # of that entry: roles, filters and the like
     decimal_comma: bool = False
+    classic: bool = False  # a classic project's table, which takes no options
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -85,6 +86,21 @@ class Table:
             raise InputError(self.source, f"there is no column {quoted(role)}.", remedy)
         return column
 
+    def value_column(self, text: str, taken: Sequence[str]) -> str:
+        """The column that `value` names; else the one called `text`, or `value`; else the only one not taken."""
+        if column := (self.find("value") if "value" in self.options else self.named(text) or self.named("value")):
+            return column
+        filters = self.options["where"].entries() if "where" in self.options else {}
+        others = [each for each in self.cells if each and each.lower() not in map(str.lower, [*taken, *filters])]
+        if len(others) != 1:
+            cause = (
+                f"any of {listed(map(quoted, others))} could hold the values."
+                if others
+                else "no column is left for the values."
+            )
+            raise InputError(self.source, cause, f"To name the column, {self.how_to_add('value: COLUMN')}.")
+        return self.named(others[0]) or others[0]
+
     def _columns(self) -> str:
         return f"Its columns are {listed(map(quoted, self.cells.columns))}."
 
@@ -128,7 +144,11 @@ class Table:
             typed = self.cells[column].iloc[row]
             padded = [each for each in known if each.lstrip("0") == typed.lstrip("0")]
             hint = f"Did you mean {quoted(padded[0])}? " if padded else nearest(typed, known)
-            leave = f"To leave it out, {self.how_to_add(f'exclude: [{typed[:80]}]')}."
+            leave = (
+                "Correct the id, or remove the row."
+                if self.classic
+                else f"To leave it out, {self.how_to_add(f'exclude: [{typed[:80]}]')}."
+            )
             remedy = hint + (leave if kind == "patch" else "") if typed else f"Fill in the row's {kind}."
             self.fail(row, f"{kind} {quoted(typed)} is not in {home}.", remedy)
         return found

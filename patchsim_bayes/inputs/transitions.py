@@ -48,7 +48,7 @@ def interpreted(model: Model, stated: dict[Transition, bool], notices: Notices) 
     """The model with the shorthand and the rate rule applied."""
     order = model.in_dependency_order()
     definitions = {text: value for text, value in model.parameters.items() if text not in model.priors}
-    states = set(model.compartments) | (set() if "N" in order else {"N"})
+    states = set(model.variables) | (set() if "N" in order else {"N"})
     transitions = []
     for transition in model.transitions:
         if not stated[transition] and transition.source is not None:
@@ -65,7 +65,8 @@ _INFECTIONS = (("S", "I"), ("S", "E"))
 
 
 def _coupled(model: Model, transition: Transition, states: set[str], notices: Notices) -> Transition | None:
-    applies = model.network is not None and (transition.source, transition.target) in _INFECTIONS
+    is_structured = model.network is not None or bool(model.strata.groups)
+    applies = is_structured and (transition.source, transition.target) in _INFECTIONS
     rate = coupled_shorthand(transition.rate, states) if applies and "I" in model.compartments else None
     if rate is None:
         return None

@@ -16,6 +16,13 @@ _AXES = ("chain", "draw", "patch", "group")
 
 def placed_expressions(model: Model) -> list[Placed]:
     found = [(transition.rate, transition.place) for transition in model.transitions]
+    found += [(event.fraction, event.place) for event in model.events]
+    found += [(slope, model.places[text]) for text, slope in model.continuous.items()]
+    found += (
+        [(model.network.weights, model.places["Coupling"])]
+        if model.network and "Coupling" in model.places and model.network.weights
+        else []
+    )
     found += [(count, model.places[f"Initial.{text}"]) for text, count in model.initial.items()]
     found += [(value, model.places[text]) for text, value in model.parameters.items()]
     found += [(each.value, model.places[text]) for text, own in model.overrides.items() for each in own]
@@ -23,7 +30,7 @@ def placed_expressions(model: Model) -> list[Placed]:
 
 
 def check_names(model: Model, expressions: Iterable[Placed], also_known: Iterable[str] = ()) -> None:
-    known = {*BUILT_IN, *model.compartments, *model.parameters, *model.priors, *also_known}
+    known = {*BUILT_IN, *model.variables, *model.parameters, *model.priors, *also_known}
     moves = {(transition.source, transition.target) for transition in model.transitions}
     for expression, place in expressions:
         for text in names_in(expression):
@@ -32,6 +39,10 @@ def check_names(model: Model, expressions: Iterable[Placed], also_known: Iterabl
                     f"{nearest(text, sorted(known))}A new name needs a value under Parameters, or a prior under Priors."
                 )
                 raise InputError(place, f"{quoted(text)} is not a known name.", remedy)
+        if model.nearness is None and nodes_of("spread", expression):
+            raise InputError(
+                place, "spread() needs neighbours.", "Add a line such as `Distances: {x: x, y: y, cutoff: 2500}`."
+            )
         for call in nodes_of("flow", expression):
             if tuple(arg.payload if arg.op == "name" else "" for arg in call.args) not in moves:
                 labels = listed(each.label for each in model.transitions if each.source and each.target)
@@ -41,7 +52,7 @@ def check_names(model: Model, expressions: Iterable[Placed], also_known: Iterabl
 def check_definitions(model: Model) -> None:
     for text in {**model.parameters, **model.priors}:
         place = model.priors[text].place if text in model.priors else model.places[text]
-        if text in model.compartments:
+        if text in model.variables:
             raise InputError(place, f"{quoted(text)} is already a compartment.", "Rename it; counts go under Initial.")
         if text == "t" or text in _AXES:
             raise InputError(place, f"the name {quoted(text)} is reserved.", "Rename it.")
@@ -63,9 +74,24 @@ def check_definitions(model: Model) -> None:
 
 def check_uses(model: Model) -> None:
     resolver = Resolver(model, Layout(model.strata, {text: prior.per for text, prior in model.priors.items()}))
-    for transition in model.transitions:
-        if nodes_of("flowed", resolver.inline(transition.rate)):
-            raise InputError(transition.place, "flow() has a meaning only in Observations.", "Write out that rate.")
+    rates = [(each.rate, each.place) for each in model.transitions] + [
+        (each.fraction, each.place) for each in model.events
+    ]
+    for rate, place in rates + [(slope, model.places[text]) for text, slope in model.continuous.items()]:
+        if nodes_of("flowed", resolver.inline(rate)):
+            raise InputError(place, "flow() has a meaning only in Observations.", "Write out that rate.")
+    if model.network and model.network.weights and "Coupling" in model.places:
+        weights = model.network.weights
+        parts = [
+            *nodes_of("name", weights),
+            *(each for op in ("foi", "spread", "seasonal") for each in nodes_of(op, weights)),
+        ]
+        for part in parts:
+            if part.op != "name" or resolver.inline(part).varies & (Varies.STRATUM | Varies.DYNAMIC):
+                cause = f"{quoted(written(part))} differs by patch or in time, so it has no one value on an edge."
+                raise InputError(
+                    model.places["Coupling"], cause, "Use source_COLUMN or target_COLUMN, or move it into the rate."
+                )
     for text, count in model.initial.items():
         if resolver.static(count).varies & Varies.STATE:
             place = model.places[f"Initial.{text}"]

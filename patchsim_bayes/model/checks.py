@@ -9,6 +9,7 @@ from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.model.evaluation import value_of
 from patchsim_bayes.model.expression import Expr, Floats, Varies, node, nodes_of, total
 from patchsim_bayes.model.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.names import Resolver
 from patchsim_bayes.model.streams import Stream
 from patchsim_bayes.model.system import System
 
@@ -45,18 +46,18 @@ def _requirements(system: System) -> Iterator[tuple[Expr, float, str, str, str]]
             yield value, 0.0, prior.place, cause, remedy
         for value in prior.expressions:
             yield value, -np.inf, prior.place, "an argument of the prior is {value}.", "It must be a finite number."
-    for text, count in reversed(list(zip(model.compartments, system.initial, strict=True))):
+    for text, count in reversed(list(zip(model.compartments, system.initial, strict=False))):
         if text in model.initial:
             cause, remedy = f"{text} starts at {{value}}.", "An initial count must be 0 or more."
             yield count, below_zero, model.places.get(f"Initial.{text}", ""), cause, remedy
         elif text == model.compartments[0] and model.initial:
-            cause = f"more people start in {listed(model.initial)} than there are, which leaves {text} at {{value}}."
+            cause = f"more people start in {listed(model.initial.keys() - model.continuous.keys())} than there are, which leaves {text} at {{value}}."
             place = model.places.get(f"Initial.{next(iter(model.initial))}", "")
             yield count, below_zero, place, cause, "Lower the initial counts, or check the population."
     if model.compartments[0] in model.initial:
         cause = "more people start in the compartments than there are: the population less their sum is {value}."
         spare, place = (
-            model.population - total(system.initial),
+            model.population - total(system.initial[: len(model.compartments)]),
             model.places.get(f"Initial.{model.compartments[0]}", ""),
         )
         yield (
@@ -69,6 +70,11 @@ def _requirements(system: System) -> Iterator[tuple[Expr, float, str, str, str]]
     for transition, flow in system.moving.items():
         cause = f"the flow {transition.label} is {{value}} at the start."
         yield flow, below_zero, transition.place, cause, "A rate must be finite, and 0 or more: check its parameters."
+    for text, slope in zip(model.continuous, system.change[len(model.compartments) :], strict=True):
+        yield slope, -np.inf, model.places[text], f"{text} changes at {{value}} at the start.", "It must be finite."
+    for event in model.events:
+        fraction = Resolver(model, system.layout).resolve(event.fraction)
+        yield fraction, -1e-300, event.place, "the fraction is {value}.", "It must be 0 or more."
     for readout in system.readouts:
         stream = readout.stream
         for label, value in zip(LIKELIHOODS[stream.likelihood].arguments, readout.outputs[1:], strict=False):
@@ -79,6 +85,8 @@ def _requirements(system: System) -> Iterator[tuple[Expr, float, str, str, str]]
 def check_differentiable(system: System) -> None:
     """Refuses a `step` whose position moves with the inputs, since the gradient would silently miss that."""
     places: dict[Any, str] = {flow: transition.place for transition, flow in system.moving.items()}
+    places |= dict.fromkeys(system.change[len(system.model.compartments) :], "Continuous")
+    places |= dict.fromkeys(system.jump, "Events")
     state_moves = any(each.varies & Varies.INPUT for each in (*places, *system.initial))
     places |= {output: each.stream.place for each in system.readouts for output in each.outputs}
     places |= {value: prior.place for prior in system.priors.values() for value in prior.expressions}
@@ -87,7 +95,8 @@ def check_differentiable(system: System) -> None:
         for switch in nodes_of("at_least", expression):
             fitted = [leaf.payload for leaf in nodes_of("input", switch)]
             if fitted or (switch.varies & Varies.STATE and state_moves):
-                cause = f"step() of {listed(map(quoted, fitted)) or 'a compartment'} has no gradient to fit by."
+                jump = "a season's end that depends on" if nodes_of("floor", switch) else "step() of"
+                cause = f"{jump} {listed(map(quoted, fitted)) or 'a compartment'} has no gradient to fit by."
                 raise InputError(place, cause, "Use a smooth switch, such as logistic((t - day) / width).")
 
 

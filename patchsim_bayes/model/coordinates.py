@@ -127,6 +127,13 @@ def _smoothly_positive(gap: Expr, spread: Expr) -> Expr:
     return where(less(0, gap), 0.5 * (gap + root), 2 * spread * spread / (root - apply("min", gap, 0)))
 
 
-def central_values(system: System) -> Floats:
-    """Inputs from the middle of their priors."""
-    return Coordinates(system).to_values(np.zeros(system.layout.size)) if system.priors else np.zeros(0)
+def nominal_values(system: System) -> Floats:
+    """Each input at its number in `Parameters`, or else from the middle of its prior."""
+    if not system.priors:
+        return np.zeros(0)
+    layout, parameters = system.layout, system.model.parameters
+    central = layout.given(Coordinates(system).to_values(np.zeros(layout.size)))
+    return layout.from_strata(
+        {text: parameters[text].payload if text in parameters else central[layout.leaf(text)] for text in layout.per},
+        (),
+    )

@@ -13,7 +13,7 @@ from patchsim_bayes.model.expression import Expr, Floats, Integers, Varies, node
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """Entry e adds `weights[e]` times the value in stratum `columns[e]` to stratum `rows[e]`."""
+    """Edge e adds `weights[e]` times the value in stratum `columns[e]` to stratum `rows[e]`."""
 
     size: int
     rows: Integers
@@ -26,15 +26,38 @@ class Matrix:
 
     @cached_property
     def sparse(self) -> Any:
+        return self.weighted(self.weights)
+
+    def weighted(self, weights: Floats) -> Any:
         from scipy.sparse import csr_array
 
-        return csr_array((self.weights, (self.rows, self.columns)), shape=(self.size, self.size))
+        entries = np.broadcast_to(weights, len(self.rows))
+        return csr_array((entries, (self.rows, self.columns)), shape=(self.size, self.size))
 
-    def times(self, values: Floats) -> Floats:
-        """The product along the last axis, which is the stratum."""
+    def times(self, values: Floats, weights: Floats | None = None) -> Floats:
+        """The product along the last axis, which is the stratum; for `weights`, the edge."""
         values = np.broadcast_to(values, (*np.shape(values)[:-1], self.size))
-        return (self.sparse @ values.reshape(-1, self.size).T).T.reshape(values.shape)
+        if weights is None:
+            return (self.sparse @ values.reshape(-1, self.size).T).T.reshape(values.shape)
+        terms = weights * values[..., self.columns]
+        result = np.zeros((*terms.shape[:-1], self.size))
+        np.add.at(result, (..., self.rows), terms)
+        return result
 
 
-def couple(matrix: Matrix, values: Expr) -> Expr:
-    return node("couple", (values,), matrix, Varies.STRATUM)
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Under `weights` coupling a row is the exposed stratum; under commuting it is home.
+
+    `weights`, whose last axis is the edge, replaces the matrix's own where they are scheduled or hold parameters.
+    """
+
+    matrix: Matrix
+    commuting: bool = False
+    weights: Expr | None = None
+    normalize: bool = False  # for weights with parameters, whose sums are known only in each solve
+
+
+def couple(matrix: Matrix, values: Expr, weights: Expr | None = None) -> Expr:
+    """The `edges` node marks where the last axis stops being the stratum."""
+    return node("couple", (values,) if weights is None else (values, node("edges", (weights,))), matrix, Varies.STRATUM)

@@ -25,14 +25,14 @@ _TOLERANCE = 1e-4  # on the relative error of R0 over those periods
 
 def free_name(model: Model, *wishes: str) -> str:
     """The first of these names that the dynamics do not already use."""
-    taken = model.names_behind(*model.dynamics) | set(model.compartments)
+    taken = model.names_behind(*model.dynamics) | set(model.variables)
     spares = (wishes[-1] + "_" * count for count in range(1, len(taken) + 2))
     return next(text for text in (*wishes, *spares) if text not in taken)
 
 
 def with_default_priors(model: Model, place: str) -> Model:
     """Priors on R0 and the infectious period, from which beta and gamma are derived."""
-    used = model.names_behind(*(transition.rate for transition in model.transitions))
+    used = model.names_behind(*model.dynamics)
     for text in ("beta", "gamma"):
         value = model.parameters.get(text)
         if text not in used or value is None or value.op != "constant" or value.payload.ndim:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from graphlib import TopologicalSorter
 
-from patchsim_bayes.model.coupling import Matrix
+from patchsim_bayes.model.coupling import Matrix, Network
 from patchsim_bayes.model.expression import Expr, Floats, Varies, constant, less, name, names_in, where
 from patchsim_bayes.model.priors import Prior
 from patchsim_bayes.model.strata import Strata
@@ -30,16 +30,30 @@ class Transition:
 
 
 @dataclass(frozen=True, eq=False)
+class Event:
+    """People moved at given instants: `counts`, a schedule of pulses, times `fraction`."""
+
+    source: str | None
+    target: str | None
+    times: Floats
+    counts: Expr
+    fraction: Expr
+    place: str
+    rows: tuple[str, ...]  # the place of a row at each time
+
+
+@dataclass(frozen=True, eq=False)
 class Override:
     """A name's value in some strata, whatever it is in the others."""
 
     mask: Floats  # (stratum,), 1 where it applies
     value: Expr
+    per: Varies = Varies.PATCH
 
 
 def overridden(value: Expr, overrides: Iterable[Override]) -> Expr:
     for override in overrides:
-        value = where(less(0, constant(override.mask, Varies.PATCH)), override.value, value)
+        value = where(less(0, constant(override.mask, override.per)), override.value, value)
     return value
 
 
@@ -54,7 +68,13 @@ class Model:
     initial: Mapping[str, Expr]  # a first compartment that is absent here takes the rest; any other starts at 0
     parameters: Mapping[str, Expr]
     overrides: Mapping[str, tuple[Override, ...]] = field(default_factory=dict)
-    network: Matrix | None = None  # row i holds the weight of each stratum's infectious on stratum i
+    continuous: Mapping[str, Expr] = field(default_factory=dict)  # each variable's rate of change
+    events: tuple[Event, ...] = ()
+    network: Network | None = None
+    mixing: Matrix | None = None  # between the groups of each patch
+    nearness: Matrix | None = None  # 1 / distance between neighbours
+    solver: str = "ode"
+    time_step: float = 1.0
     priors: Mapping[str, Prior] = field(default_factory=dict)
     streams: tuple[Stream, ...] = ()
     start: date | None = None
@@ -63,7 +83,13 @@ class Model:
     @property
     def closed(self) -> bool:
         """Whether every stratum keeps its total."""
-        return all(transition.source and transition.target for transition in self.transitions)
+        moves: list[Transition | Event] = [*self.transitions, *self.events]
+        return all(each.source and each.target for each in moves)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The rows of the state."""
+        return (*self.compartments, *self.continuous)
 
     @property
     def definitions(self) -> dict[str, list[Expr]]:
@@ -91,4 +117,6 @@ class Model:
     @property
     def dynamics(self) -> list[Expr]:
         """The expressions that decide the trajectory."""
-        return [*(transition.rate for transition in self.transitions), *self.initial.values()]
+        rates = [*(each.rate for each in self.transitions), *(each.fraction for each in self.events)]
+        weights = [self.network.weights] if self.network and self.network.weights else []
+        return [*rates, *self.continuous.values(), *self.initial.values(), *weights]

@@ -10,6 +10,7 @@ import numpy as np
 from patchsim_bayes.model.coupling import Matrix
 from patchsim_bayes.model.expression import Expr, ordered
 from patchsim_bayes.model.functions import FUNCTIONS
+from patchsim_bayes.model.schedule import Schedule
 
 
 class Arrays(Protocol):
@@ -17,7 +18,8 @@ class Arrays(Protocol):
 
     def array(self, values: Any) -> Any: ...
     def function(self, op: str) -> Callable[..., Any]: ...
-    def product(self, matrix: Matrix) -> Callable[[Any], Any]: ...
+    def product(self, matrix: Matrix) -> Callable[..., Any]: ...
+    def lookup(self, schedule: Schedule) -> Callable[..., Any]: ...
 
 
 @cache
@@ -33,8 +35,11 @@ class NumpyArrays:
     def function(self, op: str) -> Callable[..., Any]:
         return array_function(op)
 
-    def product(self, matrix: Matrix) -> Callable[[Any], Any]:
+    def product(self, matrix: Matrix) -> Callable[..., Any]:
         return matrix.times
+
+    def lookup(self, schedule: Schedule) -> Callable[..., Any]:
+        return schedule.at
 
 
 class Program:
@@ -52,6 +57,10 @@ class Program:
                 self._fixed[current] = arrays.array(current.payload)
             elif current.op == "couple":
                 self._steps.append((current, arrays.product(current.payload)))
+            elif current.op == "schedule":
+                self._steps.append((current, arrays.lookup(current.payload)))
+            elif current.op == "edges":
+                self._steps.append((current, lambda weights: weights))
             else:
                 self._steps.append((current, arrays.function(current.op)))
 

@@ -94,11 +94,12 @@ FUNCTIONS: dict[str, Function] = {
         True,
     ),
     "less": Function(2, "numpy.less", "lt", "{0} < {1}", _no_gradient),
-    "at_least": Function(2, "numpy.greater_equal", "ge", "{0} >= {1}", _no_gradient),  # comes only from `step`
+    "at_least": Function(2, "numpy.greater_equal", "ge", "{0} >= {1}", _no_gradient),  # only in step and seasonal
     "equal": Function(2, "numpy.equal", "eq", "{0} == {1}", _no_gradient),
     "where": Function(
         3, "numpy.where", "where", "{1} if {0} else {2}", lambda g, y, c, a, b: (ZERO, where(c, g, 0), where(c, 0, g))
     ),
+    "floor": Function(1, "numpy.floor", "floor", "np.floor({0})", _no_gradient),
     "log1p": Function(1, "numpy.log1p", "log1p", "math.log1p({0})", lambda g, y, x: (g / (1 + x),)),
     "atan": Function(1, "numpy.arctan", "atan", "math.atan({0})", lambda g, y, x: (g / (1 + x * x),)),
     "lgamma": Function(

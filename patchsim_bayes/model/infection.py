@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from patchsim_bayes.model.description import Transition
+from patchsim_bayes.model.description import Model, Transition
 from patchsim_bayes.model.evaluation import value_of
-from patchsim_bayes.model.expression import HELD_TIME, TIME, Floats, nodes_of
+from patchsim_bayes.model.expression import HELD_TIME, TIME, Expr, Floats, nodes_of
 from patchsim_bayes.model.system import System
 
 _PROBE_TIMES = np.array([0.0, 30.5, 200.5])[:, None]  # more than one, as transmission may be switched on later
@@ -21,7 +21,11 @@ class Infection:
 
 def find_infection(system: System, vector: Floats) -> Infection:
     """An infection is driven by compartments other than its source, and leads to a compartment that drives one."""
-    probes = {each: _probe(system, vector, each) for each in system.moving if each.source and each.target}
+    probes = {
+        each: _probe(system, vector, system.moving[each], str(each.source))
+        for each in system.moving
+        if each.source and each.target
+    }
     driven = {each: drivers for each, (drivers, _) in probes.items() if drivers}
     drivers = set().union(*driven.values())
     targets = {each.target for each in driven}
@@ -31,34 +35,42 @@ def find_infection(system: System, vector: Floats) -> Infection:
         for each in driven
         if each.source not in drivers and not (probes[each][1] and each.source in targets)
     }
-    leading = upstream(system, drivers, susceptible) - susceptible
+    links = moves(system.model)
+    for index, text in enumerate(system.model.continuous, start=len(system.model.compartments)):
+        shedding = _probe(system, vector, system.change[index], system.model.compartments[0])[0]
+        links += [(each, text) for each in shedding]
+    leading = upstream(links, drivers, susceptible) - susceptible
     transitions = tuple(each for each in driven if each.source in susceptible and each.target in leading)
-    infected = upstream(system, set().union(*(driven[each] for each in transitions)), susceptible) - susceptible
+    infected = upstream(links, set().union(*(driven[each] for each in transitions)), susceptible) - susceptible
     return Infection(
         transitions,
         frozenset(str(each.source) for each in transitions),
-        tuple(text for text in system.model.compartments if text in infected),
+        tuple(text for text in system.model.variables if text in infected),
     )
 
 
-def upstream(system: System, ends: set[str], barriers: set[str] | frozenset[str]) -> set[str]:
-    """The compartments from which `ends` can be reached, going back no further than a barrier."""
+def moves(model: Model) -> list[tuple[str, str]]:
+    return [(each.source, each.target) for each in model.transitions if each.source and each.target]
+
+
+def upstream(links: list[tuple[str, str]], ends: set[str], barriers: set[str] | frozenset[str]) -> set[str]:
+    """The variables from which `ends` can be reached, going back no further than a barrier."""
     found, size = set(ends), -1
     while size < len(found):
         size = len(found)
-        found |= {each.source for each in system.moving if each.source and each.target in found - barriers}
+        found |= {source for source, target in links if target in found and target not in barriers}
     return found
 
 
-def _probe(system: System, vector: Floats, transition: Transition) -> tuple[set[str], bool]:
-    """The compartments whose presence speeds a transition up, and whether it also runs without them."""
-    names, flow = system.model.compartments, system.moving[transition]
+def _probe(system: System, vector: Floats, flow: Expr, source: str) -> tuple[set[str], bool]:
+    """The variables whose presence raises a flow while nearly all are in `source`, and whether it runs without."""
+    names = system.model.variables
     people = np.broadcast_to(value_of(system.model.population), system.size)
 
     def with_some(other: str | None) -> Floats:
-        counts = [people * (0.9 if text == transition.source else 0.1 * (text == other)) for text in names]
+        counts = [people * (0.9 if text == source else 0.1 * (text == other)) for text in names]
         return value_of(flow, system.at_start(vector, counts) | {TIME: _PROBE_TIMES, HELD_TIME: _PROBE_TIMES})
 
     alone = with_some(None)
-    others = {names[each.payload] for each in nodes_of("state", flow)} - {transition.source}
+    others = {names[each.payload] for each in nodes_of("state", flow)} - {source}
     return {other for other in others if np.any(with_some(other) > alone * (1 + 1e-9))}, bool(np.any(alone > 0))

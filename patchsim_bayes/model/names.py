@@ -29,6 +29,7 @@ from patchsim_bayes.model.expression import (
 )
 from patchsim_bayes.model.layout import Layout
 
+_YEAR = 365
 BUILT_IN = ("t", "pi", "N")
 STRATUM_TOTAL = node("stratum_total", varies=Varies.STATE | Varies.STRATUM)
 
@@ -43,7 +44,7 @@ class Resolver:
     def __init__(self, model: Model, inputs: Layout) -> None:
         self.model = model
         self._meanings = {name("t"): TIME, name("pi"): literal(math.pi), name("N"): STRATUM_TOTAL}
-        self._meanings |= {name(text): state(index) for index, text in enumerate(model.compartments)}
+        self._meanings |= {name(text): state(index) for index, text in enumerate(model.variables)}
         for text in model.in_dependency_order():
             value = inputs.leaf(text) if text in inputs.per else model.parameters[text]
             self._meanings[name(text)] = self.inline(overridden(value, model.overrides.get(text, ())))
@@ -67,14 +68,16 @@ class Resolver:
             text: substitute(self.static(count), {TIME: ZERO, HELD_TIME: ZERO})
             for text, count in self.model.initial.items()
         }
-        given.setdefault(self.model.compartments[0], self.model.population - total(given.values()))
-        return tuple(given.get(text, ZERO) for text in self.model.compartments)
+        others = total(count for text, count in given.items() if text not in self.model.continuous)
+        given.setdefault(self.model.compartments[0], self.model.population - others)
+        return tuple(given.get(text, ZERO) for text in self.model.variables)
 
     @cached_property
     def stratum_total(self) -> Expr:
         if not self.model.closed:
             return total(state(index) for index in range(len(self.model.compartments)))
-        return total(self.initial) if self.model.compartments[0] in self.model.initial else self.model.population
+        names = self.model.compartments
+        return total(self.initial[: len(names)]) if names[0] in self.model.initial else self.model.population
 
     def _expand(self, root: Expr, stratum_total: Expr) -> Expr:
         """The second stage: special functions become plain operations, guarded where a stratum can be empty."""
@@ -90,6 +93,8 @@ class Resolver:
                 done[current] = per_head(*args)
             elif current.op == "foi":
                 done[current] = self._force_of_infection(stratum_total, *args)
+            elif current.op == "spread":
+                done[current] = self._spread(stratum_total, *args)
             elif current.op in _EXPANSIONS:
                 done[current] = _EXPANSIONS[current.op](*args)
             else:
@@ -97,8 +102,22 @@ class Resolver:
         return done[root]
 
     def _force_of_infection(self, people: Expr, infectious: Expr, contact: Expr = ONE) -> Expr:
+        network, mixing = self.model.network, self.model.mixing
+        weights = self.static(network.weights) if network and network.weights else None
+        if network and network.commuting:  # those present by day take the place of the residents
+            infectious, people = (couple(network.matrix.transposed, each, weights) for each in (infectious, people))
         pressure = per_head(contact * infectious, people)
-        return pressure if self.model.network is None else couple(self.model.network, pressure)
+        if mixing is not None:
+            pressure = couple(mixing, pressure)
+        if network is None:
+            return pressure
+        pressure = couple(network.matrix, pressure, weights)
+        return per_head(pressure, couple(network.matrix, ONE, weights)) if network.normalize else pressure
+
+    def _spread(self, people: Expr, value: Expr) -> Expr:
+        nearness, amount = self.model.nearness, value * people
+        assert nearness is not None
+        return per_head(couple(nearness, amount) - amount * couple(nearness, where(less(0, people), 1, 0)), people)
 
 
 def per_head(amount: Expr, people: Expr) -> Expr:
@@ -129,4 +148,18 @@ def _step(x: Expr) -> Expr:
     return where(apply("at_least", held, 0), 1, 0)
 
 
-_EXPANSIONS: dict[str, Callable[..., Expr]] = {"power": _power, "sqrt": _sqrt, "step": _step}
+def _seasonal(*args: Expr) -> Expr:
+    """The value whose end comes next, strictly after today, going round the year."""
+
+    def in_year(day: Expr) -> Expr:
+        return day - _YEAR * apply("floor", day / _YEAR)
+
+    today = in_year(apply("floor", HELD_TIME))
+    waits = [in_year(end) - today + where(apply("at_least", today - in_year(end), 0), _YEAR, 0) for end in args[::2]]
+    soonest, chosen = waits[0], args[1]
+    for wait, value in zip(waits[1:], args[3::2], strict=True):
+        soonest, chosen = where(less(wait, soonest), wait, soonest), where(less(wait, soonest), value, chosen)
+    return chosen
+
+
+_EXPANSIONS: dict[str, Callable[..., Expr]] = {"power": _power, "sqrt": _sqrt, "step": _step, "seasonal": _seasonal}

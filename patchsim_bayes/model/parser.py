@@ -21,7 +21,7 @@ _UNLIMITED = MAX_LENGTH
 # The fewest and most arguments of each function that a config may call.
 _CALLS = {op: (function.arity, function.arity) for op, function in FUNCTIONS.items() if function.public}
 _CALLS |= {"min": (2, _UNLIMITED), "max": (2, _UNLIMITED), "step": (1, 1), "foi": (1, 2), "flow": (2, 2)}
-_NOT_YET = ("spread", "seasonal")
+_CALLS |= {"spread": (1, 1), "seasonal": (2, _UNLIMITED)}
 
 
 def parse(text: str, place: str) -> Expr:
@@ -117,8 +117,6 @@ class _Parser:
         return self._number(float(token))
 
     def _call(self, function: str) -> Expr:
-        if function in _NOT_YET:
-            self._fail(f"calls {function}, which this version does not support yet.", "")
         if function not in _CALLS:
             hint = nearest(function, _CALLS)
             self._fail(f"calls {quoted(function)}, which is not a function.", f"{hint}There are {listed(_CALLS, 20)}.")
@@ -127,6 +125,8 @@ class _Parser:
         if not fewest <= len(args) <= most:
             wanted = f"{fewest} or more" if most == _UNLIMITED else " or ".join(map(str, sorted({fewest, most})))
             self._fail(f"gives {function} {len(args)} argument(s).", f"It takes {wanted}.")
+        if function == "seasonal" and len(args) % 2:
+            self._fail("gives seasonal an end without a value.", "Write seasonal(end1, value1, end2, value2, ...).")
         while function in ("min", "max") and len(args) > 2:
             args = (self._operation(function, *args[:2]), *args[2:])
         return self._operation(function, *args)

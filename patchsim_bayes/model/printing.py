@@ -7,7 +7,8 @@ _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(5)
 _INFIX = {"add": ("+", _SUM), "subtract": ("-", _SUM), "multiply": ("*", _PRODUCT), "divide": ("/", _PRODUCT)}
 
 
-def written(root: Expr) -> str:
+def written(root: Expr, as_term: bool = False) -> str:
+    """`as_term` puts brackets round a sum."""
     done: dict[Expr, tuple[str, int]] = {}
 
     def operand(arg: Expr, binding: int) -> str:
@@ -26,11 +27,13 @@ def written(root: Expr) -> str:
             done[current] = f"-{operand(args[0], _SIGN)}", _SIGN
         elif current.op == "name":
             done[current] = current.payload, _ATOM
+        elif current.op == "schedule":
+            done[current] = "(from its table)", _ATOM
         elif current.op in ("literal", "constant"):
             done[current] = _number(current)
         else:
             done[current] = f"{current.op}({', '.join(done[arg][0] for arg in args)})", _ATOM
-    return done[root][0]
+    return operand(root, _PRODUCT if as_term else _SUM)
 
 
 def written_prior(prior: Prior) -> str:
@@ -42,6 +45,6 @@ def written_prior(prior: Prior) -> str:
 
 def _number(number: Expr) -> tuple[str, int]:
     if number.op == "constant" and number.payload.ndim:
-        return "(by patch)", _ATOM
+        return "(from its table)", _ATOM
     value = float(number.payload)
     return f"{value:.6g}", _ATOM if value >= 0 else _SIGN

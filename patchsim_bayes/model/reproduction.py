@@ -8,7 +8,7 @@ import numpy as np
 from patchsim_bayes.model.evaluation import evaluate
 from patchsim_bayes.model.expression import ONE, Expr, Floats, ordered, state, total
 from patchsim_bayes.model.functions import FUNCTIONS
-from patchsim_bayes.model.infection import Infection, upstream
+from patchsim_bayes.model.infection import Infection, moves, upstream
 from patchsim_bayes.model.system import System
 
 _DENSE_UP_TO = 400  # infected compartments times strata
@@ -18,7 +18,7 @@ def basic_reproduction_number(system: System, vector: Floats, infection: Infecti
     """Infinite where the infected never leave, and NaN where the model has no infection."""
     if not infection.transitions:
         return np.nan
-    names = system.model.compartments
+    names = system.model.variables
     given = system.at_start(vector, list(_disease_free(system, vector, infection)))
     infected = [names.index(text) for text in infection.infected]
     arrivals = [
@@ -29,17 +29,17 @@ def basic_reproduction_number(system: System, vector: Floats, infection: Infecti
     leaving = new - _jacobian([system.change[index] for index in infected], leaves, given, system.size)
     if not (np.isfinite(new.data).all() and np.isfinite(leaving.data).all()):
         return np.nan
-    peopled = np.tile(system.initial_counts(vector).sum(axis=0) > 0, len(infected))
+    peopled = np.tile(system.initial_counts(vector)[: len(system.model.compartments)].sum(axis=0) > 0, len(infected))
     return _spectral_radius(new[peopled][:, peopled], leaving[peopled][:, peopled]) if peopled.any() else np.nan
 
 
 def _disease_free(system: System, vector: Floats, infection: Infection) -> Floats:
     """The initial counts, with everyone past infection returned to the susceptible class that they came from."""
-    names = system.model.compartments
+    names = system.model.variables
     counts = system.initial_counts(vector)
     for index, text in enumerate(names):
         if text not in infection.susceptible:
-            origins = upstream(system, {text}, infection.susceptible) & infection.susceptible
+            origins = upstream(moves(system.model), {text}, infection.susceptible) & infection.susceptible
             if origins:
                 counts[min(map(names.index, origins))] += counts[index]
             if origins or text in infection.infected:
@@ -57,7 +57,8 @@ def _jacobian(outputs: Sequence[Expr], leaves: Sequence[Expr], given: Mapping[Ex
         if tangents.keys().isdisjoint(current.args):
             continue
         if current.op == "couple":
-            tangents[current] = current.payload.sparse @ tangents[current.args[0]]
+            (weights,) = evaluate(current.args[1:], given) or [current.payload.weights]
+            tangents[current] = current.payload.weighted(weights) @ tangents[current.args[0]]
             continue
         partials = evaluate(FUNCTIONS[current.op].pullback(ONE, current, *current.args), given)
         tangents[current] = sum(

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from patchsim_bayes.model.expression import Expr, Floats, Integers, Varies
+
+
+def _no_rows() -> Integers:
+    return np.zeros(0, dtype=np.intp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,16 +27,16 @@ class Stream:
     lead: float
     dated: bool  # whether the user gave dates rather than times
     # One entry for each observed value:
-    report: Integers
-    unit: Integers
-    values: Floats
-    trials: Floats | None
-    lines: Integers
-    source: str  # the file that `lines` refers to
-    place: str  # of the stream in the config
+    report: Integers = field(default_factory=_no_rows)
+    unit: Integers = field(default_factory=_no_rows)
+    values: Floats = field(default_factory=lambda: np.zeros(0))
+    trials: Floats | None = None
+    lines: Integers = field(default_factory=_no_rows)
+    source: str = ""  # the file that `lines` refers to
+    place: str = ""  # of the stream in the config
 
     def without_values(self, times: Floats) -> Stream:
         """The same operator, reporting at other times."""
-        none = np.zeros(0, dtype=np.intp)
+        none = _no_rows()
         trials = None if self.trials is None else np.zeros(0)
         return replace(self, times=times, report=none, unit=none, values=np.zeros(0), trials=trials, lines=none)

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 
 from patchsim_bayes.model.description import Model, Transition
 from patchsim_bayes.model.evaluation import evaluate, value_of
-from patchsim_bayes.model.expression import HELD_TIME, TIME, ZERO, Expr, Floats, Integers, Varies, name, nodes_of, state
+from patchsim_bayes.model.expression import HELD_TIME, TIME, Expr, Floats, Integers, Varies, name, nodes_of, state
 from patchsim_bayes.model.layout import Layout
 from patchsim_bayes.model.names import Resolver, flow_leaf
 from patchsim_bayes.model.priors import Prior, quantile
+from patchsim_bayes.model.solvers import after_events, euler_step, net_change
 from patchsim_bayes.model.streams import Stream
-from patchsim_bayes.model.timeline import index_of, marks_for
+from patchsim_bayes.model.timeline import index_of, marks_for, marks_of_steps
 from patchsim_bayes.model.totals import reported_mean
 
 
@@ -40,9 +41,17 @@ class System:
     initial: tuple[Expr, ...]
     moving: Mapping[Transition, Expr]  # in people a day
     change: tuple[Expr, ...]  # d state / dt
-    flows: Mapping[Expr, Expr]  # from the leaf by which readouts know a flow to its rate, in people a day
+    flows: tuple[Expr, ...]  # the leaves by which readouts know the flows that they need
+    advance: tuple[Expr, ...]  # `change` and those flows' rates; if stepwise, the next state and the people moved
+    jump: tuple[Expr, ...]  # the state after an instant's events; empty if there are none
     readouts: tuple[Readout, ...]
     marks: Floats
+    jump_marks: Integers
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether each interval between marks is one step of a map, rather than part of an ODE."""
+        return self.model.solver != "ode"
 
     @property
     def size(self) -> int:
@@ -53,9 +62,14 @@ class System:
         """The scale against which a count is negligible."""
         return float(np.max(value_of(self.model.population))) or 1.0
 
+    @property
+    def scales(self) -> Floats:
+        """That scale for each variable. A continuous one is in units of its own."""
+        return np.array([1.0 if text in self.model.continuous else self.people for text in self.model.variables])
+
     def at_start(self, vector: Floats, counts: Sequence[Any]) -> dict[Expr, Any]:
         """The leaves' values at t = 0, for these inputs and these counts in each compartment."""
-        given = self.layout.given(vector) | {TIME: np.zeros(1), HELD_TIME: np.full(1, 1e-9)}
+        given = self.layout.given(vector) | {TIME: np.zeros(1), HELD_TIME: np.full(1, 0 if self.stepwise else 1e-9)}
         return given | {state(index): count for index, count in enumerate(counts)}
 
     def initial_counts(self, vector: Floats) -> Floats:
@@ -110,17 +124,18 @@ def build_system(model: Model, times: ArrayLike = (), inputs: Mapping[str, Varie
     layout = Layout(model.strata, per)
     resolver = Resolver(model, layout)
     moving = {transition: resolver.resolve(transition.flow) for transition in model.transitions}
-    change = dict.fromkeys([*model.compartments, None], ZERO)
-    for transition, flow in moving.items():
-        change[transition.target] += flow
-    for transition, flow in moving.items():
-        change[transition.source] -= flow
+    slopes = [resolver.resolve(each) for each in model.continuous.values()]
+    change = [*net_change(model, moving), *slopes]
+    advance, moved = (change, moving) if model.solver == "ode" else euler_step(model, moving, slopes)
 
     outputs = [(reported_mean(resolver, each), *map(resolver.resolve, each.args)) for each in model.streams]
-    read = nodes_of("flowed", *(output for each in outputs for output in each))
-    flows = {flow_leaf(str(each.source), str(each.target)): flow for each, flow in moving.items()}
+    flows = nodes_of("flowed", *(output for each in outputs for output in each))
+    by_leaf = {flow_leaf(str(each.source), str(each.target)): flow for each, flow in moved.items()}
     windows = [_window(each, own) for each, own in zip(model.streams, outputs, strict=True)]
-    marks = marks_for([times, *windows], moving.values())
+    end = max(np.max(each, initial=0) for each in [times, *windows])
+    events = np.concatenate([[], *(each.times[each.times <= end + 1e-9] for each in model.events)])
+    stops = [times, *windows, events]
+    marks = marks_for(stops, change) if model.solver == "ode" else marks_of_steps(stops, model.time_step)
     readouts = tuple(
         Readout(stream, own, model.strata.first_of(stream.per), *index_of(marks, window))
         for stream, own, window in zip(model.streams, outputs, windows, strict=True)
@@ -138,8 +153,11 @@ def build_system(model: Model, times: ArrayLike = (), inputs: Mapping[str, Varie
         derived={text: value for text, value in derived.items() if value.varies & ~Varies.STRATUM == Varies.INPUT},
         initial=resolver.initial,
         moving=moving,
-        change=tuple(change[text] for text in model.compartments),
-        flows={leaf: flows[leaf] for leaf in read},
+        change=tuple(change),
+        flows=tuple(flows),
+        advance=(*advance, *(by_leaf[leaf] for leaf in flows)),
+        jump=after_events(model, resolver),
         readouts=readouts,
         marks=marks,
+        jump_marks=np.unique(index_of(marks, events)),
     )

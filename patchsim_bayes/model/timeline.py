@@ -14,20 +14,38 @@ _SCANS_A_DAY = 16
 
 
 def marks_for(times: Iterable[ArrayLike], dynamics: Iterable[Expr]) -> Floats:
-    wanted = np.concatenate([[0.0], *(np.ravel(each) for each in times)])
-    switches = [each.args[0] for each in nodes_of("at_least", *dynamics)]
-    timed = [x for x in switches if nodes_of("held_time", x) and not x.varies & (Varies.STATE | Varies.INPUT)]
-    jumps = np.concatenate([[], *(_crossings(x, wanted.max()) for x in timed)])
-    return np.unique(np.round(np.concatenate([wanted, jumps[(jumps > 0) & (jumps < wanted.max())]]), _DECIMALS))
+    """For an ODE: the times asked for, and those at which a rate jumps."""
+    wanted, dynamics = np.concatenate([[0.0], *(np.ravel(each) for each in times)]), list(dynamics)
+    end, found = wanted.max(), [each.payload.times for each in nodes_of("schedule", *dynamics)]
+    if any(each.args[0] is HELD_TIME for each in nodes_of("floor", *dynamics)):
+        found.append(np.arange(end))
+    for switch in nodes_of("at_least", *dynamics):
+        x = switch.args[0]
+        if nodes_of("held_time", x) and not nodes_of("floor", x) and not x.varies & (Varies.STATE | Varies.INPUT):
+            found.append(_crossings(x, end))
+    jumps = np.concatenate([[], *found])
+    return np.unique(np.round(np.concatenate([wanted, jumps[(jumps > 0) & (jumps < end)]]), _DECIMALS))
+
+
+def off_grid(times: ArrayLike, step: float) -> np.ndarray:
+    """Which times fall inside a step."""
+    steps = np.asarray(times, dtype=float) / step
+    return np.abs(steps - np.round(steps)) > 1e-6
+
+
+def marks_of_steps(times: Iterable[ArrayLike], step: float) -> Floats:
+    """For a stepwise solver: every step, up to the last of the times."""
+    end = max((np.max(each, initial=0) for each in times), default=0)
+    return np.round(np.arange(round(end / step) + 1) * step, _DECIMALS)
 
 
 def index_of(marks: Floats, times: ArrayLike) -> Integers:
-    return np.searchsorted(marks, np.round(np.asarray(times, dtype=float), _DECIMALS))
+    return np.searchsorted(marks, np.asarray(times, dtype=float) - 0.6 * 10.0**-_DECIMALS)
 
 
 def _crossings(x: Expr, end: float) -> Floats:
     """The times at which x changes sign, in any stratum."""
-    if not nodes_of("where", x) and not nodes_of("couple", x):
+    if not any(nodes_of(op, x) for op in ("where", "couple", "schedule")):
         (slope,) = pull_back([(x, ONE)], [HELD_TIME])
         if not slope.varies & Varies.TIME:
             return np.ravel(evaluate([-x / slope], {HELD_TIME: np.zeros(1)})[0])

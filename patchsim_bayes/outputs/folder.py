@@ -49,6 +49,11 @@ def check_writable(folder: Path, names: Collection[str] = ()) -> None:
         raise InputError(str(folder), cause, "Move that away, or choose another --output.")
 
 
+def check_not_a_fits(folder: Path, name: str) -> None:
+    if name in _files_of(folder / RUN):
+        raise InputError(str(folder / name), "this file belongs to a fit.", "Choose another name, or another --output.")
+
+
 def write_result(folder: Path, run: Mapping[str, Any], files: Mapping[str, bytes]) -> None:
     listing = {name: digest(raw) for name, raw in files.items()}
     files = {**files, RUN: json.dumps({**run, "files": listing}, indent=2, allow_nan=False).encode() + b"\n"}

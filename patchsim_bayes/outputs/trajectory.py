@@ -15,7 +15,7 @@ from patchsim_bayes.outputs.tables import dates, unit_columns
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
-    """Counts over time. `values` is an array or a tensor of shape (draws..., time, compartment, patch)."""
+    """Counts over time. `values` is an array or a tensor of shape (draws..., time, compartment, patch[, group])."""
 
     values: Any
     solved: Any  # (draws...), false for a draw that has no valid solution and holds NaN
@@ -27,6 +27,10 @@ class Trajectory:
     @property
     def patches(self) -> tuple[str, ...]:
         return self._strata.patches
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return self._strata.groups
 
     def __getitem__(self, compartment: str) -> Any:
         """One compartment, as (draws..., time, patch)."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from patchsim_bayes.engines.compiled.sweeps import Block
+from patchsim_bayes.engines.compiled.sweeps import Block, has_fitted_weights
 from patchsim_bayes.model.coordinates import Coordinates
 from patchsim_bayes.model.derivatives import pull_back
 from patchsim_bayes.model.expression import (
@@ -40,15 +40,18 @@ class Blocks:
     def __init__(self, system: System, coordinates: Coordinates | None) -> None:
         self.system = system
         states = [state(index) for index in range(len(system.initial))]
-        slopes = [*system.change, *system.flows.values()]
-        self.invariants = invariants_of([*slopes, *(output for each in system.readouts for output in each.outputs)])
-        self.change = Block(slopes, states, self.invariants)
+        dynamic = [*system.advance, *system.jump, *(output for each in system.readouts for output in each.outputs)]
+        self.invariants = [each for each in invariants_of(dynamic) if each.op != "edges"]
+        self.change = Block(system.advance, states, self.invariants)
+        self.jump = Block(system.jump, states, self.invariants)
 
-        prepared = substitute_all([*self.invariants, *system.initial], coordinates.values if coordinates else {})
-        prepared.append(coordinates.log_prior if coordinates else ZERO)
-        inputs = [system.layout.leaf(text, "coordinate" if coordinates else "input") for text in system.layout.per]
-        self.constants = nodes_of("constant", *prepared)
-        self.prepare = Block(prepared, inputs, self.constants)
+        values, op = (coordinates.values, "coordinate") if coordinates else ({}, "input")
+        log_prior = coordinates.log_prior if coordinates else ZERO
+        self.prepare = _preparation([*substitute_all([*self.invariants, *system.initial], values), log_prior], op)
+        # Only the network can have weights with parameters. They are a block over its edges rather than strata.
+        weighted = [each for each in nodes_of("couple", *dynamic, *system.initial) if has_fitted_weights(each)]
+        self.weights = _preparation(substitute_all(weighted[0].args[1].args, values), op) if weighted else None
+        self.edges = len(weighted[0].payload.rows) if weighted else 0
 
         readable = [*states, *system.flows]
         self.sources = [
@@ -59,6 +62,14 @@ class Blocks:
             for each, rows in zip(system.readouts, self.sources, strict=True)
         ]
         self.terms = [_terms_of(each, system.size) if len(each.stream.values) else [] for each in system.readouts]
+
+
+def _preparation(outputs: list[Expr], op: str) -> Block:
+    """A block whose inputs are parts of the point, and whose fixed rows are constants."""
+    within = ordered(outputs, stop=set(nodes_of("edges", *outputs)))
+    return Block(
+        outputs, [each for each in within if each.op == op], [each for each in within if each.op == "constant"]
+    )
 
 
 def _column(label: str, index: int = 0) -> Expr:

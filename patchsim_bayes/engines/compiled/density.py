@@ -6,7 +6,7 @@ from numba import types
 
 from patchsim_bayes.engines.compiled.cache import callback, helper
 from patchsim_bayes.engines.compiled.pointers import Pointer, Record, at, floats, integers
-from patchsim_bayes.engines.compiled.records import block_at, plan_at, readout_at, terms_at
+from patchsim_bayes.engines.compiled.records import block_at, plan_at, preparation_at, readout_at, terms_at
 from patchsim_bayes.engines.compiled.runtime import add, copy, fill, run, run_back
 from patchsim_bayes.engines.compiled.stepping import SOLVED, integrate, integrate_back, judged
 from patchsim_bayes.engines.interface import Status
@@ -34,7 +34,9 @@ def _forward(address: int, point_address: int) -> int:
 def _reverse(address: int, gradient_address: int) -> int:
     """The gradient of the log density at the point that `_forward` has just solved on a fixed grid."""
     plan, gradient = plan_at(address, 0), floats(gradient_address)
-    fill(floats(plan.fixed_bar), block_at(plan.prepare, 0).out_size, 0.0)
+    for index in range(plan.preparation_count):
+        preparation = preparation_at(plan.preparations, index)
+        fill(floats(preparation.out_bar), block_at(preparation.block, 0).out_size, 0.0)
     fill(floats(plan.states_bar), (plan.intervals + 1) * plan.state_size, 0.0)
     fill(floats(plan.flows_bar), plan.intervals * plan.flow_size, 0.0)
     for index in range(plan.terms_count):
@@ -51,11 +53,13 @@ def _reverse(address: int, gradient_address: int) -> int:
 
 @helper
 def _prepare(plan: Record, point: Pointer) -> bool:
-    inputs, positions, fixed = floats(plan.inputs), integers(plan.positions), floats(plan.fixed)
-    for j in range(plan.input_count):
-        inputs[j] = point[positions[j]]
-    run(block_at(plan.prepare, 0), 0.0, 0.0, inputs, fixed)
-    initial = at(fixed, plan.initial_row * plan.size)
+    for index in range(plan.preparation_count):
+        preparation = preparation_at(plan.preparations, index)
+        inputs, positions = floats(preparation.inputs), integers(preparation.positions)
+        for j in range(preparation.count):
+            inputs[j] = point[positions[j]]
+        run(block_at(preparation.block, 0), 0.0, 0.0, inputs, floats(preparation.out))
+    initial = at(floats(plan.fixed), plan.initial_row * plan.size)
     copy(floats(plan.states), initial, plan.state_size)
     plan.log_prior = 0.0
     for j in range(plan.size):
@@ -65,14 +69,17 @@ def _prepare(plan: Record, point: Pointer) -> bool:
 
 @helper
 def _prepare_back(plan: Record, gradient: Pointer) -> None:
-    inputs_bar, positions, fixed_bar = floats(plan.inputs_bar), integers(plan.positions), floats(plan.fixed_bar)
-    initial_bar = at(fixed_bar, plan.initial_row * plan.size)
+    initial_bar = at(floats(plan.fixed_bar), plan.initial_row * plan.size)
     copy(initial_bar, floats(plan.states_bar), plan.state_size)
     fill(at(initial_bar, plan.state_size), plan.size, 1.0)
-    run_back(block_at(plan.prepare, 0), 0.0, 0.0, floats(plan.inputs), fixed_bar, inputs_bar)
     fill(gradient, plan.point_size, 0.0)
-    for j in range(plan.input_count):
-        gradient[positions[j]] += inputs_bar[j]
+    for index in range(plan.preparation_count - 1, -1, -1):
+        preparation = preparation_at(plan.preparations, index)
+        inputs_bar, positions = floats(preparation.inputs_bar), integers(preparation.positions)
+        block = block_at(preparation.block, 0)
+        run_back(block, 0.0, 0.0, floats(preparation.inputs), floats(preparation.out_bar), inputs_bar)
+        for j in range(preparation.count):
+            gradient[positions[j]] += inputs_bar[j]
 
 
 @helper

@@ -37,10 +37,14 @@ def record_type(integers: str, floats: str = "") -> np.dtype:
 
 
 # A generated function and its reverse. Its frame starts with its inputs, and has room for what it couples.
-BLOCK = record_type("forward reverse size frame_size out_size fixed fixed_bar matrices")
+BLOCK = record_type("forward reverse size frame_size out_size fixed fixed_bar tables")
 
-# Compressed sparse rows, and the function that multiplies by them.
-MATRIX = record_type("multiply size starts columns weights")
+# Values that change at known times, as in `Schedule`. For a matrix they are its weights, and the record adds its
+# edges and the function that multiplies by it. `starts` is there if the edges are in order of row.
+TABLE = record_type("levels times rows width values values_bar multiply size starts targets columns")
+
+# A block of the point: it gathers its inputs from `positions`, and sets `out`, whose adjoint is `out_bar`.
+PREPARATION = record_type("block count positions inputs inputs_bar out out_bar")
 
 # One stream's operator. `windows` is (report, 3): the marks first, last and at. `sources` lists the frame's rows as
 # compartments, and after those as flows.
@@ -50,13 +54,16 @@ READOUT = record_type("block reports times windows source_count sources frames f
 TERMS = record_type("block gathered stride positions outputs outputs_bar frame out")
 
 PLAN = record_type(
-    # The block that turns a point into `fixed`: invariants, then initial counts, then the log prior.
-    "prepare point_size input_count positions inputs inputs_bar fixed fixed_bar initial_row"
+    # Preparations turn a point into any fitted weights, then into `fixed`: invariants, initial counts, log prior.
+    "preparation_count preparations point_size fixed fixed_bar initial_row"
     # The dynamics. States are kept at each mark, flows for each interval, and stages on the tape.
-    " change size state_size flow_size intervals marks steps states states_bar flows flows_bar"
-    " tape tape_stride slopes stage_bars spare"
+    " change stepwise size people_size state_size flow_size intervals marks steps states states_bar flows flows_bar"
+    " tape tape_stride slopes stage_bars spare floors"
+    # `jump_of` gives each mark's place among `jump_frames`, or -1.
+    " jump jump_of jump_frames jump_bar"
     " readout_count readouts terms_count terms",
-    "tolerance floor most_steps negative log_prior log_likelihood",
+    "tolerance most_steps negative log_prior log_likelihood",
 )
 
-block_at, matrix_at, readout_at, terms_at, plan_at = map(records_of, (BLOCK, MATRIX, READOUT, TERMS, PLAN))
+block_at, table_at, preparation_at = map(records_of, (BLOCK, TABLE, PREPARATION))
+readout_at, terms_at, plan_at = map(records_of, (READOUT, TERMS, PLAN))

@@ -8,9 +8,10 @@ from numba import types
 
 from patchsim_bayes.engines.compiled.cache import callback, helper
 from patchsim_bayes.engines.compiled.pointers import FLOATS, Pointer, Record, at, call, floats, integers
-from patchsim_bayes.engines.compiled.records import matrix_at
+from patchsim_bayes.engines.compiled.records import table_at
+from patchsim_bayes.model.schedule import ROUNDING
 
-ARGUMENTS = "n, t, held, frame, out, fixed, frame_bar, fixed_bar, matrices"
+ARGUMENTS = "n, t, held, frame, out, fixed, frame_bar, fixed_bar, tables"
 _SIGNATURE = types.void(types.intp, types.float64, types.float64, *[FLOATS] * 5, types.intp)
 
 
@@ -21,36 +22,64 @@ def generated(function: Callable[..., None]) -> Any:
 @helper
 def run(block: Record, t: float, held: float, frame: Pointer, out: Pointer) -> None:
     fixed = floats(block.fixed)
-    call(block.forward, (block.size, t, held, frame, out, fixed, frame, fixed, block.matrices))
+    call(block.forward, (block.size, t, held, frame, out, fixed, frame, fixed, block.tables))
 
 
 @helper
 def run_back(block: Record, t: float, held: float, frame: Pointer, out_bar: Pointer, frame_bar: Pointer) -> None:
     """Sets `frame_bar`, and adds to the block's `fixed_bar`. The frame must be as `run` left it."""
     fixed, fixed_bar = floats(block.fixed), floats(block.fixed_bar)
-    call(block.reverse, (block.size, t, held, frame, out_bar, fixed, frame_bar, fixed_bar, block.matrices))
+    call(block.reverse, (block.size, t, held, frame, out_bar, fixed, frame_bar, fixed_bar, block.tables))
 
 
 @helper
-def multiply(matrices: int, index: int, rows: Pointer, source: int, target: int) -> None:
+def values_at(tables: int, index: int, held: float) -> Pointer:
+    table = table_at(tables, index)
+    low, high = 0, table.levels
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if floats(table.times)[middle] <= held + ROUNDING else (low, middle)
+    return at(floats(table.values), integers(table.rows)[low] * table.width)
+
+
+@helper
+def multiply(tables: int, index: int, held: float, rows: Pointer, source: int, target: int) -> None:
     """Sets row `target` to a matrix times row `source`."""
-    matrix = matrix_at(matrices, index)
-    call(matrix.multiply, (matrices, index, at(rows, source * matrix.size), at(rows, target * matrix.size)))
+    matrix, weights = table_at(tables, index), values_at(tables, index, held)
+    call(matrix.multiply, (tables, index, weights, at(rows, source * matrix.size), at(rows, target * matrix.size)))
 
 
-def _sparse_product(matrices: int, index: int, values: Pointer, result: Pointer) -> None:
-    matrix = matrix_at(matrices, index)
-    starts, columns, weights = integers(matrix.starts), integers(matrix.columns), floats(matrix.weights)
+@helper
+def add_to_weights(tables: int, index: int, values: Pointer, result_bar: Pointer) -> None:
+    """Adds one product's share to the adjoint of a matrix's fitted weights."""
+    matrix = table_at(tables, index)
+    targets, columns, weights_bar = integers(matrix.targets), integers(matrix.columns), floats(matrix.values_bar)
+    for edge in range(matrix.width):
+        weights_bar[edge] += result_bar[targets[edge]] * values[columns[edge]]
+
+
+def by_rows(tables: int, index: int, weights: Pointer, values: Pointer, result: Pointer) -> None:
+    matrix = table_at(tables, index)
+    starts, columns = integers(matrix.starts), integers(matrix.columns)
     for row in range(matrix.size):
         total = 0.0
-        for entry in range(starts[row], starts[row + 1]):
-            total += weights[entry] * values[columns[entry]]
+        for edge in range(starts[row], starts[row + 1]):
+            total += weights[edge] * values[columns[edge]]
         result[row] = total
 
 
+def by_edges(tables: int, index: int, weights: Pointer, values: Pointer, result: Pointer) -> None:
+    """For fitted weights, which a matrix and its transpose share and so cannot both have in order."""
+    matrix = table_at(tables, index)
+    targets, columns = integers(matrix.targets), integers(matrix.columns)
+    fill(result, matrix.size, 0.0)
+    for edge in range(matrix.width):
+        result[targets[edge]] += weights[edge] * values[columns[edge]]
+
+
 @cache
-def sparse_product() -> Any:
-    return callback(_sparse_product, types.void(types.intp, types.intp, FLOATS, FLOATS))
+def product(function: Callable[..., None]) -> Any:
+    return callback(function, types.void(types.intp, types.intp, FLOATS, FLOATS, FLOATS))
 
 
 @helper

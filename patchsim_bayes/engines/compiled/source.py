@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-{special}from patchsim_bayes.engines.compiled.runtime import generated, multiply
+{special}from patchsim_bayes.engines.compiled.runtime import add_to_weights, at, generated, multiply, values_at
 
 
 @generated
@@ -27,7 +27,10 @@ def module_source(title: str, passes: Sequence[Sweep | Product]) -> str:
     lines: list[str] = []
     for number, each in enumerate(passes):
         if isinstance(each, Product):
-            lines.append(f"multiply(matrices, {each.matrix}, {each.array}, {each.source}, {each.target})")
+            lines.append(f"multiply(tables, {each.table}, held, {each.array}, {each.source}, {each.target})")
+            if each.fits_weights:
+                rows = f"at(frame, {each.target} * n), at(frame_bar, {each.source} * n)"
+                lines.append(f"add_to_weights(tables, {each.table - 1}, {rows})")
         elif each.stores:
             lines += _sweep_lines(each, f"v{number}_")
     body = "\n".join(f"    {line}" for line in lines or ["pass"])
@@ -49,6 +52,10 @@ def _sweep_lines(sweep: Sweep, prefix: str) -> list[str]:
             continue
         elif current in names:
             continue
+        elif current.op == "schedule":
+            table = f"{prefix}table{sweep.tables[current]}"
+            shared.append(f"{table} = values_at(tables, {sweep.tables[current]}, held)")
+            code = f"{table}[{'i' if in_loop else 0}]"
         else:
             code = FUNCTIONS[current.op].source.format(*(names[arg] for arg in current.args))
         names[current] = f"{prefix}{len(shared) + len(loop)}"

@@ -1,7 +1,8 @@
-"""Kutta's 3/8 rule, which is what torchdiffeq calls rk4: on a fixed grid, under error control, and in reverse."""
+"""From mark to mark, by the model's solver and through its events; and back again for the gradient."""
 
 import math
 
+from patchsim_bayes.engines.compiled import runge_kutta
 from patchsim_bayes.engines.compiled.cache import helper
 from patchsim_bayes.engines.compiled.pointers import Pointer, Record, at, floats, integers
 from patchsim_bayes.engines.compiled.records import block_at
@@ -9,63 +10,6 @@ from patchsim_bayes.engines.compiled.runtime import add, copy, fill, run, run_ba
 from patchsim_bayes.engines.interface import Status
 
 SOLVED, NEGATIVE, UNSOLVED = int(Status.SOLVED), int(Status.NEGATIVE), int(Status.UNSOLVED)
-_SHORTEST_STEP = 1e-13  # as a share of the time, below which a step cannot be told from none
-
-
-@helper
-def _step(plan: Record, t: float, h: float, held: float, y1: Pointer, after: Pointer, flowed: Pointer) -> None:
-    """Steps from the state in frame `y1`, using the next three frames for stages, and adds the flows to `flowed`."""
-    change, count = block_at(plan.change, 0), plan.state_size
-    y2, y3, y4 = at(y1, change.frame_size), at(y1, 2 * change.frame_size), at(y1, 3 * change.frame_size)
-    k1 = floats(plan.slopes)
-    k2, k3, k4 = at(k1, change.out_size), at(k1, 2 * change.out_size), at(k1, 3 * change.out_size)
-    third, eighth = h / 3, h / 8
-    run(change, t, held, y1, k1)
-    for j in range(count):
-        y2[j] = y1[j] + third * k1[j]
-    run(change, t + third, held, y2, k2)
-    for j in range(count):
-        y3[j] = y1[j] + (h * k2[j] - third * k1[j])
-    run(change, t + 2 * third, held, y3, k3)
-    for j in range(count):
-        y4[j] = y1[j] + h * (k1[j] - k2[j] + k3[j])
-    run(change, t + h, held, y4, k4)
-    for j in range(count, change.out_size):
-        flowed[j - count] += eighth * (k1[j] + 3 * (k2[j] + k3[j]) + k4[j])
-    for j in range(count):
-        after[j] = y1[j] + eighth * (k1[j] + 3 * (k2[j] + k3[j]) + k4[j])
-
-
-@helper
-def _step_back(plan: Record, t: float, h: float, held: float, y1: Pointer, bar: Pointer, flowed_bar: Pointer) -> None:
-    """Turns `bar`, the adjoint of the state after a step, into that of the state before it."""
-    change, count, k_bar = block_at(plan.change, 0), plan.state_size, floats(plan.slopes)
-    width, k_flow_bar = change.frame_size, at(k_bar, count)
-    b1 = floats(plan.stage_bars)
-    b2, b3, b4 = at(b1, width), at(b1, 2 * width), at(b1, 3 * width)
-    third, outer, inner = h / 3, h / 8, 3 * h / 8
-    _scale(k_bar, bar, count, outer)
-    _scale(k_flow_bar, flowed_bar, plan.flow_size, outer)
-    run_back(change, t + h, held, at(y1, 3 * width), k_bar, b4)
-    for j in range(count):
-        k_bar[j] = inner * bar[j] + h * b4[j]
-    _scale(k_flow_bar, flowed_bar, plan.flow_size, inner)
-    run_back(change, t + 2 * third, held, at(y1, 2 * width), k_bar, b3)
-    for j in range(count):
-        k_bar[j] = inner * bar[j] + h * (b3[j] - b4[j])
-    run_back(change, t + third, held, at(y1, width), k_bar, b2)
-    for j in range(count):
-        k_bar[j] = outer * bar[j] + h * b4[j] + third * (b2[j] - b3[j])
-    _scale(k_flow_bar, flowed_bar, plan.flow_size, outer)
-    run_back(change, t, held, y1, k_bar, b1)
-    for j in range(count):
-        bar[j] += (b1[j] + b2[j]) + (b3[j] + b4[j])
-
-
-@helper
-def _scale(target: Pointer, source: Pointer, count: int, factor: float) -> None:
-    for j in range(count):
-        target[j] = factor * source[j]
 
 
 @helper
@@ -73,6 +17,7 @@ def judged(plan: Record, state: Pointer) -> int:
     finite, positive = True, True
     for j in range(plan.state_size):
         finite &= abs(state[j]) < math.inf
+    for j in range(plan.people_size):
         positive &= state[j] >= plan.negative
     return UNSOLVED if not finite else SOLVED if positive else NEGATIVE
 
@@ -80,59 +25,44 @@ def judged(plan: Record, state: Pointer) -> int:
 @helper
 def integrate(plan: Record) -> int:
     """From the state at the first mark, fills in the states and flows. A tolerance of 0 means the fixed grid."""
-    marks, steps, states, count = floats(plan.marks), integers(plan.steps), floats(plan.states), plan.state_size
+    marks, steps, count = floats(plan.marks), integers(plan.steps), plan.state_size
     frames, h, budget = floats(plan.tape), math.inf, plan.most_steps
-    copy(frames, states, count)
-    for interval in range(plan.intervals):
+    copy(frames, floats(plan.states), count)
+    for interval in range(plan.intervals + 1):
+        status = _arrive(plan, interval, frames)
+        if status != SOLVED or interval == plan.intervals:
+            return status
         start, end, flowed = marks[interval], marks[interval + 1], at(floats(plan.flows), interval * plan.flow_size)
         fill(flowed, plan.flow_size, 0.0)
-        if plan.tolerance > 0:
-            h, budget, steps[interval] = _controlled(plan, start, end, h, budget, flowed)
+        if plan.stepwise:
+            run(block_at(plan.change, 0), start, start, frames, floats(plan.slopes))
+            frames = at(frames, plan.tape_stride)
+            copy(frames, floats(plan.slopes), count)
+            copy(flowed, at(floats(plan.slopes), count), plan.flow_size)
+        elif plan.tolerance > 0:
+            h, budget, steps[interval] = runge_kutta.controlled(plan, start, end, h, budget, flowed)
             if budget < 0:
-                return UNSOLVED
+                break
         else:
-            h = (end - start) / steps[interval]
+            h, held = (end - start) / steps[interval], 0.5 * (start + end)
             for step in range(steps[interval]):
-                _step(plan, start + step * h, h, 0.5 * (start + end), frames, at(frames, plan.tape_stride), flowed)
+                runge_kutta.step(plan, start + step * h, h, held, frames, at(frames, plan.tape_stride), flowed)
                 frames = at(frames, plan.tape_stride)
-        copy(at(states, (interval + 1) * count), frames, count)
-        status = judged(plan, frames)
-        if status != SOLVED:
-            return status
-    return SOLVED
+    return UNSOLVED
 
 
 @helper
-def _controlled(plan: Record, start: float, end: float, h: float, budget: float, flowed: Pointer) -> tuple:
-    """Crosses an interval by step doubling. Gives the next step, the budget left, and the equal steps it would need."""
-    count, held, y = plan.state_size, 0.5 * (start + end), floats(plan.tape)
-    before = floats(plan.spare)
-    coarse, trial_flows = at(before, count), at(before, 2 * count)
-    t, shortest = start, math.inf
-    while t < end and budget >= 0:
-        budget -= 1
-        remaining = math.ceil((end - t) / min(h, end - t) - 1e-9)
-        h = (end - t) / remaining
-        copy(before, y, count)
-        _step(plan, t, h, held, y, coarse, trial_flows)
-        fill(trial_flows, plan.flow_size, 0.0)
-        _step(plan, t, h / 2, held, y, y, trial_flows)
-        _step(plan, t + h / 2, h / 2, held, y, y, trial_flows)
-        error = 1e-4
-        for j in range(count):
-            ratio = abs(y[j] - coarse[j]) / (plan.tolerance * (min(abs(y[j]), abs(coarse[j])) + plan.floor))
-            error = max(error, ratio) if ratio < math.inf else math.inf
-        just_enough = h * error**-0.2
-        is_shortest = h <= _SHORTEST_STEP * max(t, 1e-9)
-        if error <= 1 or (is_shortest and error < math.inf):  # the second is a jump in a rate, which no step resolves
-            add(flowed, trial_flows, plan.flow_size)
-            t, shortest = (end if remaining == 1 else t + h), min(shortest, max(just_enough, h))
-        elif is_shortest:
-            budget = -1.0
-        else:
-            copy(y, before, count)
-        h = max(0.9 * just_enough, 0.2 * h, 0.5 * _SHORTEST_STEP * max(t, 1e-9))
-    return h, budget, max(math.ceil(min((end - start) / shortest, 1e15)), 1)
+def _arrive(plan: Record, mark: int, state: Pointer) -> int:
+    """Applies the mark's events to the state, and keeps it."""
+    status, jump = judged(plan, state), integers(plan.jump_of)[mark]
+    if status == SOLVED and jump >= 0:
+        block, t = block_at(plan.jump, 0), floats(plan.marks)[mark]
+        frame = at(floats(plan.jump_frames), jump * block.frame_size)
+        copy(frame, state, plan.state_size)
+        run(block, t, t, frame, state)
+        status = judged(plan, state)
+    copy(at(floats(plan.states), mark * plan.state_size), state, plan.state_size)
+    return status
 
 
 @helper
@@ -144,10 +74,26 @@ def integrate_back(plan: Record) -> None:
         frames = at(frames, steps[interval] * plan.tape_stride)
     fill(bar, count, 0.0)
     for interval in range(plan.intervals - 1, -1, -1):
+        _arrive_back(plan, interval + 1, bar)
         start, end = marks[interval], marks[interval + 1]
         h, flowed_bar = (end - start) / steps[interval], at(floats(plan.flows_bar), interval * plan.flow_size)
-        add(bar, at(floats(plan.states_bar), (interval + 1) * count), count)
         for step in range(steps[interval] - 1, -1, -1):
             frames = at(frames, -plan.tape_stride)
-            _step_back(plan, start + step * h, h, 0.5 * (start + end), frames, bar, flowed_bar)
-    add(floats(plan.states_bar), bar, count)
+            if plan.stepwise:
+                copy(at(bar, count), flowed_bar, plan.flow_size)
+                run_back(block_at(plan.change, 0), start, start, frames, bar, floats(plan.stage_bars))
+                copy(bar, floats(plan.stage_bars), count)
+            else:
+                runge_kutta.step_back(plan, start + step * h, h, 0.5 * (start + end), frames, bar, flowed_bar)
+    _arrive_back(plan, 0, bar)
+    copy(floats(plan.states_bar), bar, count)
+
+
+@helper
+def _arrive_back(plan: Record, mark: int, bar: Pointer) -> None:
+    add(bar, at(floats(plan.states_bar), mark * plan.state_size), plan.state_size)
+    jump = integers(plan.jump_of)[mark]
+    if jump >= 0:
+        block, t = block_at(plan.jump, 0), floats(plan.marks)[mark]
+        run_back(block, t, t, at(floats(plan.jump_frames), jump * block.frame_size), bar, floats(plan.jump_bar))
+        copy(bar, floats(plan.jump_bar), plan.state_size)

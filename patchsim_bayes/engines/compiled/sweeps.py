@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from patchsim_bayes.model.coupling import Matrix
 from patchsim_bayes.model.derivatives import pull_back
-from patchsim_bayes.model.expression import ZERO, Expr, Varies, node, ordered
+from patchsim_bayes.model.expression import ZERO, Expr, Varies, node, nodes_of, ordered
 
 
 class Row(NamedTuple):
@@ -27,56 +26,70 @@ class Sweep:
 
     loads: Mapping[Expr, Row]
     stores: Sequence[Store]
+    tables: Mapping[Expr, int]  # of the schedules
 
 
 @dataclass(frozen=True)
 class Product:
-    matrix: int  # in `Block.matrices`
+    table: int
     array: str
     source: int
     target: int
+    fits_weights: bool = False  # in reverse: whether the weights have an adjoint too
+
+
+def has_fitted_weights(couple: Expr) -> bool:
+    return any(weights.varies & Varies.INPUT for weights in couple.args[1:])
 
 
 class Block:
     """Computes `outputs` from `inputs`, which are the first rows of a frame, and from the rows of `fixed`."""
 
     def __init__(self, outputs: Sequence[Expr], inputs: Sequence[Expr], fixed: Sequence[Expr] = ()) -> None:
-        self.outputs, self.inputs = outputs, inputs
+        self.outputs, self.inputs, self.fixed = outputs, inputs, fixed
         self._loads = {each: Row("fixed", row) for row, each in enumerate(fixed)}
         self._loads |= {each: Row("frame", row) for row, each in enumerate(inputs)}
         depth: dict[Expr, int] = {}
-        self._couples: list[Expr] = []
-        for current in ordered(outputs, stop=self._loads):
-            computed = current not in self._loads
+        self.couples: list[Expr] = []
+        self.schedules: list[Expr] = []
+        ends = {*self._loads, *nodes_of("edges", *outputs)}
+        for current in ordered(outputs, stop=ends):
+            computed = current not in ends
+            if computed and current.op == "schedule":
+                self.schedules.append(current)
             depth[current] = max((depth[arg] for arg in current.args if computed), default=0)
             if computed and current.op == "couple":
                 depth[current] += 1
-                self._couples.append(current)
+                self.couples.append(current)
         # Each couple has two rows of the frame: its argument, then its result.
-        self._loads |= {each: Row("frame", len(inputs) + 2 * index + 1) for index, each in enumerate(self._couples)}
+        self._loads |= {each: Row("frame", len(inputs) + 2 * index + 1) for index, each in enumerate(self.couples)}
         self._phases = [
-            [each for each in self._couples if depth[each] == level]
-            for level in sorted({depth[each] for each in self._couples})
+            [each for each in self.couples if depth[each] == level]
+            for level in sorted({depth[each] for each in self.couples})
         ]
-        self.frame_rows = len(inputs) + 2 * len(self._couples)
-
-    @property
-    def matrices(self) -> list[Matrix]:
-        """Each couple's matrix, followed by its transpose."""
-        return [matrix for each in self._couples for matrix in (each.payload, each.payload.transposed)]
+        self.frame_rows = len(inputs) + 2 * len(self.couples)
+        # The block's tables are each couple's matrix followed by its transpose, and then the schedules.
+        self._tables = {each: 2 * len(self.couples) + index for index, each in enumerate(self.schedules)}
 
     @cached_property
     def forward(self) -> list[Sweep | Product]:
         passes: list[Sweep | Product] = []
         for couples in self._phases:
             passes.append(
-                Sweep(self._loads, [Store(Row("frame", self._argument(each)), each.args[0]) for each in couples])
+                Sweep(
+                    self._loads,
+                    [Store(Row("frame", self._argument(each)), each.args[0]) for each in couples],
+                    self._tables,
+                )
             )
             passes += [
-                Product(2 * self._couples.index(each), "frame", self._argument(each), self._argument(each) + 1)
+                Product(2 * self.couples.index(each), "frame", self._argument(each), self._argument(each) + 1)
                 for each in couples
             ]
-        return [*passes, Sweep(self._loads, [Store(Row("out", row), each) for row, each in enumerate(self.outputs)])]
+        return [
+            *passes,
+            Sweep(self._loads, [Store(Row("out", row), each) for row, each in enumerate(self.outputs)], self._tables),
+        ]
 
     @cached_property
     def reverse(self) -> list[Sweep | Product]:
@@ -87,7 +100,13 @@ class Block:
         for phase in reversed(self._phases):
             couples = [each for each in phase if each in active]
             passes += [
-                Product(2 * self._couples.index(each) + 1, "frame_bar", self._argument(each) + 1, self._argument(each))
+                Product(
+                    2 * self.couples.index(each) + 1,
+                    "frame_bar",
+                    self._argument(each) + 1,
+                    self._argument(each),
+                    has_fitted_weights(each),
+                )
                 for each in couples
             ]
             seeds = [(each.args[0], Row("frame_bar", self._argument(each))) for each in couples]
@@ -106,4 +125,4 @@ class Block:
             sets = is_first and array == "frame"
             if sets or adjoint is not ZERO:
                 stores.append(Store(Row(f"{array}_bar", number), adjoint, adds=not sets))
-        return Sweep(self._loads | bars, stores)
+        return Sweep(self._loads | bars, stores, self._tables)

@@ -8,12 +8,11 @@ from patchsim_bayes.engines.compiled import records
 from patchsim_bayes.engines.compiled.blocks import Blocks, Terms
 from patchsim_bayes.engines.compiled.cache import address_of
 from patchsim_bayes.engines.compiled.records import Fields
-from patchsim_bayes.engines.compiled.runtime import sparse_product
 from patchsim_bayes.engines.compiled.source import module_source
 from patchsim_bayes.engines.compiled.sweeps import Block
+from patchsim_bayes.engines.compiled.tables import tables_of
 from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.model.checks import NEGLIGIBLE
-from patchsim_bayes.model.coupling import Matrix
 from patchsim_bayes.model.expression import Floats, Integers
 from patchsim_bayes.model.limits import check_memory
 
@@ -25,7 +24,9 @@ class Workspace:
         system, n = blocks.system, blocks.system.size
         intervals = len(system.marks) - 1
         self.steps = (
-            np.ones(intervals, dtype=np.intp) if isinstance(steps, Tolerance) else np.array(steps, dtype=np.intp)
+            np.ones(intervals, dtype=np.intp)
+            if isinstance(steps, Tolerance) or system.stepwise
+            else np.array(steps, dtype=np.intp)
         )
         assert self.steps.shape == (intervals,) and self.steps.min(initial=1) >= 1
         frames = 4 * int(self.steps.sum()) + 4 if gradients else 4
@@ -35,10 +36,15 @@ class Workspace:
         self.states = np.zeros((intervals + 1, len(system.initial), n))
         self.outputs = [np.zeros((len(each.at), len(each.outputs), n)) for each in system.readouts]
         self._fixed, self._fixed_bar = np.zeros((2, len(blocks.prepare.outputs), n))
-        fields = self._preparation() | self._dynamics(frames) | self._observation()
-        if isinstance(steps, Tolerance):
+        self._weights, self._weights_bar = np.zeros((2, blocks.edges))
+        fields = self._preparations() | self._dynamics(frames) | self._events() | self._observation()
+        if isinstance(steps, Tolerance) and not system.stepwise:
             budget = steps.most_steps_a_day * max(system.marks[-1], 10) + intervals
-            fields |= {"tolerance": steps.relative, "floor": steps.floor * system.people, "most_steps": budget}
+            fields |= {
+                "tolerance": steps.relative,
+                "floors": np.repeat(steps.floor * system.scales, n),
+                "most_steps": budget,
+            }
         self.plan = self._memory.records(records.PLAN, [fields])
         self.address: int = self.plan.ctypes.data
 
@@ -50,33 +56,63 @@ class Workspace:
             "out_size": len(block.outputs) * size,
             "fixed": fixed,
             "fixed_bar": self._fixed_bar,
-            "matrices": self._memory.records(records.MATRIX, [_matrix(each) for each in block.matrices]),
+            "tables": self._memory.records(records.TABLE, tables_of(block, self._weights, self._weights_bar)),
         }
         if reverse and self._gradients:
             fields["reverse"] = address_of(module_source(f"{title}, in reverse", block.reverse))
         return self._memory.records(records.BLOCK, [fields])
 
-    def _preparation(self) -> Fields:
-        blocks, layout, n = self._blocks, self._blocks.system.layout, self._blocks.system.size
-        constants = np.array([np.broadcast_to(each.payload, n) for each in blocks.constants], dtype=float)
+    def _preparations(self) -> Fields:
+        blocks, n = self._blocks, self._blocks.system.size
+        each = [self._preparation("what holds still during a solve", blocks.prepare, n, self._fixed, self._fixed_bar)]
+        if blocks.weights is not None:
+            title = "the network's weights, with i an edge"
+            each.insert(0, self._preparation(title, blocks.weights, blocks.edges, self._weights, self._weights_bar))
         return {
-            "prepare": self._block("what holds still during a solve", blocks.prepare, n, constants),
-            "point_size": layout.size,
-            "input_count": len(layout.per) * n,
-            "positions": np.array([layout.positions(text) for text in layout.per], dtype=np.intp),
-            "inputs": np.zeros((blocks.prepare.frame_rows, n)),
-            "inputs_bar": np.zeros((blocks.prepare.frame_rows, n)),
+            "preparation_count": len(each),
+            "preparations": self._memory.records(records.PREPARATION, each),
+            "point_size": blocks.system.layout.size,
             "fixed": self._fixed,
             "fixed_bar": self._fixed_bar,
             "initial_row": len(blocks.invariants),
+        }
+
+    def _preparation(self, title: str, block: Block, size: int, out: Floats, out_bar: Floats) -> Fields:
+        layout = self._blocks.system.layout
+        constants = np.array([np.broadcast_to(each.payload, size) for each in block.fixed], dtype=float)
+        return {
+            "block": self._block(title, block, size, constants),
+            "count": len(block.inputs) * size,
+            "positions": np.array(
+                [np.resize(layout.positions(each.payload), size) for each in block.inputs], dtype=np.intp
+            ),
+            "inputs": np.zeros((block.frame_rows, size)),
+            "inputs_bar": np.zeros((block.frame_rows, size)),
+            "out": out,
+            "out_bar": out_bar,
+        }
+
+    def _events(self) -> Fields:
+        system, jump, n = self._blocks.system, self._blocks.jump, self._blocks.system.size
+        jump_of = np.full(len(system.marks), -1, dtype=np.intp)
+        jump_of[system.jump_marks] = np.arange(len(system.jump_marks))
+        if not system.jump:
+            return {"jump_of": jump_of}
+        return {
+            "jump": self._block("the state after events", jump, n, self._fixed),
+            "jump_of": jump_of,
+            "jump_frames": np.zeros((len(system.jump_marks), jump.frame_rows, n)),
+            "jump_bar": np.zeros((jump.frame_rows, n)),
         }
 
     def _dynamics(self, frames: int) -> Fields:
         system, change, n = self._blocks.system, self._blocks.change, self._blocks.system.size
         flows = np.zeros((len(self.steps), len(system.flows), n))
         return {
-            "change": self._block("rates of change, then flows", change, n, self._fixed),
+            "change": self._block("the state's rates of change or next values, then flows", change, n, self._fixed),
             "size": n,
+            "stepwise": system.stepwise,
+            "people_size": len(system.model.compartments) * n,
             "state_size": len(system.initial) * n,
             "flow_size": len(system.flows) * n,
             "intervals": len(self.steps),
@@ -133,13 +169,3 @@ class Workspace:
             "frame": np.ascontiguousarray(np.vstack([np.zeros((terms.gathered, count)), terms.data])),
             "out": np.zeros((len(terms.block.outputs), count)),
         }
-
-
-def _matrix(matrix: Matrix) -> Fields:
-    return {
-        "multiply": sparse_product().address,
-        "size": matrix.size,
-        "starts": matrix.sparse.indptr.astype(np.intp),
-        "columns": matrix.sparse.indices.astype(np.intp),
-        "weights": matrix.sparse.data.astype(float),
-    }

@@ -1,6 +1,6 @@
-"""The differentiable metapopulation ODE, batched over draws."""
+"""The differentiable metapopulation model, batched over draws."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,24 +35,36 @@ def simulate(system: System, inputs: Mapping[Expr, Tensor], steps: Integers | To
     tensors, count = Tensors.like(inputs.values()), len(system.initial)
     batch = torch.broadcast_shapes(*(value.shape[:-1] for value in inputs.values()))
     inputs = {leaf: value.expand(*batch, value.shape[-1] if value.dim() else 1) for leaf, value in inputs.items()}
-    slope_at = _dynamics(system, inputs, tensors)
+    advance_at, jump_at = (_of_state(system, roots, inputs, tensors) for roots in (system.advance, system.jump))
+    jumps = set(system.marks[system.jump_marks])
+
+    def jumped(counts: Tensor, t: float) -> Tensor:
+        return jump_at(t)(tensors.array(t), counts) if t in jumps else counts
+
     counts = torch.stack([each.expand(*batch, system.size) for each in tensors.evaluate(system.initial, inputs)], -2)
     no_flows = counts.new_zeros(*batch, len(system.flows), system.size)
-    status = _judged(system, counts).clamp(max=Status.IMPOSSIBLE_START)
+    status = (_judged(system, counts) + _judged(system, counts := jumped(counts, 0.0))).clamp(
+        max=Status.IMPOSSIBLE_START
+    )
     counts = torch.where(status[..., None, None] == 0, counts, 0)
     states, flows, taken, reached = [counts], [no_flows], [1], torch.zeros_like(status)
     for interval, (start, end) in enumerate(zip(system.marks[:-1], system.marks[1:], strict=True)):
         # Flows start from 0 in each interval: a difference of running totals would lose a late, small flow.
-        crossing = _Crossing(slope_at(0.5 * (start + end)), torch.cat([counts, no_flows], -2), start, end)
-        if isinstance(steps, Tolerance):
-            after, needed = crossing.within(steps, system.people, count, status == 0, max(taken[-1] // 2, 1))
+        before = torch.cat([counts, no_flows], -2)
+        crossing = _Crossing(advance_at(0.5 * (start + end)), before, start, end)
+        if system.stepwise:
+            after, needed = advance_at(start)(tensors.array(start), before), 1
+        elif isinstance(steps, Tolerance):
+            floors = tensors.array(steps.floor * system.scales[:, None])
+            after, needed = crossing.within(steps, floors, status == 0, max(taken[-1] // 2, 1))
         else:
             after, needed = crossing.in_steps(int(steps[interval])), int(steps[interval])
         status = torch.where(status == 0, _judged(system, after[..., :count, :]), status)
+        if end in jumps:
+            after = torch.cat([jumped(after, end), after[..., count:, :]], -2)
+            status = torch.where(status == 0, _judged(system, after[..., :count, :]), status)
         reached = reached + (status == 0)
-        counts, flowed = torch.where(status[..., None, None] == 0, after, crossing.before).split(
-            [count, len(system.flows)], -2
-        )
+        counts, flowed = torch.where(status[..., None, None] == 0, after, before).split([count, len(system.flows)], -2)
         states.append(counts)
         flows.append(flowed)
         taken.append(needed)
@@ -69,8 +81,10 @@ def simulate(system: System, inputs: Mapping[Expr, Tensor], steps: Integers | To
     )
 
 
-def _dynamics(system: System, inputs: Mapping[Expr, Tensor], tensors: Tensors) -> Callable[[float], Slope]:
-    roots = [*system.change, *system.flows.values()]
+def _of_state(
+    system: System, roots: Sequence[Expr], inputs: Mapping[Expr, Tensor], tensors: Tensors
+) -> Callable[[float], Slope]:
+    """Expressions as a function from the held time, to one from the time and the state."""
     invariants = invariants_of(roots)
     fixed = dict(zip(invariants, tensors.evaluate(invariants, inputs), strict=True))
     states = [state(index) for index in range(len(system.initial))]
@@ -90,9 +104,10 @@ def _dynamics(system: System, inputs: Mapping[Expr, Tensor], tensors: Tensors) -
 
 
 def _judged(system: System, counts: Tensor) -> Tensor:
-    counts = counts.detach().flatten(-2)
-    negative = (counts < -NEGLIGIBLE * system.people).any(-1) * int(Status.NEGATIVE)
-    return torch.where(counts.isfinite().all(-1), negative, int(Status.UNSOLVED))
+    counts = counts.detach()
+    people = counts[..., : len(system.model.compartments), :].flatten(-2)
+    negative = (people < -NEGLIGIBLE * system.people).any(-1) * int(Status.NEGATIVE)
+    return torch.where(counts.flatten(-2).isfinite().all(-1), negative, int(Status.UNSOLVED))
 
 
 @dataclass(frozen=True)
@@ -109,15 +124,15 @@ class _Crossing:
         options = {"grid_constructor": lambda *_: grid}
         return odeint(self.slope, self.before, grid[[0, -1]], method="rk4", options=options)[-1]
 
-    def within(self, tolerance: Tolerance, people: float, count: int, alive: Tensor, steps: int) -> tuple[Tensor, int]:
+    def within(self, tolerance: Tolerance, floors: Tensor, alive: Tensor, steps: int) -> tuple[Tensor, int]:
         """Doubles the steps until that changes no living draw. Draws that never settle come back as NaN."""
         with torch.no_grad():
             alive = alive & self.slope(self.before.new_tensor(self.start), self.before).isfinite().flatten(-2).all(-1)
             coarse = self.in_steps(steps)
         while True:
             fine = self.in_steps(2 * steps)
-            one, other = coarse.detach()[..., :count, :], fine.detach()[..., :count, :]
-            allowed = tolerance.relative * (torch.minimum(one.abs(), other.abs()) + tolerance.floor * people)
+            one, other = coarse.detach()[..., : len(floors), :], fine.detach()[..., : len(floors), :]
+            allowed = tolerance.relative * (torch.minimum(one.abs(), other.abs()) + floors)
             settled = ((one - other).abs() <= allowed * steps).flatten(-2).all(-1)  # the tolerance is for each step
             if (settled | ~alive).all() or steps >= tolerance.most_steps_a_day * max(self.end - self.start, 1):
                 return torch.where(settled[..., None, None], fine, torch.nan), steps

@@ -13,6 +13,7 @@ from patchsim_bayes.model.coupling import Matrix
 from patchsim_bayes.model.evaluation import Program, array_function, evaluate
 from patchsim_bayes.model.expression import ONE, Expr, apply, node
 from patchsim_bayes.model.functions import FUNCTIONS
+from patchsim_bayes.model.schedule import Schedule
 
 _DENSE_UP_TO = 500  # strata
 
@@ -35,17 +36,23 @@ class Tensors:
         path = FUNCTIONS[op].torch
         return partial(_ThroughSciPy.apply, op) if path is None else attrgetter(path)(torch)
 
-    def product(self, matrix: Matrix) -> Callable[[Tensor], Tensor]:
-        def widened(values: Tensor) -> Tensor:
-            return values if values.shape[-1:] == (matrix.size,) else values.expand(*values.shape[:-1], matrix.size)
+    def product(self, matrix: Matrix) -> Callable[..., Tensor]:
+        rows, columns, own = self.indices(matrix.rows), self.indices(matrix.columns), self.array(matrix.weights)
+        dense = self.array(matrix.sparse.toarray().T) if matrix.size <= _DENSE_UP_TO else None
 
-        if matrix.size <= _DENSE_UP_TO:
-            transposed = self.array(matrix.sparse.toarray().T)
-            return lambda values: widened(values) @ transposed
-        rows, columns, weights = self.indices(matrix.rows), self.indices(matrix.columns), self.array(matrix.weights)
-        return lambda values: torch.zeros_like(widened(values)).index_add(
-            -1, rows, weights * widened(values)[..., columns]
-        )
+        def product(values: Tensor, weights: Tensor | None = None) -> Tensor:
+            if values.shape[-1:] != (matrix.size,):
+                values = values.expand(*values.shape[:-1], matrix.size)
+            if weights is None and dense is not None:
+                return values @ dense
+            terms = (own if weights is None else weights) * values[..., columns]
+            return terms.new_zeros(*terms.shape[:-1], matrix.size).index_add(-1, rows, terms)
+
+        return product
+
+    def lookup(self, schedule: Schedule) -> Callable[..., Tensor]:
+        values = self.array(schedule.values)
+        return lambda held: values[self.indices(schedule.row_at(held.cpu().numpy()))]
 
     def evaluate(self, roots: Iterable[Expr], given: Mapping[Expr, Tensor]) -> list[Tensor]:
         return Program(roots, given, self)(given)
