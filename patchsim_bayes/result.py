@@ -152,7 +152,7 @@ class Result:
         layout = self._system.named_layout
         labels, draws = layout.labels(), self._draws(layout)
         wanted = parameter_plots.representative(self._system.layout, most) if parameters is None else parameters
-        wanted = _known("parameter", wanted, [*labels, *layout.per])
+        wanted = _known("parameter", wanted, list(dict.fromkeys([*labels, *layout.per])))
         expanded = [
             label for each in wanted for label in (labels[layout.slices[each]] if each in layout.per else [each])
         ]

@@ -135,6 +135,7 @@ class Study:
         own = self._project.config["Priors"].entries() if "Priors" in self._project.config else {}
         lines = [f"  {text} ~ {written_prior(prior)}" for text, prior in model.priors.items() if text not in own]
         lines += [f"  {text} = {written(model.parameters[text])}" for text in ("gamma", "beta") if not own]
+        lines += ["  R0 is the model's own, at t = 0."] * (not own)
         if lines:
             logger.info("\n".join(["Default priors (add Priors to choose your own):", *lines]))
         return system

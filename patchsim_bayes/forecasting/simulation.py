@@ -1,6 +1,5 @@
 """Running a model at given parameter values."""
 
-import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,15 +8,14 @@ import numpy as np
 
 from patchsim_bayes.engines.choice import make_engine
 from patchsim_bayes.engines.interface import ACCURATE, Solutions, Status, Tolerance
-from patchsim_bayes.errors import InputError, listed, nearest, quoted
+from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.forecasting.given_values import is_tensor, with_given, with_medians
 from patchsim_bayes.messages import logger
 from patchsim_bayes.model.checks import NEGLIGIBLE, check_differentiable, check_values, impossible_row
 from patchsim_bayes.model.description import Model
-from patchsim_bayes.model.expression import Expr, Floats, Varies, constant, name, node
-from patchsim_bayes.model.layout import Layout
-from patchsim_bayes.model.names import Resolver
+from patchsim_bayes.model.expression import Floats, Varies, name, node
 from patchsim_bayes.model.streams import Stream
-from patchsim_bayes.model.system import System, build_system, with_values
+from patchsim_bayes.model.system import System, build_system
 from patchsim_bayes.model.timeline import index_of, off_grid
 
 _WORK = 4e7  # steps times strata that one solve may take, which is some seconds
@@ -30,21 +28,17 @@ def simulate(model: Model, times: Floats, values: Mapping[str, Any]) -> tuple[An
     if model.solver != "ode" and (inside := off_grid(times, model.time_step)).any():
         cause = f"t = {times[inside][0]:g} falls inside a step of the {model.solver} solver."
         raise InputError("simulate", cause, f"Ask for multiples of TimeStep, which is {model.time_step:g}.")
-    _check_names(model, values)
-    values = {text: value if _is_tensor(value) else _as_array(text, value) for text, value in values.items()}
-    numbers = {text: constant(value) for text, value in values.items() if not _is_tensor(value) and not value.ndim}
-    shaped = {text: _with_stratum_axis(model, text, value) for text, value in values.items() if text not in numbers}
-    model = with_medians(model, numbers | dict.fromkeys(shaped, constant(1.0)))
+    model, shaped = with_given(model, values)
     system = build_system(model, times, {text: per for text, (_, per) in shaped.items()})
     check_values(system)
     given = {text: value for text, (value, _) in shaped.items()}
     try:
         batch = np.broadcast_shapes(*(value.shape[:-1] for value in given.values()))
     except ValueError:
-        shapes = listed(f"{text} {tuple(values[text].shape)}" for text in given)
+        shapes = listed(f"{text} {tuple(given[text].shape[:-1])}" for text in given)
         raise InputError("simulate", f"the numbers of draws differ: {shapes}.", "Give each the same number.") from None
     at = index_of(system.marks, times)
-    if any(map(_is_tensor, given.values())):
+    if any(map(is_tensor, given.values())):
         return _on_torch(system, given, at)
     vectors = system.layout.from_strata(given, batch).reshape(int(np.prod(batch)), system.layout.size)
     solutions = _solved(system, vectors) if batch else _solved_or_refused(system, vectors)
@@ -72,7 +66,7 @@ def log_likelihood(model: Model) -> float:
     )
     if missing := [text for text in model.priors if text in used and text not in model.parameters]:
         cause = f"the log-likelihood is taken at Parameters, which gives no value for {listed(map(quoted, missing))}."
-        raise InputError(model.priors[missing[0]].place, cause, "Add one; the prior can stay.")
+        raise InputError("Parameters", cause, "Add a number for each; a fit will still use its prior.")
     system = build_system(with_medians(model, {}))
     check_values(system)
     solutions = _solved_or_refused(system, np.zeros((1, 0)))
@@ -80,62 +74,6 @@ def log_likelihood(model: Model) -> float:
         if error := impossible_row(readout.stream, outputs, "at these Parameters"):
             raise error
     return float(solutions.log_likelihood[0])
-
-
-def _is_tensor(value: Any) -> bool:
-    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
-
-
-def _as_array(text: str, value: Any) -> Floats:
-    try:
-        return np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError("simulate", f"{text} is {quoted(value)}.", "Give a number, an array or a tensor.") from None
-
-
-def _check_names(model: Model, values: Mapping[str, Any]) -> None:
-    used = model.names_behind(*model.dynamics, fitted=False) & model.definitions.keys()
-    for text in values.keys() - model.definitions.keys():
-        remedy = f"{nearest(text, model.definitions)}The dynamics use {listed(sorted(used))}."
-        raise InputError("simulate", f"{quoted(text)} is not a parameter.", remedy)
-    for text in values.keys() & model.parameters.keys() - used:
-        if set(used) & model.names_behind(name(text), fitted=False):
-            cause = f"{quoted(text)} is derived from the rates, so setting it would change nothing."
-            raise InputError("simulate", cause, f"The dynamics use {listed(sorted(used))}.")
-
-
-def _with_stratum_axis(model: Model, text: str, value: Any) -> tuple[Any, Varies]:
-    """A lone axis is the strata if the name differs by them, and else the draws. Of several, the last is strata."""
-    resolver = Resolver(model, Layout(model.strata, {each: prior.per for each, prior in model.priors.items()}))
-    own = model.priors[text].per if text in model.priors else resolver.static(model.parameters[text]).varies
-    per = own & Varies.STRATUM if model.strata.size > 1 else Varies.NEVER
-    if value.ndim == 0 or (value.ndim == 1 and not per):
-        return value[..., None], Varies.NEVER
-    if value.shape[-1] == 1:
-        return value, Varies.NEVER
-    per = Varies.STRATUM if value.shape[-1] == model.strata.size or not per else per
-    if value.shape[-1] != (units := len(model.strata.first_of(per))):
-        cause = f"the last axis of {text} has length {value.shape[-1]}, but there are {units} strata."
-        raise InputError("simulate", cause, "For draws of one shared value, give the shape (draws, 1).")
-    return value[..., model.strata.unit_of(per)], per
-
-
-def with_medians(model: Model, values: Mapping[str, Expr]) -> Model:
-    """The model with these values, and with its prior median for each name that is left without one."""
-    parameters = {**model.parameters, **values}
-    model = replace(
-        model,
-        parameters=parameters,
-        priors={text: each for text, each in model.priors.items() if text not in parameters},
-    )
-    if not model.priors:
-        return model
-    system = build_system(model)
-    medians = system.layout.given(system.prior_quantiles(np.full(system.layout.size, 0.5)))
-    if used := sorted(model.names_behind(*model.dynamics, fitted=False) & model.priors.keys()):
-        logger.info(f"No value is given for {listed(used)}, so each is set to its prior median.")
-    constants = {leaf.payload: constant(value, leaf.varies & Varies.STRATUM) for leaf, value in medians.items()}
-    return with_values(model, constants)
 
 
 def _solved(system: System, vectors: Floats) -> Solutions:
@@ -179,7 +117,7 @@ def _on_torch(system: System, given: Mapping[str, Any], at: Any) -> tuple[Any, A
     from patchsim_bayes.engines.torch.tensors import Tensors
 
     check_differentiable(system)
-    tensors = Tensors.like(filter(_is_tensor, given.values()))
+    tensors = Tensors.like(filter(is_tensor, given.values()))
     run = simulator.simulate(
         system, {system.layout.leaf(text): tensors.array(each) for text, each in given.items()}, ACCURATE
     )

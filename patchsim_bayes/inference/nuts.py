@@ -81,10 +81,10 @@ def _run(setup: Setup, effort: Effort, options: Inference, generator: np.random.
     stats = {key: np.array([chain.stats[key] for chain in chains]) for key in chains[0].stats}
     layout, named = posterior.system.named(posterior.coordinates.to_values(points))
     mixing = mixing_of(named)
-    # A sampled parameter that never moved is the worst of all, while a derived one may just be constant.
-    judged = np.where(
-        np.isnan(mixing) & (np.arange(layout.size) < posterior.size), np.array([[0], [0], [np.inf]]), mixing
-    )
+    # A sampled parameter that never moved is the worst of all, while a reported one may just be constant.
+    stuck = np.zeros(layout.size, dtype=bool)
+    stuck[: posterior.size] = np.ptp(points, axis=(0, 1)) == 0
+    judged = np.where(stuck, np.array([[0], [0], [np.inf]]), mixing)
     diagnostics = {
         "max_r_hat": float(np.nanmax(judged[2])),
         "min_ess_bulk": float(np.nanmin(judged[0])),

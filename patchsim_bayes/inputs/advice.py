@@ -5,14 +5,16 @@ import numpy as np
 from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.coordinates import nominal_values
+from patchsim_bayes.model.description import Event, Transition
 from patchsim_bayes.model.evaluation import value_of
 from patchsim_bayes.model.expression import HELD_TIME, TIME, ZERO, Floats, Varies, nodes_of, state, substitute
 from patchsim_bayes.model.infection import find_infection
 from patchsim_bayes.model.names import Resolver
 from patchsim_bayes.model.reproduction import basic_reproduction_number
-from patchsim_bayes.model.system import System
+from patchsim_bayes.model.system import Readout, System
+from patchsim_bayes.model.totals import degree_in_people
 
-_IMPLAUSIBLE_R0 = 100
+_PLAUSIBLE_R0 = (0.005, 100)
 _QUICK_R0 = 5000  # infected classes times strata, beyond which only `check` computes R0
 
 
@@ -26,6 +28,8 @@ def advise(system: System, end: float | None, notices: Notices) -> None:
     _on_network(system, notices)
     _on_infection(system, vector, notices)
     _on_events(system, vector, end, notices)
+    for readout in system.readouts:
+        _on_stream(system, readout, notices)
 
 
 def _on_totals(system: System, vector: Floats, notices: Notices) -> None:
@@ -69,23 +73,20 @@ def _on_network(system: System, notices: Notices) -> None:
 def _on_infection(system: System, vector: Floats, notices: Notices) -> None:
     model = system.model
     for transition, flow in system.moving.items():
-        if transition.source == "S" and transition.target in ("E", "I"):
-            if set(nodes_of("state", flow)) <= {state(model.compartments.index("S"))}:
-                notices.warn(
-                    f"{transition.place}: people are infected even when nobody is infectious. Multiply by I / N."
-                )
-    infection = find_infection(system, vector)
-    if len(infection.infected) * system.size <= _QUICK_R0:
-        if _IMPLAUSIBLE_R0 < (r0 := basic_reproduction_number(system, vector, infection)) < np.inf:
-            notices.warn(
-                f"{infection.transitions[0].place}: R0 is {r0:,.0f}. Without a network, beta * I is mass action; "
-                "for a rate per contact, write beta * I / N."
-            )
-    seeded = any(
-        each.target in infection.infected
-        for each in (*model.events, *model.transitions)
-        if each not in infection.transitions and each.source not in infection.infected
-    )
+        is_infection = transition.source == "S" and transition.target in ("E", "I")
+        if is_infection and set(nodes_of("state", flow)) <= {state(model.compartments.index("S"))}:
+            notices.warn(f"{transition.place}: people are infected even when nobody is infectious. Multiply by I / N.")
+    infection = find_infection(system)
+    is_quick = len(infection.infected) * system.size <= _QUICK_R0
+    r0 = basic_reproduction_number(system, vector, infection) if is_quick else np.nan
+    if _PLAUSIBLE_R0[1] < r0 < np.inf:
+        hint = "Without a network, beta * I is mass action; for a rate per contact, write beta * I / N."
+        notices.warn(f"{infection.transitions[0].place}: R0 is {r0:,.0f}. {hint}")
+    if 0 < r0 < _PLAUSIBLE_R0[0]:
+        hint = "foi() and the shorthand already divide by N: does the rate divide by it again?"
+        notices.warn(f"{infection.transitions[0].place}: R0 is only {r0:.2g}. {hint}")
+    moves: list[Event | Transition] = [*model.events, *set(model.transitions) - set(infection.transitions)]
+    seeded = any(each.target in infection.infected and each.source not in infection.infected for each in moves)
     rows = [model.variables.index(text) for text in infection.infected]
     if rows and not seeded and not system.initial_counts(vector)[rows].any():
         notices.warn(f"nobody starts in {listed(infection.infected)}, and no event seeds them. Add Initial or Events.")
@@ -105,6 +106,26 @@ def _on_events(system: System, vector: Floats, end: float | None, notices: Notic
             if model.closed and len(over := np.argwhere(np.atleast_2d(sizes > population))):
                 level, stratum = over[0]
                 notices.warn(
-                    f"{event.rows[level]}: at this time, {sizes[level, stratum]:g} are to leave {event.source} in patch "
-                    f"{quoted(model.strata.label(stratum))}, which has {population[stratum]:g} people. It moves all it can."
+                    f"{event.rows[level]}: at this time {sizes[level, stratum]:g} are to leave {event.source} in "
+                    f"patch {quoted(model.strata.label(stratum))}, which has {population[stratum]:g} people. "
+                    "The event moves all it can."
                 )
+
+
+def _on_stream(system: System, readout: Readout, notices: Notices) -> None:
+    model, stream = system.model, readout.stream
+    degree = degree_in_people(Resolver(model, system.layout).inline(stream.mean), model.population)
+    if len(readout.strata) < system.size and degree not in (0, 1) and stream.likelihood != "Binomial":
+        notices.warn(
+            f"{stream.place}: the mean is neither a count nor a share. It is taken in each patch, then summed."
+        )
+    never_again = model.closed and all(each.target != model.compartments[0] for each in model.transitions)
+    if never_again and degree == 1 and nodes_of("flowed", readout.outputs[0]):
+        people = np.bincount(model.strata.unit_of(stream.per), value_of(model.population))
+        totals = np.bincount(stream.unit, stream.values, len(people))
+        if len(over := np.flatnonzero(totals > people)):
+            inside = f" in {quoted(model.strata.label(readout.strata[over[0]]))}" * (len(people) > 1)
+            notices.warn(
+                f"{stream.source}: the counts{inside} add up to {totals[over[0]]:g}, among {people[over[0]]:g} people "
+                "who can each be counted once. Check the population, and that the counts are not running totals."
+            )

@@ -79,7 +79,7 @@ def assemble(
     check_names(model, [*placed_expressions(model), *observed], patches.columns)
     model = interpreted(model, transitions, notices)
     check_uses(model)
-    streams = [make_stream(model, each, completed(operator, each, model, notices)) for each, operator in pairs]
+    streams = [make_stream(model, each, completed(operator, each, model, notices), notices) for each, operator in pairs]
     model = replace(model, streams=tuple(streams))
     check_uses(model)
     check_priors_are_used(

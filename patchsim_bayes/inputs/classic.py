@@ -88,7 +88,10 @@ def translate(root: Setting, folder: Path, notices: Notices) -> tuple[dict[str, 
         "V -> S": "vaccine_waning",
     }
     delay = keys["VaxDelay"].whole(0, MAX_DAYS) if "VaxDelay" in keys else 0
-    moves = {"SeedFile": {"move": "S -> I"}, "VaxFile": {"move": "S -> V", "delay": delay, "fraction": "efficacy"}}
+    moves: dict[str, dict[str, Any]] = {
+        "SeedFile": {"move": "S -> I"},
+        "VaxFile": {"move": "S -> V", "delay": delay, "fraction": "efficacy"},
+    }
     tables = {
         key: _counts(keys[key], folder, patches, days - delay * (key == "VaxFile"), notices)
         for key in moves
@@ -171,9 +174,8 @@ def _network(keys: Fields, folder: Path, patches: Patches, days: int, force: boo
     sums = rows.groupby(["source", "index"])["weight"].transform("sum")
     if not force and (faults := (sums - 1).abs() > 0.002).any():
         line = faults.idxmax()
-        notices.warn(
-            f"{table.source}, line {line}: the shares of home {quoted(rows['source'][line])} add up to {sums[line]:.6g}, not 1. They are used as given."
-        )
+        cause = f"the shares of home {quoted(rows['source'][line])} add up to {sums[line]:.6g}, not 1."
+        notices.warn(f"{table.source}, line {line}: {cause} They are used as given.")
     changes = [day for day in range(days) if day == 0 or in_force[day] != in_force[day - 1]]
     by_day = pd.concat([rows[rows["index"] == in_force[day]].assign(day=day) for day in changes])
     return by_day[["day", "source", "target", "weight"][kind == "static" :]]
@@ -184,7 +186,7 @@ def _counts(setting: Setting, folder: Path, patches: Patches, days: int, notices
     rows = table.cells.assign(day=_whole(table, "day"), count=table.numbers("count"))
     if (late := rows["day"].to_numpy() >= days).any():
         notices.warn(
-            f"{table.place(int(np.argmax(late)))}: this and {late.sum() - 1} more row(s) fall after the run, and are left out."
+            f"{table.place(int(np.argmax(late)))}: {late.sum()} row(s) like this fall after the run, and are left out."
         )
     table, rows = table.rows(~late), rows[~late]
     if (

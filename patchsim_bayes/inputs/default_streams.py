@@ -5,7 +5,7 @@ from dataclasses import replace
 from patchsim_bayes.inputs.reports import Reports
 from patchsim_bayes.inputs.streams import Operator
 from patchsim_bayes.messages import Notices
-from patchsim_bayes.model.coordinates import nominal_values
+from patchsim_bayes.model.checks import check_values
 from patchsim_bayes.model.defaults import DISPERSION_PRIOR, REPORTING_PRIOR, free_name
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.expression import Expr, name, node, total
@@ -51,7 +51,8 @@ def with_reporting_priors(model: Model, written_operators: list[Operator], repla
 
 def _new_infections(model: Model, reports: Reports) -> Expr:
     system = build_system(model)
-    transitions = find_infection(system, nominal_values(system)).transitions
+    check_values(system)
+    transitions = find_infection(system).transitions
     if not transitions:
         reports.table.setting.fail(
             "the stream has no `mean`, and no transition is an infection that it could count by default.",

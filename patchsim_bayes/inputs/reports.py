@@ -32,6 +32,7 @@ class Reports:
     stamps: Floats  # day numbers if dated, else times
     values: Floats
     listed_stamps: Floats  # distinct and in order, with those of rows whose value is missing
+    file_stamps: Floats  # likewise, before `since` and `until`
     weekly: bool  # whether the dates were week labels
 
 
@@ -44,10 +45,11 @@ def read_reports(setting: Setting, patches: Patches, sources: Sources, notices: 
 
 
 def _reports(text: str, table: Table, patches: Patches, notices: Notices) -> Reports:
-    dated = "time" not in table.options and (bool(table.find("date")) or not table.find("time"))
-    when = table.column("date" if dated else "time")
+    timed = table.find("time") or table.named("day")
+    dated = "time" not in table.options and (bool(table.find("date")) or not timed)
+    when = table.column("date") if dated or not timed else timed
     stamps = days_of(table, when).astype(float) if dated else np.round(table.numbers(when, negative=True), 9)
-    keep = _within(table, stamps, dated)
+    keep, file_stamps = _within(table, stamps, dated), np.unique(stamps)
     table, stamps = table.rows(keep), stamps[keep]
     per, unit, keys = patches.locate(table)
     trials = (
@@ -85,6 +87,7 @@ def _reports(text: str, table: Table, patches: Patches, notices: Notices) -> Rep
         stamps[rows],
         values[rows],
         np.unique(stamps),
+        file_stamps,
         weekly,
     )
 

@@ -8,6 +8,7 @@ import numpy as np
 from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.inputs.parameters import read_distribution
 from patchsim_bayes.inputs.reports import Reports
+from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.expression import ZERO, Expr, Floats, nodes_of
 from patchsim_bayes.model.likelihoods import LIKELIHOODS
@@ -84,6 +85,8 @@ def _period(reports: Reports, has_flows: bool) -> float:
     if len(within_unit) and not np.isin(reports.listed_stamps, reports.stamps, invert=True).any():
         gaps = gaps if within_unit.min() == gaps.min() else within_unit  # patches may report on different days
     remedy = f"To give it in days, {table.how_to_add('period: 7')}."
+    if not len(gaps) and len(reports.file_stamps) > 1:
+        gaps = np.round(np.diff(reports.file_stamps), 9)
     if not len(gaps):
         if has_flows:
             raise InputError(table.source, "one date does not show how long a reporting period is.", remedy)
@@ -102,8 +105,21 @@ def _period(reports: Reports, has_flows: bool) -> float:
     return usual
 
 
-def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
+def _note_period(reports: Reports, period: float, notices: Notices) -> None:
+    """Three equal gaps in a row look less like missing rows than like a longer period."""
+    notices.note(f"{reports.name}: each value covers {period:g} day(s), which is the rows' usual spacing.")
+    gaps = np.where(np.diff(reports.unit) == 0, np.round(np.diff(reports.stamps), 9), 0)
+    if len(rows := np.flatnonzero((gaps[2:] > period) & (gaps[2:] == gaps[1:-1]) & (gaps[2:] == gaps[:-2]))):
+        notices.warn(
+            f"{reports.table.place(rows[0] + 1)}: here values come every {gaps[rows[0]]:g} days, but each is read as "
+            f"covering {period:g}. If they cover more, make them a stream of their own; if not, give `period`."
+        )
+
+
+def make_stream(model: Model, reports: Reports, operator: Operator, notices: Notices) -> Stream:
     start, (period, lead, has_flows) = model.start, _span(model, reports, operator)
+    if has_flows and "period" not in reports.table.options:
+        _note_period(reports, period, notices)
     assert operator.mean is not None and operator.likelihood is not None
     table, when, values = reports.table, reports.stamp_column, reports.values
     times = reports.stamps - (start.toordinal() if start and reports.dated else 0)
@@ -117,7 +133,7 @@ def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
             f"falls inside a step of the {model.solver} solver.",
             "Choose a TimeStep that divides the times and the period.",
         )
-        table.refuse(off_grid(ends, model.time_step).any(axis=0), when, cause, remedy)
+        table.refuse(off_grid(ends, model.time_step).sum(axis=0) > 0, when, cause, remedy)
     likelihood, named = LIKELIHOODS[operator.likelihood], quoted(operator.likelihood)
     if likelihood.counts:
         remedy = "Round it, or choose a Normal or LogNormal likelihood."

@@ -56,8 +56,9 @@ class Table:
             self.fail(row, f"{column} {quoted(self.cells[column].iloc[row])} {cause}", remedy)
 
     def how_to_add(self, option: str) -> str:
-        if isinstance(self.setting.value, str):
-            return f"write `{{file: {self.source}, {option}}}` for {self.setting.path}"
+        if not isinstance(self.setting.value, dict):
+            file = self.source if isinstance(self.setting.value, str) else "..."
+            return f"write `{{file: {file}, {option}}}` for {self.setting.path}"
         return f"add `{option}` under {self.setting.path}"
 
     def named(self, wanted: str, besides: Sequence[str] = ()) -> str | None:

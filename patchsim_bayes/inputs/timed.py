@@ -28,7 +28,7 @@ def _times(table: Table, start: date | None) -> tuple[str, Floats]:
         return table.column("day"), np.round(table.numbers(table.column("day"), negative=True), 9)
     if start is None:
         table.setting.fail(f"{table.source} has dates, but nothing says which date is t = 0.", "Add a StartDate.")
-    return table.column("date"), days_of(table, table.column("date")) - float(start.toordinal())
+    return table.column("date"), days_of(table, table.column("date")).astype(float) - start.toordinal()
 
 
 def read_covariate(text: str, setting: Setting, model: Model, patches: Patches, sources: Sources) -> Expr:

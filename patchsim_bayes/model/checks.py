@@ -51,7 +51,8 @@ def _requirements(system: System) -> Iterator[tuple[Expr, float, str, str, str]]
             cause, remedy = f"{text} starts at {{value}}.", "An initial count must be 0 or more."
             yield count, below_zero, model.places.get(f"Initial.{text}", ""), cause, remedy
         elif text == model.compartments[0] and model.initial:
-            cause = f"more people start in {listed(model.initial.keys() - model.continuous.keys())} than there are, which leaves {text} at {{value}}."
+            others = listed(each for each in model.compartments if each in model.initial)
+            cause = f"more people start in {others} than there are, which leaves {text} at {{value}}."
             place = model.places.get(f"Initial.{next(iter(model.initial))}", "")
             yield count, below_zero, place, cause, "Lower the initial counts, or check the population."
     if model.compartments[0] in model.initial:

@@ -41,7 +41,7 @@ class Matrix:
             return (self.sparse @ values.reshape(-1, self.size).T).T.reshape(values.shape)
         terms = weights * values[..., self.columns]
         result = np.zeros((*terms.shape[:-1], self.size))
-        np.add.at(result, (..., self.rows), terms)
+        np.add.at(result.T, self.rows, terms.T)
         return result
 
 

@@ -52,7 +52,7 @@ def _beta_at_threshold(model: Model, place: str) -> Expr:
     """The beta that makes R0 equal 1, as an expression in gamma."""
     bare = replace(model, priors={}, streams=(), parameters=dict.fromkeys(model.priors, ONE) | dict(model.parameters))
     system = build_system(bare, inputs={"beta": Varies.NEVER, "gamma": Varies.NEVER})
-    infection = find_infection(system, np.ones(2))
+    infection = find_infection(system)
 
     def per_beta(beta: float, gamma: float) -> float:
         return basic_reproduction_number(system, np.array([beta, gamma]), infection) / beta

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from patchsim_bayes.model.coordinates import Coordinates, nominal_values
 from patchsim_bayes.model.description import Model, Transition
 from patchsim_bayes.model.evaluation import value_of
 from patchsim_bayes.model.expression import HELD_TIME, TIME, Expr, Floats, nodes_of
@@ -19,8 +20,14 @@ class Infection:
     infected: tuple[str, ...]  # infectious, or on the way to being so
 
 
-def find_infection(system: System, vector: Floats) -> Infection:
+def find_infection(system: System) -> Infection:
     """An infection is driven by compartments other than its source, and leads to a compartment that drives one."""
+    # A prior may be centred on 0, where its route of infection would not show.
+    vector = np.array(
+        [nominal_values(system), Coordinates(system).to_values(np.full(system.layout.size, 0.7))]
+        if system.priors
+        else [np.ones(system.layout.size)]
+    )[:, None]
     probes = {
         each: _probe(system, vector, system.moving[each], str(each.source))
         for each in system.moving

@@ -46,7 +46,7 @@ def coupled_shorthand(rate: Expr, states: set[str]) -> Expr | None:
     """`parameters * foi(I)` for a product of parameters with or without I, S and 1 / N; otherwise None."""
     if rate.op in ("add", "subtract"):
         return None
-    allowed = {(name("I"), True), (name("S"), True), (name("N"), False)}
+    allowed = {(name("I"), True), (name("S"), True), (name("N"), False), (name("population"), False)}
     parameters = ONE
     for factor, above in _factors(rate):
         if (factor, above) in allowed:

@@ -1,7 +1,7 @@
 """A model resolved into the equations that both engines compute."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,8 @@ from patchsim_bayes.model.solvers import after_events, euler_step, net_change
 from patchsim_bayes.model.streams import Stream
 from patchsim_bayes.model.timeline import index_of, marks_for, marks_of_steps
 from patchsim_bayes.model.totals import reported_mean
+
+_LONGEST_FORCED_STEP = 1.0  # days
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,7 @@ class System:
     model: Model
     layout: Layout  # of the inputs: the values that a caller supplies at each solve
     priors: Mapping[str, Prior]  # each after those it uses
+    reported: Mapping[str, Expr]  # each input as results show it
     derived: Mapping[str, Expr]  # the parameters that follow from inputs and hold still
     initial: tuple[Expr, ...]
     moving: Mapping[Transition, Expr]  # in people a day
@@ -52,6 +55,11 @@ class System:
     def stepwise(self) -> bool:
         """Whether each interval between marks is one step of a map, rather than part of an ODE."""
         return self.model.solver != "ode"
+
+    @cached_property
+    def longest_step(self) -> float:
+        """An error check sees a rate only where it samples it, so one that changes with time is sampled densely."""
+        return _LONGEST_FORCED_STEP if nodes_of("time", *self.change) else np.inf
 
     @property
     def size(self) -> int:
@@ -90,7 +98,7 @@ class System:
         )
 
     def named(self, vectors: Floats) -> tuple[Layout, Floats]:
-        every = {text: self.layout.leaf(text) for text in self.layout.per} | dict(self.derived)
+        every = {**self.reported, **self.derived}
         values = dict(zip(every, evaluate(every.values(), self.layout.given(vectors)), strict=True))
         return self.named_layout, self.named_layout.from_strata(values, vectors.shape[:-1])
 
@@ -103,11 +111,6 @@ class System:
             upper = np.inf if prior.upper is None else value_of(prior.upper, given)
             given[leaf] = quantile(prior.family, evaluate(prior.args, given), lower, upper, given[leaf])
         return self.layout.from_strata({leaf.payload: value for leaf, value in given.items()}, levels.shape[:-1])
-
-
-def with_values(model: Model, values: Mapping[str, Expr]) -> Model:
-    """The model with nothing left to fit."""
-    return replace(model, priors={}, parameters={**model.parameters, **values})
 
 
 def _window(stream: Stream, outputs: Sequence[Expr]) -> tuple[Floats, Floats, Floats]:
@@ -141,6 +144,7 @@ def build_system(model: Model, times: ArrayLike = (), inputs: Mapping[str, Varie
         for stream, own, window in zip(model.streams, outputs, windows, strict=True)
     )
 
+    own = {text: resolver.resolve(name(text)) for text in per}
     derived = {text: resolver.resolve(name(text)) for text in model.parameters if text not in per}
     return System(
         model=model,
@@ -149,6 +153,11 @@ def build_system(model: Model, times: ArrayLike = (), inputs: Mapping[str, Varie
             text: model.priors[text].mapped(resolver.static)
             for text in model.in_dependency_order()
             if text in model.priors
+        },
+        # Where PatchParameters overrides a value fitted for each patch, it is the override that the model uses.
+        reported={
+            text: value if per[text] & Varies.PATCH and not value.varies & Varies.DYNAMIC else layout.leaf(text)
+            for text, value in own.items()
         },
         derived={text: value for text, value in derived.items() if value.varies & ~Varies.STRATUM == Varies.INPUT},
         initial=resolver.initial,

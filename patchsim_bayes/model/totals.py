@@ -20,13 +20,13 @@ def reported_mean(resolver: Resolver, stream: Stream) -> Expr:
         return couple(gather.transposed, couple(gather, values))
 
     inlined = resolver.inline(stream.mean)
-    is_share = bool(inlined.varies & Varies.STATE) and _degree(inlined, resolver.model.population) == 0
+    is_share = bool(inlined.varies & Varies.STATE) and degree_in_people(inlined, resolver.model.population) == 0
     if is_share or stream.likelihood == "Binomial":
         return per_head(summed(mean * resolver.stratum_total), summed(resolver.stratum_total))
     return summed(mean)
 
 
-def _degree(root: Expr, population: Expr) -> float:
+def degree_in_people(root: Expr, population: Expr) -> float:
     """The power of the number of people that an expression scales with, or NaN if there is none."""
     degrees: dict[Expr, float] = {}
     for current in ordered([root]):

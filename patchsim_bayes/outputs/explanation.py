@@ -52,8 +52,8 @@ def explain(model: Model, fitted: Model, title: str, notes: list[str], warnings:
             if value is not model.parameters.get(text)
         ],
         "Observations": [
-            f"{each.name} ~ {each.likelihood}({listed([written(each.mean), *map(written, each.args)])}): {len(each.values)} "
-            f"values, every {each.period:g} day(s) from t = {each.times[0]:g} to {each.times[-1]:g}"
+            f"{each.name} ~ {each.likelihood}({listed(map(written, (each.mean, *each.args)))}): "
+            f"{len(each.values)} values, every {each.period:g} day(s) from t = {each.times[0]:g} to {each.times[-1]:g}"
             for each in model.streams
         ],
         "Conventions": notes,
@@ -111,12 +111,12 @@ def _most_lopsided(matrix: Any, patches: tuple[str, ...], commuting: bool) -> st
     row, column = (each[np.argmax(difference.data)] for each in difference.coords)
     one, other, there, back = quoted(patches[row]), quoted(patches[column]), matrix[row, column], matrix[column, row]
     if commuting:
-        return f"For example, {there:.3%} of those who live in {one} spend the day in {other}, and {back:.3%} the other way."
-    return f"For example, the infectious in {other} infect {one} with weight {there:.4g}, and the other way it is {back:.4g}."
+        return f"For example, {there:.2%} of {one} spend the day in {other}, and {back:.2%} of {other} in {one}."
+    return f"For example, {other} infects {one} with weight {there:.4g}, and {one} infects {other} with {back:.4g}."
 
 
 def _reproduction(system: System, vector: Floats) -> str:
-    infection = find_infection(system, vector)
+    infection = find_infection(system)
     r0 = basic_reproduction_number(system, vector, infection)
     if np.isnan(r0):
         return "R0 is not defined: " + (

@@ -62,7 +62,7 @@ PLAN = record_type(
     # `jump_of` gives each mark's place among `jump_frames`, or -1.
     " jump jump_of jump_frames jump_bar"
     " readout_count readouts terms_count terms",
-    "tolerance most_steps negative log_prior log_likelihood",
+    "tolerance longest_step most_steps negative log_prior log_likelihood",
 )
 
 block_at, table_at, preparation_at = map(records_of, (BLOCK, TABLE, PREPARATION))

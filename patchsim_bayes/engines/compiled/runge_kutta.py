@@ -7,6 +7,7 @@ from patchsim_bayes.engines.compiled.pointers import Pointer, Record, at, floats
 from patchsim_bayes.engines.compiled.records import block_at
 from patchsim_bayes.engines.compiled.runtime import add, copy, fill, run, run_back
 
+_SPLIT = 0.4817  # not quite a half, or a periodic rate could look the same to both estimates
 _SHORTEST_STEP = 1e-13  # as a share of the time, below which a step cannot be told from none
 
 
@@ -72,16 +73,16 @@ def controlled(plan: Record, start: float, end: float, h: float, budget: float, 
     count, held, y = plan.state_size, 0.5 * (start + end), floats(plan.tape)
     before = floats(plan.spare)
     coarse, trial_flows = at(before, count), at(before, 2 * count)
-    t, shortest = start, math.inf
+    t, shortest = start, plan.longest_step
     while t < end and budget >= 0:
         budget -= 1
-        remaining = math.ceil((end - t) / min(h, end - t) - 1e-9)
+        remaining = math.ceil((end - t) / min(h, end - t, plan.longest_step) - 1e-9)
         h = (end - t) / remaining
         copy(before, y, count)
         step(plan, t, h, held, y, coarse, trial_flows)
         fill(trial_flows, plan.flow_size, 0.0)
-        step(plan, t, h / 2, held, y, y, trial_flows)
-        step(plan, t + h / 2, h / 2, held, y, y, trial_flows)
+        step(plan, t, _SPLIT * h, held, y, y, trial_flows)
+        step(plan, t + _SPLIT * h, (1 - _SPLIT) * h, held, y, y, trial_flows)
         error = 1e-4
         for j in range(count):
             ratio = abs(y[j] - coarse[j]) / (plan.tolerance * (min(abs(y[j]), abs(coarse[j])) + floats(plan.floors)[j]))
@@ -96,4 +97,4 @@ def controlled(plan: Record, start: float, end: float, h: float, budget: float, 
         else:
             copy(y, before, count)
         h = max(0.9 * just_enough, 0.2 * h, 0.5 * _SHORTEST_STEP * max(t, 1e-9))
-    return h, budget, max(math.ceil(min((end - start) / shortest, 1e15)), 1)
+    return h, budget, max(math.ceil(min((end - start) / shortest - 1e-9, 1e15)), 1)

@@ -43,6 +43,7 @@ class Workspace:
             fields |= {
                 "tolerance": steps.relative,
                 "floors": np.repeat(steps.floor * system.scales, n),
+                "longest_step": system.longest_step,
                 "most_steps": budget,
             }
         self.plan = self._memory.records(records.PLAN, [fields])

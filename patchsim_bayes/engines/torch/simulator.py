@@ -1,5 +1,6 @@
 """The differentiable metapopulation model, batched over draws."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -51,12 +52,13 @@ def simulate(system: System, inputs: Mapping[Expr, Tensor], steps: Integers | To
     for interval, (start, end) in enumerate(zip(system.marks[:-1], system.marks[1:], strict=True)):
         # Flows start from 0 in each interval: a difference of running totals would lose a late, small flow.
         before = torch.cat([counts, no_flows], -2)
-        crossing = _Crossing(advance_at(0.5 * (start + end)), before, start, end)
+        crossing = _Crossing(advance_at(0.5 * (start + end)), before, start, end, system.longest_step < math.inf)
         if system.stepwise:
             after, needed = advance_at(start)(tensors.array(start), before), 1
         elif isinstance(steps, Tolerance):
             floors = tensors.array(steps.floor * system.scales[:, None])
-            after, needed = crossing.within(steps, floors, status == 0, max(taken[-1] // 2, 1))
+            fewest = max(taken[-1] // 2, math.ceil((end - start) / system.longest_step - 1e-9), 1)
+            after, needed = crossing.within(steps, floors, status == 0, fewest)
         else:
             after, needed = crossing.in_steps(int(steps[interval])), int(steps[interval])
         status = torch.where(status == 0, _judged(system, after[..., :count, :]), status)
@@ -118,6 +120,7 @@ class _Crossing:
     before: Tensor
     start: float
     end: float
+    forced: bool  # whether the rates change with time
 
     def in_steps(self, steps: int) -> Tensor:
         grid = torch.linspace(self.start, self.end, steps + 1, dtype=torch.float64, device=self.before.device)
@@ -130,13 +133,14 @@ class _Crossing:
             alive = alive & self.slope(self.before.new_tensor(self.start), self.before).isfinite().flatten(-2).all(-1)
             coarse = self.in_steps(steps)
         while True:
-            fine = self.in_steps(2 * steps)
+            finer = 2 * steps + self.forced  # grids that share no times cannot both miss a periodic rate
+            fine = self.in_steps(finer)
             one, other = coarse.detach()[..., : len(floors), :], fine.detach()[..., : len(floors), :]
             allowed = tolerance.relative * (torch.minimum(one.abs(), other.abs()) + floors)
             settled = ((one - other).abs() <= allowed * steps).flatten(-2).all(-1)  # the tolerance is for each step
             if (settled | ~alive).all() or steps >= tolerance.most_steps_a_day * max(self.end - self.start, 1):
                 return torch.where(settled[..., None, None], fine, torch.nan), steps
-            coarse, steps = fine, 2 * steps
+            coarse, steps = fine, finer
 
 
 def read_out(system: System, readout: Readout, run: Run) -> list[Tensor]:
