@@ -67,6 +67,7 @@ def random_config(seed):
         table = pd.DataFrame(rows, columns=["time", "patch"]).assign(
             value=generator.integers(0, 6, len(rows)), tested=20
         )
+        table["value"] *= table["patch"] != "p2"
         table["value"] += likelihood.startswith("LogNormal")
         table = table.sample(frac=0.9, random_state=seed).drop(columns=[] if by_patch else ["patch"])
         observations[f"stream{number}"] = {
@@ -75,8 +76,10 @@ def random_config(seed):
             "mean": filled(mean),
             "likelihood": filled(likelihood, shared=not by_patch),
         }
-    return {
-        "PatchFile": pd.DataFrame({"patch": ids, "population": people, "size": generator.uniform(0.5, 1.5, count)}),
+    config = {
+        "PatchFile": pd.DataFrame(
+            {"patch": ids, "population": people, "size": generator.uniform(0.5, 1.5, count), "height": np.arange(count)}
+        ),
         "NetworkFile": pd.DataFrame(links, columns=["source", "target", "weight"]),
         "compartments": ["S", "E", "I", "R"],
         "Initial": {"I": {"p0": filled("30 * {p}")}, "R": filled("{p} * N / 10")},
@@ -85,3 +88,66 @@ def random_config(seed):
         "Priors": priors,
         "Observations": observations,
     }
+    if seed >= PLAIN_SEEDS:
+        for index, extend in enumerate(EXTENSIONS):
+            if index == seed % len(EXTENSIONS) or generator.uniform() < 0.3:
+                extend(config, generator, filled)
+    return config
+
+
+def discrete(config, generator, filled):
+    config |= {"Solver": "discrete", "TimeStep": 0.5}
+    config["Transitions"]["E -> R"] = filled("12 * {p}")  # fast enough to meet the cap
+
+
+def network(config, generator, filled):
+    """Changing by day, by commuting, or both."""
+    kind, links = generator.integers(3), config["NetworkFile"]
+    later = links.assign(day=3, weight=generator.uniform(size=len(links))).sample(frac=0.8, random_state=0)
+    config["NetworkFile"] = {"file": pd.concat([links.assign(day=0), later]) if kind else links, "normalize": True}
+    config["Coupling"] = "commuting" if kind < 2 else "weights"
+
+
+def gravity(config, generator, filled):
+    if len(config["PatchFile"]) > 1:
+        del config["NetworkFile"]
+        config["Distances"] = {"x": "size", "y": "height"}
+        formula = filled("(source_population / 2000) ** {p} * target_size / (1 + distance) ** {q}", shared=True)
+        config["Coupling"] = {"weight": formula, "normalize": bool(generator.integers(2))}
+
+
+def groups(config, generator, filled):
+    patches = config["PatchFile"][["patch", "population"]]
+    shares = {"young": 0.25, "old": 0.75}
+    config["GroupFile"] = pd.concat(
+        [patches.assign(group=key, population=patches.population * each) for key, each in shares.items()]
+    )
+    rows = [(a, b, generator.uniform()) for a in shares for b in shares]
+    config["InteractionFile"] = pd.DataFrame(rows, columns=["focal_group", "contributor_group", "weight"])
+    config["Priors"] |= {"by_group": {"prior": "Beta(5, 5)", "per": "group"}}
+    config["Priors"] |= {"by_both": {"prior": "LogNormal(log(by_group), spread)", "per": ["patch", "group"]}}
+    config["Transitions"]["R -> E"] = "0.1 * by_both"
+
+
+def environment(config, generator, filled):
+    config["Distances"] = {"x": "size", "y": "height", "cutoff": 3}
+    slope = "I / N + 0.02 * {p} * spread(phi) - seasonal(3 + 3 * size, {q}, 2, 0.4) * phi"
+    config["Continuous"] = {"phi": filled(slope)}
+    config["Initial"]["phi"] = filled("0.01 * {p}")
+    config["Transitions"]["S -> I"] = filled("{p} * phi")
+
+
+def timed_tables(config, generator, filled):
+    strata = config.get("GroupFile", config["PatchFile"]).filter(["patch", "group"])
+    rows = pd.concat([strata.assign(day=day) for day in (0, 1.5, 4)])
+    config["Covariates"] = {"weather": rows.assign(weather=generator.uniform(size=len(rows)))}
+    config["Transitions"]["I -> S"] = filled("{p} * weather")
+    config["Observations"]["stream0"]["mean"] += " + 0.01 * weather"
+    config["Events"] = [
+        {"move": "S -> E", "file": rows.assign(count=20), "fraction": filled("{p} * weather")},
+        {"move": "E -> R", "file": rows.assign(count=generator.uniform(0, 12, len(rows))), "delay": 1.5},
+    ]
+
+
+EXTENSIONS = [discrete, network, gravity, groups, environment, timed_tables]
+PLAIN_SEEDS = 6  # the seeds below this use none of them

@@ -86,6 +86,21 @@ def test_a_negative_count_is_missing_with_a_warning(capsys):
     assert "line 3: 1 negative count" in capsys.readouterr().err
 
 
+def test_a_change_to_weekly_rows_is_not_passed_over_in_silence(capsys):
+    pb.load(sir(Observations=stream({"time": [1, 2, 3, 4, 5, 12, 19, 26], "cases": 1})))
+    assert "line 7: here values come every 7 days, but each is read as covering 1" in capsys.readouterr().err
+
+
+def test_more_cases_than_people_earn_a_warning(capsys):
+    pb.load(sir(Observations=stream({"time": [1, 2], "cases": 600})))
+    assert "add up to 1200, among 1000 people" in capsys.readouterr().err
+
+
+def test_the_period_of_a_lone_row_comes_from_the_rows_left_out():
+    observations = stream({"time": [7, 14, 21], "cases": [3, 0, 9]}, "0.02 * flow(S, I)", until=7)
+    assert loglik(observations) == poisson(0.02 * (S[0] - S[7]), 3)
+
+
 def test_since_and_until_include_their_ends():
     observations = stream({"date": dates(5, 6, 7, 8), "cases": COUNTS}, since="2024-01-06", until="2024-01-07")
     assert loglik(observations) == poisson(0.5 * (S[0:2] - S[1:3]), COUNTS[1:3])

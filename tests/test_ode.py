@@ -74,7 +74,8 @@ def test_an_asymmetric_file_with_a_day_column_earns_a_warning(capsys):
 
 
 @pytest.mark.parametrize(
-    "rate", ["beta", "beta * I", "beta * I / N", "beta * S * I / N", "I * (2 * beta) / 2", "lambda"]
+    "rate",
+    ["beta", "beta * I", "beta * I / N", "beta * S * I / N", "I * (2 * beta) / 2", "lambda", "beta * I / population"],
 )
 def test_the_shorthand_is_coupled_on_a_network_and_says_so(rate, capsys):
     study = pb.load(regions(Transitions={"S -> I": rate}, Parameters={"lambda": "beta * I / N"}))
@@ -117,6 +118,30 @@ def test_the_solver_stops_where_a_rate_jumps(simulate, switch, days_on):
     assert simulate(config, [10])[0, 1, 0] == pytest.approx(5 * np.exp(-0.2 * days_on), rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("rate", "end", "total"),
+    [
+        ("1 + cos(2 * pi * t / 7)", 28, 28),
+        ("1 + cos(2 * pi * t / 7)", 84, 84),
+        ("1 + cos(12 * pi * t)", 3, 3),
+        ("exp(-(t - 33) ** 2)", 60, np.sqrt(np.pi)),
+    ],
+)
+def test_forcing_is_seen_however_far_apart_the_reported_times_are(simulate, rate, end, total):
+    config = sir(Initial={"I": 0}, Transitions={"-> R": rate})
+    assert simulate(config, [0, end])[-1, 2, 0] == pytest.approx(total, rel=1e-5)
+
+
+@pytest.mark.parametrize("people", [1e3, 1e6])
+def test_stiff_mass_action_comes_out_right(people):
+    def change(t, y):
+        return -0.5 * y[0] * y[1], 0.5 * y[0] * y[1] - 0.1 * y[1], 0.1 * y[1]
+
+    config = sir(Population=people, Initial={"I": 1}, Parameters={"gamma": 0.1}, Transitions={"S -> I": "beta * I"})
+    expected = by_scipy(change, [people - 1, 1, 0], DAYS, method="LSODA", rtol=1e-10)
+    np.testing.assert_allclose(pb.load(config).simulate().values[..., 0], expected, rtol=1e-6, atol=1e-6)
+
+
 def test_a_rate_that_jumps_with_the_state_is_followed():
     config = sir(Transitions={"S -> I": None, "I -> R": {"rate": "gamma * (1 + step(2 - I))"}})
     at_two = np.log(5 / 2) / 0.2
@@ -141,6 +166,16 @@ def test_seed_files_and_patch_parameters_join_by_id():
 def test_a_flow_that_overdraws_its_source_is_refused_not_reported():
     with pytest.raises(pb.InputError, match=r"S -> R: S is below 0 by t = 10\b"):
         pb.load(sir(Transitions={"S -> R": {"flow": 100}})).simulate()
+
+
+@pytest.mark.parametrize(
+    "beta",
+    [[0.3, 0.5, 0.7], {"01": 0.7, "North": 0.3, "South": 0.5}, [torch.tensor(0.3, dtype=torch.float64), 0.5, 0.7]],
+)
+def test_a_value_for_each_patch_replaces_patch_parameters(beta):
+    study = pb.load(regions(PatchParameters=[{"patch": "South", "parameters": {"beta": 0.1}}]))
+    expected = sir_by_scipy([5], np.array([0.3, 0.5, 0.7]), weights=WEIGHTS)
+    np.testing.assert_allclose(study.simulate([5], beta=beta).values, expected, rtol=1e-5)
 
 
 def test_arrays_are_draws():

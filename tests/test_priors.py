@@ -108,6 +108,18 @@ def test_the_default_mean_counts_infections_only_and_spares_the_waning_rate():
     assert [leaf.payload for leaf in system.flows] == [("S", "I")]
 
 
+def test_the_default_mean_keeps_a_route_whose_prior_is_centred_on_zero():
+    leaky = {"compartments": list("SIRV"), "Transitions": {"V -> I": "leak * beta * I / N"}}
+    system = system_of(sir(**leaky, Priors={"leak": "Normal(0, 1)"}, Observations=CASES))
+    assert [leaf.payload for leaf in system.flows] == [("S", "I"), ("V", "I")]
+
+
+def test_a_patch_that_keeps_its_own_value_reports_it():
+    own = [{"patch": "South", "parameters": {"beta": 0.3}}]
+    system = system_of(regions(Priors={"beta": {"prior": "Beta(2, 2)", "per": "patch"}}, PatchParameters=own))
+    assert system.named(np.array([0.5, 0.6, 0.7]))[1].tolist() == [0.5, 0.3, 0.7]
+
+
 @pytest.mark.parametrize(
     "changes",
     [

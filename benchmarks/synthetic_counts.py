@@ -1,0 +1,32 @@
+"""Draws the synthetic counts of the example configs anew, from each config's own `Parameters`."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from patchsim_bayes.engines.choice import make_engine
+from patchsim_bayes.engines.interface import ACCURATE
+from patchsim_bayes.forecasting.given_values import with_medians
+from patchsim_bayes.inputs.project import read_project
+from patchsim_bayes.model.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.system import build_system
+
+CONFIGS = Path(__file__).parents[1] / "configs"
+EXAMPLES = ["patchsim-groups", "commuting-seir", "regional-coupling", "gravity", "sise3-sp", "vaccination"]
+
+
+def redraw(config, generator):
+    """Replaces the `value` column of each stream's file."""
+    system = build_system(with_medians(read_project(config).model, {}))
+    solutions = make_engine("compiled", system).solve(np.zeros((1, 0)), ACCURATE, keep=True)
+    for stream, outputs in zip(system.model.streams, solutions.outputs, strict=True):
+        arguments = [*outputs[0, stream.report, :, stream.unit].T, *([] if stream.trials is None else [stream.trials])]
+        table = pd.read_csv(config.parent / stream.source)
+        table.loc[stream.lines - 2, "value"] = LIKELIHOODS[stream.likelihood].sample(generator, *arguments).astype(int)
+        table.to_csv(config.parent / stream.source, index=False)
+
+
+if __name__ == "__main__":
+    for seed, example in enumerate(EXAMPLES):
+        redraw(CONFIGS / f"{example}.yaml", np.random.default_rng(seed))

@@ -1,0 +1,148 @@
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from examples import PATCHES, ROOT, WEIGHTS, regions, sir
+from test_families import GROUPS, INTERACTIONS, MIXING, SHARES, rows_of
+
+import patchsim_bayes as pb
+from patchsim_bayes.cli.main import main
+from patchsim_bayes.inputs.project import read_project
+
+
+@pytest.fixture
+def check(tmp_path, capsys):
+    def run(config):
+        for name, raw in read_project(config).portable().items():
+            (tmp_path / name).write_bytes(raw)
+        assert main(["check", str(tmp_path / "config.yaml")]) == 0
+        return capsys.readouterr().out
+
+    return run
+
+
+def r0_in(text):
+    return float(re.search(r"R0 = (\S+),", text)[1])
+
+
+def radius(matrix):
+    return np.abs(np.linalg.eigvals(matrix)).max()
+
+
+DEMOGRAPHY = {"S -> I": None, "S -> E": "beta * I / N", "E -> I": 0.3, "-> S": "0.01 * N"} | {
+    f"{each} ->": 0.01 for each in "SEIR"
+}
+VECTORS = {"S -> I": "0.3 * W / 1000", "V -> W": "0.4 * I / 1000", "W -> V": 0.1}
+RING = [f"p{index}" for index in range(500)]
+
+
+@pytest.mark.parametrize(
+    ("config", "expected"),
+    [
+        (sir(), 2.5),
+        (sir(Transitions={"S -> I": "beta * I"}), 2500),
+        (sir(Transitions={"S -> I": "beta * I / (S + I + R) + 0.001", "R -> S": 0.1}), 2.5),
+        (sir(compartments=list("SEIR"), Transitions=DEMOGRAPHY), 0.5 * 0.3 / (0.31 * 0.21)),
+        (
+            sir(Population=4000, compartments=list("SIRVW"), Initial={"V": 3000}, Transitions=VECTORS),
+            np.sqrt(0.3 / 0.1 * 1.2 / 0.2),
+        ),
+        (sir(Continuous={"phi": "2 * I / N - 0.4 * phi"}, Transitions={"S -> I": "beta * phi"}), 0.5 * 2 / (0.4 * 0.2)),
+        (regions(), 2.5 * radius(WEIGHTS)),
+        (regions(PatchFile=PATCHES.assign(population=[1000, 2000, 0])), 2.5 * radius(WEIGHTS[:2, :2])),
+        (regions(NetworkFile=rows_of(SHARES), Coupling="commuting"), 2.5),
+        (regions(GroupFile=GROUPS, InteractionFile=INTERACTIONS), 2.5 * radius(WEIGHTS) * radius(MIXING)),
+        (
+            regions(
+                PatchFile=pd.DataFrame({"patch": RING, "population": 100}),
+                NetworkFile=pd.DataFrame({"source": RING * 2, "target": RING + RING[1:] + RING[:1], "weight": 0.6}),
+                Initial={"I": {"p0": 1}, "R": 0},
+            ),
+            2.5 * 1.2,
+        ),
+    ],
+)
+def test_r0_agrees_with_closed_forms(check, config, expected):
+    assert r0_in(check(config)) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("factor", [0.97, 1.03])
+def test_an_outbreak_on_a_network_grows_just_if_r0_is_above_one(check, factor):
+    config = regions(Initial={"I": 1e-6}, PatchParameters=[{"patch": "South", "parameters": {"gamma": 0.1}}])
+    infectious = pb.load(config).simulate([300, 400], beta=0.5 * factor / r0_in(check(config)))["I"].sum(axis=1)
+    assert (infectious[1] > infectious[0]) == (factor > 1)
+
+
+def test_check_tells_the_equations_the_conventions_and_which_way_the_network_points(check):
+    text = check(regions(Transitions={"S -> I": "beta * I", "I -> R": "gamma * I"}))
+    for line in (
+        "S -> I: beta * foi(I)   (per capita, so times S)",
+        "I -> R: gamma * I   (a flow, in people a day)",
+        "dI/dt = beta * foi(I) * S - gamma * I",
+        '"beta * I" is read as "beta * foi(I)". PatchSim 0.1.1 counts I twice',
+        '"North" infects "South" with weight 0.3, and "South" infects "North" with 0.02',
+    ):
+        assert line in text
+    assert '"South" infects "North" with weight 0.3' in check(regions(NetworkFile=rows_of(WEIGHTS)))
+
+
+def events(**columns):
+    return [{"move": "S -> I", "file": pd.DataFrame(columns)}]
+
+
+@pytest.mark.parametrize(
+    ("config", "says"),
+    [
+        (sir(), "None."),
+        (sir(Transitions={"S -> I": "beta * I"}), "R0 is 2,500"),
+        (regions(Transitions={"S -> I": "beta * I / 100000"}), "R0 is only"),
+        (sir(Transitions={"S -> I": "beta"}), "even when nobody is infectious"),
+        (sir(Initial={"I": 0}), "nobody starts in I"),
+        (regions(NetworkFile=rows_of(WEIGHTS * (1 - np.eye(3)))), 'no self-loop for "North"'),
+        (regions(Transitions={"S -> I": {"rate": "beta * I / N"}}), "no transition uses the network"),
+        (sir(Events=events(day=[1, 50], count=1)), "line 3: the event at t = 50 is after the run ends"),
+        (sir(Events=events(day=[1], count=5000)), "line 2: at this time 5000 are to leave S"),
+        (regions(GroupFile=GROUPS), "each group infects only itself"),
+    ],
+)
+def test_check_warns_of_what_is_surely_unintended(check, config, says):
+    assert says in check(config).split("Warnings\n")[1]
+
+
+@pytest.mark.parametrize(
+    ("config", "says"),
+    [
+        (regions(Coupling="commuting"), r'line 2: the shares of home "North" add up to 1.2, not 1'),
+        (sir(Coupling="commuting"), "no NetworkFile"),
+        (regions(NetworkFile=rows_of(WEIGHTS).assign(day=5)), r'line 2: day "5" is the first'),
+        (regions(GroupFile=GROUPS[1:]), r'line 2: the groups of patch "North" add up to 700'),
+        (regions(GroupFile=GROUPS.replace("South", "Sud")), r'line 4: patch "Sud" is not in'),
+        (regions(GroupFile=GROUPS, InteractionFile=INTERACTIONS.replace("adult", "adults")), r'line 4: group "adults"'),
+        (
+            regions(PatchFile=PATCHES.assign(x=[0, 1, 0], y=2), Distances={"x": "x", "y": "y"}),
+            r'line 4: patch "01" is at a distance of 0',
+        ),
+        (regions(Distances=rows_of(WEIGHTS, "distance").assign(distance=0)), r'line 3: distance "0" is 0 between'),
+        (sir(Continuous={"phi": "spread(phi)"}), r"spread\(\) needs neighbours"),
+        (sir(Events=events(day=[2, -1], count=1)), r'line 3: day "-1" is before the run starts'),
+        (sir(Events=events(day=[1.5], count=1), Solver="discrete"), r'line 2: day "1.5" falls inside a step'),
+        (sir(Events=events(date=["2024-01-01"], count=1)), "Add a StartDate"),
+        (regions(Events=events(day=[1], patch=["East"], count=1)), r'line 2: patch "East" is not in'),
+        (regions(Events=events(day=[1], count=1)), 'no column "patch"'),
+        (sir(Covariates={"c": pd.DataFrame({"day": [3], "c": 1})}), "line 2: c has no value at the start"),
+        (regions(Coupling={"weight": "weight * t"}), '"t" differs by patch or in time'),
+    ],
+)
+def test_bad_input_names_its_line(config, says):
+    with pytest.raises(pb.InputError, match=says):
+        pb.load(config)
+
+
+@pytest.mark.parametrize(
+    "config", sorted([*ROOT.glob("configs/*.yaml"), *ROOT.glob("configs/*/*.cfg")]), ids=lambda path: path.name
+)
+def test_every_shipped_config_has_a_plausible_r0_and_no_warning(config, capsys):
+    assert main(["check", str(config)]) == 0
+    text = capsys.readouterr().out
+    assert 1 < r0_in(text) < 10 and text.endswith("Warnings\n  None.\n")
