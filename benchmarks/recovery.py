@@ -1,4 +1,7 @@
-"""Fits each family of model to synthetic counts, and compares the posterior with the values that made them."""
+"""Fits each family of model to synthetic counts, and compares the posterior with the values that made them.
+
+usage: python benchmarks/recovery.py [stochastic]
+"""
 
 import os
 import sys
@@ -30,24 +33,35 @@ def converted_classic(folder):
     return folder / "classic.yaml"
 
 
-def recovers(path):
+def recovers(path, method=None):
     config = yaml.safe_load(path.read_text())
     truth = pd.Series({name: config["Parameters"].pop(name) for name in config["Priors"]})  # so no start knows it
     os.chdir(path.parent)
     started = time.perf_counter()
-    result = pb.load(config).fit(seed=1)
+    result = pb.load(config).fit(method, seed=1)
     found = result.summary().loc[truth.index]
     worst = ((found["mean"] - truth).abs() / found["sd"]).max()
     seconds = time.perf_counter() - started
-    print(f"| {path.stem} | {', '.join(truth.index)} | {result.converged} | {worst:.1f} | {seconds:.0f} |", flush=True)
+    used = [
+        result.run["inference"]["method"],
+        *map(str, list(result.run["diagnostics"].get("filter", {}).values())[:2]),
+    ]
+    cells = [path.stem, " ".join(used), ", ".join(truth.index), result.converged, f"{worst:.1f}", f"{seconds:.0f}"]
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
     return result.converged and worst < 3
 
 
 if __name__ == "__main__":
     logger.setLevel("ERROR")
-    print("| example | fitted | converged | furthest from the truth, in sd | seconds |\n|---|---|---|---|---|")
+    print(
+        "| example | method | fitted | converged | furthest from the truth, in sd | seconds |\n|---|---|---|---|---|---|"
+    )
     with tempfile.TemporaryDirectory() as scratch:
-        paths = [*(CONFIGS.resolve() / f"{example}.yaml" for example in EXAMPLES), converted_classic(Path(scratch))]
-        failures = [path for path in paths if not recovers(path)]
+        if sys.argv[1:] == ["stochastic"]:
+            runs = [(CONFIGS / "binomial-seir.yaml", each) for each in ("nuts", "pmmh")]
+            runs += [(CONFIGS / "sise3-gillespie.yaml", None)]
+        else:
+            runs = [(CONFIGS / f"{each}.yaml", None) for each in EXAMPLES] + [(converted_classic(Path(scratch)), None)]
+        failures = [path for path, method in runs if not recovers(path, method)]
         os.chdir(CONFIGS)
     sys.exit(len(failures))

@@ -69,7 +69,14 @@ class Result:
             return self._forecast.copy()
         days, model = read_horizon(from_python({"horizon": horizon})), self._project.fitted_model
         vectors = self._draws(self._system.layout).reshape(-1, self._system.layout.size)
-        prediction = predict(model, vectors, days, self._project.inference.engine, forecast_generator(self.run["seed"]))
+        prediction = predict(
+            model,
+            vectors,
+            netcdf.latent_from(self._groups),
+            days,
+            self._project.inference.engine,
+            forecast_generator(self.run["seed"]),
+        )
         if not prediction.quantiles:
             raise InputError("forecast", prediction.complaint)
         if prediction.failed:

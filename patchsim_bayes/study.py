@@ -14,13 +14,15 @@ from numpy.typing import ArrayLike
 from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.forecasting import simulation
-from patchsim_bayes.forecasting.predictive import predict
-from patchsim_bayes.inputs.options import Inference
+from patchsim_bayes.forecasting.given_values import is_tensor
+from patchsim_bayes.forecasting.latent import latent_of
+from patchsim_bayes.forecasting.predictive import predict, system_ahead
+from patchsim_bayes.inputs.options import MAX_SEED, Inference, check_method
 from patchsim_bayes.inputs.project import Config, Project, read_project
 from patchsim_bayes.inputs.setting import from_python
 from patchsim_bayes.inputs.streams import MAX_DAYS
 from patchsim_bayes.messages import Stopwatch, logger
-from patchsim_bayes.model.checks import check_differentiable, check_values
+from patchsim_bayes.model.checks import check_values
 from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.model.printing import written, written_prior
 from patchsim_bayes.model.system import System, build_system
@@ -51,27 +53,44 @@ class Study:
         self._project.require_observations()
         return tables.observation_table(self._model.strata, self._project.reports)
 
-    def simulate(self, times: ArrayLike | None = None, **parameters: Any) -> Trajectory:
+    def simulate(
+        self,
+        times: ArrayLike | None = None,
+        *,
+        replicates: int | None = None,
+        seed: int | None = None,
+        **parameters: Any,
+    ) -> Trajectory:
         """Runs the model at `Parameters`, with any of them replaced by numbers, arrays of draws, or tensors.
 
         With a tensor, the result holds tensors and is differentiable. `times` defaults to the config's `TMax`.
+        `replicates` adds a first axis of independent runs.
         """
         model, days = self._model, self._times(times)
-        values, solved = simulation.simulate(model, days, parameters)
+        counts = from_python({"replicates": replicates, "seed": seed}).fields(("replicates", "seed"))
+        whole = {key: each.whole(key == "replicates", MAX_SEED) for key, each in counts.items()}
+        own_seed = None if any(map(is_tensor, parameters.values())) else self._project.inference.seed
+        values, solved = simulation.simulate(
+            model, days, parameters, whole.get("replicates"), whole.get("seed", own_seed)
+        )
         values = values.reshape(*values.shape[:-1], *model.strata.shape())
         return Trajectory(values, solved, days, model.variables, model.strata, model.start)
 
-    def loglik(self) -> float:
-        """The normalised log-likelihood at `Parameters`."""
+    def loglik(self, *, particles: int | None = None, seed: int | None = None) -> float:
+        """The normalised log-likelihood at `Parameters`; for a stochastic model, a particle filter's estimate."""
         self._project.require_observations()
-        return simulation.log_likelihood(self._model)
+        options = self._project.inference.changed_by(from_python({"particles": particles, "seed": seed}))
+        return simulation.log_likelihood(self._model, options)
 
-    def pyro_model(self, device: Any = None) -> Callable[[], dict[str, Any]]:
-        """A plain Pyro model of the priors, dynamics and observations."""
-        system = self._fitted_system()
+    def pyro_model(self, device: Any = None, *, relaxed: bool = True) -> Callable[[], dict[str, Any]]:
+        """A plain Pyro model of the priors, dynamics and observations.
+
+        Binomial steps are smooth functions of normal noise if `relaxed`, and otherwise Binomial sample sites.
+        """
+        model = self._fitted_system(Inference(method="nuts" if relaxed else None, engine="torch")).model
         from patchsim_bayes.engines.torch.pyro_model import PyroModel
 
-        return PyroModel(system, _PYRO_TOLERANCE, device)
+        return PyroModel(build_system(model, relax=relaxed), _PYRO_TOLERANCE, device)
 
     def fit(
         self,
@@ -83,14 +102,18 @@ class Study:
         warmup: int | None = None,
         draws: int | None = None,
         seed: int | None = None,
+        particles: int | None = None,
+        filter: str | None = None,
     ) -> Result:
         """Fits and forecasts. Each argument replaces the key of that name under `Inference`."""
         changes = {"method": method, "engine": engine, "sampler": sampler, "chains": chains, "warmup": warmup}
-        options = self._project.inference.changed_by(from_python(changes | {"draws": draws, "seed": seed}))
+        options = self._project.inference.changed_by(
+            from_python(changes | {"draws": draws, "seed": seed, "particles": particles, "filter": filter})
+        )
         self._project.require_observations()
         if options.seed is None:
             options = replace(options, seed=secrets.randbits(31))
-        return self._fit(self._fitted_system(), options)
+        return self._fit(self._fitted_system(options), options)
 
     def __repr__(self) -> str:
         model = self._model
@@ -101,37 +124,47 @@ class Study:
         watch, project, model = Stopwatch(), self._project, system.model
         with watch.timing("imports"):
             from patchsim_bayes.inference.fitting import fit
-            from patchsim_bayes.outputs.netcdf import groups_of
+            from patchsim_bayes.outputs.netcdf import groups_of, latent_group
             from patchsim_bayes.outputs.record import run_record
             from patchsim_bayes.result import Result, forecast_generator
         assert options.seed is not None
         draws = fit(system, options, np.random.default_rng(options.seed), watch)
         layout, named = system.named(values := draws.values)
         vectors, problems = values.reshape(-1, system.layout.size), list(draws.problems)
+        groups, latent = groups_of(layout, named, draws.stats), None
+        for warning in draws.warnings:
+            project.notices.warn(warning)
+            logger.warning(warning)
         with watch.timing("forecast"):
-            prediction = predict(model, vectors, project.horizon, options.engine, forecast_generator(options.seed))
+            if draws.paths is not None:
+                ahead = system_ahead(model, max(each.period for each in model.streams) + 1)
+                latent = latent_of(draws.paths, len(vectors), system, ahead)
+                groups["latent"] = latent_group(latent, system)
+            prediction = predict(
+                model, vectors, latent, project.horizon, options.engine, forecast_generator(options.seed)
+            )
             if prediction.failed > _MAX_FAILED_FORECASTS * prediction.draws:
                 problems.append(prediction.complaint)
             elif prediction.failed:
                 project.notices.warn(prediction.complaint)
                 logger.warning(prediction.complaint)
             if not prediction.quantiles:  # the fit is still worth keeping
-                prediction = predict(model, vectors, 0, options.engine, forecast_generator(options.seed))
+                prediction = predict(model, vectors, latent, 0, options.engine, forecast_generator(options.seed))
         for problem in problems:
             logger.warning(problem)
         return Result(
             run_record(project, options, draws, problems, watch.seconds),
-            groups_of(layout, named, draws.stats),
+            groups,
             tables.summary_table(layout.labels(), named.reshape(-1, layout.size), draws.mixing),
             tables.forecast_table(model, prediction),
             project.stored(options),
         )
 
-    def _fitted_system(self) -> System:
+    def _fitted_system(self, options: Inference) -> System:
         model = self._project.fitted_model
         system = build_system(model)
         check_values(system)
-        check_differentiable(system)
+        check_method(system, options)
         own = self._project.config["Priors"].entries() if "Priors" in self._project.config else {}
         lines = [f"  {text} ~ {written_prior(prior)}" for text, prior in model.priors.items() if text not in own]
         lines += [f"  {text} = {written(model.parameters[text])}" for text in ("gamma", "beta") if not own]

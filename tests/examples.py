@@ -86,7 +86,7 @@ def sir_by_scipy(times, beta=0.5, gamma=0.2, weights=None):
 
 
 def system_of(config):
-    return build_system(read_project(config).fitted_model)
+    return build_system(read_project(config).fitted_model, relax=True)
 
 
 def command(*arguments, **options):

@@ -100,6 +100,11 @@ def discrete(config, generator, filled):
     config["Transitions"]["E -> R"] = filled("12 * {p}")  # fast enough to meet the cap
 
 
+def binomial(config, generator, filled):
+    config |= {"Solver": "binomial", "TimeStep": 0.5}
+    config["Transitions"]["I -> E"] = filled("{p}")
+
+
 def network(config, generator, filled):
     """Changing by day, by commuting, or both."""
     kind, links = generator.integers(3), config["NetworkFile"]
@@ -149,5 +154,5 @@ def timed_tables(config, generator, filled):
     ]
 
 
-EXTENSIONS = [discrete, network, gravity, groups, environment, timed_tables]
+EXTENSIONS = [discrete, network, gravity, groups, environment, timed_tables, binomial]
 PLAIN_SEEDS = 6  # the seeds below this use none of them

@@ -49,7 +49,16 @@ RING = [f"p{index}" for index in range(500)]
             np.sqrt(0.3 / 0.1 * 1.2 / 0.2),
         ),
         (sir(Continuous={"phi": "2 * I / N - 0.4 * phi"}, Transitions={"S -> I": "beta * phi"}), 0.5 * 2 / (0.4 * 0.2)),
+        (sir(compartments=list("SIRV"), Initial={"V": 500}), 2.5),
         (regions(), 2.5 * radius(WEIGHTS)),
+        (
+            regions(
+                PatchFile=pd.DataFrame({"patch": RING, "population": 100}),
+                NetworkFile=pd.DataFrame({"source": RING + RING[:-1], "target": RING + RING[1:], "weight": 0.8}),
+                Initial={"I": {"p0": 1}},
+            ),
+            2.5 * 0.8,
+        ),
         (regions(PatchFile=PATCHES.assign(population=[1000, 2000, 0])), 2.5 * radius(WEIGHTS[:2, :2])),
         (regions(NetworkFile=rows_of(SHARES), Coupling="commuting"), 2.5),
         (regions(GroupFile=GROUPS, InteractionFile=INTERACTIONS), 2.5 * radius(WEIGHTS) * radius(MIXING)),
@@ -65,6 +74,19 @@ RING = [f"p{index}" for index in range(500)]
 )
 def test_r0_agrees_with_closed_forms(check, config, expected):
     assert r0_in(check(config)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_r0_on_a_large_network_is_the_dense_eigenvalue(check):
+    weights = np.random.default_rng(0).uniform(size=(500, 500)) * (
+        np.random.default_rng(1).uniform(size=(500, 500)) < 0.01
+    )
+    rows = pd.DataFrame(
+        [(RING[j], RING[i], weights[i, j]) for i, j in np.argwhere(weights)], columns=["source", "target", "weight"]
+    )
+    config = regions(
+        PatchFile=pd.DataFrame({"patch": RING, "population": 100}), NetworkFile=rows, Initial={"I": {"p0": 1}}
+    )
+    assert r0_in(check(config)) == pytest.approx(2.5 * radius(weights), rel=1e-5)
 
 
 @pytest.mark.parametrize("factor", [0.97, 1.03])
@@ -98,6 +120,12 @@ def events(**columns):
         (sir(Transitions={"S -> I": "beta * I"}), "R0 is 2,500"),
         (regions(Transitions={"S -> I": "beta * I / 100000"}), "R0 is only"),
         (sir(Transitions={"S -> I": "beta"}), "even when nobody is infectious"),
+        (
+            regions(Transitions={"S -> I": "beta * S * I / N0"}, Parameters={"N0": 2000, "beta": 50}),
+            "divides by N0 too",
+        ),
+        (sir(Solver="discrete", Parameters={"gamma": 2}), "everyone leaves in one step"),
+        (sir(Solver="binomial", Parameters={"gamma": 0.5}), "27% longer than in the ODE"),
         (sir(Initial={"I": 0}), "nobody starts in I"),
         (regions(NetworkFile=rows_of(WEIGHTS * (1 - np.eye(3)))), 'no self-loop for "North"'),
         (regions(Transitions={"S -> I": {"rate": "beta * I / N"}}), "no transition uses the network"),
@@ -114,6 +142,7 @@ def test_check_warns_of_what_is_surely_unintended(check, config, says):
     ("config", "says"),
     [
         (regions(Coupling="commuting"), r'line 2: the shares of home "North" add up to 1.2, not 1'),
+        (regions(NetworkFile=rows_of(np.eye(3)).assign(date=["2024-01-01", "2024-01-02", "2024-01-02"])), "by day"),
         (sir(Coupling="commuting"), "no NetworkFile"),
         (regions(NetworkFile=rows_of(WEIGHTS).assign(day=5)), r'line 2: day "5" is the first'),
         (regions(GroupFile=GROUPS[1:]), r'line 2: the groups of patch "North" add up to 700'),

@@ -11,28 +11,26 @@ from patchsim_bayes.cli.main import main
 
 IDS, PEOPLE = ["007", "A", "b"], np.array([9000.0, 5000.0, 7000.0])
 KEYS = {
-
-        "PatchFile": "pop.txt",
-        "NetworkFile": "net.txt",
-        "SeedFile": "seed.txt",
-        "VaxFile": "vax.txt",
-        "ParamFile": "beta.txt"
-    ,
-    "ExposureRate": 0.7, "InfectionRate": 0.5, "RecoveryRate": 0.3, "WaningRate": 0.01, "VaxWaningRate": 0.02,
-
-        "SymptomaticProbability": 0.6,
-        "AsymptomaticReduction": 0.5,
-        "PresymptomaticReduction": 0.9,
-        "ScalingFactor": 0.3
-    ,
-
-        "VaxDelay": 2,
-        "VaxEfficacy": 0.5,
-        "StartDate": 340,
-        "Duration": 50,
-        "OutputFile": "curve.out",
-        "OutputFormat": "Fractional"
-    ,
+    "PatchFile": "pop.txt",
+    "NetworkFile": "net.txt",
+    "SeedFile": "seed.txt",
+    "VaxFile": "vax.txt",
+    "ParamFile": "beta.txt",
+    "ExposureRate": 0.7,
+    "InfectionRate": 0.5,
+    "RecoveryRate": 0.3,
+    "WaningRate": 0.01,
+    "VaxWaningRate": 0.02,
+    "SymptomaticProbability": 0.6,
+    "AsymptomaticReduction": 0.5,
+    "PresymptomaticReduction": 0.9,
+    "ScalingFactor": 0.3,
+    "VaxDelay": 2,
+    "VaxEfficacy": 0.5,
+    "StartDate": 340,
+    "Duration": 50,
+    "OutputFile": "curve.out",
+    "OutputFormat": "Fractional",
 }
 
 
@@ -92,6 +90,15 @@ def test_a_classic_project_and_its_conversion_both_follow_the_equations(tmp_path
     np.testing.assert_allclose(0.3 * (exposed[1:] - 0.5 * exposed[:-1]).T, expected, rtol=1e-10)
 
 
+def test_with_a_random_seed_each_rate_is_that_days_probability(tmp_path):
+    config, networks = project(tmp_path, RandomSeed=7, ScalingFactor=1)
+    curve = curve_of(config)
+    assert (curve == curve.round()).all() and (curve == curve_of(config)).all()
+    infectious = pb.load(config).simulate([1], replicates=20_000)["I"][:, 0, 1]
+    assert (infectious.mean(), infectious.var()) == pytest.approx((7, 10 * 0.7 * 0.3), rel=0.03)
+    assert curve.sum() == pytest.approx(by_the_equations(networks, False).sum() / 0.3, rel=0.4)
+
+
 def test_whole_output_is_rounded(tmp_path):
     config, networks = project(tmp_path, OutputFormat="Whole")
     np.testing.assert_array_equal(curve_of(config), by_the_equations(networks, False).round())
@@ -118,7 +125,6 @@ def test_convert_never_replaces_an_edited_file(tmp_path):
     ("changes", "file", "text", "says"),
     [
         ({"RecoverRate": 1}, None, None, 'Did you mean "RecoveryRate"?'),
-        ({"RandomSeed": 1}, None, None, "not supported"),
         ({"RecoveryRate": -1}, None, None, "run.cfg, line 8"),
         ({"NetworkType": "Monthly"}, None, None, "no rows with index 11"),
         ({"LoadState": "True", "LoadFile": "pop.txt"}, None, None, "not a .npy file"),

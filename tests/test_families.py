@@ -147,6 +147,13 @@ def test_events_happen_after_their_delay_in_order_and_move_at_most_what_there_is
     assert run["R"].ravel().tolist() == [0, 40, 40, 1010, 1010]
 
 
+def test_a_count_is_scaled_by_the_covariate_that_held_in_its_period():
+    covariates = {"w": pd.DataFrame({"day": [0, 5, 10], "w": [1, 0.5, 0.25]})}
+    config = sir(Covariates=covariates, Observations=stream({"time": [5, 10, 15], "cases": 40}, "w * flow(S, I)"))
+    means = -np.diff(sir_by_scipy([0, 5, 10, 15])[:, 0, 0]) * [1, 0.5, 0.25]
+    assert pb.load(config).loglik() == pytest.approx(stats.poisson(means).logpmf(40).sum())
+
+
 def test_the_discrete_solver_takes_euler_steps():
     S, I, expected = 995.0, 5.0, []
     for step in range(41):

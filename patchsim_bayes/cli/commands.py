@@ -3,17 +3,13 @@
 import json
 import sys
 from argparse import Namespace
-from dataclasses import replace
-
-import numpy as np
 
 from patchsim_bayes.cli.terminal import short_table, verdict
 from patchsim_bayes.errors import InputError, listed
 from patchsim_bayes.forecasting.simulation import daily_flow
+from patchsim_bayes.inputs.options import check_method
 from patchsim_bayes.inputs.project import STORED_CONFIG, read_project
 from patchsim_bayes.messages import logger
-from patchsim_bayes.model.checks import check_differentiable
-from patchsim_bayes.model.limits import check_memory
 from patchsim_bayes.model.system import build_system
 from patchsim_bayes.outputs.classic import classic_files
 from patchsim_bayes.outputs.explanation import explain
@@ -46,15 +42,13 @@ def simulate(options: Namespace) -> None:
     project = read_project(options.config)
     study, folder = Study(project), options.output or project.output
     check_writable(folder)
+    seed = project.inference.seed if options.seed is None else options.seed
+    files: dict[str, bytes] = {}
     if project.classic:
-        if options.replicates > 1:
-            raise InputError(
-                "--replicates", "a classic output file holds one run.", "Run `convert`, and simulate its config."
-            )
-        exposures, state = daily_flow(project.model, "S", "E", project.classic.days)
-        files = classic_files(project.classic, project.model.strata.patches, exposures, state)
-    else:
-        files = {"trajectory.csv": _trajectories(study, options.replicates)}
+        exposures, state = daily_flow(project.model, "S", "E", project.classic.days, seed)
+        files |= classic_files(project.classic, project.model.strata.patches, exposures, state)
+    if not project.classic or options.replicates > 1:
+        files["trajectory.csv"] = to_csv(study.simulate(replicates=options.replicates, seed=seed).to_frame())
     for name in files:
         check_not_a_fits(folder, name)
     for name, raw in files.items():
@@ -62,18 +56,12 @@ def simulate(options: Namespace) -> None:
     logger.info(f"Wrote {listed(folder / name for name in files)}")
 
 
-def _trajectories(study: Study, replicates: int) -> bytes:
-    run = study.simulate()
-    check_memory(10 * replicates * run.values.size, "the table")
-    return to_csv(replace(run, values=np.broadcast_to(run.values, (replicates, *run.values.shape))).to_frame())
-
-
 def check(options: Namespace) -> None:
     project = read_project(options.config)
     model = fitted = project.model
     if model.streams:
         try:
-            check_differentiable(build_system(fitted := project.fitted_model))
+            check_method(build_system(fitted := project.fitted_model), project.inference)
         except InputError as error:
             project.notices.warn(f"`fit` would refuse this config. {error}".replace("\n", " "))
     for warning in project.notices.warnings:
@@ -105,4 +93,4 @@ def data(options: Namespace) -> None:
 
 
 def loglik(options: Namespace) -> None:
-    print(json.dumps({"loglik": load(options.config).loglik()}))
+    print(json.dumps({"loglik": load(options.config).loglik(particles=options.particles, seed=options.seed)}))

@@ -41,7 +41,9 @@ def parser() -> argparse.ArgumentParser:
     convert = command("convert", "write a classic PatchSim project as a YAML one")
     convert.add_argument("--output", type=Path, metavar="DIR", help="default: output/<config name>")
     command("data", "print the observations as read, as CSV")
-    command("loglik", "print the log-likelihood at Parameters, as JSON")
+    loglik = command("loglik", "print the log-likelihood at Parameters, as JSON")
+    loglik.add_argument("--particles", type=_whole(1), metavar="N", help="for a stochastic model (default: 10000)")
+    loglik.add_argument("--seed", type=_whole(0), metavar="N", help="default: Inference.seed, else random")
     return top
 
 

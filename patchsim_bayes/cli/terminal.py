@@ -24,9 +24,12 @@ def verdict(run: dict[str, Any]) -> str:
     diagnostics = run["diagnostics"]
     if not run["converged"]:
         return "NOT TRUSTWORTHY: the warnings above, also in run.json, say why and what to do."
-    if run["approximate"]:
+    if "pareto_k" in diagnostics:
         return f"An approximation that passes its check: Pareto k {diagnostics['pareto_k']:.2f}."
-    return (
-        f"Converged: R-hat at most {diagnostics['max_r_hat']:.3f}, "
-        f"bulk ESS at least {diagnostics['min_ess_bulk']:.0f}, {diagnostics['divergences']} divergence(s)."
-    )
+    if "log_evidence" in diagnostics:
+        text = "The runs agree. The log evidence is {log_evidence:.2f}, with a standard error of {log_evidence_se:.2f}"
+    else:
+        text = "Converged: R-hat at most {max_r_hat:.3f}, bulk ESS at least {min_ess_bulk:.0f}"
+        text += ", {divergences} divergence(s)" * ("divergences" in diagnostics)
+    kind = "block filter" if "filter" in diagnostics else "smooth relaxation of the binomial steps"
+    return f"{text.format(**diagnostics)}." + f" The result is approximate: it is by the {kind}." * run["approximate"]

@@ -40,6 +40,7 @@ class Solutions:
     log_likelihood: Floats
     steps: Integers  # (draw, interval), how many equal steps would meet the tolerance
     states: Floats | None  # (draw, time, compartment, stratum), at the marks
+    flows: Floats | None  # (draw, interval, flow, stratum)
     outputs: tuple[Floats, ...]  # for each stream (draw, report, output, unit): the mean, then the arguments
 
     @property
@@ -54,7 +55,10 @@ class Density(Protocol):
 
 
 class Engine(Protocol):
-    """Made from a system and, if it is to take coordinates rather than values, its coordinates."""
+    """Made from a system and, if it is to take coordinates rather than values, its coordinates.
+
+    A point of a relaxed system goes on with its noise, which is 0 if it is left off.
+    """
 
     system: System
     threads: bool  # whether its densities can run side by side

@@ -1,6 +1,7 @@
 """Running a model at given parameter values."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -10,10 +11,12 @@ from patchsim_bayes.engines.choice import make_engine
 from patchsim_bayes.engines.interface import ACCURATE, Solutions, Status, Tolerance
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.forecasting.given_values import is_tensor, with_given, with_medians
+from patchsim_bayes.inputs.options import Inference
 from patchsim_bayes.messages import logger
 from patchsim_bayes.model.checks import NEGLIGIBLE, check_differentiable, check_values, impossible_row
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.expression import Floats, Varies, name, node
+from patchsim_bayes.model.limits import check_memory
 from patchsim_bayes.model.streams import Stream
 from patchsim_bayes.model.system import System, build_system
 from patchsim_bayes.model.timeline import index_of, off_grid
@@ -22,7 +25,9 @@ _WORK = 4e7  # steps times strata that one solve may take, which is some seconds
 _LADDER = ((1e-9, 1e-12), (1e-6, 1e-9), (1e-4, 1e-6))  # looser only where a rate jumps back and forth
 
 
-def simulate(model: Model, times: Floats, values: Mapping[str, Any]) -> tuple[Any, Any]:
+def simulate(
+    model: Model, times: Floats, values: Mapping[str, Any], replicates: int | None, seed: int | None
+) -> tuple[Any, Any]:
     """Counts, (..., time, compartment, stratum), and which draws were solved. Tensors in give tensors out."""
     model = replace(model, streams=())
     if model.solver != "ode" and (inside := off_grid(times, model.time_step)).any():
@@ -38,28 +43,44 @@ def simulate(model: Model, times: Floats, values: Mapping[str, Any]) -> tuple[An
         shapes = listed(f"{text} {tuple(given[text].shape[:-1])}" for text in given)
         raise InputError("simulate", f"the numbers of draws differ: {shapes}.", "Give each the same number.") from None
     at = index_of(system.marks, times)
+    copies = () if replicates is None else (replicates,)
     if any(map(is_tensor, given.values())):
-        return _on_torch(system, given, at)
+        return _on_torch(system, given, at, (*copies, *batch), seed)
     vectors = system.layout.from_strata(given, batch).reshape(int(np.prod(batch)), system.layout.size)
+    if model.stochastic:
+        from patchsim_bayes.forecasting.replicates import replicate
+
+        runs = replicate(system, vectors, at, replicates or 1, np.random.default_rng(seed)).swapaxes(0, 1)
+        return runs.reshape(*copies, *batch, *runs.shape[2:]), np.ones((*copies, *batch), dtype=bool)
     solutions = _solved(system, vectors) if batch else _solved_or_refused(system, vectors)
     assert solutions.states is not None
     solved = solutions.status == Status.SOLVED
     _warn_of_failures(solved)
     states = np.where(solved[:, None, None, None], solutions.states[:, at], np.nan)
     states[:, :, : len(model.compartments)] = np.maximum(states[:, :, : len(model.compartments)], 0)
-    return states.reshape(*batch, *states.shape[1:]), solved.reshape(batch)
+    states = states.reshape(*batch, *states.shape[1:])
+    check_memory((replicates or 1) * states.size, "the replicates")
+    return np.broadcast_to(states, (*copies, *states.shape)).copy(), np.broadcast_to(
+        solved.reshape(batch), (*copies, *batch)
+    )
 
 
-def daily_flow(model: Model, source: str, target: str, days: int) -> tuple[Floats, Floats]:
+def daily_flow(model: Model, source: str, target: str, days: int, seed: int | None) -> tuple[Floats, Floats]:
     """How many make a transition on each day, (day, stratum), and the state at the end, (variable, stratum)."""
     times, mean = np.arange(1.0, days + 1), node("flow", (name(source), name(target)))
     stream = Stream("flow", mean, "Poisson", (), Varies.STRATUM, times, period=1.0, lead=0.0, dated=False)
-    solutions = _solved_or_refused(build_system(replace(model, streams=(stream,))), np.zeros((1, 0)))
+    system = build_system(replace(model, streams=(stream,)))
+    if model.stochastic:
+        from patchsim_bayes.forecasting.replicates import replicate
+
+        run = replicate(system, np.zeros((1, 0)), np.arange(days + 1), 1, np.random.default_rng(seed))[0, 0]
+        return np.diff(run[:, -1], axis=0), run[-1, :-1]
+    solutions = _solved_or_refused(system, np.zeros((1, 0)))
     assert solutions.states is not None
     return solutions.outputs[0][0, :, 0], solutions.states[0, -1]
 
 
-def log_likelihood(model: Model) -> float:
+def log_likelihood(model: Model, options: Inference) -> float:
     """At the values under `Parameters`."""
     used = model.names_behind(
         *model.dynamics, *(part for each in model.streams for part in (each.mean, *each.args)), fitted=False
@@ -69,6 +90,10 @@ def log_likelihood(model: Model) -> float:
         raise InputError("Parameters", cause, "Add a number for each; a fit will still use its prior.")
     system = build_system(with_medians(model, {}))
     check_values(system)
+    if model.stochastic:
+        from patchsim_bayes.forecasting.replicates import filtered_log_likelihood
+
+        return filtered_log_likelihood(system, options, np.random.default_rng(options.seed))
     solutions = _solved_or_refused(system, np.zeros((1, 0)))
     for readout, outputs in zip(system.readouts, solutions.outputs, strict=True):
         if error := impossible_row(readout.stream, outputs, "at these Parameters"):
@@ -112,15 +137,20 @@ def _solved_or_refused(system: System, vectors: Floats) -> Solutions:
     raise InputError("Transitions", f"the equations cannot be solved beyond t = {last:g}.", remedy)
 
 
-def _on_torch(system: System, given: Mapping[str, Any], at: Any) -> tuple[Any, Any]:
+def _on_torch(
+    system: System, given: Mapping[str, Any], at: Any, batch: tuple[int, ...], seed: int | None
+) -> tuple[Any, Any]:
+    if system.model.solver == "gillespie":
+        raise InputError("simulate", "the gillespie solver does not run on tensors.", "Give numbers or NumPy arrays.")
     from patchsim_bayes.engines.torch import simulator
     from patchsim_bayes.engines.torch.tensors import Tensors
+    from patchsim_bayes.inference.torch_bridge import isolated
 
     check_differentiable(system)
     tensors = Tensors.like(filter(is_tensor, given.values()))
-    run = simulator.simulate(
-        system, {system.layout.leaf(text): tensors.array(each) for text, each in given.items()}, ACCURATE
-    )
+    inputs = {system.layout.leaf(text): tensors.array(each) for text, each in given.items()}
+    with nullcontext() if seed is None else isolated(seed):
+        run = simulator.simulate(system, inputs, ACCURATE, batch=batch)
     solved = run.status == Status.SOLVED
     _warn_of_failures(solved)
     return run.states[..., at, :, :].masked_fill(~solved[..., None, None, None], np.nan), solved

@@ -47,6 +47,8 @@ def with_chosen_grid(posterior: Posterior, probes: Floats) -> Posterior:
 
 def check_solver(posterior: Posterior, draws: Floats, rejected: Floats) -> SolverCheck:
     """Solves draws and rejected points again under tight error control."""
+    if posterior.system.stepwise:  # the steps are the model itself
+        return SolverCheck(0.0, 0, 0, None)
     draws = draws[:: max(len(draws) // _CHECKED_DRAWS, 1)]
     on_grid = posterior.engine.solve(draws, posterior.steps).log_density
     exact = posterior.engine.solve(draws, ACCURATE).log_density

@@ -1,5 +1,6 @@
 """What every method is given, and what it hands back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 from patchsim_bayes.inference.geometry import Geometry
 from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.target import Rejections
-from patchsim_bayes.model.expression import Floats
+from patchsim_bayes.model.coordinates import Coordinates
+from patchsim_bayes.model.expression import Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -21,15 +23,19 @@ class Setup:
 
 @dataclass(frozen=True)
 class Draws:
-    setup: Setup
+    coordinates: Coordinates
     points: Floats  # (chain, draw, coordinate)
-    rejections: list[Rejections]
     diagnostics: dict[str, Any]
     problems: list[str]  # each with its advice; empty if the draws can be trusted
+    rejections: list[Rejections] = field(default_factory=list)
     stats: dict[str, np.ndarray] = field(default_factory=dict)  # each (chain, draw)
     mixing: Floats | None = None  # (statistic, parameter), for draws that come from chains
     retry: tuple[Setup, str] | None = None  # how the method would try again, and that in words
+    method: str = ""
+    approximate: bool = False
+    warnings: tuple[str, ...] = ()
+    paths: Callable[[Integers, Integers], Floats] | None = None  # a stochastic model's, for some draws and marks
 
     @property
     def values(self) -> Floats:
-        return self.setup.posterior.coordinates.to_values(self.points)
+        return self.coordinates.to_values(self.points)

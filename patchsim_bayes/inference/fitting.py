@@ -12,10 +12,13 @@ from patchsim_bayes.inference.accuracy import SolverCheck, check_solver, with_ch
 from patchsim_bayes.inference.draws import Draws, Setup
 from patchsim_bayes.inference.geometry import straightened
 from patchsim_bayes.inference.modes import find_modes
+from patchsim_bayes.inference.noise import with_informed_noise
+from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.starts import find_starts
-from patchsim_bayes.inputs.options import Inference
+from patchsim_bayes.inputs.options import WITHOUT_GRADIENT, Inference
 from patchsim_bayes.messages import Stopwatch, logger
-from patchsim_bayes.model.system import System
+from patchsim_bayes.model.expression import Floats
+from patchsim_bayes.model.system import System, build_system
 
 _PROBES = 32
 _REFINEMENTS = 3
@@ -24,13 +27,61 @@ _REFINEMENTS = 3
 def fit(system: System, options: Inference, generator: np.random.Generator, watch: Stopwatch) -> Draws:
     # The matrices are small, and BLAS threads would both fight the chains and make draws depend on the core count.
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-        return sample_and_check(prepare(system, options.engine, generator, watch), options, generator, watch)
+        # A stochastic model is first fitted with its noise at 0, which shows every method where to look.
+        setup = prepare(build_system(system.model, relax=True), options.engine, generator, watch)
+        if options.method is None:
+            options = replace(options, method=_chosen_method(system, setup, options, generator))
+        if options.method in WITHOUT_GRADIENT:
+            with watch.timing("sample"):
+                draws = import_module(f"patchsim_bayes.inference.{options.method}").sample(
+                    system, setup, options, generator
+                )
+        elif system.model.stochastic:
+            draws = _relaxed(setup, options, generator, watch)
+        else:
+            draws = sample_and_check(setup, options, generator, watch)
+        return replace(draws, method=str(options.method))
+
+
+def _chosen_method(system: System, setup: Setup, options: Inference, generator: np.random.Generator) -> str:
+    if not system.model.stochastic:
+        return "nuts"
+    from patchsim_bayes.inference.choosing import choose_method
+
+    method, reason = choose_method(system, setup, options, generator)
+    logger.info(f"The method is {method}, because {reason}.")
+    return method
+
+
+def _relaxed(skeleton: Setup, options: Inference, generator: np.random.Generator, watch: Stopwatch) -> Draws:
+    from patchsim_bayes.inference.choosing import few_counts
+
+    with watch.timing("geometry"):
+        posterior = with_informed_noise(skeleton.posterior, skeleton.geometry, generator)
+    peaks = np.vstack([skeleton.geometry.origin, skeleton.rivals])
+    setup = _shaped(posterior, np.pad(peaks, ((0, 0), (0, posterior.size - peaks.shape[1]))), generator, watch)
+    reason = few_counts(setup)
+    warnings = (f"{reason}, too few to trust the smooth relaxation of the binomial steps. Use `method: pmmh`.",) * bool(
+        reason
+    )
+    draws = sample_and_check(setup, options, generator, watch)
+    points = draws.points.reshape(-1, draws.points.shape[-1])
+    return replace(
+        draws,
+        approximate=True,
+        warnings=warnings,
+        paths=lambda chosen, marks: setup.posterior.paths(points[chosen], marks),
+    )
 
 
 def prepare(system: System, engine: str, generator: np.random.Generator, watch: Stopwatch) -> Setup:
     with watch.timing("compile_and_start"):
         posterior, starts = find_starts(system, engine, generator)
         posterior.density()(starts[0])
+    return _shaped(posterior, starts, generator, watch)
+
+
+def _shaped(posterior: Posterior, starts: Floats, generator: np.random.Generator, watch: Stopwatch) -> Setup:
     with watch.timing("optimise"):
         posterior, mode, rivals = find_modes(posterior, starts, generator)
     with watch.timing("geometry"):
@@ -45,14 +96,14 @@ def sample_and_check(setup: Setup, options: Inference, generator: np.random.Gene
     refinements, earlier = 0, []
     while True:
         with watch.timing("sample"):
-            draws = import_module(f"patchsim_bayes.inference.{options.method}").sample(setup, options, generator)
-        with watch.timing("solver_check"):
-            posterior = draws.setup.posterior
-            rejected = np.array([point for each in draws.rejections for point in each.points])
-            check = check_solver(
-                posterior, draws.points.reshape(-1, posterior.size), rejected.reshape(-1, posterior.size)
+            draws = import_module(f"patchsim_bayes.inference.{options.method or 'nuts'}").sample(
+                setup, options, generator
             )
-        record = draws.diagnostics | _solver_record(draws, check, refinements)
+        with watch.timing("solver_check"):
+            posterior, size = setup.posterior, draws.points.shape[-1]
+            rejected = np.array([point for each in draws.rejections for point in each.points])
+            check = check_solver(posterior, draws.points.reshape(-1, size), rejected.reshape(-1, size))
+        record = draws.diagnostics | _solver_record(setup, draws, check, refinements)
         if check.finer_steps is not None and refinements < _REFINEMENTS:
             setup, refinements = replace(setup, posterior=replace(posterior, steps=check.finer_steps)), refinements + 1
             notice = f"The solver's error matters, so the fit is run again with {check.finer_steps.sum()} steps."
@@ -69,9 +120,9 @@ def sample_and_check(setup: Setup, options: Inference, generator: np.random.Gene
     )
 
 
-def _solver_record(draws: Draws, check: SolverCheck, refinements: int) -> dict[str, Any]:
+def _solver_record(setup: Setup, draws: Draws, check: SolverCheck, refinements: int) -> dict[str, Any]:
     causes = sum((each.counts for each in draws.rejections), Counter[str]())
-    steps = int(draws.setup.posterior.steps.sum())
+    steps = int(setup.posterior.steps.sum())
     return {
         "solver": {"steps": steps, "refinements": refinements, "log_density_error_sd": check.error_sd},
         "rejections": {

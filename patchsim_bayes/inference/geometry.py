@@ -51,17 +51,24 @@ class Geometry:
             np.concatenate([left[:, None], spline.c, right[:, None]], axis=1), [first - 1, *self.knots, last + 1]
         )
 
+    # Coordinates beyond the geometry's own are already standard normal, and pass through.
+
     def points(self, z: Floats) -> Floats:
-        return self.origin + (z + self.curve(z[..., 0])) @ self.basis.T
+        points, size = z.copy(), len(self.origin)
+        points[..., :size] = self.origin + (z[..., :size] + self.curve(z[..., 0])) @ self.basis.T
+        return points
 
     def whitened(self, points: Floats) -> Floats:
-        sheared = np.linalg.solve(self.basis, (points - self.origin).T).T
-        return sheared - self.curve(sheared[..., 0])
+        z, size = points.copy(), len(self.origin)
+        sheared = np.linalg.solve(self.basis, (points[..., :size] - self.origin).T).T
+        z[..., :size] = sheared - self.curve(sheared[..., 0])
+        return z
 
     def pulled_back(self, z: Floats, gradient: Floats) -> Floats:
         """A gradient in the coordinates, as one in z."""
-        result = gradient @ self.basis
-        result[0] += result @ self.curve(z[0], 1)
+        result, size = gradient.copy(), len(self.origin)
+        result[:size] = gradient[:size] @ self.basis
+        result[0] += result[:size] @ self.curve(z[0], 1)
         return result
 
 

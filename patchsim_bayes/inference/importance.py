@@ -19,23 +19,22 @@ def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: n
     # Proposals have Student's tails, since weights are reliable only where the posterior's tails are the lighter.
     df = _LEAST_DF + posterior.size
     heavy = noise / np.sqrt(generator.chisquare(df, size=(len(noise), 1)) / df)
-    points = setup.geometry.points(mean + heavy @ root.T)
-    solutions = posterior.engine.solve(points, posterior.steps)
-    log_proposal = -0.5 * (df + posterior.size) * np.log1p((heavy**2).sum(axis=1) / df)
-    weights, k = smoothed_weights(solutions.log_density - log_proposal)
-    solved = solutions.status == Status.SOLVED
+    rest = generator.normal(size=(len(noise), posterior.rest))
+    points = setup.geometry.points(np.hstack([mean + heavy @ root.T, rest]))
+    log_densities, statuses = posterior.log_densities(points)
+    log_proposal = -0.5 * (df + posterior.size) * np.log1p((heavy**2).sum(axis=1) / df) - 0.5 * (rest**2).sum(axis=1)
+    weights, k = smoothed_weights(log_densities - log_proposal)
+    solved = statuses == Status.SOLVED
     rejections = Rejections()
-    rejections.counts.update(Status(status).name.lower() for status in solutions.status[~solved])
+    rejections.counts.update(Status(status).name.lower() for status in statuses[~solved])
     rejections.points.extend(points[~solved])
     problems = []
     if k <= MAX_PARETO_K:
         levels = (np.arange(count) + generator.uniform()) / count  # systematic resampling
         chosen = generator.permutation(np.searchsorted(np.cumsum(weights)[:-1], levels, side="right"))
     else:
-        points = setup.geometry.points(mean + noise @ root.T)
-        chosen = np.resize(
-            np.flatnonzero(posterior.engine.solve(points, posterior.steps).status == Status.SOLVED), count
-        )
+        points = setup.geometry.points(np.hstack([mean + noise @ root.T, rest]))
+        chosen = np.resize(np.flatnonzero(posterior.log_densities(points)[1] == Status.SOLVED), count)
         problems.append(
             f"The approximation does not match the posterior (Pareto k {k:.2f}, above {MAX_PARETO_K}), "
             "so its intervals may be too narrow or shifted. Use `method: nuts`."
@@ -43,4 +42,4 @@ def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: n
     if len(setup.rivals):
         problems.append("The posterior has more than one peak, and the approximation covers one. Use `method: nuts`.")
     diagnostics = {"pareto_k": k, "importance_ess": float(1 / (weights**2).sum()) if weights.any() else 0.0}
-    return Draws(setup, points[None, chosen], [rejections], diagnostics, problems)
+    return Draws(posterior.coordinates, points[None, chosen], diagnostics, problems, [rejections], approximate=True)

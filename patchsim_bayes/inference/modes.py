@@ -29,7 +29,8 @@ class Mode:
 
 def find_modes(posterior: Posterior, starts: Floats, generator: np.random.Generator) -> tuple[Posterior, Mode, Floats]:
     """The posterior recentred, its main mode, and the peaks of any other modes that hold a share of its mass."""
-    free = ~spread_mask(posterior.coordinates)
+    free = np.ones(posterior.size, dtype=bool)
+    free[: posterior.system.layout.size] = ~spread_mask(posterior.coordinates)
     basis = np.eye(posterior.size)[:, free]  # spreads are held, since a hierarchy's joint density has no useful peak
     with progress_bar("finding the peak", len(starts)) as bar:
 
@@ -70,7 +71,7 @@ def _is_known(posterior: Posterior, peak: Peak, modes: list[Mode]) -> bool:
 def _polished(posterior: Posterior, peak: Peak, free: np.ndarray) -> tuple[Posterior, Mode]:
     """Climbs in whitened coordinates until nothing is gained, on a grid that is fine enough where it ends."""
     for _ in range(12):
-        solution = posterior.engine.solve(peak.point[None], _AT_PEAK)
+        solution = posterior.engine.solve(posterior.expanded(peak.point[None]), _AT_PEAK)
         if solution.status[0] == Status.SOLVED:
             posterior = replace(posterior, steps=np.maximum(posterior.steps, solution.steps[0]))
         density = posterior.density()

@@ -21,7 +21,7 @@ def run_chains(jobs: list[ChainJob], bar: Any) -> list[Chain]:
     waiting, running = deque(runs), deque[_Run]()
     try:
         while waiting or running:
-            while waiting and len(running) < (cores() if jobs[0].target.compiled else 1):
+            while waiting and len(running) < (cores() if jobs[0].target.parallel else 1):
                 running.append(waiting.popleft().started())
             if not running[0].finishes_soon():
                 running.rotate()
@@ -49,7 +49,7 @@ class _Run:
 
         job = self._job
         self._sampler = nutpie.sample(
-            self._native_model() if job.target.compiled else self._python_model(),
+            self._native_model() if job.target.native else self._python_model(),
             draws=job.draws,
             tune=job.warmup,
             chains=1,

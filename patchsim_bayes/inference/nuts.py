@@ -6,9 +6,10 @@ from importlib import import_module
 import numpy as np
 
 from patchsim_bayes.inference.chains import ChainJob
-from patchsim_bayes.inference.diagnostics import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS, mixing_of
+from patchsim_bayes.inference.diagnostics import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS
 from patchsim_bayes.inference.draws import Draws, Setup
 from patchsim_bayes.inference.geometry import learnt
+from patchsim_bayes.inference.mixing import judge_chains
 from patchsim_bayes.inference.target import Target
 from patchsim_bayes.inputs.options import Inference
 from patchsim_bayes.messages import progress_bar
@@ -33,7 +34,7 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
     too_few = options.chains * options.draws < 1.25 * MIN_ESS  # no effort could reach the ESS
     if not draws.problems or too_few or effort.attempt == _ATTEMPTS:
         return draws
-    retry = _escalated(draws, effort)
+    retry = _escalated(setup, draws, effort)
     notice = (
         f"Not converged yet ({_brief(draws)}). Sampling again, with the shape learnt from those draws, "
         f"target acceptance {retry.effort.acceptance} and {retry.effort.thinning} transition(s) a draw."
@@ -45,14 +46,14 @@ def _brief(draws: Draws) -> str:
     return "R-hat {max_r_hat:.3f}, ESS {min_ess_bulk:.0f}, {divergences} divergences".format(**draws.diagnostics)
 
 
-def _escalated(draws: Draws, effort: Effort) -> Setup:
-    diagnostics, setup = draws.diagnostics, draws.setup
+def _escalated(setup: Setup, draws: Draws, effort: Effort) -> Setup:
+    diagnostics = draws.diagnostics
     if diagnostics["divergent_share"] > MAX_DIVERGENT / 2:
         effort = replace(effort, acceptance=next((each for each in _ACCEPTANCES if each > effort.acceptance), 0.995))
     if diagnostics["max_r_hat"] > MAX_R_HAT or diagnostics["min_ess_bulk"] < MIN_ESS:
         effort = replace(effort, thinning=min(2 * effort.thinning, _MOST_THINNING))
-    points = draws.points.reshape(-1, setup.posterior.size)
-    geometry = learnt(points, setup.geometry if effort.attempt != 2 else None)
+    points = draws.points[..., : setup.posterior.size].reshape(-1, setup.posterior.size)
+    geometry = learnt(points, setup.geometry if effort.attempt != 2 or setup.posterior.rest else None)
     effort = replace(effort, attempt=effort.attempt + 1)
     # A chain that has strayed to another mode must not be forgotten, so the next chains start where these ended.
     return replace(setup, geometry=geometry, rivals=draws.points[:, -1], effort=effort)
@@ -79,25 +80,13 @@ def _run(setup: Setup, effort: Effort, options: Inference, generator: np.random.
     kept = slice(effort.thinning - 1, None, effort.thinning)
     points = geometry.points(np.array([chain.z[kept] for chain in chains]))
     stats = {key: np.array([chain.stats[key] for chain in chains]) for key in chains[0].stats}
-    layout, named = posterior.system.named(posterior.coordinates.to_values(points))
-    mixing = mixing_of(named)
-    # A sampled parameter that never moved is the worst of all, while a reported one may just be constant.
-    stuck = np.zeros(layout.size, dtype=bool)
-    stuck[: posterior.size] = np.ptp(points, axis=(0, 1)) == 0
-    judged = np.where(stuck, np.array([[0], [0], [np.inf]]), mixing)
-    diagnostics = {
-        "max_r_hat": float(np.nanmax(judged[2])),
-        "min_ess_bulk": float(np.nanmin(judged[0])),
-        "min_ess_tail": float(np.nanmin(judged[1])),
-        "divergences": int(stats["diverging"].sum()),
-        "divergent_share": float(stats["diverging"].mean()),
-        "gradients": sum(target.gradients for target in targets),
-    }
-    labels = layout.labels()
-    problems = _problems(diagnostics, labels[np.nanargmax(judged[2])], labels[np.nanargmin(judged[0])])
+    mixing, diagnostics, problems = judge_chains(posterior.coordinates, points, stats["diverging"])
+    diagnostics["gradients"] = sum(target.gradients for target in targets)
     thinned = {key: each[:, kept] for key, each in stats.items()}
     thinned["diverging"] = stats["diverging"].reshape(options.chains, options.draws, -1).sum(axis=-1) > 0
-    return Draws(setup, points, [target.rejections for target in targets], diagnostics, problems, thinned, mixing)
+    return Draws(
+        posterior.coordinates, points, diagnostics, problems, [each.rejections for each in targets], thinned, mixing
+    )
 
 
 def _starts(setup: Setup, target: Target, count: int, generator: np.random.Generator) -> list[Floats]:
@@ -108,27 +97,9 @@ def _starts(setup: Setup, target: Target, count: int, generator: np.random.Gener
         while not target(z)[0] > floor and np.abs(z).max() > 1e-9:
             z = z / 2
         starts.append(z)
-    rivals = [z for z in setup.geometry.whitened(setup.rivals) if target(z)[0] > -np.inf]
+    rivals = [
+        z
+        for z in np.pad(setup.geometry.whitened(setup.rivals), ((0, 0), (0, target.size - setup.rivals.shape[1])))
+        if target(z)[0] > -np.inf
+    ]
     return [*rivals, *starts][:count]
-
-
-def _problems(diagnostics: dict, worst_r_hat: str, worst_ess: str) -> list[str]:
-    problems = []
-    if diagnostics["max_r_hat"] > MAX_R_HAT:
-        several_modes = "The posterior may have several peaks: see traces.png, and rule some out with priors."
-        problems.append(
-            f"The chains disagree about {worst_r_hat} (R-hat {diagnostics['max_r_hat']:.3f}, above {MAX_R_HAT}). "
-            + (several_modes if diagnostics["max_r_hat"] > 1.1 else "Raise Inference.draws.")
-        )
-    if diagnostics["min_ess_bulk"] < MIN_ESS:
-        problems.append(
-            f"There are only {diagnostics['min_ess_bulk']:.0f} effective draws of {worst_ess} (under {MIN_ESS}). "
-            "Raise Inference.draws, or fix or narrow parameters that the data cannot tell apart: see pairs.png."
-        )
-    if diagnostics["divergent_share"] > MAX_DIVERGENT:
-        problems.append(
-            f"{diagnostics['divergent_share']:.1%} of the paths diverged (above {MAX_DIVERGENT:.1%}), so part "
-            "of the posterior may be missing. Narrow vague priors, and bound them away from impossible values such as "
-            "negative rates."
-        )
-    return problems

@@ -7,8 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+import numpy as np
+
 from patchsim_bayes.engines.choice import make_engine
-from patchsim_bayes.engines.interface import Density, Engine
+from patchsim_bayes.engines.interface import Density, Engine, Status
 from patchsim_bayes.model.coordinates import Coordinates
 from patchsim_bayes.model.expression import Floats, Integers
 from patchsim_bayes.model.limits import cores
@@ -20,10 +22,17 @@ Outcome = TypeVar("Outcome")
 
 @dataclass(frozen=True)
 class Posterior:
+    """A point is the parameters' coordinates, then the noise along each `informed` direction, then `rest` more.
+
+    Those last are a whole vector of noise, which supplies every other direction and may be left off to mean 0. Its
+    own parts along the informed directions go unused, and are standard normal.
+    """
+
     kind: str  # of engine
     coordinates: Coordinates
     engine: Engine
     steps: Integers
+    informed: Floats | None = None  # (direction, noise), orthonormal
 
     @property
     def system(self) -> System:
@@ -31,10 +40,56 @@ class Posterior:
 
     @property
     def size(self) -> int:
-        return self.system.layout.size
+        return self.system.layout.size + (0 if self.informed is None else len(self.informed))
+
+    @property
+    def rest(self) -> int:
+        return 0 if self.informed is None else self.system.noise_size
+
+    def _unused(self, points: Floats) -> Floats:
+        assert self.informed is not None
+        has_rest = points.shape[-1] > self.size
+        return points[..., self.size :] @ self.informed.T if has_rest else np.zeros(len(self.informed))
+
+    def expanded(self, points: Floats, unused: Floats | None = None) -> Floats:
+        """As the engine takes them."""
+        if self.informed is None:
+            return points
+        count, unused = self.system.layout.size, self._unused(points) if unused is None else unused
+        noise = (points[..., count : self.size] - unused) @ self.informed
+        return np.concatenate(
+            [points[..., :count], noise + points[..., self.size :] if points.shape[-1] > self.size else noise], -1
+        )
 
     def density(self) -> Density:
-        return self.engine.density(self.steps)
+        density, informed, count = self.engine.density(self.steps), self.informed, self.system.layout.size
+        if informed is None:
+            return density
+
+        def with_noise(point: Floats) -> tuple[float, Floats, Status]:
+            unused = self._unused(point)
+            value, gradient, status = density(self.expanded(point, unused))
+            along = informed @ gradient[count:]
+            rest = [gradient[count:] - (along + unused) @ informed] if len(point) > self.size else []
+            return value - 0.5 * float(unused @ unused), np.concatenate([gradient[:count], along, *rest]), status
+
+        return with_noise
+
+    def log_densities(self, points: Floats) -> tuple[Floats, Integers]:
+        """With each point's status."""
+        solutions = self.engine.solve(self.expanded(points), self.steps)
+        spare = 0 if self.informed is None else 0.5 * (self._unused(points) ** 2).sum(axis=-1)
+        return solutions.log_density - spare, solutions.status
+
+    def paths(self, points: Floats, marks: Integers) -> Floats:
+        """(point, mark, row, stratum): the variables, then the running totals of the flows."""
+        found = []
+        for chunk in np.array_split(points, max(len(points) // 50, 1)):
+            solutions = self.engine.solve(self.expanded(chunk), self.steps, keep=True)
+            assert solutions.states is not None and solutions.flows is not None
+            totals = np.cumsum(np.pad(solutions.flows, ((0, 0), (1, 0), (0, 0), (0, 0))), axis=1)
+            found.append(np.concatenate([solutions.states, totals], axis=2)[:, marks])
+        return np.concatenate(found)
 
     def recentred(self, centring: Floats) -> Posterior:
         coordinates = Coordinates(self.system, centring)
@@ -42,7 +97,8 @@ class Posterior:
 
     def converted(self, points: Floats, other: Posterior) -> Floats:
         """Points in the coordinates of the same posterior with another centring."""
-        return other.coordinates.from_values(self.coordinates.to_values(points))
+        own = other.coordinates.from_values(self.coordinates.to_values(points))
+        return np.concatenate([own, points[..., own.shape[-1] :]], axis=-1)
 
     @property
     def threads(self) -> int:

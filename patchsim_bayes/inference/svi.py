@@ -48,11 +48,13 @@ def _mean_and_root(size: int) -> tuple[Tensor, Tensor]:
 
 def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
     target, size = Target(setup.posterior, setup.geometry), setup.posterior.size
-    height = target(np.zeros(size))[0]
+    height = target(np.zeros(target.size))[0]
 
     def model() -> None:
         z = pyro.sample("z", dist.ImproperUniform(dist.constraints.real, (_PARTICLES,), (size,)).to_event(1))
-        fall = height - LogDensity.apply(z, target)
+        # A stochastic model's noise keeps its prior in the directions that the data do not inform.
+        rest = torch.randn(_PARTICLES, target.size - size, dtype=torch.float64, device="cpu")
+        fall = height - LogDensity.apply(torch.cat([z, rest], -1), target) - 0.5 * (rest * rest).sum(-1)
         # A rejected particle has no gradient, so it is drawn back inwards. The importance weights undo any bias.
         fall = torch.where(fall.isfinite(), fall, 10 + (z * z).sum(-1))
         pyro.factor("density", -fall.sum())

@@ -21,7 +21,8 @@ class Target:
 
     def __init__(self, posterior: Posterior, geometry: Geometry) -> None:
         self.density, self.geometry = posterior.density(), geometry
-        self.size, self.compiled = posterior.size, posterior.kind == "compiled"
+        self.size, self.parallel = posterior.size + posterior.rest, posterior.engine.threads
+        self.native = posterior.kind == "compiled" and not posterior.system.step.noise
         self.rejections = Rejections()
         self.gradients = 0
 

@@ -7,15 +7,17 @@ from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.coordinates import nominal_values
 from patchsim_bayes.model.description import Event, Transition
 from patchsim_bayes.model.evaluation import value_of
-from patchsim_bayes.model.expression import HELD_TIME, TIME, ZERO, Floats, Varies, nodes_of, state, substitute
+from patchsim_bayes.model.expression import HELD_TIME, TIME, ZERO, Floats, Varies, nodes_of, state, substitute, total
 from patchsim_bayes.model.infection import find_infection
 from patchsim_bayes.model.names import Resolver
-from patchsim_bayes.model.reproduction import basic_reproduction_number
+from patchsim_bayes.model.printing import written
+from patchsim_bayes.model.reproduction import DENSE_UP_TO, basic_reproduction_number
+from patchsim_bayes.model.solvers import exit_rates
 from patchsim_bayes.model.system import Readout, System
 from patchsim_bayes.model.totals import degree_in_people
 
 _PLAUSIBLE_R0 = (0.005, 100)
-_QUICK_R0 = 5000  # infected classes times strata, beyond which only `check` computes R0
+_LONG_STEP = 0.2
 
 
 def advise(system: System, end: float | None, notices: Notices) -> None:
@@ -28,6 +30,11 @@ def advise(system: System, end: float | None, notices: Notices) -> None:
     _on_network(system, notices)
     _on_infection(system, vector, notices)
     _on_events(system, vector, end, notices)
+    _on_divisors(system, vector, notices)
+    if model.nearness is not None and not len(model.nearness.rows):
+        notices.warn("no two patches are within the cutoff under Distances, so none has a neighbour.")
+    if model.solver in ("binomial", "discrete"):
+        _on_step_length(system, vector, notices)
     for readout in system.readouts:
         _on_stream(system, readout, notices)
 
@@ -77,11 +84,13 @@ def _on_infection(system: System, vector: Floats, notices: Notices) -> None:
         if is_infection and set(nodes_of("state", flow)) <= {state(model.compartments.index("S"))}:
             notices.warn(f"{transition.place}: people are infected even when nobody is infectious. Multiply by I / N.")
     infection = find_infection(system)
-    is_quick = len(infection.infected) * system.size <= _QUICK_R0
+    is_quick = len(infection.infected) * system.size <= DENSE_UP_TO or model.network is None
     r0 = basic_reproduction_number(system, vector, infection) if is_quick else np.nan
     if _PLAUSIBLE_R0[1] < r0 < np.inf:
         hint = "Without a network, beta * I is mass action; for a rate per contact, write beta * I / N."
         notices.warn(f"{infection.transitions[0].place}: R0 is {r0:,.0f}. {hint}")
+    if r0 == 0:
+        notices.warn(f"{infection.transitions[0].place}: R0 is 0 at t = 0, where the infection rate is 0.")
     if 0 < r0 < _PLAUSIBLE_R0[0]:
         hint = "foi() and the shorthand already divide by N: does the rate divide by it again?"
         notices.warn(f"{infection.transitions[0].place}: R0 is only {r0:.2g}. {hint}")
@@ -92,13 +101,47 @@ def _on_infection(system: System, vector: Floats, notices: Notices) -> None:
         notices.warn(f"nobody starts in {listed(infection.infected)}, and no event seeds them. Add Initial or Events.")
 
 
+def _on_step_length(system: System, vector: Floats, notices: Notices) -> None:
+    model, resolver = system.model, Resolver(system.model, system.layout)
+    counts = system.initial_counts(vector)
+    counts[: len(model.compartments)] += 1e-9  # so that an empty compartment's flows show their rates
+    for text in model.compartments:
+        rate = total(exit_rates(model, resolver, system.moving, text).values())
+        hazard = np.max(value_of(rate, system.at_start(vector, list(counts)))) * model.time_step
+        cause = f"the rate of leaving {text} times TimeStep is {hazard:.3g}"
+        if model.solver == "discrete" and hazard > 1 + 1e-9:
+            notices.warn(f"{cause}, so everyone leaves in one step, and R0 is higher than stated. Shorten TimeStep.")
+        elif model.solver == "binomial" and hazard > _LONG_STEP + 1e-9:
+            notices.warn(
+                f"{cause}, above {_LONG_STEP}, so stays there are {hazard / -np.expm1(-hazard) - 1:.0%} longer than in "
+                "the ODE. To match the ODE, shorten TimeStep."
+            )
+
+
+def _on_divisors(system: System, vector: Floats, notices: Notices) -> None:
+    """The shorthand keeps a divisor that is the population under another name."""
+    model, resolver = system.model, Resolver(system.model, system.layout)
+    people = value_of(model.population)
+    for transition in model.transitions:
+        rate = transition.rate
+        for division in nodes_of("divide", rate.args[0]) if rate.op == "multiply" and rate.args[1].op == "foi" else ():
+            divisor = resolver.static(division.args[1])
+            if not divisor.varies & Varies.DYNAMIC:
+                size = np.max(value_of(divisor, system.layout.given(vector)))
+                if size >= 20 and 0.5 * people.max() <= size <= 2 * people.sum():
+                    notices.warn(
+                        f"{transition.place}: foi() already divides by N, and this divides by "
+                        f"{written(division.args[1])} too. If that is the population, write N."
+                    )
+
+
 def _on_events(system: System, vector: Floats, end: float | None, notices: Notices) -> None:
     model, population = system.model, value_of(system.model.population)
     for event in model.events:
         if end is not None and (late := event.times > end + 1e-9).any():
             notices.warn(
                 f"{event.rows[int(np.argmax(late))]}: the event at t = {event.times[late][0]:g} is after the run ends, "
-                f"at t = {end:g}, so it and any later ones have no effect."
+                f"at t = {end:g}, so only a longer run or forecast would reach it."
             )
         size = event.counts * Resolver(model, system.layout).resolve(event.fraction)
         if event.source is not None and not size.varies & Varies.STATE:
@@ -114,7 +157,7 @@ def _on_events(system: System, vector: Floats, end: float | None, notices: Notic
 
 def _on_stream(system: System, readout: Readout, notices: Notices) -> None:
     model, stream = system.model, readout.stream
-    degree = degree_in_people(Resolver(model, system.layout).inline(stream.mean), model.population)
+    degree = degree_in_people(Resolver(model, system.layout).inline(stream.mean), model)
     if len(readout.strata) < system.size and degree not in (0, 1) and stream.likelihood != "Binomial":
         notices.warn(
             f"{stream.place}: the mean is neither a count nor a share. It is taken in each patch, then summed."

@@ -66,7 +66,9 @@ def assemble(
     operators = [read_operator(each) for each in reports]
     pairs = list(zip(reports, operators, strict=True))
     model = replace(model, start=model.start or first_period(model, pairs))
-    model = _with_timed_tables(with_coupling(model, config, patches, sources, notices), config, patches, sources)
+    model = _with_timed_tables(
+        with_coupling(model, config, patches, sources, notices), config, patches, sources, notices
+    )
     observed = [
         (part, each.table.options[key].place)
         for each, operator in pairs
@@ -93,12 +95,12 @@ def assemble(
     return model
 
 
-def _with_timed_tables(model: Model, config: Fields, patches: Patches, sources: Sources) -> Model:
+def _with_timed_tables(model: Model, config: Fields, patches: Patches, sources: Sources, notices: Notices) -> Model:
     parameters, places = dict(model.parameters), dict(model.places)
     for text, setting in config["Covariates"].entries().items() if "Covariates" in config else ():
         if setting.identifier(text) in (*parameters, *model.priors):
             setting.fail(f"{quoted(text)} is also a parameter.", "Rename one of the two.")
-        parameters[text], places[text] = read_covariate(text, setting, model, patches, sources), setting.place
+        parameters[text], places[text] = read_covariate(text, setting, model, patches, sources, notices), setting.place
     events = (
         [read_event(each, model, patches, sources) for each in config["Events"].items()] if "Events" in config else []
     )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.classic_files import read_rows, read_state
+from patchsim_bayes.inputs.options import MAX_SEED
 from patchsim_bayes.inputs.patches import Patches, patches_of
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.streams import MAX_DAYS
@@ -32,7 +33,7 @@ _NUMBERS = {
 _KEYS = (
     *("PatchFile", "NetworkFile", "NetworkType", "Model", "ParamFile", "SeedFile", "VaxFile", "VaxDelay", "StartDate"),
     *("Duration", "ScalingFactor", "OutputFile", "OutputFormat", "LogFile", "LoadState", "LoadFile", "SaveState"),
-    *("SaveFile", *_NUMBERS),
+    *("SaveFile", "RandomSeed", *_NUMBERS),
 )
 _INFECTIOUS = (
     "I * (symptomatic + (1 - symptomatic) * (1 - asymptomatic_reduction)) + E * (1 - presymptomatic_reduction)"
@@ -53,7 +54,7 @@ class ClassicOutput:
 
 
 def translate(root: Setting, folder: Path, notices: Notices) -> tuple[dict[str, Any], ClassicOutput]:
-    keys = root.fields(_KEYS, later=["RandomSeed"], required=["PatchFile", "NetworkFile", "Duration"])
+    keys = root.fields(_KEYS, required=["PatchFile", "NetworkFile", "Duration"])
     days = keys["Duration"].whole(1, MAX_DAYS)
     table = read_rows(keys["PatchFile"], folder, ["patch", "population"])
     if not len(table):
@@ -63,6 +64,11 @@ def translate(root: Setting, folder: Path, notices: Notices) -> tuple[dict[str, 
     parameters = {
         ours: keys[key].number(above=-1e-300) if key in keys else default for key, (ours, default) in _NUMBERS.items()
     }
+    rates = ["InfectionRate", "RecoveryRate"] + ["ExposureRate"] * ("ParamFile" not in keys)
+    if absent := [key for key in rates if key not in keys]:
+        notices.warn(f"{root.source} has no {listed(absent)}. As in PatchSim, a missing rate is 0.")
+    if "OutputFormat" in keys and keys["OutputFormat"].text().lower() not in ("whole", "fractional"):
+        notices.warn(f"{keys['OutputFormat'].place}: as in PatchSim, anything but Whole gives fractions.")
     config: dict[str, Any] = {
         "PatchFile": pd.DataFrame({"patch": patches.strata.patches, "population": patches.population}),
         "NetworkFile": {"file": _network(keys, folder, patches, days, force, notices)},
@@ -87,6 +93,11 @@ def translate(root: Setting, folder: Path, notices: Notices) -> tuple[dict[str, 
         "R -> S": "waning",
         "V -> S": "vaccine_waning",
     }
+    if "RandomSeed" in keys:  # each rate is that day's probability, and so is turned into the hazard that gives it
+        config |= {"Solver": "binomial", "Inference": {"seed": keys["RandomSeed"].whole(0, MAX_SEED)}}
+        config["Transitions"] = {
+            key: f"-log(1 - min({rate}, 1 - 1e-15))" for key, rate in config["Transitions"].items()
+        }
     delay = keys["VaxDelay"].whole(0, MAX_DAYS) if "VaxDelay" in keys else 0
     moves: dict[str, dict[str, Any]] = {
         "SeedFile": {"move": "S -> I"},

@@ -40,6 +40,10 @@ def read_links(setting: Setting, commuting: bool, patches: Patches, sources: Sou
         {table.column("source"): source, table.column("target"): target},
     )
     days = np.zeros(len(table))
+    if table.named("date") and not table.find("day") and table.cells[table.named("date")].nunique() > 1:
+        setting.fail(
+            f"{table.source} has several dates, but a network changes by day.", "Add a day column, counted from t = 0."
+        )
     if day := table.find("day"):
         days = table.numbers(day)
         table.refuse(

@@ -5,32 +5,63 @@ from typing import Any
 
 import numpy as np
 
+from patchsim_bayes.errors import InputError
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.streams import MAX_DAYS
+from patchsim_bayes.model.checks import check_differentiable
 from patchsim_bayes.model.expression import Floats
+from patchsim_bayes.model.system import System
 
 MAX_SEED = 2**63 - 1
-_CHOICES = {"method": ("nuts", "svi", "laplace"), "engine": ("compiled", "torch"), "sampler": ("nutpie", "pyro")}
-_RANGES = {"chains": (1, 64), "warmup": (20, 10**6), "draws": (10, 10**6), "seed": (0, MAX_SEED)}
+WITHOUT_GRADIENT = ("pmmh", "smc")
+_CHOICES = {
+    "method": ("nuts", "svi", "laplace", *WITHOUT_GRADIENT),
+    "engine": ("compiled", "torch"),
+    "sampler": ("nutpie", "pyro"),
+    "filter": ("plain", "block"),
+}
+_RANGES = {
+    "chains": (1, 64),
+    "warmup": (20, 10**6),
+    "draws": (10, 10**6),
+    "seed": (0, MAX_SEED),
+    "particles": (1, 10**8),
+}
 _DEFAULT_HORIZON = 28.0
 
 
 @dataclass(frozen=True)
 class Inference:
-    method: str = "nuts"
+    """None leaves the choice to us."""
+
+    method: str | None = None
     engine: str = "compiled"
     sampler: str = "nutpie"
     chains: int = 4
     warmup: int = 400
     draws: int = 1000
     seed: int | None = None
+    particles: int | None = None
+    filter: str | None = None
 
     def changed_by(self, setting: Setting) -> "Inference":
         changes: dict[str, Any] = {
-            key: each.choice(_CHOICES[key], later=["pmmh", "smc"]) if key in _CHOICES else each.whole(*_RANGES[key])
+            key: each.choice(_CHOICES[key]) if key in _CHOICES else each.whole(*_RANGES[key])
             for key, each in setting.fields([each.name for each in fields(self)]).items()
         }
         return replace(self, **changes)
+
+
+def check_method(system: System, options: Inference) -> None:
+    """Refuses a method or an engine that cannot fit this model."""
+    solver, method = system.model.solver, options.method
+    if solver == "gillespie" and (options.engine == "torch" or method not in (None, *WITHOUT_GRADIENT)):
+        cause = "the gillespie solver has no gradient, and runs only on the compiled engine."
+        raise InputError("Inference", cause, "Use `method: pmmh` or `smc` on that engine, or `Solver: binomial`.")
+    if method in WITHOUT_GRADIENT and options.engine == "torch":
+        raise InputError("Inference", f"{method} runs only on the compiled engine.", "Remove `engine: torch`.")
+    if method not in WITHOUT_GRADIENT and (method is not None or not system.model.stochastic):
+        check_differentiable(system)
 
 
 def read_horizon(setting: Setting | None) -> float:
@@ -43,9 +74,7 @@ def read_time_step(config: Fields) -> float:
 
 
 def read_solver(config: Fields) -> str:
-    return (
-        config["Solver"].choice(["ode", "discrete"], later=["binomial", "gillespie"]) if "Solver" in config else "ode"
-    )
+    return config["Solver"].choice(["ode", "discrete", "binomial", "gillespie"]) if "Solver" in config else "ode"
 
 
 def read_times(config: Fields) -> Floats | None:

@@ -91,7 +91,10 @@ class Project:
         return {STORED_CONFIG: write_yaml({"ModelName": self.title} | config | changes).encode(), **self.sources.files}
 
     def stored(self, inference: Inference) -> dict[str, bytes]:
-        return self.portable(Inference=asdict(inference), Forecast={"horizon": int(self.horizon)})
+        return self.portable(
+            Inference={key: value for key, value in asdict(inference).items() if value is not None},
+            Forecast={"horizon": int(self.horizon)},
+        )
 
 
 def read_project(config: Config) -> Project:

@@ -76,10 +76,8 @@ class Setting:
             self._expected(f"a whole number from {least} to {most}")
         return int(number)
 
-    def choice(self, choices: Collection[str], later: Collection[str] = ()) -> str:
+    def choice(self, choices: Collection[str]) -> str:
         word = self.text(f"one of {listed(choices)}")
-        if word.lower() in later:
-            self.fail(f"{quoted(word)} is not supported by this version yet.", f"Choose from {listed(choices)}.")
         if word.lower() not in choices:
             self.fail(f"{quoted(word)} is not a choice.", f"{nearest(word, choices)}Choose from {listed(choices)}.")
         return word.lower()

@@ -13,6 +13,7 @@ from patchsim_bayes.inputs.sources import Sources
 from patchsim_bayes.inputs.streams import MAX_DAYS
 from patchsim_bayes.inputs.table import Table
 from patchsim_bayes.inputs.transitions import read_arrow
+from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.description import Event, Model
 from patchsim_bayes.model.expression import ONE, Expr, Floats, Varies
 from patchsim_bayes.model.limits import check_memory
@@ -31,11 +32,15 @@ def _times(table: Table, start: date | None) -> tuple[str, Floats]:
     return table.column("date"), days_of(table, table.column("date")).astype(float) - start.toordinal()
 
 
-def read_covariate(text: str, setting: Setting, model: Model, patches: Patches, sources: Sources) -> Expr:
+def read_covariate(
+    text: str, setting: Setting, model: Model, patches: Patches, sources: Sources, notices: Notices
+) -> Expr:
     """Each value holds until the next one for its patch."""
     table = sources.table(setting, (*_ROLES, "value"))
     (when, times), (per, unit, keys) = _times(table, model.start), patches.locate(table)
-    table.refuse_repeats({when: times, **keys}, "Keep one row.")
+    table.refuse_repeats({when: times, **keys}, "Keep one row, or name the `patch` column.")
+    if not per and len(model.strata.patches) > 1:
+        notices.note(f"{table.source} has no patch column, so {text} is the same in every patch.")
     values = table.numbers(table.value_column(text, [when, *keys]), missing=True, negative=True)
     times, level = np.unique(times, return_inverse=True)
     check_memory(3 * len(times) * model.strata.size, f"the covariate {text}")

@@ -71,7 +71,11 @@ def _coupled(model: Model, transition: Transition, states: set[str], notices: No
     if rate is None:
         return None
     named = names_in(transition.rate)
-    twice = " PatchSim 0.1.1 counts I twice here, so its numbers differ." if "I" in named else ""
+    twice = (
+        " PatchSim 0.1.1 counts I twice here, so its numbers differ."
+        if "I" in named
+        else ' To keep it as written, use {rate: "..."}.'
+    )
     notices.note(f"{transition.label}: {quoted(written(transition.rate))} is read as {quoted(written(rate))}.{twice}")
     return replace(transition, rate=rate, per_capita=True)
 

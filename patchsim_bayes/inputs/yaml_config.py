@@ -36,11 +36,13 @@ def read_yaml(text: str, source: str) -> Setting:
 
 
 class _Dumper(yaml.SafeDumper):
-    """Leaves the quotes off text that every YAML reader would give back as the same number."""
+    """Leaves the quotes off text that every YAML reader would give back as the same number or truth."""
 
     def represent_str(self, data: str) -> yaml.ScalarNode:
         if number := re.fullmatch(r"-?(?:0|[1-9][0-9]*)(\.[0-9]+)?", data):
             return self.represent_scalar(_STANDARD + ("float" if number[1] else "int"), data)
+        if data.lower() in ("true", "false"):
+            return self.represent_scalar(_STANDARD + "bool", data)
         return super().represent_str(data)
 
 

@@ -54,7 +54,13 @@ def _requirements(system: System) -> Iterator[tuple[Expr, float, str, str, str]]
             others = listed(each for each in model.compartments if each in model.initial)
             cause = f"more people start in {others} than there are, which leaves {text} at {{value}}."
             place = model.places.get(f"Initial.{next(iter(model.initial))}", "")
-            yield count, below_zero, place, cause, "Lower the initial counts, or check the population."
+            yield (
+                count,
+                below_zero,
+                place,
+                cause,
+                "Lower the initial counts, or give them by patch, as {I: {North: 5}}.",
+            )
     if model.compartments[0] in model.initial:
         cause = "more people start in the compartments than there are: the population less their sum is {value}."
         spare, place = (
@@ -87,7 +93,7 @@ def check_differentiable(system: System) -> None:
     """Refuses a `step` whose position moves with the inputs, since the gradient would silently miss that."""
     places: dict[Any, str] = {flow: transition.place for transition, flow in system.moving.items()}
     places |= dict.fromkeys(system.change[len(system.model.compartments) :], "Continuous")
-    places |= dict.fromkeys(system.jump, "Events")
+    places |= dict.fromkeys(system.step.jump, "Events")
     state_moves = any(each.varies & Varies.INPUT for each in (*places, *system.initial))
     places |= {output: each.stream.place for each in system.readouts for output in each.outputs}
     places |= {value: prior.place for prior in system.priors.values() for value in prior.expressions}
@@ -98,7 +104,9 @@ def check_differentiable(system: System) -> None:
             if fitted or (switch.varies & Varies.STATE and state_moves):
                 jump = "a season's end that depends on" if nodes_of("floor", switch) else "step() of"
                 cause = f"{jump} {listed(map(quoted, fitted)) or 'a compartment'} has no gradient to fit by."
-                raise InputError(place, cause, "Use a smooth switch, such as logistic((t - day) / width).")
+                raise InputError(
+                    place, cause, "Use a smooth switch, such as logistic((t - day) / width), or `method: smc`."
+                )
 
 
 def impossible_row(stream: Stream, outputs: Floats, when: str) -> InputError | None:

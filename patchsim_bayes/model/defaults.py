@@ -59,6 +59,8 @@ def _beta_at_threshold(model: Model, place: str) -> Expr:
 
     slopes = np.array([per_beta(1.0, gamma) for gamma in _GAMMAS])
     others = [per_beta(beta, _GAMMAS[7]) for beta in (1e-3, 1e3)]
+    if not slopes.any():
+        raise _needs_priors(place, "this model's R0 is 0 at t = 0, so it cannot set beta.")
     if not (np.all((slopes > 0) & (slopes < np.inf)) and np.allclose(others, slopes[7], rtol=1e-6, atol=0)):
         raise _needs_priors(place, "this model's R0 is not proportional to beta, as the default priors need.")
     for terms in range(2, 10):

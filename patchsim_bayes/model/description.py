@@ -87,6 +87,10 @@ class Model:
         return all(each.source and each.target for each in moves)
 
     @property
+    def stochastic(self) -> bool:
+        return self.solver in ("binomial", "gillespie")
+
+    @property
     def variables(self) -> tuple[str, ...]:
         """The rows of the state."""
         return (*self.compartments, *self.continuous)

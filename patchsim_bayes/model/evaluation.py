@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from patchsim_bayes.model.chance import RANDOM
 from patchsim_bayes.model.coupling import Matrix
 from patchsim_bayes.model.expression import Expr, ordered
 from patchsim_bayes.model.functions import FUNCTIONS
@@ -45,7 +46,13 @@ class NumpyArrays:
 class Program:
     """Expressions put in order once, to be evaluated many times for different values of `given`."""
 
-    def __init__(self, roots: Iterable[Expr], given: Iterable[Expr], arrays: Arrays) -> None:
+    def __init__(
+        self,
+        roots: Iterable[Expr],
+        given: Iterable[Expr],
+        arrays: Arrays,
+        random: Callable[[Expr], Callable[..., Any]] | None = None,
+    ) -> None:
         self._roots = list(roots)
         self._fixed: dict[Expr, Any] = {}
         self._steps: list[tuple[Expr, Callable[..., Any]]] = []
@@ -59,6 +66,9 @@ class Program:
                 self._steps.append((current, arrays.product(current.payload)))
             elif current.op == "schedule":
                 self._steps.append((current, arrays.lookup(current.payload)))
+            elif current.op in RANDOM:
+                assert random is not None
+                self._steps.append((current, random(current)))
             elif current.op == "edges":
                 self._steps.append((current, lambda weights: weights))
             else:

@@ -100,6 +100,7 @@ FUNCTIONS: dict[str, Function] = {
         3, "numpy.where", "where", "{1} if {0} else {2}", lambda g, y, c, a, b: (ZERO, where(c, g, 0), where(c, 0, g))
     ),
     "floor": Function(1, "numpy.floor", "floor", "np.floor({0})", _no_gradient),
+    "expm1": Function(1, "numpy.expm1", "expm1", "math.expm1({0})", lambda g, y, x: (g * (y + 1),)),
     "log1p": Function(1, "numpy.log1p", "log1p", "math.log1p({0})", lambda g, y, x: (g / (1 + x),)),
     "atan": Function(1, "numpy.arctan", "atan", "math.atan({0})", lambda g, y, x: (g / (1 + x * x),)),
     "lgamma": Function(

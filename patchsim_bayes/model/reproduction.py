@@ -11,7 +11,7 @@ from patchsim_bayes.model.functions import FUNCTIONS
 from patchsim_bayes.model.infection import Infection, moves, upstream
 from patchsim_bayes.model.system import System
 
-_DENSE_UP_TO = 400  # infected compartments times strata
+DENSE_UP_TO = 400  # infected compartments times strata
 
 
 def basic_reproduction_number(system: System, vector: Floats, infection: Infection) -> float:
@@ -40,6 +40,8 @@ def _disease_free(system: System, vector: Floats, infection: Infection) -> Float
     for index, text in enumerate(names):
         if text not in infection.susceptible:
             origins = upstream(moves(system.model), {text}, infection.susceptible) & infection.susceptible
+            if not origins and text in system.model.compartments:  # such as those vaccinated before the start
+                origins = set(infection.susceptible)
             if origins:
                 counts[min(map(names.index, origins))] += counts[index]
             if origins or text in infection.infected:
@@ -70,18 +72,37 @@ def _jacobian(outputs: Sequence[Expr], leaves: Sequence[Expr], given: Mapping[Ex
 
 
 def _spectral_radius(new: Any, leaving: Any) -> float:
-    from scipy.sparse import linalg
+    from scipy.sparse import csgraph, csr_array, linalg
 
+    # One-way links between parts that do not reach each other change no eigenvalue, but make them ill-conditioned.
+    part = csgraph.connected_components((abs(new) + abs(leaving)) > 0, connection="strong")[1]
+    new, leaving = (
+        csr_array((each.data * (part[each.row] == part[each.col]), each.coords), each.shape)
+        for each in (new.tocoo(), leaving.tocoo())
+    )
     try:
         residence = linalg.splu(leaving.tocsc())
     except RuntimeError:  # singular: some of the infected never leave
         return np.inf
     size = new.shape[0]
-    if size <= _DENSE_UP_TO:
+    if size <= DENSE_UP_TO:
         return float(np.abs(np.linalg.eigvals(new @ residence.solve(np.eye(size)))).max())
-    if not new.count_nonzero():
-        return 0.0
-    generation = linalg.LinearOperator((size, size), lambda x: new @ residence.solve(x), dtype=float)
-    # The matrix is not negative, so its radius is the eigenvalue furthest to the right.
-    largest = linalg.eigs(generation, k=1, which="LR", v0=np.ones(size), ncv=60, tol=1e-9, return_eigenvectors=False)
-    return float(largest[0].real)
+    # No eigenvalue of a non-negative matrix exceeds its largest row sum.
+    low, high = 0.0, float((new @ residence.solve(np.ones(size))).max())
+    for _ in range(60):
+        if high - low <= 1e-8 * high:
+            break
+        middle = 0.5 * (low + high)
+        low, high = (low, middle) if _dies_out(leaving - new / middle) else (middle, high)
+    return high
+
+
+def _dies_out(losses: Any) -> bool:
+    """Whether the matrix is a non-singular M-matrix, which holds just if its pivots along the diagonal are positive."""
+    from scipy.sparse import linalg
+
+    try:
+        factors = linalg.splu(losses.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    return bool((factors.U.diagonal() > 0).all() and (factors.perm_r == factors.perm_c).all())

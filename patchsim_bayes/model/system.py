@@ -1,5 +1,6 @@
 """A model resolved into the equations that both engines compute."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +15,7 @@ from patchsim_bayes.model.expression import HELD_TIME, TIME, Expr, Floats, Integ
 from patchsim_bayes.model.layout import Layout
 from patchsim_bayes.model.names import Resolver, flow_leaf
 from patchsim_bayes.model.priors import Prior, quantile
-from patchsim_bayes.model.solvers import after_events, euler_step, net_change
+from patchsim_bayes.model.solvers import Step, net_change, step_of
 from patchsim_bayes.model.streams import Stream
 from patchsim_bayes.model.timeline import index_of, marks_for, marks_of_steps
 from patchsim_bayes.model.totals import reported_mean
@@ -33,6 +34,12 @@ class Readout:
     last: Integers
     at: Integers
 
+    @property
+    def held(self) -> Floats:
+        """When each report reads covariates and switches. One that closes a period must not see what starts then."""
+        closes_period = (self.first < self.last) & (self.stream.lead == 0)
+        return self.stream.times - 1e-6 * closes_period
+
 
 @dataclass(frozen=True, eq=False)
 class System:
@@ -46,7 +53,7 @@ class System:
     change: tuple[Expr, ...]  # d state / dt
     flows: tuple[Expr, ...]  # the leaves by which readouts know the flows that they need
     advance: tuple[Expr, ...]  # `change` and those flows' rates; if stepwise, the next state and the people moved
-    jump: tuple[Expr, ...]  # the state after an instant's events; empty if there are none
+    step: Step
     readouts: tuple[Readout, ...]
     marks: Floats
     jump_marks: Integers
@@ -55,6 +62,20 @@ class System:
     def stepwise(self) -> bool:
         """Whether each interval between marks is one step of a map, rather than part of an ODE."""
         return self.model.solver != "ode"
+
+    @property
+    def random(self) -> bool:
+        """Whether its steps draw random numbers, which a relaxed system's do not."""
+        return bool(self.step.start)
+
+    @property
+    def noise_shape(self) -> tuple[int, int, int]:
+        """(step, draw in the step, stratum). An engine's point is the inputs and then this noise."""
+        return len(self.marks) - 1, len(self.step.noise), self.size
+
+    @property
+    def noise_size(self) -> int:
+        return math.prod(self.noise_shape)
 
     @cached_property
     def longest_step(self) -> float:
@@ -121,19 +142,24 @@ def _window(stream: Stream, outputs: Sequence[Expr]) -> tuple[Floats, Floats, Fl
     return end - stream.period, end, stream.times if nodes_of("state", *outputs) else end
 
 
-def build_system(model: Model, times: ArrayLike = (), inputs: Mapping[str, Varies] | None = None) -> System:
-    """The inputs are the fitted names, unless others are given. The solver also stops at `times`."""
+def build_system(
+    model: Model, times: ArrayLike = (), inputs: Mapping[str, Varies] | None = None, relax: bool = False
+) -> System:
+    """The inputs are the fitted names, unless others are given. The solver also stops at `times`.
+
+    `relax` makes a stochastic model's steps smooth functions of standard normal noise.
+    """
     per = {text: prior.per for text, prior in model.priors.items()} if inputs is None else inputs
     layout = Layout(model.strata, per)
     resolver = Resolver(model, layout)
     moving = {transition: resolver.resolve(transition.flow) for transition in model.transitions}
     slopes = [resolver.resolve(each) for each in model.continuous.values()]
     change = [*net_change(model, moving), *slopes]
-    advance, moved = (change, moving) if model.solver == "ode" else euler_step(model, moving, slopes)
+    step = step_of(model, resolver, moving, slopes, relax)
 
     outputs = [(reported_mean(resolver, each), *map(resolver.resolve, each.args)) for each in model.streams]
     flows = nodes_of("flowed", *(output for each in outputs for output in each))
-    by_leaf = {flow_leaf(str(each.source), str(each.target)): flow for each, flow in moved.items()}
+    by_leaf = {flow_leaf(str(each.source), str(each.target)): flow for each, flow in step.moved.items()}
     windows = [_window(each, own) for each, own in zip(model.streams, outputs, strict=True)]
     end = max(np.max(each, initial=0) for each in [times, *windows])
     events = np.concatenate([[], *(each.times[each.times <= end + 1e-9] for each in model.events)])
@@ -164,8 +190,8 @@ def build_system(model: Model, times: ArrayLike = (), inputs: Mapping[str, Varie
         moving=moving,
         change=tuple(change),
         flows=tuple(flows),
-        advance=(*advance, *(by_leaf[leaf] for leaf in flows)),
-        jump=after_events(model, resolver),
+        advance=(*step.state, *(by_leaf[leaf] for leaf in flows)),
+        step=step,
         readouts=readouts,
         marks=marks,
         jump_marks=np.unique(index_of(marks, events)),

@@ -3,6 +3,7 @@
 import numpy as np
 
 from patchsim_bayes.model.coupling import Matrix, couple
+from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.expression import Expr, Varies, ordered
 from patchsim_bayes.model.names import Resolver, per_head
 from patchsim_bayes.model.streams import Stream
@@ -20,19 +21,22 @@ def reported_mean(resolver: Resolver, stream: Stream) -> Expr:
         return couple(gather.transposed, couple(gather, values))
 
     inlined = resolver.inline(stream.mean)
-    is_share = bool(inlined.varies & Varies.STATE) and degree_in_people(inlined, resolver.model.population) == 0
+    is_share = bool(inlined.varies & Varies.STATE) and degree_in_people(inlined, resolver.model) == 0
     if is_share or stream.likelihood == "Binomial":
         return per_head(summed(mean * resolver.stratum_total), summed(resolver.stratum_total))
     return summed(mean)
 
 
-def degree_in_people(root: Expr, population: Expr) -> float:
+def degree_in_people(root: Expr, model: Model) -> float:
     """The power of the number of people that an expression scales with, or NaN if there is none."""
     degrees: dict[Expr, float] = {}
     for current in ordered([root]):
         own = [degrees[arg] for arg in current.args]
         if not own:
-            degrees[current] = float(current is population or bool(current.varies & Varies.STATE))
+            is_continuous = current.op == "state" and current.payload >= len(model.compartments)
+            degrees[current] = float(
+                current is model.population or (bool(current.varies & Varies.STATE) and not is_continuous)
+            )
         elif current.op in ("multiply", "foi"):
             degrees[current] = sum(own) - (current.op == "foi")
         elif current.op == "divide":

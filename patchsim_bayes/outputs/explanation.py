@@ -15,7 +15,12 @@ from patchsim_bayes.model.printing import written, written_prior
 from patchsim_bayes.model.reproduction import basic_reproduction_number
 from patchsim_bayes.model.system import System, build_system
 
-_SOLVERS = {"ode": "an ODE, with its steps chosen by an error check", "discrete": "Euler steps of {:g} day(s)"}
+_SOLVERS = {
+    "ode": "an ODE, with its steps chosen by an error check",
+    "discrete": "Euler steps of {:g} day(s)",
+    "binomial": "binomial steps of {:g} day(s); the equations give their rates",
+    "gillespie": "exact events, with coupling held for {:g} day(s) at a time; the equations give their rates",
+}
 
 
 def explain(model: Model, fitted: Model, title: str, notes: list[str], warnings: list[str]) -> str:

@@ -6,8 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from patchsim_bayes.forecasting.latent import Latent
 from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.model.layout import Layout
+from patchsim_bayes.model.system import System
 
 Groups = dict[str, xr.Dataset]
 
@@ -24,6 +26,25 @@ def groups_of(layout: Layout, values: Floats, stats: Mapping[str, np.ndarray]) -
     if stats:
         groups["sample_stats"] = xr.Dataset({key: (("chain", "draw"), each) for key, each in stats.items()}, counters)
     return groups
+
+
+def latent_group(latent: Latent, system: System) -> xr.Dataset:
+    rows = [*system.model.variables, *("total {} -> {}".format(*leaf.payload) for leaf in system.flows)]
+    strata = [system.model.strata.label(each) for each in range(system.size)]
+    coords = {
+        "path": latent.draws,
+        "time": latent.times,
+        "quantity": np.array(rows, object),
+        "stratum": np.array(strata, object),
+    }
+    group = xr.Dataset({"value": (tuple(coords), latent.values)}, coords)
+    group["value"].encoding = {"zlib": True, "complevel": 1}
+    return group
+
+
+def latent_from(groups: Groups) -> Latent | None:
+    group = groups.get("latent")
+    return None if group is None else Latent(*(group[key].to_numpy() for key in ("path", "time", "value")))
 
 
 def to_netcdf(groups: Groups) -> bytes:

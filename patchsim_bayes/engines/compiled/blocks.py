@@ -40,10 +40,18 @@ class Blocks:
     def __init__(self, system: System, coordinates: Coordinates | None) -> None:
         self.system = system
         states = [state(index) for index in range(len(system.initial))]
-        dynamic = [*system.advance, *system.jump, *(output for each in system.readouts for output in each.outputs)]
+        step, is_gillespie = system.step, system.random and system.model.solver == "gillespie"
+        advance = list(step.moved.values()) if is_gillespie else system.advance
+        dynamic = [*advance, *step.jump, *step.settle, *(output for each in system.readouts for output in each.outputs)]
         self.invariants = [each for each in invariants_of(dynamic) if each.op != "edges"]
-        self.change = Block(system.advance, states, self.invariants)
-        self.jump = Block(system.jump, states, self.invariants)
+        # Within Gillespie's step, what comes from other strata is held, and so is an input to the propensities.
+        couples = {each for each in nodes_of("couple", *advance) if is_gillespie and each.varies & Varies.DYNAMIC}
+        held = [each for each in ordered(advance, stop=couples) if each in couples]
+        self.hold = Block(held, states, self.invariants) if is_gillespie else None
+        self.change = Block(advance, [*states, *step.noise, *held], self.invariants)
+        self.jump, self.start, self.settle = (
+            Block(each, states, self.invariants) for each in (step.jump, step.start, step.settle)
+        )
 
         values, op = (coordinates.values, "coordinate") if coordinates else ({}, "input")
         log_prior = coordinates.log_prior if coordinates else ZERO
@@ -61,7 +69,10 @@ class Blocks:
             Block(each.outputs, [readable[row] for row in rows], self.invariants)
             for each, rows in zip(system.readouts, self.sources, strict=True)
         ]
-        self.terms = [_terms_of(each, system.size) if len(each.stream.values) else [] for each in system.readouts]
+        self.terms = [
+            _terms_of(each, system.size) if len(each.stream.values) and not system.random else []
+            for each in system.readouts
+        ]
 
 
 def _preparation(outputs: list[Expr], op: str) -> Block:
@@ -74,6 +85,16 @@ def _preparation(outputs: list[Expr], op: str) -> Block:
 
 def _column(label: str, index: int = 0) -> Expr:
     return node("column", payload=(label, index), varies=Varies.STRATUM)
+
+
+def scoring_blocks(readout: Readout) -> tuple[Block, Block]:
+    """The two parts of a row's log-likelihood, for a particle filter. A frame is the outputs, the value, the trials."""
+    likelihood, value, trials = LIKELIHOODS[readout.stream.likelihood], _column("value"), _column("trials")
+    mean, *args = gathered = [_column("output", index) for index in range(len(readout.outputs))]
+    given, frame = [trials] if likelihood.from_column else args, [*gathered, value, trials]
+    return Block([likelihood.with_mean(value, mean, *given)], frame), Block(
+        [likelihood.without_mean(value, *given)], frame
+    )
 
 
 def _terms_of(readout: Readout, size: int) -> list[Terms]:

@@ -5,21 +5,26 @@ import math
 from numba import types
 
 from patchsim_bayes.engines.compiled.cache import callback, helper
-from patchsim_bayes.engines.compiled.pointers import Pointer, Record, at, floats, integers
+from patchsim_bayes.engines.compiled.pointers import Record, at, floats, integers
+from patchsim_bayes.engines.compiled.preparation import prepare, prepare_back
 from patchsim_bayes.engines.compiled.records import block_at, plan_at, preparation_at, readout_at, terms_at
 from patchsim_bayes.engines.compiled.runtime import add, copy, fill, run, run_back
-from patchsim_bayes.engines.compiled.stepping import SOLVED, integrate, integrate_back, judged
+from patchsim_bayes.engines.compiled.stepping import SOLVED, integrate, integrate_back
 from patchsim_bayes.engines.interface import Status
 
 _IMPOSSIBLE_START, _IMPOSSIBLE_DATA = int(Status.IMPOSSIBLE_START), int(Status.IMPOSSIBLE_DATA)
+_LOG_TAU = math.log(2 * math.pi)
 _NO_GRADIENT = int(Status.NO_GRADIENT)
 
 
 def _forward(address: int, point_address: int) -> int:
     """Leaves the log prior and log-likelihood in the plan, and returns a status."""
     plan = plan_at(address, 0)
-    if not _prepare(plan, floats(point_address)):
+    if not prepare(plan, floats(point_address)):
         return _IMPOSSIBLE_START
+    plan.noise = point_address + 8 * plan.point_size
+    for j in range(plan.intervals * plan.noise_size):
+        plan.log_prior -= 0.5 * (floats(plan.noise)[j] ** 2 + _LOG_TAU)
     status = integrate(plan)
     if status != SOLVED:
         return status
@@ -43,43 +48,15 @@ def _reverse(address: int, gradient_address: int) -> int:
         _score_back(terms_at(plan.terms, index))
     for index in range(plan.readout_count):
         _read_out_back(plan, readout_at(plan.readouts, index))
+    plan.noise_bar = gradient_address + 8 * plan.point_size
+    for j in range(plan.intervals * plan.noise_size):
+        floats(plan.noise_bar)[j] = -floats(plan.noise)[j]
     integrate_back(plan)
-    _prepare_back(plan, gradient)
+    prepare_back(plan, gradient)
     finite = True
-    for index in range(plan.point_size):
+    for index in range(plan.point_size + plan.intervals * plan.noise_size):
         finite &= abs(gradient[index]) < math.inf
     return SOLVED if finite else _NO_GRADIENT
-
-
-@helper
-def _prepare(plan: Record, point: Pointer) -> bool:
-    for index in range(plan.preparation_count):
-        preparation = preparation_at(plan.preparations, index)
-        inputs, positions = floats(preparation.inputs), integers(preparation.positions)
-        for j in range(preparation.count):
-            inputs[j] = point[positions[j]]
-        run(block_at(preparation.block, 0), 0.0, 0.0, inputs, floats(preparation.out))
-    initial = at(floats(plan.fixed), plan.initial_row * plan.size)
-    copy(floats(plan.states), initial, plan.state_size)
-    plan.log_prior = 0.0
-    for j in range(plan.size):
-        plan.log_prior += initial[plan.state_size + j]
-    return abs(plan.log_prior) < math.inf and judged(plan, initial) == SOLVED
-
-
-@helper
-def _prepare_back(plan: Record, gradient: Pointer) -> None:
-    initial_bar = at(floats(plan.fixed_bar), plan.initial_row * plan.size)
-    copy(initial_bar, floats(plan.states_bar), plan.state_size)
-    fill(at(initial_bar, plan.state_size), plan.size, 1.0)
-    fill(gradient, plan.point_size, 0.0)
-    for index in range(plan.preparation_count - 1, -1, -1):
-        preparation = preparation_at(plan.preparations, index)
-        inputs_bar, positions = floats(preparation.inputs_bar), integers(preparation.positions)
-        block = block_at(preparation.block, 0)
-        run_back(block, 0.0, 0.0, floats(preparation.inputs), floats(preparation.out_bar), inputs_bar)
-        for j in range(preparation.count):
-            gradient[positions[j]] += inputs_bar[j]
 
 
 @helper
@@ -97,7 +74,7 @@ def _read_out(plan: Record, readout: Record) -> None:
             for interval in range(window[0], window[1]):
                 add(target, at(floats(plan.flows), interval * plan.flow_size + offset - plan.state_size), n)
         t = floats(readout.times)[report]
-        run(block, t, t, frame, at(floats(readout.outputs), report * block.out_size))
+        run(block, t, floats(readout.held)[report], frame, at(floats(readout.outputs), report * block.out_size))
 
 
 @helper
@@ -107,7 +84,7 @@ def _read_out_back(plan: Record, readout: Record) -> None:
     for report in range(readout.reports):
         window, frame = at(integers(readout.windows), 3 * report), at(floats(readout.frames), report * block.frame_size)
         t, outputs_bar = floats(readout.times)[report], at(floats(readout.outputs_bar), report * block.out_size)
-        run_back(block, t, t, frame, outputs_bar, frame_bar)
+        run_back(block, t, floats(readout.held)[report], frame, outputs_bar, frame_bar)
         fill(outputs_bar, block.out_size, 0.0)
         for row in range(readout.source_count):
             bar, offset = at(frame_bar, row * n), sources[row] * n

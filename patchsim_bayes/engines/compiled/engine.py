@@ -1,5 +1,6 @@
 """The compiled engine's face."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -21,12 +22,16 @@ class CompiledEngine:
     threads = True
 
     def __init__(self, system: System, coordinates: Coordinates | None = None) -> None:
+        assert not system.random  # such a system runs in `stochastic`
         self.system = system
         self._blocks = Blocks(system, coordinates)
 
     def solve(self, points: Floats, steps: Integers | Tolerance, keep: bool = False) -> Solutions:
         system, count = self.system, len(points)
-        points = np.array(points, dtype=float, order="C").reshape(count, system.layout.size)
+        points = np.pad(
+            np.asarray(points, dtype=float), ((0, 0), (0, system.layout.size + system.noise_size - points.shape[1]))
+        )
+        points = np.ascontiguousarray(points)
         shape = (count, len(system.marks), len(system.initial), system.size)
         check_memory(np.prod(shape, dtype=float) * keep, "the trajectories")
         solutions = Solutions(
@@ -35,6 +40,7 @@ class CompiledEngine:
             log_likelihood=np.full(count, -np.inf),
             steps=np.ones((count, len(system.marks) - 1), dtype=np.intp),
             states=np.full(shape, np.nan) if keep else None,
+            flows=np.zeros((count, shape[1] - 1, len(system.flows), system.size)) if keep else None,
             outputs=tuple(
                 np.full((count, len(each.at), len(each.outputs), len(each.strata)), np.nan)
                 for each in system.readouts
@@ -56,8 +62,8 @@ class CompiledEngine:
             if solutions.states is not None:
                 space.states[:] = np.nan
             solutions.status[draw] = status = forward.ctypes(space.address, points[draw].ctypes.data)
-            if solutions.states is not None:
-                solutions.states[draw] = space.states
+            if solutions.states is not None and solutions.flows is not None:
+                solutions.states[draw], solutions.flows[draw] = space.states, space.flows
             if status in (Status.SOLVED, Status.IMPOSSIBLE_DATA):
                 solutions.log_prior[draw], solutions.steps[draw] = plan["log_prior"], space.steps
                 solutions.log_likelihood[draw] = plan["log_likelihood"] if status == Status.SOLVED else -np.inf
@@ -65,7 +71,21 @@ class CompiledEngine:
                     kept[draw] = outputs[..., readout.strata]
 
     def density(self, steps: Integers) -> Density:
-        return CompiledDensity(Workspace(self._blocks, steps, gradients=True), self.system.layout.size)
+        return CompiledDensity(
+            Workspace(self._blocks, steps, gradients=True), self.system.layout.size + self.system.noise_size
+        )
+
+    def evaluator(self, tolerance: Tolerance) -> Callable[[Floats], tuple[float, float]]:
+        """The log prior and log-likelihood under error control, for one thread."""
+        space = Workspace(self._blocks, tolerance, gradients=False)
+
+        def evaluate(point: Floats) -> tuple[float, float]:
+            point = np.ascontiguousarray(point, dtype=float)
+            if forward.ctypes(space.address, point.ctypes.data):
+                return -np.inf, -np.inf
+            return space.plan["log_prior"].item(), space.plan["log_likelihood"].item()
+
+        return evaluate
 
 
 class CompiledDensity:
@@ -76,8 +96,8 @@ class CompiledDensity:
         self._log_prior, self._log_likelihood = space.plan["log_prior"], space.plan["log_likelihood"]
 
     def __call__(self, point: Floats) -> tuple[float, Floats, Status]:
-        self._point[:] = point
+        self._point[: len(point)], self._point[len(point) :] = point, 0
         address = self.space.address
         if status := forward.ctypes(address, self._point_address) or reverse.ctypes(address, self._gradient_address):
             return -np.inf, np.zeros(len(point)), _STATUSES[status]
-        return self._log_prior.item() + self._log_likelihood.item(), self._gradient.copy(), Status.SOLVED
+        return self._log_prior.item() + self._log_likelihood.item(), self._gradient[: len(point)].copy(), Status.SOLVED

@@ -37,7 +37,7 @@ def record_type(integers: str, floats: str = "") -> np.dtype:
 
 
 # A generated function and its reverse. Its frame starts with its inputs, and has room for what it couples.
-BLOCK = record_type("forward reverse size frame_size out_size fixed fixed_bar tables")
+BLOCK = record_type("forward reverse size frame_size out_size fixed fixed_bar tables random")
 
 # Values that change at known times, as in `Schedule`. For a matrix they are its weights, and the record adds its
 # edges and the function that multiplies by it. `starts` is there if the edges are in order of row.
@@ -48,7 +48,7 @@ PREPARATION = record_type("block count positions inputs inputs_bar out out_bar")
 
 # One stream's operator. `windows` is (report, 3): the marks first, last and at. `sources` lists the frame's rows as
 # compartments, and after those as flows.
-READOUT = record_type("block reports times windows source_count sources frames frame_bar outputs outputs_bar")
+READOUT = record_type("block reports times held windows source_count sources frames frame_bar outputs outputs_bar")
 
 # A sum of log-likelihood terms. Its block gives each term, then its derivative in each value gathered from `outputs`.
 TERMS = record_type("block gathered stride positions outputs outputs_bar frame out")
@@ -61,8 +61,10 @@ PLAN = record_type(
     " tape tape_stride slopes stage_bars spare floors"
     # `jump_of` gives each mark's place among `jump_frames`, or -1.
     " jump jump_of jump_frames jump_bar"
+    # A relaxed step's noise follows the point. `moves` is Gillespie's (move, 3): source, target and flow, or -1.
+    " noise_size noise noise_bar random start settle hold move_count moves rates"
     " readout_count readouts terms_count terms",
-    "tolerance longest_step most_steps negative log_prior log_likelihood",
+    "time_step tolerance longest_step most_steps negative log_prior log_likelihood",
 )
 
 block_at, table_at, preparation_at = map(records_of, (BLOCK, TABLE, PREPARATION))

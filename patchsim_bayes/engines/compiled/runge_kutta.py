@@ -73,7 +73,7 @@ def controlled(plan: Record, start: float, end: float, h: float, budget: float, 
     count, held, y = plan.state_size, 0.5 * (start + end), floats(plan.tape)
     before = floats(plan.spare)
     coarse, trial_flows = at(before, count), at(before, 2 * count)
-    t, shortest = start, plan.longest_step
+    t, shortest, budget_before = start, plan.longest_step, budget
     while t < end and budget >= 0:
         budget -= 1
         remaining = math.ceil((end - t) / min(h, end - t, plan.longest_step) - 1e-9)
@@ -97,4 +97,5 @@ def controlled(plan: Record, start: float, end: float, h: float, budget: float, 
         else:
             copy(y, before, count)
         h = max(0.9 * just_enough, 0.2 * h, 0.5 * _SHORTEST_STEP * max(t, 1e-9))
-    return h, budget, max(math.ceil(min((end - start) / shortest - 1e-9, 1e15)), 1)
+    # One tiny step across a jump does not call for a whole interval of them.
+    return h, budget, max(math.ceil(min((end - start) / shortest - 1e-9, 20 * (budget_before - budget))), 1)

@@ -11,8 +11,8 @@ from patchsim_bayes.engines.compiled.pointers import FLOATS, Pointer, Record, at
 from patchsim_bayes.engines.compiled.records import table_at
 from patchsim_bayes.model.schedule import ROUNDING
 
-ARGUMENTS = "n, t, held, frame, out, fixed, frame_bar, fixed_bar, tables"
-_SIGNATURE = types.void(types.intp, types.float64, types.float64, *[FLOATS] * 5, types.intp)
+ARGUMENTS = "n, first, last, t, held, frame, out, fixed, frame_bar, fixed_bar, tables, random"
+_SIGNATURE = types.void(*[types.intp] * 3, *[types.float64] * 2, *[FLOATS] * 5, *[types.intp] * 2)
 
 
 def generated(function: Callable[..., None]) -> Any:
@@ -20,16 +20,25 @@ def generated(function: Callable[..., None]) -> Any:
 
 
 @helper
-def run(block: Record, t: float, held: float, frame: Pointer, out: Pointer) -> None:
+def run_on(block: Record, first: int, last: int, t: float, held: float, frame: Pointer, out: Pointer) -> None:
+    """For some strata only, which a block that couples them does not allow."""
     fixed = floats(block.fixed)
-    call(block.forward, (block.size, t, held, frame, out, fixed, frame, fixed, block.tables))
+    call(block.forward, (block.size, first, last, t, held, frame, out, fixed, frame, fixed, block.tables, block.random))
+
+
+@helper
+def run(block: Record, t: float, held: float, frame: Pointer, out: Pointer) -> None:
+    run_on(block, 0, block.size, t, held, frame, out)
 
 
 @helper
 def run_back(block: Record, t: float, held: float, frame: Pointer, out_bar: Pointer, frame_bar: Pointer) -> None:
     """Sets `frame_bar`, and adds to the block's `fixed_bar`. The frame must be as `run` left it."""
     fixed, fixed_bar = floats(block.fixed), floats(block.fixed_bar)
-    call(block.reverse, (block.size, t, held, frame, out_bar, fixed, frame_bar, fixed_bar, block.tables))
+    call(
+        block.reverse,
+        (block.size, 0, block.size, t, held, frame, out_bar, fixed, frame_bar, fixed_bar, block.tables, 0),
+    )
 
 
 @helper

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from patchsim_bayes.engines.compiled.runtime import ARGUMENTS
 from patchsim_bayes.engines.compiled.sweeps import Product, Row, Sweep
+from patchsim_bayes.model.chance import RANDOM
 from patchsim_bayes.model.expression import HELD_TIME, TIME, Expr, Varies, ordered
 from patchsim_bayes.model.functions import FUNCTIONS
 
@@ -34,7 +35,9 @@ def module_source(title: str, passes: Sequence[Sweep | Product]) -> str:
         elif each.stores:
             lines += _sweep_lines(each, f"v{number}_")
     body = "\n".join(f"    {line}" for line in lines or ["pass"])
-    special = "from patchsim_bayes.engines.compiled import special\n" if "special." in body else ""
+    special = "".join(
+        f"from patchsim_bayes.engines.compiled import {each}\n" for each in ("chance", "special") if f"{each}." in body
+    )
     return _MODULE.format(title=title, special=special, arguments=ARGUMENTS, body=body)
 
 
@@ -42,7 +45,7 @@ def _sweep_lines(sweep: Sweep, prefix: str) -> list[str]:
     """Whatever all strata share is computed before the loop."""
     names: dict[Expr, str] = {TIME: "t", HELD_TIME: "held"}
     shared: list[str] = []
-    loop = ["for i in range(n):"]
+    loop = ["for i in range(first, last):"]
     for current in ordered((store.value for store in sweep.stores), stop=sweep.loads):
         in_loop = bool(current.varies & Varies.STRATUM)
         if current in sweep.loads:
@@ -52,6 +55,8 @@ def _sweep_lines(sweep: Sweep, prefix: str) -> list[str]:
             continue
         elif current in names:
             continue
+        elif current.op in RANDOM:
+            code = f"chance.{current.op}({', '.join(['random', *(names[arg] for arg in current.args)])})"
         elif current.op == "schedule":
             table = f"{prefix}table{sweep.tables[current]}"
             shared.append(f"{table} = values_at(tables, {sweep.tables[current]}, held)")

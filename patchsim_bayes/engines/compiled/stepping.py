@@ -35,6 +35,7 @@ def integrate(plan: Record) -> int:
         start, end, flowed = marks[interval], marks[interval + 1], at(floats(plan.flows), interval * plan.flow_size)
         fill(flowed, plan.flow_size, 0.0)
         if plan.stepwise:
+            copy(at(frames, count), at(floats(plan.noise), interval * plan.noise_size), plan.noise_size)
             run(block_at(plan.change, 0), start, start, frames, floats(plan.slopes))
             frames = at(frames, plan.tape_stride)
             copy(frames, floats(plan.slopes), count)
@@ -83,6 +84,8 @@ def integrate_back(plan: Record) -> None:
                 copy(at(bar, count), flowed_bar, plan.flow_size)
                 run_back(block_at(plan.change, 0), start, start, frames, bar, floats(plan.stage_bars))
                 copy(bar, floats(plan.stage_bars), count)
+                noise_bar = at(floats(plan.noise_bar), interval * plan.noise_size)
+                add(noise_bar, at(floats(plan.stage_bars), count), plan.noise_size)
             else:
                 runge_kutta.step_back(plan, start + step * h, h, 0.5 * (start + end), frames, bar, flowed_bar)
     _arrive_back(plan, 0, bar)

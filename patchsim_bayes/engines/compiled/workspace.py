@@ -20,7 +20,7 @@ from patchsim_bayes.model.limits import check_memory
 class Workspace:
     def __init__(self, blocks: Blocks, steps: Integers | Tolerance, gradients: bool) -> None:
         self._blocks, self._gradients = blocks, gradients
-        self._memory = records.Memory()
+        self._memory, self._random = records.Memory(), np.zeros(16, dtype=np.intp)  # a cache line to itself
         system, n = blocks.system, blocks.system.size
         intervals = len(system.marks) - 1
         self.steps = (
@@ -37,7 +37,7 @@ class Workspace:
         self.outputs = [np.zeros((len(each.at), len(each.outputs), n)) for each in system.readouts]
         self._fixed, self._fixed_bar = np.zeros((2, len(blocks.prepare.outputs), n))
         self._weights, self._weights_bar = np.zeros((2, blocks.edges))
-        fields = self._preparations() | self._dynamics(frames) | self._events() | self._observation()
+        fields = self._preparations() | self._dynamics(frames) | self._events() | self._chance() | self._observation()
         if isinstance(steps, Tolerance) and not system.stepwise:
             budget = steps.most_steps_a_day * max(system.marks[-1], 10) + intervals
             fields |= {
@@ -49,13 +49,14 @@ class Workspace:
         self.plan = self._memory.records(records.PLAN, [fields])
         self.address: int = self.plan.ctypes.data
 
-    def _block(self, title: str, block: Block, size: int, fixed: Floats, reverse: bool = True) -> Any:
+    def block(self, title: str, block: Block, size: int, fixed: Floats | None = None, reverse: bool = True) -> Any:
         fields = {
             "forward": address_of(module_source(title, block.forward)),
             "size": size,
             "frame_size": block.frame_rows * size,
             "out_size": len(block.outputs) * size,
-            "fixed": fixed,
+            "fixed": self._fixed if fixed is None else fixed,
+            "random": self._random,
             "fixed_bar": self._fixed_bar,
             "tables": self._memory.records(records.TABLE, tables_of(block, self._weights, self._weights_bar)),
         }
@@ -82,7 +83,7 @@ class Workspace:
         layout = self._blocks.system.layout
         constants = np.array([np.broadcast_to(each.payload, size) for each in block.fixed], dtype=float)
         return {
-            "block": self._block(title, block, size, constants),
+            "block": self.block(title, block, size, constants),
             "count": len(block.inputs) * size,
             "positions": np.array(
                 [np.resize(layout.positions(each.payload), size) for each in block.inputs], dtype=np.intp
@@ -97,20 +98,50 @@ class Workspace:
         system, jump, n = self._blocks.system, self._blocks.jump, self._blocks.system.size
         jump_of = np.full(len(system.marks), -1, dtype=np.intp)
         jump_of[system.jump_marks] = np.arange(len(system.jump_marks))
-        if not system.jump:
+        if not system.step.jump:
             return {"jump_of": jump_of}
         return {
-            "jump": self._block("the state after events", jump, n, self._fixed),
+            "jump": self.block("the state after events", jump, n),
             "jump_of": jump_of,
             "jump_frames": np.zeros((len(system.jump_marks), jump.frame_rows, n)),
             "jump_bar": np.zeros((jump.frame_rows, n)),
         }
 
+    def _chance(self) -> Fields:
+        blocks, system, n = self._blocks, self._blocks.system, self._blocks.system.size
+        fields: Fields = {"noise_size": len(system.step.noise) * n, "random": self._random}
+        for key, title in (
+            ("start", "the initial state in whole people"),
+            ("settle", "the continuous variables' step"),
+        ):
+            if getattr(blocks, key).outputs:
+                fields[key] = self.block(title, getattr(blocks, key), n)
+        if blocks.hold is None:
+            return fields
+        rows = {text: row for row, text in enumerate(system.model.compartments)}
+        flows = {leaf.payload: row for row, leaf in enumerate(system.flows)}
+        moves = [
+            (
+                rows.get(each.source or "", -1),
+                rows.get(each.target or "", -1),
+                flows.get((each.source, each.target), -1),
+            )
+            for each in system.step.moved
+        ]
+        fields |= {"hold": self.block("what is held over a step", blocks.hold, n), "time_step": system.model.time_step}
+        return fields | {
+            "move_count": len(moves),
+            "moves": np.array(moves, dtype=np.intp),
+            "rates": np.zeros((len(moves), n)),
+        }
+
     def _dynamics(self, frames: int) -> Fields:
         system, change, n = self._blocks.system, self._blocks.change, self._blocks.system.size
-        flows = np.zeros((len(self.steps), len(system.flows), n))
+        every = (change, self._blocks.jump, self._blocks.settle, self._blocks.hold or change)
+        widest = max(each.frame_rows for each in every) if system.random else change.frame_rows
+        self.flows = flows = np.zeros((len(self.steps), len(system.flows), n))
         return {
-            "change": self._block("the state's rates of change or next values, then flows", change, n, self._fixed),
+            "change": self.block("the state's rates of change or next values, then flows", change, n),
             "size": n,
             "stepwise": system.stepwise,
             "people_size": len(system.model.compartments) * n,
@@ -123,11 +154,11 @@ class Workspace:
             "states_bar": np.zeros(self.states.shape),
             "flows": flows,
             "flows_bar": np.zeros(flows.shape),
-            "tape": np.zeros((frames, change.frame_rows, n)),
+            "tape": np.zeros((frames, widest, n)),
             "tape_stride": 4 * change.frame_rows * n if self._gradients else 0,
-            "slopes": np.zeros((4, len(change.outputs), n)),
+            "slopes": np.zeros((4, len(system.advance), n)),
             "stage_bars": np.zeros((4, change.frame_rows, n)),
-            "spare": np.zeros((2, len(change.outputs), n)),
+            "spare": np.zeros((2, len(system.advance), n)),
             "negative": -NEGLIGIBLE * system.people,
         }
 
@@ -139,9 +170,10 @@ class Workspace:
             terms += [self._terms(each, outputs, outputs_bar) for each in blocks.terms[index]]
             readouts.append(
                 {
-                    "block": self._block("a stream's mean and arguments", block, n, self._fixed),
+                    "block": self.block("a stream's mean and arguments", block, n),
                     "reports": len(outputs),
                     "times": np.array(readout.stream.times, dtype=float),
+                    "held": readout.held,
                     "windows": np.column_stack([readout.first, readout.last, readout.at]),
                     "source_count": len(blocks.sources[index]),
                     "sources": np.array(blocks.sources[index], dtype=np.intp),
@@ -161,7 +193,7 @@ class Workspace:
     def _terms(self, terms: Terms, outputs: Floats, outputs_bar: Floats) -> Fields:
         count, n = len(terms.positions), self._blocks.system.size
         return {
-            "block": self._block("log-likelihood terms and their derivatives", terms.block, count, self._fixed, False),
+            "block": self.block("log-likelihood terms and their derivatives", terms.block, count, reverse=False),
             "gathered": terms.gathered,
             "stride": n,
             "positions": terms.positions + terms.first_output * n,

@@ -27,13 +27,27 @@ class TorchEngine:
         *values, extra = self._tensors.evaluate([*roots.values(), also], self.system.layout.given(points, "coordinate"))
         return dict(zip(roots, values, strict=True)), extra.expand(*points.shape[:-1], self.system.size).sum(-1)
 
+    def _noise(self, points: torch.Tensor) -> torch.Tensor | None:
+        system, batch = self.system, points.shape[:-1]
+        if not system.step.noise:
+            return None
+        given = points[..., system.layout.size :]
+        return (
+            given.reshape(*batch, *system.noise_shape)
+            if given.shape[-1]
+            else points.new_zeros(*batch, *system.noise_shape)
+        )
+
     @torch.no_grad()
     def solve(self, points: Floats, steps: Integers | Tolerance, keep: bool = False) -> Solutions:
         system, count = self.system, len(points)
         inputs, log_prior = self._inputs(
             self._tensors.array(points), self._coordinates.log_prior if self._coordinates else ZERO
         )
-        run = simulate(system, inputs, steps)
+        noise = self._noise(self._tensors.array(points))
+        if noise is not None:
+            log_prior = log_prior - 0.5 * (noise * noise + np.log(2 * np.pi)).sum((-3, -2, -1))
+        run = simulate(system, inputs, steps, noise, (count,))
         log_likelihood = torch.zeros_like(log_prior)
         for readout in system.readouts:
             log_likelihood += (
@@ -52,6 +66,7 @@ class TorchEngine:
             log_prior=masked(log_prior, -np.inf),
             log_likelihood=masked(log_likelihood, -np.inf),
             steps=np.tile(run.steps, (count, 1)),
+            flows=run.flows.cpu().numpy() if keep else None,
             states=np.where(unreached[..., None, None], np.nan, run.states.cpu().numpy()) if keep else None,
             outputs=tuple(
                 masked(torch.stack(read_out(system, each, run), -2), np.nan, 3) for each in system.readouts if keep
@@ -72,6 +87,7 @@ class TorchEngine:
                     leaf.payload: value[strata.first_of(per[leaf.payload]) if per[leaf.payload] else 0]
                     for leaf, value in inputs.items()
                 }
+                sites |= {} if (noise := self._noise(tensor)) is None else {".noise": noise}
                 log_density = log_density + poutine.trace(poutine.condition(model, sites)).get_trace().log_prob_sum()
                 if (
                     log_density.isfinite()

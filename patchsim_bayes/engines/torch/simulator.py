@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdiffeq import odeint
 
 from patchsim_bayes.engines.interface import Status, Tolerance
+from patchsim_bayes.engines.torch.chance import Sites
 from patchsim_bayes.engines.torch.tensors import Tensors
 from patchsim_bayes.model.checks import NEGLIGIBLE
 from patchsim_bayes.model.evaluation import Program
@@ -31,18 +32,32 @@ class Run:
     inputs: Mapping[Expr, Tensor]
 
 
-def simulate(system: System, inputs: Mapping[Expr, Tensor], steps: Integers | Tolerance) -> Run:
-    """The last axis of each input is the stratum, or has length 1. The axes before it broadcast to the draws."""
+def simulate(
+    system: System,
+    inputs: Mapping[Expr, Tensor],
+    steps: Integers | Tolerance,
+    noise: Tensor | None = None,
+    batch: tuple[int, ...] = (),
+) -> Run:
+    """The last axis of each input is the stratum, or has length 1. The axes before it broadcast to the draws.
+
+    So do `batch`, and the axes of a relaxed system's `noise` before its own three.
+    """
     tensors, count = Tensors.like(inputs.values()), len(system.initial)
-    batch = torch.broadcast_shapes(*(value.shape[:-1] for value in inputs.values()))
+    batch = torch.broadcast_shapes(
+        batch, () if noise is None else noise.shape[:-3], *(value.shape[:-1] for value in inputs.values())
+    )
     inputs = {leaf: value.expand(*batch, value.shape[-1] if value.dim() else 1) for leaf, value in inputs.items()}
-    advance_at, jump_at = (_of_state(system, roots, inputs, tensors) for roots in (system.advance, system.jump))
+    sites, step = Sites(tensors, (*batch, system.size)), system.step
+    parts = (system.advance, step.jump, step.start, step.settle)
+    advance_at, jump_at, start_at, settle_at = (_of_state(system, roots, inputs, tensors, sites) for roots in parts)
     jumps = set(system.marks[system.jump_marks])
 
     def jumped(counts: Tensor, t: float) -> Tensor:
         return jump_at(t)(tensors.array(t), counts) if t in jumps else counts
 
     counts = torch.stack([each.expand(*batch, system.size) for each in tensors.evaluate(system.initial, inputs)], -2)
+    counts = start_at(0.0)(tensors.array(0.0), counts) if step.start else counts
     no_flows = counts.new_zeros(*batch, len(system.flows), system.size)
     status = (_judged(system, counts) + _judged(system, counts := jumped(counts, 0.0))).clamp(
         max=Status.IMPOSSIBLE_START
@@ -54,7 +69,13 @@ def simulate(system: System, inputs: Mapping[Expr, Tensor], steps: Integers | To
         before = torch.cat([counts, no_flows], -2)
         crossing = _Crossing(advance_at(0.5 * (start + end)), before, start, end, system.longest_step < math.inf)
         if system.stepwise:
-            after, needed = advance_at(start)(tensors.array(start), before), 1
+            t, rows = (
+                tensors.array(start),
+                [counts] if noise is None else [counts, noise[..., interval, :, :].expand(*batch, -1, -1)],
+            )
+            after, needed = advance_at(start)(t, torch.cat(rows, -2)), 1
+            if step.settle:
+                after = torch.cat([settle_at(start)(t, after), after[..., count:, :]], -2)
         elif isinstance(steps, Tolerance):
             floors = tensors.array(steps.floor * system.scales[:, None])
             fewest = max(taken[-1] // 2, math.ceil((end - start) / system.longest_step - 1e-9), 1)
@@ -84,13 +105,13 @@ def simulate(system: System, inputs: Mapping[Expr, Tensor], steps: Integers | To
 
 
 def _of_state(
-    system: System, roots: Sequence[Expr], inputs: Mapping[Expr, Tensor], tensors: Tensors
+    system: System, roots: Sequence[Expr], inputs: Mapping[Expr, Tensor], tensors: Tensors, sites: Sites
 ) -> Callable[[float], Slope]:
     """Expressions as a function from the held time, to one from the time and the state."""
     invariants = invariants_of(roots)
     fixed = dict(zip(invariants, tensors.evaluate(invariants, inputs), strict=True))
-    states = [state(index) for index in range(len(system.initial))]
-    program = Program(roots, [*fixed, *states, TIME, HELD_TIME], tensors)
+    states = [*(state(index) for index in range(len(system.initial))), *system.step.noise]
+    program = Program(roots, [*fixed, *states, TIME, HELD_TIME], tensors, sites)
 
     def slope_at(held: float) -> Slope:
         given = fixed | {HELD_TIME: tensors.array(held)}
@@ -147,7 +168,7 @@ def read_out(system: System, readout: Readout, run: Run) -> list[Tensor]:
     """A stream's mean and arguments, each (..., report, unit)."""
     tensors = Tensors(run.states.device)
     given = {leaf: value.unsqueeze(-2) for leaf, value in run.inputs.items()}
-    given |= dict.fromkeys((TIME, HELD_TIME), tensors.array(readout.stream.times[:, None]))
+    given |= {TIME: tensors.array(readout.stream.times[:, None]), HELD_TIME: tensors.array(readout.held[:, None])}
     given |= {leaf: run.states[..., readout.at, leaf.payload, :] for leaf in nodes_of("state", *readout.outputs)}
     lengths = readout.last - readout.first
     reports = np.repeat(np.arange(len(lengths)), lengths)

@@ -1,0 +1,146 @@
+"""Exact stochastic models on the compiled engine: replicates, and the particle filter."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from patchsim_bayes.engines.compiled import particles as loops
+from patchsim_bayes.engines.compiled.blocks import Blocks, scoring_blocks
+from patchsim_bayes.engines.compiled.filter_plan import plan_orders
+from patchsim_bayes.engines.compiled.records import Fields, Memory
+from patchsim_bayes.engines.compiled.workspace import Workspace
+from patchsim_bayes.model.expression import Floats, Integers, Varies
+from patchsim_bayes.model.limits import check_memory, cores
+
+_WORK_A_THREAD = 5000  # particle-steps times strata in a stage, below which a second thread only costs
+
+
+@dataclass(frozen=True)
+class Estimate:
+    log_prior: float
+    log_likelihood: float
+    effective: Floats  # (stage,), the effective number of particles at each stage reached, in the worst block
+    invalid: int = 0  # particles whose rates were negative or not finite
+
+
+class ParticleFilter:
+    """One object serves one caller at a time. Its results depend on the seed, and never on `threads`.
+
+    `by_patch` makes it a block filter. States and running flows are kept at `kept_marks`, for `path`.
+    """
+
+    def __init__(
+        self,
+        blocks: Blocks,
+        particles: int,
+        by_patch: bool = False,
+        kept_marks: Integers | None = None,
+        threads: int = 1,
+    ) -> None:
+        system, plan, self._memory = blocks.system, plan_orders(blocks), Memory()
+        self.system, self.particles, self.stage_ends = system, particles, plan.stage_ends
+        self._kept = np.zeros(0, dtype=np.intp) if kept_marks is None else kept_marks
+        self._block_of = system.model.strata.unit_of(Varies.PATCH if by_patch else Varies.NEVER)
+        count, stages, n = int(self._block_of.max()) + 1, len(plan.stage_ends), system.size
+        rows = len(system.initial) + len(system.flows)
+        check_memory(particles * n * (2 * plan.rows + len(self._kept) * rows), "the particles")
+        self.history = np.zeros((len(self._kept), particles, rows, n))
+        self._ancestors = np.zeros((stages if len(self._kept) else 1, count, particles), dtype=np.intp)
+        self._increments, self._effective = np.zeros((2, stages))
+        history_of = np.full(len(system.marks), -1, dtype=np.intp)
+        history_of[self._kept] = np.arange(len(self._kept))
+        shared: Fields = {
+            "particles": particles,
+            "width": plan.rows * n,
+            "buffers": np.zeros((2, particles, plan.rows, n)),
+        }
+        shared |= {"stages": stages, "stage_ends": plan.stage_ends, "orders": plan.orders, "order_starts": plan.starts}
+        shared |= {"blocks": count, "block_of": self._block_of, "log_weights": np.zeros((count, particles))}
+        shared |= {"ancestors": self._ancestors, "ancestor_stride": count * particles * bool(len(self._kept))}
+        shared |= {
+            "history": self.history,
+            "history_of": history_of,
+            "increments": self._increments,
+            "effective": self._effective,
+        }
+        work = particles * n * len(system.marks) // stages
+        steps = np.ones(len(system.marks) - 1, dtype=np.intp)
+        self._spaces = [
+            Workspace(blocks, steps, False) for _ in range(max(min(threads, work // _WORK_A_THREAD, particles), 1))
+        ]
+        own = [shared | {"plan": space.address, "scorers": self._scorers(blocks, space)} for space in self._spaces]
+        self._records = self._memory.records(loops.FILTER, own)
+        self._addresses = [self._records[index:].ctypes.data for index in range(len(own))]
+
+    def _scorers(self, blocks: Blocks, space: Workspace) -> np.ndarray:
+        rows: list[Fields] = []
+        for readout in blocks.system.readouts:
+            stream = readout.stream
+            order, count = np.argsort(stream.report, kind="stable"), len(stream.values)
+            data = [stream.values, np.zeros(count) if stream.trials is None else stream.trials]
+            parts = zip(("with_mean", "without_mean"), scoring_blocks(readout) if count else (), strict=False)
+            rows.append(
+                {key: space.block("a part of each row's log-likelihood", block, count) for key, block in parts}
+                | {
+                    "is_constant": not any(arg.varies & Varies.STATE for arg in readout.outputs[1:]),
+                    "starts": np.searchsorted(stream.report[order], np.arange(len(stream.times) + 1)),
+                    "strata": readout.strata[stream.unit[order]],
+                    "gathered": len(readout.outputs),
+                    "frame": np.array([*np.zeros((len(readout.outputs), count)), *(each[order] for each in data)]),
+                    "terms": np.zeros(count),
+                    "constants": np.zeros(count),
+                }
+            )
+        return self._memory.records(loops.SCORER, rows)
+
+    def _prepared(self, point: Floats, seed: int) -> bool:
+        point = np.ascontiguousarray(point, dtype=float)
+        self._records["seed"], self._records["invalid"] = seed, 0
+        return not any(loops.begin_run.ctypes(space.address, point.ctypes.data) for space in self._spaces)
+
+    def __call__(self, point: Floats, seed: int) -> Estimate:
+        if not self._prepared(point, seed):
+            return Estimate(-np.inf, -np.inf, np.zeros(0))
+        if len(self._spaces) == 1:
+            reached = loops.run_filter.ctypes(self._addresses[0], loops.propagate.address, loops.resample.address)
+        else:
+            with ThreadPoolExecutor(len(self._spaces) - 1) as pool:
+                for reached in range(1, len(self.stage_ends) + 1):
+                    self._propagate(pool, reached - 1, -1)
+                    if loops.resample.ctypes(self._addresses[0], reached - 1):
+                        break
+        log_prior, invalid = self._spaces[0].plan["log_prior"].item(), int(self._records["invalid"].sum())
+        return Estimate(log_prior, float(self._increments[:reached].sum()), self._effective[:reached].copy(), invalid)
+
+    def _propagate(self, pool: ThreadPoolExecutor, stage: int, first_mark: int) -> None:
+        ends = np.linspace(0, self.particles, len(self._spaces) + 1).astype(int).tolist()
+        own, *others = [
+            (each, stage, ends[index], ends[index + 1], first_mark) for index, each in enumerate(self._addresses)
+        ]
+        running = [pool.submit(loops.propagate.ctypes, *each) for each in others]
+        loops.propagate.ctypes(*own)
+        for each in running:
+            each.result()
+
+    def path(self, generator: np.random.Generator) -> Floats:
+        """(kept mark, row, stratum): one draw of the states and running flows, given all the data of the last run."""
+        lineage = np.full(self._ancestors.shape[1], generator.integers(self.particles))
+        stage_of, path = np.searchsorted(self.stage_ends, self._kept), np.zeros(self.history[:, 0].shape)
+        strata = np.arange(self.system.size)
+        for stage in reversed(range(len(self.stage_ends))):
+            lineage = self._ancestors[stage, np.arange(len(lineage)), lineage]
+            for place in np.flatnonzero(stage_of == stage):
+                path[place] = self.history[place, lineage[self._block_of], :, strata].T
+        return path
+
+    def replicates(self, point: Floats, seed: int, start: tuple[int, Floats] | None = None) -> Floats:
+        """(particle, kept mark, row, stratum) for a system with no data; from a mark and its state if given."""
+        if not self._prepared(point, seed):
+            return np.full(self.history.swapaxes(0, 1).shape, np.nan)
+        if start is not None:
+            for space in self._spaces:
+                space.states[0] = start[1]
+        with ThreadPoolExecutor(cores()) as pool:
+            self._propagate(pool, 0, start[0] if start else -1)
+        return self.history.swapaxes(0, 1).copy()
