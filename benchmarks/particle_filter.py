@@ -1,4 +1,7 @@
-"""Particle-steps a second, against a jitted and vmapped JAX filter of the same binomial SEIR. Needs `pip install jax`."""
+"""Particle-steps a second, against a jitted and vmapped JAX filter of the same binomial SEIR.
+
+Needs the `benchmarks` extra.
+"""
 
 import os
 import statistics

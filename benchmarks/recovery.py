@@ -53,9 +53,8 @@ def recovers(path, method=None):
 
 if __name__ == "__main__":
     logger.setLevel("ERROR")
-    print(
-        "| example | method | fitted | converged | furthest from the truth, in sd | seconds |\n|---|---|---|---|---|---|"
-    )
+    print("| example | method | fitted | converged | furthest from the truth, in sd | seconds |")
+    print("|---" * 6 + "|")
     with tempfile.TemporaryDirectory() as scratch:
         if sys.argv[1:] == ["stochastic"]:
             runs = [(CONFIGS / "binomial-seir.yaml", each) for each in ("nuts", "pmmh")]

@@ -9,6 +9,7 @@ from patchsim_bayes.engines.choice import make_engine
 from patchsim_bayes.engines.interface import ACCURATE
 from patchsim_bayes.forecasting.given_values import with_medians
 from patchsim_bayes.forecasting.latent import Latent, continued
+from patchsim_bayes.forecasting.predictive import system_ahead
 from patchsim_bayes.inputs.project import read_project
 from patchsim_bayes.model.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.system import build_system
@@ -24,7 +25,7 @@ def redraw(config, generator):
     if system.random:  # one run from the start, which is a forecast with no past
         start = Latent(np.zeros(1, dtype=int), np.zeros(1), np.zeros((1, 1, len(system.advance), system.size)))
         start.values[0, 0, : len(system.initial)] = system.initial_counts(np.zeros(0))
-        _, every = next(continued(system, start, np.zeros((1, 0)), generator))
+        _, every = next(continued(system_ahead(system.model, 0), start, np.zeros((1, 0)), generator))
     else:
         every = make_engine("compiled", system).solve(np.zeros((1, 0)), ACCURATE, keep=True).outputs
     for stream, outputs in zip(system.model.streams, every, strict=True):

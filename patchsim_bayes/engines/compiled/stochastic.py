@@ -136,6 +136,7 @@ class ParticleFilter:
 
     def replicates(self, point: Floats, seed: int, start: tuple[int, Floats] | None = None) -> Floats:
         """(particle, kept mark, row, stratum) for a system with no data; from a mark and its state if given."""
+        assert len(self.stage_ends) == 1
         if not self._prepared(point, seed):
             return np.full(self.history.swapaxes(0, 1).shape, np.nan)
         if start is not None:
