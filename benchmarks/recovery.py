@@ -57,8 +57,8 @@ if __name__ == "__main__":
     print("|---" * 6 + "|")
     with tempfile.TemporaryDirectory() as scratch:
         if sys.argv[1:] == ["stochastic"]:
-            runs = [(CONFIGS / "binomial-seir.yaml", each) for each in ("nuts", "pmmh")]
-            runs += [(CONFIGS / "sise3-gillespie.yaml", None)]
+            runs = [(CONFIGS / "sise3-gillespie.yaml", None)]
+            runs += [(CONFIGS / "binomial-seir.yaml", each) for each in ("pmmh", "nuts")]
         else:
             runs = [(CONFIGS / f"{each}.yaml", None) for each in EXAMPLES] + [(converted_classic(Path(scratch)), None)]
         failures = [path for path, method in runs if not recovers(path, method)]

@@ -19,7 +19,7 @@ class _CurrentStderr(logging.Handler):
 
 
 logger.addHandler(_CurrentStderr())
-logger.setLevel(logging.INFO)
+logger.setLevel(logger.level or logging.INFO)
 logger.propagate = False
 
 

@@ -67,7 +67,7 @@ class Result:
         """Posterior predictive quantiles over the fitted range and `horizon` days more (by default the config's)."""
         if horizon is None:
             return self._forecast.copy()
-        days, model = read_horizon(from_python({"horizon": horizon})), self._project.fitted_model
+        days, model = read_horizon(from_python({"horizon": horizon}, "the arguments")), self._project.fitted_model
         vectors = self._draws(self._system.layout).reshape(-1, self._system.layout.size)
         prediction = predict(
             model,

@@ -67,7 +67,7 @@ class Study:
         `replicates` adds a first axis of independent runs.
         """
         model, days = self._model, self._times(times)
-        counts = from_python({"replicates": replicates, "seed": seed}).fields(("replicates", "seed"))
+        counts = from_python({"replicates": replicates, "seed": seed}, "the arguments").fields(("replicates", "seed"))
         whole = {key: each.whole(key == "replicates", MAX_SEED) for key, each in counts.items()}
         own_seed = None if any(map(is_tensor, parameters.values())) else self._project.inference.seed
         values, solved = simulation.simulate(
@@ -79,7 +79,9 @@ class Study:
     def loglik(self, *, particles: int | None = None, seed: int | None = None) -> float:
         """The normalised log-likelihood at `Parameters`; for a stochastic model, a particle filter's estimate."""
         self._project.require_observations()
-        options = self._project.inference.changed_by(from_python({"particles": particles, "seed": seed}))
+        options = self._project.inference.changed_by(
+            from_python({"particles": particles, "seed": seed}, "the arguments")
+        )
         return simulation.log_likelihood(self._model, options)
 
     def pyro_model(self, device: Any = None, *, relaxed: bool = True) -> Callable[[], dict[str, Any]]:
@@ -108,7 +110,9 @@ class Study:
         """Fits and forecasts. Each argument replaces the key of that name under `Inference`."""
         changes = {"method": method, "engine": engine, "sampler": sampler, "chains": chains, "warmup": warmup}
         options = self._project.inference.changed_by(
-            from_python(changes | {"draws": draws, "seed": seed, "particles": particles, "filter": filter})
+            from_python(
+                changes | {"draws": draws, "seed": seed, "particles": particles, "filter": filter}, "the arguments"
+            )
         )
         self._project.require_observations()
         if options.seed is None:

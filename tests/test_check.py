@@ -126,6 +126,7 @@ def events(**columns):
         ),
         (sir(Solver="discrete", Parameters={"gamma": 2}), "everyone leaves in one step"),
         (sir(Solver="binomial", Parameters={"gamma": 0.5}), "27% longer than in the ODE"),
+        (regions(Solver="gillespie"), "foi() is held over each step"),
         (sir(Initial={"I": 0}), "nobody starts in I"),
         (regions(NetworkFile=rows_of(WEIGHTS * (1 - np.eye(3)))), 'no self-loop for "North"'),
         (regions(Transitions={"S -> I": {"rate": "beta * I / N"}}), "no transition uses the network"),

@@ -1,8 +1,11 @@
 import numpy as np
 import pandas as pd
+import pyro
 import pytest
 from enumeration import PEOPLE, exact, tiny, transition
 from examples import PATCHES, regions, sir, sir_by_scipy, stream
+from pyro.infer import SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoNormal
 from scipy import stats
 
 import patchsim_bayes as pb
@@ -161,6 +164,52 @@ def test_the_relaxation_agrees_with_the_exact_fit_at_large_counts(method, exactl
 def test_the_relaxation_warns_of_small_counts():
     result = pb.load(tiny(TABLE, Priors={"beta": "LogNormal(-0.2, 0.5)"})).fit("laplace", seed=1)
     assert any("too few to trust the smooth relaxation" in each for each in result.run["warnings"])
+
+
+def test_rates_that_turn_negative_in_some_particles_flag_the_fit():
+    config = sir(
+        Population=100,
+        Solver="binomial",
+        Transitions={"-> S": "b * N * (1 - N / 110)"},
+        Priors={"b": "Uniform(0.01, 0.9)"},
+        Observations=stream({"time": np.arange(1, 9), "cases": 1}, "1 + S / 1e9"),
+        Forecast={"horizon": 0},
+    )
+    assert any("max(0, ...)" in each for each in pb.load(config).fit("pmmh", seed=1).run["problems"])
+
+
+def test_data_that_only_chance_can_explain_are_fitted():
+    """The cull empties the mean path. In the chain, I is 1 or 2 after it only if 5 or 6 were left."""
+    config = sir(
+        Initial={"I": 6},
+        Solver="binomial",
+        Transitions={"S -> I": None},
+        Events=[{"move": "I ->", "file": pd.DataFrame({"day": [3], "count": 4})}],
+        Priors={"q": "Beta(3, 3)"},
+        Observations=stream({"time": [3], "cases": [1]}, "q * I"),
+    )
+    q = np.linspace(0, 1, 201)
+    weights = stats.beta(3, 3).pdf(q) * sum(
+        stats.binom(6, np.exp(-0.6)).pmf(4 + n) * stats.poisson(n * q).pmf(1) for n in (1, 2)
+    )
+    assert pb.load(config).fit(seed=1).summary().loc["q", "mean"] == pytest.approx(
+        np.average(q, weights=weights), abs=0.02
+    )
+
+
+def test_a_mistyped_count_is_flagged_rather_than_sampled_for_ever():
+    observations = stream({"time": [1, 2, 3], "cases": [5, 90, 6]}, "I", "Normal(0.5)")
+    config = sir(Solver="binomial", Priors={"beta": "Uniform(0.1, 0.5)"}, Observations=observations)
+    assert any("collapses" in each for each in pb.load(config).fit(seed=1, draws=50, warmup=50).run["problems"])
+
+
+def test_pyros_stock_guides_run_on_the_relaxed_model():
+    model = pb.load(outbreak()).pyro_model()
+    with pyro.get_param_store().scope():
+        pyro.set_rng_seed(0)
+        svi = SVI(model, AutoNormal(model), pyro.optim.Adam({"lr": 0.05}), Trace_ELBO())
+        losses = [svi.step() for _ in range(30)]
+    assert np.mean(losses[-5:]) < np.mean(losses[:5])
 
 
 def test_a_block_filter_fit_is_labelled_approximate():

@@ -27,7 +27,7 @@ def replicate(system: System, vectors: Floats, marks: Integers, count: int, gene
     )
     if faulty.any():
         cause = f"by t = {system.marks[kept[faulty.any(axis=(0, 1)).argmax()]]:g}, {_INVALID}."
-        raise InputError("Transitions", cause, "Look for a rate that turns negative or divides by 0.")
+        raise InputError("Transitions", cause, "Guard such a rate with max(0, ...).")
     return runs[:, :, place]
 
 
@@ -37,9 +37,7 @@ def filtered_log_likelihood(system: System, options: Inference, generator: np.ra
     run = ParticleFilter(Blocks(system, None), particles, by_patch, threads=cores())
     estimate = run(np.zeros(0), int(generator.integers(2**62)))
     if estimate.invalid:
-        raise InputError(
-            "Transitions", f"in some runs, {_INVALID}.", "Look for a rate that turns negative or divides by 0."
-        )
+        raise InputError("Transitions", f"in some runs, {_INVALID}.", "Guard such a rate with max(0, ...).")
     worst = int(estimate.effective.argmin())
     when, remedy = (
         system.marks[run.stage_ends[worst]],

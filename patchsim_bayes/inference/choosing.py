@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from patchsim_bayes.errors import InputError
+from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inference.draws import Setup
 from patchsim_bayes.inference.estimators import choose_filtering
 from patchsim_bayes.inputs.options import Inference
@@ -15,8 +15,8 @@ FEW_INFECTED = 20  # at a patch's peak, below which the relaxation is in doubt
 _QUICK_WORK, _FEW_PARAMETERS = 1e5, 10
 
 
-def few_counts(setup: Setup) -> str | None:
-    """Why the counts are too small for the relaxation, if they are."""
+def few_counts(setup: Setup, share: float = 0) -> str | None:
+    """Why the counts are too small for the relaxation, if they are in more than this share of the patches reached."""
     posterior = setup.posterior
     system = posterior.system
     states = posterior.engine.solve(posterior.expanded(setup.geometry.origin[None]), posterior.steps, keep=True).states
@@ -26,8 +26,12 @@ def few_counts(setup: Setup) -> str | None:
     by_patch = (
         counts[:, infected or slice(None)].sum(axis=1).reshape(len(counts), len(model.strata.patches), -1).sum(axis=2)
     )
-    peak = np.median(by_patch.max(axis=0)[by_patch.max(axis=0) > 0]) if by_patch.any() else 0
-    return None if peak >= FEW_INFECTED else f"a typical patch has only about {peak:.0f} infected at its peak"
+    peaks = by_patch.max(axis=0)
+    small = np.flatnonzero((peaks > 0) & (peaks < FEW_INFECTED))
+    if len(small) <= share * (peaks > 0).sum():
+        return None
+    inside = f" in {listed((quoted(model.strata.patches[each]) for each in small), 5)}" * (len(peaks) > 1)
+    return f"fewer than {FEW_INFECTED} are infected at the peak{inside}"
 
 
 def choose_method(system: System, setup: Setup, options: Inference, generator: np.random.Generator) -> tuple[str, str]:
@@ -39,12 +43,12 @@ def choose_method(system: System, setup: Setup, options: Inference, generator: n
     except InputError:
         if options.engine == "torch":
             raise
-        return "pmmh", "a step() of a fitted name has no gradient"
+        return "pmmh", "the model has a step() with no gradient"
     if options.engine == "torch":
         return "nuts", "the torch engine fits binomial steps through their smooth relaxation"
     if options.particles or options.filter:
         return "pmmh", "the config sets up a particle filter"
-    if reason := few_counts(setup):
+    if reason := few_counts(setup, share=0.2):
         return "pmmh", f"{reason}, too few for the smooth relaxation that NUTS needs"
     if system.layout.size <= _FEW_PARAMETERS:
         coordinates = Coordinates(system, setup.posterior.coordinates.centring)

@@ -1,9 +1,10 @@
 """The likelihood for methods that need no gradient: exact for a deterministic model, else by a particle filter."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from threading import local
+from threading import Lock, local
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,22 @@ from patchsim_bayes.engines.compiled.engine import CompiledEngine
 from patchsim_bayes.engines.compiled.stochastic import ParticleFilter
 from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.errors import InputError
-from patchsim_bayes.inference.draws import Draws
+from patchsim_bayes.inference.draws import Draws, Setup
+from patchsim_bayes.inference.geometry import Geometry
+from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inputs.options import Inference
 from patchsim_bayes.messages import logger
 from patchsim_bayes.model.coordinates import Coordinates
 from patchsim_bayes.model.expression import Floats, Integers, Varies
 from patchsim_bayes.model.limits import cores
-from patchsim_bayes.model.system import System
+from patchsim_bayes.model.system import System, build_system
 
 _TOLERANCE = Tolerance(1e-6, 1e-9, 200)
-_AIM, _COLLAPSE = 1.1, 2.5  # on the sd of the log-likelihood estimate
-_FEWEST, _MOST_WORK = 32, 4e6  # particles; and particles times steps times strata in one filter
+_AIM, _STICKY, _COLLAPSE = 1.1, 1.7, 2.5  # on the sd of the log-likelihood estimate
+_FEWEST, _MOST_WORK = 12, 1e6  # particles; and particles times steps times strata in one filter
 _TRIALS = 40
+HOPELESS, _TOKEN_WORK = 6.0, 2e4  # an sd that no chain survives, and the work then spent on showing it
+_MOST_INVALID = 0.01
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,13 @@ class Filtering:
     by_patch: bool
     sd: float
 
+    @property
+    def collapse(self) -> str:
+        noise = (
+            f"its log-likelihood has an sd of {self.sd:.1f}" if self.sd < np.inf else "it often loses every particle"
+        )
+        return f"The {'block' if self.by_patch else 'plain'} particle filter collapses: {noise}."
+
     def work(self, system: System) -> float:
         return self.particles * len(system.marks) * system.size
 
@@ -43,6 +55,7 @@ class Estimator:
     def __init__(self, coordinates: Coordinates, filtering: Filtering | None) -> None:
         self.coordinates, self.filtering = coordinates, filtering
         self._blocks, self._own = Blocks(coordinates.system, coordinates), local()
+        self._counts, self._lock = Counter[bool](), Lock()
         self._pool = ThreadPoolExecutor(cores())
 
     def each(self, work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -65,7 +78,15 @@ class Estimator:
         if self.filtering is None:
             return self._own.run(point)
         estimate = self._own.run(point, seed)
+        if estimate.log_likelihood > -np.inf:
+            with self._lock:
+                self._counts[estimate.invalid > 0] += 1
         return estimate.log_prior, estimate.log_likelihood
+
+    @property
+    def share_with_invalid_particles(self) -> float:
+        """Of the filters that gave a likelihood. Such particles are dropped, which silently changes the model."""
+        return self._counts[True] / max(self._counts.total(), 1)
 
     def many(self, points: Floats, seeds: Integers) -> Floats:
         """(2, point)"""
@@ -109,7 +130,8 @@ def choose_filtering(
     """The plain filter with enough particles for an sd near 1 at the point, or the block filter if it collapses."""
     system = coordinates.system
     check_filter(system, options)
-    most = options.particles or max(int(most_work / len(system.marks) / system.size), _FEWEST)
+    allowed = most_work * (10 if options.filter == "plain" else 1)  # asked for by name, it is worth waiting for
+    most = options.particles or max(int(allowed / len(system.marks) / system.size), _FEWEST)
 
     def tuned(by_patch: bool) -> Filtering:
         filtering = Filtering(options.particles or _FEWEST, by_patch, np.inf)
@@ -124,13 +146,33 @@ def choose_filtering(
             )
 
     filtering = tuned(options.filter == "block" and can_block(system))
-    if options.filter is None and filtering.sd > _COLLAPSE and can_block(system) and most_work == _MOST_WORK:
-        logger.warning(
-            f"the plain particle filter collapses: with {filtering.particles} particles its estimate has an sd of "
-            f"{filtering.sd:.1f}. The block filter is used instead, so the result is approximate."
-        )
-        return tuned(True)
+    if filtering.sd <= _STICKY or most_work < _MOST_WORK:
+        return filtering
+    if options.filter is None and can_block(system):
+        logger.warning(f"{filtering.collapse} The block filter is used instead, so the result is approximate.")
+        filtering = tuned(True)
+    if filtering.sd > HOPELESS and options.particles is None:
+        logger.warning(f"{filtering.collapse} `loglik` tells at which time; look for a mistyped count there.")
+        return replace(filtering, particles=max(int(_TOKEN_WORK / len(system.marks) / system.size), _FEWEST))
     return filtering
+
+
+def setup_from_priors(system: System, generator: np.random.Generator) -> Setup | None:
+    """For data that only chance can explain, on which the model without its noise cannot be fitted."""
+    coordinates, size = Coordinates(system), system.layout.size
+    points = generator.normal(size=(200, size))
+    found = (
+        Estimator(coordinates, Filtering(300, False, np.inf))
+        .many(points, generator.integers(2**62, size=200))
+        .sum(axis=0)
+    )
+    if not np.isfinite(found).any():
+        return None
+    relaxed = Coordinates(build_system(system.model, relax=True))
+    posterior = Posterior(
+        "compiled", relaxed, CompiledEngine(relaxed.system, relaxed), np.ones(len(system.marks) - 1, np.intp)
+    )
+    return Setup(posterior, Geometry.linear(points[found.argmax()], 0.1 * np.eye(size)), np.zeros((0, size)))
 
 
 def estimated_draws(
@@ -148,8 +190,13 @@ def estimated_draws(
     if filtering.sd > _COLLAPSE:
         problems = [
             *problems,
-            f"The particle filter collapses: with {filtering.particles} particles its log-likelihood has an sd of "
-            f"{filtering.sd:.1f}. Raise Inference.particles, allow the counts more noise, or use `method: nuts`.",
+            f"{filtering.collapse} Raise Inference.particles, allow the counts more noise, or use `method: nuts`.",
+        ]
+    if (share := estimator.share_with_invalid_particles) > _MOST_INVALID:
+        problems = [
+            *problems,
+            f"In {share:.0%} of the filters a rate turned negative or infinite in some runs. Dropping those biases "
+            "the posterior: guard the rate with max(0, ...).",
         ]
     record = {
         "particles": filtering.particles,

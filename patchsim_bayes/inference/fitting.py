@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from patchsim_bayes.errors import InputError
 from patchsim_bayes.inference.accuracy import SolverCheck, check_solver, with_chosen_grid
 from patchsim_bayes.inference.draws import Draws, Setup
 from patchsim_bayes.inference.geometry import straightened
@@ -28,7 +29,10 @@ def fit(system: System, options: Inference, generator: np.random.Generator, watc
     # The matrices are small, and BLAS threads would both fight the chains and make draws depend on the core count.
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
         # A stochastic model is first fitted with its noise at 0, which shows every method where to look.
-        setup = prepare(build_system(system.model, relax=True), options.engine, generator, watch)
+        try:
+            setup = prepare(build_system(system.model, relax=True), options.engine, generator, watch)
+        except InputError as error:
+            setup, options = _without_skeleton(system, options, generator, error)
         if options.method is None:
             options = replace(options, method=_chosen_method(system, setup, options, generator))
         if options.method in WITHOUT_GRADIENT:
@@ -41,6 +45,20 @@ def fit(system: System, options: Inference, generator: np.random.Generator, watc
         else:
             draws = sample_and_check(setup, options, generator, watch)
         return replace(draws, method=str(options.method))
+
+
+def _without_skeleton(
+    system: System, options: Inference, generator: np.random.Generator, error: InputError
+) -> tuple[Setup, Inference]:
+    if not system.model.stochastic or options.engine == "torch" or options.method not in (None, *WITHOUT_GRADIENT):
+        raise error
+    from patchsim_bayes.inference.estimators import setup_from_priors
+
+    if (setup := setup_from_priors(system, generator)) is None:
+        raise error
+    if options.method is None:
+        logger.info("The method is pmmh, because only chance can explain these data.")
+    return setup, replace(options, method=options.method or "pmmh")
 
 
 def _chosen_method(system: System, setup: Setup, options: Inference, generator: np.random.Generator) -> str:

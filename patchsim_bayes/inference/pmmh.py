@@ -6,7 +6,7 @@ from operator import methodcaller
 import numpy as np
 
 from patchsim_bayes.inference.draws import Draws, Setup
-from patchsim_bayes.inference.estimators import Estimator, choose_filtering, estimated_draws
+from patchsim_bayes.inference.estimators import HOPELESS, Estimator, choose_filtering, estimated_draws
 from patchsim_bayes.inference.mixing import judge_chains
 from patchsim_bayes.inference.moves import Proposal, log_independent
 from patchsim_bayes.inputs.options import Inference
@@ -75,7 +75,10 @@ def sample(system: System, setup: Setup, options: Inference, generator: np.rando
         points, seeds = points[:, thinning - 1 :: thinning], seeds[:, thinning - 1 :: thinning]
         mixing, diagnostics, problems = judge_chains(coordinates, points)
         iterations = thinning * options.draws
-        hopeless = options.chains * options.draws < 500 or (thinning >= 8 and diagnostics["max_r_hat"] > 1.5)
+        collapsed = estimator.filtering is not None and estimator.filtering.sd > HOPELESS
+        hopeless = (
+            collapsed or options.chains * options.draws < 500 or (thinning >= 8 and diagnostics["max_r_hat"] > 1.5)
+        )
         if (
             not problems
             or hopeless

@@ -94,6 +94,16 @@ def _on_infection(system: System, vector: Floats, notices: Notices) -> None:
     if 0 < r0 < _PLAUSIBLE_R0[0]:
         hint = "foi() and the shorthand already divide by N: does the rate divide by it again?"
         notices.warn(f"{infection.transitions[0].place}: R0 is only {r0:.2g}. {hint}")
+    coupled = [each for each in infection.transitions if nodes_of("couple", system.moving[each])]
+    if model.solver == "gillespie" and coupled and r0 < np.inf:
+        turnover = max(
+            (_hazard(system, vector, each) for each in model.compartments if each in infection.infected), default=0
+        )
+        if (infections := r0 * turnover) > _LONG_STEP:
+            notices.warn(
+                f"{coupled[0].place}: foi() is held over each step, within a patch too, and a case infects about "
+                f"{infections:.2g} others in one. That slows the epidemic: shorten TimeStep."
+            )
     moves: list[Event | Transition] = [*model.events, *set(model.transitions) - set(infection.transitions)]
     seeded = any(each.target in infection.infected and each.source not in infection.infected for each in moves)
     rows = [model.variables.index(text) for text in infection.infected]
@@ -101,13 +111,21 @@ def _on_infection(system: System, vector: Floats, notices: Notices) -> None:
         notices.warn(f"nobody starts in {listed(infection.infected)}, and no event seeds them. Add Initial or Events.")
 
 
-def _on_step_length(system: System, vector: Floats, notices: Notices) -> None:
+def _hazard(system: System, vector: Floats, text: str) -> float:
+    """The highest rate of leaving a compartment at the start, times the step."""
     model, resolver = system.model, Resolver(system.model, system.layout)
     counts = system.initial_counts(vector)
-    counts[: len(model.compartments)] += 1e-9  # so that an empty compartment's flows show their rates
+    counts[: len(model.compartments)] += np.minimum(
+        1e-3 * value_of(model.population), 1
+    )  # so that empty ones show their rates
+    rate = total(exit_rates(model, resolver, system.moving, text).values())
+    return float(np.max(value_of(rate, system.at_start(vector, list(counts))))) * model.time_step
+
+
+def _on_step_length(system: System, vector: Floats, notices: Notices) -> None:
+    model = system.model
     for text in model.compartments:
-        rate = total(exit_rates(model, resolver, system.moving, text).values())
-        hazard = np.max(value_of(rate, system.at_start(vector, list(counts)))) * model.time_step
+        hazard = _hazard(system, vector, text)
         cause = f"the rate of leaving {text} times TimeStep is {hazard:.3g}"
         if model.solver == "discrete" and hazard > 1 + 1e-9:
             notices.warn(f"{cause}, so everyone leaves in one step, and R0 is higher than stated. Shorten TimeStep.")

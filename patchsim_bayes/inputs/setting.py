@@ -129,7 +129,7 @@ def child_path(path: str, key: str) -> str:
     return f"{path}.{key[:80]}" if path else key[:80]
 
 
-def from_python(config: Mapping[str, Any]) -> Setting:
+def from_python(config: Mapping[str, Any], source: str = "config") -> Setting:
     """A config given as a dict, which may hold DataFrames in place of files."""
     count = 0
 
@@ -137,22 +137,22 @@ def from_python(config: Mapping[str, Any]) -> Setting:
         nonlocal count
         count += 1
         if depth > MAX_DEPTH or count > MAX_VALUES:
-            raise InputError("config", "it is nested too deeply or is too large.", "Put long lists in tables.")
+            raise InputError(source, "it is nested too deeply or is too large.", "Put long lists in tables.")
         if isinstance(value, Mapping):
             entries = {
                 str(key).strip(): convert(each, child_path(path, str(key)), depth + 1) for key, each in value.items()
             }
             if len(entries) < len(value):
-                raise InputError(f"config, {path}", "two keys are the same text.", "Keep one of the two.")
-            return Setting(entries, "config", None, path)
+                raise InputError(f"{source}, {path}", "two keys are the same text.", "Keep one of the two.")
+            return Setting(entries, source, None, path)
         if isinstance(value, list | tuple | pd.Index) or (isinstance(value, np.ndarray) and value.ndim):
-            return Setting([convert(each, path, depth + 1) for each in value], "config", None, path)
+            return Setting([convert(each, path, depth + 1) for each in value], source, None, path)
         if value is None or isinstance(value, pd.DataFrame):
-            return Setting(value, "config", None, path)
+            return Setting(value, source, None, path)
         if not isinstance(value, str | int | float | np.generic | np.ndarray | datetime.date | os.PathLike):
             raise InputError(
-                f"config, {path}", f"found a {type(value).__name__}.", "Give text, a number or a DataFrame."
+                f"{source}, {path}", f"found a {type(value).__name__}.", "Give text, a number or a DataFrame."
             )
-        return Setting(str(value), "config", None, path)
+        return Setting(str(value), source, None, path)
 
     return convert(config, "", 0)

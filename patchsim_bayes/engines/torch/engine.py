@@ -87,7 +87,7 @@ class TorchEngine:
                     leaf.payload: value[strata.first_of(per[leaf.payload]) if per[leaf.payload] else 0]
                     for leaf, value in inputs.items()
                 }
-                sites |= {} if (noise := self._noise(tensor)) is None else {".noise": noise}
+                sites |= {} if (noise := self._noise(tensor)) is None else {"process noise": noise}
                 log_density = log_density + poutine.trace(poutine.condition(model, sites)).get_trace().log_prob_sum()
                 if (
                     log_density.isfinite()

@@ -21,8 +21,8 @@ class PyroModel:
     """Takes no arguments, and returns each stream's means, in the order of its observed values.
 
     Fitted and derived parameters and streams are sites under their own names. Every plate is at dim -1: `patch`,
-    `group` or `patch.group` for parameters, and `<stream>.row` for observations. The site `.solved` is a factor that
-    rejects a draw whose ODE has no valid solution. A relaxed binomial model's standard normals are the site `.noise`.
+    `group` or `patch.group` for parameters, and `<stream>.row` for observations. The site `valid solution` is a factor
+    that rejects a failed solve. A relaxed binomial model's standard normals are the site `process noise`.
     """
 
     def __init__(self, system: System, steps: Integers | Tolerance, device: Any = None) -> None:
@@ -53,11 +53,13 @@ class PyroModel:
 
         noise = None
         if system.step.noise:
-            noise = pyro.sample(".noise", dist.Normal(tensors.array(0.0), 1.0).expand(system.noise_shape).to_event(3))
+            noise = pyro.sample(
+                "process noise", dist.Normal(tensors.array(0.0), 1.0).expand(system.noise_shape).to_event(3)
+            )
             noise = noise.squeeze(-4) if noise.dim() > 3 else noise
         run = simulate(system, given, self._steps, noise)
         rejection = tensors.array(0.0).masked_fill(run.status != 0, -torch.inf)
-        pyro.factor(".solved", rejection.unsqueeze(-1) if rejection.dim() else rejection)
+        pyro.factor("valid solution", rejection.unsqueeze(-1) if rejection.dim() else rejection)
         means = {}
         for readout in system.readouts:
             distribution, text = observed(system, readout, run), readout.stream.name
