@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from examples import NETWORK, PATCHES, WEIGHTS, regions, sir, sir_by_scipy, stream
+from examples import NETWORK, PATCHES, ROOT, WEIGHTS, regions, sir, sir_by_scipy, stream
 from scipy import stats
 
 import patchsim_bayes as pb
@@ -46,6 +46,14 @@ def test_a_moved_result_opens_whole_and_forecasts(result, saved, tmp_path):
     pd.testing.assert_frame_equal(opened.forecast(), result.forecast(), check_exact=True)
     pd.testing.assert_frame_equal(opened.forecast(horizon=10), result.forecast())
     assert opened.forecast(horizon=70)["date"].max() == pd.Timestamp("2024-04-07")
+
+
+@pytest.mark.parametrize("folder", sorted((ROOT / "tests" / "stored").iterdir()), ids=lambda path: path.name)
+def test_a_result_of_each_released_format_opens_and_forecasts(folder, tmp_path):
+    opened = pb.open_result(shutil.copytree(folder, tmp_path / "old"))
+    assert opened.posterior["beta"].mean() == pytest.approx(opened.summary().loc["beta", "mean"])
+    assert opened.summary().loc["beta", "mean"] == pytest.approx(1.735, abs=0.03)
+    assert opened.forecast(horizon=10)["date"].max() == pd.Timestamp("1978-02-14")
 
 
 def test_the_stored_config_gives_the_same_draws(result, saved):
