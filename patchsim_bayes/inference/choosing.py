@@ -4,7 +4,7 @@ import numpy as np
 
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inference.draws import Setup
-from patchsim_bayes.inference.estimators import choose_filtering
+from patchsim_bayes.inference.estimators import QUICK_WORK, choose_filtering
 from patchsim_bayes.inputs.options import Inference
 from patchsim_bayes.model.checks import check_differentiable
 from patchsim_bayes.model.coordinates import Coordinates
@@ -12,7 +12,7 @@ from patchsim_bayes.model.infection import find_infection
 from patchsim_bayes.model.system import System
 
 FEW_INFECTED = 20  # at a patch's peak, below which the relaxation is in doubt
-_QUICK_WORK, _FEW_PARAMETERS = 1e5, 10
+_FEW_PARAMETERS = 10
 
 
 def few_counts(setup: Setup, share: float = 0) -> str | None:
@@ -52,6 +52,6 @@ def choose_method(system: System, setup: Setup, options: Inference, generator: n
         return "pmmh", f"{reason}, too few for the smooth relaxation that NUTS needs"
     if system.layout.size <= _FEW_PARAMETERS:
         coordinates = Coordinates(system, setup.posterior.coordinates.centring)
-        if choose_filtering(coordinates, setup.geometry.origin, options, generator, _QUICK_WORK).sd <= 1.3:
+        if choose_filtering(coordinates, setup.geometry.origin, options, generator, QUICK_WORK).sd <= 1.3:
             return "pmmh", "the model is small enough for a particle filter to fit it exactly"
     return "nuts", "the counts are large enough for the smooth relaxation, and a particle filter would be slow"

@@ -26,7 +26,8 @@ from patchsim_bayes.model.system import System, build_system
 
 _TOLERANCE = Tolerance(1e-6, 1e-9, 200)
 _AIM, _STICKY, _COLLAPSE = 1.1, 1.7, 2.5  # on the sd of the log-likelihood estimate
-_FEWEST, _MOST_WORK = 12, 1e6  # particles; and particles times steps times strata in one filter
+_FEWEST = 12  # particles
+QUICK_WORK, MOST_WORK = 1e5, 1e6  # particles times steps times strata, in one filter
 _TRIALS = 40
 HOPELESS, _TOKEN_WORK = 6.0, 2e4  # an sd that no chain survives, and the work then spent on showing it
 _MOST_INVALID = 0.01
@@ -125,7 +126,7 @@ def choose_filtering(
     point: Floats,
     options: Inference,
     generator: np.random.Generator,
-    most_work: float = _MOST_WORK,
+    most_work: float = MOST_WORK,
 ) -> Filtering:
     """The plain filter with enough particles for an sd near 1 at the point, or the block filter if it collapses."""
     system = coordinates.system
@@ -146,7 +147,7 @@ def choose_filtering(
             )
 
     filtering = tuned(options.filter == "block" and can_block(system))
-    if filtering.sd <= _STICKY or most_work < _MOST_WORK:
+    if filtering.sd <= _STICKY or most_work < MOST_WORK:
         return filtering
     if options.filter is None and can_block(system):
         logger.warning(f"{filtering.collapse} The block filter is used instead, so the result is approximate.")

@@ -6,7 +6,15 @@ from operator import methodcaller
 import numpy as np
 
 from patchsim_bayes.inference.draws import Draws, Setup
-from patchsim_bayes.inference.estimators import HOPELESS, Estimator, choose_filtering, estimated_draws
+from patchsim_bayes.inference.estimators import (
+    HOPELESS,
+    MOST_WORK,
+    QUICK_WORK,
+    Estimator,
+    can_block,
+    choose_filtering,
+    estimated_draws,
+)
 from patchsim_bayes.inference.mixing import judge_chains
 from patchsim_bayes.inference.moves import Proposal, log_independent
 from patchsim_bayes.inputs.options import Inference
@@ -17,7 +25,7 @@ from patchsim_bayes.model.system import System
 
 _ROUNDS = 4  # of warm-up, after each of which the proposal is fitted anew
 _BATCH = 50  # iterations between looks at the progress bar and at Ctrl-C
-_MOST_THINNING, _MOST_WORK = 64, 3e10  # the second in particle-steps times strata, which is about half an hour
+_MOST_THINNING, _BUDGET = 64, 3e10  # the second in particle-steps times strata, which is about half an hour
 
 
 @dataclass
@@ -49,12 +57,13 @@ def sample(system: System, setup: Setup, options: Inference, generator: np.rando
     starts = [*setup.rivals, *geometry.points(0.5 * generator.normal(size=(options.chains, size)))][: options.chains]
     chains = [_Chain(start, own) for start, own in zip(starts, generator.spawn(options.chains), strict=True)]
     proposal, centre = Proposal(geometry, independent_share=0.2), geometry.origin
+    # Early rounds only have to find the posterior, and far from it an exact filter would need many more particles.
+    rough = replace(options, filter="block" if can_block(system) else None)
     for round_ in range(_ROUNDS):
-        if round_ in (0, _ROUNDS - 1):
-            estimator = Estimator(
-                coordinates,
-                choose_filtering(coordinates, centre, options, generator) if system.model.stochastic else None,
-            )
+        if round_ == 0:
+            estimator = _estimator(coordinates, centre, rough, generator, QUICK_WORK)
+        elif round_ == _ROUNDS - 1:
+            estimator = _estimator(coordinates, centre, options, generator, MOST_WORK)
         for chain in chains:  # an estimate from other particles, or a lucky one, must not hold the chain
             chain.log_density = -np.inf
             chain.advance(estimator, replace(proposal, independent_share=0, scale=0), 1)
@@ -79,18 +88,22 @@ def sample(system: System, setup: Setup, options: Inference, generator: np.rando
         hopeless = (
             collapsed or options.chains * options.draws < 500 or (thinning >= 8 and diagnostics["max_r_hat"] > 1.5)
         )
-        if (
-            not problems
-            or hopeless
-            or thinning == _MOST_THINNING
-            or 2 * iterations * options.chains * work > _MOST_WORK
-        ):
+        if not problems or hopeless or thinning == _MOST_THINNING or 2 * iterations * options.chains * work > _BUDGET:
             break
         more = thinning if thinning < 4 else min(thinning // 2, _MOST_THINNING - thinning)
         parts.append(_run(chains, estimator, proposal, more * options.draws, "sampling longer"))
         thinning += more
     diagnostics |= {"acceptance": float(accepted.mean()), "thinning": thinning}
     return estimated_draws(estimator, points, seeds, diagnostics, problems, mixing)
+
+
+def _estimator(
+    coordinates: Coordinates, centre: Floats, options: Inference, generator: np.random.Generator, most_work: float
+) -> Estimator:
+    is_random = coordinates.system.model.stochastic
+    return Estimator(
+        coordinates, choose_filtering(coordinates, centre, options, generator, most_work) if is_random else None
+    )
 
 
 def _run(chains: list[_Chain], estimator: Estimator, proposal: Proposal, count: int, label: str) -> tuple[Floats, ...]:
