@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
+from patchsim_bayes.forecasting.course import QUANTITIES, course_of
+from patchsim_bayes.forecasting.paths import Fitted
 from patchsim_bayes.forecasting.predictive import predict
 from patchsim_bayes.inputs.options import read_horizon
 from patchsim_bayes.inputs.project import Project, restore_project
@@ -20,19 +22,15 @@ from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.model.layout import Layout
 from patchsim_bayes.model.system import System, build_system
-from patchsim_bayes.outputs import fit_plot, netcdf, parameter_plots, tables
+from patchsim_bayes.outputs import course_plot, fit_plot, netcdf, parameter_plots, tables
 from patchsim_bayes.outputs.figures import png
-from patchsim_bayes.outputs.folder import INPUTS, TABLES, read_result, write_result
+from patchsim_bayes.outputs.folder import COURSE, COURSE_PLOTS, INPUTS, NOWCAST, TABLES, read_result, write_result
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
 _MOST_FIT_PAGES = 5
-
-
-def forecast_generator(seed: int) -> np.random.Generator:
-    return np.random.default_rng([seed, 1])
 
 
 class Result:
@@ -43,11 +41,12 @@ class Result:
         run: dict[str, Any],
         groups: netcdf.Groups,
         summary: pd.DataFrame,
-        forecast: pd.DataFrame,
+        predictions: Mapping[str, pd.DataFrame],
         inputs: Mapping[str, bytes],
     ) -> None:
         self.run = run
-        self._groups, self._summary, self._forecast, self._inputs = groups, summary, forecast, inputs
+        self._groups, self._summary, self._predictions, self._inputs = groups, summary, dict(predictions), inputs
+        self._forecast = predictions["forecast.csv"]
 
     @property
     def converged(self) -> bool:
@@ -67,21 +66,38 @@ class Result:
         """Posterior predictive quantiles over the fitted range and `horizon` days more (by default the config's)."""
         if horizon is None:
             return self._forecast.copy()
-        days, model = read_horizon(from_python({"horizon": horizon}, "the arguments")), self._project.fitted_model
-        vectors = self._draws(self._system.layout).reshape(-1, self._system.layout.size)
-        prediction = predict(
-            model,
-            vectors,
-            netcdf.latent_from(self._groups),
-            days,
-            self._project.inference.engine,
-            forecast_generator(self.run["seed"]),
-        )
-        if not prediction.quantiles:
+        prediction = predict(self._fitted, read_horizon(from_python({"horizon": horizon}, "the arguments")))
+        if not prediction.forecasts:
             raise InputError("forecast", prediction.complaint)
         if prediction.failed:
             logger.warning(prediction.complaint)
-        return tables.forecast_table(model, prediction)
+        return tables.forecast_table(self._fitted.model, prediction.forecasts)
+
+    def nowcast(self) -> pd.DataFrame:
+        """Quantiles of the final values of the periods that `completeness` says are not yet fully reported."""
+        if NOWCAST not in self._predictions:
+            raise InputError("nowcast", "no stream has `completeness`.", "Add it under Observations, and fit again.")
+        return self._predictions[NOWCAST].copy()
+
+    def epidemic(self) -> pd.DataFrame:
+        """The effective reproduction number, new infections and the attack rate, by patch and time."""
+        if COURSE not in self._predictions:
+            if (course := course_of(self._fitted, self._project.horizon)) is None:
+                remedy = "If `check` finds a transition that is an infection, fit again."
+                raise InputError("epidemic", "this result holds no infections.", remedy)
+            self._predictions[COURSE] = tables.course_table(self._fitted.model, course)
+        return self._predictions[COURSE].copy()
+
+    def plot_epidemic(self, quantity: str = "Rt", patches: Iterable[str] | None = None) -> Figure:
+        """One quantity of `epidemic()`: for these patches, or else for the total and those with the most infections."""
+        table, (quantity,) = self.epidemic(), _known("quantity", quantity, list(QUANTITIES))
+        sizes = table[table["quantity"] == "infections"].groupby("patch", sort=False)["q50"].sum()
+        largest = sizes.index[sizes.index.isin(sizes.nlargest(fit_plot.PANELS_A_PAGE).index)]
+        wanted = [largest[-1], *largest[:-1]] if patches is None else _known("patch", patches, list(sizes.index))
+        model = self._project.fitted_model
+        last = max(each.times[-1] for each in model.streams)
+        last = pd.Timestamp(model.start) + pd.Timedelta(days=last) if "date" in table else last
+        return course_plot.plot_course(table, quantity, wanted, last, self._title(course_plot.TITLES[quantity]))
 
     def plot_fit(self, patches: Iterable[str] | None = None) -> Figure:
         """Fit and forecast bands over the data: for these patches, or else for the 24 series with the most cases."""
@@ -115,18 +131,19 @@ class Result:
         watch = Stopwatch()
         with watch.timing("tables"):
             files = {INPUTS + name: raw for name, raw in self._inputs.items()}
-            raws = (
-                netcdf.to_netcdf(self._groups),
-                tables.to_csv(self._summary.reset_index()),
-                tables.to_csv(self._forecast),
-            )
-            files |= dict(zip(TABLES, raws, strict=True))
+            files["posterior.nc"] = netcdf.to_netcdf(self._groups)
+            files |= {
+                name: tables.to_csv(each)
+                for name, each in ({"summary.csv": self._summary.reset_index()} | self._predictions).items()
+            }
         with watch.timing("plots"):
             series, page = self._series(_MOST_FIT_PAGES * fit_plot.PANELS_A_PAGE), fit_plot.PANELS_A_PAGE
             for number, first in enumerate(range(0, len(series), page), start=1):
                 files[f"fit-{number}.png" if first else "fit.png"] = png(self._plot_fit(series[first : first + page]))
             plots = {"priors.png": self.plot_priors, "pairs.png": self.plot_pairs, "traces.png": self.plot_traces}
             files |= {name: png(plot()) for name, plot in plots.items()}
+            if COURSE in self._predictions:
+                files |= {name: png(self.plot_epidemic(quantity)) for quantity, name in COURSE_PLOTS.items()}
         write_result(Path(folder), self.run | {"timings": self.run["timings"] | watch.seconds}, files)
 
     def __repr__(self) -> str:
@@ -143,7 +160,15 @@ class Result:
 
     @cached_property
     def _observed(self) -> pd.DataFrame:
-        return tables.observation_table(self._project.patches.strata, self._project.reports)
+        return tables.observation_table(self._project.reports)
+
+    @cached_property
+    def _fitted(self) -> Fitted:
+        system = self._system
+        vectors = system.unnamed(self._draws(system.layout).reshape(-1, system.layout.size))
+        return Fitted(
+            system.model, vectors, netcdf.latent_from(self._groups), self._project.inference.engine, self.run["seed"]
+        )
 
     def _draws(self, layout: Layout) -> Floats:
         values = {text: self.posterior[text].to_numpy() for text in layout.per}
@@ -153,7 +178,9 @@ class Result:
         return fit_plot.all_series(self._forecast, self._observed, most)
 
     def _plot_fit(self, series: list[fit_plot.Series]) -> Figure:
-        return fit_plot.plot_fit(self._forecast, self._observed, series, self._title("fit and forecast"))
+        return fit_plot.plot_fit(
+            self._forecast, self._predictions.get(NOWCAST), self._observed, series, self._title("fit and forecast")
+        )
 
     def _chosen(self, parameters: Iterable[str] | None, most: int) -> dict[str, Floats]:
         layout = self._system.named_layout
@@ -182,7 +209,11 @@ def _known(kind: str, wanted: Iterable[str], known: list[str]) -> list[str]:
 def open_result(folder: str | PathLike[str]) -> Result:
     """Opens what `fit` or `Result.save` wrote, wherever it has been moved to."""
     run, files = read_result(Path(folder))
-    needed = [*TABLES, INPUTS + "config.yaml", *(name for name in run["files"] if name.startswith(INPUTS))]
+    needed = [
+        *TABLES,
+        INPUTS + "config.yaml",
+        *(name for name in run["files"] if name.startswith(INPUTS) or name in (NOWCAST, COURSE)),
+    ]
     if damaged := [name for name in dict.fromkeys(needed) if name not in files]:
         cause = f"{listed(damaged)} is missing, or has changed since the fit."
         raise InputError(str(folder), cause, "Restore it, or fit again from inputs/config.yaml.")
@@ -190,6 +221,6 @@ def open_result(folder: str | PathLike[str]) -> Result:
         {key: value for key, value in run.items() if key != "files"},
         netcdf.from_netcdf(files["posterior.nc"]),
         tables.from_csv(files["summary.csv"]).set_index("parameter"),
-        tables.from_csv(files["forecast.csv"]),
+        {name: tables.from_csv(files[name]) for name in ("forecast.csv", NOWCAST, COURSE) if name in files},
         {name.removeprefix(INPUTS): raw for name, raw in files.items() if name.startswith(INPUTS)},
     )

@@ -14,19 +14,22 @@ from numpy.typing import ArrayLike
 from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.forecasting import simulation
+from patchsim_bayes.forecasting.course import course_of, course_times, tracking_infections
 from patchsim_bayes.forecasting.given_values import is_tensor
 from patchsim_bayes.forecasting.latent import latent_of
-from patchsim_bayes.forecasting.predictive import predict, system_ahead
+from patchsim_bayes.forecasting.paths import Fitted
+from patchsim_bayes.forecasting.predictive import predict
 from patchsim_bayes.inputs.options import MAX_SEED, Inference, check_method
 from patchsim_bayes.inputs.project import Config, Project, read_project
 from patchsim_bayes.inputs.setting import from_python
-from patchsim_bayes.inputs.streams import MAX_DAYS
 from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.model.checks import check_values
 from patchsim_bayes.model.expression import Floats
+from patchsim_bayes.model.limits import MAX_DAYS
 from patchsim_bayes.model.printing import written, written_prior
 from patchsim_bayes.model.system import System, build_system
 from patchsim_bayes.outputs import tables
+from patchsim_bayes.outputs.folder import COURSE, NOWCAST
 from patchsim_bayes.outputs.trajectory import Trajectory
 
 if TYPE_CHECKING:
@@ -51,7 +54,7 @@ class Study:
     def data(self) -> pd.DataFrame:
         """The observations as read, without missing values."""
         self._project.require_observations()
-        return tables.observation_table(self._model.strata, self._project.reports)
+        return tables.observation_table(self._project.reports)
 
     def simulate(
         self,
@@ -130,8 +133,9 @@ class Study:
             from patchsim_bayes.inference.fitting import fit
             from patchsim_bayes.outputs.netcdf import groups_of, latent_group
             from patchsim_bayes.outputs.record import run_record
-            from patchsim_bayes.result import Result, forecast_generator
+            from patchsim_bayes.result import Result
         assert options.seed is not None
+        system = build_system(tracking_infections(model)) if model.stochastic else system
         draws = fit(system, options, np.random.default_rng(options.seed), watch)
         layout, named = system.named(values := draws.values)
         vectors, problems = values.reshape(-1, system.layout.size), list(draws.problems)
@@ -141,26 +145,28 @@ class Study:
             logger.warning(warning)
         with watch.timing("forecast"):
             if draws.paths is not None:
-                ahead = system_ahead(model, max(each.period for each in model.streams) + 1)
-                latent = latent_of(draws.paths, len(vectors), system, ahead)
+                latent = latent_of(draws.paths, len(vectors), system, course_times(model, 0))
                 groups["latent"] = latent_group(latent, system)
-            prediction = predict(
-                model, vectors, latent, project.horizon, options.engine, forecast_generator(options.seed)
-            )
+            fitted = Fitted(model, vectors, latent, options.engine, options.seed)
+            prediction = predict(fitted, project.horizon)
             if prediction.failed > _MAX_FAILED_FORECASTS * prediction.draws:
                 problems.append(prediction.complaint)
             elif prediction.failed:
                 project.notices.warn(prediction.complaint)
                 logger.warning(prediction.complaint)
-            if not prediction.quantiles:  # the fit is still worth keeping
-                prediction = predict(model, vectors, latent, 0, options.engine, forecast_generator(options.seed))
+            horizon = project.horizon if prediction.forecasts else 0  # the fit is still worth keeping
+            prediction = prediction if prediction.forecasts else predict(fitted, 0)
+            found = {"forecast.csv": tables.forecast_table(model, prediction.forecasts)}
+            found |= {NOWCAST: tables.forecast_table(model, prediction.nowcasts)} if prediction.nowcasts else {}
+        with watch.timing("course"):
+            found |= {COURSE: tables.course_table(model, course)} if (course := course_of(fitted, horizon)) else {}
         for problem in problems:
             logger.warning(problem)
         return Result(
             run_record(project, options, draws, problems, watch.seconds),
             groups,
             tables.summary_table(layout.labels(), named.reshape(-1, layout.size), draws.mixing),
-            tables.forecast_table(model, prediction),
+            found,
             project.stored(options),
         )
 
@@ -188,5 +194,5 @@ class Study:
             return project.times
         if not self._model.streams:
             project.root.fail("nothing says how long to simulate.", "Add `TMax: 101` for days 0 to 100.")
-        end = max(each.times[-1] + each.lead for each in self._model.streams) + project.horizon
+        end = max(each.ends[-1] for each in self._model.streams) + project.horizon
         return np.round(np.arange(0, end + 1e-9, project.time_step), 9)

@@ -33,7 +33,7 @@ def read(folder, raw, entry="cases.csv"):
     (folder / "cases.csv").write_bytes(raw)
     (folder / "config.yaml").write_text(f"patchfile: patches.csv\nOBSERVATIONS: {entry}\n", encoding="utf-8-sig")
     project = read_project(folder / "config.yaml")
-    table = observation_table(project.patches.strata, project.reports)
+    table = observation_table(project.reports)
     return list(zip(table.patch, pd.DatetimeIndex(table.date).day, table.value, strict=True))
 
 

@@ -89,7 +89,7 @@ def data(options: Namespace) -> None:
     project = read_project(options.config)
     project.require_observations()
     project.notices.announce()
-    sys.stdout.buffer.write(to_csv(observation_table(project.patches.strata, project.reports)))
+    sys.stdout.buffer.write(to_csv(observation_table(project.reports)))
 
 
 def loglik(options: Namespace) -> None:

@@ -47,6 +47,12 @@ class Solutions:
     def log_density(self) -> Floats:
         return np.where(self.status == Status.SOLVED, self.log_prior + self.log_likelihood, -np.inf)
 
+    def paths(self, marks: Integers) -> Floats:
+        """(draw, mark, row, stratum): the variables, then the running totals of the flows."""
+        assert self.states is not None and self.flows is not None
+        totals = np.cumsum(np.pad(self.flows, ((0, 0), (1, 0), (0, 0), (0, 0))), axis=1)
+        return np.concatenate([self.states[:, marks], totals[:, marks]], axis=2)
+
 
 class Density(Protocol):
     """The log density and its gradient on a fixed step grid. One object serves one thread."""

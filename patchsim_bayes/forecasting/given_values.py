@@ -12,9 +12,8 @@ from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.messages import logger
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.expression import Expr, Varies, constant, name
-from patchsim_bayes.model.layout import Layout
 from patchsim_bayes.model.names import Resolver
-from patchsim_bayes.model.system import build_system
+from patchsim_bayes.model.system import build_system, layout_of
 
 Shaped = tuple[Any, Varies]  # with a last axis that is the stratum, or has length 1
 
@@ -43,6 +42,8 @@ def with_given(model: Model, values: Mapping[str, Any]) -> tuple[Model, dict[str
 def with_medians(model: Model, values: Mapping[str, Expr]) -> Model:
     """The model with these values, and with its prior median for each name that is left without one."""
     parameters = {**model.parameters, **values}
+    if walks := [text for text, prior in model.priors.items() if prior.every and text not in values]:
+        logger.info(f"Outside a fit a walk takes no steps, so {listed(walks)} holds still.")
     priors = {text: each for text, each in model.priors.items() if text not in parameters}
     model = replace(model, parameters=parameters, priors=priors)
     if not priors:
@@ -91,7 +92,7 @@ def _check_names(model: Model, values: Mapping[str, Any]) -> None:
 
 def _with_stratum_axis(model: Model, text: str, value: Any) -> Shaped:
     """A lone axis is the strata if the name differs by them, and else the draws. Of several, the last is strata."""
-    resolver = Resolver(model, Layout(model.strata, {each: prior.per for each, prior in model.priors.items()}))
+    resolver = Resolver(model, layout_of(model))
     per = resolver.static(name(text)).varies & Varies.STRATUM if model.strata.size > 1 else Varies.NEVER
     if value.ndim == 0 or (value.ndim == 1 and not per):
         return value[..., None], Varies.NEVER

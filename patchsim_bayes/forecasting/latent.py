@@ -1,13 +1,15 @@
 """A stochastic fit's latent paths, and their continuation beyond the last observation."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from patchsim_bayes.model.evaluation import evaluate
+from patchsim_bayes.forecasting.outlook import system_ahead
+from patchsim_bayes.model.evaluation import evaluate, sheet_values
 from patchsim_bayes.model.expression import HELD_TIME, TIME, Floats, Integers, state
-from patchsim_bayes.model.system import Readout, System
+from patchsim_bayes.model.readouts import SCALE, Readout
+from patchsim_bayes.model.system import System
 from patchsim_bayes.model.timeline import index_of
 
 _MOST_PATHS, _FEWEST_PATHS, _PATH_FLOATS = 1000, 400, 3e6
@@ -15,57 +17,75 @@ _MOST_PATHS, _FEWEST_PATHS, _PATH_FLOATS = 1000, 400, 3e6
 
 @dataclass(frozen=True, eq=False)
 class Latent:
-    """Posterior draws of the hidden epidemic, at the times that some report reads."""
+    """Posterior draws of the hidden epidemic, at the times that are read."""
 
     draws: Integers  # which of the parameter draws, counted through the chains in turn
     times: Floats
-    values: Floats  # (path, time, row, stratum): the variables, then the running totals of the flows that are read
+    rows: tuple[str, ...]  # the variables, then the running totals of flows
+    values: Floats  # (path, time, row, stratum)
+
+    def holds(self, moves: Iterable[tuple[str, str]]) -> bool:
+        return all(_row_name(each) in self.rows for each in moves)
 
 
-def _marks_read(system: System) -> Integers:
-    return np.unique([mark for each in system.readouts for marks in (each.first, each.last, each.at) for mark in marks])
+def _row_name(move: tuple[str, str]) -> str:
+    return "total {} -> {}".format(*move)
 
 
-def latent_of(paths: Callable[[Integers, Integers], Floats], count: int, fitted: System, ahead: System) -> Latent:
-    """`ahead` reports at the times of a forecast that is long enough to hold every period begun in `fitted`."""
-    last = len(fitted.marks) - 1
-    marks = np.union1d(_marks_read(ahead)[_marks_read(ahead) < last], [last])
-    floats = len(marks) * (len(fitted.initial) + len(fitted.flows)) * fitted.size
+def rows_of(system: System) -> tuple[str, ...]:
+    return (*system.model.variables, *(_row_name(leaf.payload) for leaf in system.flows))
+
+
+def _marks_read(system: System, also: Integers | None) -> Integers:
+    read = [marks.ravel() for each in system.readouts for marks in (each.first, each.last, each.at)]
+    return np.unique(np.concatenate(read if also is None else [*read, also]))
+
+
+def latent_of(paths: Callable[[Integers, Integers], Floats], count: int, fitted: System, times: Floats) -> Latent:
+    """Keeps the paths at `times`, and wherever any forecast reads them."""
+    streams, last = fitted.model.streams, len(fitted.marks) - 1
+    ahead = system_ahead(
+        fitted.model, max(each.rhythm.period + (each.delay.lags if each.delay else 0) for each in streams) + 2
+    )
+    read = _marks_read(ahead, index_of(ahead.marks, times))
+    marks = np.union1d(read[read < last], [last])
+    floats = len(marks) * len(rows_of(fitted)) * fitted.size
     kept = min(count, _MOST_PATHS, max(int(_PATH_FLOATS / floats), _FEWEST_PATHS))
     draws = np.linspace(0, count - 1, kept).round().astype(np.intp)
-    return Latent(draws, fitted.marks[marks], paths(draws, marks))
+    return Latent(draws, fitted.marks[marks], rows_of(fitted), paths(draws, marks))
 
 
-def continued(
-    system: System, latent: Latent, vectors: Floats, generator: np.random.Generator
-) -> Iterator[tuple[np.ndarray, list[Floats]]]:
-    """In chunks of paths: which are valid, and each stream's outputs, (path, report, output, unit)."""
+def continued(system: System, latent: Latent, also: Integers | None) -> Callable[..., tuple[Floats, Integers]]:
+    """A function that carries some of the paths on. It gives them with their marks: those read, and `also`."""
     from patchsim_bayes.engines.compiled.blocks import Blocks
     from patchsim_bayes.engines.compiled.stochastic import ParticleFilter
 
     known, count = index_of(system.marks, latent.times), len(system.initial)
-    later = _marks_read(system)[_marks_read(system) > known[-1]]
-    simulator = ParticleFilter(Blocks(system, None), 1, kept_marks=later)
-    for chunk in np.array_split(np.arange(len(latent.draws)), max(len(latent.draws) // 100, 1)):
-        past, own = latent.values[chunk], vectors[latent.draws[chunk]]
-        seeds = generator.integers(2**62, size=len(chunk)).tolist()
+    later, rows = (read := _marks_read(system, also))[read > known[-1]], [*map(latent.rows.index, rows_of(system))]
+    simulator = ParticleFilter(Blocks(system, None), 1, kept_marks=later) if len(later) else None
+
+    def run(paths: Integers, vectors: Floats, generator: np.random.Generator) -> tuple[Floats, Integers]:
+        past, seeds = latent.values[paths][:, :, rows], generator.integers(2**62, size=len(paths)).tolist()
+        if simulator is None:
+            return past, known
         starts = [(int(known[-1]), path[-1, :count]) for path in past]
-        future = np.concatenate([simulator.replicates(*each) for each in zip(own, seeds, starts, strict=True)])
+        future = np.concatenate([simulator.replicates(*each) for each in zip(vectors, seeds, starts, strict=True)])
         future[:, :, count:] += past[:, -1:, count:]
-        whole, marks = np.concatenate([past, future], axis=1), np.append(known, later)
-        people = whole[:, :, : len(system.model.compartments)]
-        valid = np.isfinite(whole).all(axis=(1, 2, 3)) & (people >= -1e-6).all(axis=(1, 2, 3))
-        yield valid, [_read_out(system, each, whole, marks, own) for each in system.readouts]
+        return np.concatenate([past, future], axis=1), np.append(known, later)
+
+    return run
 
 
-def _read_out(system: System, readout: Readout, paths: Floats, marks: Integers, vectors: Floats) -> Floats:
-    first, last, at = (paths[:, np.searchsorted(marks, each)] for each in (readout.first, readout.last, readout.at))
-    count = len(system.initial)
-    given = system.layout.given(vectors[:, None]) | {
-        TIME: readout.stream.times[:, None],
-        HELD_TIME: readout.held[:, None],
-    }
-    given |= {state(row): at[:, :, row] for row in range(count)}
-    given |= {leaf: last[:, :, row] - first[:, :, row] for row, leaf in enumerate(system.flows, start=count)}
-    outputs = [np.broadcast_to(each, at[:, :, 0].shape) for each in evaluate(readout.outputs, given)]
+def read_out(system: System, readout: Readout, paths: Floats, marks: Integers, vectors: Floats) -> Floats:
+    """A stream's outputs, (path, report, output, unit)."""
+    count, stream, inputs = len(system.initial), readout.stream, system.layout.given(vectors)
+    shares, sums = sheet_values(readout.shares, inputs), np.zeros((len(paths), len(stream.times), *paths.shape[2:]))
+    for lag in range(readout.shares.rows):
+        first, last, at = (np.searchsorted(marks, each[:, lag]) for each in (readout.first, readout.last, readout.at))
+        read = np.concatenate([paths[:, at, :count], paths[:, last, count:] - paths[:, first, count:]], axis=2)
+        sums += shares[..., lag, None, None, :] * read
+    given = system.layout.given(vectors[:, None]) | {TIME: stream.times[:, None], HELD_TIME: stream.held[:, None]}
+    given |= {leaf: sums[:, :, row] for row, leaf in enumerate([*map(state, range(count)), *system.flows])}
+    given |= {SCALE: sheet_values(readout.scale, inputs)} if readout.scale else {}
+    outputs = [np.broadcast_to(each, sums[:, :, 0].shape) for each in evaluate(readout.outputs, given)]
     return np.stack(outputs, axis=2)[..., readout.strata]

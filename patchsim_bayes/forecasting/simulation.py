@@ -17,6 +17,8 @@ from patchsim_bayes.model.checks import NEGLIGIBLE, check_differentiable, check_
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.expression import Floats, Varies, name, node
 from patchsim_bayes.model.limits import check_memory
+from patchsim_bayes.model.rhythm import Rhythm
+from patchsim_bayes.model.strata import Level
 from patchsim_bayes.model.streams import Stream
 from patchsim_bayes.model.system import System, build_system
 from patchsim_bayes.model.timeline import index_of, off_grid
@@ -68,7 +70,9 @@ def simulate(
 def daily_flow(model: Model, source: str, target: str, days: int, seed: int | None) -> tuple[Floats, Floats]:
     """How many make a transition on each day, (day, stratum), and the state at the end, (variable, stratum)."""
     times, mean = np.arange(1.0, days + 1), node("flow", (name(source), name(target)))
-    stream = Stream("flow", mean, "Poisson", (), Varies.STRATUM, times, period=1.0, lead=0.0, dated=False)
+    stream = Stream(
+        "flow", mean, "Poisson", (), Level(model.strata, Varies.STRATUM), Rhythm(1, 0), times, times - 1, times
+    )
     system = build_system(replace(model, streams=(stream,)))
     if model.stochastic:
         from patchsim_bayes.forecasting.replicates import replicate
@@ -83,7 +87,7 @@ def daily_flow(model: Model, source: str, target: str, days: int, seed: int | No
 def log_likelihood(model: Model, options: Inference) -> float:
     """At the values under `Parameters`."""
     used = model.names_behind(
-        *model.dynamics, *(part for each in model.streams for part in (each.mean, *each.args)), fitted=False
+        *model.dynamics, *(part for each in model.streams for part in each.expressions), fitted=False
     )
     if missing := [text for text in model.priors if text in used and text not in model.parameters]:
         cause = f"the log-likelihood is taken at Parameters, which gives no value for {listed(map(quoted, missing))}."

@@ -112,7 +112,7 @@ class Estimator:
 
 
 def can_block(system: System) -> bool:
-    return len(system.model.strata.patches) > 1 and all(each.per & Varies.PATCH for each in system.model.streams)
+    return len(system.model.strata.patches) > 1 and all(each.level.per & Varies.PATCH for each in system.model.streams)
 
 
 def check_filter(system: System, options: Inference) -> None:

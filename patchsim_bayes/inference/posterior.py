@@ -83,13 +83,8 @@ class Posterior:
 
     def paths(self, points: Floats, marks: Integers) -> Floats:
         """(point, mark, row, stratum): the variables, then the running totals of the flows."""
-        found = []
-        for chunk in np.array_split(points, max(len(points) // 50, 1)):
-            solutions = self.engine.solve(self.expanded(chunk), self.steps, keep=True)
-            assert solutions.states is not None and solutions.flows is not None
-            totals = np.cumsum(np.pad(solutions.flows, ((0, 0), (1, 0), (0, 0), (0, 0))), axis=1)
-            found.append(np.concatenate([solutions.states, totals], axis=2)[:, marks])
-        return np.concatenate(found)
+        chunks = np.array_split(points, max(len(points) // 50, 1))
+        return np.concatenate([self.engine.solve(self.expanded(e), self.steps, keep=True).paths(marks) for e in chunks])
 
     def recentred(self, centring: Floats) -> Posterior:
         coordinates = Coordinates(self.system, centring)

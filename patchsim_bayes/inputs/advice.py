@@ -11,9 +11,10 @@ from patchsim_bayes.model.expression import HELD_TIME, TIME, ZERO, Floats, Varie
 from patchsim_bayes.model.infection import find_infection
 from patchsim_bayes.model.names import Resolver
 from patchsim_bayes.model.printing import written
+from patchsim_bayes.model.readouts import Readout
 from patchsim_bayes.model.reproduction import DENSE_UP_TO, basic_reproduction_number
 from patchsim_bayes.model.solvers import exit_rates
-from patchsim_bayes.model.system import Readout, System
+from patchsim_bayes.model.system import System
 from patchsim_bayes.model.totals import degree_in_people
 
 _PLAUSIBLE_R0 = (0.005, 100)
@@ -182,10 +183,11 @@ def _on_stream(system: System, readout: Readout, notices: Notices) -> None:
         )
     never_again = model.closed and all(each.target != model.compartments[0] for each in model.transitions)
     if never_again and degree == 1 and nodes_of("flowed", readout.outputs[0]):
-        people = np.bincount(model.strata.unit_of(stream.per), value_of(model.population))
-        totals = np.bincount(stream.unit, stream.values, len(people))
+        people = np.bincount(stream.level.unit_of, value_of(model.population))
+        totals = np.bincount(stream.unit, np.maximum(stream.values, 0), len(people))
         if len(over := np.flatnonzero(totals > people)):
-            inside = f" in {quoted(model.strata.label(readout.strata[over[0]]))}" * (len(people) > 1)
+            place = ", ".join(each[over[0]] for each in stream.level.labels("all").values())
+            inside = f" in {quoted(place)}" * (len(people) > 1)
             notices.warn(
                 f"{stream.source}: the counts{inside} add up to {totals[over[0]]:g}, among {people[over[0]]:g} people "
                 "who can each be counted once. Check the population, and that the counts are not running totals."

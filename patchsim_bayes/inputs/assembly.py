@@ -15,6 +15,7 @@ from patchsim_bayes.inputs.initial import read_start
 from patchsim_bayes.inputs.options import read_horizon, read_solver, read_time_step, read_times
 from patchsim_bayes.inputs.parameters import read_overrides, read_parameters, read_priors
 from patchsim_bayes.inputs.patches import Patches
+from patchsim_bayes.inputs.reporting import with_reporting
 from patchsim_bayes.inputs.reports import Reports
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.sources import Sources
@@ -26,6 +27,7 @@ from patchsim_bayes.inputs.validation import (
     check_definitions,
     check_names,
     check_priors_are_used,
+    check_stream,
     check_uses,
     placed_expressions,
 )
@@ -69,30 +71,33 @@ def assemble(
     model = _with_timed_tables(
         with_coupling(model, config, patches, sources, notices), config, patches, sources, notices
     )
-    observed = [
-        (part, each.table.options[key].place)
-        for each, operator in pairs
-        for key, part in (("mean", operator.mean), *(("likelihood", arg) for arg in operator.args))
-        if part is not None
-    ]
+    observed = [(part, each.table.options[key].place) for each, operator in pairs for key, part in operator.by_key]
+    model = _with_resting_walks(model)
     model = _with_patch_values(model, patches, observed, notices)
     check_definitions(model)
     model = with_reporting_priors(model, operators, replace_numbers=not model.priors)
     check_names(model, [*placed_expressions(model), *observed], patches.columns)
     model = interpreted(model, transitions, notices)
     check_uses(model)
-    streams = [make_stream(model, each, completed(operator, each, model, notices), notices) for each, operator in pairs]
-    model = replace(model, streams=tuple(streams))
-    check_uses(model)
-    check_priors_are_used(
-        model, [*model.dynamics, *(part for each in model.streams for part in (each.mean, *each.args))]
-    )
+    for each, operator in pairs:
+        stream = make_stream(model, each, completed(operator, each, model, notices))
+        check_stream(model, stream)
+        model, stream = with_reporting(model, stream, each.table.options)
+        model = replace(model, streams=(*model.streams, stream))
+    check_priors_are_used(model, [*model.dynamics, *(part for each in model.streams for part in each.expressions)])
     system = build_system(model)
     check_values(system)
     times, horizon = read_times(config), read_horizon(config.get("Forecast"))
-    ends = [each.times[-1] + each.lead + horizon for each in streams] + ([] if times is None else [times[-1]])
+    ends = [each.ends[-1] + horizon for each in model.streams] + ([] if times is None else [times[-1]])
     advise(system, max(ends, default=None), notices)
     return model
+
+
+def _with_resting_walks(model: Model) -> Model:
+    """Outside a fit a walk stays at 0, unless Parameters gives it another number."""
+    walks = {text: prior for text, prior in model.priors.items() if prior.every and text not in model.parameters}
+    places = {text: prior.place for text, prior in walks.items()} | dict(model.places)
+    return replace(model, parameters=dict(model.parameters) | {text: constant(0) for text in walks}, places=places)
 
 
 def _with_timed_tables(model: Model, config: Fields, patches: Patches, sources: Sources, notices: Notices) -> Model:
@@ -112,11 +117,15 @@ def _with_patch_values(model: Model, patches: Patches, observed: Iterable[Placed
     used = names_in(*(expression for expression, _ in (*placed_expressions(model), *observed)))
     parameters, places = dict(model.parameters), dict(model.places)
     for text in used:
+        matches = [each for each in patches.columns if each.lower() == text.lower()]
         if text in parameters and text in patches.columns:
             notices.warn(f"{quoted(text)} is both a column of {patches.source} and a parameter. The parameter is used.")
         elif text not in (*parameters, *model.variables, *BUILT_IN) and text in (*patches.columns, "population"):
             parameters[text] = model.population if text == "population" else patches.column(text)
             places[text] = patches.source
+        elif text not in (*model.definitions, *model.variables, *BUILT_IN) and len(matches) == 1:
+            parameters[text], places[text] = patches.column(matches[0]), patches.source
+            notices.note(f"{quoted(text)} is the column {quoted(matches[0])} of {patches.source}.")
     for text, overrides in model.overrides.items():
         if text in parameters or text in model.priors:
             continue

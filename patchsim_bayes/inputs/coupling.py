@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from patchsim_bayes.inputs.distances import read_distances
+from patchsim_bayes.inputs.ids import Ids
 from patchsim_bayes.inputs.network import Links, read_links
 from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.sources import Sources
+from patchsim_bayes.inputs.wide import matrix_as_long
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.coupling import Matrix, Network
 from patchsim_bayes.model.description import Model
@@ -25,7 +27,9 @@ def with_coupling(model: Model, config: Fields, patches: Patches, sources: Sourc
     model = replace(model, mixing=_mixing(config, patches, sources, notices))
     has_formula = coupling is not None and isinstance(coupling.value, dict)
     commuting = coupling is not None and not has_formula and coupling.choice(["weights", "commuting"]) == "commuting"
-    links = read_links(config["NetworkFile"], commuting, patches, sources, notices) if "NetworkFile" in config else None
+    links = (
+        read_links(config["NetworkFile"], commuting, model.start, patches, sources) if "NetworkFile" in config else None
+    )
     if coupling is not None and has_formula:
         network = _from_formula(coupling, links, distances, patches, notices)
         return replace(model, network=network, places={**model.places, "Coupling": coupling.place})
@@ -62,7 +66,10 @@ def _mixing(config: Fields, patches: Patches, sources: Sources, notices: Notices
         return None
     if patches.group_table is None:
         config["InteractionFile"].fail("there are no groups to interact.", "Add a GroupFile.")
-    table = sources.table(config["InteractionFile"], ("focal_group", "contributor_group", "weight"))
+    roles = ("focal_group", "contributor_group", "weight")
+    table = sources.table(
+        config["InteractionFile"], roles, lambda wide: matrix_as_long(wide, roles, Ids(strata.groups))
+    )
     focal, contributor = (
         table.lookup(table.column(role), strata.groups, patches.group_table.source, "group")
         for role in ("focal_group", "contributor_group")

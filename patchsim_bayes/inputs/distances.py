@@ -6,6 +6,7 @@ from patchsim_bayes.errors import quoted
 from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.sources import Sources
+from patchsim_bayes.inputs.wide import matrix_as_long
 from patchsim_bayes.model.coupling import Matrix
 
 MAX_PAIRS = 20_000_000
@@ -28,7 +29,8 @@ def _cutoff(fields: Fields) -> float:
 
 def _from_table(setting: Setting, patches: Patches, sources: Sources) -> Matrix:
     """A pair that is listed one way only is as far apart the other way."""
-    table, size = sources.table(setting, ("source", "target", "distance", "cutoff")), len(patches.strata.patches)
+    roles, size = ("source", "target", "distance"), len(patches.strata.patches)
+    table = sources.table(setting, (*roles, "cutoff"), lambda wide: matrix_as_long(wide, roles, patches.ids))
     ends = {
         table.column(role): table.lookup(table.column(role), patches.strata.patches, patches.source)
         for role in ("source", "target")

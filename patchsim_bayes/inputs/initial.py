@@ -1,6 +1,7 @@
 """The compartments and the counts that they start with."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.sources import Sources
 from patchsim_bayes.inputs.table import Table
+from patchsim_bayes.inputs.wide import by_patch_as_long
 from patchsim_bayes.model.description import overridden
 from patchsim_bayes.model.expression import ZERO, Expr, Varies, constant
 
@@ -23,7 +25,9 @@ class Start:
 
 
 def read_start(config: Fields, continuous: tuple[str, ...], patches: Patches, sources: Sources, source: str) -> Start:
-    seeds = sources.table(config["SeedFile"], ("patch", "group")) if "SeedFile" in config else None
+    named = [each.text("a name") for each in config["compartments"].items()] if "compartments" in config else ["S", "I"]
+    as_long = partial(by_patch_as_long, quantities=[*named, *continuous])
+    seeds = sources.table(config["SeedFile"], ("patch", "group"), as_long) if "SeedFile" in config else None
     compartments = _compartments(config, seeds, continuous, source)
     counts = {} if seeds is None else _seeded(seeds, compartments, continuous, patches)
     places = dict.fromkeys(counts, seeds.source if seeds else "")

@@ -1,6 +1,7 @@
 """`NetworkFile`: the weights between patches, which may change by day."""
 
 from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 
@@ -8,7 +9,9 @@ from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.inputs.setting import Setting
 from patchsim_bayes.inputs.sources import Sources
+from patchsim_bayes.inputs.stamps import STAMP_KEYS, read_stamps
 from patchsim_bayes.inputs.table import Table
+from patchsim_bayes.inputs.wide import matrix_as_long
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.coupling import Matrix
 from patchsim_bayes.model.expression import Floats, Integers
@@ -31,28 +34,18 @@ class Links:
     source_is_row: bool = False
 
 
-def read_links(setting: Setting, commuting: bool, patches: Patches, sources: Sources, notices: Notices) -> Links:
-    table = sources.table(setting, ("source", "target", "weight", "day", "direction", "normalize"))
+def read_links(setting: Setting, commuting: bool, start: date | None, patches: Patches, sources: Sources) -> Links:
+    roles, notices = ("source", "target", "weight"), sources.notices
+    keys = (*roles, *STAMP_KEYS, "direction", "normalize")
+    table, when, days = _timed(
+        sources.table(setting, keys, lambda wide: matrix_as_long(wide, roles, patches.ids)), start
+    )
     size, ids = len(patches.strata.patches), patches.strata.patches
     source, target = (table.lookup(table.column(role), ids, patches.source) for role in ("source", "target"))
-    weights, keys = (
-        table.numbers(table.column("weight")),
-        {table.column("source"): source, table.column("target"): target},
+    weights = table.numbers(table.column("weight"))
+    table.refuse_repeats(
+        {table.column("source"): source, table.column("target"): target} | ({when: days} if when else {})
     )
-    days = np.zeros(len(table))
-    if table.named("date") and not table.find("day") and table.cells[table.named("date")].nunique() > 1:
-        setting.fail(
-            f"{table.source} has several dates, but a network changes by day.", "Add a day column, counted from t = 0."
-        )
-    if day := table.find("day"):
-        days = table.numbers(day)
-        table.refuse(
-            (days == days.min()) & (days > 0),
-            day,
-            "is the first, so the run starts with no network.",
-            "Add rows for day 0.",
-        )
-    table.refuse_repeats(keys | ({day: days} if day else {}))
     days, level = np.unique(days, return_inverse=True)
     source_is_row = _source_is_row(
         table, commuting, Matrix(size * len(days), level * size + source, level * size + target, weights), notices
@@ -73,6 +66,23 @@ def read_links(setting: Setting, commuting: bool, patches: Patches, sources: Sou
         level, weights = np.append(level, absent // size), np.append(weights, np.ones(len(absent)))
         rows, columns = np.append(rows, absent % size), np.append(columns, absent % size)
     return Links(*_by_day(size, rows, columns, level, weights, days), source_is_row)
+
+
+def _timed(table: Table, start: date | None) -> tuple[Table, str, Floats]:
+    """The rows from the network at t = 0 on, the column that says when if there is one, and each row's day."""
+    dates = table.find("date")
+    if not (
+        table.find("day") or (dates and table.cells[dates].nunique() > 1) or table.options.keys() & set(STAMP_KEYS)
+    ):
+        return table, "", np.zeros(len(table))
+    if table.find("day") and "date" not in table.options:
+        table = table.with_role("day", table.column("day"))
+    stamps = read_stamps(table)
+    table, days = stamps.table, stamps.since(start, first_day=True)
+    cause = "is the first, so the run starts with no network."
+    table.refuse((days == days.min()) & (days > 0), stamps.column, cause, "Add rows for day 0, or the StartDate.")
+    early = days < days[days <= 0].max()
+    return table.without(early, "later rows replace them by t = 0"), stamps.column, np.maximum(days[~early], 0)
 
 
 def _by_day(

@@ -7,9 +7,9 @@ import numpy as np
 
 from patchsim_bayes.errors import InputError
 from patchsim_bayes.inputs.setting import Fields, Setting
-from patchsim_bayes.inputs.streams import MAX_DAYS
 from patchsim_bayes.model.checks import check_differentiable
 from patchsim_bayes.model.expression import Floats
+from patchsim_bayes.model.limits import MAX_DAYS
 from patchsim_bayes.model.system import System
 
 MAX_SEED = 2**63 - 1

@@ -4,7 +4,8 @@ from patchsim_bayes.errors import listed, nearest, quoted
 from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.inputs.setting import Setting
 from patchsim_bayes.model.description import Override
-from patchsim_bayes.model.expression import Expr, Varies
+from patchsim_bayes.model.expression import ONE, Expr, Varies
+from patchsim_bayes.model.limits import MAX_DAYS
 from patchsim_bayes.model.parser import parse_call
 from patchsim_bayes.model.priors import FAMILIES, Prior
 
@@ -40,15 +41,21 @@ def _prior(setting: Setting, patches: Patches) -> Prior:
         for typed, each in setting.value.items():
             if typed.count(")") > typed.count("("):
                 each.fail("YAML has split the distribution at its comma.", 'Put it in quotes: {prior: "Normal(2, 1)"}.')
-        fields = setting.fields(("prior", "lower", "upper", "per"), ("walk", "every", "persistence"), ["prior"])
-    family, args = read_distribution(fields["prior"], {key: each.arguments for key, each in FAMILIES.items()})
+        is_walk = any(typed.lower() == "walk" for typed in setting.value)
+        keys = ("walk", "every", "persistence", "per") if is_walk else ("prior", "lower", "upper", "per", "walk")
+        fields = setting.fields(keys, required=keys[: 1 + is_walk])
+    family, args = read_distribution(
+        fields.get("walk") or fields["prior"], {key: each.arguments for key, each in FAMILIES.items()}
+    )
     lower, upper = (_bound(fields.get(key), sign) for key, sign in (("lower", "-"), ("upper", "")))
     per = Varies.NEVER
     for item in fields["per"].items() if "per" in fields else ():
         if (axis := item.choice(["patch", "group"])) not in patches.strata.axes():
             item.fail("the model has no groups.", "Use `per: patch`, or add a GroupFile.")
         per |= Varies[axis.upper()]
-    return Prior(family, args, lower, upper, per, setting.place)
+    every = fields["every"].number(0.01, MAX_DAYS) if "every" in fields else None
+    persistence = fields["persistence"].expression() if "persistence" in fields else ONE
+    return Prior(family, args, lower, upper, per, setting.place, every, persistence)
 
 
 def _bound(setting: Setting | None, sign: str) -> Expr | None:

@@ -1,6 +1,6 @@
 """The strata: their ids, populations and constants, and how other tables refer to them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from patchsim_bayes.errors import InputError, nearest, quoted
+from patchsim_bayes.inputs.ids import Ids, as_id
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.sources import Sources
-from patchsim_bayes.inputs.table import Table, as_id
+from patchsim_bayes.inputs.table import Table
+from patchsim_bayes.inputs.wide import by_patch_as_long, groups_as_long, series_as_long
 from patchsim_bayes.model.description import Override
 from patchsim_bayes.model.expression import Expr, Floats, Integers, Varies, constant
 from patchsim_bayes.model.parser import NAME
@@ -37,23 +39,29 @@ class Patches:
     group_table: Table | None = None
 
     @cached_property
-    def _positions(self) -> dict[str, int]:
-        return {patch: index for index, patch in enumerate(self.strata.patches)}
+    def ids(self) -> Ids:
+        return Ids(self.strata.patches)
+
+    def as_long(self, table: Table, *names: str, regions: Sequence[Ids] = ()) -> Table:
+        """A table by time and place. `names` are those that its column of values may have, the role first."""
+        return series_as_long(table, names, [self.ids, *regions], Ids(self.strata.groups))
 
     def strata_in(self, setting: Setting, patch: str, group: str | None = None) -> Integers:
         """The strata of a patch that the config names, or one of them."""
-        if as_id(patch) not in self._positions:
+        if (position := self.ids.position(patch)) < 0:
             hint = nearest(patch, self.strata.patches) or "Check its spelling."
             setting.fail(f"patch {quoted(patch)} is not in {self.source}.", hint)
+        if self.table is not None and (known := self.strata.patches[position]) != as_id(patch):
+            self.table.note(f"{quoted(known)} matches the config's {quoted(patch)} but for leading zeros.")
         groups = self.strata.groups
-        strata = self._positions[as_id(patch)] * max(len(groups), 1) + np.arange(max(len(groups), 1))
+        strata = position * max(len(groups), 1) + np.arange(max(len(groups), 1))
         if group is not None and as_id(group) not in groups:
             setting.fail(f"{quoted(group)} is not a group.", nearest(group, groups) or "Groups come from GroupFile.")
         return strata if group is None else strata[[groups.index(as_id(group))]]
 
-    def locate(self, table: Table) -> Located:
+    def locate(self, table: Table, by_patch: bool = True) -> Located:
         per, unit, keys = Varies.NEVER, np.zeros(len(table), dtype=np.intp), {}
-        if column := table.find("patch"):
+        if by_patch and (column := table.find("patch")):
             if self.table is None:  # `Population` gave the patch no id, so any one id will do
                 ids, remedy = table.cells[column], "Keep one patch with `where`, or give a PatchFile."
                 table.refuse((ids != ids.iloc[0]).to_numpy(), column, "is a second patch, but there is one.", remedy)
@@ -112,12 +120,17 @@ def read_patches(config: Fields, sources: Sources, source: str) -> Patches:
             config["Population"].fail("there is also a PatchFile.", "Keep one: Population is for a single patch.")
         patches = Patches(Strata((LONE_PATCH,)), np.array([config["Population"].number(above=0)]), "the config")
     elif "PatchFile" in config:
-        patches = patches_of(sources.table(config["PatchFile"], ("patch", "population")))
+        patches = patches_of(sources.table(config["PatchFile"], ("patch", "population"), _patches_as_long))
     else:
         raise InputError(source, "there is no PatchFile or Population.", "Add `Population: 1000` for a single patch.")
     if "GroupFile" not in config:
         return patches
-    return _with_groups(patches, sources.table(config["GroupFile"], ("patch", "group", "population")))
+    return _with_groups(patches, sources.table(config["GroupFile"], ("patch", "group", "population"), groups_as_long))
+
+
+def _patches_as_long(table: Table) -> Table:
+    own = table.options.get("population")
+    return by_patch_as_long(table, [own.text("a column's name") if own else "population"])
 
 
 def patches_of(table: Table) -> Patches:
@@ -125,7 +138,10 @@ def patches_of(table: Table) -> Patches:
     ids = table.ids(column)
     table.refuse_repeats({column: ids})
     return Patches(
-        _within_limit(Strata(tuple(ids)), table), table.numbers(table.column("population")), table.source, table
+        _within_limit(Strata(tuple(ids)), table),
+        table.numbers(table.column("population"), whole=True),
+        table.source,
+        table,
     )
 
 
@@ -141,7 +157,7 @@ def _with_groups(patches: Patches, table: Table) -> Patches:
     grouped = replace(patches, strata=strata, population=np.zeros(strata.size), group_table=table)
     _, rows, keys = grouped.locate_strata(table)
     table.refuse_repeats(keys)
-    grouped.population[rows] = table.numbers(table.column("population"))
+    grouped.population[rows] = table.numbers(table.column("population"), whole=True)
     sums = grouped.population.reshape(-1, len(groups)).sum(axis=1)
     if len(faults := np.flatnonzero(np.abs(sums - patches.population) > 1e-6 * patches.population)):
         own = np.flatnonzero(rows // len(groups) == faults[0])

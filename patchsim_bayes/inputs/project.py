@@ -42,7 +42,7 @@ class Project:
         self.root, self.folder, self.stem = root, folder, stem
         self.classic: ClassicOutput | None = None  # if the config is a translation
         self.config = self.root.fields((*_KEYS, *_PATCHSIM_ONLY), _LATER)
-        self.sources, self.notices = sources, Notices()
+        self.sources, self.notices = sources, sources.notices
         self.title = self.config["ModelName"].text() if "ModelName" in self.config else self.stem
         self.inference = Inference().changed_by(self.config["Inference"]) if "Inference" in self.config else Inference()
         self.horizon = read_horizon(self.config.get("Forecast"))
@@ -62,7 +62,7 @@ class Project:
     def reports(self) -> list[Reports]:
         if "Observations" not in self.config:
             return []
-        return read_reports(self.config["Observations"], self.patches, self.sources, self.notices)
+        return read_reports(self.config["Observations"], self.patches, self.sources)
 
     def require_observations(self) -> None:
         if self.classic:

@@ -1,21 +1,28 @@
-"""One stream's table: which value was reported for which patch and date."""
+"""One stream's table: which value was reported for which place and date."""
+
+from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from patchsim_bayes.errors import InputError, quoted
-from patchsim_bayes.inputs.calendars import day_of, days_of, is_week
-from patchsim_bayes.inputs.patches import Patches
+from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.inputs.calendars import day_of
+from patchsim_bayes.inputs.levels import read_level, region_ids
+from patchsim_bayes.inputs.patches import LONE_PATCH, Patches
 from patchsim_bayes.inputs.setting import Setting
 from patchsim_bayes.inputs.sources import Sources
+from patchsim_bayes.inputs.stamps import STAMP_KEYS, Stamps, read_stamps
 from patchsim_bayes.inputs.table import Table
-from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expression import Floats, Integers, Varies
+from patchsim_bayes.model.strata import Level
 
-_KEYS = ("date", "time", "patch", "group", "value", "mean", "likelihood", "since", "until", "period", "dated")
-_LATER = ("cumulative", "delay", "weekday", "completeness", "calendar", "year", "week")
+_KEYS = (
+    *(*STAMP_KEYS, "patch", "group", "level", "value", "missing", "since", "until", "period", "dated", "cumulative"),
+    *("mean", "likelihood", "delay", "weekday", "completeness"),
+)
 
 
 @dataclass(frozen=True)
@@ -26,82 +33,134 @@ class Reports:
     table: Table
     column: str  # of the values
     stamp_column: str
-    dated: bool
-    per: Varies
+    span: str  # what a stamp names: a day, a week or a month; empty for times
+    level: Level
     unit: Integers
     stamps: Floats  # day numbers if dated, else times
     values: Floats
+    highest: Floats  # above the value where only an interval is known
     listed_stamps: Floats  # distinct and in order, with those of rows whose value is missing
     file_stamps: Floats  # likewise, before `since` and `until`
-    weekly: bool  # whether the dates were week labels
+    baselines: Floats | None = None  # for differences of running totals, the stamp of the earlier total
+
+    @property
+    def dated(self) -> bool:
+        return bool(self.span)
+
+    def rows(self, keep: np.ndarray) -> Reports:
+        own = {key: getattr(self, key)[keep] for key in ("unit", "stamps", "values", "highest")}
+        baselines = None if self.baselines is None else self.baselines[keep]
+        return replace(self, table=self.table.rows(keep), baselines=baselines, **own)
+
+    def without(self, dropped: np.ndarray, reason: str) -> Reports:
+        self.table.tell_left_out(dropped, reason)
+        return self.rows(~dropped) if dropped.any() else self
 
 
-def read_reports(setting: Setting, patches: Patches, sources: Sources, notices: Notices) -> list[Reports]:
+def read_reports(setting: Setting, patches: Patches, sources: Sources) -> list[Reports]:
     """A bare table, or the keys of one stream with no name above them, is the stream `cases`."""
     entries = setting.value if isinstance(setting.value, dict) else {}
     nameless = not isinstance(setting.value, dict) or any(key.lower() == "file" for key in entries)
-    streams = {"cases": setting} if nameless else entries
-    return [_reports(text, sources.table(each, _KEYS, _LATER), patches, notices) for text, each in streams.items()]
+    return [
+        _reports(text, each, patches, sources) for text, each in ({"cases": setting} if nameless else entries).items()
+    ]
 
 
-def _reports(text: str, table: Table, patches: Patches, notices: Notices) -> Reports:
-    timed = table.find("time") or table.named("day")
-    dated = "time" not in table.options and (bool(table.find("date")) or not timed)
-    when = table.column("date") if dated or not timed else timed
-    stamps = days_of(table, when).astype(float) if dated else np.round(table.numbers(when, negative=True), 9)
-    keep, file_stamps = _within(table, stamps, dated), np.unique(stamps)
-    table, stamps = table.rows(keep), stamps[keep]
-    per, unit, keys = patches.locate(table)
-    trials = (
-        re.findall(r"^Binomial *\((.*)\)", table.options["likelihood"].text()) if "likelihood" in table.options else []
-    )
-    column = table.value_column(text, [when, *keys, *map(str.strip, trials)])
-    table.refuse_repeats(
-        {when: stamps, **keys}, "Keep one row, or select rows with `where`, or name the `patch` column."
-    )
-    values = table.numbers(column, missing=True, negative=True)
-    if not _may_be_negative(table) and (negative := values < 0).any():
-        notices.warn(
-            f"{table.place(int(np.argmax(negative)))}: {negative.sum()} negative count(s), from this line on, "
-            "are taken for corrections and treated as missing."
-        )
-        values[negative] = np.nan
-    if np.isnan(values).all():
+def _reports(text: str, setting: Setting, patches: Patches, sources: Sources) -> Reports:
+    def as_long(wide: Table) -> Table:
+        return patches.as_long(wide, "value", text, regions=region_ids(wide, patches))
+
+    stamps = read_stamps(sources.table(setting, _KEYS, as_long))
+    cumulative = "cumulative" in stamps.table.options and stamps.table.options["cumulative"].flag()
+    reports = _in_order(text, stamps, cumulative, patches)
+    table, likelihood = reports.table, _likelihood(reports.table)
+    if np.isnan(reports.values).all():
         raise InputError(
-            table.source, f"the column {quoted(column)} has no values.", "Name the right one with `value`."
+            table.source, f"the column {quoted(reports.column)} has no values.", "Name the right one with `value`."
         )
-    for axis, labels in patches.strata.axes(Varies.STRATUM & ~per).items():
-        if len(labels) > 1:
-            notices.note(f"{table.source} has no {axis} column, so its values are totals over every {axis}.")
-    rows = np.lexsort((stamps, unit))
-    rows = rows[~np.isnan(values[rows])]
-    weekly = dated and all(map(is_week, table.cells[when].unique()))
-    return Reports(
-        text,
-        table.rows(rows),
-        column,
-        when,
-        dated,
-        per,
-        unit[rows],
-        stamps[rows],
-        values[rows],
-        np.unique(stamps),
-        file_stamps,
-        weekly,
+    reports = reports.without(np.isnan(reports.values), "the value is missing, which is not zero")
+    reports = _differenced(_without_corrections(reports)) if cumulative else reports
+    # Only a Normal stream can hold something other than counts and amounts.
+    reports = reports if likelihood.startswith("Normal") and not cumulative else _without_corrections(reports)
+    if not len(reports.values):
+        raise InputError(table.source, "no value is left to fit.", "Check `value`, `cumulative`, `since` and `until`.")
+    _describe(reports, patches)
+    return reports
+
+
+def _likelihood(table: Table) -> str:
+    return table.options["likelihood"].text() if "likelihood" in table.options else ""
+
+
+def _in_order(text: str, stamps: Stamps, cumulative: bool, patches: Patches) -> Reports:
+    file_stamps = np.sort(pd.unique(stamps.values))
+    first, last = _range(stamps, file_stamps)
+    first = max(first - 1, 0) if cumulative else first  # the total before `since` is the baseline
+    level_of = np.searchsorted(file_stamps, stamps.values)
+    outside = (level_of < first) | (level_of > last)
+    table, level_of = stamps.table.without(outside, "they are outside `since` and `until`"), level_of[~outside]
+    likelihood = _likelihood(table)
+    taken = [stamps.column, *map(str.strip, re.findall(r"^Binomial *\((.*)\)", likelihood))]
+    named = table.find("value") if "value" in table.options else table.named(text) or table.named("value")
+    level, unit, keys = read_level(table, patches, [*taken, named or ""])
+    column = table.value_column(text, [*taken, *keys])
+    key = unit * len(file_stamps) + level_of
+    order = np.argsort(key)
+    if not np.diff(key[order]).all():
+        remedy = "Keep one row, or select rows with `where`, or name the `patch` column."
+        table.refuse_repeats({stamps.column: level_of, **keys}, remedy)
+    values, highest = table.ranges(column, whole=not likelihood.startswith(("Normal", "LogNormal")))
+    if not likelihood.startswith("Normal"):
+        values = np.where(values == -np.inf, np.minimum(highest, 0), values)
+    listed_stamps = file_stamps[first : last + 1]
+    rows = (unit, file_stamps[level_of], values, highest)
+    return Reports(text, table, column, stamps.column, stamps.span, level, *rows, listed_stamps, file_stamps).rows(
+        order
     )
 
 
-def _may_be_negative(table: Table) -> bool:
-    """Only a Normal stream can hold something other than counts and amounts."""
-    return "likelihood" in table.options and table.options["likelihood"].text().startswith("Normal")
-
-
-def _within(table: Table, stamps: Floats, dated: bool) -> np.ndarray:
-    keep = np.ones(len(stamps), dtype=bool)
+def _range(stamps: Stamps, distinct: Floats) -> tuple[int, int]:
+    """The positions of the first and last stamps from `since` to `until`."""
+    table, keep = stamps.table, np.ones(len(distinct), dtype=bool)
     for key, sign in (("since", 1), ("until", -1)):
         if setting := table.options.get(key):
-            keep &= sign * (stamps - (day_of(setting) if dated else setting.number())) >= 0
+            limit = day_of(setting, stamps.calendar) if stamps.dated else setting.number()
+            keep &= sign * (distinct - limit) >= 0
             if not keep.any():
                 setting.fail(f"{quoted(setting.text())} leaves no rows of {table.source}.", "Widen since and until.")
-    return keep
+    return int(np.argmax(keep)), int(np.flatnonzero(keep)[-1])
+
+
+def _without_corrections(reports: Reports) -> Reports:
+    if not (negative := reports.values < 0).any():
+        return reports
+    table = reports.table
+    row = int(np.flatnonzero(negative)[np.argmin(table.cells.index[negative])])
+    what = "negative count(s)" if reports.baselines is None else "fall(s) in a running total"
+    table.notices.warn(
+        f"{table.place(row)}: {negative.sum()} {what}, from this line on "
+        f"({quoted(table.cells[reports.stamp_column].iloc[row])}), are taken for corrections and treated as missing."
+    )
+    return reports.rows(~negative)
+
+
+def _differenced(totals: Reports) -> Reports:
+    totals = totals.without(totals.values < totals.highest, "a total that is an interval has no difference")
+    rises, is_first = np.diff(totals.values, prepend=np.nan), np.diff(totals.unit, prepend=-1) != 0
+    counts = replace(totals, values=rises, highest=rises, baselines=np.roll(totals.stamps, 1))
+    counts = counts.without(is_first, "the first of a running total is only its baseline")
+    if len(counts.values) >= 8 and (counts.values < 0).mean() > 0.25:
+        totals.table.notices.warn(f"{totals.table.source}: these totals often fall. Are they really `cumulative`?")
+    return counts
+
+
+def _describe(reports: Reports, patches: Patches) -> None:
+    table, level = reports.table, reports.level
+    for axis, labels in patches.strata.axes(Varies.STRATUM & ~level.per).items():
+        if len(labels) > 1 and not (axis == "patch" and level.regions):
+            table.notices.note(f"{table.source} has no {axis} column, so its values are totals over every {axis}.")
+    if len(silent := np.flatnonzero(np.bincount(reports.unit, minlength=len(level.first)) == 0)):
+        names = map(", ".join, zip(*(each[silent] for each in level.labels(LONE_PATCH).values()), strict=True))
+        table.note(f"there are no values for {listed(map(quoted, names), 5)}.")
+    if count := (reports.values < reports.highest).sum():
+        table.note(f"{count:,} value(s) are known only as an interval, and enter the likelihood as one.")

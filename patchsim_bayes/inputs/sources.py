@@ -2,21 +2,27 @@
 
 import os
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.delimited import read_delimited
+from patchsim_bayes.inputs.grid import Grid
+from patchsim_bayes.inputs.ids import Ids, as_id
 from patchsim_bayes.inputs.setting import Fields, Setting
-from patchsim_bayes.inputs.table import Table, as_id
+from patchsim_bayes.inputs.table import Table
 from patchsim_bayes.inputs.text import decode, read_bytes
+from patchsim_bayes.inputs.typed_tables import frame_as_csv, is_parquet, is_workbook, read_parquet, read_workbook
+from patchsim_bayes.messages import Notices
 
+TABLE_KEYS = ("file", "sheet", "where", "exclude", "decimal")
 MAX_TABLE_BYTES = 2 * 2**30
 _PATCH_ROLES = ("patch", "source", "target")
-_NOT_YET = (".xlsx", ".xls", ".xlsm", ".ods", ".parquet")
 
 
 def located(folder: Path, path: str) -> Path:
@@ -27,26 +33,41 @@ def located(folder: Path, path: str) -> Path:
 class Sources:
     def __init__(self, folder: Path | Mapping[str, bytes]) -> None:
         """A stored result gives its files by name, in place of a folder."""
-        self._folder = folder
+        self._folder, self.notices = folder, Notices()
         self.files: dict[str, bytes] = {}  # by the name that each has in a stored result
         self._stored_as: dict[int, str] = {}
 
-    def table(self, setting: Setting, keys: Collection[str], later: Collection[str] = ()) -> Table:
-        """`keys` are the roles and options that this kind of table may have."""
+    def table(self, setting: Setting, keys: Collection[str], as_long: Callable[[Table], Table] | None = None) -> Table:
+        """`keys` are the roles and options that this kind of table may have. `as_long` reshapes it if it is wide."""
         options: Fields = {"file": setting}
         if isinstance(setting.value, dict):
-            options = setting.fields(("file", *keys, "where", "exclude"), later, required=["file"])
-        raw, source = self._read(options["file"])
-        cells, separator = read_delimited(decode(raw, source), source)
-        table = Table(cells, source, setting, options, decimal_comma=separator == ";")
+            options = setting.fields((*TABLE_KEYS, *keys), required=["file"])
+        grid, source = self._grid(options, keys)
+        table = Table(grid.cells, source, setting, options, self.notices, grid.separator, grid.decimal)
         if not len(table):
             raise InputError(source, "the table has a header but no rows.", "Check that this is the right file.")
-        return _excluded(_filtered(table), [role for role in _PATCH_ROLES if role in keys])
+        if grid.skipped:
+            table.note(f"left out line(s) {listed(grid.skipped, 5)}, as titles or footnotes.")
+        table = _filtered(table)
+        return _excluded(as_long(table) if as_long else table, [role for role in _PATCH_ROLES if role in keys])
+
+    def _grid(self, options: Fields, keys: Collection[str]) -> tuple[Grid, str]:
+        raw, source = self._read(options["file"])
+        named = (each.value for key, each in options.items() if key in keys and isinstance(each.value, str))
+        expected = {each.strip().lower() for each in (*keys, *named)}
+        if is_workbook(raw):
+            return read_workbook(raw, options.get("sheet"), expected, source), source
+        if "sheet" in options:
+            options["sheet"].fail(f"{source} is not a workbook.", "Remove `sheet`.")
+        grid = read_parquet(raw, source) if is_parquet(raw) else read_delimited(decode(raw, source), expected, source)
+        # A DataFrame's numbers are written with points, and a stored table cannot be told from a DataFrame.
+        if isinstance(options["file"].value, pd.DataFrame) or not isinstance(self._folder, Path):
+            grid = replace(grid, decimal=grid.decimal or ".")
+        return grid, source
 
     def _read(self, file: Setting) -> tuple[bytes, str]:
         if isinstance(file.value, pd.DataFrame):
-            named_index = any(level is not None for level in file.value.index.names)
-            raw, source = file.value.to_csv(index=named_index).encode(), f"the DataFrame for {file.path}"
+            raw, source = frame_as_csv(file.value), f"the DataFrame for {file.path}"
             stem = file.path.removesuffix(".file").rpartition(".")[2]
         elif not isinstance(self._folder, Path):
             if (source := file.text()) not in self._folder:
@@ -55,11 +76,12 @@ class Sources:
         else:
             source = file.text("a file's path, or a mapping with `file`")
             path = located(self._folder, source)
-            if path.suffix.lower() in _NOT_YET:
-                file.fail(f"{path.suffix} files are not supported by this version yet.", "Save the table as CSV.")
             raw, stem = read_bytes(path, file.place, MAX_TABLE_BYTES), path.stem
         stem = re.sub(r"[^a-z0-9_-]", "_", stem.lower())[:60]
-        names = (f"{stem}-{count}.csv" if count else f"{stem}.csv" for count in range(len(self.files) + 1))
+        suffix = ".parquet" if is_parquet(raw) else ".csv"
+        if is_workbook(raw):
+            suffix = "." + (re.sub("[^a-z]", "", Path(source).suffix.lower()) or "xlsx")
+        names = (f"{stem}-{count}{suffix}" if count else stem + suffix for count in range(len(self.files) + 1))
         same = (each for each, kept in list(self.files.items()) if kept == raw)
         stored = next(same, None) or next(each for each in names if self.files.setdefault(each, raw) == raw)
         self._stored_as[id(file)] = stored
@@ -78,27 +100,36 @@ class Sources:
 
 def _filtered(table: Table) -> Table:
     for wanted, setting in table.options["where"].entries().items() if "where" in table.options else ():
-        cells = table.cells[table.chosen(setting, wanted)]
-        values = [each.text() for each in setting.items()]
-        if not (keep := cells.isin(values).to_numpy()).any():
+        column, values = table.chosen(setting, wanted), [each.text() for each in setting.items()]
+        cells = table.cells[column]
+        if not (keep := _among(table, column, values)).any():
             setting.fail(
                 f"no row of {table.source} has {wanted} {listed(map(quoted, values))}.",
                 f"The column holds {listed(map(quoted, cells.unique()))}.",
             )
-        table = table.rows(keep)
+        table = table.without(~keep, f"`where` keeps only {wanted} {listed(map(quoted, values))}")
     return table
+
+
+def _among(table: Table, column: str, wanted: list[str]) -> np.ndarray:
+    codes, cells = table.distinct(column)
+    ids = Ids([as_id(cell) for cell in cells])
+    found = {
+        ids.known[position] for each in wanted if (position := ids.position(each, column == table.from_header)) >= 0
+    }
+    return np.array([each in found for each in ids.known])[codes]
 
 
 def _excluded(table: Table, roles: list[str]) -> Table:
     if "exclude" not in table.options:
         return table
     setting = table.options["exclude"]
-    dropped = {as_id(each.text()) for each in setting.items()}
+    dropped = [each.text() for each in setting.items()]
     columns = [column for role in roles if (column := table.find(role))]
     if not columns:
         setting.fail(f"{table.source} has no patch column to exclude by.", "Name it with `patch: COLUMN`.")
     for column in columns:
-        table = table.rows(table.mapped(column, lambda cell: as_id(cell) not in dropped, bool))
+        table = table.without(_among(table, column, dropped), "`exclude` names their patch") if len(table) else table
     if not len(table):
         setting.fail(f"this leaves no rows in {table.source}.", "Exclude fewer patches.")
     return table

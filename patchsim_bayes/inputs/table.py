@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import re
-import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,19 +11,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
+from patchsim_bayes.inputs.ids import Ids, as_id, as_number
+from patchsim_bayes.inputs.numerals import Readings, readings_of, split_interval
 from patchsim_bayes.inputs.setting import Fields, Setting
-from patchsim_bayes.inputs.text import unshielded
+from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expression import Floats, Integers
 
 Mask = NDArray[np.bool_]
-MISSING = frozenset({"", "na", "x", "nan", "n/a", "#n/a", "null"})
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_POINTS_GROUP = re.compile(r"[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?")
-
-
-def as_id(text: str) -> str:
-    """An id, in the one spelling that two files saved on different systems agree on."""
-    return unicodedata.normalize("NFC", unshielded(text))
+MISSING = frozenset({"", "na", "x", "nan", "n/a", "#n/a", "null", "none", "<na>"})
 
 
 @dataclass(frozen=True)
@@ -34,14 +27,46 @@ class Table:
     source: str
     setting: Setting  # the config's entry for this table
     options: Fields  # of that entry: roles, filters and the like
-    decimal_comma: bool = False
+    notices: Notices = field(default_factory=Notices)
+    separator: str = ""
+    decimal: str = "."  # the decimal mark where the cells leave it open; empty if the kind of file does too
+    from_header: str = ""  # the column whose cells were the headers of a wide table
     classic: bool = False  # a classic project's table, which takes no options
 
     def __len__(self) -> int:
         return len(self.cells)
 
+    def with_cells(self, cells: pd.DataFrame) -> Table:
+        return replace(self, cells=cells)
+
     def rows(self, keep: Any) -> Table:
-        return replace(self, cells=self.cells.loc[keep] if np.asarray(keep).dtype == bool else self.cells.iloc[keep])
+        """By a mask or by positions."""
+        is_mask = np.asarray(keep).dtype == bool
+        return (
+            self
+            if is_mask and keep.all()
+            else self.with_cells(self.cells.take(np.flatnonzero(keep) if is_mask else keep))
+        )
+
+    def with_role(self, role: str, column: str) -> Table:
+        return replace(self, options=self.options | {role: replace(self.setting, value=column)})
+
+    def tell_left_out(self, dropped: Mask, reason: str) -> None:
+        if dropped.any():
+            self.note(
+                f"left out {dropped.sum():,} row(s), the first on line {self.cells.index[dropped].min()}: {reason}."
+            )
+
+    def without(self, dropped: Mask, reason: str) -> Table:
+        self.tell_left_out(dropped, reason)
+        return self.rows(~dropped)
+
+    def note(self, text: str) -> None:
+        self.notices.note(f"{self.source}: {text}")
+
+    @property
+    def filters(self) -> list[str]:
+        return list(self.options["where"].entries()) if "where" in self.options else []
 
     def place(self, row: int) -> str:
         return f"{self.source}, line {self.cells.index[row]}"
@@ -91,8 +116,7 @@ class Table:
         """The column that `value` names; else the one called `text`, or `value`; else the only one not taken."""
         if column := (self.find("value") if "value" in self.options else self.named(text) or self.named("value")):
             return column
-        filters = self.options["where"].entries() if "where" in self.options else {}
-        others = [each for each in self.cells if each and each.lower() not in map(str.lower, [*taken, *filters])]
+        others = [each for each in self.cells if each and each.lower() not in map(str.lower, [*taken, *self.filters])]
         if len(others) != 1:
             cause = (
                 f"any of {listed(map(quoted, others))} could hold the values."
@@ -105,31 +129,96 @@ class Table:
     def _columns(self) -> str:
         return f"Its columns are {listed(map(quoted, self.cells.columns))}."
 
+    def _factorized(self, column: str) -> tuple[Integers, pd.Index]:
+        cells = self.cells[column]
+        if not isinstance(cells.dtype, pd.CategoricalDtype):
+            return pd.factorize(cells)
+        codes, used = pd.factorize(cells.cat.codes.to_numpy())
+        return codes, cells.cat.categories[used]
+
+    def distinct(self, column: str) -> tuple[Integers, list[str]]:
+        """Each row's position among the column's distinct cells, and those in order of appearance."""
+        codes, cells = self._factorized(column)
+        return codes, cells.tolist()
+
     def mapped(self, column: str, convert: Callable[[str], Any], dtype: Any) -> NDArray[Any]:
         """A column converted cell by cell, with each distinct cell converted once."""
-        codes, distinct = pd.factorize(self.cells[column])
+        codes, distinct = self.distinct(column)
         return np.array([convert(cell) for cell in distinct], dtype=dtype)[codes]
 
-    def _number(self, cell: str) -> float:
-        if self.decimal_comma:
-            cell = (cell.replace(".", "") if _POINTS_GROUP.fullmatch(cell) else cell).replace(",", ".")
-        cell = cell.replace("\N{MINUS SIGN}", "-")
-        return float(cell) if _NUMBER.fullmatch(cell) else np.nan
+    def floats(self, column: str, whole: bool = False) -> Floats:
+        """NaN wherever a cell is not a number. `whole` says that the column counts something."""
+        codes, cells = self._factorized(column)
+        return self._read(column, codes, cells, whole)[codes]
 
-    def floats(self, column: str) -> Floats:
-        """NaN wherever a cell is not a number."""
-        return self.mapped(column, self._number, float)
+    def _read(self, column: str, codes: Integers, cells: pd.Index, whole: bool) -> Floats:
+        readings = readings_of(cells)
+        if setting := self.options.get("decimal"):
+            return readings.under({"point": ".", "comma": ","}[setting.choice(["point", "comma"])])
+        if not (ambiguous := readings.ambiguous).any():
+            return np.fmax(readings.point, readings.comma)
+        index = int(np.argmax(ambiguous))
+        row = int(np.argmax(codes == index % (codes.max() + 1)))
+        mark = self._decimal_mark(readings, cells[index], whole)
+        both = f"{column} {quoted(cells[index])} could be {readings.point[index]:g} or {readings.comma[index]:g}"
+        remedy = f"To settle it, {self.how_to_add('decimal: point')}, or `decimal: comma`."
+        if mark is None:
+            self.fail(row, f"{both}.", remedy)
+        if not readings.evidence and not self.decimal and (readings.point == readings.comma).any():
+            tell = self.notices.note if "," in cells[index] else self.notices.warn
+            tell(f"{self.place(row)}: {both}, and is read as the first. {remedy}")
+        return np.where(ambiguous, readings.under(mark), np.fmax(readings.point, readings.comma))
 
-    def numbers(self, column: str, missing: bool = False, negative: bool = False) -> Floats:
-        values = self.floats(column)
-        faults = ~np.isfinite(values)
-        if missing and faults.any():
-            faults &= ~self.mapped(column, lambda cell: cell.lower() in MISSING, bool)
-        remedy = "Write a plain number, such as 1234.5" + (", or leave the cell empty." if missing else ".")
-        self.refuse(faults, column, "is not a number.", remedy)
+    def _decimal_mark(self, readings: Readings, ambiguous: str, whole: bool) -> str | None:
+        if evidence := readings.evidence:
+            return evidence.pop() if len(evidence) == 1 else None
+        is_usual = self.separator == "," if "," in ambiguous else not whole
+        return self.decimal or ("." if is_usual else None)
+
+    def _missing(self) -> frozenset[str]:
+        own = self.options["missing"].items() if "missing" in self.options else []
+        return MISSING | {each.text().lower() for each in own}
+
+    def numbers(self, column: str, missing: bool = False, negative: bool = False, whole: bool = False) -> Floats:
+        values = self._or_missing(column, self.floats(column, whole), missing)
         if not negative:
             self.refuse(values < 0, column, "is negative.", "It must be 0 or more.")
         return values
+
+    def _or_missing(self, column: str, values: Floats, allowed: bool, excused: Mask | bool = False) -> Floats:
+        faults, remedy = ~np.isfinite(values) & ~np.asarray(excused), "Write a plain number, such as 1234.5."
+        if allowed and (faults.any() or "missing" in self.options):
+            words = self._missing()
+            codes, cells = self._factorized(column)
+            absent = cells.str.lower().isin(words)[codes]
+            faults, values = faults & ~absent, np.where(absent, np.nan, values)
+            typed = quoted(self.cells[column].iloc[np.argmax(faults)])
+            remedy += f" If it marks a missing value, {self.how_to_add(f'missing: [{typed}]')}."
+        self.refuse(faults, column, "is not a number.", remedy)
+        return values
+
+    def ranges(self, column: str, whole: bool) -> tuple[Floats, Floats]:
+        """The lowest and highest that each cell allows, which differ for one such as `<5`. NaN where it is missing."""
+        codes, cells = self._factorized(column)
+        words, count = self._missing(), len(cells)
+        marked = np.flatnonzero(cells.str.contains(r"^[<>≤≥]|^[0-9]+\s*[^0-9.,eE\s]"))
+        found = {
+            index: parts
+            for index in marked
+            if cells[index].lower() not in words and (parts := split_interval(cells[index]))
+        }
+        if not found:
+            values = self._or_missing(column, self._read(column, codes, cells, whole)[codes], True)
+            return values, values
+        ends = cells.to_numpy(object)[None].repeat(2, axis=0)
+        ends[:, list(found)] = np.transpose([parts[1:] for parts in found.values()])
+        lowest, highest = self._read(column, codes, pd.Index(ends.ravel()), whole).reshape(2, count).copy()
+        for index, (relation, low, high) in found.items():
+            lowest[index] = lowest[index] + (whole and relation == ">") if low else -np.inf
+            highest[index] = highest[index] - (whole and relation == "<") if high else np.inf
+        bounded = np.isin(np.arange(count), list(found)) & (lowest <= highest)
+        lowest = self._or_missing(column, np.where(np.isnan(highest), np.nan, lowest)[codes], True, bounded[codes])
+        return lowest, np.where(np.isnan(lowest), np.nan, highest[codes])
 
     def ids(self, column: str) -> list[str]:
         ids = self.mapped(column, as_id, object)
@@ -138,13 +227,23 @@ class Table:
 
     def lookup(self, column: str, known: Sequence[str], home: str, kind: str = "patch") -> Integers:
         """Each row's position among known ids, which were read from `home`."""
-        position = {each: index for index, each in enumerate(known)}
-        found = self.mapped(column, lambda cell: position.get(as_id(cell), -1), np.intp)
+        ids, (codes, cells) = Ids(known), self.distinct(column)
+        positions = np.array([ids.position(cell, any_case=column == self.from_header) for cell in cells], dtype=np.intp)
+        present = set(map(as_id, cells))
+        changed = [index for index, each in enumerate(positions) if each >= 0 and known[each] != as_id(cells[index])]
+        # A file that has both 1 and 01 has not lost its zeros.
+        positions[
+            [index for index in changed if known[positions[index]] in present and column != self.from_header]
+        ] = -1
+        if changed and positions.min() >= 0:
+            example = f"{quoted(cells[changed[0]])} for {quoted(known[positions[changed[0]]])}"
+            self.note(f"{len(changed)} id(s) match {home} but for leading zeros or a header's case, such as {example}.")
+        found = positions[codes]
         if (found < 0).any():
             row = int(np.argmax(found < 0))
             typed = self.cells[column].iloc[row]
-            padded = [each for each in known if each.lstrip("0") == typed.lstrip("0")]
-            hint = f"Did you mean {quoted(padded[0])}? " if padded else nearest(typed, known)
+            padded = [quoted(each) for each in known if as_number(each) == as_number(typed)]
+            hint = f"Did you mean {' or '.join(padded)}? " if padded else nearest(typed, known)
             leave = (
                 "Correct the id, or remove the row."
                 if self.classic
@@ -154,7 +253,7 @@ class Table:
             self.fail(row, f"{kind} {quoted(typed)} is not in {home}.", remedy)
         return found
 
-    def refuse_repeats(self, keys: dict[str, Any], remedy: str = "Keep one row, or add the two up.") -> None:
+    def refuse_repeats(self, keys: dict[str, Any], remedy: str = "Keep one row, or select rows with `where`.") -> None:
         """`keys` maps each column that identifies a row to its values as understood."""
         frame = pd.DataFrame(keys)
         if (repeats := frame.duplicated().to_numpy()).any():

@@ -1,43 +1,33 @@
 """`Covariates` and `Events`: tables by day or date."""
 
-from datetime import date
-
 import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, quoted
-from patchsim_bayes.inputs.calendars import days_of
 from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.inputs.setting import Setting
-from patchsim_bayes.inputs.sources import Sources
-from patchsim_bayes.inputs.streams import MAX_DAYS
-from patchsim_bayes.inputs.table import Table
+from patchsim_bayes.inputs.sources import TABLE_KEYS, Sources
+from patchsim_bayes.inputs.stamps import STAMP_KEYS, read_stamps
 from patchsim_bayes.inputs.transitions import read_arrow
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.description import Event, Model
-from patchsim_bayes.model.expression import ONE, Expr, Floats, Varies
-from patchsim_bayes.model.limits import check_memory
+from patchsim_bayes.model.expression import ONE, Expr, Varies
+from patchsim_bayes.model.limits import MAX_DAYS, check_memory
 from patchsim_bayes.model.schedule import Schedule, scheduled
 from patchsim_bayes.model.timeline import off_grid
 
-_ROLES = ("day", "date", "patch", "group")
-
-
-def _times(table: Table, start: date | None) -> tuple[str, Floats]:
-    """The column that says when, and its times in days from the start."""
-    if "day" in table.options or not table.find("date"):
-        return table.column("day"), np.round(table.numbers(table.column("day"), negative=True), 9)
-    if start is None:
-        table.setting.fail(f"{table.source} has dates, but nothing says which date is t = 0.", "Add a StartDate.")
-    return table.column("date"), days_of(table, table.column("date")).astype(float) - start.toordinal()
+_ROLES = (*STAMP_KEYS, "patch", "group")
 
 
 def read_covariate(
     text: str, setting: Setting, model: Model, patches: Patches, sources: Sources, notices: Notices
 ) -> Expr:
-    """Each value holds until the next one for its patch."""
-    table = sources.table(setting, (*_ROLES, "value"))
-    (when, times), (per, unit, keys) = _times(table, model.start), patches.locate(table)
+    """Each value holds until the next one for its patch. That of a week or a month holds from its first day."""
+    stamps = read_stamps(
+        sources.table(setting, (*_ROLES, "value", "missing"), lambda wide: patches.as_long(wide, "value", text))
+    )
+    table, when, times = stamps.table, stamps.column, stamps.since(model.start, first_day=True)
+    per, unit, keys = patches.locate(table)
     table.refuse_repeats({when: times, **keys}, "Keep one row, or name the `patch` column.")
     if not per and len(model.strata.patches) > 1:
         notices.note(f"{table.source} has no patch column, so {text} is the same in every patch.")
@@ -51,7 +41,7 @@ def read_covariate(
         inside = f" for patch {quoted(model.strata.label(model.strata.first_of(per)[lacking[0]]))}" * bool(per)
         rows = np.flatnonzero(unit == lacking[0])
         place = table.place(rows[np.argmin(level[rows])]) if len(rows) else table.source
-        origin = f"StartDate {model.start}" if when != table.find("day") else "day 0"
+        origin = f"StartDate {model.start}" if stamps.dated else "day 0"
         raise InputError(
             place, f"{text} has no value{inside} at the start of the run.", f"Add a row on or before {origin}."
         )
@@ -60,12 +50,16 @@ def read_covariate(
 
 def read_event(setting: Setting, model: Model, patches: Patches, sources: Sources) -> Event:
     keys = (*_ROLES, "count", "move", "delay", "fraction")
-    fields = setting.fields((*keys, "file", "where", "exclude"), required=["move", "file"])
+    fields = setting.fields((*TABLE_KEYS, *keys), required=["move", "file"])
     source, target = read_arrow(fields["move"], fields["move"].text("a move such as S -> V"), model.compartments)
-    table = sources.table(setting, keys)
-    (when, times), (_, stratum, ids) = _times(table, model.start), patches.locate_strata(table)
+    stamps = read_stamps(sources.table(setting, keys, lambda wide: patches.as_long(wide, "count")))
+    table, when, times = stamps.table, stamps.column, stamps.since(model.start)
+    _, stratum, ids = patches.locate_strata(table)
     table.refuse_repeats({when: times, **ids})
-    counts = table.numbers(table.column("count"))
+    counts = table.numbers(table.column("count"), missing=bool(table.from_header), whole=True)
+    if (absent := np.isnan(counts)).any():
+        table.note(f"{absent.sum():,} cell(s) have no count, so nothing happens there.")
+        counts = np.where(absent, 0, counts)
     times = np.round(times + (fields["delay"].number(-MAX_DAYS, MAX_DAYS) if "delay" in fields else 0), 9)
     table.refuse(times < 0, when, "is before the run starts.", "Start earlier, or put these people under Initial.")
     if model.solver != "ode":

@@ -6,9 +6,10 @@ from graphlib import CycleError
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.expression import Expr, Varies, names_in, nodes_of
-from patchsim_bayes.model.layout import Layout
 from patchsim_bayes.model.names import BUILT_IN, Resolver
 from patchsim_bayes.model.printing import written
+from patchsim_bayes.model.streams import Stream
+from patchsim_bayes.model.system import layout_of
 
 Placed = tuple[Expr, str]
 _AXES = ("chain", "draw", "patch", "group")
@@ -73,7 +74,7 @@ def check_definitions(model: Model) -> None:
 
 
 def check_uses(model: Model) -> None:
-    resolver = Resolver(model, Layout(model.strata, {text: prior.per for text, prior in model.priors.items()}))
+    resolver = Resolver(model, layout_of(model))
     rates = [(each.rate, each.place) for each in model.transitions] + [
         (each.fraction, each.place) for each in model.events
     ]
@@ -98,17 +99,27 @@ def check_uses(model: Model) -> None:
             raise InputError(place, "an initial count cannot use compartments.", "Use numbers, parameters and N.")
     for text, prior in model.priors.items():
         for value in map(resolver.static, prior.expressions):
-            if value.varies & Varies.DYNAMIC:
-                raise InputError(prior.place, "a prior cannot use t or compartments.", "Use numbers and parameters.")
+            if value.varies & Varies.DYNAMIC or (prior.every and nodes_of("couple", value)):
+                raise InputError(
+                    prior.place, "a prior cannot use t, a walk or compartments.", "Use numbers and parameters."
+                )
             if _finer(model, value, prior.per):
                 cause = f"the prior's arguments differ between strata that share one {quoted(text)}."
                 raise InputError(prior.place, cause, "Add `per: patch`, or use arguments that all of them share.")
-    for stream in model.streams:
-        if any(_finer(model, resolver.resolve(arg), stream.per) for arg in stream.args):
-            cause = "the likelihood's argument differs between strata that the file adds together."
+
+
+def check_stream(model: Model, stream: Stream) -> None:
+    resolver = Resolver(model, layout_of(model))
+    for what, parts in (("the likelihood's argument", stream.args), ("completeness", stream.completeness)):
+        if any(_finer(model, resolver.resolve(each), stream.level.per) for each in parts):
+            cause = f"{what} differs between strata that the file adds together."
             raise InputError(stream.place, cause, "Use one that all of them share.")
-        if stream.name in model.definitions:
-            raise InputError(stream.place, f"{quoted(stream.name)} is also a parameter.", "Rename one of the two.")
+    for part in map(resolver.static, (*stream.completeness, *(stream.delay.args if stream.delay else ()))):
+        if part.varies & Varies.DYNAMIC or nodes_of("couple", part):
+            cause = "a delay or completeness cannot use t, a walk or compartments."
+            raise InputError(stream.place, cause, "Use numbers and parameters.")
+    if stream.name in model.definitions:
+        raise InputError(stream.place, f"{quoted(stream.name)} is also a parameter.", "Rename one of the two.")
 
 
 def _finer(model: Model, value: Expr, per: Varies) -> bool:

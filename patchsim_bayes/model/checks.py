@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from patchsim_bayes.errors import InputError, listed, quoted
-from patchsim_bayes.model.evaluation import value_of
-from patchsim_bayes.model.expression import Expr, Floats, Varies, node, nodes_of, total
+from patchsim_bayes.model.evaluation import as_arguments, value_of
+from patchsim_bayes.model.expression import Expr, Floats, Varies, nodes_of, total
 from patchsim_bayes.model.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.names import Resolver
+from patchsim_bayes.model.priors import Prior
 from patchsim_bayes.model.streams import Stream
 from patchsim_bayes.model.system import System
 
@@ -28,7 +29,7 @@ def check_values(system: System, vector: Floats | None = None) -> None:
             continue
         if nodes_of("flowed", expression) or (expression.varies & Varies.STATE and not start_is_known):
             continue
-        values = np.broadcast_to(value_of(expression, given), system.size)
+        values = np.resize(value_of(expression, given), system.size)
         faults = np.flatnonzero(~((values > floor) & (values < np.inf)))
         if len(faults):
             differs = expression.varies & Varies.STRATUM and system.size > 1
@@ -87,6 +88,29 @@ def _requirements(system: System) -> Iterator[tuple[Expr, float, str, str, str]]
         for label, value in zip(LIKELIHOODS[stream.likelihood].arguments, readout.outputs[1:], strict=False):
             if not value.varies & Varies.DYNAMIC:
                 yield value, 0.0, stream.place, f"the likelihood's {label} is {{value}}.", "It must be above 0."
+        yield from _of_reporting(stream, Resolver(model, system.layout))
+
+
+def _of_reporting(stream: Stream, resolver: Resolver) -> Iterator[tuple[Expr, float, str, str, str]]:
+    for share in map(resolver.static, stream.completeness):
+        yield share, 0.0, stream.place, "a share under completeness is {value}.", "It must be above 0."
+        yield (
+            1 - share,
+            -1e-12,
+            stream.place,
+            "1 less a share under completeness is {value}.",
+            "Give shares, such as 0.6.",
+        )
+    for factor in map(resolver.static, stream.weekday):
+        yield factor, -1e-300, stream.place, "a weekday's factor is {value}.", "It must be 0 or more."
+    if stream.delay is None:
+        return
+    args = tuple(map(resolver.static, stream.delay.args))
+    if stream.delay.family in (None, "Uniform"):
+        for arg in args:
+            yield arg, -1e-300, stream.place, "the delay has the number {value}.", "It must be 0 or more."
+    for label, value in Prior(stream.delay.family, args).must_be_positive.items() if stream.delay.family else ():
+        yield value, 0.0, stream.place, f"the delay's {label} is {{value}}.", "It must be above 0."
 
 
 def check_differentiable(system: System) -> None:
@@ -96,6 +120,7 @@ def check_differentiable(system: System) -> None:
     places |= dict.fromkeys(system.step.jump, "Events")
     state_moves = any(each.varies & Varies.INPUT for each in (*places, *system.initial))
     places |= {output: each.stream.place for each in system.readouts for output in each.outputs}
+    places |= {s.value: each.stream.place for each in system.readouts for s in (each.shares, each.scale) if s}
     places |= {value: prior.place for prior in system.priors.values() for value in prior.expressions}
     places |= dict.fromkeys(system.initial, "Initial")
     for expression, place in places.items():
@@ -112,15 +137,20 @@ def check_differentiable(system: System) -> None:
 def impossible_row(stream: Stream, outputs: Floats, when: str) -> InputError | None:
     """The first observed value that has no probability in any draw of the outputs, (draw, report, output, unit)."""
     parameters = [*np.moveaxis(outputs[:, stream.report, :, stream.unit], (0, 2), (2, 0))]  # each (draw, row)
-    arrays = [stream.values, *parameters, *([] if stream.trials is None else [stream.trials])]
-    given = {node("argument", payload=index): each for index, each in enumerate(arrays)}
-    rows = np.flatnonzero(~np.isfinite(value_of(LIKELIHOODS[stream.likelihood].log_density(*given), given)).any(axis=0))
+    given = as_arguments(
+        [stream.values, stream.highest, *parameters, *([] if stream.trials is None else [stream.trials])]
+    )
+    likelihood, (value, highest, *rest) = LIKELIHOODS[stream.likelihood], given
+    densities = value_of(likelihood.log_density(value, *rest), given)
+    if not stream.exact.all():
+        densities = np.where(stream.exact, densities, value_of(likelihood.log_within(value, highest, *rest), given))
+    rows = np.flatnonzero(~np.isfinite(densities).any(axis=0))
     if not len(rows):
         return None
     row = rows[np.argmin(stream.lines[rows])]
-    place, value, mean = f"{stream.source}, line {stream.lines[row]}", stream.values[row], parameters[0][0, row]
+    place, count, mean = f"{stream.source}, line {stream.lines[row]}", stream.values[row], parameters[0][0, row]
     if not parameters[0][:, row].any():
-        cause = f"the value is {value:g}, but the model's mean there is 0 {when}."
+        cause = f"the value is {count:g}, but the model's mean there is 0 {when}."
         return InputError(place, cause, "Seed that patch under Initial, link it in the network, or start earlier.")
-    cause = f"the value {value:g} is impossible under {stream.likelihood} with a mean such as {mean:g}, {when}."
+    cause = f"the value {count:g} is impossible under {stream.likelihood} with a mean such as {mean:g}, {when}."
     return InputError(place, cause, f"Check the mean and the likelihood at {stream.place}.")

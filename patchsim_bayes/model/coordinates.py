@@ -42,7 +42,8 @@ class Coordinates:
         self.values: dict[Expr, Expr] = {}  # from each input to its value in terms of the coordinates
         self.hierarchical: list[str] = []  # the names that centring applies to
         self._from_values: dict[str, Expr] = {}
-        jacobians, densities = [], []
+        # Each is a sum over strata: under a walk's name at each of its knots, and under "" for all the other names.
+        self.log_jacobian, self.log_prior = {"": ZERO}, {"": ZERO}
         central: dict[Expr, Floats] = {}
         for text, prior in system.priors.items():
             leaf, v = self.layout.leaf(text), self.layout.leaf(text, "coordinate")
@@ -51,19 +52,18 @@ class Coordinates:
             stretch, shift = scale, ZERO
             if (location.varies | scale.varies) & Varies.INPUT:
                 self.hierarchical.append(text)
-                c, m0, s0 = (constant(each, prior.per) for each in (self.layout.given(self.centring)[leaf], m0, s0))
+                per = Varies.STRATUM if text in self.layout.knots else prior.per
+                c, m0, s0 = (constant(each, per) for each in (self.layout.given(self.centring)[leaf], m0, s0))
                 stretch, shift = scale * exp(c * log(s0 / scale)), c * (m0 - location) / s0
             value, log_slope = _constrained(prior, location + stretch * (v + shift))
             self.values[leaf] = substitute(value, self.values)
             self._from_values[text] = (_unconstrained(prior, leaf) - location) / stretch - shift
             # Each value is seen by all the strata of its unit, and must count once.
             share = constant(len(system.model.strata.first_of(prior.per)) / system.size)
-            jacobians.append(share * (log_slope + log(stretch)))
-            densities.append(share * prior.log_density(leaf))
-        # Both are per stratum: the whole is their sum over strata.
-        self.log_jacobian, self.log_prior = substitute_all(
-            [total(jacobians), total([*jacobians, *densities])], self.values
-        )
+            jacobian, density = substitute_all([log_slope + log(stretch), prior.log_density(leaf)], self.values)
+            key = text if text in self.layout.knots else ""
+            self.log_jacobian[key] = self.log_jacobian.get(key, ZERO) + share * jacobian
+            self.log_prior[key] = self.log_prior.get(key, ZERO) + share * (jacobian + density)
 
     def to_values(self, points: Floats) -> Floats:
         values = evaluate(self.values.values(), self.layout.given(points, "coordinate"))
@@ -133,7 +133,5 @@ def nominal_values(system: System) -> Floats:
         return np.zeros(0)
     layout, parameters = system.layout, system.model.parameters
     central = layout.given(Coordinates(system).to_values(np.zeros(layout.size)))
-    return layout.from_strata(
-        {text: parameters[text].payload if text in parameters else central[layout.leaf(text)] for text in layout.per},
-        (),
-    )
+    numbers = {text: parameters[text].payload for text in layout.per if text in parameters and text not in layout.knots}
+    return layout.from_strata({leaf.payload: value for leaf, value in central.items()} | numbers, ())

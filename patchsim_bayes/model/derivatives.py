@@ -2,15 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 
+from patchsim_bayes.model.coupling import couple
 from patchsim_bayes.model.expression import ZERO, Expr, ordered
 from patchsim_bayes.model.functions import FUNCTIONS
 
 
 def pull_back(seeds: Iterable[tuple[Expr, Expr]], leaves: Sequence[Expr]) -> list[Expr]:
-    """The adjoint of each leaf, given pairs of an output and its adjoint.
-
-    A `couple` on the way from a leaf to an output must itself be a leaf.
-    """
+    """The adjoint of each leaf, given pairs of an output and its adjoint."""
     adjoints: dict[Expr, Expr] = {}
     for output, seed in seeds:
         adjoints[output] = adjoints.get(output, ZERO) + seed
@@ -24,8 +22,13 @@ def pull_back(seeds: Iterable[tuple[Expr, Expr]], leaves: Sequence[Expr]) -> lis
         adjoint = adjoints.get(current, ZERO)
         if current in ends or current not in active or adjoint is ZERO:
             continue
-        shares = FUNCTIONS[current.op].pullback(adjoint, current, *current.args)
-        for arg, share in zip(current.args, shares, strict=True):
+        if current.op == "couple":  # whose weights are taken to be constant
+            shares: Sequence[Expr] = [
+                couple(current.payload.transposed, adjoint, *(e.args[0] for e in current.args[1:]))
+            ]
+        else:
+            shares = FUNCTIONS[current.op].pullback(adjoint, current, *current.args)
+        for arg, share in zip(current.args, shares, strict=False):
             if arg in active:
                 adjoints[arg] = adjoints.get(arg, ZERO) + share
     return [adjoints.get(leaf, ZERO) for leaf in leaves]

@@ -77,6 +77,7 @@ class Model:
     time_step: float = 1.0
     priors: Mapping[str, Prior] = field(default_factory=dict)
     streams: tuple[Stream, ...] = ()
+    tracked: tuple[tuple[str, str], ...] = ()  # moves whose flows are kept though no stream reads them
     start: date | None = None
     places: Mapping[str, str] = field(default_factory=dict)  # where each parameter and initial count was given
 

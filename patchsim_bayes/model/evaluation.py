@@ -1,26 +1,27 @@
 """Evaluating expressions on arrays whose last axis is the stratum."""
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from typing import Any, Protocol
 
 import numpy as np
 
+from patchsim_bayes.model import sheets
 from patchsim_bayes.model.chance import RANDOM
 from patchsim_bayes.model.coupling import Matrix
-from patchsim_bayes.model.expression import Expr, ordered
+from patchsim_bayes.model.expression import Expr, node, ordered
 from patchsim_bayes.model.functions import FUNCTIONS
-from patchsim_bayes.model.schedule import Schedule
 
 
 class Arrays(Protocol):
     """An array library, as evaluation sees it."""
 
     def array(self, values: Any) -> Any: ...
+    def to_numpy(self, values: Any) -> Any: ...
+    def joined(self, parts: list[Any]) -> Any: ...
     def function(self, op: str) -> Callable[..., Any]: ...
     def product(self, matrix: Matrix) -> Callable[..., Any]: ...
-    def lookup(self, schedule: Schedule) -> Callable[..., Any]: ...
 
 
 @cache
@@ -33,14 +34,16 @@ class NumpyArrays:
     def array(self, values: Any) -> Any:
         return np.asarray(values, dtype=float)
 
+    to_numpy = array
+
+    def joined(self, parts: list[Any]) -> Any:
+        return np.concatenate(parts, axis=-1)
+
     def function(self, op: str) -> Callable[..., Any]:
         return array_function(op)
 
     def product(self, matrix: Matrix) -> Callable[..., Any]:
         return matrix.times
-
-    def lookup(self, schedule: Schedule) -> Callable[..., Any]:
-        return schedule.at
 
 
 class Program:
@@ -62,17 +65,11 @@ class Program:
                 continue
             if current.op in ("literal", "constant"):
                 self._fixed[current] = arrays.array(current.payload)
-            elif current.op == "couple":
-                self._steps.append((current, arrays.product(current.payload)))
-            elif current.op == "schedule":
-                self._steps.append((current, arrays.lookup(current.payload)))
             elif current.op in RANDOM:
                 assert random is not None
                 self._steps.append((current, random(current)))
-            elif current.op == "edges":
-                self._steps.append((current, lambda weights: weights))
             else:
-                self._steps.append((current, arrays.function(current.op)))
+                self._steps.append((current, _operation(current, arrays)))
 
     def __call__(self, given: Mapping[Expr, Any]) -> list[Any]:
         values = {**self._fixed, **given}
@@ -81,10 +78,36 @@ class Program:
         return [values[root] for root in self._roots]
 
 
+def _operation(current: Expr, arrays: Arrays) -> Callable[..., Any]:
+    op, payload = current.op, current.payload
+    if op == "couple":
+        return arrays.product(payload)
+    if op == "schedule":
+        values = arrays.array(payload.values)
+        return lambda held: values[payload.row_at(arrays.to_numpy(held)), :]
+    if op == "walk":
+        return lambda levels, held: sheets.level_at(payload, arrays.array, levels, arrays.to_numpy(held))
+    if op == "levels":
+        return partial(sheets.levels, payload, arrays.joined)
+    if op == "tile":
+        return partial(sheets.tile, payload)
+    return (lambda weights: weights) if op == "edges" else arrays.function(op)
+
+
+def as_arguments(values: Iterable[Any]) -> dict[Expr, Any]:
+    """A leaf for each value, so that a function of expressions can be applied to arrays."""
+    return {node("argument", payload=index): each for index, each in enumerate(values)}
+
+
 def evaluate(roots: Iterable[Expr], given: Mapping[Expr, Any] | None = None) -> list[Any]:
     """Values by NumPy. Overflow and domain errors come back as inf and NaN, for the caller to judge."""
     with np.errstate(all="ignore"):
         return Program(roots, given or {}, NumpyArrays())(given or {})
+
+
+def sheet_values(sheet: sheets.Sheet, given: Mapping[Expr, Any]) -> Any:
+    """(..., row, width)"""
+    return sheet.shaped(value_of(sheet.value, given), np.ones(sheet.rows * sheet.width))
 
 
 def value_of(root: Expr, given: Mapping[Expr, Any] | None = None) -> Any:

@@ -7,16 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from patchsim_bayes.model.expression import ZERO, Expr, Floats, apply, less, log, where
-from patchsim_bayes.model.priors import normal_log_density
+from patchsim_bayes.model.priors import log_between, normal_log_density
 
 # A mean this little outside its range is the solver's rounding of the range's end.
 ROUNDING = 1e-9
+_TINY = 1e-100
 
 
 @dataclass(frozen=True)
 class Likelihood:
     """A log density in two parts, of which the dear one is needed only once per distinct value.
 
+    Tails are logs, except for counts.
     Where `from_column` is set, the one argument is a column of the data rather than an expression.
     """
 
@@ -24,12 +26,65 @@ class Likelihood:
     without_mean: Callable[..., Expr]  # (value, *arguments)
     with_mean: Callable[..., Expr]  # (value, mean, *arguments)
     sample: Callable[..., Floats]  # (generator, mean, *arguments)
+    tails: Callable[..., tuple[Expr, Expr]]  # (x, mean, *arguments) to P(value <= x) and P(value > x)
+    # (generator, value, share, mean, *arguments) to a final value, when this share of its mean has been reported
+    completed: Callable[..., Floats] | None
     counts: bool = False
     positive: bool = False
     from_column: bool = False
 
     def log_density(self, value: Expr, mean: Expr, *args: Expr) -> Expr:
         return self.without_mean(value, *args) + self.with_mean(value, mean, *args)
+
+    def log_within(self, lowest: Expr, highest: Expr, mean: Expr, *args: Expr) -> Expr:
+        """Of an interval with both its ends, either of which may be infinite."""
+        floor = 0.0 if self.counts or self.positive else -math.inf
+        has_low, has_high = less(floor, lowest), less(highest, args[0] if self.from_column else math.inf)
+        inside = mean if floor < 0 else apply("max", mean, _TINY)
+        inside = apply("min", inside, 1 - 1e-16) if self.from_column else inside
+        spare = 0 if self.counts else 1
+        low = self._log_tails(where(has_low, lowest - self.counts, spare), inside, *args)
+        high = self._log_tails(where(has_high, highest, spare), inside, *args)
+        below = [where(has_low, low[0], -math.inf), where(has_high, high[0], 0)]
+        within = log_between(below, [where(has_low, low[1], 0), where(has_high, high[1], -math.inf)])
+        if self.from_column:
+            within = where(less(1 + ROUNDING, mean), -math.inf, within)
+        return within if floor < 0 else where(less(where(has_low, 0, -ROUNDING), mean), within, -math.inf)
+
+    def _log_tails(self, x: Expr, mean: Expr, *args: Expr) -> tuple[Expr, ...]:
+        """A tail of counts that is too thin for a float is all but its first term."""
+        tails = self.tails(x, mean, *args)
+        if not self.counts:
+            return tails
+        return tuple(
+            where(thin := less(tail, 1e-280), self.log_density(first, mean, *args), log(where(thin, 1, tail)))
+            for tail, first in zip(tails, (x, x + 1), strict=True)
+        )
+
+
+def _beta_tails(a: Expr, b: Expr, below: Expr, above: Expr) -> tuple[Expr, Expr]:
+    return apply("betainc", a, b, below), apply("betainc", b, a, above)
+
+
+def _negative_binomial_tails(count: Expr, mean: Expr, k: Expr) -> tuple[Expr, Expr]:
+    k = apply("min", k, 1e8)  # beyond which k / (k + mean) loses more than the difference from a Poisson
+    return _beta_tails(k, count + 1, k / (k + mean), mean / (k + mean))
+
+
+def _normal_tails(x: Expr, mean: Expr, sd: Expr) -> tuple[Expr, Expr]:
+    return apply("log_ndtr", (x - mean) / sd), apply("log_ndtr", (mean - x) / sd)
+
+
+def _scaled_up(_generator: np.random.Generator, value: Floats, share: Floats, *_: Floats) -> Floats:
+    return value / share
+
+
+def _negative_binomial_completed(
+    generator: np.random.Generator, count: Floats, share: Floats, mean: Floats, k: Floats
+) -> Floats:
+    """The count is Poisson with a gamma rate, which the part reported has told something about."""
+    rate = generator.gamma(k + count, np.maximum(mean, 0) / (k + share * mean))
+    return count + _poisson(generator, (1 - share) * rate)
 
 
 def _times_log(count: Expr, x: Expr) -> Expr:
@@ -64,6 +119,8 @@ LIKELIHOODS: dict[str, Likelihood] = {
         _negative_binomial_constant,
         lambda count, mean, k: _times_log(count, mean) - (k + count) * apply("log1p", mean / k),
         lambda generator, mean, k: _poisson(generator, generator.gamma(k, np.maximum(mean, 0) / k)),
+        _negative_binomial_tails,
+        _negative_binomial_completed,
         counts=True,
     ),
     "Poisson": Likelihood(
@@ -71,6 +128,8 @@ LIKELIHOODS: dict[str, Likelihood] = {
         lambda count: -_log_factorial(count),
         lambda count, mean: _times_log(count, mean) - mean,
         _poisson,
+        lambda count, mean: (apply("gammaincc", count + 1, mean), apply("gammainc", count + 1, mean)),
+        lambda generator, count, share, mean: count + _poisson(generator, (1 - share) * mean),
         counts=True,
     ),
     "Binomial": Likelihood(
@@ -78,6 +137,8 @@ LIKELIHOODS: dict[str, Likelihood] = {
         lambda count, trials: _log_factorial(trials) - _log_factorial(count) - _log_factorial(trials - count),
         lambda count, p, trials: _times_log(count, p) + _times_log(trials - count, 1 - p),
         _binomial,
+        lambda count, p, trials: _beta_tails(apply("max", trials - count, 1), count + 1, 1 - p, p),
+        None,
         counts=True,
         from_column=True,
     ),
@@ -86,12 +147,16 @@ LIKELIHOODS: dict[str, Likelihood] = {
         lambda value, sd: ZERO,
         normal_log_density,
         lambda generator, mean, sd: generator.normal(mean, sd),
+        _normal_tails,
+        _scaled_up,
     ),
     "LogNormal": Likelihood(
         ("sd",),
         lambda value, sd: -log(value),
         lambda value, median, sd: normal_log_density(log(value), log(median), sd),
         lambda generator, median, sd: np.maximum(median, 0) * generator.lognormal(0, sd),
+        lambda x, median, sd: _normal_tails(log(x), log(median), sd),
+        _scaled_up,
         positive=True,
     ),
 }

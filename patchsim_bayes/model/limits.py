@@ -5,6 +5,7 @@ import os
 from patchsim_bayes.errors import InputError
 
 MAX_ARRAY_GIB = 8
+MAX_DAYS = 36_525
 
 
 def check_memory(floats: float, what: str) -> None:

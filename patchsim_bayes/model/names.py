@@ -28,6 +28,7 @@ from patchsim_bayes.model.expression import (
     where,
 )
 from patchsim_bayes.model.layout import Layout
+from patchsim_bayes.model.sheets import Knots, walk
 
 _YEAR = 365
 BUILT_IN = ("t", "pi", "N")
@@ -47,6 +48,10 @@ class Resolver:
         self._meanings |= {name(text): state(index) for index, text in enumerate(model.variables)}
         for text in model.in_dependency_order():
             value = inputs.leaf(text) if text in inputs.per else model.parameters[text]
+            if text in inputs.per and (prior := model.priors.get(text)) and prior.every:
+                value = walk(
+                    value, self.static(prior.persistence), Knots(prior.every, inputs.rows(text), model.strata.size)
+                )
             self._meanings[name(text)] = self.inline(overridden(value, model.overrides.get(text, ())))
 
     def inline(self, root: Expr) -> Expr:
@@ -64,10 +69,9 @@ class Resolver:
 
     @cached_property
     def initial(self) -> tuple[Expr, ...]:
-        given = {
-            text: substitute(self.static(count), {TIME: ZERO, HELD_TIME: ZERO})
-            for text, count in self.model.initial.items()
-        }
+        given = {text: self.static(count) for text, count in self.model.initial.items()}
+        at_start = dict.fromkeys([TIME, HELD_TIME, *nodes_of("walk", *given.values())], ZERO)
+        given = {text: substitute(count, at_start) for text, count in given.items()}
         others = total(count for text, count in given.items() if text not in self.model.continuous)
         given.setdefault(self.model.compartments[0], self.model.population - others)
         return tuple(given.get(text, ZERO) for text in self.model.variables)

@@ -1,6 +1,6 @@
 """Expressions back to text, with numbers to six digits."""
 
-from patchsim_bayes.model.expression import Expr, Varies, ordered
+from patchsim_bayes.model.expression import ONE, Expr, Varies, ordered
 from patchsim_bayes.model.priors import Prior
 
 _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(5)
@@ -40,6 +40,9 @@ def written_prior(prior: Prior) -> str:
     parts = [f"{prior.family}({', '.join(map(written, prior.args))})"]
     parts += [f"{word} {written(bound)}" for word, bound in (("above", prior.lower), ("below", prior.upper)) if bound]
     parts += [f"per {word}" for word, flag in (("patch", Varies.PATCH), ("group", Varies.GROUP)) if prior.per & flag]
+    if prior.every:
+        parts[0] = f"a walk with steps {parts[0]} every {prior.every:g} day(s)"
+        parts += [f"persistence {written(prior.persistence)}"] * (prior.persistence is not ONE)
     return ", ".join(parts)
 
 

@@ -173,10 +173,13 @@ class Prior:
     upper: Expr | None = None
     per: Varies = Varies.NEVER
     place: str = ""
+    every: float | None = None  # for a walk, the days between its knots; the rest then describes one step
+    persistence: Expr = ONE
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
-        return (*self.args, *(bound for bound in (self.lower, self.upper) if bound is not None))
+        bounds = (bound for bound in (self.lower, self.upper) if bound is not None)
+        return (*self.args, *bounds, *([self.persistence] if self.every else []))
 
     @property
     def truncated(self) -> bool:
@@ -184,7 +187,9 @@ class Prior:
 
     def mapped(self, change: Callable[[Expr], Expr]) -> Prior:
         lower, upper = (None if bound is None else change(bound) for bound in (self.lower, self.upper))
-        return replace(self, args=tuple(map(change, self.args)), lower=lower, upper=upper)
+        return replace(
+            self, args=tuple(map(change, self.args)), lower=lower, upper=upper, persistence=change(self.persistence)
+        )
 
     @property
     def bounds(self) -> Bounds:
@@ -209,19 +214,23 @@ class Prior:
             if self.lower is not None:
                 return family.log_above(lower, *self.args)
             return ZERO if self.upper is None else family.log_below(upper, *self.args)
-        # The two ends are measured in whichever tail is thinner, where their difference keeps its digits.
         below, above = (
             [tail(end, *self.args) for end in (lower, upper)] for tail in (family.log_below, family.log_above)
         )
-        from_below = less(below[1], above[0])
-        outer, inner = where(from_below, below[1], above[0]), where(from_below, below[0], above[1])
-        return outer + apply("log1p", -exp(inner - outer))
+        return log_between(below, above)
 
     def log_density(self, x: Expr) -> Expr:
         density = FAMILIES[self.family].log_density(x, *self.args) - self.log_mass
         for value in self.must_be_positive.values():
             density = where(less(0, value), density, -math.inf)
         return density
+
+
+def log_between(below: list[Expr], above: list[Expr]) -> Expr:
+    """From both log tails at two ends. Whichever is thinner is used, since there the difference keeps its digits."""
+    from_below = less(below[1], above[0])
+    outer, inner = where(from_below, below[1], above[0]), where(from_below, below[0], above[1])
+    return outer + apply("log1p", -exp(inner - outer))
 
 
 def _tighter(op: str, natural: Expr | None, chosen: Expr | None) -> Expr | None:

@@ -39,9 +39,6 @@ class Schedule:
         levels = np.searchsorted(self.times, np.atleast_1d(held)[..., 0] + ROUNDING, side="right") - 1
         return self.rows[np.maximum(levels, 0)]
 
-    def at(self, held: Floats) -> Floats:
-        return self.values[self.row_at(held)]
-
 
 def scheduled(schedule: Schedule, varies: Varies = Varies.NEVER) -> Expr:
     return node("schedule", (HELD_TIME,), schedule, varies)

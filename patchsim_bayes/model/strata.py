@@ -1,6 +1,7 @@
 """The patches and groups that a population is divided into."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -43,3 +44,39 @@ class Strata:
     def label(self, stratum: int) -> str:
         patch, group = divmod(int(stratum), max(len(self.groups), 1))
         return self.patches[patch] + (f", {self.groups[group]}" if self.groups else "")
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The units that a stream tells apart. It gives totals over the rest."""
+
+    strata: Strata
+    per: Varies  # what it tells apart in full
+    regions: tuple[str, ...] = ()  # in place of the patches
+    region_of: Integers | None = None  # (patch,)
+
+    @cached_property
+    def unit_of(self) -> Integers:
+        """Each stratum's unit."""
+        within = self.strata.unit_of(self.per)
+        if self.region_of is None:
+            return within
+        return self.region_of[self.strata.unit_of(Varies.PATCH)] * (within.max() + 1) + within
+
+    @cached_property
+    def first(self) -> Integers:
+        """Each unit's first stratum."""
+        return np.unique(self.unit_of, return_index=True)[1]
+
+    def labels(self, total: str) -> dict[str, np.ndarray]:
+        """The patch and group of each unit, with `total` for what it adds up."""
+        found = {}
+        for axis, labels in self.strata.axes().items():
+            flag = Varies[axis.upper()]
+            own = self.strata.unit_of(flag)[self.first]
+            if axis == "patch" and self.region_of is not None:
+                labels, own = self.regions, self.region_of[own]
+            elif not self.per & flag and len(labels) > 1:
+                labels, own = (total,), 0 * own
+            found[axis] = np.array(labels, dtype=object)[own]
+        return found

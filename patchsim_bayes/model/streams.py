@@ -6,7 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from patchsim_bayes.model.expression import Expr, Floats, Integers, Varies
+from patchsim_bayes.model.delays import Delay
+from patchsim_bayes.model.expression import Expr, Floats, Integers
+from patchsim_bayes.model.rhythm import Rhythm
+from patchsim_bayes.model.strata import Level
 
 
 def _no_rows() -> Integers:
@@ -15,28 +18,53 @@ def _no_rows() -> Integers:
 
 @dataclass(frozen=True, eq=False)
 class Stream:
-    """A stream reports at `times`. Each report's flows cover `period` days, which end `lead` days after its time."""
+    """Report r reads sizes at `times[r]`, and flows from `begins[r]` to `ends[r]`, all in days from the start."""
 
     name: str
     mean: Expr
     likelihood: str
     args: tuple[Expr, ...]
-    per: Varies  # what the reports tell apart; they are totals over the rest
-    times: Floats  # (report,), in days from the start
-    period: float
-    lead: float
-    dated: bool  # whether the user gave dates rather than times
+    level: Level
+    rhythm: Rhythm
+    times: Floats
+    begins: Floats
+    ends: Floats
+    dated: bool = False  # whether the user gave dates rather than times
+    counts_flows: bool = True
+    delay: Delay | None = None
+    weekday: tuple[Expr, ...] = ()  # the factor of the day that starts at t = 0, and of the next six
+    completeness: tuple[Expr, ...] = ()  # of the period that ends at `incomplete[0]`, and of those before it
+    incomplete: Floats = field(default_factory=lambda: np.zeros(0))  # those periods' edges, latest first
     # One entry for each observed value:
     report: Integers = field(default_factory=_no_rows)
     unit: Integers = field(default_factory=_no_rows)
     values: Floats = field(default_factory=lambda: np.zeros(0))
+    highest: Floats = field(default_factory=lambda: np.zeros(0))  # above the value where only an interval is known
     trials: Floats | None = None
     lines: Integers = field(default_factory=_no_rows)
     source: str = ""  # the file that `lines` refers to
     place: str = ""  # of the stream in the config
 
-    def without_values(self, times: Floats) -> Stream:
-        """The same operator, reporting at other times."""
-        none = _no_rows()
-        trials = None if self.trials is None else np.zeros(0)
-        return replace(self, times=times, report=none, unit=none, values=np.zeros(0), trials=trials, lines=none)
+    @property
+    def expressions(self) -> tuple[Expr, ...]:
+        return (self.mean, *self.args, *(self.delay.args if self.delay else ()), *self.weekday, *self.completeness)
+
+    @property
+    def exact(self) -> np.ndarray:
+        return self.values == self.highest
+
+    @property
+    def held(self) -> Floats:
+        """When each report reads covariates and switches. One that closes a period must not see what starts then."""
+        return self.times - 1e-6 * (self.counts_flows and self.rhythm.lead == 0)
+
+    @property
+    def end(self) -> float:
+        """The last time that it reads."""
+        return float(np.max(self.ends if self.counts_flows else self.times))
+
+    def reporting_at(self, times: Floats, begins: Floats, ends: Floats) -> Stream:
+        """The same operator with other reports, and no values."""
+        none, empty = _no_rows(), np.zeros(0)
+        rows = replace(self, report=none, unit=none, lines=none, values=empty, highest=empty)
+        return replace(rows, times=times, begins=begins, ends=ends, trials=None if self.trials is None else empty)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -15,30 +16,12 @@ from patchsim_bayes.model.expression import HELD_TIME, TIME, Expr, Floats, Integ
 from patchsim_bayes.model.layout import Layout
 from patchsim_bayes.model.names import Resolver, flow_leaf
 from patchsim_bayes.model.priors import Prior, quantile
+from patchsim_bayes.model.readouts import Readout, outputs_of, readout_of, weekday_factors, window_of
+from patchsim_bayes.model.sheets import steps_of, tiled
 from patchsim_bayes.model.solvers import Step, net_change, step_of
-from patchsim_bayes.model.streams import Stream
 from patchsim_bayes.model.timeline import index_of, marks_for, marks_of_steps
-from patchsim_bayes.model.totals import reported_mean
 
 _LONGEST_FORCED_STEP = 1.0  # days
-
-
-@dataclass(frozen=True, eq=False)
-class Readout:
-    """A stream's operator. Report r reads sizes at mark `at[r]`, and flows from mark `first[r]` to `last[r]`."""
-
-    stream: Stream
-    outputs: tuple[Expr, ...]  # the mean, then the likelihood's arguments
-    strata: Integers  # (unit,), the stratum in which each unit's outputs are read
-    first: Integers
-    last: Integers
-    at: Integers
-
-    @property
-    def held(self) -> Floats:
-        """When each report reads covariates and switches. One that closes a period must not see what starts then."""
-        closes_period = (self.first < self.last) & (self.stream.lead == 0)
-        return self.stream.times - 1e-6 * closes_period
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +29,7 @@ class System:
     model: Model
     layout: Layout  # of the inputs: the values that a caller supplies at each solve
     priors: Mapping[str, Prior]  # each after those it uses
-    reported: Mapping[str, Expr]  # each input as results show it
+    reported: Mapping[str, Expr]  # each input as results show it, which for a walk is its levels rather than its steps
     derived: Mapping[str, Expr]  # the parameters that follow from inputs and hold still
     initial: tuple[Expr, ...]
     moving: Mapping[Transition, Expr]  # in people a day
@@ -114,32 +97,86 @@ class System:
     @cached_property
     def named_layout(self) -> Layout:
         """Of the inputs followed by the parameters derived from them."""
-        return Layout(
-            self.model.strata, self.layout.per | {text: self.per(each) for text, each in self.derived.items()}
-        )
+        per = self.layout.per | {text: self.per(each) for text, each in self.derived.items()}
+        return Layout(self.model.strata, per, self.layout.knots)
 
     def named(self, vectors: Floats) -> tuple[Layout, Floats]:
         every = {**self.reported, **self.derived}
         values = dict(zip(every, evaluate(every.values(), self.layout.given(vectors)), strict=True))
         return self.named_layout, self.named_layout.from_strata(values, vectors.shape[:-1])
 
-    def prior_quantiles(self, levels: Floats) -> Floats:
-        """Inputs at these levels of their priors, each given its parents. Uniform levels give prior draws."""
-        given = self.layout.given(levels)
+    def unnamed(self, vectors: Floats) -> Floats:
+        """The inputs, from the same as results show them."""
+        given = self.layout.given(vectors)
+        for text in self.priors:
+            if text in self.layout.knots:
+                (leaf, persistence), knots = self.reported[text].args, self.reported[text].payload
+                given[leaf] = steps_of(knots, given[leaf], value_of(persistence, given))
+        return self.layout.from_strata({leaf.payload: value for leaf, value in given.items()}, vectors.shape[:-1])
+
+    def prior_quantiles(self, levels: Floats, known: Floats | None = None) -> Floats:
+        """Inputs at these levels of their priors, each given its parents. Uniform levels give prior draws.
+
+        Where `known` is not NaN, its value stands.
+        """
+        given, kept = (self.layout.given(each) for each in (levels, levels * np.nan if known is None else known))
         for text, prior in self.priors.items():
             leaf = self.layout.leaf(text)
-            lower = -np.inf if prior.lower is None else value_of(prior.lower, given)
-            upper = np.inf if prior.upper is None else value_of(prior.upper, given)
-            given[leaf] = quantile(prior.family, evaluate(prior.args, given), lower, upper, given[leaf])
+            if (unknown := np.isnan(kept[leaf])).any():
+                lower = -np.inf if prior.lower is None else value_of(prior.lower, given)
+                upper = np.inf if prior.upper is None else value_of(prior.upper, given)
+                given[leaf] = quantile(prior.family, evaluate(prior.args, given), lower, upper, given[leaf])
+            given[leaf] = np.where(unknown, given[leaf], kept[leaf])
         return self.layout.from_strata({leaf.payload: value for leaf, value in given.items()}, levels.shape[:-1])
 
+    def continuing(self, vectors: Floats, shorter: Layout, generator: np.random.Generator) -> Floats:
+        """The inputs of a shorter run, with their walks carried on by steps from the prior."""
+        if shorter.slices == self.layout.slices:
+            return vectors
+        known = np.full((*vectors.shape[:-1], self.layout.size), np.nan)
+        for text, part in shorter.slices.items():
+            own = known[..., self.layout.slices[text]][..., : part.stop - part.start]
+            own[:] = vectors[..., part][..., : own.shape[-1]]
+        return self.prior_quantiles(generator.uniform(size=known.shape), known)
 
-def _window(stream: Stream, outputs: Sequence[Expr]) -> tuple[Floats, Floats, Floats]:
-    """When each report's flows start and end, and when its sizes are read. What is not read needs no mark."""
-    if not nodes_of("flowed", *outputs):
-        return stream.times, stream.times, stream.times
-    end = stream.times + stream.lead
-    return end - stream.period, end, stream.times if nodes_of("state", *outputs) else end
+
+def layout_of(model: Model, times: ArrayLike = ()) -> Layout:
+    """A walk has each knot that the run can see, and at least one."""
+    latest = max([np.max(times, initial=0), *(max(each.end - 1e-6, each.held.max()) for each in model.streams)])
+
+    def label(time: float) -> str:
+        return str(model.start + timedelta(days=time)) if model.start and time == int(time) else f"{time:.10g}"
+
+    knots = {
+        text: tuple(label(prior.every * knot) for knot in range(1, max(int(latest / prior.every + 1e-9), 1) + 1))
+        for text, prior in model.priors.items()
+        if prior.every
+    }
+    return Layout(model.strata, {text: prior.per for text, prior in model.priors.items()}, knots)
+
+
+def _resolved_prior(resolver: Resolver, layout: Layout, text: str) -> Prior:
+    prior = resolver.model.priors[text].mapped(resolver.static)
+    if text not in layout.knots:
+        return prior
+    by_knot = prior.mapped(lambda each: tiled(each, layout.rows(text), layout.strata.size))
+    return replace(by_knot, persistence=prior.persistence)
+
+
+def _reported(resolver: Resolver, layout: Layout) -> dict[str, Expr]:
+    reported = {}
+    for text, per in layout.per.items():
+        value, leaf = resolver.resolve(name(text)), layout.leaf(text)
+        if text in layout.knots:
+            reported[text] = next(each for each in nodes_of("levels", value) if each.args[0] is leaf)
+        else:  # where PatchParameters overrides a value fitted for each patch, it is the override that the model uses
+            reported[text] = value if per & Varies.PATCH and not value.varies & Varies.DYNAMIC else leaf
+    for stream in resolver.model.streams:
+        if all(each.payload in layout.per for each in stream.weekday):
+            reported |= {
+                a.payload: resolver.static(b) for a, b in zip(stream.weekday, weekday_factors(stream), strict=True)
+            }
+    return reported
 
 
 def build_system(
@@ -149,42 +186,38 @@ def build_system(
 
     `relax` makes a stochastic model's steps smooth functions of standard normal noise.
     """
-    per = {text: prior.per for text, prior in model.priors.items()} if inputs is None else inputs
-    layout = Layout(model.strata, per)
+    layout = layout_of(model, times) if inputs is None else Layout(model.strata, inputs)
     resolver = Resolver(model, layout)
     moving = {transition: resolver.resolve(transition.flow) for transition in model.transitions}
     slopes = [resolver.resolve(each) for each in model.continuous.values()]
     change = [*net_change(model, moving), *slopes]
     step = step_of(model, resolver, moving, slopes, relax)
 
-    outputs = [(reported_mean(resolver, each), *map(resolver.resolve, each.args)) for each in model.streams]
-    flows = nodes_of("flowed", *(output for each in outputs for output in each))
+    outputs = [outputs_of(resolver, each) for each in model.streams]
+    flows = nodes_of(
+        "flowed", *(output for each in outputs for output in each), *(flow_leaf(*e) for e in model.tracked)
+    )
     by_leaf = {flow_leaf(str(each.source), str(each.target)): flow for each, flow in step.moved.items()}
-    windows = [_window(each, own) for each, own in zip(model.streams, outputs, strict=True)]
+    windows = [window_of(each, own) for each, own in zip(model.streams, outputs, strict=True)]
     end = max(np.max(each, initial=0) for each in [times, *windows])
     events = np.concatenate([[], *(each.times[each.times <= end + 1e-9] for each in model.events)])
     stops = [times, *windows, events]
     marks = marks_for(stops, change) if model.solver == "ode" else marks_of_steps(stops, model.time_step)
     readouts = tuple(
-        Readout(stream, own, model.strata.first_of(stream.per), *index_of(marks, window))
+        readout_of(resolver, stream, own, index_of(marks, window))
         for stream, own, window in zip(model.streams, outputs, windows, strict=True)
     )
 
-    own = {text: resolver.resolve(name(text)) for text in per}
-    derived = {text: resolver.resolve(name(text)) for text in model.parameters if text not in per}
+    derived = {text: resolver.resolve(name(text)) for text in model.parameters if text not in layout.per}
     return System(
         model=model,
         layout=layout,
         priors={
-            text: model.priors[text].mapped(resolver.static)
+            text: _resolved_prior(resolver, layout, text)
             for text in model.in_dependency_order()
             if text in model.priors
         },
-        # Where PatchParameters overrides a value fitted for each patch, it is the override that the model uses.
-        reported={
-            text: value if per[text] & Varies.PATCH and not value.varies & Varies.DYNAMIC else layout.leaf(text)
-            for text, value in own.items()
-        },
+        reported=_reported(resolver, layout),
         derived={text: value for text, value in derived.items() if value.varies & ~Varies.STRATUM == Varies.INPUT},
         initial=resolver.initial,
         moving=moving,

@@ -16,7 +16,10 @@ _SCANS_A_DAY = 16
 def marks_for(times: Iterable[ArrayLike], dynamics: Iterable[Expr]) -> Floats:
     """For an ODE: the times asked for, and those at which a rate jumps."""
     wanted, dynamics = np.concatenate([[0.0], *(np.ravel(each) for each in times)]), list(dynamics)
-    end, found = wanted.max(), [each.payload.times for each in nodes_of("schedule", *dynamics)]
+    end, found = (
+        wanted.max(),
+        [each.payload.times for each in nodes_of("schedule", *dynamics) + nodes_of("walk", *dynamics)],
+    )
     if any(each.args[0] is HELD_TIME for each in nodes_of("floor", *dynamics)):
         found.append(np.arange(end))
     for switch in nodes_of("at_least", *dynamics):

@@ -12,10 +12,10 @@ from patchsim_bayes.model.streams import Stream
 def reported_mean(resolver: Resolver, stream: Stream) -> Expr:
     """Counts add up. A share, such as I / N, is averaged over people instead."""
     strata, mean = resolver.model.strata, resolver.resolve(stream.mean)
-    first = strata.first_of(stream.per)
+    first = stream.level.first
     if len(first) == strata.size:
         return mean
-    gather = Matrix(strata.size, first[strata.unit_of(stream.per)], np.arange(strata.size), np.ones(strata.size))
+    gather = Matrix(strata.size, first[stream.level.unit_of], np.arange(strata.size), np.ones(strata.size))
 
     def summed(values: Expr) -> Expr:
         return couple(gather.transposed, couple(gather, values))

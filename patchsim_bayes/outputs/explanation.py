@@ -13,6 +13,7 @@ from patchsim_bayes.model.infection import find_infection
 from patchsim_bayes.model.names import Resolver
 from patchsim_bayes.model.printing import written, written_prior
 from patchsim_bayes.model.reproduction import basic_reproduction_number
+from patchsim_bayes.model.streams import Stream
 from patchsim_bayes.model.system import System, build_system
 
 _SOLVERS = {
@@ -56,16 +57,28 @@ def explain(model: Model, fitted: Model, title: str, notes: list[str], warnings:
             for text, value in fitted.parameters.items()
             if value is not model.parameters.get(text)
         ],
-        "Observations": [
-            f"{each.name} ~ {each.likelihood}({listed(map(written, (each.mean, *each.args)))}): "
-            f"{len(each.values)} values, every {each.period:g} day(s) from t = {each.times[0]:g} to {each.times[-1]:g}"
-            for each in model.streams
-        ],
+        "Observations": [line for each in model.streams for line in _observations(each)],
         "Conventions": notes,
         "Reproduction number": [_reproduction(system, vector)],
         "Warnings": warnings or ["None."],
     }
     return "\n\n".join("\n  ".join([heading, *lines]) for heading, lines in sections.items() if lines)
+
+
+def _observations(stream: Stream) -> list[str]:
+    period = "month" if stream.rhythm.months_from is not None else f"{stream.rhythm.period:g} day(s)"
+    lines = [
+        f"{stream.name} ~ {stream.likelihood}({listed(map(written, (stream.mean, *stream.args)))}): "
+        f"{len(stream.values)} values, every {period} from t = {stream.times[0]:g} to {stream.times[-1]:g}"
+    ]
+    if delay := stream.delay:
+        args = listed(map(written, delay.args))
+        by = f"{delay.family}({args})" if delay.family else f"the shares {args}"
+        lines.append(f"  delayed by {by}, over lags 0 to {delay.lags - 1}")
+    lines += ["  times a factor for each day of the week, with a mean of 1"] * bool(stream.weekday)
+    if stream.completeness:
+        lines.append(f"  times {listed(map(written, stream.completeness))} in the last periods, latest first")
+    return lines
 
 
 def _equations(model: Model) -> list[str]:

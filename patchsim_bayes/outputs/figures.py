@@ -5,9 +5,11 @@ import math
 import warnings
 from typing import Any
 
+import pandas as pd
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-BLUE, ORANGE, GREY = "#1f6fb2", "#d9711a", "#8a8a8a"
+BLUE, ORANGE, GREY, PURPLE = "#1f6fb2", "#d9711a", "#8a8a8a", "#7b3fa0"
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}  # for users' text, in which $ is a dollar
 
 
@@ -46,6 +48,27 @@ def panels(count: int, title: str, columns: int = 4, size: tuple[float, float] =
 
 def name_panel(axes: Any, text: str) -> None:
     axes.set_title(text if len(text) <= 40 else f"{text[:37]}...", fontsize=10, loc="left", y=1, **AS_TYPED)
+
+
+def plot_bands(panel: Any, band: pd.DataFrame, last: Any) -> dict[str, Any]:
+    """Five quantiles by time, in one colour up to `last` and another after it. Gives the legend's entries."""
+    legend = {}
+    for part, colour, label in ((band.loc[:last], BLUE, "fit"), (band.loc[last:], ORANGE, "forecast")):
+        if len(part) > 1:
+            x, y = part.index, part.to_numpy().T
+            shades = [panel.fill_between(x, y[low], y[4 - low], color=colour, alpha=0.2, linewidth=0) for low in (0, 1)]
+            legend[f"{label}: median, 50% and 95%"] = (shades[0], *panel.plot(x, y[2], color=colour))
+    panel.axvline(last, color=GREY, linewidth=0.6, linestyle=":")
+    return legend
+
+
+def time_axis(panel: Any, when: str) -> None:
+    if when == "date":
+        panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        panel.xaxis.get_offset_text().set_fontsize(8)
+    else:
+        panel.set_xlabel("day", fontsize=8, labelpad=1)
 
 
 def add_legend(figure: Figure, handles: list[Any], labels: list[str]) -> Any:

@@ -20,6 +20,8 @@ from patchsim_bayes.errors import InputError, listed
 FORMAT_VERSION = 1
 RUN, INPUTS = "run.json", "inputs/"
 TABLES = ("posterior.nc", "summary.csv", "forecast.csv")
+NOWCAST, COURSE = "nowcast.csv", "epidemic.csv"  # which not every result has
+COURSE_PLOTS = {"Rt": "reproduction.png", "infections": "infections.png", "attack_rate": "attack-rate.png"}
 _STAGING, _SWAP, _LOCK, _REPLACED = ".staging", ".swap", ".lock", ".replaced.json"
 
 
@@ -28,8 +30,18 @@ def digest(raw: bytes) -> str:
 
 
 def file_names(inputs: Iterable[str]) -> list[str]:
-    """The files that a fit is sure to write."""
-    return [*TABLES, RUN, "fit.png", "priors.png", "pairs.png", "traces.png", *(INPUTS + each for each in inputs)]
+    """The files that a fit usually writes."""
+    return [
+        *TABLES,
+        RUN,
+        COURSE,
+        *COURSE_PLOTS.values(),
+        "fit.png",
+        "priors.png",
+        "pairs.png",
+        "traces.png",
+        *(INPUTS + each for each in inputs),
+    ]
 
 
 def check_writable(folder: Path, names: Collection[str] = ()) -> None:

@@ -19,7 +19,7 @@ def groups_of(layout: Layout, values: Floats, stats: Mapping[str, np.ndarray]) -
     counters = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
     variables, coords = {}, dict(counters)
     for text, draws in layout.unpack(values).items():
-        axes = layout.strata.axes(layout.per[text])
+        axes = layout.axes(text)
         variables[text] = (("chain", "draw", *axes), draws)
         coords |= {axis: np.array(labels, dtype=object) for axis, labels in axes.items()}
     groups = {"posterior": xr.Dataset(variables, coords, {"inference_library": "patchsim-bayes"})}
@@ -29,12 +29,11 @@ def groups_of(layout: Layout, values: Floats, stats: Mapping[str, np.ndarray]) -
 
 
 def latent_group(latent: Latent, system: System) -> xr.Dataset:
-    rows = [*system.model.variables, *("total {} -> {}".format(*leaf.payload) for leaf in system.flows)]
     strata = [system.model.strata.label(each) for each in range(system.size)]
     coords = {
         "path": latent.draws,
         "time": latent.times,
-        "quantity": np.array(rows, object),
+        "quantity": np.array(latent.rows, object),
         "stratum": np.array(strata, object),
     }
     group = xr.Dataset({"value": (tuple(coords), latent.values)}, coords)
@@ -44,7 +43,10 @@ def latent_group(latent: Latent, system: System) -> xr.Dataset:
 
 def latent_from(groups: Groups) -> Latent | None:
     group = groups.get("latent")
-    return None if group is None else Latent(*(group[key].to_numpy() for key in ("path", "time", "value")))
+    if group is None:
+        return None
+    draws, times, rows, values = (group[key].to_numpy() for key in ("path", "time", "quantity", "value"))
+    return Latent(draws, times, tuple(rows), values)
 
 
 def to_netcdf(groups: Groups) -> bytes:

@@ -2,38 +2,33 @@
 
 import io
 from collections.abc import Sequence
-from datetime import date
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from patchsim_bayes.forecasting.predictive import LEVELS, Prediction
+from patchsim_bayes.forecasting.course import COURSE_LEVELS, QUANTITIES, Course
+from patchsim_bayes.forecasting.predictive import LEVELS, Quantiles
 from patchsim_bayes.inference.diagnostics import MIXING
 from patchsim_bayes.inputs.patches import LONE_PATCH
 from patchsim_bayes.inputs.reports import Reports
 from patchsim_bayes.inputs.text import shielded, unshielded
 from patchsim_bayes.model.description import Model
-from patchsim_bayes.model.expression import Floats, Integers, Varies
-from patchsim_bayes.model.strata import Strata
+from patchsim_bayes.model.expression import Floats, Integers
+from patchsim_bayes.model.rhythm import UNIX_EPOCH
+from patchsim_bayes.model.strata import Level
 
-_TEXT = ("parameter", "scenario", "stream", "patch", "group")
-_KEYS = ("scenario", "stream", "patch", "group", "date", "time", "quantile", "value")
-_UNIX_EPOCH = date(1970, 1, 1).toordinal()
+_TEXT = ("parameter", "scenario", "stream", "patch", "group", "quantity")
+_KEYS = ("scenario", "stream", "patch", "group", "date", "time", "quantile", "value", "lowest", "highest")
 
 
-def unit_columns(strata: Strata, per: Varies, unit: Integers) -> dict[str, Any]:
+def unit_columns(level: Level, unit: Integers) -> dict[str, Any]:
     """The patch and group of each unit, with `all` for what it is a total over."""
-    stratum, columns = strata.first_of(per)[unit], {}
-    for axis, labels in strata.axes().items():
-        flag = Varies[axis.upper()]
-        is_total = not per & flag and len(labels) > 1
-        columns[axis] = LONE_PATCH if is_total else np.array(labels, dtype=object)[strata.unit_of(flag)[stratum]]
-    return columns
+    return {axis: pd.array(labels, dtype=str).take(unit) for axis, labels in level.labels(LONE_PATCH).items()}
 
 
 def dates(day_numbers: Floats) -> Any:
-    return (np.floor(day_numbers + 1e-9).astype(np.int64) - _UNIX_EPOCH).astype("datetime64[D]").astype("datetime64[s]")
+    return (np.floor(day_numbers + 1e-9).astype(np.int64) - UNIX_EPOCH).astype("datetime64[D]").astype("datetime64[s]")
 
 
 def _joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -41,27 +36,51 @@ def _joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return frame[[key for key in _KEYS if key in frame]]
 
 
-def observation_table(strata: Strata, reports: Sequence[Reports]) -> pd.DataFrame:
-    return _joined(
-        [
-            pd.DataFrame(
-                {"stream": each.name, **unit_columns(strata, each.per, each.unit), "value": each.values}
-                | ({"date": dates(each.stamps)} if each.dated else {"time": each.stamps})
-            )
-            for each in reports
-        ]
-    )
-
-
-def forecast_table(model: Model, prediction: Prediction) -> pd.DataFrame:
+def observation_table(reports: Sequence[Reports]) -> pd.DataFrame:
+    """A value that is known only as an interval is empty, and has its ends in `lowest` and `highest`."""
     frames = []
-    for stream, quantiles in zip(prediction.streams, prediction.quantiles, strict=True):
-        unit, report, level = np.indices(quantiles.shape[::-1]).reshape(3, -1)
-        times = stream.times[report]
-        when = {"date": dates(model.start.toordinal() + times)} if stream.dated and model.start else {"time": times}
-        keys = {"scenario": "baseline", "stream": stream.name, **unit_columns(model.strata, stream.per, unit), **when}
-        frames.append(pd.DataFrame(keys | {"quantile": LEVELS[level], "value": quantiles.T.ravel()}))
+    for each in reports:
+        when, exact = {"date": dates(each.stamps)} if each.dated else {"time": each.stamps}, each.values == each.highest
+        ends = {} if exact.all() else {"lowest": each.values, "highest": each.highest}
+        values = {"value": np.where(exact, each.values, np.nan)} | {
+            k: np.where(exact, np.nan, v) for k, v in ends.items()
+        }
+        frames.append(pd.DataFrame({"stream": each.name, **unit_columns(each.level, each.unit), **when, **values}))
     return _joined(frames)
+
+
+def _when(model: Model, dated: bool, times: Floats) -> dict[str, Any]:
+    return {"date": dates(model.start.toordinal() + times)} if dated and model.start else {"time": times}
+
+
+def forecast_table(model: Model, forecasts: Sequence[Quantiles]) -> pd.DataFrame:
+    frames = []
+    for each in forecasts:
+        stream, (unit, report) = each.outlook.stream, np.nonzero(each.outlook.shown[each.reports].T)
+        when = _when(model, stream.dated, stream.times[each.reports[report]].repeat(len(LEVELS)))
+        keys = {
+            "scenario": "baseline",
+            "stream": stream.name,
+            **unit_columns(stream.level, unit.repeat(len(LEVELS))),
+            **when,
+        }
+        frames.append(
+            pd.DataFrame(
+                keys | {"quantile": np.tile(LEVELS, len(unit)), "value": each.values[:, report, unit].T.ravel()}
+            )
+        )
+    return _joined(frames)
+
+
+def course_table(model: Model, course: Course) -> pd.DataFrame:
+    values = course.values.transpose(0, 1, 3, 2)
+    quantity, patch, time = np.indices(values.shape[1:]).reshape(3, -1)
+    keys = {
+        "quantity": np.array(QUANTITIES)[quantity],
+        "patch": np.array([*model.strata.patches, LONE_PATCH], object)[patch],
+    }
+    levels = {f"q{100 * level:g}": own.ravel() for level, own in zip(COURSE_LEVELS, values, strict=True)}
+    return pd.DataFrame(keys | _when(model, course.dated, course.times[time]) | levels)
 
 
 def summary_table(labels: Sequence[str], values: Floats, mixing: Floats | None) -> pd.DataFrame:
@@ -82,8 +101,12 @@ def to_csv(frame: pd.DataFrame) -> bytes:
             column = column.astype("category").cat.rename_categories(lambda day: day.date().isoformat())
         elif label == "quantile":
             column = column.astype("category").cat.rename_categories(repr)
-        elif label in ("time", "value") and (column == column.round()).all() and column.abs().max() < 2**53:
-            column = column.astype(np.int64)
+        elif (
+            label in ("time", "value", "lowest", "highest")
+            and not (column % 1 > 0).any()
+            and column.abs().max() < 2**53
+        ):
+            column = column.astype("Int64" if column.hasnans else np.int64)
         columns[label] = column
     return pd.DataFrame(columns).to_csv(index=False, lineterminator="\n").encode()
 

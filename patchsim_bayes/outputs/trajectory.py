@@ -9,7 +9,7 @@ import pandas as pd
 
 from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.model.expression import Floats, Varies
-from patchsim_bayes.model.strata import Strata
+from patchsim_bayes.model.strata import Level, Strata
 from patchsim_bayes.outputs.tables import dates, unit_columns
 
 
@@ -46,7 +46,7 @@ class Trajectory:
         columns = {"replicate": replicate, "time": self.times[time]}
         if self._start:
             columns["date"] = dates(self._start.toordinal() + self.times[time])
-        columns |= unit_columns(self._strata, Varies.STRATUM, stratum)
+        columns |= unit_columns(Level(self._strata, Varies.STRATUM), stratum)
         return pd.DataFrame(columns | {text: values[:, :, row].ravel() for row, text in enumerate(self.compartments)})
 
     def __repr__(self) -> str:

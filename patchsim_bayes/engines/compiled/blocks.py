@@ -15,14 +15,18 @@ from patchsim_bayes.model.expression import (
     Integers,
     Varies,
     invariants_of,
+    less,
     node,
     nodes_of,
     ordered,
     state,
     substitute_all,
+    where,
 )
 from patchsim_bayes.model.likelihoods import LIKELIHOODS
-from patchsim_bayes.model.system import Readout, System
+from patchsim_bayes.model.readouts import SCALE, Readout
+from patchsim_bayes.model.sheets import untiled
+from patchsim_bayes.model.system import System
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Blocks:
         step, is_gillespie = system.step, system.random and system.model.solver == "gillespie"
         advance = list(step.moved.values()) if is_gillespie else system.advance
         dynamic = [*advance, *step.jump, *step.settle, *(output for each in system.readouts for output in each.outputs)]
-        self.invariants = [each for each in invariants_of(dynamic) if each.op != "edges"]
+        self.invariants = [each for each in invariants_of(dynamic) if each.op not in ("edges", "levels")]
         # Within Gillespie's step, what comes from other strata is held, and so is an input to the propensities.
         couples = {each for each in nodes_of("couple", *advance) if is_gillespie and each.varies & Varies.DYNAMIC}
         held = [each for each in ordered(advance, stop=couples) if each in couples]
@@ -54,19 +58,35 @@ class Blocks:
         )
 
         values, op = (coordinates.values, "coordinate") if coordinates else ({}, "input")
-        log_prior = coordinates.log_prior if coordinates else ZERO
-        self.prepare = _preparation([*substitute_all([*self.invariants, *system.initial], values), log_prior], op)
+        log_prior = coordinates.log_prior if coordinates else {}
+        self.prepare = _preparation(
+            [*substitute_all([*self.invariants, *system.initial], values), log_prior.get("", ZERO)], op
+        )
         # Only the network can have weights with parameters. They are a block over its edges rather than strata.
         weighted = [each for each in nodes_of("couple", *dynamic, *system.initial) if has_fitted_weights(each)]
         self.weights = _preparation(substitute_all(weighted[0].args[1].args, values), op) if weighted else None
         self.edges = len(weighted[0].payload.rows) if weighted else 0
+        self.walks = {
+            text: _by_row(
+                [*substitute_all(system.reported[text].args, values), log_prior.get(text, ZERO)],
+                op,
+                system.layout.leaf(text, op),
+            )
+            for text in system.layout.knots
+        }
+        sheets = [sheet for each in system.readouts for sheet in (each.shares, each.scale) if sheet]
+        self.sheets = {
+            each: _by_row(substitute_all([each.value], values), op)
+            for each in sheets
+            if each.value.varies & Varies.INPUT
+        }
 
         readable = [*states, *system.flows]
         self.sources = [
             [row for row, leaf in enumerate(readable) if leaf in ordered(each.outputs)] for each in system.readouts
         ]
         self.readouts = [
-            Block(each.outputs, [readable[row] for row in rows], self.invariants)
+            Block(each.outputs, [readable[row] for row in rows] + [SCALE] * bool(each.scale), self.invariants)
             for each, rows in zip(system.readouts, self.sources, strict=True)
         ]
         self.terms = [
@@ -83,26 +103,49 @@ def _preparation(outputs: list[Expr], op: str) -> Block:
     )
 
 
+def _by_row(outputs: list[Expr], op: str, *steps: Expr) -> Block:
+    """A preparation whose loop runs over the rows of a sheet too, along which even a shared walk's steps differ."""
+    in_loop = {each: node(op, payload=each.payload, varies=each.varies | Varies.STRATUM) for each in steps}
+    return _preparation(substitute_all([*map(untiled, outputs)], in_loop), op)
+
+
 def _column(label: str, index: int = 0) -> Expr:
     return node("column", payload=(label, index), varies=Varies.STRATUM)
 
 
-def scoring_blocks(readout: Readout) -> tuple[Block, Block]:
-    """The two parts of a row's log-likelihood, for a particle filter. A frame is the outputs, the value, the trials."""
-    likelihood, value, trials = LIKELIHOODS[readout.stream.likelihood], _column("value"), _column("trials")
-    mean, *args = gathered = [_column("output", index) for index in range(len(readout.outputs))]
-    given, frame = [trials] if likelihood.from_column else args, [*gathered, value, trials]
-    return Block([likelihood.with_mean(value, mean, *given)], frame), Block(
-        [likelihood.without_mean(value, *given)], frame
+def data_of(readout: Readout) -> Floats:
+    """(3, row): the value, the trials, and the upper end of an interval."""
+    stream = readout.stream
+    return np.array(
+        [stream.values, np.zeros(len(stream.values)) if stream.trials is None else stream.trials, stream.highest]
     )
 
 
+def _leaves(readout: Readout) -> tuple[list[Expr], list[Expr], list[Expr]]:
+    """The outputs gathered for a row, its data, and the likelihood's arguments among those."""
+    gathered = [_column("output", index) for index in range(len(readout.outputs))]
+    data = [_column("data", index) for index in range(3)]
+    return gathered, data, [data[1]] if LIKELIHOODS[readout.stream.likelihood].from_column else gathered[1:]
+
+
+def scoring_blocks(readout: Readout) -> tuple[Block, Block]:
+    """The two parts of a row's log-likelihood, for a particle filter. A frame is the outputs, then the data."""
+    likelihood, (gathered, data, given) = LIKELIHOODS[readout.stream.likelihood], _leaves(readout)
+    value, mean = data[0], gathered[0]
+    with_mean, without_mean = likelihood.with_mean(value, mean, *given), likelihood.without_mean(value, *given)
+    if not readout.stream.exact.all():
+        with_mean = where(less(value, data[2]), likelihood.log_within(value, data[2], mean, *given), with_mean)
+        without_mean = where(less(value, data[2]), 0, without_mean)
+    return Block([with_mean], [*gathered, *data]), Block([without_mean], [*gathered, *data])
+
+
 def _terms_of(readout: Readout, size: int) -> list[Terms]:
-    stream, likelihood = readout.stream, LIKELIHOODS[readout.stream.likelihood]
-    value, trials, weight = _column("value"), _column("trials"), _column("weight")
-    mean, *args = gathered = [_column("output", index) for index in range(len(readout.outputs))]
-    given = [trials] if likelihood.from_column else args
-    data = np.array([stream.values, np.zeros(len(stream.values)) if stream.trials is None else stream.trials])
+    stream, likelihood, (gathered, columns, given) = (
+        readout.stream,
+        LIKELIHOODS[readout.stream.likelihood],
+        _leaves(readout),
+    )
+    (value, _, highest), weight, exact, data = columns, _column("weight"), stream.exact, data_of(readout)
     positions = stream.report * len(gathered) * size + readout.strata[stream.unit]
 
     # The part without the mean is the same for all rows that share their value and their arguments.
@@ -110,14 +153,17 @@ def _terms_of(readout: Readout, size: int) -> list[Terms]:
     for arg in readout.outputs[1:]:
         varies |= arg.varies
     keys = np.vstack([data, stream.report * bool(varies & Varies.DYNAMIC), stream.unit * bool(varies & Varies.STRATUM)])
-    _, rows, repeats = np.unique(keys, axis=1, return_index=True, return_counts=True)
+    _, rows, repeats = np.unique(keys[:, exact], axis=1, return_index=True, return_counts=True)
 
-    def block(term: Expr, outputs: list[Expr], columns: list[Expr]) -> Block:
-        return Block([term, *pull_back([(term, ONE)], outputs)], [*outputs, *columns])
+    def terms(term: Expr, first: int, rows: Integers, *weights: Integers) -> Terms:
+        outputs = gathered[first:]
+        block = Block([term, *pull_back([(term, ONE)], outputs)], [*outputs, *columns, weight])
+        return Terms(block, first, len(outputs), positions[rows], np.vstack([data[:, rows], *weights]))
 
-    each_row = block(likelihood.with_mean(value, mean, *given), gathered, [value, trials])
-    distinct = block(weight * likelihood.without_mean(value, *given), args, [value, trials, weight])
-    return [
-        Terms(each_row, 0, len(gathered), positions, data),
-        Terms(distinct, 1, len(args), positions[rows], np.vstack([data[:, rows], repeats])),
+    found = [
+        terms(likelihood.with_mean(value, gathered[0], *given), 0, np.flatnonzero(exact)),
+        terms(weight * likelihood.without_mean(value, *given), 1, np.flatnonzero(exact)[rows], repeats),
     ]
+    if not exact.all():
+        found.append(terms(likelihood.log_within(value, highest, gathered[0], *given), 0, np.flatnonzero(~exact)))
+    return [each for each in found if len(each.positions)]

@@ -7,8 +7,9 @@ from numba import types
 from patchsim_bayes.engines.compiled.cache import callback, helper
 from patchsim_bayes.engines.compiled.pointers import Record, at, floats, integers
 from patchsim_bayes.engines.compiled.preparation import prepare, prepare_back
+from patchsim_bayes.engines.compiled.reading import read_out, read_out_back
 from patchsim_bayes.engines.compiled.records import block_at, plan_at, preparation_at, readout_at, terms_at
-from patchsim_bayes.engines.compiled.runtime import add, copy, fill, run, run_back
+from patchsim_bayes.engines.compiled.runtime import fill, run
 from patchsim_bayes.engines.compiled.stepping import SOLVED, integrate, integrate_back
 from patchsim_bayes.engines.interface import Status
 
@@ -29,7 +30,7 @@ def _forward(address: int, point_address: int) -> int:
     if status != SOLVED:
         return status
     for index in range(plan.readout_count):
-        _read_out(plan, readout_at(plan.readouts, index))
+        read_out(plan, readout_at(plan.readouts, index))
     plan.log_likelihood = 0.0
     for index in range(plan.terms_count):
         plan.log_likelihood += _score(terms_at(plan.terms, index))
@@ -47,7 +48,7 @@ def _reverse(address: int, gradient_address: int) -> int:
     for index in range(plan.terms_count):
         _score_back(terms_at(plan.terms, index))
     for index in range(plan.readout_count):
-        _read_out_back(plan, readout_at(plan.readouts, index))
+        read_out_back(plan, readout_at(plan.readouts, index))
     plan.noise_bar = gradient_address + 8 * plan.point_size
     for j in range(plan.intervals * plan.noise_size):
         floats(plan.noise_bar)[j] = -floats(plan.noise)[j]
@@ -57,42 +58,6 @@ def _reverse(address: int, gradient_address: int) -> int:
     for index in range(plan.point_size + plan.intervals * plan.noise_size):
         finite &= abs(gradient[index]) < math.inf
     return SOLVED if finite else _NO_GRADIENT
-
-
-@helper
-def _read_out(plan: Record, readout: Record) -> None:
-    block, n, sources = block_at(readout.block, 0), plan.size, integers(readout.sources)
-    for report in range(readout.reports):
-        window, frame = at(integers(readout.windows), 3 * report), at(floats(readout.frames), report * block.frame_size)
-        for row in range(readout.source_count):
-            target, offset = at(frame, row * n), sources[row] * n
-            if offset < plan.state_size:
-                copy(target, at(floats(plan.states), window[2] * plan.state_size + offset), n)
-                continue
-            # Summed from the intervals: a difference of running totals would lose a late, small flow.
-            fill(target, n, 0.0)
-            for interval in range(window[0], window[1]):
-                add(target, at(floats(plan.flows), interval * plan.flow_size + offset - plan.state_size), n)
-        t = floats(readout.times)[report]
-        run(block, t, floats(readout.held)[report], frame, at(floats(readout.outputs), report * block.out_size))
-
-
-@helper
-def _read_out_back(plan: Record, readout: Record) -> None:
-    block, n, sources = block_at(readout.block, 0), plan.size, integers(readout.sources)
-    frame_bar = floats(readout.frame_bar)
-    for report in range(readout.reports):
-        window, frame = at(integers(readout.windows), 3 * report), at(floats(readout.frames), report * block.frame_size)
-        t, outputs_bar = floats(readout.times)[report], at(floats(readout.outputs_bar), report * block.out_size)
-        run_back(block, t, floats(readout.held)[report], frame, outputs_bar, frame_bar)
-        fill(outputs_bar, block.out_size, 0.0)
-        for row in range(readout.source_count):
-            bar, offset = at(frame_bar, row * n), sources[row] * n
-            if offset < plan.state_size:
-                add(at(floats(plan.states_bar), window[2] * plan.state_size + offset), bar, n)
-                continue
-            for interval in range(window[0], window[1]):
-                add(at(floats(plan.flows_bar), interval * plan.flow_size + offset - plan.state_size), bar, n)
 
 
 @helper

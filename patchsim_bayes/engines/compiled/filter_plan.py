@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from patchsim_bayes.engines.compiled.blocks import Blocks
-from patchsim_bayes.engines.compiled.particles import ADD, COPY, SCORE, SUBTRACT_FROM_ZERO
+from patchsim_bayes.engines.compiled.particles import ADD, SCORE, SUBTRACT
 from patchsim_bayes.model.expression import Integers
 
 
 @dataclass(frozen=True)
 class Orders:
-    orders: Integers  # (order, 4)
+    orders: Integers  # (order, 5)
     starts: Integers  # (mark + 1,)
     stage_ends: Integers  # the marks at which something is scored, and the last
     rows: int  # of a particle
@@ -21,22 +21,23 @@ def plan_orders(blocks: Blocks) -> Orders:
     """A slot is used again once its report is scored, so a particle's size does not grow with the days."""
     system = blocks.system
     rows = len(system.initial) + len(system.flows)
-    timed: list[tuple[int, int, int, int, int]] = []
+    timed: list[tuple[int, ...]] = []
     for stream, (readout, sources) in enumerate(zip(system.readouts, blocks.sources, strict=True)):
         busy_until: dict[int, int] = {}
         for report in np.unique(readout.stream.report).tolist():
-            first, last, at = (int(marks[report]) for marks in (readout.first, readout.last, readout.at))
-            slot = next((each for each, until in busy_until.items() if until <= min(first, at)), None)
+            windows = np.column_stack([readout.first[report], readout.last[report], readout.at[report]])
+            slot = next((each for each, until in busy_until.items() if until <= windows.min()), None)
             if slot is None:
                 slot, rows = rows, rows + len(sources)
-            busy_until[slot] = max(last, at)
+            busy_until[slot] = windows.max()
             for row, source in enumerate(sources, start=slot):
-                if source < len(system.initial):
-                    timed.append((at, COPY, row, source, 0))
-                else:
-                    timed += [(first, SUBTRACT_FROM_ZERO, row, source, 0), (last, ADD, row, source, 0)]
-            timed.append((max(last, at), SCORE, stream, report, slot))
-    table = np.array(sorted(timed, key=lambda order: order[0]), dtype=np.intp).reshape(-1, 5)
+                for lag, (first, last, at) in enumerate(windows.tolist()):
+                    if source < len(system.initial):
+                        timed.append((at, ADD, stream, row, source, lag))
+                    elif first < last:
+                        timed += [(first, SUBTRACT, stream, row, source, lag), (last, ADD, stream, row, source, lag)]
+            timed.append((windows.max(), SCORE, stream, slot, report, 0))
+    table = np.array(sorted(timed, key=lambda order: order[0]), dtype=np.intp).reshape(-1, 6)
     starts = np.searchsorted(table[:, 0], np.arange(len(system.marks) + 1))
     stage_ends = np.union1d(table[table[:, 1] == SCORE, 0], [len(system.marks) - 1])
     return Orders(np.ascontiguousarray(table[:, 1:]), starts, stage_ends, rows)

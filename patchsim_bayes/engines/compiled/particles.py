@@ -12,11 +12,12 @@ from patchsim_bayes.engines.compiled.cache import callback, helper
 from patchsim_bayes.engines.compiled.chance import start_stream, uniform
 from patchsim_bayes.engines.compiled.pointers import Pointer, Record, at, call, call_for_status, floats, integers
 from patchsim_bayes.engines.compiled.preparation import prepare
+from patchsim_bayes.engines.compiled.reading import finish_report
 from patchsim_bayes.engines.compiled.records import block_at, plan_at, readout_at, record_type, records_of
-from patchsim_bayes.engines.compiled.runtime import add, copy, fill, run, run_on
+from patchsim_bayes.engines.compiled.runtime import add, add_weighted, copy, fill, run, run_on
 from patchsim_bayes.engines.compiled.stepping import SOLVED, judged
 
-# `orders` is (order, 4), and `order_starts` gives each mark's first. `history_of` gives a mark's place in `history`.
+# `orders` is (order, 5), and `order_starts` gives each mark's first. `history_of` gives a mark's place in `history`.
 FILTER = record_type(
     "plan seed particles width buffers stages stage_ends orders order_starts scorers blocks block_of"
     " log_weights ancestors ancestor_stride history history_of invalid increments effective"
@@ -25,8 +26,9 @@ FILTER = record_type(
 SCORER = record_type("with_mean without_mean is_constant starts strata gathered frame terms constants")
 filter_at, scorer_at = records_of(FILTER), records_of(SCORER)
 
-# An order is its kind and three arguments: (target row, source row, -), or for SCORE (stream, report, slot row).
-COPY, SUBTRACT_FROM_ZERO, ADD, SCORE = range(4)
+# An order is its kind, a stream and the first row of a slot; then for ADD and SUBTRACT a source row and a lag, and for
+# SCORE a report. To score a slot empties it.
+ADD, SUBTRACT, SCORE = range(3)
 
 
 @helper
@@ -75,13 +77,14 @@ def _follow_orders(own: Record, plan: Record, mark: int, particle: Pointer, inde
     if place >= 0:
         copy(at(floats(own.history), (place * own.particles + index) * kept), particle, kept)
     for number in range(integers(own.order_starts)[mark], integers(own.order_starts)[mark + 1]):
-        order = at(integers(own.orders), 4 * number)
+        order = at(integers(own.orders), 5 * number)
+        readout, slot = readout_at(plan.readouts, order[1]), at(particle, order[2] * n)
         if order[0] == SCORE:
-            _score(own, plan, order[1], order[2], at(particle, order[3] * n), index, is_first)
-            continue
-        target, source = at(particle, order[1] * n), at(particle, order[2] * n)
-        for i in range(n):
-            target[i] = source[i] if order[0] == COPY else target[i] + source[i] if order[0] == ADD else -source[i]
+            _score(own, plan, order[1], order[3], slot, index, is_first)
+            fill(slot, readout.source_count * n, 0.0)
+        else:
+            share, sign = at(floats(readout.shares), order[4] * readout.shares_width), 1.0 if order[0] == ADD else -1.0
+            add_weighted(slot, at(particle, order[3] * n), n, share, readout.shares_width, sign)
 
 
 @helper
@@ -89,7 +92,7 @@ def _score(own: Record, plan: Record, stream: int, report: int, slot: Pointer, i
     readout, scorer, n = readout_at(plan.readouts, stream), scorer_at(own.scorers, stream), plan.size
     frame, outputs, t = floats(readout.frames), floats(readout.outputs), floats(readout.times)[report]
     copy(frame, slot, readout.source_count * n)
-    run(block_at(readout.block, 0), t, floats(readout.held)[report], frame, outputs)
+    finish_report(plan, readout, report, frame, outputs)
     first, last = integers(scorer.starts)[report], integers(scorer.starts)[report + 1]
     block, rows, strata = block_at(scorer.with_mean, 0), floats(scorer.frame), integers(scorer.strata)
     for output in range(scorer.gathered):

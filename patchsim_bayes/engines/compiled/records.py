@@ -43,12 +43,17 @@ BLOCK = record_type("forward reverse size frame_size out_size fixed fixed_bar ta
 # edges and the function that multiplies by it. `starts` is there if the edges are in order of row.
 TABLE = record_type("levels times rows width values values_bar multiply size starts targets columns")
 
-# A block of the point: it gathers its inputs from `positions`, and sets `out`, whose adjoint is `out_bar`.
-PREPARATION = record_type("block count positions inputs inputs_bar out out_bar")
+# A block of the point: it gathers its inputs from `positions`, and sets `out`, whose adjoint is `out_bar`. For a
+# walk, `out` is its steps, persistence and log prior at each knot, which add up to `levels`, after a row of zeros.
+PREPARATION = record_type("block count positions inputs inputs_bar out out_bar levels levels_bar")
 
-# One stream's operator. `windows` is (report, 3): the marks first, last and at. `sources` lists the frame's rows as
-# compartments, and after those as flows.
-READOUT = record_type("block reports times held windows source_count sources frames frame_bar outputs outputs_bar")
+# One stream's operator. `windows` is (report, lag, 3): the marks first, last and at. `sources` lists the frame's rows
+# as compartments, and after those as flows; a last row holds the report's scale, if there is one. `shares` and `scale`
+# have rows of their own width, and an adjoint only if they are fitted.
+READOUT = record_type(
+    "block reports times held windows source_count sources frames frame_bar outputs outputs_bar"
+    " lags shares shares_bar shares_width scale scale_bar scale_width"
+)
 
 # A sum of log-likelihood terms. Its block gives each term, then its derivative in each value gathered from `outputs`.
 TERMS = record_type("block gathered stride positions outputs outputs_bar frame out")

@@ -42,13 +42,22 @@ def run_back(block: Record, t: float, held: float, frame: Pointer, out_bar: Poin
 
 
 @helper
-def values_at(tables: int, index: int, held: float) -> Pointer:
-    table = table_at(tables, index)
+def _offset_at(table: Record, held: float) -> int:
     low, high = 0, table.levels
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if floats(table.times)[middle] <= held + ROUNDING else (low, middle)
-    return at(floats(table.values), integers(table.rows)[low] * table.width)
+    return integers(table.rows)[low] * table.width
+
+
+@helper
+def values_at(tables: int, index: int, held: float) -> Pointer:
+    return at(floats(table_at(tables, index).values), _offset_at(table_at(tables, index), held))
+
+
+@helper
+def bars_at(tables: int, index: int, held: float) -> Pointer:
+    return at(floats(table_at(tables, index).values_bar), _offset_at(table_at(tables, index), held))
 
 
 @helper
@@ -107,3 +116,28 @@ def copy(target: Pointer, source: Pointer, count: int) -> None:
 def add(target: Pointer, source: Pointer, count: int) -> None:
     for index in range(count):
         target[index] += source[index]
+
+
+@helper
+def add_weighted(target: Pointer, source: Pointer, count: int, weights: Pointer, width: int, sign: float) -> None:
+    """There is one weight if `width` is 1, and otherwise one for each."""
+    if width == 1:
+        weight = sign * weights[0]
+        for index in range(count):
+            target[index] += weight * source[index]
+    else:
+        for index in range(count):
+            target[index] += sign * weights[index] * source[index]
+
+
+@helper
+def add_products(target: Pointer, width: int, one: Pointer, other: Pointer, count: int) -> None:
+    """The adjoint of those weights."""
+    if width == 1:
+        total = 0.0
+        for index in range(count):
+            total += one[index] * other[index]
+        target[0] += total
+    else:
+        for index in range(count):
+            target[index] += one[index] * other[index]

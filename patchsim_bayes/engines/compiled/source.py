@@ -1,6 +1,7 @@
 """Writes planned loops as Python source. Only numbered rows and temporaries appear in it, never a user's text."""
 
 import math
+import re
 from collections.abc import Sequence
 
 from patchsim_bayes.engines.compiled.runtime import ARGUMENTS
@@ -15,7 +16,7 @@ import math
 
 import numpy as np
 
-{special}from patchsim_bayes.engines.compiled.runtime import add_to_weights, at, generated, multiply, values_at
+{special}from patchsim_bayes.engines.compiled.runtime import add_to_weights, at, bars_at, generated, multiply, values_at
 
 
 @generated
@@ -34,6 +35,10 @@ def module_source(title: str, passes: Sequence[Sweep | Product]) -> str:
                 lines.append(f"add_to_weights(tables, {each.table - 1}, {rows})")
         elif each.stores:
             lines += _sweep_lines(each, f"v{number}_")
+    tables = sorted(set(re.findall(r"table(\d+)(_bar)?\[", "".join(lines))))
+    lines[:0] = [
+        f"table{index}{bar} = {'bars_at' if bar else 'values_at'}(tables, {index}, held)" for index, bar in tables
+    ]
     body = "\n".join(f"    {line}" for line in lines or ["pass"])
     special = "".join(
         f"from patchsim_bayes.engines.compiled import {each}\n" for each in ("chance", "special") if f"{each}." in body
@@ -57,10 +62,6 @@ def _sweep_lines(sweep: Sweep, prefix: str) -> list[str]:
             continue
         elif current.op in RANDOM:
             code = f"chance.{current.op}({', '.join(['random', *(names[arg] for arg in current.args)])})"
-        elif current.op == "schedule":
-            table = f"{prefix}table{sweep.tables[current]}"
-            shared.append(f"{table} = values_at(tables, {sweep.tables[current]}, held)")
-            code = f"{table}[{'i' if in_loop else 0}]"
         else:
             code = FUNCTIONS[current.op].source.format(*(names[arg] for arg in current.args))
         names[current] = f"{prefix}{len(shared) + len(loop)}"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from patchsim_bayes.engines.compiled import particles as loops
-from patchsim_bayes.engines.compiled.blocks import Blocks, scoring_blocks
+from patchsim_bayes.engines.compiled.blocks import Blocks, data_of, scoring_blocks
 from patchsim_bayes.engines.compiled.filter_plan import plan_orders
 from patchsim_bayes.engines.compiled.records import Fields, Memory
 from patchsim_bayes.engines.compiled.workspace import Workspace
@@ -78,7 +78,6 @@ class ParticleFilter:
         for readout in blocks.system.readouts:
             stream = readout.stream
             order, count = np.argsort(stream.report, kind="stable"), len(stream.values)
-            data = [stream.values, np.zeros(count) if stream.trials is None else stream.trials]
             parts = zip(("with_mean", "without_mean"), scoring_blocks(readout) if count else (), strict=False)
             rows.append(
                 {key: space.block("a part of each row's log-likelihood", block, count) for key, block in parts}
@@ -87,7 +86,7 @@ class ParticleFilter:
                     "starts": np.searchsorted(stream.report[order], np.arange(len(stream.times) + 1)),
                     "strata": readout.strata[stream.unit[order]],
                     "gathered": len(readout.outputs),
-                    "frame": np.array([*np.zeros((len(readout.outputs), count)), *(each[order] for each in data)]),
+                    "frame": np.array([*np.zeros((len(readout.outputs), count)), *data_of(readout)[:, order]]),
                     "terms": np.zeros(count),
                     "constants": np.zeros(count),
                 }

@@ -26,7 +26,6 @@ class Sweep:
 
     loads: Mapping[Expr, Row]
     stores: Sequence[Store]
-    tables: Mapping[Expr, int]  # of the schedules
 
 
 @dataclass(frozen=True)
@@ -52,10 +51,10 @@ class Block:
         depth: dict[Expr, int] = {}
         self.couples: list[Expr] = []
         self.schedules: list[Expr] = []
-        ends = {*self._loads, *nodes_of("edges", *outputs)}
+        ends = {*self._loads, *nodes_of("edges", *outputs), *nodes_of("levels", *outputs)}
         for current in ordered(outputs, stop=ends):
             computed = current not in ends
-            if computed and current.op == "schedule":
+            if computed and current.op in ("schedule", "walk"):
                 self.schedules.append(current)
             depth[current] = max((depth[arg] for arg in current.args if computed), default=0)
             if computed and current.op == "couple":
@@ -68,8 +67,10 @@ class Block:
             for level in sorted({depth[each] for each in self.couples})
         ]
         self.frame_rows = len(inputs) + 2 * len(self.couples)
-        # The block's tables are each couple's matrix followed by its transpose, and then the schedules.
-        self._tables = {each: 2 * len(self.couples) + index for index, each in enumerate(self.schedules)}
+        # The block's tables are each couple's matrix followed by its transpose, and then the schedules and walks.
+        self._loads |= {
+            each: Row(f"table{2 * len(self.couples) + index}", 0) for index, each in enumerate(self.schedules)
+        }
 
     @cached_property
     def forward(self) -> list[Sweep | Product]:
@@ -79,7 +80,6 @@ class Block:
                 Sweep(
                     self._loads,
                     [Store(Row("frame", self._argument(each)), each.args[0]) for each in couples],
-                    self._tables,
                 )
             )
             passes += [
@@ -88,7 +88,7 @@ class Block:
             ]
         return [
             *passes,
-            Sweep(self._loads, [Store(Row("out", row), each) for row, each in enumerate(self.outputs)], self._tables),
+            Sweep(self._loads, [Store(Row("out", row), each) for row, each in enumerate(self.outputs)]),
         ]
 
     @cached_property
@@ -125,4 +125,4 @@ class Block:
             sets = is_first and array == "frame"
             if sets or adjoint is not ZERO:
                 stores.append(Store(Row(f"{array}_bar", number), adjoint, adds=not sets))
-        return Sweep(self._loads | bars, stores, self._tables)
+        return Sweep(self._loads | bars, stores)

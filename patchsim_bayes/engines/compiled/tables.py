@@ -1,5 +1,7 @@
 """A block's matrices and schedules, as the fields of their records."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from patchsim_bayes.engines.compiled.records import Fields
@@ -9,16 +11,29 @@ from patchsim_bayes.model.coupling import Matrix
 from patchsim_bayes.model.evaluation import value_of
 from patchsim_bayes.model.expression import Expr, Floats, nodes_of
 from patchsim_bayes.model.schedule import Schedule
+from patchsim_bayes.model.sheets import Knots
 
 
-def tables_of(block: Block, fitted: Floats, fitted_bar: Floats) -> list[Fields]:
-    """`fitted` is where each solve puts the weights that hold parameters."""
+def tables_of(block: Block, fitted: Floats, fitted_bar: Floats, levels: Mapping[str, Floats]) -> list[Fields]:
+    """Each solve puts the weights that hold parameters in `fitted`. `levels` has each walk's, then their adjoint."""
     tables = []
     for couple in block.couples:
         for matrix in (couple.payload, couple.payload.transposed):
             is_fitted = has_fitted_weights(couple)
             tables.append(_fitted(matrix, fitted, fitted_bar) if is_fitted else _known(matrix, _weights_of(couple)))
-    return tables + [_schedule(each.payload, each.payload.values) for each in block.schedules]
+    for each in block.schedules:
+        is_walk = each.op == "walk"
+        tables.append(
+            _walk(each.payload, *levels[each.args[0].args[0].payload])
+            if is_walk
+            else _schedule(each.payload, each.payload.values)
+        )
+    return tables
+
+
+def _walk(knots: Knots, values: Floats, bars: Floats) -> Fields:
+    schedule = Schedule(np.append(0, knots.times), np.arange(knots.number + 1), values)
+    return _schedule(schedule, values) | {"values_bar": bars}
 
 
 def _always(values: Floats) -> Schedule:

@@ -13,8 +13,10 @@ from patchsim_bayes.engines.compiled.sweeps import Block
 from patchsim_bayes.engines.compiled.tables import tables_of
 from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.model.checks import NEGLIGIBLE
+from patchsim_bayes.model.evaluation import sheet_values
 from patchsim_bayes.model.expression import Floats, Integers
 from patchsim_bayes.model.limits import check_memory
+from patchsim_bayes.model.sheets import Sheet
 
 
 class Workspace:
@@ -37,6 +39,8 @@ class Workspace:
         self.outputs = [np.zeros((len(each.at), len(each.outputs), n)) for each in system.readouts]
         self._fixed, self._fixed_bar = np.zeros((2, len(blocks.prepare.outputs), n))
         self._weights, self._weights_bar = np.zeros((2, blocks.edges))
+        self._levels = {text: np.zeros((2, system.layout.rows(text) + 1, n)) for text in blocks.walks}
+        self._sheets = {each: np.zeros((2, each.rows, each.width)) for each in blocks.sheets}
         fields = self._preparations() | self._dynamics(frames) | self._events() | self._chance() | self._observation()
         if isinstance(steps, Tolerance) and not system.stepwise:
             budget = steps.most_steps_a_day * max(system.marks[-1], 10) + intervals
@@ -58,7 +62,9 @@ class Workspace:
             "fixed": self._fixed if fixed is None else fixed,
             "random": self._random,
             "fixed_bar": self._fixed_bar,
-            "tables": self._memory.records(records.TABLE, tables_of(block, self._weights, self._weights_bar)),
+            "tables": self._memory.records(
+                records.TABLE, tables_of(block, self._weights, self._weights_bar, self._levels)
+            ),
         }
         if reverse and self._gradients:
             fields["reverse"] = address_of(module_source(f"{title}, in reverse", block.reverse))
@@ -70,6 +76,13 @@ class Workspace:
         if blocks.weights is not None:
             title = "the network's weights, with i an edge"
             each.insert(0, self._preparation(title, blocks.weights, blocks.edges, self._weights, self._weights_bar))
+        for text, block in blocks.walks.items():
+            size, (levels, levels_bar) = blocks.system.layout.rows(text) * n, self._levels[text]
+            own = self._preparation("a walk's steps, with i a knot and a stratum", block, size, *np.zeros((2, 3, size)))
+            each.append(own | {"levels": levels, "levels_bar": levels_bar})
+        for sheet, block in blocks.sheets.items():
+            title = "a stream's weights, with i a lag or a report, and a stratum"
+            each.append(self._preparation(title, block, sheet.rows * sheet.width, *self._sheets[sheet]))
         return {
             "preparation_count": len(each),
             "preparations": self._memory.records(records.PREPARATION, each),
@@ -81,7 +94,7 @@ class Workspace:
 
     def _preparation(self, title: str, block: Block, size: int, out: Floats, out_bar: Floats) -> Fields:
         layout = self._blocks.system.layout
-        constants = np.array([np.broadcast_to(each.payload, size) for each in block.fixed], dtype=float)
+        constants = np.array([np.resize(each.payload, size) for each in block.fixed], dtype=float)
         return {
             "block": self.block(title, block, size, constants),
             "count": len(block.inputs) * size,
@@ -173,8 +186,11 @@ class Workspace:
                     "block": self.block("a stream's mean and arguments", block, n),
                     "reports": len(outputs),
                     "times": np.array(readout.stream.times, dtype=float),
-                    "held": readout.held,
-                    "windows": np.column_stack([readout.first, readout.last, readout.at]),
+                    "held": readout.stream.held,
+                    "windows": np.stack([readout.first, readout.last, readout.at], axis=-1),
+                    "lags": readout.shares.rows,
+                    **self._sheet("shares", readout.shares),
+                    **self._sheet("scale", readout.scale),
                     "source_count": len(blocks.sources[index]),
                     "sources": np.array(blocks.sources[index], dtype=np.intp),
                     "frames": np.zeros((len(outputs), block.frame_rows, n)),
@@ -189,6 +205,13 @@ class Workspace:
             "terms_count": len(terms),
             "terms": self._memory.records(records.TERMS, terms),
         }
+
+    def _sheet(self, key: str, sheet: Sheet | None) -> Fields:
+        if sheet is None:
+            return {}
+        if sheet not in self._sheets:
+            return {key: sheet_values(sheet, {}), f"{key}_width": sheet.width}
+        return {key: self._sheets[sheet][0], f"{key}_bar": self._sheets[sheet][1], f"{key}_width": sheet.width}
 
     def _terms(self, terms: Terms, outputs: Floats, outputs_bar: Floats) -> Fields:
         count, n = len(terms.positions), self._blocks.system.size

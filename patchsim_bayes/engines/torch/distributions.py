@@ -9,7 +9,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 
 from patchsim_bayes.engines.torch.tensors import Tensors
-from patchsim_bayes.model.expression import node
+from patchsim_bayes.model.evaluation import as_arguments
 from patchsim_bayes.model.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.priors import quantile
 
@@ -67,11 +67,18 @@ class Observed(dist.TorchDistribution):
         return Observed(self.family, *(each.expand(batch_shape) for each in self.parameters))
 
     def log_prob(self, value: Tensor) -> Tensor:
+        return self._evaluated(LIKELIHOODS[self.family].log_density, value)
+
+    def log_within(self, lowest: Any, highest: Any) -> Tensor:
+        return self._evaluated(LIKELIHOODS[self.family].log_within, lowest, highest)
+
+    def of_rows(self, rows: Any) -> "Observed":
+        return Observed(self.family, *(each[..., np.flatnonzero(rows)] for each in self.parameters))
+
+    def _evaluated(self, formula: Any, *values: Any) -> Tensor:
         tensors = Tensors(self.parameters[0].device)
-        given = {
-            node("argument", payload=index): each for index, each in enumerate([tensors.array(value), *self.parameters])
-        }
-        (density,) = tensors.evaluate([LIKELIHOODS[self.family].log_density(*given)], given)
+        given = as_arguments([*map(tensors.array, values), *self.parameters])
+        (density,) = tensors.evaluate([formula(*given)], given)
         return torch.where(density.isnan(), -torch.inf, density)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:

@@ -1,15 +1,17 @@
 """The torch engine's face."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import torch
 from pyro import poutine
 
 from patchsim_bayes.engines.interface import Density, Solutions, Status, Tolerance
-from patchsim_bayes.engines.torch.pyro_model import PyroModel, observed
+from patchsim_bayes.engines.torch.pyro_model import PyroModel, intervals_log_probability, observed, site_of
 from patchsim_bayes.engines.torch.simulator import read_out, simulate
 from patchsim_bayes.engines.torch.tensors import Tensors
 from patchsim_bayes.model.coordinates import Coordinates
-from patchsim_bayes.model.expression import ZERO, Expr, Floats, Integers
+from patchsim_bayes.model.expression import Expr, Floats, Integers
 from patchsim_bayes.model.system import System
 
 
@@ -19,13 +21,15 @@ class TorchEngine:
     def __init__(self, system: System, coordinates: Coordinates | None = None) -> None:
         self.system, self._coordinates, self._tensors = system, coordinates, Tensors.like([])
 
-    def _inputs(self, points: torch.Tensor, also: Expr) -> tuple[dict[Expr, torch.Tensor], torch.Tensor]:
-        """The inputs' values, and the sum over strata of one more expression of the coordinates."""
+    def _inputs(self, points: torch.Tensor, also: Mapping[str, Expr]) -> tuple[dict[Expr, torch.Tensor], torch.Tensor]:
+        """The inputs' values, and the whole of the log prior or of the log Jacobian."""
         if self._coordinates is None:
             return self.system.layout.given(points), points.new_zeros(points.shape[:-1])
-        roots = self._coordinates.values
-        *values, extra = self._tensors.evaluate([*roots.values(), also], self.system.layout.given(points, "coordinate"))
-        return dict(zip(roots, values, strict=True)), extra.expand(*points.shape[:-1], self.system.size).sum(-1)
+        roots, layout = self._coordinates.values, self.system.layout
+        values = self._tensors.evaluate([*roots.values(), *also.values()], layout.given(points, "coordinate"))
+        terms = zip(also, values[len(roots) :], strict=True)
+        sums = [each.expand(*points.shape[:-1], layout.rows(key) * self.system.size).sum(-1) for key, each in terms]
+        return dict(zip(roots, values, strict=False)), torch.stack(sums).sum(0)
 
     def _noise(self, points: torch.Tensor) -> torch.Tensor | None:
         system, batch = self.system, points.shape[:-1]
@@ -42,7 +46,7 @@ class TorchEngine:
     def solve(self, points: Floats, steps: Integers | Tolerance, keep: bool = False) -> Solutions:
         system, count = self.system, len(points)
         inputs, log_prior = self._inputs(
-            self._tensors.array(points), self._coordinates.log_prior if self._coordinates else ZERO
+            self._tensors.array(points), self._coordinates.log_prior if self._coordinates else {}
         )
         noise = self._noise(self._tensors.array(points))
         if noise is not None:
@@ -50,9 +54,9 @@ class TorchEngine:
         run = simulate(system, inputs, steps, noise, (count,))
         log_likelihood = torch.zeros_like(log_prior)
         for readout in system.readouts:
-            log_likelihood += (
-                observed(system, readout, run).log_prob(self._tensors.array(readout.stream.values)).sum(-1)
-            )
+            distribution, exact = observed(system, readout, run), readout.stream.exact
+            log_likelihood += distribution.of_rows(exact).log_prob(readout.stream.values[exact]).sum(-1)
+            log_likelihood += 0 if exact.all() else intervals_log_probability(distribution, readout)
         status = torch.where(log_prior.isfinite(), run.status, int(Status.IMPOSSIBLE_START))
         failed = (status != 0).cpu().numpy()
         status = torch.where((status == 0) & ~log_likelihood.isfinite(), int(Status.IMPOSSIBLE_DATA), status)
@@ -77,14 +81,16 @@ class TorchEngine:
         """Traces the Pyro model itself, so that a fit on this engine is a fit of that model."""
         assert self._coordinates is not None
         model, log_jacobian = PyroModel(self.system, steps, self._tensors.device), self._coordinates.log_jacobian
-        strata, per = self.system.model.strata, self.system.layout.per
+        layout = self.system.layout
 
         def density(point: Floats) -> tuple[float, Floats, Status]:
             with torch.enable_grad(), poutine.block():
                 tensor = self._tensors.array(np.array(point)).requires_grad_()
                 inputs, log_density = self._inputs(tensor, log_jacobian)
                 sites = {
-                    leaf.payload: value[strata.first_of(per[leaf.payload]) if per[leaf.payload] else 0]
+                    site_of(layout, leaf.payload): value[
+                        layout.firsts(leaf.payload) if layout.axes(leaf.payload) else 0
+                    ]
                     for leaf, value in inputs.items()
                 }
                 sites |= {} if (noise := self._noise(tensor)) is None else {"process noise": noise}

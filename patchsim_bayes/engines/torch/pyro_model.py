@@ -13,8 +13,10 @@ from patchsim_bayes.engines.torch.distributions import Observed, Truncated
 from patchsim_bayes.engines.torch.simulator import Run, read_out, simulate
 from patchsim_bayes.engines.torch.tensors import Tensors
 from patchsim_bayes.model.expression import Expr, Integers, Varies
+from patchsim_bayes.model.layout import Layout
 from patchsim_bayes.model.priors import Prior
-from patchsim_bayes.model.system import Readout, System
+from patchsim_bayes.model.readouts import Readout
+from patchsim_bayes.model.system import System
 
 
 class PyroModel:
@@ -23,6 +25,7 @@ class PyroModel:
     Fitted and derived parameters and streams are sites under their own names. Every plate is at dim -1: `patch`,
     `group` or `patch.group` for parameters, and `<stream>.row` for observations. The site `valid solution` is a factor
     that rejects a failed solve. A relaxed binomial model's standard normals are the site `process noise`.
+    A walk's steps are the site `<name> steps`, and the values known only as intervals the factor `<stream> intervals`.
     """
 
     def __init__(self, system: System, steps: Integers | Tolerance, device: Any = None) -> None:
@@ -30,27 +33,8 @@ class PyroModel:
         self._tensors = Tensors(torch.get_default_device() if device is None else torch.device(device))
 
     def __call__(self) -> dict[str, Tensor]:
-        system, strata, tensors = self._system, self._system.model.strata, self._tensors
-        plates: dict[str, Any] = {}
-
-        def plate(per: Varies) -> Any:
-            label = ".".join(strata.axes(per))
-            if label and label not in plates:
-                plates[label] = pyro.plate(label, len(strata.first_of(per)), dim=-1, device=tensors.device)
-            return plates.get(label, nullcontext())
-
-        given: dict[Expr, Tensor] = {}
-        for text, prior in system.priors.items():
-            with plate(prior.per):
-                value = tensors.array(pyro.sample(text, self._prior(prior, given)))
-            if prior.per:
-                value = value.expand(*value.shape[:-1], len(strata.first_of(prior.per)))[..., strata.unit_of(prior.per)]
-            given[system.layout.leaf(text)] = value
-        for text, derived in system.derived.items():
-            per = system.per(derived)
-            with plate(per):
-                pyro.deterministic(text, self._in_units(derived, given, per), event_dim=0)
-
+        system, tensors = self._system, self._tensors
+        given = self._parameters()
         noise = None
         if system.step.noise:
             noise = pyro.sample(
@@ -62,25 +46,66 @@ class PyroModel:
         pyro.factor("valid solution", rejection.unsqueeze(-1) if rejection.dim() else rejection)
         means = {}
         for readout in system.readouts:
-            distribution, text = observed(system, readout, run), readout.stream.name
-            with pyro.plate(f"{text}.row", len(readout.stream.values), dim=-1, device=tensors.device):
-                pyro.sample(text, distribution, obs=tensors.array(readout.stream.values))
-            means[text] = distribution.parameters[0]
+            distribution, stream = observed(system, readout, run), readout.stream
+            with (
+                pyro.plate(f"{stream.name}.row", int(stream.exact.sum()), dim=-1, device=tensors.device)
+                if stream.exact.any()
+                else nullcontext()
+            ):
+                pyro.sample(
+                    stream.name, distribution.of_rows(stream.exact), obs=tensors.array(stream.values[stream.exact])
+                )
+            if not stream.exact.all():
+                within = intervals_log_probability(distribution, readout)
+                pyro.factor(f"{stream.name} intervals", within.unsqueeze(-1) if within.dim() else within)
+            means[stream.name] = distribution.parameters[0]
         return means
 
-    def _in_units(self, expression: Expr, given: dict[Expr, Tensor], per: Varies) -> Tensor:
-        (value,) = self._tensors.evaluate([expression], given)
-        if not expression.varies & Varies.STRATUM:
-            return value
-        units = value[..., self._system.model.strata.first_of(per)]
-        return units if per or units.dim() > 1 else units[0]
+    def _parameters(self) -> dict[Expr, Tensor]:
+        system, layout, tensors = self._system, self._system.named_layout, self._tensors
+        plates: dict[str, Any] = {}
 
-    def _prior(self, prior: Prior, given: dict[Expr, Tensor]) -> Any:
-        args = [self._in_units(arg, given, prior.per) for arg in prior.args]
+        def plate(text: str) -> Any:
+            label = ".".join(layout.axes(text))
+            if label and label not in plates:
+                plates[label] = pyro.plate(label, len(layout.firsts(text)), dim=-1, device=tensors.device)
+            return plates.get(label, nullcontext())
+
+        given: dict[Expr, Tensor] = {}
+        for text, prior in system.priors.items():
+            with plate(text):
+                value = tensors.array(pyro.sample(site_of(layout, text), self._prior(text, prior, given)))
+            if layout.axes(text):
+                value = value.expand(*value.shape[:-1], len(layout.firsts(text)))
+                value = value[..., layout.positions(text) - layout.slices[text].start]
+            given[layout.leaf(text)] = value
+        for text, derived in ({text: system.reported[text] for text in layout.knots} | dict(system.derived)).items():
+            with plate(text):
+                pyro.deterministic(text, self._in_units(derived, given, text), event_dim=0)
+        return given
+
+    def _in_units(self, expression: Expr, given: dict[Expr, Tensor], text: str) -> Tensor:
+        (value,), layout = self._tensors.evaluate([expression], given), self._system.named_layout
+        if not expression.varies & Varies.STRATUM and expression.op != "levels":
+            return value
+        units = value[..., layout.firsts(text) % value.shape[-1]]
+        return units if layout.axes(text) or units.dim() > 1 else units[0]
+
+    def _prior(self, text: str, prior: Prior, given: dict[Expr, Tensor]) -> Any:
+        args = [self._in_units(arg, given, text) for arg in prior.args]
         if not prior.truncated:
             return getattr(dist, prior.family)(*args, validate_args=False)
-        lower, upper = (None if bound is None else self._in_units(bound, given, prior.per) for bound in prior.bounds)
-        return Truncated(prior.family, args, lower, upper, self._in_units(prior.log_mass, given, prior.per))
+        lower, upper = (None if bound is None else self._in_units(bound, given, text) for bound in prior.bounds)
+        return Truncated(prior.family, args, lower, upper, self._in_units(prior.log_mass, given, text))
+
+
+def site_of(layout: Layout, text: str) -> str:
+    return f"{text} steps" if text in layout.knots else text
+
+
+def intervals_log_probability(distribution: Observed, readout: Readout) -> Tensor:
+    stream, rows = readout.stream, ~readout.stream.exact
+    return distribution.of_rows(rows).log_within(stream.values[rows], stream.highest[rows]).sum(-1)
 
 
 def observed(system: System, readout: Readout, run: Run) -> Observed:

@@ -15,7 +15,8 @@ from patchsim_bayes.engines.torch.tensors import Tensors
 from patchsim_bayes.model.checks import NEGLIGIBLE
 from patchsim_bayes.model.evaluation import Program
 from patchsim_bayes.model.expression import HELD_TIME, TIME, Expr, Integers, invariants_of, nodes_of, state
-from patchsim_bayes.model.system import Readout, System
+from patchsim_bayes.model.readouts import SCALE, Readout
+from patchsim_bayes.model.system import System
 
 Slope = Callable[[Tensor, Tensor], Tensor]
 
@@ -168,12 +169,16 @@ def read_out(system: System, readout: Readout, run: Run) -> list[Tensor]:
     """A stream's mean and arguments, each (..., report, unit)."""
     tensors = Tensors(run.states.device)
     given = {leaf: value.unsqueeze(-2) for leaf, value in run.inputs.items()}
-    given |= {TIME: tensors.array(readout.stream.times[:, None]), HELD_TIME: tensors.array(readout.held[:, None])}
-    given |= {leaf: run.states[..., readout.at, leaf.payload, :] for leaf in nodes_of("state", *readout.outputs)}
-    lengths = readout.last - readout.first
-    reports = np.repeat(np.arange(len(lengths)), lengths)
-    intervals = np.arange(len(reports)) + np.repeat(readout.last - np.cumsum(lengths), lengths)
-    zeros = run.states.new_zeros(*run.status.shape, len(lengths), system.size)
+    stream, shares = readout.stream, tensors.sheet(readout.shares, run.inputs)
+    given |= {TIME: tensors.array(stream.times[:, None]), HELD_TIME: tensors.array(stream.held[:, None])}
+    given |= {SCALE: tensors.sheet(readout.scale, run.inputs)} if readout.scale else {}
+    for leaf in nodes_of("state", *readout.outputs):
+        given[leaf] = (run.states[..., leaf.payload, :][..., readout.at, :] * shares.unsqueeze(-3)).sum(-2)
+    lengths = (readout.last - readout.first).ravel()
+    reports, lags = np.divmod(np.repeat(np.arange(len(lengths)), lengths), readout.shares.rows)
+    intervals = np.arange(len(reports)) + np.repeat(readout.last.ravel() - np.cumsum(lengths), lengths)
+    zeros = run.states.new_zeros(*run.status.shape, len(stream.times), system.size)
     for index, leaf in enumerate(system.flows):
-        given[leaf] = zeros.index_add(-2, tensors.indices(reports), run.flows[..., intervals, index, :])
+        flows = run.flows[..., intervals, index, :] * shares[..., lags, :]
+        given[leaf] = zeros.index_add(-2, tensors.indices(reports), flows)
     return [each.expand_as(zeros)[..., readout.strata] for each in tensors.evaluate(readout.outputs, given)]

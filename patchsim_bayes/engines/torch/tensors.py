@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from patchsim_bayes.model.coupling import Matrix
-from patchsim_bayes.model.evaluation import Program, array_function, evaluate
-from patchsim_bayes.model.expression import ONE, Expr, apply, node
+from patchsim_bayes.model.evaluation import Program, array_function, as_arguments, evaluate
+from patchsim_bayes.model.expression import ONE, Expr, apply
 from patchsim_bayes.model.functions import FUNCTIONS
-from patchsim_bayes.model.schedule import Schedule
+from patchsim_bayes.model.sheets import Sheet
 
 _DENSE_UP_TO = 500  # strata
 
@@ -50,9 +50,15 @@ class Tensors:
 
         return product
 
-    def lookup(self, schedule: Schedule) -> Callable[..., Tensor]:
-        values = self.array(schedule.values)
-        return lambda held: values[self.indices(schedule.row_at(held.cpu().numpy()))]
+    def to_numpy(self, values: Tensor) -> Any:
+        return values.detach().cpu().numpy()
+
+    def joined(self, parts: list[Tensor]) -> Tensor:
+        return torch.cat(parts, -1)
+
+    def sheet(self, sheet: Sheet, given: Mapping[Expr, Tensor]) -> Tensor:
+        """(..., row, width)"""
+        return sheet.shaped(self.evaluate([sheet.value], given)[0], self.array(np.ones(sheet.rows * sheet.width)))
 
     def evaluate(self, roots: Iterable[Expr], given: Mapping[Expr, Tensor]) -> list[Tensor]:
         return Program(roots, given, self)(given)
@@ -70,7 +76,7 @@ class _ThroughSciPy(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *adjoints: Tensor) -> tuple[Tensor | None, ...]:
         (adjoint,), args = adjoints, ctx.saved_tensors
-        given = {node("argument", payload=index): arg.detach().cpu().numpy() for index, arg in enumerate(args)}
+        given = as_arguments(arg.detach().cpu().numpy() for arg in args)
         partials = evaluate(FUNCTIONS[ctx.op].pullback(ONE, apply(ctx.op, *given), *given), given)
         return None, *(
             (adjoint * adjoint.new_tensor(each)).sum_to_size(arg.shape)

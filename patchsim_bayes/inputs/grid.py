@@ -1,0 +1,95 @@
+"""Rows of text cells to a grid under its header, whatever kind of file they came from."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
+
+from patchsim_bayes.errors import InputError
+from patchsim_bayes.model.expression import Integers
+
+SAMPLE = 200  # rows that decide the separator and the header
+QUOTE = "Put quotes around a cell that holds the separator."
+_NUMERIC = re.compile(r"[-+.]?\d")
+_FOOTNOTE = re.compile(r"[#*©(\[]|[^\W\d][^:]*:(\s|$)")
+
+Rows = Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Grid:
+    cells: pd.DataFrame  # of categorical text, indexed by line
+    separator: str = ""
+    decimal: str = ""  # the decimal mark, where the kind of file implies one
+    skipped: Sequence[int] = ()  # the lines of titles and footnotes
+
+
+def categorical(texts: pa.Array | pa.ChunkedArray) -> pd.Categorical:
+    """Each distinct cell is kept once, and so is later read once."""
+    return compute.dictionary_encode(compute.utf8_trim_whitespace(texts)).to_pandas().array
+
+
+def columns_of(rows: Rows) -> list[pd.Categorical]:
+    width = max(map(len, rows), default=0)
+    padded = (row if len(row) == width else [*row, *[""] * (width - len(row))] for row in rows)
+    return [categorical(pa.array(column, pa.string())) for column in zip(*padded, strict=True)]
+
+
+def frame_of(columns: Sequence[pd.Categorical], names: Sequence[str], lines: Integers) -> pd.DataFrame:
+    return pd.DataFrame(dict(enumerate(columns)), index=lines, copy=False).set_axis(list(names), axis=1)
+
+
+def under_header(columns: list[pd.Categorical], lines: Integers, source: str) -> tuple[pd.DataFrame, list[int]]:
+    """The columns start with the header. Leaves out empty rows and columns, and footnotes, whose lines it gives."""
+    names, filled = [column[0] for column in columns], [np.asarray(column != "") for column in columns]
+    counts = np.asarray(np.sum(filled, axis=0, dtype=np.int32))
+    rows, footnotes = np.flatnonzero(counts)[1:], []
+    first = next(column for column, own in zip(columns, filled, strict=True) if own.any())
+    while len(rows) > 1 and counts[rows[-1]] < counts[0] and _FOOTNOTE.match(first[rows[-1]]):
+        footnotes.append(int(lines[rows[-1]]))
+        rows = rows[:-1]
+    width = max(index for index, text in enumerate(names) if text) + 1
+    if stray := sorted(rows[own[rows]][0] for own in filled[width:] if own[rows].any()):
+        raise InputError(f"{source}, line {lines[stray[0]]}", "the row has more cells than the header.", QUOTE)
+    kept = [index for index in range(width) if names[index] or filled[index][rows].any()]
+    chosen = slice(1, len(rows) + 1) if not len(rows) or rows[-1] == len(rows) else rows
+    return frame_of([columns[each][chosen] for each in kept], [names[each] for each in kept], lines[chosen]), footnotes[
+        ::-1
+    ]
+
+
+def header_of(rows: Rows, expected: Collection[str], source: str) -> int:
+    """The first row that is about as full as a row of data and is no title. `expected` are likely column names."""
+    words = [[] if row and row[0].startswith(("#", "sep=")) else [c.strip() for c in row if c.strip()] for row in rows]
+    if not any(words):
+        raise InputError(source, "the file is empty.", "A table needs a header and at least one row.")
+    counts = Counter(len(each) for each in words if each)
+    usual = max(counts, key=lambda width: (counts[width], width))
+    enough = min(usual, max(usual - 1, 2))  # an index column has no name
+    candidates = [index for index, each in enumerate(words) if len(each) >= enough][:30]
+    # A title with a separator in it is narrower than the header below it.
+    plausible = (index for index in candidates[:5] if len(rows[index]) >= usual and not _is_title(words, index))
+    first = next(plausible, candidates[0])
+
+    def known(index: int) -> int:
+        own = words[index]
+        may_be_header = len(own) > len(words[first]) or not any(map(_NUMERIC.match, own))
+        return sum(cell.lower() in expected for cell in own) * (index == first or may_be_header)
+
+    return max((index for index in candidates if index >= first), key=known)
+
+
+def _is_title(words: list[list[str]], index: int) -> bool:
+    """Whether the next row with anything in it is also all words, and has more of them."""
+    following = next(filter(None, words[index + 1 : index + 4]), [])
+    return len(following) > len(words[index]) and not any(map(_NUMERIC.match, following))
+
+
+def titles_above(rows: Rows, header: int) -> list[int]:
+    """Their lines."""
+    return [line for line, row in enumerate(rows[:header], 1) if "".join(row).strip() and not row[0].startswith("sep=")]
