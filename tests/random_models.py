@@ -92,6 +92,9 @@ def random_config(seed):
         for index, extend in enumerate(EXTENSIONS):
             if index == seed % len(EXTENSIONS) or generator.uniform() < 0.3:
                 extend(config, generator, filled)
+    if seed >= FIRST_REPORTING_SEED:
+        walks(config, generator, filled)
+        reporting(config, generator, filled, seed)
     return config
 
 
@@ -154,5 +157,36 @@ def timed_tables(config, generator, filled):
     ]
 
 
+def walks(config, generator, filled):
+    config["Priors"] |= {
+        "shared": {"walk": "StudentT(4, 0, spread)", "every": 1.5, "persistence": filled("2 * {p}", shared=True)},
+        "own": {"walk": filled("Normal(0.1 * centre, {p} * size)"), "every": 3, "per": "patch"},
+    }
+    config["Transitions"]["S -> E"] = f"exp(shared + own) * ({config['Transitions']['S -> E']})"
+    config["Observations"]["stream1"]["mean"] += " + 0.01 * exp(own)"
+
+
+def reporting(config, generator, filled, seed):
+    delays = ["Gamma(1 + 5 * {p}, 2)", "LogNormal({p}, 0.3 + {q})", "Exponential(1 + {p})"]
+    config["StartDate"] = "2024-01-03"
+    config["Observations"]["stream0"]["delay"] = filled(delays[seed % 3])
+    for each in config["Observations"].values():
+        each["file"] = each["file"].assign(value=each["file"]["value"].astype(str).replace({"1": "<3", "4": "2-6"}))
+    patches = config["PatchFile"]
+    patches["state"] = ["east", "west", "east"][: len(patches)] + ["west"] * (len(patches) - 3)
+    rows = [(day, state, generator.integers(9)) for day in (1, 2, 4, 5, 6) for state in sorted(set(patches["state"]))]
+    table = pd.DataFrame(rows, columns=["time", "state", "value"])
+    config["Observations"]["totals"] = {
+        "file": table.assign(value=table.groupby("state")["value"].cumsum()),
+        "cumulative": True,
+        "mean": "0.1 + 0.2 * flow(E, I) + 0.01 * I",
+        "likelihood": "Poisson",
+        "delay": [filled("{p}"), 0.3, filled("{p}")],
+        "weekday": True,
+        "completeness": [filled("0.3 + 0.5 * tanh({p})", shared=True), 0.9],
+    }
+
+
+FIRST_REPORTING_SEED = 17
 EXTENSIONS = [discrete, network, gravity, groups, environment, timed_tables, binomial]
 PLAIN_SEEDS = 6  # the seeds below this use none of them

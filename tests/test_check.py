@@ -143,7 +143,10 @@ def test_check_warns_of_what_is_surely_unintended(check, config, says):
     ("config", "says"),
     [
         (regions(Coupling="commuting"), r'line 2: the shares of home "North" add up to 1.2, not 1'),
-        (regions(NetworkFile=rows_of(np.eye(3)).assign(date=["2024-01-01", "2024-01-02", "2024-01-02"])), "by day"),
+        (
+            regions(NetworkFile=rows_of(np.eye(3)).assign(date=["2024-01-01", "2024-01-02", "2024-01-02"])),
+            "Add a StartDate",
+        ),
         (sir(Coupling="commuting"), "no NetworkFile"),
         (regions(NetworkFile=rows_of(WEIGHTS).assign(day=5)), r'line 2: day "5" is the first'),
         (regions(GroupFile=GROUPS[1:]), r'line 2: the groups of patch "North" add up to 700'),

@@ -45,7 +45,7 @@ def test_the_density_of_a_coordinate_integrates_to_one(family, bounds):
     coordinates = Coordinates(system_with({"prior": family, **bounds}))
 
     def density(v):
-        return np.exp(value_of(coordinates.log_prior, coordinates.layout.given(np.array([v]), "coordinate"))).item()
+        return np.exp(value_of(coordinates.log_prior[""], coordinates.layout.given(np.array([v]), "coordinate"))).item()
 
     assert quad(density, -16, 12, points=[0])[0] == pytest.approx(1, abs=1e-4)
 

@@ -96,7 +96,15 @@ def test_a_forecast_that_cannot_be_solved_is_flagged_and_the_fit_is_kept():
 def test_users_text_stays_text(result, saved):
     assert "\nbaseline,cases,'=1+1," in (saved / "forecast.csv").read_text()
     assert [axes.get_title("left") for axes in result.plot_fit().axes] == [f"cases, {each}" for each in IDS.values()]
-    assert {path.name for path in saved.glob("*.png")} == {"fit.png", "priors.png", "pairs.png", "traces.png"}
+    assert {path.name for path in saved.glob("*.png")} == {
+        "fit.png",
+        "priors.png",
+        "pairs.png",
+        "traces.png",
+        "reproduction.png",
+        "infections.png",
+        "attack-rate.png",
+    }
 
 
 def test_the_run_record_holds_what_it_promises(saved):

@@ -16,6 +16,7 @@ from patchsim_bayes.model.expression import Integers
 SAMPLE = 200  # rows that decide the separator and the header
 QUOTE = "Put quotes around a cell that holds the separator."
 _NUMERIC = re.compile(r"[-+.]?\d")
+_PLAIN = re.compile(r"[-+]?[\d., ]+")
 _FOOTNOTE = re.compile(r"[#*©(\[]|[^\W\d][^:]*:(\s|$)")
 
 Rows = Sequence[Sequence[str]]
@@ -77,9 +78,11 @@ def header_of(rows: Rows, expected: Collection[str], source: str) -> int:
     first = next(plausible, candidates[0])
 
     def known(index: int) -> int:
+        """A row of data can hold such a name too, but beside plain numbers and in a table that is no narrower."""
         own = words[index]
-        may_be_header = len(own) > len(words[first]) or not any(map(_NUMERIC.match, own))
-        return sum(cell.lower() in expected for cell in own) * (index == first or may_be_header)
+        is_wider = len(own) > len(words[first]) + (not rows[first][0].strip())
+        may_be_header = index == first or is_wider or not any(_PLAIN.fullmatch(cell) for cell in own)
+        return sum(cell.lower() in expected for cell in own) * may_be_header
 
     return max((index for index in candidates if index >= first), key=known)
 

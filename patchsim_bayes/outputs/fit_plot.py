@@ -51,6 +51,13 @@ def plot_fit(
             if "lowest" in points[each] and len(ranges := points[each].dropna(subset="lowest")):
                 ends = [ranges[key].clip(*panel.get_ylim()) for key in ("lowest", "highest")]
                 legend["interval"] = panel.vlines(ranges[when], *ends, color="black", linewidth=1)
+        # A wide forecast must not flatten the data.
+        seen = max(
+            rows.loc[rows[when] <= stream[when].max(), "value"].max(),
+            points[each]["value"].max() if each in points else 0,
+        )
+        if 0 < (top := max(3 * seen, 1.1 * rows.loc[rows["quantile"] == 0.75, "value"].max())) < panel.get_ylim()[1]:
+            panel.set_ylim(min(rows["value"].min(), 0) - 0.04 * top, top)
         name_panel(panel, ", ".join(dict.fromkeys([each[0], *(part for part in each[1:] if part != "all")])))
         time_axis(panel, when)
     add_legend(figure, list(legend.values()), list(legend))
