@@ -12,7 +12,7 @@ import pandas as pd
 
 from patchsim_bayes.inputs.project import read_project
 
-DAYS, ROUNDS = 1000, 5
+DAYS, ROUNDS = 1000, 7
 
 
 def write(folder, rows, decimals):

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,12 +20,14 @@ _NUMERIC = re.compile(r"[-+.]?\d")
 _PLAIN = re.compile(r"[-+]?[\d., ]+")
 _FOOTNOTE = re.compile(r"[#*©(\[]|[^\W\d][^:]*:(\s|$)")
 
+TEXT = pd.StringDtype("pyarrow", na_value=np.nan)
 Rows = Sequence[Sequence[str]]
+Column = Any  # a pandas array of text, mostly categorical
 
 
 @dataclass(frozen=True)
 class Grid:
-    cells: pd.DataFrame  # of categorical text, indexed by line
+    cells: pd.DataFrame  # of text, indexed by line
     separator: str = ""
     decimal: str = ""  # the decimal mark, where the kind of file implies one
     skipped: Sequence[int] = ()  # the lines of titles and footnotes
@@ -32,36 +35,40 @@ class Grid:
 
 def categorical(texts: pa.Array | pa.ChunkedArray) -> pd.Categorical:
     """Each distinct cell is kept once, and so is later read once."""
-    return compute.dictionary_encode(compute.utf8_trim_whitespace(texts)).to_pandas().array
+    encoded = pa.chunked_array([texts] if isinstance(texts, pa.Array) else texts).dictionary_encode().combine_chunks()
+    trimmed = compute.utf8_trim_whitespace(encoded.dictionary).dictionary_encode()
+    codes = encoded.indices.to_numpy()
+    codes = codes if len(trimmed.dictionary) == len(trimmed) else trimmed.indices.to_numpy()[codes]
+    return pd.Categorical.from_codes(codes, pd.array(trimmed.dictionary, dtype=TEXT), validate=False)
 
 
-def columns_of(rows: Rows) -> list[pd.Categorical]:
+def columns_of(rows: Rows) -> list[Column]:
     width = max(map(len, rows), default=0)
     padded = (row if len(row) == width else [*row, *[""] * (width - len(row))] for row in rows)
     return [categorical(pa.array(column, pa.string())) for column in zip(*padded, strict=True)]
 
 
-def frame_of(columns: Sequence[pd.Categorical], names: Sequence[str], lines: Integers) -> pd.DataFrame:
+def frame_of(columns: Sequence[Column], names: Sequence[str], lines: Integers | pd.Index) -> pd.DataFrame:
     return pd.DataFrame(dict(enumerate(columns)), index=lines, copy=False).set_axis(list(names), axis=1)
 
 
-def under_header(columns: list[pd.Categorical], lines: Integers, source: str) -> tuple[pd.DataFrame, list[int]]:
+def under_header(columns: list[Column], lines: Integers | pd.Index, source: str) -> tuple[pd.DataFrame, list[int]]:
     """The columns start with the header. Leaves out empty rows and columns, and footnotes, whose lines it gives."""
     names, filled = [column[0] for column in columns], [np.asarray(column != "") for column in columns]
-    counts = np.asarray(np.sum(filled, axis=0, dtype=np.int32))
-    rows, footnotes = np.flatnonzero(counts)[1:], []
+    counts = np.asarray(np.sum(filled, axis=0, dtype=np.min_scalar_type(len(filled))))
+    rows: Any = range(1, len(counts)) if counts.all() else np.flatnonzero(counts)[1:]
+    footnotes = []
     first = next(column for column, own in zip(columns, filled, strict=True) if own.any())
     while len(rows) > 1 and counts[rows[-1]] < counts[0] and _FOOTNOTE.match(first[rows[-1]]):
         footnotes.append(int(lines[rows[-1]]))
         rows = rows[:-1]
     width = max(index for index, text in enumerate(names) if text) + 1
-    if stray := sorted(rows[own[rows]][0] for own in filled[width:] if own[rows].any()):
-        raise InputError(f"{source}, line {lines[stray[0]]}", "the row has more cells than the header.", QUOTE)
-    kept = [index for index in range(width) if names[index] or filled[index][rows].any()]
     chosen = slice(1, len(rows) + 1) if not len(rows) or rows[-1] == len(rows) else rows
-    return frame_of([columns[each][chosen] for each in kept], [names[each] for each in kept], lines[chosen]), footnotes[
-        ::-1
-    ]
+    if stray := sorted(rows[np.argmax(own[chosen])] for own in filled[width:] if own[chosen].any()):
+        raise InputError(f"{source}, line {lines[stray[0]]}", "the row has more cells than the header.", QUOTE)
+    kept = [index for index in range(width) if names[index] or filled[index][chosen].any()]
+    cells = frame_of([columns[each][chosen] for each in kept], [names[each] for each in kept], lines[chosen])
+    return cells, footnotes[::-1]
 
 
 def header_of(rows: Rows, expected: Collection[str], source: str) -> int:

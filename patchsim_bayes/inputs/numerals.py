@@ -11,7 +11,6 @@ from pyarrow import compute
 from patchsim_bayes.model.expression import Floats
 
 _PLAIN = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
-_COULD_BE_GROUPED = r"^[-+]?[1-9][0-9]{0,2}\.[0-9]{3}$"
 _SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _GROUPED = re.compile(
     rf"[-+]?[1-9][0-9]{{0,2}}(?:(?:,[0-9]{{2}})*(?:,[0-9]{{3}})+|(?:[{_SPACES}][0-9]{{3}})+)(?:\.[0-9]*)?"
@@ -41,16 +40,20 @@ class Readings:
 
 
 def readings_of(cells: pd.Index) -> Readings:
-    texts = pa.array(cells, pa.string())
+    texts = pa.array(cells, pa.large_string())
 
     def where(found: pa.Array) -> np.ndarray:
         return found.to_numpy(zero_copy_only=False)
 
-    plain = where(compute.match_substring_regex(texts, _PLAIN))
-    point = np.full(len(cells), np.nan)
-    point[plain] = texts.filter(plain).cast(pa.float64()).to_numpy()
-    comma = np.where(where(compute.match_substring(texts, ".")), np.nan, point)
-    others = np.flatnonzero(~plain | where(compute.match_substring_regex(texts, _COULD_BE_GROUPED)))
+    try:  # which is far quicker than a pattern, though it also takes words such as "inf"
+        point = texts.cast(pa.float64()).to_numpy().copy()
+        plain = np.isfinite(point)
+    except pa.ArrowInvalid:
+        plain, point = where(compute.match_substring_regex(texts, _PLAIN)), np.full(len(cells), np.nan)
+        point[plain] = texts.filter(plain).cast(pa.float64()).to_numpy()
+    mark, length = compute.find_substring(texts, ".").to_numpy(), compute.binary_length(texts).to_numpy()
+    comma = np.where(mark >= 0, np.nan, point)
+    others = np.flatnonzero(~plain | ((mark > 0) & (mark <= 4) & (length - mark == 4)))
     for index, cell in zip(others, cells[others].tolist(), strict=True):
         point[index], comma[index] = _under_point(cell), _under_point(cell.translate(_SWAPPED))
     return Readings(point, comma)

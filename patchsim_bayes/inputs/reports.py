@@ -6,7 +6,6 @@ import re
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.calendars import day_of
@@ -93,39 +92,56 @@ def _likelihood(table: Table) -> str:
 
 
 def _in_order(text: str, stamps: Stamps, cumulative: bool, patches: Patches) -> Reports:
-    file_stamps = np.sort(pd.unique(stamps.values))
-    first, last = _range(stamps, file_stamps)
+    file_stamps, level_of = stamps.distinct, stamps.codes
+    first, last = _range(stamps)
     first = max(first - 1, 0) if cumulative else first  # the total before `since` is the baseline
-    level_of = np.searchsorted(file_stamps, stamps.values)
-    outside = (level_of < first) | (level_of > last)
-    table, level_of = stamps.table.without(outside, "they are outside `since` and `until`"), level_of[~outside]
+    table = stamps.table
+    if last - first + 1 < len(file_stamps):
+        outside = (level_of < first) | (level_of > last)
+        table, level_of = table.without(outside, "they are outside `since` and `until`"), level_of[~outside]
     likelihood = _likelihood(table)
     taken = [stamps.column, *map(str.strip, re.findall(r"^Binomial *\((.*)\)", likelihood))]
     named = table.find("value") if "value" in table.options else table.named(text) or table.named("value")
     level, unit, keys = read_level(table, patches, [*taken, named or ""])
     column = table.value_column(text, [*taken, *keys])
-    key = unit * len(file_stamps) + level_of
-    order = np.argsort(key)
-    if not np.diff(key[order]).all():
+    order = _order(unit, level_of, len(level.first), len(file_stamps))
+    if order is None:
         remedy = "Keep one row, or select rows with `where`, or name the `patch` column."
         table.refuse_repeats({stamps.column: level_of, **keys}, remedy)
     values, highest = table.ranges(column, whole=not likelihood.startswith(("Normal", "LogNormal")))
-    if not likelihood.startswith("Normal"):
-        values = np.where(values == -np.inf, np.minimum(highest, 0), values)
+    if values is highest:
+        values = highest = values[order]
+    else:
+        values, highest = values[order], highest[order]
+        if not likelihood.startswith("Normal"):
+            values = np.where(values == -np.inf, np.minimum(highest, 0), values)
+    table, level_of = table.rows(order), level_of[order]
+    unit = np.arange(len(level.first)).repeat(np.bincount(unit, minlength=len(level.first)))
     listed_stamps = file_stamps[first : last + 1]
     rows = (unit, file_stamps[level_of], values, highest)
-    return Reports(text, table, column, stamps.column, stamps.span, level, *rows, listed_stamps, file_stamps).rows(
-        order
-    )
+    return Reports(text, table, column, stamps.column, stamps.span, level, *rows, listed_stamps, file_stamps)
 
 
-def _range(stamps: Stamps, distinct: Floats) -> tuple[int, int]:
+def _order(unit: Integers, stamp: Integers, units: int, stamps: int) -> Integers | None:
+    """That of unit and then stamp, or None if two rows have the same of both."""
+    key = unit * stamps
+    key += stamp
+    if units * stamps > 4 * len(key):
+        order = np.argsort(key)
+        return order if np.diff(key[order]).all() else None
+    rows: Integers = np.full(units * stamps, -1)  # most pairs have a row, so each is put in its place
+    rows[key] = np.arange(len(key), dtype=np.min_scalar_type(len(key)))
+    rows = rows if rows.min() >= 0 else rows[rows >= 0]
+    return rows if len(rows) == len(key) else None
+
+
+def _range(stamps: Stamps) -> tuple[int, int]:
     """The positions of the first and last stamps from `since` to `until`."""
-    table, keep = stamps.table, np.ones(len(distinct), dtype=bool)
+    table, keep = stamps.table, np.ones(len(stamps.distinct), dtype=bool)
     for key, sign in (("since", 1), ("until", -1)):
         if setting := table.options.get(key):
             limit = day_of(setting, stamps.calendar) if stamps.dated else setting.number()
-            keep &= sign * (distinct - limit) >= 0
+            keep &= sign * (stamps.distinct - limit) >= 0
             if not keep.any():
                 setting.fail(f"{quoted(setting.text())} leaves no rows of {table.source}.", "Widen since and until.")
     return int(np.argmax(keep)), int(np.flatnonzero(keep)[-1])
@@ -135,7 +151,7 @@ def _without_corrections(reports: Reports) -> Reports:
     if not (negative := reports.values < 0).any():
         return reports
     table = reports.table
-    row = int(np.flatnonzero(negative)[np.argmin(table.cells.index[negative])])
+    row = table.earliest(negative)
     what = "negative count(s)" if reports.baselines is None else "fall(s) in a running total"
     table.notices.warn(
         f"{table.place(row)}: {negative.sum()} {what}, from this line on "

@@ -16,7 +16,7 @@ from patchsim_bayes.inputs.grid import Grid
 from patchsim_bayes.inputs.ids import Ids, as_id
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.table import Table
-from patchsim_bayes.inputs.text import decode, read_bytes
+from patchsim_bayes.inputs.text import as_utf8, read_bytes
 from patchsim_bayes.inputs.typed_tables import frame_as_csv, is_parquet, is_workbook, read_parquet, read_workbook
 from patchsim_bayes.messages import Notices
 
@@ -59,7 +59,7 @@ class Sources:
             return read_workbook(raw, options.get("sheet"), expected, source), source
         if "sheet" in options:
             options["sheet"].fail(f"{source} is not a workbook.", "Remove `sheet`.")
-        grid = read_parquet(raw, source) if is_parquet(raw) else read_delimited(decode(raw, source), expected, source)
+        grid = read_parquet(raw, source) if is_parquet(raw) else read_delimited(as_utf8(raw, source), expected, source)
         # A DataFrame's numbers are written with points, and a stored table cannot be told from a DataFrame.
         if isinstance(options["file"].value, pd.DataFrame) or not isinstance(self._folder, Path):
             grid = replace(grid, decimal=grid.decimal or ".")

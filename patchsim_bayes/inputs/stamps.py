@@ -12,7 +12,7 @@ from patchsim_bayes.inputs.calendars import CALENDAR_KEYS, Calendar, read_dates
 from patchsim_bayes.inputs.date_spellings import spelling_of
 from patchsim_bayes.inputs.ids import as_number
 from patchsim_bayes.inputs.table import Table
-from patchsim_bayes.model.expression import Floats
+from patchsim_bayes.model.expression import Floats, Integers
 from patchsim_bayes.model.rhythm import month_starts
 
 STAMP_KEYS = ("date", "time", "day", "year", "week", "month", *CALENDAR_KEYS)
@@ -22,7 +22,8 @@ STAMP_KEYS = ("date", "time", "day", "year", "week", "month", *CALENDAR_KEYS)
 class Stamps:
     table: Table  # with `column`, which may have been made from two
     column: str
-    values: Floats  # day numbers if dated, else times
+    distinct: Floats  # in order: day numbers if dated, else times
+    codes: Integers  # each row's place among those, in a type that may be too narrow for arithmetic
     span: str  # day, week or month; empty for times
     calendar: Calendar
 
@@ -32,12 +33,12 @@ class Stamps:
 
     def since(self, start: date | None, first_day: bool = False) -> Floats:
         """In days from the start. With `first_day`, a week or a month stands at its beginning."""
+        days = self.distinct[self.codes]
         if not self.dated:
-            return self.values
+            return days
         if start is None:
             cause = f"{self.table.source} has dates, but nothing says which date is t = 0."
             self.table.setting.fail(cause, "Add a StartDate.")
-        days = self.values
         if first_day and self.span != "day":
             days = days - 6 if self.span == "week" else month_starts(days)
         return days - start.toordinal()
@@ -75,7 +76,8 @@ def read_stamps(table: Table) -> Stamps:
     codes, cells = table.distinct(column)
     is_time = "date" not in table.options and column in (table.find("time"), table.find("day"))
     if is_time and not looks_like_dates(cells[:50]):
-        return Stamps(table, column, np.round(table.numbers(column, negative=True), 9), "", Calendar())
+        times, codes = np.unique(np.round(table.numbers(column, negative=True), 9), return_inverse=True)
+        return Stamps(table, column, times, codes, "", Calendar())
 
     def refuse(index: int, cause: str, remedy: str, key: str) -> NoReturn:
         remedy = remedy or f"To settle it, {table.how_to_add(key)}."
@@ -84,7 +86,8 @@ def read_stamps(table: Table) -> Stamps:
     dates = read_dates(cells, Calendar.given(table.options), refuse)
     for note in dates.notes:
         table.note(f"{note}.")
-    return Stamps(table, column, dates.days.astype(float)[codes], dates.span, dates.calendar)
+    days, places = np.unique(dates.days, return_inverse=True)
+    return Stamps(table, column, days.astype(float), places.astype(codes.dtype)[codes], dates.span, dates.calendar)
 
 
 def _joined(table: Table, columns: list[str]) -> tuple[Table, str]:

@@ -74,10 +74,14 @@ class Table:
     def fail(self, row: int, cause: str, remedy: str) -> NoReturn:
         raise InputError(self.place(row), cause, remedy)
 
+    def earliest(self, among: Mask) -> int:
+        """The row that comes first in the file."""
+        return int(np.flatnonzero(among)[np.argmin(self.cells.index[among])])
+
     def refuse(self, faults: Mask, column: str, cause: str, remedy: str) -> None:
         """Fails at the first faulty row, quoting its cell."""
         if faults.any():
-            row = int(np.argmax(faults))
+            row = self.earliest(faults)
             self.fail(row, f"{column} {quoted(self.cells[column].iloc[row])} {cause}", remedy)
 
     def how_to_add(self, option: str) -> str:
@@ -129,15 +133,22 @@ class Table:
     def _columns(self) -> str:
         return f"Its columns are {listed(map(quoted, self.cells.columns))}."
 
-    def _factorized(self, column: str) -> tuple[Integers, pd.Index]:
+    def _factorized(self, column: str, once: bool = True) -> tuple[Integers, pd.Index]:
+        """Without `once`, a cell may be listed again where to find its repeats would take time."""
         cells = self.cells[column]
         if not isinstance(cells.dtype, pd.CategoricalDtype):
-            return pd.factorize(cells)
-        codes, used = pd.factorize(cells.cat.codes.to_numpy())
+            return pd.factorize(cells) if once else (np.arange(len(cells)), pd.Index(cells.array, copy=False))
+        codes, used = cells.array.codes, np.zeros(len(cells.cat.categories), dtype=bool)
+        used[codes] = True
+        unused = np.flatnonzero(~used)
+        if len(unused) == 1:  # which is usual, being the header
+            codes = codes - (codes > int(unused[0]))
+        elif len(unused):
+            codes = (np.cumsum(used) - 1).astype(codes.dtype)[codes]
         return codes, cells.cat.categories[used]
 
     def distinct(self, column: str) -> tuple[Integers, list[str]]:
-        """Each row's position among the column's distinct cells, and those in order of appearance."""
+        """Each row's position among the column's distinct cells, and those."""
         codes, cells = self._factorized(column)
         return codes, cells.tolist()
 
@@ -148,7 +159,7 @@ class Table:
 
     def floats(self, column: str, whole: bool = False) -> Floats:
         """NaN wherever a cell is not a number. `whole` says that the column counts something."""
-        codes, cells = self._factorized(column)
+        codes, cells = self._factorized(column, once=False)
         return self._read(column, codes, cells, whole)[codes]
 
     def _read(self, column: str, codes: Integers, cells: pd.Index, whole: bool) -> Floats:
@@ -158,7 +169,7 @@ class Table:
         if not (ambiguous := readings.ambiguous).any():
             return np.fmax(readings.point, readings.comma)
         index = int(np.argmax(ambiguous))
-        row = int(np.argmax(codes == index % (codes.max() + 1)))
+        row = self.earliest(codes == index % (int(codes.max()) + 1))
         mark = self._decimal_mark(readings, cells[index], whole)
         both = f"{column} {quoted(cells[index])} could be {readings.point[index]:g} or {readings.comma[index]:g}"
         remedy = f"To settle it, {self.how_to_add('decimal: point')}, or `decimal: comma`."
@@ -186,29 +197,30 @@ class Table:
         return values
 
     def _or_missing(self, column: str, values: Floats, allowed: bool, excused: Mask | bool = False) -> Floats:
-        faults, remedy = ~np.isfinite(values) & ~np.asarray(excused), "Write a plain number, such as 1234.5."
+        faults, remedy = ~(np.isfinite(values) | excused), "Write a plain number, such as 1234.5."
         if allowed and (faults.any() or "missing" in self.options):
             words = self._missing()
             codes, cells = self._factorized(column)
             absent = cells.str.lower().isin(words)[codes]
             faults, values = faults & ~absent, np.where(absent, np.nan, values)
-            typed = quoted(self.cells[column].iloc[np.argmax(faults)])
+            typed = quoted(self.cells[column].iloc[self.earliest(faults) if faults.any() else 0])
             remedy += f" If it marks a missing value, {self.how_to_add(f'missing: [{typed}]')}."
         self.refuse(faults, column, "is not a number.", remedy)
         return values
 
     def ranges(self, column: str, whole: bool) -> tuple[Floats, Floats]:
         """The lowest and highest that each cell allows, which differ for one such as `<5`. NaN where it is missing."""
-        codes, cells = self._factorized(column)
-        words, count = self._missing(), len(cells)
-        marked = np.flatnonzero(cells.str.contains(r"^[<>≤≥]|^[0-9]+\s*[^0-9.,eE\s]"))
+        codes, cells = self._factorized(column, once=False)
+        words, count, values = self._missing(), len(cells), self._read(column, codes, cells, whole)
+        odd = np.flatnonzero(np.isnan(values))
+        texts = dict(zip(odd.tolist(), cells[odd].tolist(), strict=True))
         found = {
             index: parts
-            for index in marked
-            if cells[index].lower() not in words and (parts := split_interval(cells[index]))
+            for index, cell in texts.items()
+            if cell.lower() not in words and (parts := split_interval(cell))
         }
         if not found:
-            values = self._or_missing(column, self._read(column, codes, cells, whole)[codes], True)
+            values = self._or_missing(column, values[codes], True)
             return values, values
         ends = cells.to_numpy(object)[None].repeat(2, axis=0)
         ends[:, list(found)] = np.transpose([parts[1:] for parts in found.values()])
@@ -239,7 +251,7 @@ class Table:
             example = f"{quoted(cells[changed[0]])} for {quoted(known[positions[changed[0]]])}"
             self.note(f"{len(changed)} id(s) match {home} but for leading zeros or a header's case, such as {example}.")
         found = positions[codes]
-        if (found < 0).any():
+        if positions.min(initial=0) < 0:
             row = int(np.argmax(found < 0))
             typed = self.cells[column].iloc[row]
             padded = [quoted(each) for each in known if as_number(each) == as_number(typed)]

@@ -42,6 +42,11 @@ def decode(raw: bytes, source: str) -> str:
     raise InputError(source, "this is not a text file.", "Save it as text (CSV for a table), in UTF-8.")
 
 
+def as_utf8(raw: bytes, source: str) -> bytes:
+    """The same text, without a copy where the bytes already are that."""
+    return raw if raw.isascii() and b"\0" not in raw and b"\r" not in raw else decode(raw, source).encode()
+
+
 def shielded(cell: str) -> str:
     """A cell for a CSV file. The apostrophe makes a spreadsheet show it as text, and `unshielded` removes it."""
     return f"'{cell}" if _FORMULA.match(cell) else cell

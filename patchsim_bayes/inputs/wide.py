@@ -25,7 +25,7 @@ def melted(table: Table, wide: Sequence[int], role: str, value: str, labels: Seq
     rows = np.tile(np.arange(count), len(wide))
     headers = pd.Categorical(labels or [cells.columns[each] for each in wide]).repeat(count)
     columns = [cells.iloc[:, each].array[rows] for each in kept]
-    columns += [headers, union_categoricals([cells.iloc[:, each].array for each in wide])]
+    columns += [headers, union_categoricals([cells.iloc[:, each].astype("category") for each in wide])]
     table.note(f"each column from {quoted(cells.columns[wide[0]])} to {quoted(cells.columns[wide[-1]])} is one {role}.")
     long = frame_of(columns, [*cells.columns[kept], role, value], cells.index.to_numpy()[rows])
     return replace(table.with_cells(long), from_header=role)
