@@ -12,7 +12,7 @@ class Function:
     arity: int
     array: str  # the NumPy or SciPy function
     torch: str | None  # None where torch has no differentiable counterpart, and SciPy's stands in
-    source: str  # scalar code for Numba
+    source: str  # code on the compiled engine's lanes
     pullback: Callable[..., tuple[Expr, ...]]  # (adjoint, result, *arguments) to the arguments' adjoints
     public: bool = False  # may be called by name in a config
 
@@ -67,21 +67,26 @@ FUNCTIONS: dict[str, Function] = {
     "multiply": Function(2, "numpy.multiply", "mul", "{0} * {1}", lambda g, y, a, b: (g * b, g * a)),
     "divide": Function(2, "numpy.divide", "div", "{0} / {1}", lambda g, y, a, b: (g / b, -(g / b) * y)),
     "negative": Function(1, "numpy.negative", "neg", "-{0}", lambda g, y, x: (-g,)),
-    "power": Function(2, "numpy.power", "pow", "{0} ** {1}", _power),
-    "exp": Function(1, "numpy.exp", "exp", "math.exp({0})", lambda g, y, x: (g * y,), True),
-    "log": Function(1, "numpy.log", "log", "math.log({0})", lambda g, y, x: (g / x,), True),
-    "sqrt": Function(1, "numpy.sqrt", "sqrt", "math.sqrt({0})", lambda g, y, x: (0.5 * g / y,), True),
-    "sin": Function(1, "numpy.sin", "sin", "math.sin({0})", lambda g, y, x: (g * apply("cos", x),), True),
-    "cos": Function(1, "numpy.cos", "cos", "math.cos({0})", lambda g, y, x: (-g * apply("sin", x),), True),
-    "tanh": Function(1, "numpy.tanh", "tanh", "math.tanh({0})", lambda g, y, x: (g * (1 - y * y),), True),
+    "power": Function(2, "numpy.power", "pow", "singly(math.pow, {0}, {1})", _power),
+    "exp": Function(1, "numpy.exp", "exp", "elementary.exp({0})", lambda g, y, x: (g * y,), True),
+    "log": Function(1, "numpy.log", "log", "elementary.log({0})", lambda g, y, x: (g / x,), True),
+    "sqrt": Function(1, "numpy.sqrt", "sqrt", "native('sqrt', {0})", lambda g, y, x: (0.5 * g / y,), True),
+    "sin": Function(1, "numpy.sin", "sin", "singly(math.sin, {0})", lambda g, y, x: (g * apply("cos", x),), True),
+    "cos": Function(1, "numpy.cos", "cos", "singly(math.cos, {0})", lambda g, y, x: (-g * apply("sin", x),), True),
+    "tanh": Function(1, "numpy.tanh", "tanh", "elementary.tanh({0})", lambda g, y, x: (g * (1 - y * y),), True),
     "logistic": Function(
-        1, "scipy.special.expit", "sigmoid", "1.0 / (1.0 + math.exp(-{0}))", lambda g, y, x: (g * (y * (1 - y)),), True
+        1,
+        "scipy.special.expit",
+        "sigmoid",
+        "1.0 / (1.0 + elementary.exp(-{0}))",
+        lambda g, y, x: (g * (y * (1 - y)),),
+        True,
     ),
     "max": Function(
         2,
         "numpy.maximum",
         "maximum",
-        "np.maximum({0}, {1})",
+        "elementary.maximum({0}, {1})",
         lambda g, y, a, b: (_share_of_larger(g, a, b), _share_of_larger(g, b, a)),
         True,
     ),
@@ -89,27 +94,27 @@ FUNCTIONS: dict[str, Function] = {
         2,
         "numpy.minimum",
         "minimum",
-        "np.minimum({0}, {1})",
+        "elementary.minimum({0}, {1})",
         lambda g, y, a, b: (_share_of_larger(g, b, a), _share_of_larger(g, a, b)),
         True,
     ),
     "less": Function(2, "numpy.less", "lt", "{0} < {1}", _no_gradient),
     "at_least": Function(2, "numpy.greater_equal", "ge", "{0} >= {1}", _no_gradient),  # only in step and seasonal
-    "equal": Function(2, "numpy.equal", "eq", "{0} == {1}", _no_gradient),
+    "equal": Function(2, "numpy.equal", "eq", "{0}.equals({1})", _no_gradient),
     "where": Function(
-        3, "numpy.where", "where", "{1} if {0} else {2}", lambda g, y, c, a, b: (ZERO, where(c, g, 0), where(c, 0, g))
+        3, "numpy.where", "where", "where({0}, {1}, {2})", lambda g, y, c, a, b: (ZERO, where(c, g, 0), where(c, 0, g))
     ),
-    "floor": Function(1, "numpy.floor", "floor", "np.floor({0})", _no_gradient),
-    "expm1": Function(1, "numpy.expm1", "expm1", "math.expm1({0})", lambda g, y, x: (g * (y + 1),)),
-    "log1p": Function(1, "numpy.log1p", "log1p", "math.log1p({0})", lambda g, y, x: (g / (1 + x),)),
-    "atan": Function(1, "numpy.arctan", "atan", "math.atan({0})", lambda g, y, x: (g / (1 + x * x),)),
+    "floor": Function(1, "numpy.floor", "floor", "native('floor', {0})", _no_gradient),
+    "expm1": Function(1, "numpy.expm1", "expm1", "elementary.expm1({0})", lambda g, y, x: (g * (y + 1),)),
+    "log1p": Function(1, "numpy.log1p", "log1p", "elementary.log1p({0})", lambda g, y, x: (g / (1 + x),)),
+    "atan": Function(1, "numpy.arctan", "atan", "singly(math.atan, {0})", lambda g, y, x: (g / (1 + x * x),)),
     "lgamma": Function(
-        1, "scipy.special.gammaln", "lgamma", "math.lgamma({0})", lambda g, y, x: (g * apply("digamma", x),)
+        1, "scipy.special.gammaln", "lgamma", "elementary.lgamma({0})", lambda g, y, x: (g * apply("digamma", x),)
     ),
     # Arises only in gradients, which are never differentiated again.
-    "digamma": Function(1, "scipy.special.psi", "digamma", "special.psi({0}, 0)", _no_gradient),
-    "log_ndtr": Function(1, "scipy.special.log_ndtr", "special.log_ndtr", "special.log_ndtr({0}, 0)", _log_ndtr),
-    "gammainc": Function(2, "scipy.special.gammainc", None, "special.gammainc({0}, {1}, 0)", _by_differences),
-    "gammaincc": Function(2, "scipy.special.gammaincc", None, "special.gammaincc({0}, {1}, 0)", _by_differences),
-    "betainc": Function(3, "scipy.special.betainc", None, "special.betainc({0}, {1}, {2}, 0)", _by_differences),
+    "digamma": Function(1, "scipy.special.psi", "digamma", "elementary.digamma({0})", _no_gradient),
+    "log_ndtr": Function(1, "scipy.special.log_ndtr", "special.log_ndtr", "singly(special.log_ndtr, {0})", _log_ndtr),
+    "gammainc": Function(2, "scipy.special.gammainc", None, "singly(special.gammainc, {0}, {1})", _by_differences),
+    "gammaincc": Function(2, "scipy.special.gammaincc", None, "singly(special.gammaincc, {0}, {1})", _by_differences),
+    "betainc": Function(3, "scipy.special.betainc", None, "singly(special.betainc, {0}, {1}, {2})", _by_differences),
 }

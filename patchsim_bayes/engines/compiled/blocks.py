@@ -65,7 +65,7 @@ class Blocks:
         # Only the network can have weights with parameters. They are a block over its edges rather than strata.
         weighted = [each for each in nodes_of("couple", *dynamic, *system.initial) if has_fitted_weights(each)]
         self.weights = _preparation(substitute_all(weighted[0].args[1].args, values), op) if weighted else None
-        self.edges = len(weighted[0].payload.rows) if weighted else 0
+        self.network = weighted[0].payload if weighted else None
         self.walks = {
             text: _by_row(
                 [*substitute_all(system.reported[text].args, values), log_prior.get(text, ZERO)],

@@ -24,7 +24,7 @@ def _reader(result: Any, item_size: int = 0) -> Any:
     return intrinsic(lambda _, address: (result(types.intp), cast))
 
 
-floats, integers = _reader(FLOATS), _reader(INTEGERS)
+floats, integers, short_integers = _reader(FLOATS), _reader(INTEGERS), _reader(types.CPointer(types.uint32))
 
 
 def records_of(dtype: np.dtype) -> Any:

@@ -20,6 +20,8 @@ def prepare(plan: Record, point: Pointer) -> bool:
         run(block_at(preparation.block, 0), 0.0, 0.0, inputs, floats(preparation.out))
         if preparation.levels:
             _add_up_steps(plan, preparation)
+        for j in range(preparation.packed_count):
+            floats(preparation.packed)[j] = floats(preparation.out)[integers(preparation.packed_edges)[j]]
     initial = at(floats(plan.fixed), plan.initial_row * plan.size)
     copy(floats(plan.states), initial, plan.state_size)
     for j in range(plan.size):

@@ -24,10 +24,18 @@ class Memory:
         for index, fields in enumerate(rows):
             for field, value in fields.items():
                 if isinstance(value, np.ndarray):
-                    assert value.flags.c_contiguous and (value.dtype.names or value.dtype in (float, np.intp))
+                    assert value.flags.c_contiguous and (value.dtype.names or value.dtype in (float, np.intp, np.int32))
                     self._kept.append(value)
                 packed[field][index] = value.ctypes.data if isinstance(value, np.ndarray) else value
         return packed
+
+
+def aligned(values: np.ndarray) -> np.ndarray:
+    """A copy that starts on a cache line, so that no vector of it straddles two."""
+    room = np.empty(values.size + 8)
+    copy = room[-room.ctypes.data % 64 // 8 :][: values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
 
 
 def record_type(integers: str, floats: str = "") -> np.dtype:
@@ -39,13 +47,18 @@ def record_type(integers: str, floats: str = "") -> np.dtype:
 # A generated function and its reverse. Its frame starts with its inputs, and has room for what it couples.
 BLOCK = record_type("forward reverse size frame_size out_size fixed fixed_bar tables random")
 
-# Values that change at known times, as in `Schedule`. For a matrix they are its weights, and the record adds its
-# edges and the function that multiplies by it. `starts` is there if the edges are in order of row.
-TABLE = record_type("levels times rows width values values_bar multiply size starts targets columns")
+# Values that change at known times, as in `Schedule`. For a matrix they are its packed weights, and the record adds the
+# function that multiplies by it, what that needs to find them, and for fitted weights each edge's target and column.
+TABLE = record_type(
+    "levels times rows width values values_bar multiply size starts packed_rows packed_columns edges targets columns"
+)
 
 # A block of the point: it gathers its inputs from `positions`, and sets `out`, whose adjoint is `out_bar`. For a
 # walk, `out` is its steps, persistence and log prior at each knot, which add up to `levels`, after a row of zeros.
-PREPARATION = record_type("block count positions inputs inputs_bar out out_bar levels levels_bar")
+# For the network, `out` is its weights, which are copied to `packed` in the order of `packed_edges`.
+PREPARATION = record_type(
+    "block count positions inputs inputs_bar out out_bar levels levels_bar packed_count packed_edges packed"
+)
 
 # One stream's operator. `windows` is (report, lag, 3): the marks first, last and at. `sources` lists the frame's rows
 # as compartments, and after those as flows; a last row holds the report's scale, if there is one. `shares` and `scale`

@@ -1,7 +1,6 @@
 """What generated blocks are made with, and how fixed loops call them."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 from numba import types
@@ -72,32 +71,8 @@ def add_to_weights(tables: int, index: int, values: Pointer, result_bar: Pointer
     """Adds one product's share to the adjoint of a matrix's fitted weights."""
     matrix = table_at(tables, index)
     targets, columns, weights_bar = integers(matrix.targets), integers(matrix.columns), floats(matrix.values_bar)
-    for edge in range(matrix.width):
+    for edge in range(matrix.edges):
         weights_bar[edge] += result_bar[targets[edge]] * values[columns[edge]]
-
-
-def by_rows(tables: int, index: int, weights: Pointer, values: Pointer, result: Pointer) -> None:
-    matrix = table_at(tables, index)
-    starts, columns = integers(matrix.starts), integers(matrix.columns)
-    for row in range(matrix.size):
-        total = 0.0
-        for edge in range(starts[row], starts[row + 1]):
-            total += weights[edge] * values[columns[edge]]
-        result[row] = total
-
-
-def by_edges(tables: int, index: int, weights: Pointer, values: Pointer, result: Pointer) -> None:
-    """For fitted weights, which a matrix and its transpose share and so cannot both have in order."""
-    matrix = table_at(tables, index)
-    targets, columns = integers(matrix.targets), integers(matrix.columns)
-    fill(result, matrix.size, 0.0)
-    for edge in range(matrix.width):
-        result[targets[edge]] += weights[edge] * values[columns[edge]]
-
-
-@cache
-def product(function: Callable[..., None]) -> Any:
-    return callback(function, types.void(types.intp, types.intp, FLOATS, FLOATS, FLOATS))
 
 
 @helper

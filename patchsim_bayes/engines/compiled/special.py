@@ -1,18 +1,13 @@
-"""SciPy's special functions, linked by name so that code which calls them can be cached.
-
-Each takes a last argument of 0, which is Cython's.
-"""
+"""SciPy's special functions, linked by name so that code which calls them can be cached."""
 
 import ctypes
-from typing import Any
 
 from llvmlite import binding
-from numba import types
 from numba.extending import get_cython_function_address
 from scipy.special import cython_special
 
 
-def _linked(function: str, arity: int) -> Any:
+def _linked(function: str, arity: int) -> str:
     signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
     wanted = f"double ({'double, ' * arity}int __pyx_skip_dispatch)".encode()
     # A function that takes several types is exported once for each, under a numbered name.
@@ -23,8 +18,8 @@ def _linked(function: str, arity: int) -> Any:
     )
     symbol = f"patchsim_bayes_{function}"
     binding.add_symbol(symbol, get_cython_function_address(cython_special.__name__, exported))
-    return types.ExternalFunction(symbol, types.float64(*[types.float64] * arity, types.intc))
+    return symbol
 
 
-psi, log_ndtr = _linked("psi", 1), _linked("log_ndtr", 1)
+log_ndtr = _linked("log_ndtr", 1)
 gammainc, gammaincc, betainc = _linked("gammainc", 2), _linked("gammaincc", 2), _linked("betainc", 3)

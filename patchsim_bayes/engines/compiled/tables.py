@@ -1,11 +1,12 @@
 """A block's matrices and schedules, as the fields of their records."""
 
 from collections.abc import Mapping
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from patchsim_bayes.engines.compiled.records import Fields
-from patchsim_bayes.engines.compiled.runtime import by_edges, by_rows, product
+from patchsim_bayes.engines.compiled.products import packing_of
+from patchsim_bayes.engines.compiled.records import Fields, aligned
 from patchsim_bayes.engines.compiled.sweeps import Block, has_fitted_weights
 from patchsim_bayes.model.coupling import Matrix
 from patchsim_bayes.model.evaluation import value_of
@@ -13,27 +14,51 @@ from patchsim_bayes.model.expression import Expr, Floats, nodes_of
 from patchsim_bayes.model.schedule import Schedule
 from patchsim_bayes.model.sheets import Knots
 
+_known_tables: WeakKeyDictionary[Expr, list[Fields]] = WeakKeyDictionary()  # by couple; every workspace only reads them
 
-def tables_of(block: Block, fitted: Floats, fitted_bar: Floats, levels: Mapping[str, Floats]) -> list[Fields]:
-    """Each solve puts the weights that hold parameters in `fitted`. `levels` has each walk's, then their adjoint."""
+
+class FittedWeights:
+    """The network's weights where they hold parameters. Each solve sets `values`, and packs them both ways round."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix, self._packings = matrix, (packing_of(matrix), packing_of(matrix.transposed))
+        self.values, self.bar = np.zeros((2, len(matrix.rows) + 1))  # the last stays 0
+        self.edges = np.concatenate([each.edges for each in self._packings])
+        self.packed = aligned(np.zeros(len(self.edges)))
+
+    def table(self, matrix: Matrix) -> Fields:
+        way = int(matrix.rows is not self._matrix.rows)
+        packed = np.split(self.packed, [len(self._packings[0].edges)])[way]
+        edges = {"edges": len(matrix.rows), "targets": matrix.rows.astype(np.intp), "values_bar": self.bar}
+        return (
+            _schedule(_always(packed))
+            | self._packings[way].fields
+            | edges
+            | {"columns": matrix.columns.astype(np.intp)}
+        )
+
+
+def tables_of(block: Block, fitted: FittedWeights | None, levels: Mapping[str, Floats]) -> list[Fields]:
+    """`levels` has each walk's, then their adjoint."""
     tables = []
     for couple in block.couples:
-        for matrix in (couple.payload, couple.payload.transposed):
-            is_fitted = has_fitted_weights(couple)
-            tables.append(_fitted(matrix, fitted, fitted_bar) if is_fitted else _known(matrix, _weights_of(couple)))
+        both = (couple.payload, couple.payload.transposed)
+        if fitted and has_fitted_weights(couple):
+            tables += [fitted.table(matrix) for matrix in both]
+        else:
+            if couple not in _known_tables:
+                _known_tables[couple] = [_known(matrix, _weights_of(couple)) for matrix in both]
+            tables += _known_tables[couple]
     for each in block.schedules:
         is_walk = each.op == "walk"
         tables.append(
-            _walk(each.payload, *levels[each.args[0].args[0].payload])
-            if is_walk
-            else _schedule(each.payload, each.payload.values)
+            _walk(each.payload, *levels[each.args[0].args[0].payload]) if is_walk else _schedule(each.payload)
         )
     return tables
 
 
 def _walk(knots: Knots, values: Floats, bars: Floats) -> Fields:
-    schedule = Schedule(np.append(0, knots.times), np.arange(knots.number + 1), values)
-    return _schedule(schedule, values) | {"values_bar": bars}
+    return _schedule(Schedule(np.append(0, knots.times), np.arange(knots.number + 1), values)) | {"values_bar": bars}
 
 
 def _always(values: Floats) -> Schedule:
@@ -47,32 +72,18 @@ def _weights_of(couple: Expr) -> Schedule:
     return schedules[0].payload if schedules else _always(np.resize(value_of(couple.args[1]), len(couple.payload.rows)))
 
 
-def _schedule(schedule: Schedule, values: Floats) -> Fields:
+def _schedule(schedule: Schedule) -> Fields:
+    """Values that are already contiguous floats are used where they lie, so a solve can change them."""
     return {
         "levels": len(schedule.times),
         "times": np.ascontiguousarray(schedule.times, dtype=float),
         "rows": np.ascontiguousarray(schedule.rows, dtype=np.intp),
-        "width": values.shape[1],
-        "values": np.ascontiguousarray(values, dtype=float),
+        "width": schedule.values.shape[1],
+        "values": np.ascontiguousarray(schedule.values, dtype=float),
     }
 
 
 def _known(matrix: Matrix, weights: Schedule) -> Fields:
-    order = np.lexsort((matrix.columns, matrix.rows))
-    return _schedule(weights, weights.values[:, order]) | {
-        "multiply": product(by_rows).address,
-        "size": matrix.size,
-        "starts": np.searchsorted(matrix.rows[order], np.arange(matrix.size + 1)),
-        "columns": matrix.columns[order].astype(np.intp),
-    }
-
-
-def _fitted(matrix: Matrix, weights: Floats, weights_bar: Floats) -> Fields:
-    return _schedule(_always(weights), weights[None]) | {
-        "values": weights,
-        "values_bar": weights_bar,
-        "multiply": product(by_edges).address,
-        "size": matrix.size,
-        "targets": matrix.rows.astype(np.intp),
-        "columns": matrix.columns.astype(np.intp),
-    }
+    packing = packing_of(matrix)
+    packed = aligned(np.pad(weights.values, ((0, 0), (0, 1)))[:, packing.edges])
+    return _schedule(Schedule(weights.times, weights.rows, packed)) | packing.fields

@@ -10,7 +10,7 @@ from patchsim_bayes.engines.compiled.cache import address_of
 from patchsim_bayes.engines.compiled.records import Fields
 from patchsim_bayes.engines.compiled.source import module_source
 from patchsim_bayes.engines.compiled.sweeps import Block
-from patchsim_bayes.engines.compiled.tables import tables_of
+from patchsim_bayes.engines.compiled.tables import FittedWeights, tables_of
 from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.model.checks import NEGLIGIBLE
 from patchsim_bayes.model.evaluation import sheet_values
@@ -38,7 +38,7 @@ class Workspace:
         self.states = np.zeros((intervals + 1, len(system.initial), n))
         self.outputs = [np.zeros((len(each.at), len(each.outputs), n)) for each in system.readouts]
         self._fixed, self._fixed_bar = np.zeros((2, len(blocks.prepare.outputs), n))
-        self._weights, self._weights_bar = np.zeros((2, blocks.edges))
+        self._weights = FittedWeights(blocks.network) if blocks.network else None
         self._levels = {text: np.zeros((2, system.layout.rows(text) + 1, n)) for text in blocks.walks}
         self._sheets = {each: np.zeros((2, each.rows, each.width)) for each in blocks.sheets}
         fields = self._preparations() | self._dynamics(frames) | self._events() | self._chance() | self._observation()
@@ -62,9 +62,7 @@ class Workspace:
             "fixed": self._fixed if fixed is None else fixed,
             "random": self._random,
             "fixed_bar": self._fixed_bar,
-            "tables": self._memory.records(
-                records.TABLE, tables_of(block, self._weights, self._weights_bar, self._levels)
-            ),
+            "tables": self._memory.records(records.TABLE, tables_of(block, self._weights, self._levels)),
         }
         if reverse and self._gradients:
             fields["reverse"] = address_of(module_source(f"{title}, in reverse", block.reverse))
@@ -73,9 +71,12 @@ class Workspace:
     def _preparations(self) -> Fields:
         blocks, n = self._blocks, self._blocks.system.size
         each = [self._preparation("what holds still during a solve", blocks.prepare, n, self._fixed, self._fixed_bar)]
-        if blocks.weights is not None:
-            title = "the network's weights, with i an edge"
-            each.insert(0, self._preparation(title, blocks.weights, blocks.edges, self._weights, self._weights_bar))
+        if blocks.weights and (weights := self._weights):
+            title, edges = "the network's weights, with i an edge", len(weights.values) - 1
+            own = self._preparation(title, blocks.weights, edges, weights.values, weights.bar)
+            each.insert(
+                0, own | {"packed_count": len(weights.edges), "packed_edges": weights.edges, "packed": weights.packed}
+            )
         for text, block in blocks.walks.items():
             size, (levels, levels_bar) = blocks.system.layout.rows(text) * n, self._levels[text]
             own = self._preparation("a walk's steps, with i a knot and a stratum", block, size, *np.zeros((2, 3, size)))

@@ -1,0 +1,151 @@
+"""Arithmetic on several strata at once, in the lanes of a vector register.
+
+LLVM does not vectorise our loops by itself: it cannot tell that rows never overlap, and it has no vector `exp`. So the
+body of a loop is run once, while Numba compiles, on values that emit an instruction for each operation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any
+
+import numba
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+
+_FEATURES = binding.get_host_cpu_features().flatten() if numba.config.CPU_NAME is None else numba.config.CPU_FEATURES
+HAS_MASKS = "+avx512f" in (_FEATURES or "")  # with which a last, partly filled vector costs no more than a full one
+WIDTH = 8 if HAS_MASKS else 4
+FLOAT, WORD, FLAG = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
+
+_emitting: list[tuple[Any, ir.IRBuilder]] = []  # Numba compiles one function at a time
+
+
+@contextmanager
+def emitting(context: Any, into: ir.IRBuilder) -> Iterator[None]:
+    _emitting.append((context, into))
+    try:
+        yield
+    finally:
+        _emitting.pop()
+
+
+def builder() -> ir.IRBuilder:
+    return _emitting[-1][1]
+
+
+def _operator(instruction: str, reflected: bool = False) -> Callable[[Lanes, Operand], Lanes]:
+    def emit(own: Lanes, other: Operand) -> Lanes:
+        values = _alike(own, other)[:: -1 if reflected else 1]
+        if instruction.startswith("f"):
+            return Lanes(getattr(builder(), instruction)(*values, flags=["contract"]))
+        return Lanes(builder().fcmp_ordered(instruction, *values))
+
+    return emit
+
+
+class Lanes:
+    """A float or a truth value in each lane; or just one, which then stands for all."""
+
+    def __init__(self, value: ir.Value) -> None:
+        self.value = value
+
+    __add__, __sub__, __mul__, __truediv__ = (_operator(each) for each in ("fadd", "fsub", "fmul", "fdiv"))
+    __radd__, __rsub__, __rmul__, __rtruediv__ = (_operator(each, True) for each in ("fadd", "fsub", "fmul", "fdiv"))
+    __lt__, __gt__, __ge__, equals = (_operator(each) for each in ("<", ">", ">=", "=="))
+
+    def __neg__(self) -> Lanes:
+        return Lanes(builder().fneg(self.floats(self.wide)))
+
+    @property
+    def wide(self) -> bool:
+        return isinstance(self.value.type, ir.VectorType)
+
+    @property
+    def is_flag(self) -> bool:
+        return bool(getattr(self.value.type, "element", self.value.type) == FLAG)
+
+    def floats(self, wide: bool) -> ir.Value:
+        value = builder().uitofp(self.value, kind(FLOAT, self.wide)) if self.is_flag else self.value
+        return repeated(value) if wide and not self.wide else value
+
+    def with_bits(self, *changes: tuple[str, int]) -> Lanes:
+        """The floats whose bits are these, after integer instructions such as `("shl", 52)`."""
+        words = kind(WORD, self.wide)
+        bits = builder().bitcast(self.value, words)
+        for instruction, operand in changes:
+            bits = getattr(builder(), instruction)(bits, words([operand] * WIDTH if self.wide else operand))
+        return Lanes(builder().bitcast(bits, self.value.type))
+
+
+Operand = Lanes | float
+
+
+def kind(element: ir.Type, wide: bool = True) -> ir.Type:
+    return ir.VectorType(element, WIDTH) if wide else element
+
+
+def repeated(value: ir.Value) -> ir.Value:
+    if isinstance(value, ir.Constant):
+        return kind(value.type)([value] * WIDTH)
+    first = builder().insert_element(kind(value.type)(ir.Undefined), value, WORD(0))
+    return builder().shuffle_vector(first, first, kind(ir.IntType(32))(None))
+
+
+def number(value: Operand) -> Lanes:
+    return value if isinstance(value, Lanes) else Lanes(FLOAT(float(value)))
+
+
+def _alike(*operands: Operand, wide: bool = False) -> list[ir.Value]:
+    every = [number(each) for each in operands]
+    return [each.floats(wide or any(other.wide for other in every)) for each in every]
+
+
+def where(condition: Lanes, if_true: Operand, if_false: Operand) -> Lanes:
+    if not condition.is_flag:  # it has been kept in a row, as 0 or 1
+        return where(condition.equals(0), if_false, if_true)
+    return Lanes(builder().select(condition.value, *_alike(if_true, if_false, wide=condition.wide)))
+
+
+def called(symbol: str, result: ir.Type, *values: ir.Value) -> ir.Value:
+    signature = ir.FunctionType(result, [each.type for each in values])
+    return builder().call(cgutils.get_or_insert_function(builder().module, signature, symbol), values)
+
+
+def native(instruction: str, x: Lanes) -> Lanes:
+    """One that processors have, such as `sqrt`."""
+    value = x.floats(x.wide)
+    return Lanes(called(f"llvm.{instruction}.{f'v{WIDTH}' * x.wide}f64", value.type, value))
+
+
+def singly(function: Callable[..., float] | str, *args: Any) -> Lanes:
+    """For one stratum, calls what Numba can call, or a symbol in `special`. What is not lanes is an address."""
+    typed = [(types.float64, each.floats(False)) if isinstance(each, Lanes) else (types.intp, each) for each in args]
+    if isinstance(function, str):  # its last argument is Cython's
+        return Lanes(called(function, FLOAT, *(value for _, value in typed), ir.IntType(32)(0)))
+    context = _emitting[-1][0]
+    callee = context.typing_context.resolve_value_type(function)
+    signature = context.typing_context.resolve_function_type(callee, tuple(own for own, _ in typed), {})
+    pairs = zip(typed, signature.args, strict=True)
+    values = [context.cast(builder(), value, own, wanted) for (own, value), wanted in pairs]
+    return Lanes(context.get_function(callee, signature)(builder(), values))
+
+
+def outlined(function: Callable[[Lanes], Lanes]) -> Callable[[Lanes], Lanes]:
+    """Emits a long function once in a module, however often it is used."""
+
+    @wraps(function)
+    def call(x: Lanes) -> Lanes:
+        value, module = x.floats(x.wide), builder().module
+        symbol = f"lanes.{function.__name__}.{x.wide}"
+        if symbol not in module.globals:
+            own = ir.Function(module, ir.FunctionType(value.type, [value.type]), symbol)
+            own.linkage = "internal"
+            with emitting(_emitting[-1][0], ir.IRBuilder(own.append_basic_block())):
+                builder().ret(function(Lanes(own.args[0])).value)
+        return Lanes(builder().call(module.globals[symbol], [value]))
+
+    return call
