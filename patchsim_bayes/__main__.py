@@ -1,8 +1,7 @@
 """`python -m patchsim_bayes COMMAND`."""
 
-import sys
 
-from patchsim_bayes.cli.main import main
+from patchsim_bayes.cli.main import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

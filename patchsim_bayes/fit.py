@@ -2,7 +2,7 @@
 
 import sys
 
-from patchsim_bayes.cli.main import main
+from patchsim_bayes.cli.main import run
 
 if __name__ == "__main__":
-    sys.exit(main(["fit", *sys.argv[1:]]))
+    run(["fit", *sys.argv[1:]])

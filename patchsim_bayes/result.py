@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -22,9 +22,10 @@ from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.model.layout import Layout
 from patchsim_bayes.model.system import System, build_system
+from patchsim_bayes.model.threads import side_by_side
 from patchsim_bayes.outputs import course_plot, fit_plot, netcdf, parameter_plots, tables
-from patchsim_bayes.outputs.figures import png
 from patchsim_bayes.outputs.folder import COURSE, COURSE_PLOTS, INPUTS, NOWCAST, TABLES, read_result, write_result
+from patchsim_bayes.outputs.pages import Page, as_numbers
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -90,41 +91,27 @@ class Result:
 
     def plot_epidemic(self, quantity: str = "Rt", patches: Iterable[str] | None = None) -> Figure:
         """One quantity of `epidemic()`: for these patches, or else for the total and those with the most infections."""
-        table, (quantity,) = self.epidemic(), _known("quantity", quantity, list(QUANTITIES))
-        sizes = table[table["quantity"] == "infections"].groupby("patch", sort=False)["q50"].sum()
-        largest = sizes.index[sizes.index.isin(sizes.nlargest(fit_plot.PANELS_A_PAGE).index)]
-        wanted = [largest[-1], *largest[:-1]] if patches is None else _known("patch", patches, list(sizes.index))
-        model = self._project.fitted_model
-        last = max(each.times[-1] for each in model.streams)
-        last = pd.Timestamp(model.start) + pd.Timedelta(days=last) if "date" in table else last
-        return course_plot.plot_course(table, quantity, wanted, last, self._title(course_plot.TITLES[quantity]))
+        return _figure(self._course_page(quantity, patches))
 
     def plot_fit(self, patches: Iterable[str] | None = None) -> Figure:
         """Fit and forecast bands over the data: for these patches, or else for the 24 series with the most cases."""
         if patches is None:
-            return self._plot_fit(self._series(fit_plot.PANELS_A_PAGE))
-        every = self._series(len(self._forecast))
+            return _figure(self._fit_page(self._fit_panels.series(fit_plot.PANELS_A_PAGE)))
+        every = self._fit_panels.series()
         wanted = _known("patch", patches, [each[1] for each in every])
-        return self._plot_fit([each for patch in wanted for each in every if each[1] == patch])
+        return _figure(self._fit_page([each for patch in wanted for each in every if each[1] == patch]))
 
     def plot_priors(self, parameters: Iterable[str] | None = None) -> Figure:
         """Prior against posterior. `parameters` are labels of `summary()`, or names."""
-        levels = np.random.default_rng(0).uniform(size=(10_000, self._system.layout.size))
-        layout, priors = self._system.named(self._system.prior_quantiles(levels))
-        by_label = dict(zip(layout.labels(), priors.T, strict=True))
-        return parameter_plots.plot_priors(by_label, self._chosen(parameters, 16), self._title("prior and posterior"))
+        return _figure(self._priors_page(parameters))
 
     def plot_pairs(self, parameters: Iterable[str] | None = None) -> Figure:
         """Draws of each parameter against each other, with divergences marked."""
-        stats = self._groups.get("sample_stats")
-        diverging = None if stats is None else stats["diverging"].to_numpy()
-        return parameter_plots.plot_pairs(self._chosen(parameters, 7), diverging, self._title("pairs"))
+        return _figure(self._pairs_page(parameters))
 
     def plot_traces(self, parameters: Iterable[str] | None = None) -> Figure:
         """Each chain's draws in order. By default the parameter with the worst R-hat is among them."""
-        if parameters is None and self._summary["r_hat"].notna().any():
-            parameters = [*parameter_plots.representative(self._system.layout, 11), self._summary["r_hat"].idxmax()]
-        return parameter_plots.plot_traces(self._chosen(parameters, 12), self._title("traces"))
+        return _figure(self._traces_page(parameters))
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Writes the result, in place of any earlier one in the folder. Other files there are left alone."""
@@ -137,13 +124,10 @@ class Result:
                 for name, each in ({"summary.csv": self._summary.reset_index()} | self._predictions).items()
             }
         with watch.timing("plots"):
-            series, page = self._series(_MOST_FIT_PAGES * fit_plot.PANELS_A_PAGE), fit_plot.PANELS_A_PAGE
-            for number, first in enumerate(range(0, len(series), page), start=1):
-                files[f"fit-{number}.png" if first else "fit.png"] = png(self._plot_fit(series[first : first + page]))
-            plots = {"priors.png": self.plot_priors, "pairs.png": self.plot_pairs, "traces.png": self.plot_traces}
-            files |= {name: png(plot()) for name, plot in plots.items()}
-            if COURSE in self._predictions:
-                files |= {name: png(self.plot_epidemic(quantity)) for quantity, name in COURSE_PLOTS.items()}
+            from patchsim_bayes.outputs.pictures import drawn, png
+
+            images = ((name, drawn(page)) for name, page in self._pages())
+            files |= side_by_side(lambda each: (each[0], png(each[1])), images)
         write_result(Path(folder), self.run | {"timings": self.run["timings"] | watch.seconds}, files)
 
     def __repr__(self) -> str:
@@ -159,8 +143,9 @@ class Result:
         return build_system(self._project.fitted_model)
 
     @cached_property
-    def _observed(self) -> pd.DataFrame:
-        return tables.observation_table(self._project.reports)
+    def _fit_panels(self) -> fit_plot.FitPanels:
+        observed = tables.observation_table(self._project.reports)
+        return fit_plot.FitPanels(self._forecast, self._predictions.get(NOWCAST), observed)
 
     @cached_property
     def _fitted(self) -> Fitted:
@@ -174,13 +159,46 @@ class Result:
         values = {text: self.posterior[text].to_numpy() for text in layout.per}
         return layout.pack(values, (self.posterior.sizes["chain"], self.posterior.sizes["draw"]))
 
-    def _series(self, most: int) -> list[fit_plot.Series]:
-        return fit_plot.all_series(self._forecast, self._observed, most)
+    def _pages(self) -> Iterator[tuple[str, Page]]:
+        """Those that are saved, by file name."""
+        series, most = self._fit_panels.series(_MOST_FIT_PAGES * fit_plot.PANELS_A_PAGE), fit_plot.PANELS_A_PAGE
+        for number, first in enumerate(range(0, len(series), most), start=1):
+            yield f"fit-{number}.png" if first else "fit.png", self._fit_page(series[first : first + most])
+        pages = {"priors.png": self._priors_page, "pairs.png": self._pairs_page, "traces.png": self._traces_page}
+        yield from ((name, page(None)) for name, page in pages.items())
+        if COURSE in self._predictions:
+            yield from ((name, self._course_page(quantity, None)) for quantity, name in COURSE_PLOTS.items())
 
-    def _plot_fit(self, series: list[fit_plot.Series]) -> Figure:
-        return fit_plot.plot_fit(
-            self._forecast, self._predictions.get(NOWCAST), self._observed, series, self._title("fit and forecast")
-        )
+    def _fit_page(self, series: list[fit_plot.Series]) -> Page:
+        return Page.grid(self._title("fit and forecast"), self._fit_panels.panels(series))
+
+    def _course_page(self, quantity: str, patches: Iterable[str] | None) -> Page:
+        table, (quantity,) = self.epidemic(), _known("quantity", quantity, list(QUANTITIES))
+        sizes = table[table["quantity"] == "infections"].groupby("patch", sort=False)["q50"].sum()
+        largest = sizes.index[sizes.index.isin(sizes.nlargest(fit_plot.PANELS_A_PAGE).index)]
+        wanted = [largest[-1], *largest[:-1]] if patches is None else _known("patch", patches, list(sizes.index))
+        model = self._project.fitted_model
+        last = max(each.times[-1] for each in model.streams)
+        last += float(as_numbers(np.datetime64(model.start))) if "date" in table else 0
+        panels = course_plot.course_panels(table, quantity, wanted, last)
+        return Page.grid(self._title(course_plot.TITLES[quantity]), panels)
+
+    def _priors_page(self, parameters: Iterable[str] | None) -> Page:
+        system, generator, chosen = self._system, np.random.default_rng(0), self._chosen(parameters, 16)
+        count = int(np.clip(4e5 / system.layout.size, 500, 10_000))
+        layout, priors = system.named(system.prior_quantiles(generator.uniform(size=(count, system.layout.size))))
+        by_label = dict(zip(layout.labels(), priors.T, strict=True))
+        return parameter_plots.priors_page(by_label, chosen, self._title("prior and posterior"))
+
+    def _pairs_page(self, parameters: Iterable[str] | None) -> Page:
+        stats = self._groups.get("sample_stats")
+        diverging = None if stats is None else stats["diverging"].to_numpy()
+        return parameter_plots.pairs_page(self._chosen(parameters, 7), diverging, self._title("pairs"))
+
+    def _traces_page(self, parameters: Iterable[str] | None) -> Page:
+        if parameters is None and self._summary["r_hat"].notna().any():
+            parameters = [*parameter_plots.representative(self._system.layout, 11), self._summary["r_hat"].idxmax()]
+        return parameter_plots.traces_page(self._chosen(parameters, 12), self._title("traces"))
 
     def _chosen(self, parameters: Iterable[str] | None, most: int) -> dict[str, Floats]:
         layout = self._system.named_layout
@@ -194,6 +212,12 @@ class Result:
 
     def _title(self, what: str) -> str:
         return f"{self.run['title']}: {what}" + ("" if self.converged else " (NOT TRUSTWORTHY)")
+
+
+def _figure(page: Page) -> Figure:
+    from patchsim_bayes.outputs.figures import as_figure
+
+    return as_figure(page)
 
 
 def _known(kind: str, wanted: Iterable[str], known: list[str]) -> list[str]:

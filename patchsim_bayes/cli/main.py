@@ -1,10 +1,12 @@
 """Arguments, and what each way of ending means as an exit status."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NoReturn
 
 from patchsim_bayes.errors import InputError
 
@@ -45,6 +47,14 @@ def parser() -> argparse.ArgumentParser:
     loglik.add_argument("--particles", type=_whole(1), metavar="N", help="for a stochastic model (default: 10000)")
     loglik.add_argument("--seed", type=_whole(0), metavar="N", help="default: Inference.seed, else random")
     return top
+
+
+def run(arguments: Sequence[str] | None = None) -> NoReturn:
+    """`main` as a whole process, which need not look for garbage among all that it imports, nor when it ends."""
+    gc.set_threshold(500_000)
+    status = main(arguments)
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

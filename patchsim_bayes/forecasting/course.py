@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from patchsim_bayes.forecasting.paths import Fitted, chunks_of
+from patchsim_bayes.forecasting.paths import Chunk, Fitted, by_chunks
 from patchsim_bayes.forecasting.predictive import quantiles_of
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.effective import Offspring
@@ -55,10 +55,9 @@ def course_of(fitted: Fitted, horizon: float) -> Course | None:
         own = values.reshape(*values.shape[:-1], patches, -1).sum(axis=-1)
         return np.concatenate([own, own.sum(axis=-1, keepdims=True)], axis=-1) if patches > 1 else own
 
-    kept, people = [], by_patch(value_of(model.population))
-    for chunk in chunks_of(
-        fitted, system, count, np.random.default_rng([fitted.seed, 2]), index_of(system.marks, times)
-    ):
+    people = by_patch(value_of(model.population))
+
+    def quantities(chunk: Chunk) -> Floats:
         assert chunk.paths is not None
         paths = chunk.paths[chunk.valid]
         given = system.layout.given(chunk.vectors[chunk.valid, None]) | now
@@ -66,5 +65,8 @@ def course_of(fitted: Fitted, horizon: float) -> Course | None:
         so_far = by_patch(paths[:, :, len(model.variables) :].sum(axis=2))
         new = np.diff(so_far, axis=1) if dated else np.diff(so_far[:, :-1], axis=1, prepend=0)
         with np.errstate(all="ignore"):
-            kept.append(np.stack([offspring.mean(given, by_patch), new, so_far[:, :-1] / people], axis=1))
+            return np.stack([offspring.mean(given, by_patch), new, so_far[:, :-1] / people], axis=1)
+
+    generator = np.random.default_rng([fitted.seed, 2])
+    kept = list(by_chunks(quantities, fitted, system, count, generator, index_of(system.marks, times)))
     return Course(times[:-1], dated, quantiles_of(kept, COURSE_LEVELS)) if sum(map(len, kept)) else None

@@ -1,11 +1,12 @@
 """The posterior predictive distribution of each stream, over the fitted range and beyond it."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from patchsim_bayes.forecasting.outlook import Outlook, outlooks, system_ahead
-from patchsim_bayes.forecasting.paths import Fitted, chunks_of
+from patchsim_bayes.forecasting.paths import Chunk, Fitted, by_chunks
 from patchsim_bayes.messages import progress_bar
 from patchsim_bayes.model.evaluation import sheet_values
 from patchsim_bayes.model.expression import Floats
@@ -14,10 +15,12 @@ from patchsim_bayes.model.limits import check_memory
 from patchsim_bayes.model.names import Resolver
 from patchsim_bayes.model.readouts import scale_of
 from patchsim_bayes.model.system import System
+from patchsim_bayes.model.threads import side_by_side
 
 LEVELS = np.round(np.concatenate([[0.01, 0.025], np.arange(1, 20) / 20, [0.975, 0.99]]), 3)
-_MOST_DRAWS, _FEWEST_DRAWS = 4000, 400
-_PATH_FLOATS = 5e7  # kept for all draws
+_MOST_DRAWS, _ENOUGH_DRAWS, _FEWEST_DRAWS = 4000, 1000, 400
+_QUICK_FLOATS, _MOST_FLOATS = 2e6, 3e7  # of all draws together: the first to go beyond enough, the second to reach it
+_SORTED_AT_ONCE = 128  # cells
 
 
 @dataclass(frozen=True)
@@ -45,26 +48,30 @@ class Prediction:
 def predict(fitted: Fitted, horizon: float) -> Prediction:
     system, own, latent = system_ahead(fitted.model, horizon), outlooks(fitted.model, horizon), fitted.latent
     generator, cells = np.random.default_rng([fitted.seed, 1]), sum(each.shown.size for each in own)
-    most = min(_MOST_DRAWS, int(_PATH_FLOATS / cells))
+    most = int(min(np.clip(_QUICK_FLOATS / cells, _ENOUGH_DRAWS, _MOST_DRAWS), _MOST_FLOATS / cells))
     count = len(latent.draws) if latent else min(len(fitted.vectors), max(most, _FEWEST_DRAWS))
     check_memory(count * cells, "the forecast")
     repeats = max(most // count, 1) if latent else 1  # few latent paths are kept, so each is observed several times
     reported: dict[Outlook, list[Floats]] = {each: [] for each in own}
     final: dict[Outlook, list[Floats]] = {each: [] for each in own if each.stream.completeness}
+
+    def observed(chunk: Chunk) -> tuple[np.ndarray, list[Floats], list[Floats]]:
+        valid, values, finals = chunk.valid, [], []
+        for outputs in chunk.outputs:
+            valid &= np.isfinite(outputs).all(axis=(1, 2, 3)) & (outputs[:, :, 1:] > 0).all(axis=(1, 2, 3))
+        draws = np.repeat(np.flatnonzero(valid), repeats)
+        for outlook, outputs in zip(own, chunk.outputs, strict=True):
+            args = [outputs[draws, :, index] for index in range(outputs.shape[2])]
+            values.append(LIKELIHOODS[outlook.stream.likelihood].sample(chunk.generator, *args, *outlook.trials))
+            if outlook in final:
+                finals.append(_completed(system, outlook, chunk.vectors[draws], args, chunk.generator))
+        return valid, values, finals
+
     solved = 0
     with progress_bar("forecasting", count) as bar:
-        for chunk in chunks_of(fitted, system, count, generator):
-            valid = chunk.valid
-            for outputs in chunk.outputs:
-                valid &= np.isfinite(outputs).all(axis=(1, 2, 3)) & (outputs[:, :, 1:] > 0).all(axis=(1, 2, 3))
-            draws = np.repeat(np.flatnonzero(valid), repeats)
-            for outlook, outputs in zip(own, chunk.outputs, strict=True):
-                args = [outputs[draws, :, index] for index in range(outputs.shape[2])]
-                reported[outlook].append(
-                    LIKELIHOODS[outlook.stream.likelihood].sample(generator, *args, *outlook.trials)
-                )
-                if outlook in final:
-                    final[outlook].append(_completed(system, outlook, chunk.vectors[draws], args, generator))
+        for valid, values, finals in by_chunks(observed, fitted, system, count, generator):
+            for kept, each in zip([*reported.values(), *final.values()], [*values, *finals], strict=True):
+                kept.append(each)
             solved += int(valid.sum())
             bar.update(len(valid))
     forecasts = [
@@ -98,7 +105,14 @@ def _completed(
 
 def quantiles_of(chunks: list[Floats], levels: Floats) -> Floats:
     """Over the first axis of all chunks. Without interpolation, so that the quantiles of counts are counts."""
-    by_cell = np.concatenate([np.moveaxis(each, 0, -1) for each in chunks], axis=-1)
-    by_cell = np.ascontiguousarray(by_cell)
-    by_cell.sort()
-    return np.moveaxis(by_cell[..., np.ceil(levels * by_cell.shape[-1] - 1e-9).astype(int) - 1], -1, 0)
+    ranks = np.ceil(levels * sum(map(len, chunks)) - 1e-9).astype(int) - 1
+    shape = chunks[0].shape[1:]
+    flat, cells = [each.reshape(len(each), math.prod(shape)) for each in chunks], math.prod(shape)
+
+    def of_some(first: int) -> Floats:
+        by_cell = np.concatenate([each[:, first : first + _SORTED_AT_ONCE] for each in flat]).T.copy()
+        by_cell.sort()
+        return by_cell[:, ranks].T
+
+    found = side_by_side(of_some, range(0, max(cells, 1), _SORTED_AT_ONCE))
+    return np.concatenate(list(found), axis=1).reshape(len(levels), *shape)

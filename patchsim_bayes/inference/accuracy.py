@@ -14,7 +14,7 @@ from patchsim_bayes.model.expression import Floats, Integers
 
 _AIM, _LIMIT = 0.02, 0.05  # on s, when choosing and when checking
 _CHECKED_DRAWS = 100
-_LADDER = [Tolerance(10.0**-digits, 10.0 ** -min(digits + 3, 9)) for digits in (3, 3.5, 4, 5, 6, 7)]
+_LADDER = [Tolerance(10.0**-digits, 10.0 ** -min(digits + 3, 9)) for digits in (2, 2.5, 3, 3.5, 4, 5, 6, 7)]
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def check_solver(posterior: Posterior, draws: Floats, rejected: Floats) -> Solve
         weighty = rejected[(again.status == Status.SOLVED) & (again.log_density > floor)]
     finer = None
     if error_sd > _LIMIT or len(weighty):
-        needed = posterior.engine.solve(np.vstack([draws, weighty]), _LADDER[0]).steps.max(axis=0)
+        needed = posterior.engine.solve(np.vstack([draws, weighty]), _LADDER[2]).steps.max(axis=0)
         finer = np.maximum(needed, 2 * posterior.steps)
     return SolverCheck(error_sd, len(rejected), len(weighty), finer)
 

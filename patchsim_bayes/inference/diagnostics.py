@@ -1,40 +1,84 @@
-"""ArviZ's diagnostics, and the thresholds beyond which draws are not to be trusted."""
+"""Diagnostics of draws, and the thresholds beyond which they are not to be trusted.
+
+R-hat and the effective sample sizes are the rank-normalised ones of Vehtari and others (2021). They equal ArviZ's, but
+take many parameters at once, and spare a fit the seconds that importing ArviZ takes.
+"""
 
 import warnings
-from functools import cache
-from typing import Any
 
 import numpy as np
+from scipy import fft, special
 
 from patchsim_bayes.model.expression import Floats
+from patchsim_bayes.model.threads import side_by_side
 
 MIXING = ("ess_bulk", "ess_tail", "r_hat")
 MAX_R_HAT, MIN_ESS, MAX_DIVERGENT, MAX_PARETO_K = 1.01, 400, 0.005, 0.7
-
-
-@cache
-def arviz() -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # its notice of a coming release is not for our users
-        import arviz
-
-    return arviz
+_AT_ONCE = 16  # parameters, whose draws then stay in the cache
 
 
 def mixing_of(values: Floats) -> Floats:
     """(statistic, parameter) for (chain, draw, parameter). NaN for a parameter that never moves."""
-    library = arviz()
     result = np.full((len(MIXING), values.shape[-1]), np.nan)
-    for index in np.flatnonzero(np.ptp(values, axis=(0, 1)) > 0):
-        chains = values[..., index]
-        halves = chains if len(chains) > 1 else chains[:, : chains.shape[1] // 2 * 2].reshape(2, -1)
-        with np.errstate(all="ignore"):
-            result[:, index] = (
-                library.ess(chains, method="bulk"),
-                library.ess(chains, method="tail"),
-                library.rhat(halves),
-            )
+    moving = np.flatnonzero(np.ptp(values, axis=(0, 1)) > 0)
+    parts = [moving[first : first + _AT_ONCE] for first in range(0, len(moving), _AT_ONCE)]
+    found = side_by_side(lambda part: _mixing(np.moveaxis(values[..., part], -1, 0).copy()), parts)
+    for part, own in zip(parts, found, strict=True):
+        result[:, part] = own
     return result
+
+
+def _mixing(chains: Floats) -> list[Floats]:
+    """From here on, arrays are (parameter, chain, draw)."""
+    with np.errstate(all="ignore"):
+        halves = _split(chains)
+        tails = np.quantile(chains, [0.05, 0.95], axis=(1, 2), keepdims=True)
+        scores, quarters = _normal_scores(halves), halves if chains.shape[1] > 1 else _split(halves)
+        folded = _normal_scores(np.abs(quarters - np.median(quarters, axis=(1, 2), keepdims=True)))
+        return [
+            _effective_size(scores),
+            np.minimum(*(_effective_size((halves <= each).astype(float)) for each in tails)),
+            np.fmax(_r_hat(scores if quarters is halves else _normal_scores(quarters)), _r_hat(folded)),
+        ]
+
+
+def _split(chains: Floats) -> Floats:
+    half = chains.shape[-1] // 2
+    return np.concatenate([chains[..., :half], chains[..., -half:]], axis=1)
+
+
+def _normal_scores(chains: Floats) -> Floats:
+    """Equal draws, which rejected moves leave, share their mean rank."""
+    flat = chains.reshape(len(chains), -1)
+    count, scores = flat.shape[1], np.empty(flat.shape)
+    by_doubled_rank = special.ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
+    for draws, order, own in zip(flat, np.argsort(flat), scores, strict=True):
+        firsts = np.flatnonzero(np.diff(draws[order], prepend=np.nan, append=np.nan) != 0)
+        own[order] = by_doubled_rank[firsts[:-1] + firsts[1:] - 1].repeat(np.diff(firsts))
+    return scores.reshape(chains.shape)
+
+
+def _r_hat(chains: Floats) -> Floats:
+    between, within = chains.mean(axis=2).var(axis=1, ddof=1), chains.var(axis=2, ddof=1).mean(axis=1)
+    return np.sqrt(between / within + 1 - 1 / chains.shape[2])
+
+
+def _effective_size(chains: Floats) -> Floats:
+    """Autocorrelations are summed in pairs, for as long as those are positive, and never rising (Geyer, 1992)."""
+    length, total, means = chains.shape[2], chains[0].size, chains.mean(axis=2, keepdims=True)
+    spectra = fft.rfft(chains - means, 2 * fft.next_fast_len(length))
+    covariances = fft.irfft((spectra.real**2 + spectra.imag**2).mean(axis=1))[:, :length] / length
+    variance = covariances[:, :1] + means.var(axis=1, ddof=1)
+    correlations = 1 - (covariances[:, :1] * length / (length - 1) - covariances) / variance
+    correlations[:, 0] = 1
+    last, each = max((length - 3) // 2, 0), np.arange(len(chains))
+    even = correlations[:, : 2 * last + 1 : 2]
+    pairs = even + correlations[:, 1 : 2 * last + 2 : 2]
+    ends = np.where((pairs <= 0).any(axis=1), np.argmax(pairs <= 0, axis=1), last)
+    kept = np.minimum.accumulate(pairs, axis=1) * (np.arange(last + 1) < ends[:, None])
+    rest = np.where(pairs[each, ends] >= 0, even[each, ends], np.maximum(even[each, ends], 0))
+    sizes = total / np.maximum(2 * kept.sum(axis=1) - 1 + rest, 1 / np.log10(total))
+    return np.where(variance[:, 0] > 0, sizes, total)
 
 
 def smoothed_weights(log_ratios: Floats) -> tuple[Floats, float]:
@@ -43,7 +87,10 @@ def smoothed_weights(log_ratios: Floats) -> tuple[Floats, float]:
     weights = np.zeros(len(log_ratios))
     if finite.sum() < 25:
         return weights, np.inf
-    with np.errstate(all="ignore"):
-        log_weights, k = arviz().psislw(log_ratios[finite] - log_ratios[finite].max())
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", FutureWarning)  # its notice of a coming release is not for our users
+        import arviz
+
+        log_weights, k = arviz.psislw(log_ratios[finite] - log_ratios[finite].max())
     weights[finite] = np.exp(log_weights)
     return weights / weights.sum(), float(k)

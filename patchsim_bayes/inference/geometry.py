@@ -8,12 +8,13 @@ the posterior is exactly the same however well or badly the curve is chosen.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 
+from patchsim_bayes.inference.basis import Basis
 from patchsim_bayes.inference.modes import Mode
 from patchsim_bayes.inference.optimise import climb
 from patchsim_bayes.inference.posterior import Posterior
@@ -27,17 +28,24 @@ _DEPTH = 8.0  # the fall in log density at which the ridge is no longer followed
 @dataclass(frozen=True)
 class Geometry:
     origin: Floats
-    basis: Floats
+    basis: Basis
     knots: Floats
     offsets: Floats  # (knot, coordinate), the curve at each knot
 
     @classmethod
+    def straight(cls, origin: Floats, root: Basis) -> Geometry:
+        return cls(origin, root.along_ridge(), np.array([-1.0, 1.0]), np.zeros((2, len(origin))))
+
+    @classmethod
     def linear(cls, origin: Floats, covariance: Floats) -> Geometry:
-        """The first axis is the leading eigenvector of the correlations: the way the ridge runs."""
         scales = np.sqrt(np.diag(covariance))
         variances, axes = np.linalg.eigh(covariance / np.outer(scales, scales))
-        basis = (scales[:, None] * axes * np.sqrt(np.maximum(variances, 1e-16)))[:, ::-1].copy()
-        return cls(origin, basis, np.array([-1.0, 1.0]), np.zeros((2, len(origin))))
+        return cls.straight(origin, Basis(scales[:, None] * axes * np.sqrt(np.maximum(variances, 1e-16))))
+
+    @property
+    def axis(self) -> Floats:
+        """One standard deviation along the ridge."""
+        return self.basis.times(np.eye(1, len(self.origin))[0])
 
     @cached_property
     def curve(self) -> PPoly:
@@ -55,32 +63,33 @@ class Geometry:
 
     def points(self, z: Floats) -> Floats:
         points, size = z.copy(), len(self.origin)
-        points[..., :size] = self.origin + (z[..., :size] + self.curve(z[..., 0])) @ self.basis.T
+        points[..., :size] = self.origin + self.basis.times(z[..., :size] + self.curve(z[..., 0]))
         return points
 
     def whitened(self, points: Floats) -> Floats:
         z, size = points.copy(), len(self.origin)
-        sheared = np.linalg.solve(self.basis, (points[..., :size] - self.origin).T).T
+        sheared = self.basis.solve(points[..., :size] - self.origin)
         z[..., :size] = sheared - self.curve(sheared[..., 0])
         return z
 
     def pulled_back(self, z: Floats, gradient: Floats) -> Floats:
         """A gradient in the coordinates, as one in z."""
         result, size = gradient.copy(), len(self.origin)
-        result[:size] = gradient[:size] @ self.basis
+        result[:size] = self.basis.pulled_back(gradient[:size])
         result[0] += result[:size] @ self.curve(z[0], 1)
         return result
 
 
 def straightened(posterior: Posterior, mode: Mode) -> Geometry:
     """Whitens by the Laplace approximation, and runs the curve through the peaks of slices across the ridge."""
-    linear = Geometry.linear(mode.peak.point, np.linalg.inv(mode.precision).astype(float))
+    linear = Geometry.straight(mode.peak.point, mode.curvature.root)
+    across = np.where(np.arange(posterior.size) > 0, np.inf, 0)
 
     def follow(direction: float) -> list[Floats]:
         density, found = posterior.density(), [mode.peak.point]
         for _ in range(_MOST_KNOTS):
-            guess = found[-1] + (found[-1] - found[-2] if len(found) > 1 else direction * linear.basis[:, 0])
-            peak = climb(density, guess, linear.basis[:, 1:], most=80)
+            guess = found[-1] + (found[-1] - found[-2] if len(found) > 1 else direction * linear.axis)
+            peak = climb(density, guess, linear.basis, across, most=80)
             fall = mode.peak.log_density - peak.log_density
             if not -3 < fall < 4 * _DEPTH:  # off the ridge: up a funnel, or against a wall
                 break
@@ -98,9 +107,8 @@ def straightened(posterior: Posterior, mode: Mode) -> Geometry:
 
 def learnt(points: Floats, known: Geometry | None) -> Geometry:
     """A geometry fitted to draws, (draw, coordinate). Where they are too few to say, it stays as `known` has it."""
-    count, size = points.shape
-    jitter = 1e-12 * np.eye(size)
-    start = known or Geometry.linear(points.mean(axis=0), np.atleast_2d(np.cov(points.T)) + jitter)
+    start = known or Geometry.linear(points.mean(axis=0), np.cov(points.T) + 1e-12 * np.eye(points.shape[1]))
+    count, size = len(points), len(start.basis.matrix)
     z = start.whitened(points)
     centre, scale = z[:, 0].mean(), z[:, 0].std() + 1e-6
     knots = centre + scale * np.linspace(-3, 3, 13)
@@ -108,7 +116,7 @@ def learnt(points: Floats, known: Geometry | None) -> Geometry:
     stiff = CubicSpline(centre + scale * np.linspace(-2, 2, 5), np.eye(5))
     design = stiff(np.clip(z[:, 0], knots[0], knots[-1]))
     weights = np.linalg.solve(design.T @ design + np.eye(5), design.T @ z[:, 1:])
-    residuals = z[:, 1:] - design @ weights
+    residuals = start.basis.inner(z - np.pad(design @ weights, ((0, 0), (1, 0))))[:, 1:]
     trust = count / (count + 10 * size) if known else count / (count + size)
     variances = residuals.var(axis=0) + 1e-6
     across = trust * (residuals.T @ residuals) / count + (1 - trust) * np.diag(variances) + 1e-6 * np.eye(size - 1)
@@ -116,5 +124,5 @@ def learnt(points: Floats, known: Geometry | None) -> Geometry:
     root[0, 0], root[1:, 1:] = scale, np.linalg.cholesky(across)
     offsets = start.curve(knots)
     offsets[:, 1:] += stiff(knots) @ weights
-    origin = start.origin + centre * start.basis[:, 0]
-    return Geometry(origin, start.basis @ root, (knots - centre) / scale, np.linalg.solve(root, offsets.T).T)
+    basis, within = replace(start.basis, matrix=start.basis.matrix @ root), Basis(root, start.basis.subspace)
+    return Geometry(start.origin + centre * start.axis, basis, (knots - centre) / scale, within.solve(offsets))

@@ -8,33 +8,41 @@ from patchsim_bayes.inference.draws import Draws, Setup
 from patchsim_bayes.inference.target import Rejections
 from patchsim_bayes.model.expression import Floats
 
-_LEAST_PROPOSALS = 4000
-_LEAST_DF = 2
+_FIRST_PROPOSALS, _LEAST_PROPOSALS = 1000, 4000
+_HOPELESS_K = 1.5  # from the first proposals, beyond which more would not help
+_LEAST_DF, _NORMAL_DF = 2, 1e12
 
 
 def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: np.random.Generator) -> Draws:
-    """Where the weights cannot be trusted, the approximation's own draws are returned, and flagged."""
-    posterior = setup.posterior
-    noise = generator.normal(size=(max(2 * count, _LEAST_PROPOSALS), posterior.size))
+    """`root` is a matrix, or its diagonal. Where the weights cannot be trusted, the approximation's own draws are
+    returned, and flagged."""
+    posterior, rejections, problems = setup.posterior, Rejections(), []
+
+    def proposed(number: int, df: float) -> tuple[Floats, Floats]:
+        """Points, and their log weights."""
+        z = generator.normal(size=(number, posterior.size))
+        z /= np.sqrt(generator.chisquare(df, size=(number, 1)) / df)
+        rest = generator.normal(size=(number, posterior.rest))
+        points = setup.geometry.points(np.hstack([mean + (z @ root.T if root.ndim > 1 else z * root), rest]))
+        log_densities, statuses = posterior.log_densities(points)
+        rejections.counts.update(Status(status).name.lower() for status in statuses[statuses != Status.SOLVED])
+        rejections.points.extend(points[statuses != Status.SOLVED])
+        log_proposal = -0.5 * (df + posterior.size) * np.log1p((z**2).sum(axis=1) / df) - 0.5 * (rest**2).sum(axis=1)
+        return points, log_densities - log_proposal
+
     # Proposals have Student's tails, since weights are reliable only where the posterior's tails are the lighter.
     df = _LEAST_DF + posterior.size
-    heavy = noise / np.sqrt(generator.chisquare(df, size=(len(noise), 1)) / df)
-    rest = generator.normal(size=(len(noise), posterior.rest))
-    points = setup.geometry.points(np.hstack([mean + heavy @ root.T, rest]))
-    log_densities, statuses = posterior.log_densities(points)
-    log_proposal = -0.5 * (df + posterior.size) * np.log1p((heavy**2).sum(axis=1) / df) - 0.5 * (rest**2).sum(axis=1)
-    weights, k = smoothed_weights(log_densities - log_proposal)
-    solved = statuses == Status.SOLVED
-    rejections = Rejections()
-    rejections.counts.update(Status(status).name.lower() for status in statuses[~solved])
-    rejections.points.extend(points[~solved])
-    problems = []
+    points, log_ratios = proposed(_FIRST_PROPOSALS, df)
+    if smoothed_weights(log_ratios)[1] < _HOPELESS_K:
+        more = proposed(max(2 * count, _LEAST_PROPOSALS) - _FIRST_PROPOSALS, df)
+        points, log_ratios = np.vstack([points, more[0]]), np.append(log_ratios, more[1])
+    weights, k = smoothed_weights(log_ratios)
     if k <= MAX_PARETO_K:
         levels = (np.arange(count) + generator.uniform()) / count  # systematic resampling
         chosen = generator.permutation(np.searchsorted(np.cumsum(weights)[:-1], levels, side="right"))
     else:
-        points = setup.geometry.points(np.hstack([mean + noise @ root.T, rest]))
-        chosen = np.resize(np.flatnonzero(posterior.log_densities(points)[1] == Status.SOLVED), count)
+        points, log_ratios = proposed(count, _NORMAL_DF)
+        chosen = np.resize(np.flatnonzero(np.isfinite(log_ratios)), count)
         problems.append(
             f"The approximation does not match the posterior (Pareto k {k:.2f}, above {MAX_PARETO_K}), "
             "so its intervals may be too narrow or shifted. Use `method: nuts`."

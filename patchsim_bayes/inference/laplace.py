@@ -9,4 +9,4 @@ from patchsim_bayes.inputs.options import Inference
 
 def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
     size = setup.posterior.size
-    return corrected(setup, np.zeros(size), np.eye(size), options.chains * options.draws, generator)
+    return corrected(setup, np.zeros(size), np.ones(size), options.chains * options.draws, generator)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from patchsim_bayes.engines.interface import Status, Tolerance
-from patchsim_bayes.inference.optimise import Peak, climb, precision_at, root_of_inverse
+from patchsim_bayes.inference.curvature import DENSE_UP_TO, Curvature, curvature_at
+from patchsim_bayes.inference.optimise import Peak, climb
 from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.starts import spread_mask
 from patchsim_bayes.messages import progress_bar
@@ -20,22 +21,24 @@ _SPREAD_REACH = 0.6  # how far a hierarchy's spread may move before the centring
 @dataclass(frozen=True)
 class Mode:
     peak: Peak
-    precision: Floats
+    curvature: Curvature
 
     @property
     def log_mass(self) -> float:
-        return self.peak.log_density - 0.5 * np.linalg.slogdet(self.precision)[1]
+        return self.peak.log_density + self.curvature.root.log_volume
 
 
 def find_modes(posterior: Posterior, starts: Floats, generator: np.random.Generator) -> tuple[Posterior, Mode, Floats]:
     """The posterior recentred, its main mode, and the peaks of any other modes that hold a share of its mass."""
-    free = np.ones(posterior.size, dtype=bool)
-    free[: posterior.system.layout.size] = ~spread_mask(posterior.coordinates)
-    basis = np.eye(posterior.size)[:, free]  # spreads are held, since a hierarchy's joint density has no useful peak
+    held = np.zeros(posterior.size, dtype=bool)  # the spreads, since a hierarchy's joint density has no useful peak
+    held[: posterior.system.layout.size] = spread_mask(posterior.coordinates)
     with progress_bar("finding the peak", len(starts)) as bar:
 
         def from_start(start: Floats) -> Peak:
-            peak = climb(posterior.density(), start, basis)
+            """The last stretch runs along a thin ridge, which is slow to follow without its curvature."""
+            density, reach = posterior.density(), np.where(held, 0, np.inf)
+            point = climb(density, start, None, reach, most=60).point
+            peak = climb(density, point, curvature_at(posterior, point, held, rough=True).given(held), reach, most=200)
             bar.update()
             return peak
 
@@ -44,23 +47,25 @@ def find_modes(posterior: Posterior, starts: Floats, generator: np.random.Genera
     for peak in peaks:
         if modes and (peak.log_density < modes[0].peak.log_density - 15 or _is_known(posterior, peak, modes)):
             continue
-        posterior, mode = _polished(posterior, peak, free)
+        posterior, mode = _polished(posterior, peak, held)
         if not _is_known(posterior, mode.peak, modes):
             modes.append(mode)
     main, *others = sorted(modes, key=lambda mode: -mode.log_mass)
     rivals = np.array([each.peak.point for each in others if each.log_mass - main.log_mass > _RIVAL_LOG_MASS])
     rivals = rivals.reshape(-1, posterior.size)
-    if not posterior.coordinates.hierarchical:
-        return posterior, main, rivals
-    recentred, main = _settled_hierarchy(posterior, main, free, generator)
-    return recentred, main, posterior.converted(rivals, recentred)
+    if posterior.coordinates.hierarchical:
+        before, (posterior, main) = posterior, _settled_hierarchy(posterior, main, held, generator)
+        rivals = before.converted(rivals, posterior)
+    if main.curvature.subspace is not None:
+        main = Mode(main.peak, curvature_at(posterior, main.peak.point, held))
+    return posterior, main, rivals
 
 
 def _is_known(posterior: Posterior, peak: Peak, modes: list[Mode]) -> bool:
     """Whether a known mode is within a standard deviation, or is reached in a line with no dip on the way."""
     for mode in modes:
         offset = peak.point - mode.peak.point
-        if offset @ mode.precision @ offset < 1:
+        if np.linalg.norm(mode.curvature.root.solve(offset)) < 1:
             return True
         density = posterior.density()
         if all(density(mode.peak.point + share * offset)[0] > peak.log_density - 0.5 for share in (0.25, 0.5, 0.75)):
@@ -68,47 +73,37 @@ def _is_known(posterior: Posterior, peak: Peak, modes: list[Mode]) -> bool:
     return False
 
 
-def _polished(posterior: Posterior, peak: Peak, free: np.ndarray) -> tuple[Posterior, Mode]:
+def _polished(posterior: Posterior, peak: Peak, held: np.ndarray) -> tuple[Posterior, Mode]:
     """Climbs in whitened coordinates until nothing is gained, on a grid that is fine enough where it ends."""
     for _ in range(12):
         solution = posterior.engine.solve(posterior.expanded(peak.point[None]), _AT_PEAK)
         if solution.status[0] == Status.SOLVED:
             posterior = replace(posterior, steps=np.maximum(posterior.steps, solution.steps[0]))
         density = posterior.density()
-        precision, before = precision_at(posterior, peak.point), density(peak.point)[0]
-        peak = climb(density, peak.point, _whitening(precision, free), most=200)
+        curvature, before = curvature_at(posterior, peak.point, held, rough=True), density(peak.point)[0]
+        peak = climb(density, peak.point, curvature.given(held), np.where(held, 0, np.inf), most=200)
         if not peak.log_density > before + 0.02:
             break
-    return posterior, Mode(peak, precision)
-
-
-def _whitening(precision: Floats, free: np.ndarray) -> Floats:
-    basis = np.zeros((len(free), int(free.sum())))
-    basis[free] = root_of_inverse(precision[np.ix_(free, free)])
-    return basis
+    return posterior, Mode(peak, curvature)
 
 
 def _settled_hierarchy(
-    posterior: Posterior, mode: Mode, free: np.ndarray, generator: np.random.Generator
+    posterior: Posterior, mode: Mode, held: np.ndarray, generator: np.random.Generator
 ) -> tuple[Posterior, Mode]:
     """Frees the spreads a little at a time, revising the centring as they move.
 
     When each value's centring is the share of its prior variance that the data remove, the joint peak is where the
     spread's own marginal density peaks, and the posterior is as far from a funnel as it can be.
     """
-    noise = generator.normal(size=(1000, int(free.sum())))
+    noise = generator.normal(size=(1000 if posterior.size <= DENSE_UP_TO else 300, posterior.size)) * ~held
     for _ in range(20):
-        given_spreads = mode.peak.point + noise @ _whitening(mode.precision, free).T
+        given_spreads = mode.peak.point + mode.curvature.given(held).times(noise)
         before, posterior = posterior, posterior.recentred(informed_centring(posterior.coordinates, given_spreads))
         point = before.converted(mode.peak.point, posterior)
-        precision = precision_at(posterior, point)
-        # A move of the spreads carries the rest along to their conditional peak.
-        along = np.eye(len(point))[:, ~free]
-        along[free] = -np.linalg.solve(precision[np.ix_(free, free)], precision[np.ix_(free, ~free)])
-        reach = np.concatenate([np.full(along.shape[1], _SPREAD_REACH), np.full(int(free.sum()), np.inf)])
-        peak = climb(posterior.density(), point, np.hstack([along, _whitening(precision, free)]), reach, most=200)
-        mode = Mode(peak, precision_at(posterior, peak.point))
-        if np.abs(peak.point - point)[~free].max(initial=0) < 0.1:
+        basis = curvature_at(posterior, point, held, rough=True).given(held)
+        peak = climb(posterior.density(), point, basis, np.where(held, _SPREAD_REACH, np.inf), most=200)
+        mode = Mode(peak, curvature_at(posterior, peak.point, held, rough=True))
+        if np.abs(peak.point - point)[held].max(initial=0) < 0.1:
             break
     return posterior, mode
 

@@ -6,6 +6,7 @@ from importlib import import_module
 import numpy as np
 
 from patchsim_bayes.inference.chains import ChainJob
+from patchsim_bayes.inference.curvature import DENSE_UP_TO
 from patchsim_bayes.inference.diagnostics import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS
 from patchsim_bayes.inference.draws import Draws, Setup
 from patchsim_bayes.inference.geometry import learnt
@@ -16,7 +17,7 @@ from patchsim_bayes.messages import progress_bar
 from patchsim_bayes.model.expression import Floats
 
 _ATTEMPTS = 4
-_ACCEPTANCES = (0.88, 0.96, 0.99)
+_ACCEPTANCES = (0.82, 0.95, 0.99)
 _MOST_THINNING = 8
 
 
@@ -53,7 +54,8 @@ def _escalated(setup: Setup, draws: Draws, effort: Effort) -> Setup:
     if diagnostics["max_r_hat"] > MAX_R_HAT or diagnostics["min_ess_bulk"] < MIN_ESS:
         effort = replace(effort, thinning=min(2 * effort.thinning, _MOST_THINNING))
     points = draws.points[..., : setup.posterior.size].reshape(-1, setup.posterior.size)
-    geometry = learnt(points, setup.geometry if effort.attempt != 2 or setup.posterior.rest else None)
+    afresh = effort.attempt == 2 and not setup.posterior.rest and setup.posterior.size <= DENSE_UP_TO
+    geometry = learnt(points, None if afresh else setup.geometry)
     effort = replace(effort, attempt=effort.attempt + 1)
     # A chain that has strayed to another mode must not be forgotten, so the next chains start where these ended.
     return replace(setup, geometry=geometry, rivals=draws.points[:, -1], effort=effort)
@@ -63,7 +65,7 @@ def _run(setup: Setup, effort: Effort, options: Inference, generator: np.random.
     posterior, geometry = setup.posterior, setup.geometry
     targets = [Target(posterior, geometry) for _ in range(options.chains)]
     starts = _starts(setup, targets[0], options.chains, generator)
-    warmup, length = options.warmup * min(effort.thinning, 2), options.draws * effort.thinning
+    warmup, length = options.warmup * min(effort.attempt, 3), options.draws * effort.thinning
     with progress_bar("sampling", options.chains * (warmup + length)) as bar:
         jobs = [
             ChainJob(

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -15,9 +13,7 @@ from patchsim_bayes.model.coordinates import Coordinates
 from patchsim_bayes.model.expression import Floats, Integers
 from patchsim_bayes.model.limits import cores
 from patchsim_bayes.model.system import System
-
-Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+from patchsim_bayes.model.threads import Item, Outcome, side_by_side
 
 
 @dataclass(frozen=True)
@@ -102,10 +98,4 @@ class Posterior:
 
     def each(self, work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
         """Maps over items, side by side where that helps."""
-        if self.threads == 1:
-            return [work(item) for item in items]
-        pool = ThreadPoolExecutor(self.threads)
-        try:
-            return list(pool.map(work, items))
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        return list(side_by_side(work, items, self.threads))

@@ -36,7 +36,8 @@ def find_starts(system: System, kind: str, generator: np.random.Generator) -> tu
             break
     else:
         raise _no_start(engine, coordinates, candidates)
-    wanted = 3 if not engine.threads else 4 if system.layout.size > 60 else 12
+    size = system.layout.size
+    wanted = 3 if not engine.threads else 2 if size > 1000 else 4 if size > 60 else 12
     # The likeliest candidates tend to agree, so half the starts are the others, in their own random order.
     likeliest = possible[np.argsort(-solutions.log_density[possible])[: wanted // 2]]
     chosen = list(dict.fromkeys([*likeliest, *possible]))[:wanted]

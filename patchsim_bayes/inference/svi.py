@@ -1,7 +1,7 @@
 """Stochastic variational inference by Pyro's SVI.
 
 The guide is a multivariate normal in whitened coordinates, so it starts as the Laplace approximation, with the
-ridge's bend and every correlation already in it.
+ridge's bend and every correlation already in it. In a large model it only shifts and scales each coordinate.
 """
 
 from dataclasses import replace
@@ -14,6 +14,7 @@ import torch
 from pyro.infer import SVI, Trace_ELBO
 from torch import Tensor
 
+from patchsim_bayes.inference.curvature import DENSE_UP_TO
 from patchsim_bayes.inference.draws import Draws, Setup
 from patchsim_bayes.inference.importance import corrected
 from patchsim_bayes.inference.target import Target
@@ -37,10 +38,17 @@ class _PathOnlyNormal(dist.MultivariateNormal):
         return dist.MultivariateNormal(self.loc.detach(), scale_tril=self.scale_tril.detach()).log_prob(value)
 
 
+class _PathOnlyDiagonal(dist.Normal):
+    def log_prob(self, value: Tensor) -> Tensor:
+        return dist.Normal(self.loc.detach(), self.scale.detach()).log_prob(value)
+
+
 def _mean_and_root(size: int) -> tuple[Tensor, Tensor]:
     def parameter(label: str, *shape: int) -> Tensor:
         return pyro.param(label, lambda: torch.zeros(*shape, dtype=torch.float64, device="cpu"))
 
+    if size > DENSE_UP_TO:
+        return parameter("mean", size), parameter("log_scale", size).exp()
     # Adam moves every entry at about the same rate, and a row's entries all add to one variance.
     below = parameter("below", size, size).tril(-1) / np.sqrt(size)
     return parameter("mean", size), below + parameter("log_scale", size).exp().diag()
@@ -61,7 +69,10 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
 
     def guide() -> None:
         mean, root = _mean_and_root(size)
-        pyro.sample("z", _PathOnlyNormal(mean.expand(_PARTICLES, size), scale_tril=root).to_event(1))
+        mean = mean.expand(_PARTICLES, size)
+        is_full = root.ndim > 1
+        own = _PathOnlyNormal(mean, scale_tril=root) if is_full else _PathOnlyDiagonal(mean, root).to_event(1)
+        pyro.sample("z", own.to_event(1))
 
     with isolated(int(generator.integers(2**62))):
         steps, settled = _optimise(model, guide, size)

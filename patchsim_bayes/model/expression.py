@@ -5,6 +5,7 @@ Every expression has a value in each stratum. Operations act stratum by stratum,
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Flag, auto
@@ -71,12 +72,14 @@ class Expr:
 Operand = Expr | float
 
 _nodes: WeakValueDictionary[Hashable, Expr] = WeakValueDictionary()
+_interning = threading.RLock()
 
 
 def node(op: str, args: tuple[Expr, ...] = (), payload: Hashable = None, varies: Varies = Varies.NEVER) -> Expr:
     for arg in args:
         varies |= arg.varies
-    return _nodes.setdefault((op, args, payload, varies), Expr(op, args, payload, varies))
+    with _interning:
+        return _nodes.setdefault((op, args, payload, varies), Expr(op, args, payload, varies))
 
 
 def literal(value: float) -> Expr:

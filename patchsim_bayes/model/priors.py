@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from patchsim_bayes.model.evaluation import as_arguments, evaluate
 from patchsim_bayes.model.expression import (
     ONE,
     ZERO,
@@ -18,6 +20,7 @@ from patchsim_bayes.model.expression import (
     apply,
     exp,
     less,
+    literal,
     log,
     unless_zero,
     where,
@@ -37,7 +40,8 @@ class Family:
     log_below: Callable[..., Expr]  # log P(X < x), for x in the support
     log_above: Callable[..., Expr]
     typical: Callable[..., tuple[Expr, Expr]]  # a centre inside the support, and a spread
-    scipy: Callable[..., Any]  # (scipy.stats, *arguments) to a frozen distribution
+    # (scipy.special, P(X < x), P(X > x), *arguments) to x. The smaller of the two has the more digits.
+    inverse: Callable[..., Any]
 
 
 def normal_log_density(x: Expr, loc: Expr, scale: Expr) -> Expr:
@@ -63,6 +67,10 @@ def _log_phi(z: Expr) -> Expr:
     return apply("log_ndtr", z)
 
 
+def _symmetric(inverse: Callable[[Floats], Floats], below: Floats, above: Floats) -> Floats:
+    return np.where(below < above, 1, -1) * inverse(np.minimum(below, above))
+
+
 def _anywhere(*_: Expr) -> Bounds:
     return None, None
 
@@ -80,7 +88,7 @@ FAMILIES: dict[str, Family] = {
         lambda x, loc, scale: _log_phi((x - loc) / scale),
         lambda x, loc, scale: _log_phi((loc - x) / scale),
         lambda loc, scale: (loc, scale),
-        lambda stats, loc, scale: stats.norm(loc, scale),
+        lambda special, p, q, loc, scale: loc + scale * _symmetric(special.ndtri, p, q),
     ),
     "LogNormal": Family(
         ("loc", "scale"),
@@ -90,7 +98,7 @@ FAMILIES: dict[str, Family] = {
         lambda x, loc, scale: unless_zero(x, lambda x: _log_phi((log(x) - loc) / scale), -math.inf),
         lambda x, loc, scale: unless_zero(x, lambda x: _log_phi((loc - log(x)) / scale)),
         lambda loc, scale: (exp(loc), exp(loc) * scale),
-        lambda stats, loc, scale: stats.lognorm(scale, scale=np.exp(loc)),
+        lambda special, p, q, loc, scale: np.exp(loc + scale * _symmetric(special.ndtri, p, q)),
     ),
     "HalfNormal": Family(
         ("scale",),
@@ -100,7 +108,7 @@ FAMILIES: dict[str, Family] = {
         lambda x, scale: _log(1 - 2 * exp(_log_phi(-x / scale))),
         lambda x, scale: _log_phi(-x / scale) + math.log(2),
         lambda scale: (0.7 * scale, 0.7 * scale),
-        lambda stats, scale: stats.halfnorm(scale=scale),
+        lambda special, p, q, scale: -scale * special.ndtri(q / 2),
     ),
     "HalfCauchy": Family(
         ("scale",),
@@ -110,7 +118,7 @@ FAMILIES: dict[str, Family] = {
         lambda x, scale: _log(2 / math.pi * apply("atan", x / scale)),
         lambda x, scale: _log(1 - 2 / math.pi * apply("atan", x / scale)),
         lambda scale: (scale, 1.5 * scale),
-        lambda stats, scale: stats.halfcauchy(scale=scale),
+        lambda special, p, q, scale: scale * np.sin(np.pi / 2 * p) / np.sin(np.pi / 2 * q),
     ),
     "StudentT": Family(
         ("df", "loc", "scale"),
@@ -120,7 +128,7 @@ FAMILIES: dict[str, Family] = {
         lambda x, df, loc, scale: _student_log_below((x - loc) / scale, df),
         lambda x, df, loc, scale: _student_log_below((loc - x) / scale, df),
         lambda df, loc, scale: (loc, scale),
-        lambda stats, df, loc, scale: stats.t(df, loc, scale),
+        lambda special, p, q, df, loc, scale: loc + scale * _symmetric(partial(special.stdtrit, df), p, q),
     ),
     "Gamma": Family(
         ("shape", "rate"),
@@ -130,7 +138,9 @@ FAMILIES: dict[str, Family] = {
         lambda x, shape, rate: _log(apply("gammainc", shape, rate * x)),
         lambda x, shape, rate: _log(apply("gammaincc", shape, rate * x)),
         lambda shape, rate: (shape / rate, shape / rate / apply("sqrt", shape + 0.1)),
-        lambda stats, shape, rate: stats.gamma(shape, scale=1 / rate),
+        lambda special, p, q, shape, rate: (
+            np.where(p < q, special.gammaincinv(shape, p), special.gammainccinv(shape, q)) / rate
+        ),
     ),
     "Beta": Family(
         ("a", "b"),
@@ -140,7 +150,7 @@ FAMILIES: dict[str, Family] = {
         lambda x, a, b: _log(apply("betainc", a, b, x)),
         lambda x, a, b: _log(apply("betainc", b, a, 1 - x)),
         lambda a, b: (a / (a + b), apply("sqrt", a * b / (a + b)) / (a + b)),
-        lambda stats, a, b: stats.beta(a, b),
+        lambda special, p, q, a, b: np.where(p < q, special.betaincinv(a, b, p), 1 - special.betaincinv(b, a, q)),
     ),
     "Exponential": Family(
         ("rate",),
@@ -150,7 +160,7 @@ FAMILIES: dict[str, Family] = {
         lambda x, rate: _log(1 - exp(-rate * x)),
         lambda x, rate: -rate * x,
         lambda rate: (1 / rate, 1 / rate),
-        lambda stats, rate: stats.expon(scale=1 / rate),
+        lambda special, p, q, rate: -np.where(p < q, np.log1p(-p), np.log(q)) / rate,
     ),
     "Uniform": Family(
         ("low", "high"),
@@ -160,7 +170,7 @@ FAMILIES: dict[str, Family] = {
         lambda x, low, high: _log((x - low) / (high - low)),
         lambda x, low, high: _log((high - x) / (high - low)),
         lambda low, high: (0.5 * (low + high), 0.4 * (high - low)),
-        lambda stats, low, high: stats.uniform(low, high - low),
+        lambda special, p, q, low, high: low + p * (high - low),
     ),
 }
 
@@ -220,10 +230,12 @@ class Prior:
         return log_between(below, above)
 
     def log_density(self, x: Expr) -> Expr:
-        density = FAMILIES[self.family].log_density(x, *self.args) - self.log_mass
-        for value in self.must_be_positive.values():
-            density = where(less(0, value), density, -math.inf)
-        return density
+        return self.if_valid(FAMILIES[self.family].log_density(x, *self.args) - self.log_mass, -math.inf)
+
+    def if_valid(self, value: Expr, otherwise: float) -> Expr:
+        for each in self.must_be_positive.values():
+            value = where(less(0, each), value, otherwise)
+        return value
 
 
 def log_between(below: list[Expr], above: list[Expr]) -> Expr:
@@ -241,10 +253,17 @@ def _tighter(op: str, natural: Expr | None, chosen: Expr | None) -> Expr | None:
 
 def quantile(family: str, args: list[Any], lower: Any, upper: Any, level: Any) -> Floats:
     """Quantiles of a family between two bounds, which may be infinite."""
-    from scipy import stats
+    from scipy import special
 
+    own, given = FAMILIES[family], as_arguments(np.asarray(each, dtype=float) for each in (lower, upper, *args))
+    low, high, *leaves = given
+    start, end = (each or literal(sign * math.inf) for each, sign in zip(own.support(*leaves), (-1, 1), strict=True))
+    tails = [
+        where(less(start, x), where(less(x, end), exp(tail(x, *leaves)), 1 - first), first)
+        for tail, first in ((own.log_below, 0), (own.log_above, 1))
+        for x in (low, high)
+    ]
+    *masses, valid = evaluate([*tails, Prior(family, tuple(leaves)).if_valid(ONE, math.nan)], given)
     with np.errstate(all="ignore"):
-        whole = FAMILIES[family].scipy(stats, *args)
-        from_below = whole.ppf(whole.cdf(lower) + level * (whole.cdf(upper) - whole.cdf(lower)))
-        from_above = whole.isf(whole.sf(lower) + level * (whole.sf(upper) - whole.sf(lower)))
-        return np.clip(np.where(whole.cdf(lower) > 0.5, from_above, from_below), lower, upper)
+        below, above = ((1 - level) * first + level * last for first, last in (masses[:2], masses[2:]))
+        return np.clip(valid * own.inverse(special, below, above, *args), lower, upper)

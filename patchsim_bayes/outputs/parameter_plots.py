@@ -1,13 +1,15 @@
 """Plots of parameters: prior against posterior, pairs, and traces."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.model.layout import Layout
-from patchsim_bayes.outputs.figures import AS_TYPED, BLUE, GREY, Plot, add_legend, name_panel, panels
+from patchsim_bayes.outputs.pages import BLUE, GREY, ORANGE, PURPLE, RED, Axis, Mark, Page, Panel, shortened
+
+_CHAIN_COLOURS = (BLUE, ORANGE, "#2e8b57", RED, PURPLE, GREY)
 
 
 def representative(layout: Layout, most: int) -> list[str]:
@@ -22,71 +24,54 @@ def representative(layout: Layout, most: int) -> list[str]:
     return sorted((label for label in labels if label in chosen), key=lambda label: ranks[label][1])
 
 
-def plot_priors(priors: Mapping[str, Floats], posteriors: Mapping[str, Floats], title: str) -> Plot:
-    figure, axes = panels(len(posteriors), title, size=(3.1, 1.9))
-    for (label, draws), panel in zip(posteriors.items(), axes, strict=True):
-        samples = [priors[label][np.isfinite(priors[label])], draws.ravel()]
+def _histogram(sample: Floats, ends: Floats, colour: str, label: str = "", logged: bool = False) -> Mark:
+    """With a height of 1."""
+    scaled, ends = (np.log(np.maximum(sample, 1e-300)), np.log(ends)) if logged else (sample, ends)
+    counts, edges = np.histogram(scaled, bins=30, range=(ends[0], max(ends[1], ends[0] + 1e-9 * (1 + abs(ends[0])))))
+    x = (np.exp(edges) if logged else edges).repeat(2)[1:-1]
+    return Mark(x, 0 * x, colour, alpha=0.55, top=counts.repeat(2) / counts.max(), label=label)
+
+
+def priors_page(priors: Mapping[str, Floats], posteriors: Mapping[str, Floats], title: str) -> Page:
+    panels = []
+    for label, draws in posteriors.items():
+        prior, posterior = samples = [priors[label][np.isfinite(priors[label])], draws.ravel()]
         ranges = np.array([np.quantile(each, [0.004, 0.996]) for each in samples])
-        low, high = ranges.min(), ranges.max()
-        logged = min(each.min() for each in samples) >= 0 and low > 0 and high > 8 * np.median(samples[0])
-        handles = []
-        for sample, ends, colour in zip(samples, ranges, (GREY, BLUE), strict=True):
-            scaled, ends = (np.log(np.maximum(sample, 1e-300)), np.log(ends)) if logged else (sample, ends)
-            counts, edges = np.histogram(
-                scaled, bins=30, range=(ends[0], max(ends[1], ends[0] + 1e-9 * (1 + abs(ends[0]))))
-            )
-            edges = np.exp(edges) if logged else edges
-            handles.append(panel.stairs(counts / counts.max(), edges, fill=True, color=colour, alpha=0.55))
-        if logged:
-            panel.set_xscale("log")
-            panel.minorticks_off()
-        panel.set_yticks([])
-        panel.spines["left"].set_visible(False)
-        name_panel(panel, label)
-    add_legend(figure, handles, ["prior", "posterior (both scaled to the same height)"])
-    return figure
+        logged = min(prior.min(), posterior.min()) >= 0 and ranges.min() > 0 and ranges.max() > 8 * np.median(prior)
+        marks = [
+            _histogram(prior, ranges[0], GREY, "prior", logged),
+            _histogram(posterior, ranges[1], BLUE, "posterior (both scaled to the same height)", logged),
+        ]
+        x = Axis.around([each.x for each in marks], "log" if logged else "linear")
+        panels.append(Panel(shortened(label), marks, x, Axis(0, 1.05, "none")))
+    return Page.grid(title, panels, size=(3.1, 1.9))
 
 
-def plot_traces(posteriors: Mapping[str, Floats], title: str) -> Plot:
-    figure, axes = panels(len(posteriors), title, columns=3, size=(4.2, 1.8))
-    for (label, chains), panel in zip(posteriors.items(), axes, strict=True):
-        every = max(chains.shape[1] // 500, 1)
-        lines = panel.plot(np.arange(chains.shape[1])[::every], chains[:, ::every].T, linewidth=0.5, alpha=0.7)
-        name_panel(panel, label)
-    legend = add_legend(figure, lines[:6], [f"chain {index}" for index in range(len(lines[:6]))])
-    for line in legend.get_lines():
-        line.set_linewidth(2)
-    return figure
+def traces_page(posteriors: Mapping[str, Floats], title: str) -> Page:
+    panels = []
+    for label, chains in posteriors.items():
+        shown = np.arange(0, chains.shape[1], max(chains.shape[1] // 250, 1))
+        marks = [
+            Mark(shown * 1.0, chain[shown], _CHAIN_COLOURS[index % 6], 0.5, 0.7, label=f"chain {index}" * (index < 6))
+            for index, chain in enumerate(chains)
+        ]
+        panels.append(Panel(shortened(label), marks, Axis.around([shown]), Axis.around([chains])))
+    return Page.grid(title, panels, columns=3, size=(4.2, 1.8))
 
 
-def plot_pairs(posteriors: Mapping[str, Floats], diverging: np.ndarray | None, title: str) -> Plot:
-    labels: Sequence[str] = list(posteriors)
-    draws, count = [each.ravel() for each in posteriors.values()], len(posteriors)
-    side = max(1.7 * count + 1, 6)
-    figure = Plot(figsize=(side, side))
-    grid = figure.add_gridspec(
-        count, count, left=0.95 / side, bottom=0.7 / side, right=0.98, top=1 - 0.75 / side, wspace=0.08, hspace=0.08
-    )
-    figure.suptitle(title, x=0.8 / side, y=1 - 0.12 / side, ha="left", fontsize=12, fontweight="bold", **AS_TYPED)
-    every, legend = max(len(draws[0]) // 1500, 1), {}
+def pairs_page(posteriors: Mapping[str, Floats], diverging: np.ndarray | None, title: str) -> Page:
+    labels, draws = [shortened(each, 24) for each in posteriors], [each.ravel() for each in posteriors.values()]
+    count, every, panels, boxes = len(labels), max(len(draws[0]) // 1500, 1), [], []
+    side = max(1.7, 5 / count)
     for column, row in combinations_with_replacement(range(count), 2):
-        panel, x, y = figure.add_subplot(grid[row, column]), draws[column], draws[row]
+        x, y, is_lowest = draws[column], draws[row], row == count - 1
         if row == column:
-            panel.stairs(*np.histogram(x, bins=30), fill=True, color=BLUE, alpha=0.55)
-            panel.set_yticks([])
+            marks, upwards = [_histogram(x, np.array([x.min(), x.max()]), BLUE)], Axis(0, 1.05, "none")
         else:
-            panel.plot(x[::every], y[::every], ".", color=BLUE, markersize=2, alpha=0.3)
+            marks = [Mark(x[::every], y[::every], BLUE, 1, 0.3, marker="o")]
+            upwards = Axis.around([y], "linear", labels[row] * (column == 0), column == 0)
             if diverging is not None and diverging.any():
-                (legend["divergent"],) = panel.plot(
-                    x[diverging.ravel()], y[diverging.ravel()], "x", color="#c0272d", markersize=3
-                )
-            panel.locator_params(axis="y", nbins=3)
-        panel.set_xlim(x.min() - 0.05 * np.ptp(x) - 1e-12, x.max() + 0.05 * np.ptp(x) + 1e-12)
-        panel.locator_params(axis="x", nbins=3)
-        panel.tick_params(labelsize=7, labelleft=column == 0, labelbottom=row == count - 1)
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.set_xlabel(labels[column][:24] if row == count - 1 else "", fontsize=9, **AS_TYPED)
-        panel.set_ylabel(labels[row][:24] if column == 0 and row else "", fontsize=9, **AS_TYPED)
-    if legend:
-        add_legend(figure, list(legend.values()), list(legend))
-    return figure
+                marks.append(Mark(x[diverging.ravel()], y[diverging.ravel()], RED, 3, marker="x", label="divergent"))
+        panels.append(Panel("", marks, Axis.around([x], "linear", labels[column] * is_lowest, is_lowest), upwards))
+        boxes.append((0.95 + column * side, 0.75 + row * side, side - 0.12, side - 0.12))
+    return Page(title, (count * side + 1.1, count * side + 1.3), panels, boxes)

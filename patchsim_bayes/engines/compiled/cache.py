@@ -27,11 +27,9 @@ _lock = threading.RLock()
 @cache
 def cache_folder() -> Path:
     """Named for this engine's own source, because Numba notices a change only in the file that it compiles."""
-    own = b"".join(
-        path.read_bytes()
-        for path in sorted(Path(__file__).parents[1].glob("**/*.py"))
-        if "torch" not in path.parts[-2:]
-    )
+    package = Path(__file__).parents[2]
+    paths = [path for path in sorted(package.glob("engines/**/*.py")) if "torch" not in path.parts[-2:]]
+    own = b"".join(path.read_bytes() for path in paths)
     edition = hashlib.sha256(own + f"{numba.__version__} {sys.version}".encode()).hexdigest()[:12]
     root = Path(os.environ.get("PATCHSIM_BAYES_CACHE") or user_cache_path("patchsim-bayes"))
     try:

@@ -1,7 +1,7 @@
 """The compiled engine's face."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from patchsim_bayes.model.coordinates import Coordinates
 from patchsim_bayes.model.expression import Floats, Integers
 from patchsim_bayes.model.limits import check_memory, cores
 from patchsim_bayes.model.system import System
+from patchsim_bayes.model.threads import side_by_side
 
 _STATUSES = tuple(Status)
-_DRAWS_A_THREAD = 16  # fewer do not repay a second workspace
+_WORK_AT_ONCE = 100_000  # strata times marks times draws, of which less does not repay a second thread
 
 
 class CompiledEngine:
@@ -25,6 +26,7 @@ class CompiledEngine:
         assert not system.random  # such a system runs in `stochastic`
         self.system = system
         self._blocks = Blocks(system, coordinates)
+        self._idle: dict[Hashable, list[Workspace]] = {}
 
     def solve(self, points: Floats, steps: Integers | Tolerance, keep: bool = False) -> Solutions:
         system, count = self.system, len(points)
@@ -47,20 +49,34 @@ class CompiledEngine:
                 if keep
             ),
         )
-        shares = np.array_split(np.arange(count), max(min(cores(), count // _DRAWS_A_THREAD), 1))
-        spaces = [Workspace(self._blocks, steps, gradients=False) for _ in shares]
-        if len(shares) == 1:
-            self._fill(solutions, spaces[0], points, shares[0])
-        else:
-            with ThreadPoolExecutor(len(shares)) as pool:
-                list(pool.map(lambda space, draws: self._fill(solutions, space, points, draws), spaces, shares))
+        work = system.size * len(system.marks)
+        shares = np.array_split(np.arange(count), max(min(count, count * work // _WORK_AT_ONCE), 1))
+
+        def fill(draws: Integers) -> None:
+            with self._borrowed(steps) as space:
+                self._fill(solutions, space, points, draws)
+
+        list(side_by_side(fill, shares, min(cores(), len(shares))))
         return solutions
+
+    @contextmanager
+    def _borrowed(self, steps: Integers | Tolerance) -> Iterator[Workspace]:
+        """Those for the latest steps are kept, since to lay one out takes longer than many solves."""
+        key = steps if isinstance(steps, Tolerance) else np.asarray(steps, dtype=np.intp).tobytes()
+        idle = self._idle.get(key, [])
+        self._idle = {key: idle}
+        try:
+            space = idle.pop()
+        except IndexError:
+            space = Workspace(self._blocks, steps, gradients=False)
+        yield space
+        idle.append(space)
 
     def _fill(self, solutions: Solutions, space: Workspace, points: Floats, draws: Integers) -> None:
         plan = space.plan[0]
         for draw in draws:
             if solutions.states is not None:
-                space.states[:] = np.nan
+                space.states[:], space.flows[:] = np.nan, 0
             solutions.status[draw] = status = forward.ctypes(space.address, points[draw].ctypes.data)
             if solutions.states is not None and solutions.flows is not None:
                 solutions.states[draw], solutions.flows[draw] = space.states, space.flows

@@ -48,6 +48,7 @@ class Block:
         self.outputs, self.inputs, self.fixed = outputs, inputs, fixed
         self._loads = {each: Row("fixed", row) for row, each in enumerate(fixed)}
         self._loads |= {each: Row("frame", row) for row, each in enumerate(inputs)}
+        self.addresses: dict[bool, int] = {}  # of its compiled code, by whether that is the reverse
         depth: dict[Expr, int] = {}
         self.couples: list[Expr] = []
         self.schedules: list[Expr] = []

@@ -19,6 +19,12 @@ from patchsim_bayes.model.limits import check_memory
 from patchsim_bayes.model.sheets import Sheet
 
 
+def _compiled(title: str, block: Block, reverse: bool) -> int:
+    if reverse not in block.addresses:
+        block.addresses[reverse] = address_of(module_source(title, block.reverse if reverse else block.forward))
+    return block.addresses[reverse]
+
+
 class Workspace:
     def __init__(self, blocks: Blocks, steps: Integers | Tolerance, gradients: bool) -> None:
         self._blocks, self._gradients = blocks, gradients
@@ -55,7 +61,7 @@ class Workspace:
 
     def block(self, title: str, block: Block, size: int, fixed: Floats | None = None, reverse: bool = True) -> Any:
         fields = {
-            "forward": address_of(module_source(title, block.forward)),
+            "forward": _compiled(title, block, False),
             "size": size,
             "frame_size": block.frame_rows * size,
             "out_size": len(block.outputs) * size,
@@ -65,7 +71,7 @@ class Workspace:
             "tables": self._memory.records(records.TABLE, tables_of(block, self._weights, self._levels)),
         }
         if reverse and self._gradients:
-            fields["reverse"] = address_of(module_source(f"{title}, in reverse", block.reverse))
+            fields["reverse"] = _compiled(f"{title}, in reverse", block, True)
         return self._memory.records(records.BLOCK, [fields])
 
     def _preparations(self) -> Fields:
