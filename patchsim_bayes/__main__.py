@@ -1,6 +1,5 @@
 """`python -m patchsim_bayes COMMAND`."""
 
-
 from patchsim_bayes.cli.main import run
 
 if __name__ == "__main__":

@@ -52,7 +52,7 @@ class Blocks:
         couples = {each for each in nodes_of("couple", *advance) if is_gillespie and each.varies & Varies.DYNAMIC}
         held = [each for each in ordered(advance, stop=couples) if each in couples]
         self.hold = Block(held, states, self.invariants) if is_gillespie else None
-        self.change = Block(advance, [*states, *step.noise, *held], self.invariants)
+        self.change = Block(advance, [*states, *step.noise, *held], self.invariants, taped=not system.random)
         self.jump, self.start, self.settle = (
             Block(each, states, self.invariants) for each in (step.jump, step.start, step.settle)
         )

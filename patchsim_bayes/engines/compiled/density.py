@@ -43,7 +43,7 @@ def _reverse(address: int, gradient_address: int) -> int:
     for index in range(plan.preparation_count):
         preparation = preparation_at(plan.preparations, index)
         fill(floats(preparation.out_bar), block_at(preparation.block, 0).out_size, 0.0)
-    fill(floats(plan.states_bar), (plan.intervals + 1) * plan.state_size, 0.0)
+    fill(floats(plan.states_bar), (plan.intervals + 1) * plan.state_size * plan.keeps_states, 0.0)
     fill(floats(plan.flows_bar), plan.intervals * plan.flow_size, 0.0)
     for index in range(plan.terms_count):
         _score_back(terms_at(plan.terms, index))

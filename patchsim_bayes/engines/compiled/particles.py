@@ -33,7 +33,7 @@ ADD, SUBTRACT, SCORE = range(3)
 
 @helper
 def _in_place(plan: Record, block: Record, t: float, state: Pointer) -> None:
-    frame = floats(plan.tape)
+    frame = floats(plan.frames)
     copy(frame, state, plan.state_size)
     run(block, t, t, frame, state)
 
@@ -47,7 +47,7 @@ def _arrive(plan: Record, mark: int, state: Pointer) -> None:
 @helper
 def _advance(plan: Record, mark: int, particle: Pointer) -> None:
     """From this mark to the next."""
-    t, frame, out = floats(plan.marks)[mark], floats(plan.tape), floats(plan.slopes)
+    t, frame, out = floats(plan.marks)[mark], floats(plan.frames), floats(plan.slopes)
     copy(frame, particle, plan.state_size)
     if plan.hold:
         gillespie.step(plan, t, frame, out)

@@ -6,6 +6,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 Pointer = Any  # to float64 or intp, inside compiled code
@@ -36,6 +37,18 @@ def records_of(dtype: np.dtype) -> Any:
 def at(_: Any, pointer: Any, offset: Any) -> Any:
     """The pointer `offset` items further on."""
     return pointer(pointer, types.intp), lambda context, builder, signature, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def prefetch(_: Any, pointer: Any) -> Any:
+    """Asks for memory that will soon be needed. Any address will do, even one that is not ours."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        values = [args[0], *map(ir.IntType(32), (0, 2, 1))]  # for reading, into the second cache, as data
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), values)
+
+    return types.void(pointer), generate
 
 
 def _caller(result: Any) -> Any:

@@ -12,7 +12,7 @@ from numba.core import cgutils
 from patchsim_bayes.engines.compiled.cache import callback
 from patchsim_bayes.engines.compiled.lanes import FLOAT, WIDTH, WORD, Lanes, builder, kind
 from patchsim_bayes.engines.compiled.loops import Place, Rows, Strata, counted, swept
-from patchsim_bayes.engines.compiled.pointers import FLOATS, Pointer, integers, short_integers
+from patchsim_bayes.engines.compiled.pointers import FLOATS, Pointer, at, integers, prefetch, short_integers
 from patchsim_bayes.engines.compiled.records import Fields, table_at
 from patchsim_bayes.model.coupling import Matrix
 from patchsim_bayes.model.expression import Integers
@@ -61,13 +61,18 @@ def _by_slices(matrix: Matrix) -> Packing:
 
 @cache
 def _compiled(function: Callable[..., None]) -> Any:
-    return callback(function, types.void(types.intp, types.intp, FLOATS, FLOATS, FLOATS))
+    return callback(function, types.void(types.intp, types.intp, FLOATS, FLOATS, FLOATS, FLOATS, types.intp))
 
 
-def _sparse(tables: int, index: int, weights: Pointer, values: Pointer, result: Pointer) -> None:
+def _sparse(
+    tables: int, index: int, weights: Pointer, values: Pointer, result: Pointer, soon: Pointer, rows_soon: int
+) -> None:
+    """Meanwhile it fetches the rows of the tape that are needed next, which in a large model are not in any cache."""
     matrix = table_at(tables, index)
     starts, rows, columns = integers(matrix.starts), integers(matrix.packed_rows), short_integers(matrix.packed_columns)
     for part in range((matrix.size + _SLICE - 1) // _SLICE):
+        for row in range(rows_soon):
+            prefetch(at(soon, _SLICE * (part * rows_soon + row)))
         a = b = c = d = 0.0
         place, end = starts[part], starts[part + 1]
         while place < end:
@@ -80,7 +85,9 @@ def _sparse(tables: int, index: int, weights: Pointer, values: Pointer, result: 
         result[rows[first]], result[rows[first + 1]], result[rows[first + 2]], result[rows[first + 3]] = a, b, c, d
 
 
-def _dense(tables: int, index: int, weights: Pointer, values: Pointer, result: Pointer) -> None:
+def _dense(
+    tables: int, index: int, weights: Pointer, values: Pointer, result: Pointer, _soon: Pointer, _rows: int
+) -> None:
     n = table_at(tables, index).size
     _panels((n, 0, n), (weights, values, result))
 

@@ -74,9 +74,10 @@ TERMS = record_type("block gathered stride positions outputs outputs_bar frame o
 PLAN = record_type(
     # Preparations turn a point into any fitted weights, then into `fixed`: invariants, initial counts, log prior.
     "preparation_count preparations point_size fixed fixed_bar initial_row"
-    # The dynamics. States are kept at each mark, flows for each interval, and stages on the tape.
+    # The dynamics. States are kept at each mark if anything reads them, flows for each interval, and on the tape what
+    # the reverse needs of each stage. `stride` is that of `frames`, `slopes` and `stage_bars`.
     " change stepwise size people_size state_size flow_size intervals marks steps states states_bar flows flows_bar"
-    " tape tape_stride slopes stage_bars spare floors"
+    " keeps_states frames stride tape tape_stride slopes stage_bars spare floors"
     # `jump_of` gives each mark's place among `jump_frames`, or -1.
     " jump jump_of jump_frames jump_bar"
     # A relaxed step's noise follows the point. `moves` is Gillespie's (move, 3): source, target and flow, or -1.

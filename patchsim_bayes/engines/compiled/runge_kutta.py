@@ -5,30 +5,28 @@ import math
 from patchsim_bayes.engines.compiled.cache import helper
 from patchsim_bayes.engines.compiled.pointers import Pointer, Record, at, floats
 from patchsim_bayes.engines.compiled.records import block_at
-from patchsim_bayes.engines.compiled.runtime import add, copy, fill, run, run_back
+from patchsim_bayes.engines.compiled.runtime import add, copy, fill, run_back, run_taped
 
 _SPLIT = 0.4817  # not quite a half, or a periodic rate could look the same to both estimates
 _SHORTEST_STEP = 1e-13  # as a share of the time, below which a step cannot be told from none
 
 
 @helper
-def step(plan: Record, t: float, h: float, held: float, y1: Pointer, after: Pointer, flowed: Pointer) -> None:
-    """Steps from the state in frame `y1`, using the next three frames for stages, and adds the flows to `flowed`."""
-    change, count = block_at(plan.change, 0), plan.state_size
-    y2, y3, y4 = at(y1, change.frame_size), at(y1, 2 * change.frame_size), at(y1, 3 * change.frame_size)
-    k1 = floats(plan.slopes)
-    k2, k3, k4 = at(k1, change.out_size), at(k1, 2 * change.out_size), at(k1, 3 * change.out_size)
+def step(plan: Record, t: float, h: float, held: float, tape: Pointer, after: Pointer, flowed: Pointer) -> None:
+    """Steps from the state in the plan's first frame, with its second for stages, and adds the flows to `flowed`."""
+    change, count, y1, k1 = block_at(plan.change, 0), plan.state_size, floats(plan.frames), floats(plan.slopes)
+    y, k2, k3, k4 = at(y1, plan.stride), at(k1, plan.stride), at(k1, 2 * plan.stride), at(k1, 3 * plan.stride)
     third, eighth = h / 3, h / 8
-    run(change, t, held, y1, k1)
+    run_taped(change, t, held, y1, k1, tape)
     for j in range(count):
-        y2[j] = y1[j] + third * k1[j]
-    run(change, t + third, held, y2, k2)
+        y[j] = y1[j] + third * k1[j]
+    run_taped(change, t + third, held, y, k2, at(tape, plan.tape_stride))
     for j in range(count):
-        y3[j] = y1[j] + (h * k2[j] - third * k1[j])
-    run(change, t + 2 * third, held, y3, k3)
+        y[j] = y1[j] + (h * k2[j] - third * k1[j])
+    run_taped(change, t + 2 * third, held, y, k3, at(tape, 2 * plan.tape_stride))
     for j in range(count):
-        y4[j] = y1[j] + h * (k1[j] - k2[j] + k3[j])
-    run(change, t + h, held, y4, k4)
+        y[j] = y1[j] + h * (k1[j] - k2[j] + k3[j])
+    run_taped(change, t + h, held, y, k4, at(tape, 3 * plan.tape_stride))
     for j in range(count, change.out_size):
         flowed[j - count] += eighth * (k1[j] + 3 * (k2[j] + k3[j]) + k4[j])
     for j in range(count):
@@ -36,27 +34,27 @@ def step(plan: Record, t: float, h: float, held: float, y1: Pointer, after: Poin
 
 
 @helper
-def step_back(plan: Record, t: float, h: float, held: float, y1: Pointer, bar: Pointer, flowed_bar: Pointer) -> None:
+def step_back(plan: Record, t: float, h: float, held: float, tape: Pointer, bar: Pointer, flowed_bar: Pointer) -> None:
     """Turns `bar`, the adjoint of the state after a step, into that of the state before it."""
     change, count, k_bar = block_at(plan.change, 0), plan.state_size, floats(plan.slopes)
-    width, k_flow_bar = change.frame_size, at(k_bar, count)
+    width, k_flow_bar = plan.stride, at(k_bar, count)
     b1 = floats(plan.stage_bars)
     b2, b3, b4 = at(b1, width), at(b1, 2 * width), at(b1, 3 * width)
     third, outer, inner = h / 3, h / 8, 3 * h / 8
     _scale(k_bar, bar, count, outer)
     _scale(k_flow_bar, flowed_bar, plan.flow_size, outer)
-    run_back(change, t + h, held, at(y1, 3 * width), k_bar, b4)
+    run_back(change, t + h, held, at(tape, 3 * plan.tape_stride), k_bar, b4)
     for j in range(count):
         k_bar[j] = inner * bar[j] + h * b4[j]
     _scale(k_flow_bar, flowed_bar, plan.flow_size, inner)
-    run_back(change, t + 2 * third, held, at(y1, 2 * width), k_bar, b3)
+    run_back(change, t + 2 * third, held, at(tape, 2 * plan.tape_stride), k_bar, b3)
     for j in range(count):
         k_bar[j] = inner * bar[j] + h * (b3[j] - b4[j])
-    run_back(change, t + third, held, at(y1, width), k_bar, b2)
+    run_back(change, t + third, held, at(tape, plan.tape_stride), k_bar, b2)
     for j in range(count):
         k_bar[j] = outer * bar[j] + h * b4[j] + third * (b2[j] - b3[j])
     _scale(k_flow_bar, flowed_bar, plan.flow_size, outer)
-    run_back(change, t, held, y1, k_bar, b1)
+    run_back(change, t, held, tape, k_bar, b1)
     for j in range(count):
         bar[j] += (b1[j] + b2[j]) + (b3[j] + b4[j])
 
@@ -70,8 +68,8 @@ def _scale(target: Pointer, source: Pointer, count: int, factor: float) -> None:
 @helper
 def controlled(plan: Record, start: float, end: float, h: float, budget: float, flowed: Pointer) -> tuple:
     """Crosses an interval by step doubling. Gives the next step, the budget left, and the equal steps it would need."""
-    count, held, y = plan.state_size, 0.5 * (start + end), floats(plan.tape)
-    before = floats(plan.spare)
+    count, held, y = plan.state_size, 0.5 * (start + end), floats(plan.frames)
+    before, tape = floats(plan.spare), floats(plan.tape)
     coarse, trial_flows = at(before, count), at(before, 2 * count)
     t, shortest, budget_before = start, plan.longest_step, budget
     while t < end and budget >= 0:
@@ -79,10 +77,10 @@ def controlled(plan: Record, start: float, end: float, h: float, budget: float, 
         remaining = math.ceil((end - t) / min(h, end - t, plan.longest_step) - 1e-9)
         h = (end - t) / remaining
         copy(before, y, count)
-        step(plan, t, h, held, y, coarse, trial_flows)
+        step(plan, t, h, held, tape, coarse, trial_flows)
         fill(trial_flows, plan.flow_size, 0.0)
-        step(plan, t, _SPLIT * h, held, y, y, trial_flows)
-        step(plan, t + _SPLIT * h, (1 - _SPLIT) * h, held, y, y, trial_flows)
+        step(plan, t, _SPLIT * h, held, tape, y, trial_flows)
+        step(plan, t + _SPLIT * h, (1 - _SPLIT) * h, held, tape, y, trial_flows)
         error = 1e-4
         for j in range(count):
             ratio = abs(y[j] - coarse[j]) / (plan.tolerance * (min(abs(y[j]), abs(coarse[j])) + floats(plan.floors)[j]))

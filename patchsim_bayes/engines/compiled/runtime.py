@@ -10,8 +10,8 @@ from patchsim_bayes.engines.compiled.pointers import FLOATS, Pointer, Record, at
 from patchsim_bayes.engines.compiled.records import table_at
 from patchsim_bayes.model.schedule import ROUNDING
 
-ARGUMENTS = "n, first, last, t, held, frame, out, fixed, frame_bar, fixed_bar, tables, random"
-_SIGNATURE = types.void(*[types.intp] * 3, *[types.float64] * 2, *[FLOATS] * 5, *[types.intp] * 2)
+ARGUMENTS = "n, first, last, t, held, frame, out, fixed, tape, frame_bar, fixed_bar, tables, random"
+_SIGNATURE = types.void(*[types.intp] * 3, *[types.float64] * 2, *[FLOATS] * 6, *[types.intp] * 2)
 
 
 def generated(function: Callable[..., None]) -> Any:
@@ -19,24 +19,36 @@ def generated(function: Callable[..., None]) -> Any:
 
 
 @helper
+def _run(
+    block: Record, first: int, last: int, t: float, held: float, frame: Pointer, out: Pointer, tape: Pointer
+) -> None:
+    n, fixed = block.size, floats(block.fixed)
+    call(block.forward, (n, first, last, t, held, frame, out, fixed, tape, frame, fixed, block.tables, block.random))
+
+
+@helper
 def run_on(block: Record, first: int, last: int, t: float, held: float, frame: Pointer, out: Pointer) -> None:
     """For some strata only, which a block that couples them does not allow."""
-    fixed = floats(block.fixed)
-    call(block.forward, (block.size, first, last, t, held, frame, out, fixed, frame, fixed, block.tables, block.random))
+    _run(block, first, last, t, held, frame, out, frame)
+
+
+@helper
+def run_taped(block: Record, t: float, held: float, frame: Pointer, out: Pointer, tape: Pointer) -> None:
+    _run(block, 0, block.size, t, held, frame, out, tape)
 
 
 @helper
 def run(block: Record, t: float, held: float, frame: Pointer, out: Pointer) -> None:
-    run_on(block, 0, block.size, t, held, frame, out)
+    _run(block, 0, block.size, t, held, frame, out, frame)
 
 
 @helper
 def run_back(block: Record, t: float, held: float, frame: Pointer, out_bar: Pointer, frame_bar: Pointer) -> None:
-    """Sets `frame_bar`, and adds to the block's `fixed_bar`. The frame must be as `run` left it."""
+    """Sets `frame_bar`, and adds to the block's `fixed_bar`. The frame, or the tape, must be as it was left."""
     fixed, fixed_bar = floats(block.fixed), floats(block.fixed_bar)
     call(
         block.reverse,
-        (block.size, 0, block.size, t, held, frame, out_bar, fixed, frame_bar, fixed_bar, block.tables, 0),
+        (block.size, 0, block.size, t, held, frame, out_bar, fixed, frame, frame_bar, fixed_bar, block.tables, 0),
     )
 
 
@@ -60,10 +72,13 @@ def bars_at(tables: int, index: int, held: float) -> Pointer:
 
 
 @helper
-def multiply(tables: int, index: int, held: float, rows: Pointer, source: int, target: int) -> None:
-    """Sets row `target` to a matrix times row `source`."""
+def multiply(
+    tables: int, index: int, held: float, rows: Pointer, source: int, target: int, soon: Pointer, count: int
+) -> None:
+    """Sets row `target` to a matrix times row `source`. `count` rows from `soon` on will be needed next."""
     matrix, weights = table_at(tables, index), values_at(tables, index, held)
-    call(matrix.multiply, (tables, index, weights, at(rows, source * matrix.size), at(rows, target * matrix.size)))
+    values, result = at(rows, source * matrix.size), at(rows, target * matrix.size)
+    call(matrix.multiply, (tables, index, weights, values, result, soon, count))
 
 
 @helper

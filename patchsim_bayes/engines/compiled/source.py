@@ -30,17 +30,19 @@ _SWEEP = """
 def sweep{number}(strata, {arguments}):
 {body}
 """
-_SWEEP_ARGUMENT = re.compile(r"\b(?:t|held|out|(?:frame|fixed|table\d+)(?:_bar)?|random)\b")
+_SWEEP_ARGUMENT = re.compile(r"\b(?:t|held|out|tape|(?:frame|fixed|table\d+)(?:_bar)?|random)\b")
 
 
-def module_source(title: str, passes: Sequence[Sweep | Product]) -> str:
+def module_source(title: str, passes: Sequence[Sweep | Product], taped: int = 0) -> str:
+    """`taped` is the number of rows that the block has on the tape."""
     lines: list[str] = []
     sweeps = ""
     for number, each in enumerate(passes):
         if isinstance(each, Product):
-            lines.append(f"multiply(tables, {each.table}, held, {each.array}, {each.source}, {each.target})")
-            if each.fits_weights:
-                rows = f"at(frame, {each.target} * n), at(frame_bar, {each.source} * n)"
+            soon = f"at(tape, {0 if each.array == 'frame' else -taped} * n), {taped}"
+            lines.append(f"multiply(tables, {each.table}, held, {each.array}, {each.source}, {each.target}, {soon})")
+            if each.argument:
+                rows = f"at({each.argument.array}, {each.argument.number} * n), at(frame_bar, {each.source} * n)"
                 lines.append(f"add_to_weights(tables, {each.table - 1}, {rows})")
         elif each.stores:
             body = _indented(_sweep_lines(each))

@@ -6,7 +6,7 @@ from patchsim_bayes.engines.compiled import runge_kutta
 from patchsim_bayes.engines.compiled.cache import helper
 from patchsim_bayes.engines.compiled.pointers import Pointer, Record, at, floats, integers
 from patchsim_bayes.engines.compiled.records import block_at
-from patchsim_bayes.engines.compiled.runtime import add, copy, fill, run, run_back
+from patchsim_bayes.engines.compiled.runtime import add, copy, fill, run, run_back, run_taped
 from patchsim_bayes.engines.interface import Status
 
 SOLVED, NEGATIVE, UNSOLVED = int(Status.SOLVED), int(Status.NEGATIVE), int(Status.UNSOLVED)
@@ -26,7 +26,7 @@ def judged(plan: Record, state: Pointer) -> int:
 def integrate(plan: Record) -> int:
     """From the state at the first mark, fills in the states and flows. A tolerance of 0 means the fixed grid."""
     marks, steps, count = floats(plan.marks), integers(plan.steps), plan.state_size
-    frames, h, budget = floats(plan.tape), math.inf, plan.most_steps
+    frames, tape, h, budget = floats(plan.frames), floats(plan.tape), math.inf, plan.most_steps
     copy(frames, floats(plan.states), count)
     for interval in range(plan.intervals + 1):
         status = _arrive(plan, interval, frames)
@@ -36,8 +36,8 @@ def integrate(plan: Record) -> int:
         fill(flowed, plan.flow_size, 0.0)
         if plan.stepwise:
             copy(at(frames, count), at(floats(plan.noise), interval * plan.noise_size), plan.noise_size)
-            run(block_at(plan.change, 0), start, start, frames, floats(plan.slopes))
-            frames = at(frames, plan.tape_stride)
+            run_taped(block_at(plan.change, 0), start, start, frames, floats(plan.slopes), tape)
+            tape = at(tape, plan.tape_stride)
             copy(frames, floats(plan.slopes), count)
             copy(flowed, at(floats(plan.slopes), count), plan.flow_size)
         elif plan.tolerance > 0:
@@ -47,8 +47,8 @@ def integrate(plan: Record) -> int:
         else:
             h, held = (end - start) / steps[interval], 0.5 * (start + end)
             for step in range(steps[interval]):
-                runge_kutta.step(plan, start + step * h, h, held, frames, at(frames, plan.tape_stride), flowed)
-                frames = at(frames, plan.tape_stride)
+                runge_kutta.step(plan, start + step * h, h, held, tape, frames, flowed)
+                tape = at(tape, 4 * plan.tape_stride)
     return UNSOLVED
 
 
@@ -62,7 +62,8 @@ def _arrive(plan: Record, mark: int, state: Pointer) -> int:
         copy(frame, state, plan.state_size)
         run(block, t, t, frame, state)
         status = judged(plan, state)
-    copy(at(floats(plan.states), mark * plan.state_size), state, plan.state_size)
+    if plan.keeps_states:
+        copy(at(floats(plan.states), mark * plan.state_size), state, plan.state_size)
     return status
 
 
@@ -70,31 +71,32 @@ def _arrive(plan: Record, mark: int, state: Pointer) -> int:
 def integrate_back(plan: Record) -> None:
     """Carries the adjoints of all states and flows back, into that of the first state."""
     marks, steps, count = floats(plan.marks), integers(plan.steps), plan.state_size
-    bar, frames = floats(plan.spare), floats(plan.tape)
+    bar, tape, stride = floats(plan.spare), floats(plan.tape), plan.tape_stride * (1 if plan.stepwise else 4)
     for interval in range(plan.intervals):
-        frames = at(frames, steps[interval] * plan.tape_stride)
+        tape = at(tape, steps[interval] * stride)
     fill(bar, count, 0.0)
     for interval in range(plan.intervals - 1, -1, -1):
         _arrive_back(plan, interval + 1, bar)
         start, end = marks[interval], marks[interval + 1]
         h, flowed_bar = (end - start) / steps[interval], at(floats(plan.flows_bar), interval * plan.flow_size)
         for step in range(steps[interval] - 1, -1, -1):
-            frames = at(frames, -plan.tape_stride)
+            tape = at(tape, -stride)
             if plan.stepwise:
                 copy(at(bar, count), flowed_bar, plan.flow_size)
-                run_back(block_at(plan.change, 0), start, start, frames, bar, floats(plan.stage_bars))
+                run_back(block_at(plan.change, 0), start, start, tape, bar, floats(plan.stage_bars))
                 copy(bar, floats(plan.stage_bars), count)
                 noise_bar = at(floats(plan.noise_bar), interval * plan.noise_size)
                 add(noise_bar, at(floats(plan.stage_bars), count), plan.noise_size)
             else:
-                runge_kutta.step_back(plan, start + step * h, h, 0.5 * (start + end), frames, bar, flowed_bar)
+                runge_kutta.step_back(plan, start + step * h, h, 0.5 * (start + end), tape, bar, flowed_bar)
     _arrive_back(plan, 0, bar)
     copy(floats(plan.states_bar), bar, count)
 
 
 @helper
 def _arrive_back(plan: Record, mark: int, bar: Pointer) -> None:
-    add(bar, at(floats(plan.states_bar), mark * plan.state_size), plan.state_size)
+    if plan.keeps_states:
+        add(bar, at(floats(plan.states_bar), mark * plan.state_size), plan.state_size)
     jump = integers(plan.jump_of)[mark]
     if jump >= 0:
         block, t = block_at(plan.jump, 0), floats(plan.marks)[mark]

@@ -34,7 +34,7 @@ class Product:
     array: str
     source: int
     target: int
-    fits_weights: bool = False  # in reverse: whether the weights have an adjoint too
+    argument: Row | None = None  # in reverse, if the weights have an adjoint too: what they multiplied
 
 
 def has_fitted_weights(couple: Expr) -> bool:
@@ -42,9 +42,15 @@ def has_fitted_weights(couple: Expr) -> bool:
 
 
 class Block:
-    """Computes `outputs` from `inputs`, which are the first rows of a frame, and from the rows of `fixed`."""
+    """Computes `outputs` from `inputs`, which are the first rows of a frame, and from the rows of `fixed`.
 
-    def __init__(self, outputs: Sequence[Expr], inputs: Sequence[Expr], fixed: Sequence[Expr] = ()) -> None:
+    The reverse reads the frame; or, if the block is `taped`, a tape to which only the rows that it needs were copied.
+    """
+
+    def __init__(
+        self, outputs: Sequence[Expr], inputs: Sequence[Expr], fixed: Sequence[Expr] = (), taped: bool = False
+    ) -> None:
+        self._taped = taped
         self.outputs, self.inputs, self.fixed = outputs, inputs, fixed
         self._loads = {each: Row("fixed", row) for row, each in enumerate(fixed)}
         self._loads |= {each: Row("frame", row) for row, each in enumerate(inputs)}
@@ -87,14 +93,24 @@ class Block:
                 Product(2 * self.couples.index(each), "frame", self._argument(each), self._argument(each) + 1)
                 for each in couples
             ]
-        return [
-            *passes,
-            Sweep(self._loads, [Store(Row("out", row), each) for row, each in enumerate(self.outputs)]),
-        ]
+        stores = [Store(Row("out", row), each) for row, each in enumerate(self.outputs)]
+        return [*passes, Sweep(self._loads, stores + [Store(row, each) for each, row in self.tape.items()])]
+
+    @cached_property
+    def tape(self) -> dict[Expr, Row]:
+        if not self._taped:
+            return {}
+        values = [store.value for each in self._reverse({}) if isinstance(each, Sweep) for store in each.stores]
+        read = [each for each in ordered(values, self._loads) if self._loads.get(each, ("",))[0] == "frame"]
+        read += [each.args[0] for each in self.couples if has_fitted_weights(each)]
+        return {each: Row("tape", row) for row, each in enumerate(dict.fromkeys(read))}
 
     @cached_property
     def reverse(self) -> list[Sweep | Product]:
-        """Here `out` holds the outputs' adjoints. Each sweep recomputes what it needs from the frame."""
+        """Here `out` holds the outputs' adjoints. Each sweep recomputes what it needs."""
+        return self._reverse(self.tape)
+
+    def _reverse(self, tape: Mapping[Expr, Row]) -> list[Sweep | Product]:
         active = [each for each in self._loads if each.varies & (Varies.STATE | Varies.INPUT)]
         first = self._pulled_back([(each, Row("out", row)) for row, each in enumerate(self.outputs)], active, True)
         passes: list[Sweep | Product] = [first]
@@ -106,13 +122,13 @@ class Block:
                     "frame_bar",
                     self._argument(each) + 1,
                     self._argument(each),
-                    has_fitted_weights(each),
+                    tape.get(each.args[0], Row("frame", self._argument(each))) if has_fitted_weights(each) else None,
                 )
                 for each in couples
             ]
             seeds = [(each.args[0], Row("frame_bar", self._argument(each))) for each in couples]
             passes.append(self._pulled_back(seeds, active, False))
-        return passes
+        return [Sweep({**each.loads, **tape}, each.stores) if isinstance(each, Sweep) else each for each in passes]
 
     def _argument(self, couple: Expr) -> int:
         return self._loads[couple].number - 1

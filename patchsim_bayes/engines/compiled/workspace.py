@@ -21,7 +21,8 @@ from patchsim_bayes.model.sheets import Sheet
 
 def _compiled(title: str, block: Block, reverse: bool) -> int:
     if reverse not in block.addresses:
-        block.addresses[reverse] = address_of(module_source(title, block.reverse if reverse else block.forward))
+        passes = block.reverse if reverse else block.forward
+        block.addresses[reverse] = address_of(module_source(title, passes, len(block.tape)))
     return block.addresses[reverse]
 
 
@@ -37,9 +38,9 @@ class Workspace:
             else np.array(steps, dtype=np.intp)
         )
         assert self.steps.shape == (intervals,) and self.steps.min(initial=1) >= 1
-        frames = 4 * int(self.steps.sum()) + 4 if gradients else 4
+        stages = int(self.steps.sum()) * (1 if system.stepwise else 4) if gradients else 1
         check_memory(
-            n * (frames * blocks.change.frame_rows + 2 * len(system.marks) * len(blocks.change.outputs)), "a solve"
+            n * (stages * len(blocks.change.tape) + 2 * len(system.marks) * len(blocks.change.outputs)), "a solve"
         )
         self.states = np.zeros((intervals + 1, len(system.initial), n))
         self.outputs = [np.zeros((len(each.at), len(each.outputs), n)) for each in system.readouts]
@@ -47,7 +48,7 @@ class Workspace:
         self._weights = FittedWeights(blocks.network) if blocks.network else None
         self._levels = {text: np.zeros((2, system.layout.rows(text) + 1, n)) for text in blocks.walks}
         self._sheets = {each: np.zeros((2, each.rows, each.width)) for each in blocks.sheets}
-        fields = self._preparations() | self._dynamics(frames) | self._events() | self._chance() | self._observation()
+        fields = self._preparations() | self._dynamics(stages) | self._events() | self._chance() | self._observation()
         if isinstance(steps, Tolerance) and not system.stepwise:
             budget = steps.most_steps_a_day * max(system.marks[-1], 10) + intervals
             fields |= {
@@ -155,10 +156,11 @@ class Workspace:
             "rates": np.zeros((len(moves), n)),
         }
 
-    def _dynamics(self, frames: int) -> Fields:
+    def _dynamics(self, stages: int) -> Fields:
         system, change, n = self._blocks.system, self._blocks.change, self._blocks.system.size
         every = (change, self._blocks.jump, self._blocks.settle, self._blocks.hold or change)
-        widest = max(each.frame_rows for each in every) if system.random else change.frame_rows
+        stride = -(-n * max(len(system.advance), *(each.frame_rows for each in every)) // 8) * 8
+        reads_states = any(row < len(system.initial) for rows in self._blocks.sources for row in rows)
         self.flows = flows = np.zeros((len(self.steps), len(system.flows), n))
         return {
             "change": self.block("the state's rates of change or next values, then flows", change, n),
@@ -174,11 +176,11 @@ class Workspace:
             "states_bar": np.zeros(self.states.shape),
             "flows": flows,
             "flows_bar": np.zeros(flows.shape),
-            "tape": np.zeros((frames, widest, n)),
-            "tape_stride": 4 * change.frame_rows * n if self._gradients else 0,
-            "slopes": np.zeros((4, len(system.advance), n)),
-            "stage_bars": np.zeros((4, change.frame_rows, n)),
-            "spare": np.zeros((2, len(system.advance), n)),
+            "keeps_states": reads_states or not self._gradients,
+            "stride": stride,
+            **{key: records.aligned(np.zeros((4, stride))) for key in ("frames", "slopes", "stage_bars", "spare")},
+            "tape": np.zeros((stages, len(change.tape), n)),
+            "tape_stride": len(change.tape) * n if self._gradients else 0,
             "negative": -NEGLIGIBLE * system.people,
         }
 
