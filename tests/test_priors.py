@@ -9,6 +9,7 @@ from patchsim_bayes.engines.choice import make_engine
 from patchsim_bayes.engines.interface import ACCURATE
 from patchsim_bayes.model.coordinates import Coordinates
 from patchsim_bayes.model.evaluation import value_of
+from patchsim_bayes.model.priors import quantile
 
 FAMILIES = {
     "Normal(0.4, 0.5)": stats.norm(0.4, 0.5),
@@ -137,3 +138,24 @@ def test_a_fitted_name_inside_step_is_refused_with_the_smooth_way():
     config = sir(Transitions={"I -> R": "gamma * step(t - day)"}, Priors={"day": "Uniform(0, 9)"}, Observations=CASES)
     with pytest.raises(pb.InputError, match=r'(?s)I -> R: step\(\) of "day".*logistic'):
         pb.load(config).fit()
+
+
+@pytest.mark.parametrize(
+    ("family", "args", "oracle"),
+    [
+        ("Normal", (1, 2), stats.norm(1, 2)),
+        ("LogNormal", (1, 0.5), stats.lognorm(0.5, scale=np.e)),
+        ("HalfNormal", (2,), stats.halfnorm(scale=2)),
+        ("HalfCauchy", (2,), stats.halfcauchy(scale=2)),
+        ("StudentT", (3, 1, 2), stats.t(3, 1, 2)),
+        ("Gamma", (0.5, 2), stats.gamma(0.5, scale=0.5)),
+        ("Beta", (2, 3), stats.beta(2, 3)),
+        ("Exponential", (2,), stats.expon(scale=0.5)),
+        ("Uniform", (-1, 3), stats.uniform(-1, 4)),
+    ],
+)
+def test_quantiles_are_scipys_whole_and_truncated(family, args, oracle):
+    levels = np.array([1e-4, 0.1, 0.5, 0.9, 1 - 1e-6])
+    for lower, upper in ((-np.inf, np.inf), (-50, oracle.median()), (oracle.isf(1e-4), np.inf), oracle.ppf([0.2, 0.7])):
+        expected = oracle.isf((1 - levels) * oracle.sf(lower) + levels * oracle.sf(upper))
+        np.testing.assert_allclose(quantile(family, list(args), lower, upper, levels), expected, rtol=1e-6, atol=1e-12)

@@ -2,6 +2,7 @@ import json
 import shutil
 from pathlib import Path
 
+import arviz
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +10,6 @@ from examples import NETWORK, PATCHES, ROOT, WEIGHTS, regions, sir, sir_by_scipy
 from scipy import stats
 
 import patchsim_bayes as pb
-from patchsim_bayes.inference.diagnostics import arviz
 from patchsim_bayes.outputs.folder import read_result, write_result
 
 IDS = {"North": "=1+1", "South": r"$\frac$ <b>", "01": "NA"}
@@ -61,10 +61,10 @@ def test_the_stored_config_gives_the_same_draws(result, saved):
 
 
 def test_arviz_reads_the_posterior_and_agrees_with_the_summary(result, saved):
-    data = arviz().from_netcdf(saved / "posterior.nc")
+    data = arviz.from_netcdf(saved / "posterior.nc")
     assert data.posterior["R0"].dims == ("chain", "draw", "patch")
     assert list(data.posterior["patch"]) == list(IDS.values())
-    theirs = arviz().summary(data, round_to="none")
+    theirs = arviz.summary(data, round_to="none")
     for column in ("mean", "sd", "ess_bulk", "ess_tail", "r_hat"):
         np.testing.assert_allclose(result.summary()[column], theirs.loc[result.summary().index, column], rtol=1e-9)
 

@@ -19,7 +19,7 @@ DENSE_UP_TO = 400  # coordinates
 # Priors have a curvature near 1 in these coordinates, so no direction is taken to be much flatter.
 _LEAST_CURVATURE = 0.1
 _COLOURS = 8  # sets of patches, each of which is moved at once
-_LEAST_BLOCK, _ROUGH_BLOCKS, _MOST_RANK = 12, 8, 1200
+_LEAST_BLOCK, _ROUGH_BLOCKS, _MOST_RANK = 4, 16, 1200
 _GOOD_ENOUGH = 0.2  # the relative error, in a random direction, of the curvature left outside the subspace
 
 
@@ -80,7 +80,7 @@ def curvature_at(posterior: Posterior, point: Floats, held: np.ndarray, rough: b
     """`held` are the coordinates that may be `given`. A `rough` one is good enough to climb by."""
     size, products, own = len(point), _Products(posterior, point), _by_patch(posterior, held)
     shared = np.setdiff1d(np.arange(size), own)
-    block = max(len(shared) + 4, _LEAST_BLOCK)
+    block = max(len(shared) + len(shared) % 2, _LEAST_BLOCK)
     if size <= DENSE_UP_TO or _COLOURS * own.shape[1] + _ROUGH_BLOCKS * block > 0.7 * size:
         return Curvature(_made_positive(products(np.eye(size))))
     generator = np.random.default_rng(0)
@@ -140,7 +140,7 @@ def _lanczos(
         directions = outside(seeds)
         latest = times(directions)
         found, images = np.vstack([found, directions]), np.vstack([images, latest])
-        if len(found) >= _ROUGH_BLOCKS * block:
+        if len(found) // block % _ROUGH_BLOCKS == 0 and len(found) + block <= most:
             probes = outside(generator.normal(size=(2, size)))
             if np.linalg.norm(times(probes) - probes, axis=1).max() < _GOOD_ENOUGH:
                 break

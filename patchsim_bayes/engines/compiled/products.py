@@ -33,7 +33,9 @@ def packing_of(matrix: Matrix, dense: bool | None = None) -> Packing:
     n, by_slices = matrix.size, _by_slices(matrix)
     if dense is None:
         vectors = n * -(-n // WIDTH) * (1 if n <= _IN_FIRST_CACHE else 2)
-        dense = vectors < len(by_slices.edges) + 2 * n and np.bincount(matrix.rows * n + matrix.columns).max() == 1
+        dense = (
+            vectors < len(by_slices.edges) + 2 * n and np.bincount(matrix.rows * n + matrix.columns).max(initial=0) == 1
+        )
     return _by_panels(matrix) if dense else by_slices
 
 

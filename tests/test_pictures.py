@@ -1,0 +1,62 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from examples import SCHOOL
+
+from patchsim_bayes.outputs.figures import as_figure
+from patchsim_bayes.outputs.pages import Axis, Mark, Page, Panel, as_numbers
+from patchsim_bayes.outputs.pictures import drawn
+from patchsim_bayes.outputs.ticks import ticks_of
+
+
+def test_each_tick_says_where_it_is():
+    generator = np.random.default_rng(0)
+    for _ in range(2000):
+        centre = generator.normal() * 10 ** generator.uniform(-12, 12)
+        width = abs(centre) * 10 ** generator.uniform(-8, 2)
+        ticks = ticks_of(Axis(centre - width, centre + width), 4)
+        assert 1 <= len(ticks) <= 4
+        for value, text in ticks:
+            assert abs(float(text) - value) < 1e-5 * width and abs(value - centre) <= 1.00001 * width
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "expected"),
+    [
+        (
+            "2020-02-27",
+            "2020-03-01",
+            {"27 Feb": "2020-02-27", "28 Feb": "2020-02-28", "29 Feb": "2020-02-29", "01 Mar": "2020-03-01"},
+        ),
+        ("2019-11-03", "2020-02-25", {"Dec": "2019-12", "2020": "2020-01", "Feb": "2020-02"}),
+        ("1918-06-01", "1933-01-01", {"1920": "1920", "1925": "1925", "1930": "1930"}),
+    ],
+)
+def test_dates_have_their_ticks_on_the_calendar(first, last, expected):
+    day = lambda text: float(as_numbers(np.datetime64(text)))  # noqa: E731
+    assert ticks_of(Axis(day(first), day(last), "date"), 4) == [(day(when), text) for text, when in expected.items()]
+
+
+@pytest.mark.parametrize("kind", ["linear", "log"])
+def test_the_quick_picture_puts_a_mark_where_matplotlib_does(kind):
+    dot = Mark(np.array([30.0]), np.array([0.25]), "#ff0000", 6, marker="o")
+    page = Page.grid("$x_1$ <b>", [Panel("a", [dot], Axis(1, 100, kind), Axis(-1, 1))] * 3)
+    pixels, figure = np.asarray(drawn(page)), as_figure(page)
+    figure.set_dpi(110)
+    rows, columns = np.nonzero((pixels == (255, 0, 0)).all(axis=-1))
+    expected = np.mean([axes.transData.transform((30, 0.25)) for axes in figure.axes], axis=0)
+    np.testing.assert_allclose([columns.mean(), len(pixels) - rows.mean()], expected, atol=2)
+
+
+def test_a_default_fit_imports_no_slow_library_and_leaves_nutpie_usable(tmp_path):
+    program = (
+        "import sys, patchsim_bayes as pb; pb.load(sys.argv[1]).fit(draws=50).save(sys.argv[2]);"
+        "print(sorted({'torch', 'arviz', 'scipy.stats', 'matplotlib.figure'} & set(sys.modules)));"
+        "import nutpie; print(nutpie.__version__)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program, SCHOOL, tmp_path], text=True).split() == [
+        "[]",
+        "0.16.8",
+    ]
