@@ -138,7 +138,7 @@ def test_the_model_nests_in_a_users_own(small):
 @pytest.mark.parametrize("method", ["laplace", "nuts"])
 def test_a_fit_runs_on_the_torch_engine(small, method):
     config, mean, sd = small
-    size = {"chains": 1, "warmup": 50, "draws": 150} if method == "nuts" else {}
+    size = {"chains": 1, "warmup": 50, "draws": 350} if method == "nuts" else {}
     found = pb.load(config | {"Forecast": {"horizon": 4}}).fit(method, engine="torch", seed=1, **size).summary()
     assert found.loc["beta", "mean"] == pytest.approx(mean, abs=0.4 * sd)
     assert found.loc["beta", "sd"] == pytest.approx(sd, rel=0.3)

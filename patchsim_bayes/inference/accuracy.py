@@ -14,7 +14,8 @@ from patchsim_bayes.model.expression import Floats, Integers
 
 _AIM, _LIMIT = 0.02, 0.05  # on s, when choosing and when checking
 _CHECKED_DRAWS = 100
-_LADDER = [Tolerance(10.0**-digits, 10.0 ** -min(digits + 3, 9)) for digits in (2, 2.5, 3, 3.5, 4, 5, 6, 7)]
+_LADDER = [Tolerance(10.0**-digits, 10.0 ** -min(digits + 3, 9)) for digits in (3, 3.5, 4, 5, 6, 7)]
+_EVEN_STEPS = (3.5, 2.4, 1.75, 1.4, 1.2, 1.0)  # days
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,10 @@ class SolverCheck:
 
 
 def with_chosen_grid(posterior: Posterior, probes: Floats) -> Posterior:
-    """The coarsest grid on a ladder of tolerances that solves the probes, and is accurate at the likelier half."""
+    """The coarsest grid that solves the probes, and is accurate at the likelier half.
+
+    Even grids are tried first, since error control takes short steps for errors that the data never see.
+    """
     if posterior.system.stepwise:
         return posterior
     exact = posterior.engine.solve(probes, replace(ACCURATE, most_steps_a_day=200)).log_density
@@ -34,6 +38,12 @@ def with_chosen_grid(posterior: Posterior, probes: Floats) -> Posterior:
     if len(probes) < 4:
         return posterior
     likely = exact >= np.median(exact)
+    spans, longest = np.diff(posterior.system.marks), posterior.system.longest_step
+    even = (np.ceil(spans / length - 1e-9).astype(np.intp).clip(1) for length in _EVEN_STEPS if length <= longest)
+    for steps in {each.sum(): each for each in even}.values():
+        errors = posterior.engine.solve(probes, steps).log_density - exact
+        if _spread(errors[likely]) <= _AIM and _spread(errors) <= 2 * _LIMIT:
+            return replace(posterior, steps=steps)
     for tolerance in _LADDER:
         needed = posterior.engine.solve(probes, tolerance).steps
         # Unlikely probes keep the grid stable in the tails, but an absurd one may not make it slow.
@@ -49,7 +59,8 @@ def check_solver(posterior: Posterior, draws: Floats, rejected: Floats) -> Solve
     """Solves draws and rejected points again under tight error control."""
     if posterior.system.stepwise:  # the steps are the model itself
         return SolverCheck(0.0, 0, 0, None)
-    draws = draws[:: max(len(draws) // _CHECKED_DRAWS, 1)]
+    count = _CHECKED_DRAWS if posterior.system.size <= 1000 else _CHECKED_DRAWS // 3
+    draws = draws[:: max(len(draws) // count, 1)]
     on_grid = posterior.engine.solve(draws, posterior.steps).log_density
     exact = posterior.engine.solve(draws, ACCURATE).log_density
     possible = np.isfinite(exact) | np.isfinite(on_grid)  # an approximation may put draws where there is no density
@@ -63,7 +74,7 @@ def check_solver(posterior: Posterior, draws: Floats, rejected: Floats) -> Solve
         weighty = rejected[(again.status == Status.SOLVED) & (again.log_density > floor)]
     finer = None
     if error_sd > _LIMIT or len(weighty):
-        needed = posterior.engine.solve(np.vstack([draws, weighty]), _LADDER[2]).steps.max(axis=0)
+        needed = posterior.engine.solve(np.vstack([draws, weighty]), _LADDER[0]).steps.max(axis=0)
         finer = np.maximum(needed, 2 * posterior.steps)
     return SolverCheck(error_sd, len(rejected), len(weighty), finer)
 

@@ -89,7 +89,7 @@ def straightened(posterior: Posterior, mode: Mode) -> Geometry:
         density, found = posterior.density(), [mode.peak.point]
         for _ in range(_MOST_KNOTS):
             guess = found[-1] + (found[-1] - found[-2] if len(found) > 1 else direction * linear.axis)
-            peak = climb(density, guess, linear.basis, across, most=80)
+            peak = climb(density, guess, linear.basis, across, most=80 if posterior.size <= 1000 else 30)
             fall = mode.peak.log_density - peak.log_density
             if not -3 < fall < 4 * _DEPTH:  # off the ridge: up a funnel, or against a wall
                 break

@@ -18,12 +18,14 @@ def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: n
     returned, and flagged."""
     posterior, rejections, problems = setup.posterior, Rejections(), []
 
-    def proposed(number: int, df: float) -> tuple[Floats, Floats]:
+    def proposed(number: int, df: float, weighed: bool = True) -> tuple[Floats, Floats]:
         """Points, and their log weights."""
         z = generator.normal(size=(number, posterior.size))
         z /= np.sqrt(generator.chisquare(df, size=(number, 1)) / df)
         rest = generator.normal(size=(number, posterior.rest))
         points = setup.geometry.points(np.hstack([mean + (z @ root.T if root.ndim > 1 else z * root), rest]))
+        if not weighed:
+            return points, np.zeros(number)
         log_densities, statuses = posterior.log_densities(points)
         rejections.counts.update(Status(status).name.lower() for status in statuses[statuses != Status.SOLVED])
         rejections.points.extend(points[statuses != Status.SOLVED])
@@ -41,7 +43,7 @@ def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: n
         levels = (np.arange(count) + generator.uniform()) / count  # systematic resampling
         chosen = generator.permutation(np.searchsorted(np.cumsum(weights)[:-1], levels, side="right"))
     else:
-        points, log_ratios = proposed(count, _NORMAL_DF)
+        points, log_ratios = proposed(count, _NORMAL_DF, weighed=bool(rejections.counts))  # only to drop the impossible
         chosen = np.resize(np.flatnonzero(np.isfinite(log_ratios)), count)
         problems.append(
             f"The approximation does not match the posterior (Pareto k {k:.2f}, above {MAX_PARETO_K}), "

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from patchsim_bayes.engines.interface import Status, Tolerance
+from patchsim_bayes.inference.accuracy import with_chosen_grid
 from patchsim_bayes.inference.curvature import DENSE_UP_TO, Curvature, curvature_at
 from patchsim_bayes.inference.optimise import Peak, climb
 from patchsim_bayes.inference.posterior import Posterior
@@ -38,7 +39,7 @@ def find_modes(posterior: Posterior, starts: Floats, generator: np.random.Genera
             """The last stretch runs along a thin ridge, which is slow to follow without its curvature."""
             density, reach = posterior.density(), np.where(held, 0, np.inf)
             point = climb(density, start, None, reach, most=60).point
-            peak = climb(density, point, curvature_at(posterior, point, held, rough=True).given(held), reach, most=200)
+            peak = climb(density, point, curvature_at(posterior, point, held, rough=True).given(held), reach, most=100)
             bar.update()
             return peak
 
@@ -56,7 +57,7 @@ def find_modes(posterior: Posterior, starts: Floats, generator: np.random.Genera
     if posterior.coordinates.hierarchical:
         before, (posterior, main) = posterior, _settled_hierarchy(posterior, main, held, generator)
         rivals = before.converted(rivals, posterior)
-    if main.curvature.subspace is not None:
+    if posterior.coordinates.hierarchical or main.curvature.subspace is not None:
         main = Mode(main.peak, curvature_at(posterior, main.peak.point, held))
     return posterior, main, rivals
 
@@ -73,12 +74,19 @@ def _is_known(posterior: Posterior, peak: Peak, modes: list[Mode]) -> bool:
     return False
 
 
+def _with_grid_for(posterior: Posterior, point: Floats) -> Posterior:
+    """A small model's grid only ever gets finer. In a large one that would cost too much."""
+    if posterior.size > DENSE_UP_TO and not posterior.system.stepwise:
+        return with_chosen_grid(posterior, point + 1e-3 * np.random.default_rng(0).normal(size=(6, len(point))))
+    solution = posterior.engine.solve(posterior.expanded(point[None]), _AT_PEAK)
+    is_solved = solution.status[0] == Status.SOLVED
+    return replace(posterior, steps=np.maximum(posterior.steps, solution.steps[0])) if is_solved else posterior
+
+
 def _polished(posterior: Posterior, peak: Peak, held: np.ndarray) -> tuple[Posterior, Mode]:
     """Climbs in whitened coordinates until nothing is gained, on a grid that is fine enough where it ends."""
     for _ in range(12):
-        solution = posterior.engine.solve(posterior.expanded(peak.point[None]), _AT_PEAK)
-        if solution.status[0] == Status.SOLVED:
-            posterior = replace(posterior, steps=np.maximum(posterior.steps, solution.steps[0]))
+        posterior = _with_grid_for(posterior, peak.point)
         density = posterior.density()
         curvature, before = curvature_at(posterior, peak.point, held, rough=True), density(peak.point)[0]
         peak = climb(density, peak.point, curvature.given(held), np.where(held, 0, np.inf), most=200)
@@ -100,9 +108,9 @@ def _settled_hierarchy(
         given_spreads = mode.peak.point + mode.curvature.given(held).times(noise)
         before, posterior = posterior, posterior.recentred(informed_centring(posterior.coordinates, given_spreads))
         point = before.converted(mode.peak.point, posterior)
-        basis = curvature_at(posterior, point, held, rough=True).given(held)
-        peak = climb(posterior.density(), point, basis, np.where(held, _SPREAD_REACH, np.inf), most=200)
-        mode = Mode(peak, curvature_at(posterior, peak.point, held, rough=True))
+        curvature = curvature_at(posterior, point, held, rough=True)
+        peak = climb(posterior.density(), point, curvature.given(held), np.where(held, _SPREAD_REACH, np.inf), most=60)
+        mode = Mode(peak, curvature)
         if np.abs(peak.point - point)[held].max(initial=0) < 0.1:
             break
     return posterior, mode
