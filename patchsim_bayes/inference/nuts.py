@@ -17,6 +17,7 @@ from patchsim_bayes.messages import progress_bar
 from patchsim_bayes.model.expression import Floats
 
 _ATTEMPTS = 4
+_WARMUP = {"nutpie": 150, "pyro": 400}  # nutpie learns from the gradients too, and so sooner
 _ACCEPTANCES = (0.82, 0.95, 0.99)
 _MOST_THINNING = 8
 
@@ -65,7 +66,8 @@ def _run(setup: Setup, effort: Effort, options: Inference, generator: np.random.
     posterior, geometry = setup.posterior, setup.geometry
     targets = [Target(posterior, geometry) for _ in range(options.chains)]
     starts = _starts(setup, targets[0], options.chains, generator)
-    warmup, length = options.warmup * min(effort.attempt, 3), options.draws * effort.thinning
+    warmup = (options.warmup or _WARMUP[options.sampler]) * min(effort.attempt, 3)
+    length = options.draws * effort.thinning
     with progress_bar("sampling", options.chains * (warmup + length)) as bar:
         jobs = [
             ChainJob(

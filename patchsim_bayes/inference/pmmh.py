@@ -24,6 +24,7 @@ from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.model.system import System
 
 _ROUNDS = 4  # of warm-up, after each of which the proposal is fitted anew
+_WARMUP = 400
 _BATCH = 50  # iterations between looks at the progress bar and at Ctrl-C
 _MOST_THINNING, _BUDGET = 64, 3e10  # the second in particle-steps times strata, which is about half an hour
 
@@ -59,6 +60,7 @@ def sample(system: System, setup: Setup, options: Inference, generator: np.rando
     proposal, centre = Proposal(geometry, independent_share=0.2), geometry.origin
     # Early rounds only have to find the posterior, and far from it an exact filter would need many more particles.
     rough = replace(options, filter="block" if can_block(system) else None)
+    length = max((options.warmup or _WARMUP) // 2, 25 * size)
     for round_ in range(_ROUNDS):
         if round_ == 0:
             estimator = _estimator(coordinates, centre, rough, generator, QUICK_WORK)
@@ -67,7 +69,7 @@ def sample(system: System, setup: Setup, options: Inference, generator: np.rando
         for chain in chains:  # an estimate from other particles, or a lucky one, must not hold the chain
             chain.log_density = -np.inf
             chain.advance(estimator, replace(proposal, independent_share=0, scale=0), 1)
-        points, _, accepted = _run(chains, estimator, proposal, max(options.warmup // 2, 25 * size), "warming up")
+        points, _, accepted = _run(chains, estimator, proposal, length, "warming up")
         cloud = points[:, points.shape[1] // 4 :].reshape(-1, size)
         centre = np.median(cloud, axis=0)
         moved = accepted.sum() > 10 * size

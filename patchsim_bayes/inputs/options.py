@@ -38,7 +38,7 @@ class Inference:
     engine: str = "compiled"
     sampler: str = "nutpie"
     chains: int = 4
-    warmup: int = 150
+    warmup: int | None = None
     draws: int = 1000
     seed: int | None = None
     particles: int | None = None
