@@ -33,17 +33,23 @@ def whole_fit(case, folder):
     found["expert"] = fits.peer("expert", case, folder, cold["steps"], None)
     warm += [fits.ours(case, folder) for _ in range(2)]
     found["ours"] = sorted(warm, key=lambda each: each["seconds"])[1]
-    if case.name == FITS[-1]:
-        found["two_cores"] = fits.ours(case, folder, 1)["timings"]["sample"] / warm[-1]["timings"]["sample"]
     return found
+
+
+def two_cores(case, folder):
+    """How many times faster sampling is on two cores than on one. The best of each is least disturbed."""
+    seconds = [[fits.ours(case, folder, cores)["timings"]["sample"] for cores in (1, 2)] for _ in range(3)]
+    one, two = map(min, zip(*seconds, strict=True))
+    return {"ratio": one / two, "seconds": seconds}
 
 
 def chart(found):
     figure = Figure(figsize=(12, 4.4), layout="constrained")
     rates = {
-        case: {key: own[key]["ess_a_second"] for key in NAMES if own.get(key, {}).get("counts")}
+        case: {key: own[key]["ess_a_second"] for key in NAMES if own.get(key, {}).get("seconds")}
         for case, own in found["fits"].items()
     }
+    failed = {(case, key) for case, own in rates.items() for key in own if not found["fits"][case][key]["counts"]}
     times = {
         size: {key: 1e3 * own[key] for key in ("ours", "scan", "diffrax", "pyro")}
         for size, own in found["gradients"].items()
@@ -54,7 +60,7 @@ def chart(found):
         places = [index + 0.6 * list(groups).index(row) for index, (row, _, _) in enumerate(bars)]
         drawn = axes.barh(places, [each[2] for each in bars], color=[COLOURS.get(each[1], "#8a8a8a") for each in bars])
         axes.bar_label(drawn, fmt="%.3g", padding=3)
-        axes.set_yticks(places, [f"{row}: {NAMES[key]}" for row, key, _ in bars])
+        axes.set_yticks(places, [f"{row}: {NAMES[key]}" + "\n(failed its checks)" * ((row, key) in failed) for row, key, _ in bars])
         axes.set(xscale="log" if groups is times else "linear", title=title)
         axes.margins(x=0.12)
         axes.invert_yaxis()
@@ -92,6 +98,7 @@ def main():
             keep("growth", key, figures)
         for case in FITS:
             keep("fits", case, whole_fit(options.cases / case, folder / case))
+        keep("growth", "two cores", two_cores(options.cases / FITS[0], folder / FITS[0]))
         for case, own in found["fits"].items():
             keep("fits", case, own | {"plain": fits.peer("plain", options.cases / case, folder / case, 1, limit)})
             if not found["fits"][case]["plain"]["seconds"]:
