@@ -60,7 +60,9 @@ def chart(found):
         places = [index + 0.6 * list(groups).index(row) for index, (row, _, _) in enumerate(bars)]
         drawn = axes.barh(places, [each[2] for each in bars], color=[COLOURS.get(each[1], "#8a8a8a") for each in bars])
         axes.bar_label(drawn, fmt="%.3g", padding=3)
-        axes.set_yticks(places, [f"{row}: {NAMES[key]}" + "\n(failed its checks)" * ((row, key) in failed) for row, key, _ in bars])
+        axes.set_yticks(
+            places, [f"{row}: {NAMES[key]}" + "\n(failed its checks)" * ((row, key) in failed) for row, key, _ in bars]
+        )
         axes.set(xscale="log" if groups is times else "linear", title=title)
         axes.margins(x=0.12)
         axes.invert_yaxis()

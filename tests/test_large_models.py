@@ -1,6 +1,7 @@
 """The structured curvature that large models use, on a model small enough to have a dense one too."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from examples import CASES, assert_matches_reference, system_of
 
@@ -40,6 +41,13 @@ def test_half_the_directions_give_nearly_the_whole_hessians_covariance(setup, mo
     assert structured.root.log_volume == pytest.approx(np.linalg.slogdet(ours)[1])
     moves = structured.given(held).times(np.eye(posterior.size))
     np.testing.assert_allclose(moves[:, held], np.eye(posterior.size)[:, held], atol=1e-12)
+
+
+def test_the_approximation_is_centred_on_the_mass_rather_than_the_joint_peak(setup):
+    """A hundred fitted values absorb some of the noise, so at the joint peak the counts look less dispersed."""
+    expected = pd.read_csv(CONFIG.with_name("expected.csv"), index_col=0).loc["k"]
+    centre = setup.posterior.coordinates.to_values(setup.geometry.origin)[setup.posterior.system.layout.slices["k"]]
+    assert centre == pytest.approx(expected["mean"], abs=0.25 * expected["sd"])
 
 
 def test_a_structured_geometry_inverts_and_has_the_right_gradient_in_c(setup):

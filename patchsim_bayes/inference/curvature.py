@@ -93,6 +93,11 @@ def curvature_at(posterior: Posterior, point: Floats, held: np.ndarray, rough: b
     return Curvature(lengths @ _made_positive(unscaled) @ lengths.T, subspace, scaling)
 
 
+def shared_mask(posterior: Posterior, held: np.ndarray) -> np.ndarray:
+    """The coordinates that a subspace always holds."""
+    return ~np.isin(np.arange(posterior.size), _by_patch(posterior, held))
+
+
 def _by_patch(posterior: Posterior, held: np.ndarray) -> Integers:
     """(patch, slot): the coordinates that belong to one patch each."""
     layout = posterior.system.layout

@@ -16,7 +16,7 @@ from scipy.interpolate import CubicSpline, PPoly
 
 from patchsim_bayes.inference.basis import Basis
 from patchsim_bayes.inference.modes import Mode
-from patchsim_bayes.inference.optimise import climb
+from patchsim_bayes.inference.optimise import climb, tilted
 from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.model.expression import Floats
 
@@ -86,7 +86,7 @@ def straightened(posterior: Posterior, mode: Mode) -> Geometry:
     across = np.where(np.arange(posterior.size) > 0, np.inf, 0)
 
     def follow(direction: float) -> list[Floats]:
-        density, found = posterior.density(), [mode.peak.point]
+        density, found = tilted(posterior.density(), mode.tilt), [mode.peak.point]
         for _ in range(_MOST_KNOTS):
             guess = found[-1] + (found[-1] - found[-2] if len(found) > 1 else direction * linear.axis)
             peak = climb(density, guess, linear.basis, across, most=80 if posterior.size <= 1000 else 30)

@@ -6,8 +6,8 @@ import numpy as np
 
 from patchsim_bayes.engines.interface import Status, Tolerance
 from patchsim_bayes.inference.accuracy import with_chosen_grid
-from patchsim_bayes.inference.curvature import DENSE_UP_TO, Curvature, curvature_at
-from patchsim_bayes.inference.optimise import Peak, climb
+from patchsim_bayes.inference.curvature import DENSE_UP_TO, Curvature, curvature_at, shared_mask
+from patchsim_bayes.inference.optimise import Peak, climb, tilted
 from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.starts import spread_mask
 from patchsim_bayes.messages import progress_bar
@@ -17,12 +17,14 @@ from patchsim_bayes.model.expression import Floats
 _AT_PEAK = Tolerance(1e-4, 1e-6)
 _RIVAL_LOG_MASS = np.log(0.01)  # of another peak against the best, above which it must not be ignored
 _SPREAD_REACH = 0.6  # how far a hierarchy's spread may move before the centring is revised
+_TILT_PAIRS, _MOST_TILTS = 32, 5
 
 
 @dataclass(frozen=True)
 class Mode:
     peak: Peak
     curvature: Curvature
+    tilt: Floats | None = None  # a slope that was added to the log density, of which this is then the peak
 
     @property
     def log_mass(self) -> float:
@@ -57,9 +59,35 @@ def find_modes(posterior: Posterior, starts: Floats, generator: np.random.Genera
     if posterior.coordinates.hierarchical:
         before, (posterior, main) = posterior, _settled_hierarchy(posterior, main, held, generator)
         rivals = before.converted(rivals, posterior)
+    if main.curvature.subspace is not None:
+        main = _at_the_mass(posterior, main, held, generator)
     if posterior.coordinates.hierarchical or main.curvature.subspace is not None:
-        main = Mode(main.peak, curvature_at(posterior, main.peak.point, held))
+        main = replace(main, curvature=curvature_at(posterior, main.peak.point, held))
     return posterior, main, rivals
+
+
+def _at_the_mass(posterior: Posterior, mode: Mode, held: np.ndarray, generator: np.random.Generator) -> Mode:
+    """Moves the peak to where the shared parameters' marginal density has its own.
+
+    The room that each patch's values have depends a little on the shared ones, and over thousands of patches that
+    adds up to many standard deviations. Its slope is the mean gradient over draws of those values, less that at their
+    centre.
+    """
+    shared = shared_mask(posterior, held)
+    noise = generator.normal(size=(_TILT_PAIRS, posterior.size)) * ~shared
+    for _ in range(_MOST_TILTS):
+        point, offsets = mode.peak.point, mode.curvature.given(shared).times(noise)
+        shares = np.array_split(np.vstack([point, point + offsets, point - offsets]), posterior.threads)
+        found = [each for own in posterior.each(lambda own: [*map(posterior.density(), own)], shares) for each in own]
+        if any(status for _, _, status in found):
+            break
+        tilt = np.mean([gradient for _, gradient, _ in found[1:]], axis=0) - found[0][1]
+        basis, reach = mode.curvature.given(held), np.where(held, _SPREAD_REACH, np.inf)
+        peak = climb(tilted(posterior.density(), tilt), point, basis, reach, most=80)
+        mode = Mode(peak, curvature_at(posterior, peak.point, held, rough=True), tilt)
+        if peak.log_density < found[0][0] + tilt @ point + 0.5:
+            break
+    return mode
 
 
 def _is_known(posterior: Posterior, peak: Peak, modes: list[Mode]) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from patchsim_bayes.engines.interface import Density
+from patchsim_bayes.engines.interface import Density, Status
 from patchsim_bayes.inference.basis import Basis
 from patchsim_bayes.model.expression import Floats
 
@@ -14,6 +14,14 @@ from patchsim_bayes.model.expression import Floats
 class Peak:
     point: Floats
     log_density: float
+
+
+def tilted(density: Density, slope: Floats | None) -> Density:
+    def with_slope(point: Floats) -> tuple[float, Floats, Status]:
+        value, gradient, status = density(point)
+        return (value, gradient, status) if slope is None else (value + float(slope @ point), gradient + slope, status)
+
+    return with_slope
 
 
 def climb(density: Density, start: Floats, basis: Basis | None, reach: Floats, most: int) -> Peak:
