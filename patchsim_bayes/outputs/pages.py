@@ -92,7 +92,7 @@ def as_numbers(when: Any) -> Floats:
 
 def band_marks(x: Floats, quantiles: Floats, last: float) -> list[Mark]:
     """Five rows of quantiles, in one colour up to `last` and another after it."""
-    marks = []
+    marks, last = [], x[x <= last].max(initial=x[0])  # so that the two meet
     for part, colour, label in ((x <= last, BLUE, "fit"), (x >= last, ORANGE, "forecast")):
         if part.sum() > 1:
             marks += [
