@@ -70,7 +70,7 @@ class Page:
     ) -> Page:
         rows = math.ceil(len(panels) / columns)
         columns = math.ceil(len(panels) / rows)
-        width, height = size if len(panels) > 2 else (2 * size[0], 1.7 * size[1])
+        width, height = size if len(panels) > 2 else (size[0] * (2.7 if len(panels) == 1 else 2), 1.7 * size[1])
         places = (divmod(index, columns) for index in range(len(panels)))
         boxes = [(0.8 + column * width, 0.95 + row * height, width - 0.7, height - 0.7) for row, column in places]
         return cls(title, (width * columns + 0.35, height * rows + 0.75), panels, boxes)
