@@ -60,20 +60,15 @@ class _Products:
 
     def __init__(self, posterior: Posterior, point: Floats) -> None:
         self._posterior, self._point = posterior, point
-        self._densities = [posterior.density() for _ in range(posterior.threads)]
-        self._here = self._densities[0](point)[1]
+        self._here = posterior.gradients(point[None])[0]
 
     def __call__(self, directions: Floats) -> Floats:
-        shares = zip(self._densities, np.array_split(directions, len(self._densities)), strict=True)
-        found = self._posterior.each(lambda share: [self._product(share[0], each) for each in share[1]], shares)
-        return np.array([row for rows in found for row in rows])
-
-    def _product(self, density: Any, direction: Floats) -> Floats:
-        for step in np.array([1e-7, -1e-7]) / np.abs(direction).max():  # the peak may lie against a wall
-            value, gradient, _ = density(self._point + step * direction)
-            if value > -np.inf:
-                return (self._here - gradient) / step
-        return np.zeros(len(direction))
+        found = np.full(directions.shape, np.nan)
+        for length in (1e-7, -1e-7):  # the peak may lie against a wall
+            if (left := np.isnan(found[:, 0])).any():
+                steps = length / np.abs(directions[left]).max(axis=1, keepdims=True)
+                found[left] = (self._here - self._posterior.gradients(self._point + steps * directions[left])) / steps
+        return np.nan_to_num(found)
 
 
 def curvature_at(posterior: Posterior, point: Floats, held: np.ndarray, rough: bool = False) -> Curvature:

@@ -35,10 +35,11 @@ def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: n
     # Proposals have Student's tails, since weights are reliable only where the posterior's tails are the lighter.
     df = _LEAST_DF + posterior.size
     points, log_ratios = proposed(_FIRST_PROPOSALS, df)
-    if smoothed_weights(log_ratios)[1] < _HOPELESS_K:
+    weights, k = smoothed_weights(log_ratios)
+    if k < _HOPELESS_K:
         more = proposed(max(2 * count, _LEAST_PROPOSALS) - _FIRST_PROPOSALS, df)
         points, log_ratios = np.vstack([points, more[0]]), np.append(log_ratios, more[1])
-    weights, k = smoothed_weights(log_ratios)
+        weights, k = smoothed_weights(log_ratios)
     if k <= MAX_PARETO_K:
         levels = (np.arange(count) + generator.uniform()) / count  # systematic resampling
         chosen = generator.permutation(np.searchsorted(np.cumsum(weights)[:-1], levels, side="right"))

@@ -7,6 +7,7 @@ import numpy as np
 from patchsim_bayes.engines.interface import Status, Tolerance
 from patchsim_bayes.inference.accuracy import with_chosen_grid
 from patchsim_bayes.inference.curvature import DENSE_UP_TO, Curvature, curvature_at, shared_mask
+from patchsim_bayes.inference.marginal import MarginalSlope
 from patchsim_bayes.inference.optimise import Peak, climb, tilted
 from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.starts import spread_mask
@@ -17,7 +18,8 @@ from patchsim_bayes.model.expression import Floats
 _AT_PEAK = Tolerance(1e-4, 1e-6)
 _RIVAL_LOG_MASS = np.log(0.01)  # of another peak against the best, above which it must not be ignored
 _SPREAD_REACH = 0.6  # how far a hierarchy's spread may move before the centring is revised
-_TILT_PAIRS, _MOST_TILTS = 32, 5
+_MOST_STRETCHES = 8
+_MOST_TILTS, _DAMPING, _SETTLED = 7, 0.65, 0.3  # the last is a gain in log density
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,7 @@ def find_modes(posterior: Posterior, starts: Floats, generator: np.random.Genera
     with progress_bar("finding the peak", len(starts)) as bar:
 
         def from_start(start: Floats) -> Peak:
-            """The last stretch runs along a thin ridge, which is slow to follow without its curvature."""
-            density, reach = posterior.density(), np.where(held, 0, np.inf)
-            point = climb(density, start, None, reach, most=60).point
-            peak = climb(density, point, curvature_at(posterior, point, held, rough=True).given(held), reach, most=100)
+            peak = _along_ridge(posterior, climb(posterior.density(), start, None, np.where(held, 0, np.inf), 60), held)
             bar.update()
             return peak
 
@@ -66,26 +65,29 @@ def find_modes(posterior: Posterior, starts: Floats, generator: np.random.Genera
     return posterior, main, rivals
 
 
-def _at_the_mass(posterior: Posterior, mode: Mode, held: np.ndarray, generator: np.random.Generator) -> Mode:
-    """Moves the peak to where the shared parameters' marginal density has its own.
-
-    The room that each patch's values have depends a little on the shared ones, and over thousands of patches that
-    adds up to many standard deviations. Its slope is the mean gradient over draws of those values, less that at their
-    centre.
-    """
-    shared = shared_mask(posterior, held)
-    noise = generator.normal(size=(_TILT_PAIRS, posterior.size)) * ~shared
-    for _ in range(_MOST_TILTS):
-        point, offsets = mode.peak.point, mode.curvature.given(shared).times(noise)
-        shares = np.array_split(np.vstack([point, point + offsets, point - offsets]), posterior.threads)
-        found = [each for own in posterior.each(lambda own: [*map(posterior.density(), own)], shares) for each in own]
-        if any(status for _, _, status in found):
+def _along_ridge(posterior: Posterior, peak: Peak, held: np.ndarray) -> Peak:
+    """A thin ridge is slow to follow without its curvature, which changes as it bends."""
+    density = posterior.density()
+    for _ in range(_MOST_STRETCHES):
+        basis, before = curvature_at(posterior, peak.point, held, rough=True).given(held), peak.log_density
+        peak = climb(density, peak.point, basis, np.where(held, 0, np.inf), most=100)
+        if not (peak.cut_short and peak.log_density > before + 1):
             break
-        tilt = np.mean([gradient for _, gradient, _ in found[1:]], axis=0) - found[0][1]
-        basis, reach = mode.curvature.given(held), np.where(held, _SPREAD_REACH, np.inf)
-        peak = climb(tilted(posterior.density(), tilt), point, basis, reach, most=80)
+    return peak
+
+
+def _at_the_mass(posterior: Posterior, mode: Mode, held: np.ndarray, generator: np.random.Generator) -> Mode:
+    """Moves the peak to where the shared parameters' marginal density has its own."""
+    shared, reach = shared_mask(posterior, held), np.where(held, _SPREAD_REACH, np.inf)
+    slope, tilt = MarginalSlope(posterior, shared, generator), np.zeros(posterior.size)
+    for turn in range(_MOST_TILTS):
+        # The slope falls as the peak moves, so to take all of each new one would overshoot.
+        change = (slope(mode.peak.point, mode.curvature.given(shared)) - tilt) * (_DAMPING if turn else 1)
+        tilt, start = tilt + change, mode.peak.point
+        density = tilted(posterior.density(), tilt)
+        peak = climb(density, start, mode.curvature.given(held), reach, most=80)
         mode = Mode(peak, curvature_at(posterior, peak.point, held, rough=True), tilt)
-        if peak.log_density < found[0][0] + tilt @ point + 0.5:
+        if peak.log_density < density(start)[0] + _SETTLED:
             break
     return mode
 

@@ -1,6 +1,6 @@
 """Climbing a log density."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
@@ -14,6 +14,7 @@ from patchsim_bayes.model.expression import Floats
 class Peak:
     point: Floats
     log_density: float
+    cut_short: bool = False  # whether the climb to it ran out of evaluations
 
 
 def tilted(density: Density, slope: Floats | None) -> Density:
@@ -44,10 +45,10 @@ def climb(density: Density, start: Floats, basis: Basis | None, reach: Floats, m
 
     objective(best_z)
     bounds = Bounds(-reach[moving], reach[moving]) if np.isfinite(reach[moving]).any() else None
-    before = -np.inf
-    while most > 0 and len(best_z) and best.log_density > before + 0.5:
+    before, is_flat = -np.inf, False
+    while most > 0 and not is_flat and len(best_z) and best.log_density > before + 0.5:
         before = best.log_density
         options = {"maxfun": most, "maxiter": most, "maxcor": 20, "ftol": 1e-5 / (abs(before) + 1e3), "gtol": 1e-2}
         result = minimize(objective, best_z, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        most = 0 if np.abs(result.jac).max() < 0.1 else most - result.nfev
-    return best
+        most, is_flat = most - result.nfev, np.abs(result.jac).max() < 0.1
+    return replace(best, cut_short=most <= 0 and not is_flat)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -70,6 +71,24 @@ class Posterior:
             return value - 0.5 * float(unused @ unused), np.concatenate([gradient[:count], along, *rest]), status
 
         return with_noise
+
+    @cached_property
+    def _idle(self) -> list[Density]:
+        return []
+
+    def gradients(self, points: Floats) -> Floats:
+        """NaN where the density is 0."""
+
+        def at_some(share: Floats) -> list[Floats]:
+            try:
+                density = self._idle.pop()
+            except IndexError:
+                density = self.density()
+            found = [slope if value > -np.inf else slope * np.nan for value, slope, _ in map(density, share)]
+            self._idle.append(density)
+            return found
+
+        return np.array([row for rows in self.each(at_some, np.array_split(points, self.threads)) for row in rows])
 
     def log_densities(self, points: Floats) -> tuple[Floats, Integers]:
         """With each point's status."""
