@@ -5,14 +5,38 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from patchsim_bayes.errors import InputError
+    from patchsim_bayes.outputs.projection import Projection
+    from patchsim_bayes.outputs.scorecard import Scores
     from patchsim_bayes.outputs.trajectory import Trajectory
     from patchsim_bayes.result import Result, open_result
     from patchsim_bayes.study import Study, load
+    from patchsim_bayes.workflows.backtest import Backtest
+    from patchsim_bayes.workflows.scoring import score
 
-__all__ = ["InputError", "Result", "Study", "Trajectory", "load", "open_result"]
+__all__ = [
+    "Backtest",
+    "InputError",
+    "Projection",
+    "Result",
+    "Scores",
+    "Study",
+    "Trajectory",
+    "load",
+    "open_result",
+    "score",
+]
 
 # Imported on first use, so that `--help` is instant.
-_HOMES = {"InputError": "errors", "Trajectory": "outputs.trajectory", "Result": "result", "open_result": "result"}
+_HOMES = {
+    "InputError": "errors",
+    "Trajectory": "outputs.trajectory",
+    "Result": "result",
+    "open_result": "result",
+    "Projection": "outputs.projection",
+    "Scores": "outputs.scorecard",
+    "Backtest": "workflows.backtest",
+    "score": "workflows.scoring",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -28,6 +28,7 @@ class Notices:
 
     def __init__(self) -> None:
         self._entries: dict[str, int] = {}
+        self._told: set[str] = set()
 
     def note(self, text: str) -> None:
         self._entries[text] = logging.INFO
@@ -44,8 +45,11 @@ class Notices:
         return [text for text, level in self._entries.items() if level == logging.WARNING]
 
     def announce(self) -> None:
+        """Those that have not been yet."""
         for text, level in self._entries.items():
-            logger.log(level, text)
+            if text not in self._told:
+                logger.log(level, text)
+        self._told.update(self._entries)
 
 
 class Stopwatch:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -11,21 +12,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from patchsim_bayes.errors import InputError, listed, nearest, quoted
+from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.forecasting.course import QUANTITIES, course_of
 from patchsim_bayes.forecasting.paths import Fitted
-from patchsim_bayes.forecasting.predictive import predict
-from patchsim_bayes.inputs.options import read_horizon
-from patchsim_bayes.inputs.project import Project, restore_project
+from patchsim_bayes.forecasting.predictive import Prediction, predict
+from patchsim_bayes.inputs.forecast_options import Forecast
+from patchsim_bayes.inputs.options import Inference
+from patchsim_bayes.inputs.project import Config, Project, read_forecast_config, restore_project
 from patchsim_bayes.inputs.setting import from_python
 from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.model.layout import Layout
+from patchsim_bayes.model.scenarios import BASELINE, Scenarios
 from patchsim_bayes.model.system import System, build_system
 from patchsim_bayes.model.threads import side_by_side
 from patchsim_bayes.outputs import course_plot, fit_plot, netcdf, parameter_plots, tables
-from patchsim_bayes.outputs.folder import COURSE, COURSE_PLOTS, INPUTS, NOWCAST, TABLES, read_result, write_result
-from patchsim_bayes.outputs.pages import Page, as_numbers
+from patchsim_bayes.outputs.folder import AVERTED, COURSE, COURSE_PLOTS, INPUTS, NOWCAST, TABLES, Folder
+from patchsim_bayes.outputs.pages import Page, as_numbers, known
+from patchsim_bayes.outputs.projection import Projection
+from patchsim_bayes.outputs.scenario_plot import scenario_panels
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -67,12 +72,50 @@ class Result:
         """Posterior predictive quantiles over the fitted range and `horizon` days more (by default the config's)."""
         if horizon is None:
             return self._forecast.copy()
-        prediction = predict(self._fitted, read_horizon(from_python({"horizon": horizon}, "the arguments")))
-        if not prediction.forecasts:
-            raise InputError("forecast", prediction.complaint)
-        if prediction.failed:
-            logger.warning(prediction.complaint)
-        return tables.forecast_table(self._fitted.model, prediction.forecasts)
+        options = Forecast().changed_by(from_python({"horizon": horizon}, "the arguments"))
+        prediction = self._predicted(self._fitted, options.horizon, self._project.scenarios)
+        return tables.forecast_table(self._fitted.model, prediction.series)
+
+    def project(
+        self,
+        horizon: int | None = None,
+        *,
+        scenarios: Config | None = None,
+        thresholds: Any = None,
+        paths: int | None = None,
+        seed: int | None = None,
+    ) -> Projection:
+        """A forecast with totals, paths, peaks and scenarios. Each argument replaces the config's.
+
+        `scenarios` is a dict or a YAML file: of scenarios by name, or with the keys `Scenarios` and `Forecast`.
+        """
+        project, fitted = self._project, self._fitted
+        options, chosen = project.forecast, project.scenarios
+        if scenarios is not None:
+            fields, sources = read_forecast_config(scenarios)
+            options = options.changed_by(fields.get("Forecast"))
+            chosen = project.read_scenarios(fields["Scenarios"], sources) if "Scenarios" in fields else chosen
+            sources.notices.announce()
+        given = from_python({"horizon": horizon, "thresholds": thresholds, "paths": paths}, "the arguments")
+        (options := options.changed_by(given)).check(fitted.model)
+        if not options.horizon:
+            raise InputError("Forecast", "the horizon is 0 days.", "Give a longer one.")
+        seed = Inference(seed=fitted.seed).changed_by(from_python({"seed": seed}, "the arguments")).seed
+        prediction = self._predicted(replace(fitted, seed=seed or 0), options.horizon, chosen)
+        problems = [each for each in self.run["problems"] if "end of the forecast" not in each]
+        for problem in problems:
+            logger.warning(f"the fit is not trustworthy. {problem}")
+        record = {
+            "title": self.run["title"],
+            "problems": problems + [prediction.complaint] * (not prediction.trustworthy),
+            "approximate": self.run["approximate"],
+            "horizon": options.horizon,
+            "scenarios": list(chosen.models),
+            "draws": prediction.draws - prediction.failed,
+            "seed": seed,
+            "fit": {"seed": self.run["seed"], "hashes": self.run["hashes"]},
+        }
+        return Projection(prediction, options, record)
 
     def nowcast(self) -> pd.DataFrame:
         """Quantiles of the final values of the periods that `completeness` says are not yet fully reported."""
@@ -83,7 +126,7 @@ class Result:
     def epidemic(self) -> pd.DataFrame:
         """The effective reproduction number, new infections and the attack rate, by patch and time."""
         if COURSE not in self._predictions:
-            if (course := course_of(self._fitted, self._project.horizon)) is None:
+            if (course := course_of(self._fitted, self._project.forecast.horizon)) is None:
                 remedy = "If `check` finds a transition that is an infection, fit again."
                 raise InputError("epidemic", "this result holds no infections.", remedy)
             self._predictions[COURSE] = tables.course_table(self._fitted.model, course)
@@ -91,27 +134,27 @@ class Result:
 
     def plot_epidemic(self, quantity: str = "Rt", patches: Iterable[str] | None = None) -> Figure:
         """One quantity of `epidemic()`: for these patches, or else for the total and those with the most infections."""
-        return _figure(self._course_page(quantity, patches))
+        return self._course_page(quantity, patches).figure()
 
     def plot_fit(self, patches: Iterable[str] | None = None) -> Figure:
         """Fit and forecast bands over the data: for these patches, or else for the 24 series with the most cases."""
         if patches is None:
-            return _figure(self._fit_page(self._fit_panels.series(fit_plot.PANELS_A_PAGE)))
+            return self._fit_page(self._fit_panels.series(fit_plot.PANELS_A_PAGE)).figure()
         every = self._fit_panels.series()
-        wanted = _known("patch", patches, [each[1] for each in every])
-        return _figure(self._fit_page([each for patch in wanted for each in every if each[1] == patch]))
+        wanted = known("patch", patches, [each[1] for each in every])
+        return self._fit_page([each for patch in wanted for each in every if each[1] == patch]).figure()
 
     def plot_priors(self, parameters: Iterable[str] | None = None) -> Figure:
         """Prior against posterior. `parameters` are labels of `summary()`, or names."""
-        return _figure(self._priors_page(parameters))
+        return self._priors_page(parameters).figure()
 
     def plot_pairs(self, parameters: Iterable[str] | None = None) -> Figure:
         """Draws of each parameter against each other, with divergences marked."""
-        return _figure(self._pairs_page(parameters))
+        return self._pairs_page(parameters).figure()
 
     def plot_traces(self, parameters: Iterable[str] | None = None) -> Figure:
         """Each chain's draws in order. By default the parameter with the worst R-hat is among them."""
-        return _figure(self._traces_page(parameters))
+        return self._traces_page(parameters).figure()
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Writes the result, in place of any earlier one in the folder. Other files there are left alone."""
@@ -128,7 +171,7 @@ class Result:
 
             images = ((name, drawn(page)) for name, page in self._pages())
             files |= side_by_side(lambda each: (each[0], png(each[1])), images)
-        write_result(Path(folder), self.run | {"timings": self.run["timings"] | watch.seconds}, files)
+        Folder(Path(folder)).write(self.run | {"timings": self.run["timings"] | watch.seconds}, files)
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT TRUSTWORTHY"
@@ -145,7 +188,8 @@ class Result:
     @cached_property
     def _fit_panels(self) -> fit_plot.FitPanels:
         observed = tables.observation_table(self._project.reports)
-        return fit_plot.FitPanels(self._forecast, self._predictions.get(NOWCAST), observed)
+        baseline = self._forecast[self._forecast["scenario"] == BASELINE]
+        return fit_plot.FitPanels(baseline, self._predictions.get(NOWCAST), observed)
 
     @cached_property
     def _fitted(self) -> Fitted:
@@ -154,6 +198,14 @@ class Result:
         return Fitted(
             system.model, vectors, netcdf.latent_from(self._groups), self._project.inference.engine, self.run["seed"]
         )
+
+    def _predicted(self, fitted: Fitted, horizon: float, scenarios: Scenarios) -> Prediction:
+        prediction = predict(fitted, horizon, scenarios)
+        if not prediction.series:
+            raise InputError("forecast", prediction.complaint)
+        if prediction.failed:
+            logger.warning(prediction.complaint)
+        return prediction
 
     def _draws(self, layout: Layout) -> Floats:
         values = {text: self.posterior[text].to_numpy() for text in layout.per}
@@ -166,6 +218,9 @@ class Result:
             yield f"fit-{number}.png" if first else "fit.png", self._fit_page(series[first : first + most])
         pages = {"priors.png": self._priors_page, "pairs.png": self._pairs_page, "traces.png": self._traces_page}
         yield from ((name, page(None)) for name, page in pages.items())
+        if AVERTED in self._predictions:
+            panels = scenario_panels(self._forecast, tables.observation_table(self._project.reports), None)
+            yield "scenarios.png", Page.grid(self._title("scenarios"), panels)
         if COURSE in self._predictions:
             yield from ((name, self._course_page(quantity, None)) for quantity, name in COURSE_PLOTS.items())
 
@@ -173,10 +228,10 @@ class Result:
         return Page.grid(self._title("fit and forecast"), self._fit_panels.panels(series))
 
     def _course_page(self, quantity: str, patches: Iterable[str] | None) -> Page:
-        table, (quantity,) = self.epidemic(), _known("quantity", quantity, list(QUANTITIES))
+        table, (quantity,) = self.epidemic(), known("quantity", quantity, list(QUANTITIES))
         sizes = table[table["quantity"] == "infections"].groupby("patch", sort=False)["q50"].sum()
         largest = sizes.index[sizes.index.isin(sizes.nlargest(fit_plot.PANELS_A_PAGE).index)]
-        wanted = [largest[-1], *largest[:-1]] if patches is None else _known("patch", patches, list(sizes.index))
+        wanted = [largest[-1], *largest[:-1]] if patches is None else known("patch", patches, list(sizes.index))
         model = self._project.fitted_model
         last = max(each.times[-1] for each in model.streams)
         last += float(as_numbers(np.datetime64(model.start))) if "date" in table else 0
@@ -204,7 +259,7 @@ class Result:
         layout = self._system.named_layout
         labels, draws = layout.labels(), self._draws(layout)
         wanted = parameter_plots.representative(self._system.layout, most) if parameters is None else parameters
-        wanted = _known("parameter", wanted, list(dict.fromkeys([*labels, *layout.per])))
+        wanted = known("parameter", wanted, list(dict.fromkeys([*labels, *layout.per])))
         expanded = [
             label for each in wanted for label in (labels[layout.slices[each]] if each in layout.per else [each])
         ]
@@ -214,29 +269,13 @@ class Result:
         return f"{self.run['title']}: {what}" + ("" if self.converged else " (NOT TRUSTWORTHY)")
 
 
-def _figure(page: Page) -> Figure:
-    from patchsim_bayes.outputs.figures import as_figure
-
-    return as_figure(page)
-
-
-def _known(kind: str, wanted: Iterable[str], known: list[str]) -> list[str]:
-    wanted = [wanted] if isinstance(wanted, str) else [str(each) for each in wanted]
-    for each in wanted or [""]:
-        if each not in known:
-            raise InputError(
-                "", f"there is no {kind} {quoted(each)}.", f"{nearest(each, known)}There are {listed(known)}."
-            )
-    return wanted
-
-
 def open_result(folder: str | PathLike[str]) -> Result:
     """Opens what `fit` or `Result.save` wrote, wherever it has been moved to."""
-    run, files = read_result(Path(folder))
+    run, files = Folder(Path(folder)).read()
     needed = [
         *TABLES,
         INPUTS + "config.yaml",
-        *(name for name in run["files"] if name.startswith(INPUTS) or name in (NOWCAST, COURSE)),
+        *(name for name in run["files"] if name.startswith(INPUTS) or name in (NOWCAST, COURSE, AVERTED)),
     ]
     if damaged := [name for name in dict.fromkeys(needed) if name not in files]:
         cause = f"{listed(damaged)} is missing, or has changed since the fit."
@@ -245,6 +284,6 @@ def open_result(folder: str | PathLike[str]) -> Result:
         {key: value for key, value in run.items() if key != "files"},
         netcdf.from_netcdf(files["posterior.nc"]),
         tables.from_csv(files["summary.csv"]).set_index("parameter"),
-        {name: tables.from_csv(files[name]) for name in ("forecast.csv", NOWCAST, COURSE) if name in files},
+        {name: tables.from_csv(files[name]) for name in ("forecast.csv", NOWCAST, COURSE, AVERTED) if name in files},
         {name.removeprefix(INPUTS): raw for name, raw in files.items() if name.startswith(INPUTS)},
     )

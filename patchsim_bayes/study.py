@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,29 +16,23 @@ from numpy.typing import ArrayLike
 from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.forecasting import simulation
-from patchsim_bayes.forecasting.course import course_of, course_times, tracking_infections
 from patchsim_bayes.forecasting.given_values import is_tensor
-from patchsim_bayes.forecasting.latent import latent_of
-from patchsim_bayes.forecasting.paths import Fitted
-from patchsim_bayes.forecasting.predictive import predict
-from patchsim_bayes.inputs.options import MAX_SEED, Inference, check_method
+from patchsim_bayes.inputs.options import MAX_SEED, Inference
 from patchsim_bayes.inputs.project import Config, Project, read_project
 from patchsim_bayes.inputs.setting import from_python
 from patchsim_bayes.messages import Stopwatch, logger
-from patchsim_bayes.model.checks import check_values
 from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.model.limits import MAX_DAYS
 from patchsim_bayes.model.printing import written, written_prior
 from patchsim_bayes.model.system import System, build_system
 from patchsim_bayes.outputs import tables
-from patchsim_bayes.outputs.folder import COURSE, NOWCAST
 from patchsim_bayes.outputs.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from patchsim_bayes.result import Result
+    from patchsim_bayes.workflows.backtest import Backtest
 
 _PYRO_TOLERANCE = Tolerance(1e-4, 1e-7, 500)
-_MAX_FAILED_FORECASTS = 0.005
 
 
 def load(config: Config) -> Study:
@@ -120,61 +116,42 @@ class Study:
         self._project.require_observations()
         if options.seed is None:
             options = replace(options, seed=secrets.randbits(31))
-        return self._fit(self._fitted_system(options), options)
+        system, watch = self._fitted_system(options), Stopwatch()
+        with watch.timing("imports"):
+            from patchsim_bayes.workflows.fitting import fit_result
+        return fit_result(self._project, system, options, watch)
+
+    def backtest(
+        self,
+        folder: str | PathLike[str] | None = None,
+        *,
+        origins: Iterable[Any] | None = None,
+        scheduler: str | None = None,
+        seed: int | None = None,
+    ) -> Backtest:
+        """Fits and forecasts at each origin from what was known then, and scores that against a flat baseline.
+
+        With a folder, the results are written there, and a run that was stopped goes on from it. `scheduler` is the
+        address of a Dask scheduler; without it the origins run on this machine's cores.
+        """
+        from patchsim_bayes.workflows.backtest import run_backtest
+
+        project = self._project
+        project.require_observations()
+        listed_origins = origins if origins is None or isinstance(origins, str) else list(origins)
+        given = from_python({"origins": listed_origins, "seed": seed}, "the arguments").fields(("origins", "seed"))
+        options = project.inference.changed_by(from_python({"seed": seed}, "the arguments"))
+        self._fitted_system(options)
+        return run_backtest(project, options, given.get("origins"), None if folder is None else Path(folder), scheduler)
 
     def __repr__(self) -> str:
         model = self._model
         shape = f"{listed(model.compartments)} in {len(model.strata.patches)} patch(es)"
         return f"<Study {quoted(self._project.title)}: {shape}>"
 
-    def _fit(self, system: System, options: Inference) -> Result:
-        watch, project, model = Stopwatch(), self._project, system.model
-        with watch.timing("imports"):
-            from patchsim_bayes.inference.fitting import fit
-            from patchsim_bayes.outputs.netcdf import groups_of, latent_group
-            from patchsim_bayes.outputs.record import run_record
-            from patchsim_bayes.result import Result
-        assert options.seed is not None
-        system = build_system(tracking_infections(model)) if model.stochastic else system
-        draws = fit(system, options, np.random.default_rng(options.seed), watch)
-        layout, named = system.named(values := draws.values)
-        vectors, problems = values.reshape(-1, system.layout.size), list(draws.problems)
-        groups, latent = groups_of(layout, named, draws.stats), None
-        for warning in draws.warnings:
-            project.notices.warn(warning)
-            logger.warning(warning)
-        with watch.timing("forecast"):
-            if draws.paths is not None:
-                latent = latent_of(draws.paths, len(vectors), system, course_times(model, 0))
-                groups["latent"] = latent_group(latent, system)
-            fitted = Fitted(model, vectors, latent, options.engine, options.seed)
-            prediction = predict(fitted, project.horizon)
-            if prediction.failed > _MAX_FAILED_FORECASTS * prediction.draws:
-                problems.append(prediction.complaint)
-            elif prediction.failed:
-                project.notices.warn(prediction.complaint)
-                logger.warning(prediction.complaint)
-            horizon = project.horizon if prediction.forecasts else 0  # the fit is still worth keeping
-            prediction = prediction if prediction.forecasts else predict(fitted, 0)
-            found = {"forecast.csv": tables.forecast_table(model, prediction.forecasts)}
-            found |= {NOWCAST: tables.forecast_table(model, prediction.nowcasts)} if prediction.nowcasts else {}
-        with watch.timing("course"):
-            found |= {COURSE: tables.course_table(model, course)} if (course := course_of(fitted, horizon)) else {}
-        for problem in problems:
-            logger.warning(problem)
-        return Result(
-            run_record(project, options, draws, problems, watch.seconds),
-            groups,
-            tables.summary_table(layout.labels(), named.reshape(-1, layout.size), draws.mixing),
-            found,
-            project.stored(options),
-        )
-
     def _fitted_system(self, options: Inference) -> System:
-        model = self._project.fitted_model
-        system = build_system(model)
-        check_values(system)
-        check_method(system, options)
+        model, system = self._project.fitted_model, self._project.checked_system(options)
+        self._project.notices.announce()
         own = self._project.config["Priors"].entries() if "Priors" in self._project.config else {}
         lines = [f"  {text} ~ {written_prior(prior)}" for text, prior in model.priors.items() if text not in own]
         lines += [f"  {text} = {written(model.parameters[text])}" for text in ("gamma", "beta") if not own]
@@ -194,5 +171,5 @@ class Study:
             return project.times
         if not self._model.streams:
             project.root.fail("nothing says how long to simulate.", "Add `TMax: 101` for days 0 to 100.")
-        end = max(each.ends[-1] for each in self._model.streams) + project.horizon
+        end = max(each.ends[-1] for each in self._model.streams) + project.forecast.horizon
         return np.round(np.arange(0, end + 1e-9, project.time_step), 9)

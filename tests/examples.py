@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.integrate import solve_ivp
 
+from patchsim_bayes.forecasting.paths import Fitted
 from patchsim_bayes.inputs.project import read_project
 from patchsim_bayes.model.system import build_system
 
@@ -87,6 +88,11 @@ def sir_by_scipy(times, beta=0.5, gamma=0.2, weights=None):
 
 def system_of(config):
     return build_system(read_project(config).fitted_model, relax=True)
+
+
+def at_values(config, vector=(), draws=4000):
+    """As if a fit had found these values for certain."""
+    return Fitted(system_of(config).model, np.tile(np.array(vector, dtype=float), (draws, 1)), None, "compiled", 0)
 
 
 def command(*arguments, **options):

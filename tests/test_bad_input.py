@@ -72,7 +72,7 @@ FAULTS = [
     added("Priors: {gamma: {walk: 'Normal(0, 1)'}}", '"every" is missing'),
     added("Inference: {method: nutz}", 'Did you mean "nuts"?'),
     added("Inference: {chains: 0}", "Inference.chains", "from 1"),
-    added("Scenarios: {a: 1}", "Scenarios", "not supported"),
+    added("Scenarios: {a: 1}", "Scenarios.a", "mapping"),
     added("Solver: gillespie\nInference: {method: nuts}", "no gradient", "pmmh"),
     added("StartDate: 2024-03-02", "cases.csv, line 2", '"2024-03-01"', "before StartDate"),
     added("StartDate: 2024-02-30", "StartDate", "not a date"),

@@ -3,15 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from examples import POPULATIONS, WEIGHTS, by_scipy, regions, sir, sir_by_scipy, stream, system_of
+from examples import POPULATIONS, WEIGHTS, at_values, by_scipy, regions, sir, sir_by_scipy, stream, system_of
 from scipy import stats
 
 import patchsim_bayes as pb
 from patchsim_bayes.engines.choice import make_engine
 from patchsim_bayes.engines.interface import ACCURATE
 from patchsim_bayes.forecasting.course import course_of
-from patchsim_bayes.forecasting.paths import Fitted
-from patchsim_bayes.forecasting.predictive import LEVELS, predict
+from patchsim_bayes.forecasting.predictive import predict
+from patchsim_bayes.forecasting.series import LEVELS, quantiles_of
 from patchsim_bayes.model.coordinates import Coordinates
 from patchsim_bayes.model.infection import find_infection
 from patchsim_bayes.model.reproduction import basic_reproduction_number
@@ -19,10 +19,6 @@ from patchsim_bayes.outputs.tables import forecast_table
 
 WALK = {"walk": "Normal(0, 0.2)", "every": 7, "persistence": 0.8}
 ONES = stream({"time": np.arange(1, 29), "cases": 1})
-
-
-def at_values(config, vector=(), draws=4000):
-    return Fitted(system_of(config).model, np.tile(np.array(vector, dtype=float), (draws, 1)), None, "compiled", 0)
 
 
 def test_a_walk_starts_at_0_holds_between_knots_and_persists():
@@ -47,10 +43,10 @@ def test_a_walk_starts_at_0_holds_between_knots_and_persists():
 
 def test_a_forecast_carries_the_walks_uncertainty_forward():
     observations = stream({"time": [0, 7], "cases": 0}, "x", "Normal(1e-6)")
-    (forecast,) = predict(at_values(sir(Priors={"x": WALK}, Observations=observations), [1.0]), 14).forecasts
+    (forecast,) = predict(at_values(sir(Priors={"x": WALK}, Observations=observations), [1.0]), 14).series
     expected = [stats.norm(0.8, 0.2), stats.norm(0.64, 0.2 * np.hypot(1, 0.8))]
     np.testing.assert_allclose(
-        forecast.values[2:-2, 2:, 0].T, [each.ppf(LEVELS[2:-2]) for each in expected], atol=0.025
+        quantiles_of(forecast.chunks, LEVELS)[2:-2, 2:, 0].T, [each.ppf(LEVELS[2:-2]) for each in expected], atol=0.025
     )
 
 
@@ -71,7 +67,9 @@ def test_a_nowcast_adds_what_is_still_to_come_to_what_is_known():
     )
     (nowcast,) = predict(at_values(sir(Priors={"beta": "Beta(5, 5)"}, Observations=observations), [0.5]), 2).nowcasts
     finals = np.arange(2000)
-    for found, share, so_far in zip(nowcast.values[..., 0].T, (0.5, 0.25), (160, 10), strict=True):
+    for found, share, so_far in zip(
+        quantiles_of(nowcast.chunks, LEVELS)[..., 0].T, (0.5, 0.25), (160, 10), strict=True
+    ):
         odds = stats.nbinom(5, 5 / 205).pmf(finals) * stats.binom(finals, share).pmf(so_far)
         np.testing.assert_allclose(found[2:-2], np.searchsorted(odds.cumsum() / odds.sum(), LEVELS[2:-2]), atol=3)
 
@@ -80,7 +78,7 @@ def test_a_forecast_covers_the_same_days_as_the_data_and_keeps_their_rhythm():
     def medians(table, horizon, **options):
         config = sir(Priors={"beta": "Beta(5, 5)"}, Observations=stream(table, "flow(S, I)", "Normal(1e-9)", **options))
         fitted = at_values(config, [0.5], 10)
-        return forecast_table(fitted.model, predict(fitted, horizon).forecasts).query("quantile == 0.5")
+        return forecast_table(fitted.model, predict(fitted, horizon).series).query("quantile == 0.5")
 
     left = sir_by_scipy(np.arange(130.0))[:, 0, 0]
     totals = medians({"time": [0, 1, 2, 5, 6], "cases": [0, 1, 2, 3, 4]}, 1, cumulative=True)

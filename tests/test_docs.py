@@ -25,6 +25,6 @@ def test_links_lead_somewhere():
 
 
 def test_the_python_page_names_all_that_is_public():
-    classes = (pb.Study, pb.Result, pb.Trajectory)
+    classes = (pb.Study, pb.Result, pb.Trajectory, pb.Projection, pb.Scores)
     public = [*pb.__all__, *(name for each in classes for name in vars(each) if not name.startswith("_"))]
     assert [name for name in public if name not in (ROOT / "docs" / "python.md").read_text()] == []

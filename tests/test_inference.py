@@ -7,9 +7,11 @@ from examples import CASES, ROOT, SCHOOL, assert_matches_reference, regions, sir
 from scipy import stats
 
 import patchsim_bayes as pb
-from patchsim_bayes.inference import fitting
+from patchsim_bayes.inference import fitting, modes
 from patchsim_bayes.inference.geometry import Geometry, learnt
 from patchsim_bayes.inference.native_target import NativeTarget, log_density
+from patchsim_bayes.inference.optimise import Peak
+from patchsim_bayes.inference.starts import find_starts
 from patchsim_bayes.inference.target import Target
 from patchsim_bayes.inputs.options import Inference
 from patchsim_bayes.messages import Stopwatch
@@ -72,6 +74,18 @@ def test_two_peaks_are_flagged_not_halved(method):
     result = pb.load(sir(Priors={"x": "Normal(0, 2)"}, Observations=observations)).fit(method, seed=1, draws=200)
     assert not result.converged
     assert any("peak" in problem for problem in result.run["problems"])
+
+
+def test_a_start_follows_a_long_bent_ridge_to_its_peak():
+    """Rosenbrock's valley, which takes several times the evaluations of one stretch."""
+    tight = {"file": pd.DataFrame({"time": [1], "v": [0.0]}), "mean": "y - x * x", "likelihood": "Normal(0.0002)"}
+    loose = tight | {"mean": "x - 2", "likelihood": "Normal(0.05)"}
+    priors = {"x": "Normal(0, 1)", "y": "Normal(0, 4)"}
+    system = system_of(sir(Priors=priors, Observations={"tight": tight, "loose": loose}))
+    posterior, _ = find_starts(system, "compiled", np.random.default_rng(0))
+    start = posterior.coordinates.from_values(np.array([-3.0, 9.0]))
+    peak = modes._along_ridge(posterior, Peak(start, posterior.density()(start)[0]), np.zeros(2, dtype=bool))
+    np.testing.assert_allclose(posterior.coordinates.to_values(peak.point), [2, 4], rtol=0.05)
 
 
 def test_a_fit_on_too_coarse_a_grid_is_refined_until_it_is_right():

@@ -10,7 +10,7 @@ from examples import NETWORK, PATCHES, ROOT, WEIGHTS, regions, sir, sir_by_scipy
 from scipy import stats
 
 import patchsim_bayes as pb
-from patchsim_bayes.outputs.folder import read_result, write_result
+from patchsim_bayes.outputs.folder import Folder
 
 IDS = {"North": "=1+1", "South": r"$\frac$ <b>", "01": "NA"}
 
@@ -130,7 +130,7 @@ def test_a_swap_stopped_at_any_point_opens_as_one_whole_result(tmp_path, monkeyp
     outcomes = []
     for stop in range(30):
         folder, calls = tmp_path / str(stop), iter(range(100))
-        write_result(folder, {"format_version": 1}, OLD)
+        Folder(folder).write({"format_version": 1}, OLD)
         (folder / "notes.txt").write_text("mine")
 
         def stopping(original, calls=calls, stop=stop):
@@ -145,11 +145,11 @@ def test_a_swap_stopped_at_any_point_opens_as_one_whole_result(tmp_path, monkeyp
             for method in ("rename", "replace", "unlink", "mkdir"):
                 patch.setattr(Path, method, stopping(getattr(Path, method)))
             try:
-                write_result(folder, {"format_version": 1}, NEW)
+                Folder(folder).write({"format_version": 1}, NEW)
                 outcomes.append("finished")
             except KeyboardInterrupt:
                 outcomes.append("stopped")
-        files = read_result(folder)[1]
+        files = Folder(folder).read()[1]
         assert files in (OLD, NEW)
         assert {path.name for path in folder.glob("*.png")} < files.keys()
         assert (folder / "notes.txt").read_text() == "mine"
@@ -160,7 +160,7 @@ def test_a_swap_stopped_at_any_point_opens_as_one_whole_result(tmp_path, monkeyp
 def test_a_file_that_we_did_not_write_is_never_replaced(tmp_path):
     (tmp_path / "a.csv").write_text("mine")
     with pytest.raises(pb.InputError, match=r"would replace a\.csv"):
-        write_result(tmp_path, {"format_version": 1}, NEW)
+        Folder(tmp_path).write({"format_version": 1}, NEW)
     assert (tmp_path / "a.csv").read_text() == "mine"
 
 
@@ -168,5 +168,5 @@ def test_a_strangers_record_cannot_reach_outside_its_folder(tmp_path):
     (tmp_path / "precious").write_text("mine")
     (tmp_path / "out").mkdir()
     (tmp_path / "out" / "run.json").write_text(json.dumps({"format_version": 1, "files": {"../precious": ""}}))
-    write_result(tmp_path / "out", {"format_version": 1}, NEW)
+    Folder(tmp_path / "out").write({"format_version": 1}, NEW)
     assert (tmp_path / "precious").read_text() == "mine"

@@ -28,8 +28,11 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser("patchsim-bayes", description=description, epilog=_STATUSES, allow_abbrev=False)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
+    def bare(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, epilog=_STATUSES, allow_abbrev=False)
+
     def command(name: str, summary: str, writes: bool = False) -> argparse.ArgumentParser:
-        own = commands.add_parser(name, help=summary, description=summary, epilog=_STATUSES, allow_abbrev=False)
+        own = bare(name, summary)
         own.add_argument("config", type=Path, metavar="CONFIG", help="a YAML config, or a classic PatchSim one")
         if writes:
             own.add_argument("--output", type=Path, metavar="DIR", help="default: OutputDir, else output/<config name>")
@@ -46,7 +49,33 @@ def parser() -> argparse.ArgumentParser:
     loglik = command("loglik", "print the log-likelihood at Parameters, as JSON")
     loglik.add_argument("--particles", type=_whole(1), metavar="N", help="for a stochastic model (default: 10000)")
     loglik.add_argument("--seed", type=_whole(0), metavar="N", help="default: Inference.seed, else random")
+    _add_forecast(bare("forecast", "forecast from a stored fit, with totals, paths, peaks and scenarios"))
+    backtest = command("backtest", "fit and forecast from past origins, and score that", writes=True)
+    backtest.add_argument("--origins", nargs="+", metavar="DATE", help="default: those under Backtest")
+    backtest.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler (default: this machine's cores)")
+    _add_score(bare("score", "score a hub's quantile forecasts by WIS and coverage"))
     return top
+
+
+def _add_forecast(own: argparse.ArgumentParser) -> None:
+    own.add_argument("result", type=Path, metavar="RESULT_DIR", help="the output folder of a fit")
+    own.add_argument("--horizon", type=_whole(1), metavar="DAYS", help="default: the fit's")
+    own.add_argument("--scenarios", type=Path, metavar="FILE", help="YAML with Scenarios, Forecast or both")
+    own.add_argument("--thresholds", nargs="+", metavar="X", help="give the chance of passing each")
+    own.add_argument("--paths", type=_whole(0), metavar="N", help="sample paths to write (default: 100)")
+    own.add_argument("--tasks", type=Path, metavar="FILE", help="a hub's tasks.json, to check the hub file against")
+    own.add_argument("--output", type=Path, metavar="DIR", help="default: RESULT_DIR/forecast")
+    own.add_argument("--seed", type=_whole(0), metavar="N", help="default: the fit's")
+
+
+def _add_score(own: argparse.ArgumentParser) -> None:
+    own.add_argument("forecasts", nargs="+", type=Path, metavar="FORECASTS", help="model-output files, or folders")
+    own.add_argument("--truth", required=True, type=Path, metavar="FILE", help="the hub's target data")
+    own.add_argument("--baseline", metavar="PATH", help="a file or folder, or the id of a model among the forecasts")
+    own.add_argument("--target", metavar="NAME", help="score only this target")
+    own.add_argument("--horizons", nargs="+", type=int, metavar="H", help="score only these horizons")
+    own.add_argument("--exclude", nargs="+", default=[], metavar="ID", help="locations to leave out")
+    own.add_argument("--output", type=Path, default=Path("output/scores"), metavar="DIR", help="default: output/scores")
 
 
 def run(arguments: Sequence[str] | None = None) -> NoReturn:

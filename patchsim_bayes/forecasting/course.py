@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from patchsim_bayes.forecasting.paths import Chunk, Fitted, by_chunks
-from patchsim_bayes.forecasting.predictive import quantiles_of
+from patchsim_bayes.forecasting.series import quantiles_of
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.effective import Offspring
 from patchsim_bayes.model.evaluation import value_of
@@ -68,5 +68,5 @@ def course_of(fitted: Fitted, horizon: float) -> Course | None:
             return np.stack([offspring.mean(given, by_patch), new, so_far[:, :-1] / people], axis=1)
 
     generator = np.random.default_rng([fitted.seed, 2])
-    kept = list(by_chunks(quantities, fitted, system, count, generator, index_of(system.marks, times)))
+    kept = list(by_chunks(quantities, fitted, [system], count, generator, index_of(system.marks, times)))
     return Course(times[:-1], dated, quantiles_of(kept, COURSE_LEVELS)) if sum(map(len, kept)) else None

@@ -64,8 +64,8 @@ def continued(system: System, latent: Latent, also: Integers | None) -> Callable
     later, rows = (read := _marks_read(system, also))[read > known[-1]], [*map(latent.rows.index, rows_of(system))]
     simulator = ParticleFilter(Blocks(system, None), 1, kept_marks=later) if len(later) else None
 
-    def run(paths: Integers, vectors: Floats, generator: np.random.Generator) -> tuple[Floats, Integers]:
-        past, seeds = latent.values[paths][:, :, rows], generator.integers(2**62, size=len(paths)).tolist()
+    def run(paths: Integers, vectors: Floats, seeds: list[int]) -> tuple[Floats, Integers]:
+        past = latent.values[paths][:, :, rows]
         if simulator is None:
             return past, known
         starts = [(int(known[-1]), path[-1, :count]) for path in past]

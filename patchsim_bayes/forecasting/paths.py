@@ -15,6 +15,8 @@ from patchsim_bayes.model.threads import Outcome, side_by_side
 
 _TOLERANCE = Tolerance(1e-4, 1e-9)
 _CHUNK_FLOATS = 1e6
+_Found = tuple[np.ndarray, Sequence[Floats], Floats | None]
+_Run = Callable[[Integers, Floats, Integers], _Found]
 
 
 @dataclass(frozen=True)
@@ -31,40 +33,60 @@ class Fitted:
 @dataclass(frozen=True)
 class Chunk:
     valid: np.ndarray  # (draw,)
-    vectors: Floats  # with the walks' later steps
     outputs: Sequence[Floats]  # for each stream (draw, report, output, unit)
     paths: Floats | None  # (draw, mark, row, stratum): the variables, then the running totals of the flows
+    vectors: Floats  # with the walks' later steps
     generator: np.random.Generator  # its own, so that no result depends on the threads
 
 
 def by_chunks(
-    work: Callable[[Chunk], Outcome],
+    work: Callable[..., Outcome],
     fitted: Fitted,
-    system: System,
+    systems: Sequence[System],
     count: int,
     generator: np.random.Generator,
     marks: Integers | None = None,
 ) -> Iterator[Outcome]:
-    """Maps over `count` draws, or over every latent path. Paths are given only at `marks`."""
-    latent, shorter = fitted.latent, layout_of(fitted.model)
-    draws = latent.draws if latent else np.linspace(0, len(fitted.vectors) - 1, count).round().astype(int)
-    size = int(np.clip(_CHUNK_FLOATS / (len(system.marks) * len(system.advance) * system.size), 8, 1000))
-    shares = np.array_split(np.arange(len(draws)), -(-len(draws) // size))
-    run = continued(system, latent, marks) if latent else None
-    engine = None if latent else make_engine(fitted.engine, system)
+    """Maps over `count` draws, or over every latent path. Paths are given only at `marks`.
 
-    def chunk_of(share: Integers, own: np.random.Generator) -> Chunk:
-        vectors = system.continuing(fitted.vectors[draws[share]], shorter, own)
-        if engine:
-            solutions = engine.solve(vectors, _TOLERANCE, keep=True)
-            at_marks = None if marks is None else solutions.paths(marks)
-            return Chunk(solutions.status == Status.SOLVED, vectors, solutions.outputs, at_marks, own)
-        assert run is not None
-        paths, kept = run(share, vectors, own)
+    `work` gets a chunk for each system. They differ only in their data, and share their draws and random numbers.
+    """
+    latent, shorter, first = fitted.latent, layout_of(fitted.model), systems[0]
+    draws = latent.draws if latent else np.linspace(0, len(fitted.vectors) - 1, count).round().astype(int)
+    size = int(np.clip(_CHUNK_FLOATS / (len(first.marks) * len(first.advance) * first.size), 8, 1000))
+    shares = np.array_split(np.arange(len(draws)), -(-len(draws) // size))
+    runs = [_of_latent(each, latent, marks) if latent else _solved(each, fitted.engine, marks) for each in systems]
+
+    def of_some(job: tuple[Integers, np.random.Generator]) -> Outcome:
+        share, own = job
+        vectors, seeds = (
+            first.continuing(fitted.vectors[draws[share]], shorter, own),
+            own.integers(2**62, size=len(share)),
+        )
+        return work(*(Chunk(*run(share, vectors, seeds), vectors, own) for run in runs))
+
+    jobs = zip(shares, generator.spawn(len(shares)), strict=True)
+    return side_by_side(of_some, jobs, 1 if latent or fitted.engine == "torch" else 0)
+
+
+def _solved(system: System, kind: str, marks: Integers | None) -> _Run:
+    engine = make_engine(kind, system)
+
+    def run(_share: Integers, vectors: Floats, _seeds: Integers) -> _Found:
+        solutions = engine.solve(vectors, _TOLERANCE, keep=True)
+        return solutions.status == Status.SOLVED, solutions.outputs, None if marks is None else solutions.paths(marks)
+
+    return run
+
+
+def _of_latent(system: System, latent: Latent, marks: Integers | None) -> _Run:
+    carried_on = continued(system, latent, marks)
+
+    def run(share: Integers, vectors: Floats, seeds: Integers) -> _Found:
+        paths, kept = carried_on(share, vectors, seeds.tolist())
         people = paths[:, :, : len(system.model.compartments)]
         valid = np.asarray(np.isfinite(paths).all(axis=(1, 2, 3)) & (people >= -1e-6).all(axis=(1, 2, 3)))
         outputs = [read_out(system, each, paths, kept, vectors) for each in system.readouts]
-        return Chunk(valid, vectors, outputs, None if marks is None else paths[:, np.searchsorted(kept, marks)], own)
+        return valid, outputs, None if marks is None else paths[:, np.searchsorted(kept, marks)]
 
-    jobs = zip(shares, generator.spawn(len(shares)), strict=True)
-    return side_by_side(lambda job: work(chunk_of(*job)), jobs, 0 if engine and engine.threads else 1)
+    return run

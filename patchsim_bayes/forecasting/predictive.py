@@ -1,12 +1,14 @@
 """The posterior predictive distribution of each stream, over the fitted range and beyond it."""
 
-import math
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
+from patchsim_bayes.errors import quoted
 from patchsim_bayes.forecasting.outlook import Outlook, outlooks, system_ahead
 from patchsim_bayes.forecasting.paths import Chunk, Fitted, by_chunks
+from patchsim_bayes.forecasting.series import Series
 from patchsim_bayes.messages import progress_bar
 from patchsim_bayes.model.evaluation import sheet_values
 from patchsim_bayes.model.expression import Floats
@@ -14,73 +16,101 @@ from patchsim_bayes.model.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.limits import check_memory
 from patchsim_bayes.model.names import Resolver
 from patchsim_bayes.model.readouts import scale_of
+from patchsim_bayes.model.scenarios import BASELINE, Scenarios
 from patchsim_bayes.model.system import System
-from patchsim_bayes.model.threads import side_by_side
+from patchsim_bayes.model.totals import adds_up
 
-LEVELS = np.round(np.concatenate([[0.01, 0.025], np.arange(1, 20) / 20, [0.975, 0.99]]), 3)
 _MOST_DRAWS, _ENOUGH_DRAWS, _FEWEST_DRAWS = 4000, 1000, 400
+_MOST_FAILED = 0.005
 _QUICK_FLOATS, _MOST_FLOATS = 2e6, 3e7  # of all draws together: the first to go beyond enough, the second to reach it
-_SORTED_AT_ONCE = 128  # cells
-
-
-@dataclass(frozen=True)
-class Quantiles:
-    outlook: Outlook
-    reports: np.ndarray  # which of the outlook's
-    values: Floats  # (level, report, unit)
 
 
 @dataclass(frozen=True)
 class Prediction:
-    forecasts: list[Quantiles]  # as the values are reported; empty if no draw can be solved
-    nowcasts: list[Quantiles]  # the final values of the periods that are incomplete
+    scenarios: Scenarios
+    series: list[Series]  # as the values are reported, by scenario and then stream; empty if no draw can be solved
+    nowcasts: list[Series]  # the final values of the periods that are incomplete
     draws: int
-    failed: int  # of those draws, how many had no valid solution and are left out
+    failed: int  # of those draws, how many had no valid solution under some scenario, and are left out of all
+    culprit: str  # the scenario under which most failed
 
     @property
     def complaint(self) -> str:
+        under = "" if self.culprit == BASELINE else f" under the scenario {quoted(self.culprit)}"
         return (
-            f"{self.failed} of {self.draws} draws cannot be solved to the end of the forecast, and are left out of it. "
-            "Shorten the horizon, or look for a rate that turns negative or a flow that empties its source."
+            f"{self.failed} of {self.draws} draws cannot be solved to the end of the forecast{under}, and are left "
+            "out of it. Shorten the horizon, or look for a rate that turns negative or a flow that empties its source."
         )
 
+    @property
+    def trustworthy(self) -> bool:
+        return self.failed <= _MOST_FAILED * self.draws
 
-def predict(fitted: Fitted, horizon: float) -> Prediction:
-    system, own, latent = system_ahead(fitted.model, horizon), outlooks(fitted.model, horizon), fitted.latent
+    def totals(self, name: str) -> list[Series]:
+        """Of the streams whose values add up, which shares do not."""
+        found = (each.totals(name) for each in self.series if adds_up(self.scenarios.model, each.stream))
+        return [each for each in found if each]
+
+
+def predict(fitted: Fitted, horizon: float, scenarios: Scenarios | None = None) -> Prediction:
+    scenarios = scenarios or Scenarios(fitted.model)
+    models, own, latent = scenarios.models, outlooks(fitted.model, horizon), fitted.latent
+    systems = [system_ahead(each, horizon) for each in models.values()]
     generator, cells = np.random.default_rng([fitted.seed, 1]), sum(each.shown.size for each in own)
     most = int(min(np.clip(_QUICK_FLOATS / cells, _ENOUGH_DRAWS, _MOST_DRAWS), _MOST_FLOATS / cells))
     count = len(latent.draws) if latent else min(len(fitted.vectors), max(most, _FEWEST_DRAWS))
-    check_memory(count * cells, "the forecast")
+    check_memory(count * cells * len(models), "the forecast")
     repeats = max(most // count, 1) if latent else 1  # few latent paths are kept, so each is observed several times
-    reported: dict[Outlook, list[Floats]] = {each: [] for each in own}
-    final: dict[Outlook, list[Floats]] = {each: [] for each in own if each.stream.completeness}
+    incomplete = [each for each in own if each.stream.completeness]
 
-    def observed(chunk: Chunk) -> tuple[np.ndarray, list[Floats], list[Floats]]:
-        valid, values, finals = chunk.valid, [], []
-        for outputs in chunk.outputs:
-            valid &= np.isfinite(outputs).all(axis=(1, 2, 3)) & (outputs[:, :, 1:] > 0).all(axis=(1, 2, 3))
-        draws = np.repeat(np.flatnonzero(valid), repeats)
-        for outlook, outputs in zip(own, chunk.outputs, strict=True):
-            args = [outputs[draws, :, index] for index in range(outputs.shape[2])]
-            values.append(LIKELIHOODS[outlook.stream.likelihood].sample(chunk.generator, *args, *outlook.trials))
-            if outlook in final:
-                finals.append(_completed(system, outlook, chunk.vectors[draws], args, chunk.generator))
-        return valid, values, finals
+    def observed(*chunks: Chunk) -> tuple[np.ndarray, list[Floats], list[Floats]]:
+        valid, first = np.array([_is_valid(each) for each in chunks]), chunks[0]
+        draws, values, finals = np.repeat(np.flatnonzero(valid.all(axis=0)), repeats), [], []
+        for index, outlook in enumerate(own):
+            args = [[*np.moveaxis(each.outputs[index][draws], 2, 0)] for each in chunks]
+            values.append(_reported(outlook, args, first.generator))
+            if outlook in incomplete:
+                finals.append(_completed(systems[0], outlook, first.vectors[draws], args[0], first.generator))
+        return valid, [each[scenario] for scenario in range(len(chunks)) for each in values], finals
 
-    solved = 0
+    found = []
     with progress_bar("forecasting", count) as bar:
-        for valid, values, finals in by_chunks(observed, fitted, system, count, generator):
-            for kept, each in zip([*reported.values(), *final.values()], [*values, *finals], strict=True):
-                kept.append(each)
-            solved += int(valid.sum())
-            bar.update(len(valid))
-    forecasts = [
-        Quantiles(key, np.arange(len(key.shown)), quantiles_of(each, LEVELS))
-        for key, each in reported.items()
-        if solved
+        for each in by_chunks(observed, fitted, systems, count, generator):
+            found.append(each)
+            bar.update(each[0].shape[1])
+    valid = np.hstack([each[0] for each in found])
+    series = [
+        Series.of(fitted.model, scenario, outlook, [each[1][index] for each in found])
+        for index, (scenario, outlook) in enumerate(product(models, own))
     ]
-    nowcasts = [Quantiles(key, _incomplete(key), quantiles_of(each, LEVELS)) for key, each in final.items() if solved]
-    return Prediction(forecasts, nowcasts, count, count - solved)
+    nowcasts = [
+        replace(
+            Series.of(fitted.model, BASELINE, outlook, []).at(_incomplete(outlook)), chunks=[e[2][index] for e in found]
+        )
+        for index, outlook in enumerate(incomplete)
+    ]
+    solved, culprit = int(valid.all(axis=0).sum()), list(models)[valid.sum(axis=1).argmin()]
+    return Prediction(scenarios, series * bool(solved), nowcasts * bool(solved), count, count - solved, culprit)
+
+
+def _is_valid(chunk: Chunk) -> np.ndarray:
+    valid = chunk.valid
+    for outputs in chunk.outputs:
+        valid = valid & np.isfinite(outputs).all(axis=(1, 2, 3)) & (outputs[:, :, 1:] > 0).all(axis=(1, 2, 3))
+    return valid
+
+
+def _reported(outlook: Outlook, args: list[list[Floats]], generator: np.random.Generator) -> list[Floats]:
+    """Draws for the baseline, and for each scenario the nearest that have its own distribution."""
+    likelihood, (old, *others) = LIKELIHOODS[outlook.stream.likelihood], args
+    values, seed = [likelihood.sample(generator, *old, *outlook.trials)], generator.integers(2**62)
+    trials = [np.broadcast_to(each, old[0].shape) for each in outlook.trials]
+    for new in others:
+        changed = np.any([before != after for before, after in zip(old, new, strict=True)], axis=0)
+        before, after = ([each[changed] for each in (*own, *trials)] for own in (old, new))
+        values.append(values[0].copy())
+        values[-1][changed] = likelihood.moved(np.random.default_rng(seed), values[0][changed], before, after)
+    return values
 
 
 def _incomplete(outlook: Outlook) -> np.ndarray:
@@ -101,18 +131,3 @@ def _completed(
     so_far = outlook.by_cell(np.where(fitted.exact, fitted.values, np.nan))[reports]
     given = likelihood.completed(generator, np.nan_to_num(so_far), shares, mean / shares, *rest)
     return np.where(np.isnan(so_far), likelihood.sample(generator, mean / shares, *rest), given)
-
-
-def quantiles_of(chunks: list[Floats], levels: Floats) -> Floats:
-    """Over the first axis of all chunks. Without interpolation, so that the quantiles of counts are counts."""
-    ranks = np.ceil(levels * sum(map(len, chunks)) - 1e-9).astype(int) - 1
-    shape = chunks[0].shape[1:]
-    flat, cells = [each.reshape(len(each), math.prod(shape)) for each in chunks], math.prod(shape)
-
-    def of_some(first: int) -> Floats:
-        by_cell = np.concatenate([each[:, first : first + _SORTED_AT_ONCE] for each in flat]).T.copy()
-        by_cell.sort()
-        return by_cell[:, ranks].T
-
-    found = side_by_side(of_some, range(0, max(cells, 1), _SORTED_AT_ONCE))
-    return np.concatenate(list(found), axis=1).reshape(len(levels), *shape)

@@ -1,18 +1,17 @@
 """Puts the parts of a config together into one checked model."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from datetime import date
 
-import numpy as np
-
-from patchsim_bayes.errors import InputError, nearest, quoted
+from patchsim_bayes.errors import quoted
 from patchsim_bayes.inputs.advice import advise
 from patchsim_bayes.inputs.calendars import day_of
 from patchsim_bayes.inputs.coupling import with_coupling
 from patchsim_bayes.inputs.default_streams import completed, with_reporting_priors
+from patchsim_bayes.inputs.forecast_options import Forecast
+from patchsim_bayes.inputs.implied_names import with_implied_names
 from patchsim_bayes.inputs.initial import read_start
-from patchsim_bayes.inputs.options import read_horizon, read_solver, read_time_step, read_times
+from patchsim_bayes.inputs.options import read_solver, read_time_step, read_times
 from patchsim_bayes.inputs.parameters import read_overrides, read_parameters, read_priors
 from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.inputs.reporting import with_reporting
@@ -23,7 +22,6 @@ from patchsim_bayes.inputs.streams import first_period, make_stream, read_operat
 from patchsim_bayes.inputs.timed import read_covariate, read_event
 from patchsim_bayes.inputs.transitions import interpreted, read_transitions
 from patchsim_bayes.inputs.validation import (
-    Placed,
     check_definitions,
     check_names,
     check_priors_are_used,
@@ -34,8 +32,7 @@ from patchsim_bayes.inputs.validation import (
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.checks import check_values
 from patchsim_bayes.model.description import Model
-from patchsim_bayes.model.expression import ZERO, Varies, constant, names_in
-from patchsim_bayes.model.names import BUILT_IN
+from patchsim_bayes.model.expression import Varies, constant
 from patchsim_bayes.model.system import build_system
 
 
@@ -68,12 +65,10 @@ def assemble(
     operators = [read_operator(each) for each in reports]
     pairs = list(zip(reports, operators, strict=True))
     model = replace(model, start=model.start or first_period(model, pairs))
-    model = _with_timed_tables(
-        with_coupling(model, config, patches, sources, notices), config, patches, sources, notices
-    )
+    model = _with_timed_tables(with_coupling(model, config, patches, sources, notices), config, patches, sources)
     observed = [(part, each.table.options[key].place) for each, operator in pairs for key, part in operator.by_key]
     model = _with_resting_walks(model)
-    model = _with_patch_values(model, patches, observed, notices)
+    model = with_implied_names(model, patches, observed, notices)
     check_definitions(model)
     model = with_reporting_priors(model, operators, replace_numbers=not model.priors)
     check_names(model, [*placed_expressions(model), *observed], patches.columns)
@@ -87,7 +82,7 @@ def assemble(
     check_priors_are_used(model, [*model.dynamics, *(part for each in model.streams for part in each.expressions)])
     system = build_system(model)
     check_values(system)
-    times, horizon = read_times(config), read_horizon(config.get("Forecast"))
+    times, horizon = read_times(config), Forecast().changed_by(config.get("Forecast")).horizon
     ends = [each.ends[-1] + horizon for each in model.streams] + ([] if times is None else [times[-1]])
     advise(system, max(ends, default=None), notices)
     return model
@@ -100,41 +95,13 @@ def _with_resting_walks(model: Model) -> Model:
     return replace(model, parameters=dict(model.parameters) | {text: constant(0) for text in walks}, places=places)
 
 
-def _with_timed_tables(model: Model, config: Fields, patches: Patches, sources: Sources, notices: Notices) -> Model:
+def _with_timed_tables(model: Model, config: Fields, patches: Patches, sources: Sources) -> Model:
     parameters, places = dict(model.parameters), dict(model.places)
     for text, setting in config["Covariates"].entries().items() if "Covariates" in config else ():
         if setting.identifier(text) in (*parameters, *model.priors):
             setting.fail(f"{quoted(text)} is also a parameter.", "Rename one of the two.")
-        parameters[text], places[text] = read_covariate(text, setting, model, patches, sources, notices), setting.place
+        parameters[text], places[text] = read_covariate(text, setting, model, patches, sources), setting.place
     events = (
         [read_event(each, model, patches, sources) for each in config["Events"].items()] if "Events" in config else []
     )
     return replace(model, parameters=parameters, places=places, events=tuple(events))
-
-
-def _with_patch_values(model: Model, patches: Patches, observed: Iterable[Placed], notices: Notices) -> Model:
-    """Defines the names that only the patch file or `PatchParameters` gives."""
-    used = names_in(*(expression for expression, _ in (*placed_expressions(model), *observed)))
-    parameters, places = dict(model.parameters), dict(model.places)
-    for text in used:
-        matches = [each for each in patches.columns if each.lower() == text.lower()]
-        if text in parameters and text in patches.columns:
-            notices.warn(f"{quoted(text)} is both a column of {patches.source} and a parameter. The parameter is used.")
-        elif text not in (*parameters, *model.variables, *BUILT_IN) and text in (*patches.columns, "population"):
-            parameters[text] = model.population if text == "population" else patches.column(text)
-            places[text] = patches.source
-        elif text not in (*model.definitions, *model.variables, *BUILT_IN) and len(matches) == 1:
-            parameters[text], places[text] = patches.column(matches[0]), patches.source
-            notices.note(f"{quoted(text)} is the column {quoted(matches[0])} of {patches.source}.")
-    for text, overrides in model.overrides.items():
-        if text in parameters or text in model.priors:
-            continue
-        if text not in used:
-            raise InputError(
-                places[text], f"{quoted(text)} is not a parameter.", nearest(text, parameters) or "Remove it."
-            )
-        if len(left := np.flatnonzero(sum(each.mask for each in overrides) == 0)):
-            cause = f"{quoted(text)} has no value in patch {quoted(model.strata.label(left[0]))}."
-            raise InputError(places[text], cause, "Give the other patches' value under Parameters.")
-        parameters[text] = ZERO
-    return replace(model, parameters=parameters, places=places)

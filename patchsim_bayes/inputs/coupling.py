@@ -13,36 +13,60 @@ from patchsim_bayes.inputs.sources import Sources
 from patchsim_bayes.inputs.wide import matrix_as_long
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.coupling import Matrix, Network
-from patchsim_bayes.model.description import Model
-from patchsim_bayes.model.expression import Expr, Floats, Varies, constant, name, names_in, substitute
+from patchsim_bayes.model.description import Contacts, Model
+from patchsim_bayes.model.expression import Expr, Floats, Varies, constant, name, names_in, nodes_of, substitute
 from patchsim_bayes.model.schedule import Schedule, scheduled
 from patchsim_bayes.model.strata import Strata
 
 
 def with_coupling(model: Model, config: Fields, patches: Patches, sources: Sources, notices: Notices) -> Model:
-    strata, coupling = model.strata, config.get("Coupling")
     distances = read_distances(config["Distances"], patches, sources) if "Distances" in config else None
     if distances is not None:
-        model = replace(model, nearness=_in_each_group(replace(distances, weights=1 / distances.weights), strata))
+        nearness = replace(distances, weights=1 / distances.weights)
+        model = replace(model, nearness=_in_each_group(nearness, model.strata))
     model = replace(model, mixing=_mixing(config, patches, sources, notices))
+    if (coupling := config.get("Coupling")) and isinstance(coupling.value, dict):
+        model = replace(model, places={**model.places, "Coupling": coupling.place})
+    return replace(model, network=_network(model, config, distances, patches, sources, notices))
+
+
+def changed_contacts(
+    model: Model, changes: Fields, config: Fields, patches: Patches, sources: Sources, own: Sources
+) -> Contacts:
+    """Under a scenario's `changes`, whose tables come from `sources`. The config's come from its `own`."""
+    contacts, notices = model.contacts, sources.notices
+    if not any(nodes_of("foi", *each) for each in [model.dynamics, *model.definitions.values()]):
+        next(iter(changes.values())).fail("no rate uses foi(), so this would change nothing.", "Remove it.")
+    if "InteractionFile" in changes:
+        contacts = replace(contacts, mixing=_mixing(changes, patches, sources, notices))
+    if changes.keys() == {"InteractionFile"}:
+        return contacts
+    distances = read_distances(config["Distances"], patches, own) if "Distances" in config else None
+    tables = sources if "NetworkFile" in changes else own
+    return replace(contacts, network=_network(model, config | changes, distances, patches, tables, notices))
+
+
+def _network(
+    model: Model, config: Fields, distances: Matrix | None, patches: Patches, sources: Sources, notices: Notices
+) -> Network | None:
+    strata, coupling = model.strata, config.get("Coupling")
     has_formula = coupling is not None and isinstance(coupling.value, dict)
     commuting = coupling is not None and not has_formula and coupling.choice(["weights", "commuting"]) == "commuting"
     links = (
         read_links(config["NetworkFile"], commuting, model.start, patches, sources) if "NetworkFile" in config else None
     )
     if coupling is not None and has_formula:
-        network = _from_formula(coupling, links, distances, patches, notices)
-        return replace(model, network=network, places={**model.places, "Coupling": coupling.place})
+        return _from_formula(coupling, links, distances, patches, notices)
     if links is None:
         if coupling is not None and commuting:
             coupling.fail(
                 "there is no NetworkFile to commute by.", "Add one, with the columns source, target and weight."
             )
-        return model
+        return None
     changing = (
         scheduled(Schedule.holding(links.days, _for_groups(links.weights, strata))) if len(links.days) > 1 else None
     )
-    return replace(model, network=Network(_in_each_group(links.matrix, strata), commuting, changing))
+    return Network(_in_each_group(links.matrix, strata), commuting, changing)
 
 
 def _for_groups(by_edge: Floats, strata: Strata) -> Floats:

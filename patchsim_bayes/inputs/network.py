@@ -6,6 +6,7 @@ from datetime import date
 import numpy as np
 
 from patchsim_bayes.errors import listed, quoted
+from patchsim_bayes.inputs.hindsight import View
 from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.inputs.setting import Setting
 from patchsim_bayes.inputs.sources import Sources
@@ -36,9 +37,9 @@ class Links:
 
 def read_links(setting: Setting, commuting: bool, start: date | None, patches: Patches, sources: Sources) -> Links:
     roles, notices = ("source", "target", "weight"), sources.notices
-    keys = (*roles, *STAMP_KEYS, "direction", "normalize")
+    keys = (*roles, *STAMP_KEYS, "direction", "normalize", "planned")
     table, when, days = _timed(
-        sources.table(setting, keys, lambda wide: matrix_as_long(wide, roles, patches.ids)), start
+        sources.table(setting, keys, lambda wide: matrix_as_long(wide, roles, patches.ids)), start, sources.view
     )
     size, ids = len(patches.strata.patches), patches.strata.patches
     source, target = (table.lookup(table.column(role), ids, patches.source) for role in ("source", "target"))
@@ -68,7 +69,7 @@ def read_links(setting: Setting, commuting: bool, start: date | None, patches: P
     return Links(*_by_day(size, rows, columns, level, weights, days), source_is_row)
 
 
-def _timed(table: Table, start: date | None) -> tuple[Table, str, Floats]:
+def _timed(table: Table, start: date | None, view: View) -> tuple[Table, str, Floats]:
     """The rows from the network at t = 0 on, the column that says when if there is one, and each row's day."""
     dates = table.find("date")
     if not (
@@ -78,9 +79,12 @@ def _timed(table: Table, start: date | None) -> tuple[Table, str, Floats]:
     if table.find("day") and "date" not in table.options:
         table = table.with_role("day", table.column("day"))
     stamps = read_stamps(table)
+    days, cause = stamps.since(start, first_day=True), "is the first, so the run starts with no network."
+    remedy = "Add rows for day 0, or the StartDate."
+    stamps.table.refuse((days == days.min()) & (days > 0), stamps.column, cause, remedy)
+    if not len((stamps := stamps.known(view, start)).table):
+        table.setting.fail("there is no network by the origin.", "If it is known in advance, add `planned: true`.")
     table, days = stamps.table, stamps.since(start, first_day=True)
-    cause = "is the first, so the run starts with no network."
-    table.refuse((days == days.min()) & (days > 0), stamps.column, cause, "Add rows for day 0, or the StartDate.")
     early = days < days[days <= 0].max()
     return table.without(early, "later rows replace them by t = 0"), stamps.column, np.maximum(days[~early], 0)
 

@@ -27,7 +27,6 @@ _RANGES = {
     "seed": (0, MAX_SEED),
     "particles": (1, 10**8),
 }
-_DEFAULT_HORIZON = 28.0
 
 
 @dataclass(frozen=True)
@@ -62,11 +61,6 @@ def check_method(system: System, options: Inference) -> None:
         raise InputError("Inference", f"{method} runs only on the compiled engine.", "Remove `engine: torch`.")
     if method not in WITHOUT_GRADIENT and (method is not None or not system.model.stochastic):
         check_differentiable(system)
-
-
-def read_horizon(setting: Setting | None) -> float:
-    horizon = setting.fields(["horizon"]).get("horizon") if setting else None
-    return _DEFAULT_HORIZON if horizon is None else float(horizon.whole(0, MAX_DAYS))
 
 
 def read_time_step(config: Fields) -> float:

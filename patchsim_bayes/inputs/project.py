@@ -11,16 +11,22 @@ from patchsim_bayes.errors import InputError
 from patchsim_bayes.inputs.assembly import assemble
 from patchsim_bayes.inputs.classic import ClassicOutput, translate
 from patchsim_bayes.inputs.classic_files import is_classic, read_entries
-from patchsim_bayes.inputs.options import Inference, read_horizon, read_time_step, read_times
+from patchsim_bayes.inputs.forecast_options import Forecast
+from patchsim_bayes.inputs.hindsight import View
+from patchsim_bayes.inputs.options import Inference, check_method, read_time_step, read_times
 from patchsim_bayes.inputs.patches import Patches, read_patches
 from patchsim_bayes.inputs.reports import Reports, read_reports
-from patchsim_bayes.inputs.setting import Setting, from_python
+from patchsim_bayes.inputs.scenarios import ScenarioReader
+from patchsim_bayes.inputs.setting import Fields, Setting, from_python
 from patchsim_bayes.inputs.sources import Sources, located
 from patchsim_bayes.inputs.text import decode, read_bytes
 from patchsim_bayes.inputs.yaml_config import MAX_BYTES, read_yaml, write_yaml
 from patchsim_bayes.messages import Notices
+from patchsim_bayes.model.checks import check_values
 from patchsim_bayes.model.defaults import with_default_priors
 from patchsim_bayes.model.description import Model
+from patchsim_bayes.model.scenarios import Scenarios
+from patchsim_bayes.model.system import System, build_system
 
 Config = str | PathLike[str] | Mapping[str, Any]
 
@@ -29,10 +35,10 @@ _KEYS = (
     *("ModelName", "OutputDir", "InteractionUnits", "PatchFile", "Population", "compartments", "SeedFile", "Initial"),
     *("Parameters", "PatchParameters", "Transitions", "NetworkFile", "Coupling", "Distances"),
     *("GroupFile", "InteractionFile", "Continuous", "Covariates", "Events"),
-    *("Solver", "TMax", "TimeStep", "StartDate", "Priors", "Observations", "Inference", "Forecast"),
+    *("Solver", "TMax", "TimeStep", "StartDate", "Priors", "Observations", "Inference"),
+    *("Forecast", "Scenarios", "Backtest"),
 )
 _PATCHSIM_ONLY = ("Logging", "Tolerance", "MaxIter", "EndDate", "Sensitivity", "Calibration")
-_LATER = ("Scenarios",)
 
 
 class Project:
@@ -41,11 +47,11 @@ class Project:
     def __init__(self, root: Setting, folder: Path, stem: str, sources: Sources) -> None:
         self.root, self.folder, self.stem = root, folder, stem
         self.classic: ClassicOutput | None = None  # if the config is a translation
-        self.config = self.root.fields((*_KEYS, *_PATCHSIM_ONLY), _LATER)
+        self.config = self.root.fields((*_KEYS, *_PATCHSIM_ONLY))
         self.sources, self.notices = sources, sources.notices
         self.title = self.config["ModelName"].text() if "ModelName" in self.config else self.stem
         self.inference = Inference().changed_by(self.config["Inference"]) if "Inference" in self.config else Inference()
-        self.horizon = read_horizon(self.config.get("Forecast"))
+        self.forecast = Forecast().changed_by(self.config.get("Forecast"))
         self.time_step, self.times = read_time_step(self.config), read_times(self.config)
 
     @property
@@ -84,16 +90,35 @@ class Project:
             return self.model
         return with_default_priors(self.model, self.root.source)
 
+    def checked_system(self, options: Inference) -> System:
+        """Refuses before a fit whatever its forecast would refuse after it."""
+        system = build_system(self.fitted_model)
+        check_values(system)
+        check_method(system, options)
+        self.forecast.check(self.scenarios.model)
+        return system
+
+    def read_scenarios(self, setting: Setting, sources: Sources) -> Scenarios:
+        reader = ScenarioReader((self.model, self.fitted_model), self.config, self.patches, self.sources, sources)
+        found = reader.read(setting)
+        return Scenarios(reader.model, tuple(found))
+
+    @cached_property
+    def scenarios(self) -> Scenarios:
+        return self.read_scenarios(self.config.get("Scenarios", Setting(None, "")), self.sources)
+
     def portable(self, **changes: Any) -> dict[str, bytes]:
         """Files that make a project of their own, which runs the same way wherever it is put."""
-        assert self.model  # which reads every table
+        assert self.scenarios if "Scenarios" in self.config else self.model  # which reads every table
         config = {key: self.sources.portable(each) for key, each in self.config.items() if key != "OutputDir"}
         return {STORED_CONFIG: write_yaml({"ModelName": self.title} | config | changes).encode(), **self.sources.files}
 
     def stored(self, inference: Inference) -> dict[str, bytes]:
+        forecast = self.sources.portable(self.config["Forecast"]) if "Forecast" in self.config else {}
+        forecast = {key: value for key, value in forecast.items() if key.lower() != "horizon"}
         return self.portable(
             Inference={key: value for key, value in asdict(inference).items() if value is not None},
-            Forecast={"horizon": int(self.horizon)},
+            Forecast={"horizon": int(self.forecast.horizon)} | forecast,
         )
 
 
@@ -111,7 +136,23 @@ def read_project(config: Config) -> Project:
     return project
 
 
-def restore_project(files: Mapping[str, bytes]) -> Project:
-    return Project(
-        read_yaml(decode(files[STORED_CONFIG], STORED_CONFIG), STORED_CONFIG), Path(), "study", Sources(files)
-    )
+def restore_project(files: Mapping[str, bytes], view: View | None = None) -> Project:
+    root = read_yaml(decode(files[STORED_CONFIG], STORED_CONFIG), STORED_CONFIG)
+    return Project(root, Path(), "study", Sources(files, view))
+
+
+def read_forecast_config(config: Config) -> tuple[Fields, Sources]:
+    """`Scenarios` and `Forecast`, from a file or dict that has those keys or that holds the scenarios alone."""
+    if isinstance(config, Mapping):
+        root, folder = from_python(config, "the scenarios"), Path()
+    else:
+        root, folder = (
+            read_yaml(decode(read_bytes(Path(config), "", MAX_BYTES), str(config)), str(config)),
+            Path(config).parent,
+        )
+    if not {"scenarios", "forecast"} & {key.lower() for key in root.entries()}:
+        return {"Scenarios": root}, Sources(folder)
+    fields, sources = root.fields((*_KEYS, *_PATCHSIM_ONLY)), Sources(folder)
+    if fields.keys() - {"Scenarios", "Forecast"}:
+        sources.notices.note(f"Only Scenarios and Forecast are read from {root.source}. The model is the stored one.")
+    return fields, sources

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from patchsim_bayes.errors import InputError, listed, quoted
-from patchsim_bayes.inputs.calendars import day_of
+from patchsim_bayes.inputs.hindsight import View
 from patchsim_bayes.inputs.levels import read_level, region_ids
 from patchsim_bayes.inputs.patches import LONE_PATCH, Patches
+from patchsim_bayes.inputs.row_choice import fitted_range, known_at_origin, superseded, vintage_column, vintages_of
 from patchsim_bayes.inputs.setting import Setting
 from patchsim_bayes.inputs.sources import Sources
 from patchsim_bayes.inputs.stamps import STAMP_KEYS, Stamps, read_stamps
@@ -20,7 +21,7 @@ from patchsim_bayes.model.strata import Level
 
 _KEYS = (
     *(*STAMP_KEYS, "patch", "group", "level", "value", "missing", "since", "until", "period", "dated", "cumulative"),
-    *("mean", "likelihood", "delay", "weekday", "completeness"),
+    *("mean", "likelihood", "delay", "weekday", "completeness", "vintage", "last"),
 )
 
 
@@ -40,11 +41,18 @@ class Reports:
     highest: Floats  # above the value where only an interval is known
     listed_stamps: Floats  # distinct and in order, with those of rows whose value is missing
     file_stamps: Floats  # likewise, before `since` and `until`
+    vintages: Floats  # distinct and in order; empty if the table has none
     baselines: Floats | None = None  # for differences of running totals, the stamp of the earlier total
 
     @property
     def dated(self) -> bool:
         return bool(self.span)
+
+    @property
+    def single_periods(self) -> Reports:
+        """The values that are exact, and do not cover a gap."""
+        spans = np.ones(len(self.stamps)) if self.baselines is None else self.stamps - self.baselines
+        return self.rows((self.values == self.highest) & (spans < 1.2 * np.median(spans)))
 
     def rows(self, keep: np.ndarray) -> Reports:
         own = {key: getattr(self, key)[keep] for key in ("unit", "stamps", "values", "highest")}
@@ -69,9 +77,9 @@ def _reports(text: str, setting: Setting, patches: Patches, sources: Sources) ->
     def as_long(wide: Table) -> Table:
         return patches.as_long(wide, "value", text, regions=region_ids(wide, patches))
 
-    stamps = read_stamps(sources.table(setting, _KEYS, as_long))
+    stamps = known_at_origin(read_stamps(sources.table(setting, _KEYS, as_long)), sources.view)
     cumulative = "cumulative" in stamps.table.options and stamps.table.options["cumulative"].flag()
-    reports = _in_order(text, stamps, cumulative, patches)
+    reports = _in_order(text, stamps, cumulative, patches, sources.view)
     table, likelihood = reports.table, _likelihood(reports.table)
     if np.isnan(reports.values).all():
         raise InputError(
@@ -91,20 +99,29 @@ def _likelihood(table: Table) -> str:
     return table.options["likelihood"].text() if "likelihood" in table.options else ""
 
 
-def _in_order(text: str, stamps: Stamps, cumulative: bool, patches: Patches) -> Reports:
+def _in_order(text: str, stamps: Stamps, cumulative: bool, patches: Patches, view: View) -> Reports:
     file_stamps, level_of = stamps.distinct, stamps.codes
-    first, last = _range(stamps)
+    first, last = fitted_range(stamps, view)
     first = max(first - 1, 0) if cumulative else first  # the total before `since` is the baseline
     table = stamps.table
     if last - first + 1 < len(file_stamps):
         outside = (level_of < first) | (level_of > last)
-        table, level_of = table.without(outside, "they are outside `since` and `until`"), level_of[~outside]
+        limits = "`last`" if "last" in table.options else "`since` and `until`"
+        table, level_of = table.without(outside, f"they are outside {limits}"), level_of[~outside]
     likelihood = _likelihood(table)
     taken = [stamps.column, *map(str.strip, re.findall(r"^Binomial *\((.*)\)", likelihood))]
     named = table.find("value") if "value" in table.options else table.named(text) or table.named("value")
+    taken += [each for each in [vintage_column(table)] if each and each != named]
     level, unit, keys = read_level(table, patches, [*taken, named or ""])
     column = table.value_column(text, [*taken, *keys])
     order = _order(unit, level_of, len(level.first), len(file_stamps))
+    vintages = vintages_of(kept := replace(stamps, table=table, codes=level_of))
+    every_vintage = np.zeros(0) if vintages is None else np.unique(vintages)
+    if order is None and vintages is not None:
+        old = superseded(kept, unit, vintages)
+        table, level_of, unit = table.without(old, "a later vintage replaces them"), level_of[~old], unit[~old]
+        keys = {key: each[~old] for key, each in keys.items()}
+        order = _order(unit, level_of, len(level.first), len(file_stamps))
     if order is None:
         remedy = "Keep one row, or select rows with `where`, or name the `patch` column."
         table.refuse_repeats({stamps.column: level_of, **keys}, remedy)
@@ -119,7 +136,9 @@ def _in_order(text: str, stamps: Stamps, cumulative: bool, patches: Patches) -> 
     unit = np.arange(len(level.first)).repeat(np.bincount(unit, minlength=len(level.first)))
     listed_stamps = file_stamps[first : last + 1]
     rows = (unit, file_stamps[level_of], values, highest)
-    return Reports(text, table, column, stamps.column, stamps.span, level, *rows, listed_stamps, file_stamps)
+    return Reports(
+        text, table, column, stamps.column, stamps.span, level, *rows, listed_stamps, file_stamps, every_vintage
+    )
 
 
 def _order(unit: Integers, stamp: Integers, units: int, stamps: int) -> Integers | None:
@@ -133,18 +152,6 @@ def _order(unit: Integers, stamp: Integers, units: int, stamps: int) -> Integers
     rows[key] = np.arange(len(key), dtype=np.min_scalar_type(len(key)))
     rows = rows if rows.min() >= 0 else rows[rows >= 0]
     return rows if len(rows) == len(key) else None
-
-
-def _range(stamps: Stamps) -> tuple[int, int]:
-    """The positions of the first and last stamps from `since` to `until`."""
-    table, keep = stamps.table, np.ones(len(stamps.distinct), dtype=bool)
-    for key, sign in (("since", 1), ("until", -1)):
-        if setting := table.options.get(key):
-            limit = day_of(setting, stamps.calendar) if stamps.dated else setting.number()
-            keep &= sign * (stamps.distinct - limit) >= 0
-            if not keep.any():
-                setting.fail(f"{quoted(setting.text())} leaves no rows of {table.source}.", "Widen since and until.")
-    return int(np.argmax(keep)), int(np.flatnonzero(keep)[-1])
 
 
 def _without_corrections(reports: Reports) -> Reports:

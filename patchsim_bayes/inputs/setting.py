@@ -39,9 +39,6 @@ class Setting:
     def fail(self, cause: str, remedy: str = "") -> NoReturn:
         raise InputError(self.place, cause, remedy)
 
-    def not_yet(self, what: str) -> NoReturn:
-        self.fail(f"{what} is not supported by this version yet.", "Remove it to run the rest of the config.")
-
     def _expected(self, wanted: str) -> NoReturn:
         kinds = {list: "a list", dict: "a mapping", pd.DataFrame: "a table", type(None): "nothing"}
         self.fail(f"found {kinds.get(type(self.value)) or quoted(self.value)}.", f"It must be {wanted}.")
@@ -101,9 +98,9 @@ class Setting:
             self._expected("a mapping of `key: value`")
         return self.value
 
-    def fields(self, known: Iterable[str], later: Collection[str] = (), required: Iterable[str] = ()) -> Fields:
+    def fields(self, known: Iterable[str], required: Iterable[str] = ()) -> Fields:
         """A mapping whose keys are ours, in any letter case. A key with no value counts as absent."""
-        spellings = {key.lower(): key for key in (*known, *later)}
+        spellings = {key.lower(): key for key in known}
         found: dict[str, Setting] = {}
         for typed, entry in self.entries().items():
             key = spellings.get(typed.lower())
@@ -114,8 +111,6 @@ class Setting:
                 entry.fail(f"{quoted(typed)} repeats the key {found[key].path}.", "Keep one of the two.")
             found[key] = entry
         found = {key: entry for key, entry in found.items() if entry.value is not None}
-        for key in found.keys() & set(later):
-            found[key].not_yet(quoted(key))
         for key in required:
             if key not in found:
                 self.fail(f"the key {quoted(key)} is missing.", "Add it, with a value.")

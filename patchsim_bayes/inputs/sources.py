@@ -13,6 +13,7 @@ import pandas as pd
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.delimited import read_delimited
 from patchsim_bayes.inputs.grid import Grid
+from patchsim_bayes.inputs.hindsight import View
 from patchsim_bayes.inputs.ids import Ids, as_id
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.table import Table
@@ -31,9 +32,9 @@ def located(folder: Path, path: str) -> Path:
 
 
 class Sources:
-    def __init__(self, folder: Path | Mapping[str, bytes]) -> None:
+    def __init__(self, folder: Path | Mapping[str, bytes], view: View | None = None) -> None:
         """A stored result gives its files by name, in place of a folder."""
-        self._folder, self.notices = folder, Notices()
+        self._folder, self.notices, self.view = folder, Notices(), view or View()
         self.files: dict[str, bytes] = {}  # by the name that each has in a stored result
         self._stored_as: dict[int, str] = {}
 
@@ -49,7 +50,9 @@ class Sources:
         if grid.skipped:
             table.note(f"left out line(s) {listed(grid.skipped, 5)}, as titles or footnotes.")
         table = _filtered(table)
-        return _excluded(as_long(table) if as_long else table, [role for role in _PATCH_ROLES if role in keys])
+        table = _excluded(as_long(table) if as_long else table, [role for role in _PATCH_ROLES if role in keys])
+        self.view.saw(setting, table.cells)
+        return table
 
     def _grid(self, options: Fields, keys: Collection[str]) -> tuple[Grid, str]:
         raw, source = self._read(options["file"])

@@ -1,6 +1,6 @@
 """When each row of a table applies: its date or time, from whichever columns say so."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import NoReturn
 
@@ -10,6 +10,7 @@ import pandas as pd
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.calendars import CALENDAR_KEYS, Calendar, read_dates
 from patchsim_bayes.inputs.date_spellings import spelling_of
+from patchsim_bayes.inputs.hindsight import View
 from patchsim_bayes.inputs.ids import as_number
 from patchsim_bayes.inputs.table import Table
 from patchsim_bayes.model.expression import Floats, Integers
@@ -30,6 +31,21 @@ class Stamps:
     @property
     def dated(self) -> bool:
         return bool(self.span)
+
+    def without(self, dropped: np.ndarray, reason: str) -> "Stamps":
+        if not dropped.any():
+            return self
+        used, codes = np.unique(self.codes[~dropped], return_inverse=True)
+        return replace(self, table=self.table.without(dropped, reason), distinct=self.distinct[used], codes=codes)
+
+    def known(self, view: View, start: date | None) -> "Stamps":
+        """For a table other than observations, which may say that it is `planned`."""
+        is_planned = "planned" in self.table.options and self.table.options["planned"].flag()
+        if is_planned or view.origin == np.inf:
+            return self
+        known = self.without(self.since(start) > view.in_days(start), "they are after the origin")
+        view.saw(self.table.setting, known.table.cells)
+        return known
 
     def since(self, start: date | None, first_day: bool = False) -> Floats:
         """In days from the start. With `first_day`, a week or a month stands at its beginning."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import date
+from datetime import date, timedelta
 from graphlib import TopologicalSorter
 
 from patchsim_bayes.model.coupling import Matrix, Network
@@ -40,6 +40,7 @@ class Event:
     fraction: Expr
     place: str
     rows: tuple[str, ...]  # the place of a row at each time
+    replaces: int | None = None  # in a scenario, the position of the event whose random numbers it takes over
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,23 @@ def overridden(value: Expr, overrides: Iterable[Override]) -> Expr:
     for override in overrides:
         value = where(less(0, constant(override.mask, override.per)), override.value, value)
     return value
+
+
+@dataclass(frozen=True, eq=False)
+class Contacts:
+    """Who meets whom."""
+
+    network: Network | None
+    mixing: Matrix | None
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """What holds in place of the model's own where `active` is 1. Its expressions use the unchanged values."""
+
+    active: Expr
+    parameters: Mapping[str, Expr]
+    contacts: Contacts | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +96,17 @@ class Model:
     priors: Mapping[str, Prior] = field(default_factory=dict)
     streams: tuple[Stream, ...] = ()
     tracked: tuple[tuple[str, str], ...] = ()  # moves whose flows are kept though no stream reads them
+    changes: tuple[Change, ...] = ()  # where several are active, the last holds
     start: date | None = None
     places: Mapping[str, str] = field(default_factory=dict)  # where each parameter and initial count was given
+
+    def when(self, time: float) -> str:
+        """For a message."""
+        return str(self.start + timedelta(days=time)) if self.start and time == int(time) else f"t = {time:g}"
+
+    @property
+    def contacts(self) -> Contacts:
+        return Contacts(self.network, self.mixing)
 
     @property
     def closed(self) -> bool:

@@ -1,7 +1,7 @@
 """The table of observation distributions."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from patchsim_bayes.model.priors import log_between, normal_log_density
 # A mean this little outside its range is the solver's rounding of the range's end.
 ROUNDING = 1e-9
 _TINY = 1e-100
+Args = Sequence[Floats]
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Likelihood:
     tails: Callable[..., tuple[Expr, Expr]]  # (x, mean, *arguments) to P(value <= x) and P(value > x)
     # (generator, value, share, mean, *arguments) to a final value, when this share of its mean has been reported
     completed: Callable[..., Floats] | None
+    # (generator, value, (mean, *arguments), the same changed) to a draw under the change that stays near the value
+    moved: Callable[..., Floats]
     counts: bool = False
     positive: bool = False
     from_column: bool = False
@@ -113,6 +116,43 @@ def _binomial(generator: np.random.Generator, probability: Floats, trials: Float
     return generator.binomial(trials.astype(np.int64), np.clip(probability, 0, 1)).astype(float)
 
 
+def _poisson_moved(generator: np.random.Generator, count: Floats, old: Args, new: Args) -> Floats:
+    """A lower mean keeps a share of the same cases, and a higher one adds more."""
+    before, after = np.maximum(old[0], 0), np.maximum(new[0], 0)
+    kept = _binomial(
+        generator, np.divide(after, before, out=np.ones(count.shape), where=after < before), np.minimum(count, 1e18)
+    )
+    return np.where(count > 1e18, after, kept + _poisson(generator, after - before))
+
+
+def _negative_binomial_moved(generator: np.random.Generator, count: Floats, old: Args, new: Args) -> Floats:
+    """The gamma noise is drawn given the count, and keeps its quantile."""
+    from scipy import special
+
+    (mean, k), (new_mean, new_k) = old, new
+    noise = generator.gamma(k + count, 1 / (k + np.maximum(mean, 0)))
+    new_noise, other = noise.copy(), k != new_k
+    level = special.gammainc(k[other], (k * noise)[other]).clip(max=1 - 1e-16)
+    new_noise[other] = special.gammaincinv(new_k[other], level) / new_k[other]
+    return _poisson_moved(generator, count, [noise * mean], [new_noise * new_mean])
+
+
+def _binomial_moved(generator: np.random.Generator, count: Floats, old: Args, new: Args) -> Floats:
+    before, after, trials = np.clip(old[0], 0, 1), np.clip(new[0], 0, 1), old[1]
+    stays = np.divide(after, before, out=np.ones(count.shape), where=after < before)
+    joins = np.divide(after - before, 1 - before, out=np.zeros(count.shape), where=after > before)
+    return _binomial(generator, stays, count) + _binomial(generator, joins, trials - count)
+
+
+def _normal_moved(_generator: np.random.Generator, value: Floats, old: Args, new: Args) -> Floats:
+    return new[0] + (value - old[0]) * new[1] / old[1]
+
+
+def _log_normal_moved(generator: np.random.Generator, value: Floats, old: Args, new: Args) -> Floats:
+    noise = np.divide(value, old[0], out=generator.lognormal(0, old[1]), where=old[0] > 0)
+    return np.maximum(new[0], 0) * noise ** (new[1] / old[1])
+
+
 LIKELIHOODS: dict[str, Likelihood] = {
     "NegativeBinomial": Likelihood(
         ("k",),
@@ -121,6 +161,7 @@ LIKELIHOODS: dict[str, Likelihood] = {
         lambda generator, mean, k: _poisson(generator, generator.gamma(k, np.maximum(mean, 0) / k)),
         _negative_binomial_tails,
         _negative_binomial_completed,
+        _negative_binomial_moved,
         counts=True,
     ),
     "Poisson": Likelihood(
@@ -130,6 +171,7 @@ LIKELIHOODS: dict[str, Likelihood] = {
         _poisson,
         lambda count, mean: (apply("gammaincc", count + 1, mean), apply("gammainc", count + 1, mean)),
         lambda generator, count, share, mean: count + _poisson(generator, (1 - share) * mean),
+        _poisson_moved,
         counts=True,
     ),
     "Binomial": Likelihood(
@@ -139,6 +181,7 @@ LIKELIHOODS: dict[str, Likelihood] = {
         _binomial,
         lambda count, p, trials: _beta_tails(apply("max", trials - count, 1), count + 1, 1 - p, p),
         None,
+        _binomial_moved,
         counts=True,
         from_column=True,
     ),
@@ -149,6 +192,7 @@ LIKELIHOODS: dict[str, Likelihood] = {
         lambda generator, mean, sd: generator.normal(mean, sd),
         _normal_tails,
         _scaled_up,
+        _normal_moved,
     ),
     "LogNormal": Likelihood(
         ("sd",),
@@ -157,6 +201,7 @@ LIKELIHOODS: dict[str, Likelihood] = {
         lambda generator, median, sd: np.maximum(median, 0) * generator.lognormal(0, sd),
         lambda x, median, sd: _normal_tails(log(x), log(median), sd),
         _scaled_up,
+        _log_normal_moved,
         positive=True,
     ),
 }

@@ -1,11 +1,12 @@
 """The meaning of the user's names and special functions, in terms that an engine can compute."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 from patchsim_bayes.model.coupling import couple
-from patchsim_bayes.model.description import Model, overridden
+from patchsim_bayes.model.description import Change, Model, overridden
 from patchsim_bayes.model.expression import (
     HELD_TIME,
     ONE,
@@ -44,28 +45,47 @@ class Resolver:
 
     def __init__(self, model: Model, inputs: Layout) -> None:
         self.model = model
-        self._meanings = {name("t"): TIME, name("pi"): literal(math.pi), name("N"): STRATUM_TOTAL}
-        self._meanings |= {name(text): state(index) for index, text in enumerate(model.variables)}
+        self._unchanged = {name("t"): TIME, name("pi"): literal(math.pi), name("N"): STRATUM_TOTAL}
+        self._unchanged |= {name(text): state(index) for index, text in enumerate(model.variables)}
+        definitions: dict[str, Expr] = {}
+        self._definitions = definitions
         for text in model.in_dependency_order():
             value = inputs.leaf(text) if text in inputs.per else model.parameters[text]
             if text in inputs.per and (prior := model.priors.get(text)) and prior.every:
                 value = walk(
                     value, self.static(prior.persistence), Knots(prior.every, inputs.rows(text), model.strata.size)
                 )
-            self._meanings[name(text)] = self.inline(overridden(value, model.overrides.get(text, ())))
+            definitions[text] = overridden(value, model.overrides.get(text, ()))
+            self._unchanged[name(text)] = self.unchanged(definitions[text])
+        self._meanings = self._changed(model.changes) if model.changes else self._unchanged
+
+    def _changed(self, changes: Sequence[Change]) -> dict[Expr, Expr]:
+        """A name that is derived from a changed one follows it."""
+        meanings = dict(self._unchanged)
+        for text, definition in self._definitions.items():
+            value = _inlined(definition, meanings)
+            for change in changes:
+                if text in change.parameters:
+                    new = self.unchanged(change.parameters[text])
+                    value = new if change.active is ONE else where(less(0, change.active), new, value)
+            meanings[name(text)] = value
+        return meanings
 
     def inline(self, root: Expr) -> Expr:
         """The first stage: every name is replaced by its definition."""
-        flows = {call: flow_leaf(*(arg.payload for arg in call.args)) for call in nodes_of("flow", root)}
-        return substitute(root, self._meanings | flows if flows else self._meanings)
+        return _inlined(root, self._meanings)
+
+    def unchanged(self, root: Expr) -> Expr:
+        """The same, as if no scenario had changed anything."""
+        return _inlined(root, self._unchanged)
 
     def resolve(self, root: Expr) -> Expr:
         """An expression as it is during the run."""
-        return self._expand(self.inline(root), self.stratum_total)
+        return self._expand(self.inline(root), self.stratum_total, self.model.changes)
 
     def static(self, root: Expr) -> Expr:
-        """An expression as it is before the run, when N is the population."""
-        return self._expand(self.inline(root), self.model.population)
+        """An expression as it is before the run, when N is the population and nothing has changed."""
+        return self._expand(self.unchanged(root), self.model.population, ())
 
     @cached_property
     def initial(self) -> tuple[Expr, ...]:
@@ -83,7 +103,7 @@ class Resolver:
         names = self.model.compartments
         return total(self.initial[: len(names)]) if names[0] in self.model.initial else self.model.population
 
-    def _expand(self, root: Expr, stratum_total: Expr) -> Expr:
+    def _expand(self, root: Expr, stratum_total: Expr, changes: Sequence[Change]) -> Expr:
         """The second stage: special functions become plain operations, guarded where a stratum can be empty."""
         done = {STRATUM_TOTAL: stratum_total}
         counts_people = {STRATUM_TOTAL, self.model.population}
@@ -96,7 +116,10 @@ class Resolver:
             if current.op == "divide" and current.args[1] in counts_people:
                 done[current] = per_head(*args)
             elif current.op == "foi":
-                done[current] = self._force_of_infection(stratum_total, *args)
+                force = self._force_of_infection(Change(ONE, {}, self.model.contacts), stratum_total, *args)
+                for change in (each for each in changes if each.contacts):
+                    force = where(less(0, change.active), self._force_of_infection(change, stratum_total, *args), force)
+                done[current] = force
             elif current.op == "spread":
                 done[current] = self._spread(stratum_total, *args)
             elif current.op in _EXPANSIONS:
@@ -105,9 +128,15 @@ class Resolver:
                 done[current] = rebuilt(current, args)
         return done[root]
 
-    def _force_of_infection(self, people: Expr, infectious: Expr, contact: Expr = ONE) -> Expr:
-        network, mixing = self.model.network, self.model.mixing
-        weights = self.static(network.weights) if network and network.weights else None
+    def _edge_weights(self, formula: Expr, change: Change) -> Expr:
+        """Engines take them as fixed in time, so under a change they are its own throughout."""
+        meanings = self._changed([replace(change, active=ONE)]) if change.parameters else self._unchanged
+        return self._expand(_inlined(formula, meanings), self.model.population, ())
+
+    def _force_of_infection(self, change: Change, people: Expr, infectious: Expr, contact: Expr = ONE) -> Expr:
+        assert change.contacts is not None
+        network, mixing = change.contacts.network, change.contacts.mixing
+        weights = self._edge_weights(network.weights, change) if network and network.weights else None
         if network and network.commuting:  # those present by day take the place of the residents
             infectious, people = (couple(network.matrix.transposed, each, weights) for each in (infectious, people))
         pressure = per_head(contact * infectious, people)
@@ -122,6 +151,11 @@ class Resolver:
         nearness, amount = self.model.nearness, value * people
         assert nearness is not None
         return per_head(couple(nearness, amount) - amount * couple(nearness, where(less(0, people), 1, 0)), people)
+
+
+def _inlined(root: Expr, meanings: dict[Expr, Expr]) -> Expr:
+    flows = {call: flow_leaf(*(arg.payload for arg in call.args)) for call in nodes_of("flow", root)}
+    return substitute(root, meanings | flows if flows else meanings)
 
 
 def per_head(amount: Expr, people: Expr) -> Expr:

@@ -10,6 +10,11 @@ from patchsim_bayes.model.expression import Floats
 UNIX_EPOCH = date(1970, 1, 1).toordinal()
 
 
+def as_dates(days: Floats) -> np.ndarray:
+    """From day numbers."""
+    return (np.floor(days + 1e-9).astype(np.int64) - UNIX_EPOCH).astype("datetime64[D]").astype("datetime64[s]")
+
+
 def month_starts(days: Floats, later: int | np.ndarray = 0) -> Floats:
     """For day numbers, the first day of their month, or of one so many later."""
     months = (np.asarray(days).astype(np.int64) - UNIX_EPOCH).astype("datetime64[D]").astype("datetime64[M]")

@@ -1,5 +1,6 @@
 """What an engine computes in each step, and at each event, for each solver."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -130,7 +131,9 @@ def _in_whole_people(model: Model, states: Sequence[Expr]) -> list[Expr]:
 def _after_events(model: Model, resolver: Resolver) -> list[Expr]:
     """Events happen in the order of the config. Other patches are seen as they were before that instant."""
     values = {text: state(index) for index, text in enumerate(model.variables)}
-    for number, event in enumerate(model.events):
+    own_numbers = itertools.count()
+    for event in model.events:
+        number = next(own_numbers) if event.replaces is None else event.replaces
         size = event.counts * resolver.resolve(event.fraction)
         now = {state(index): value for index, value in enumerate(values.values())} | {TIME: HELD_TIME}
         (wanted,) = substitute_all([size], now | {each: each for each in nodes_of("couple", size)})

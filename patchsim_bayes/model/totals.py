@@ -5,6 +5,8 @@ import numpy as np
 from patchsim_bayes.model.coupling import Matrix, couple
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.expression import Expr, Varies, ordered
+from patchsim_bayes.model.layout import Layout
+from patchsim_bayes.model.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.names import Resolver, per_head
 from patchsim_bayes.model.streams import Stream
 
@@ -20,11 +22,20 @@ def reported_mean(resolver: Resolver, stream: Stream) -> Expr:
     def summed(values: Expr) -> Expr:
         return couple(gather.transposed, couple(gather, values))
 
-    inlined = resolver.inline(stream.mean)
-    is_share = bool(inlined.varies & Varies.STATE) and degree_in_people(inlined, resolver.model) == 0
-    if is_share or stream.likelihood == "Binomial":
+    if _is_share(resolver, stream) or stream.likelihood == "Binomial":
         return per_head(summed(mean * resolver.stratum_total), summed(resolver.stratum_total))
     return summed(mean)
+
+
+def _is_share(resolver: Resolver, stream: Stream) -> bool:
+    inlined = resolver.unchanged(stream.mean)
+    return bool(inlined.varies & Varies.STATE) and degree_in_people(inlined, resolver.model) == 0
+
+
+def adds_up(model: Model, stream: Stream) -> bool:
+    """Whether the sum of its values over patches means anything."""
+    at_rest = Layout(model.strata, {text: each.per for text, each in model.priors.items()})
+    return LIKELIHOODS[stream.likelihood].counts or not _is_share(Resolver(model, at_rest), stream)
 
 
 def degree_in_people(root: Expr, model: Model) -> float:

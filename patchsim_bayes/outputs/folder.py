@@ -1,7 +1,7 @@
-"""A result's folder, which at every moment opens as one whole result.
+"""An output folder, which at every moment opens as one whole result.
 
 Files are written to a staging folder. Renaming that to `.swap` is the commit: before it the old result stands, and
-after it whoever next comes to the folder finishes moving the new files into place, `run.json` last.
+after it whoever next comes to the folder finishes moving the new files into place, the record last.
 """
 
 import hashlib
@@ -10,6 +10,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -21,8 +22,10 @@ FORMAT_VERSION = 1
 RUN, INPUTS = "run.json", "inputs/"
 TABLES = ("posterior.nc", "summary.csv", "forecast.csv")
 NOWCAST, COURSE = "nowcast.csv", "epidemic.csv"  # which not every result has
+AVERTED = "averted.csv"
 COURSE_PLOTS = {"Rt": "reproduction.png", "infections": "infections.png", "attack_rate": "attack-rate.png"}
-_STAGING, _SWAP, _LOCK, _REPLACED = ".staging", ".swap", ".lock", ".replaced.json"
+FIT, FORECAST, SCORE, BACKTEST = "fit", "forecast", "score", "backtest"
+_LOCK = ".lock"
 
 
 def digest(raw: bytes) -> str:
@@ -44,56 +47,103 @@ def file_names(inputs: Iterable[str]) -> list[str]:
     ]
 
 
-def check_writable(folder: Path, names: Collection[str] = ()) -> None:
-    """Refuses a folder that cannot be written, or in which one of these names is a file of someone else's."""
-    try:
-        existing = next(each for each in (folder.absolute(), *folder.absolute().parents) if each.exists())
-        tempfile.TemporaryFile(dir=existing).close()
-    except OSError as error:
-        raise InputError(str(folder), f"cannot write here: {error.strerror}.", "Choose another --output.") from None
-    if (folder / _SWAP).is_dir():
-        return
-    ours = _files_of(folder / RUN)
-    foreign = [each for each in names if each not in ours and os.path.lexists(folder / each)]
-    foreign += [str(each) for name in names for each in PurePosixPath(name).parents if (folder / each).is_file()]
-    if foreign:
-        cause = f"writing the result would replace {listed(dict.fromkeys(foreign))}, which no earlier fit wrote."
-        raise InputError(str(folder), cause, "Move that away, or choose another --output.")
+@dataclass(frozen=True)
+class Folder:
+    """The files of one command in a folder, which its record lists. Those of other commands are left alone."""
 
+    path: Path
+    command: str = FIT
 
-def check_not_a_fits(folder: Path, name: str) -> None:
-    if name in _files_of(folder / RUN):
-        raise InputError(str(folder / name), "this file belongs to a fit.", "Choose another name, or another --output.")
+    @property
+    def record(self) -> str:
+        return RUN if self.command == FIT else f"{self.command}.json"
 
+    def _hidden(self, name: str) -> Path:
+        return self.path / (f".{name}" if self.command == FIT else f".{self.command}-{name}")
 
-def write_result(folder: Path, run: Mapping[str, Any], files: Mapping[str, bytes]) -> None:
-    listing = {name: digest(raw) for name, raw in files.items()}
-    files = {**files, RUN: json.dumps({**run, "files": listing}, indent=2, allow_nan=False).encode() + b"\n"}
-    check_writable(folder)
-    folder.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder / _LOCK):
-        _finish_swap(folder)
-        check_writable(folder, files)
-        staging = folder / _STAGING
-        shutil.rmtree(staging, ignore_errors=True)
+    def check_writable(self, names: Collection[str] = ()) -> None:
+        """Refuses a folder that cannot be written, or in which one of these names is a file of someone else's."""
+        folder = self.path
         try:
-            for name, raw in files.items():
-                _write(staging / name, raw)
-            staging.rename(folder / _SWAP)
-        finally:
+            existing = next(each for each in (folder.absolute(), *folder.absolute().parents) if each.exists())
+            tempfile.TemporaryFile(dir=existing).close()
+        except OSError as error:
+            raise InputError(str(folder), f"cannot write here: {error.strerror}.", "Choose another --output.") from None
+        if self._hidden("swap").is_dir():
+            return
+        ours = _files_of(folder / self.record)
+        foreign = [each for each in names if each not in ours and os.path.lexists(folder / each)]
+        foreign += [str(each) for name in names for each in PurePosixPath(name).parents if (folder / each).is_file()]
+        if foreign:
+            cause = f"this would replace {listed(dict.fromkeys(foreign))}, which no earlier {self.command} wrote."
+            raise InputError(str(folder), cause, "Move that away, or choose another --output.")
+
+    def check_not_ours(self, name: str) -> None:
+        if name in _files_of(self.path / self.record):
+            remedy = "Choose another name, or another --output."
+            raise InputError(str(self.path / name), f"this file belongs to a {self.command}.", remedy)
+
+    def write(self, record: Mapping[str, Any], files: Mapping[str, bytes]) -> None:
+        listing = {name: digest(raw) for name, raw in files.items()}
+        text = json.dumps({"format_version": FORMAT_VERSION, **record, "files": listing}, indent=2, allow_nan=False)
+        files, staging = {**files, self.record: text.encode() + b"\n"}, self._hidden("staging")
+        self.check_writable()
+        self.path.mkdir(parents=True, exist_ok=True)
+        with FileLock(self.path / _LOCK):
+            self._finish_swap()
+            self.check_writable(files)
             shutil.rmtree(staging, ignore_errors=True)
-        _finish_swap(folder)
+            try:
+                for name, raw in files.items():
+                    _write(staging / name, raw)
+                staging.rename(self._hidden("swap"))
+            finally:
+                shutil.rmtree(staging, ignore_errors=True)
+            self._finish_swap()
 
+    def read(self) -> tuple[dict[str, Any], dict[str, bytes]]:
+        """The record, and every file that it lists and that is still there unchanged."""
+        if not (self.path / self.record).is_file() and not self._hidden("swap").is_dir():
+            remedy = f"Give the output folder of a {self.command}."
+            raise InputError(str(self.path), f"there is no {self.record} here.", remedy)
+        if not os.access(self.path, os.W_OK):
+            return self._read()
+        with FileLock(self.path / _LOCK):
+            self._finish_swap()
+            return self._read()
 
-def read_result(folder: Path) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """The run record, and every file that it lists and that is still there unchanged."""
-    if not (folder / RUN).is_file() and not (folder / _SWAP).is_dir():
-        raise InputError(str(folder), f"there is no {RUN} here.", "Give the output folder of a fit.")
-    if not os.access(folder, os.W_OK):
-        return _read(folder)
-    with FileLock(folder / _LOCK):
-        _finish_swap(folder)
-        return _read(folder)
+    def _read(self) -> tuple[dict[str, Any], dict[str, bytes]]:
+        def located(name: str) -> Path:  # in a read-only folder a swap cannot be finished, but it can be read through
+            return staged if (staged := self._hidden("swap") / name).is_file() else self.path / name
+
+        run, place = _record(located(self.record)), str(self.path / self.record)
+        if not run:
+            cause = f"this is not the record of a {self.command}."
+            raise InputError(place, cause, f"Run `{self.command}` again, or restore the result.")
+        if run["format_version"] > FORMAT_VERSION:
+            cause = f"the result has format {run['format_version']}, and this version reads up to {FORMAT_VERSION}."
+            raise InputError(place, cause, "Upgrade patchsim-bayes.")
+        names = _files_of(located(self.record)) - {self.record}
+        files = {name: located(name).read_bytes() for name in names if located(name).is_file()}
+        return run, {name: raw for name, raw in files.items() if digest(raw) == run["files"][name]}
+
+    def _finish_swap(self) -> None:
+        """Safe to stop at any line and run again."""
+        folder, record, swap, replaced = self.path, self.record, self._hidden("swap"), self._hidden("replaced.json")
+        if not swap.is_dir() or swap.is_symlink():
+            return
+        if (swap / record).is_file():
+            if (folder / record).is_file():  # from here on, nobody can take the mixture for a result
+                (folder / record).replace(replaced)
+            new = _files_of(swap / record)
+            for name in _files_of(replaced) - new - {replaced.name}:
+                (folder / name).unlink(missing_ok=True)
+            for name in [*sorted(new - {record}), record]:
+                if (swap / name).is_file():
+                    (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                    (swap / name).replace(folder / name)
+        replaced.unlink(missing_ok=True)
+        shutil.rmtree(swap)
 
 
 def replace_file(path: Path, raw: bytes) -> None:
@@ -114,20 +164,6 @@ def _write(path: Path, raw: bytes) -> None:
         os.fsync(file.fileno())
 
 
-def _read(folder: Path) -> tuple[dict[str, Any], dict[str, bytes]]:
-    def located(name: str) -> Path:  # in a read-only folder a swap cannot be finished, but it can be read through
-        return folder / _SWAP / name if (folder / _SWAP / name).is_file() else folder / name
-
-    run = _record(located(RUN))
-    if not run:
-        raise InputError(str(folder / RUN), "this is not the record of a fit.", "Fit again, or restore the result.")
-    if run["format_version"] > FORMAT_VERSION:
-        cause = f"the result has format {run['format_version']}, and this version reads up to {FORMAT_VERSION}."
-        raise InputError(str(folder / RUN), cause, "Upgrade patchsim-bayes.")
-    files = {name: located(name).read_bytes() for name in _files_of(located(RUN)) - {RUN} if located(name).is_file()}
-    return run, {name: raw for name, raw in files.items() if digest(raw) == run["files"][name]}
-
-
 def _record(path: Path) -> dict[str, Any]:
     try:
         run = json.loads(path.read_bytes())
@@ -141,23 +177,7 @@ def _files_of(path: Path) -> set[str]:
     if not (run := _record(path)):
         return set()
     folder = path.parent.resolve()
-    return {RUN, *(name for name in run["files"] if "\0" not in name and folder in (folder / name).resolve().parents)}
-
-
-def _finish_swap(folder: Path) -> None:
-    """Safe to stop at any line and run again."""
-    swap = folder / _SWAP
-    if not swap.is_dir() or swap.is_symlink():
-        return
-    if (swap / RUN).is_file():
-        if (folder / RUN).is_file():  # from here on, nobody can take the mixture for a result
-            (folder / RUN).replace(folder / _REPLACED)
-        new = _files_of(swap / RUN)
-        for name in _files_of(folder / _REPLACED) - new:
-            (folder / name).unlink(missing_ok=True)
-        for name in [*sorted(new - {RUN}), RUN]:
-            if (swap / name).is_file():
-                (folder / name).parent.mkdir(exist_ok=True)
-                (swap / name).replace(folder / name)
-    (folder / _REPLACED).unlink(missing_ok=True)
-    shutil.rmtree(swap)
+    return {
+        path.name,
+        *(name for name in run["files"] if "\0" not in name and folder in (folder / name).resolve().parents),
+    }

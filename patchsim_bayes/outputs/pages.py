@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.model.expression import Floats
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 BLUE, ORANGE, GREY, PURPLE, RED = "#1f6fb2", "#d9711a", "#8a8a8a", "#7b3fa0", "#c0272d"
+PALETTE = (BLUE, ORANGE, "#2a9d5c", PURPLE, RED, "#8c564b", "#17a5b8", "#d358a8")
 Box = tuple[float, float, float, float]  # left, top, width and height, in inches from the page's upper left corner
 TITLE_CORNER, LEGEND_CORNER = (0.8, 0.12), (0.8, 0.45)
 
@@ -75,9 +80,29 @@ class Page:
         boxes = [(0.8 + column * width, 0.95 + row * height, width - 0.7, height - 0.7) for row, column in places]
         return cls(title, (width * columns + 0.35, height * rows + 0.75), panels, boxes)
 
+    def figure(self) -> Figure:
+        from patchsim_bayes.outputs.figures import as_figure
+
+        return as_figure(self)
+
+    def png(self) -> bytes:
+        from patchsim_bayes.outputs.pictures import drawn, png
+
+        return png(drawn(self))
+
     @property
     def legend(self) -> dict[str, Mark]:
         return {mark.label: mark for panel in self.panels for mark in panel.marks if mark.label}
+
+
+def known(kind: str, wanted: Iterable[str], choices: list[str]) -> list[str]:
+    """What a caller asks to see."""
+    wanted = [wanted] if isinstance(wanted, str) else [str(each) for each in wanted]
+    for each in wanted or [""]:
+        if each not in choices:
+            remedy = f"{nearest(each, choices)}There are {listed(choices)}."
+            raise InputError("", f"there is no {kind} {quoted(each)}.", remedy)
+    return wanted
 
 
 def shortened(text: str, most: int = 40) -> str:

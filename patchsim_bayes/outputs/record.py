@@ -30,10 +30,14 @@ def run_record(
         "priors": {text: written_prior(prior) for text, prior in project.fitted_model.priors.items()},
         "diagnostics": draws.diagnostics,
         "timings": timings,
-        "versions": {"python": platform.python_version()} | {each: _version(each) for each in _LIBRARIES},
+        "versions": versions(),
         "hashes": {name: digest(raw) for name, raw in project.stored(options).items()},
     }
-    return _as_json(record)
+    return as_json(record)
+
+
+def versions() -> dict[str, str | None]:
+    return {"python": platform.python_version()} | {each: _version(each) for each in _LIBRARIES}
 
 
 def _version(distribution: str) -> str | None:
@@ -43,10 +47,10 @@ def _version(distribution: str) -> str | None:
         return None
 
 
-def _as_json(value: Any) -> Any:
+def as_json(value: Any) -> Any:
     """JSON has no infinity or NaN, so those become null."""
     if isinstance(value, dict):
-        return {key: _as_json(each) for key, each in value.items()}
+        return {key: as_json(each) for key, each in value.items()}
     if isinstance(value, list):
-        return [_as_json(each) for each in value]
+        return [as_json(each) for each in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

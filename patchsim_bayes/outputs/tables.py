@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.forecasting.course import COURSE_LEVELS, QUANTITIES, Course
-from patchsim_bayes.forecasting.predictive import LEVELS, Quantiles
+from patchsim_bayes.forecasting.series import LEVELS, Series, quantiles_of
 from patchsim_bayes.inference.diagnostics import MIXING
 from patchsim_bayes.inputs.patches import LONE_PATCH
 from patchsim_bayes.inputs.reports import Reports
 from patchsim_bayes.inputs.text import shielded, unshielded
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.expression import Floats, Integers
-from patchsim_bayes.model.rhythm import UNIX_EPOCH
+from patchsim_bayes.model.rhythm import as_dates
 from patchsim_bayes.model.strata import Level
 
 _TEXT = ("parameter", "scenario", "stream", "patch", "group", "quantity")
-_KEYS = ("scenario", "stream", "patch", "group", "date", "time", "quantile", "value", "lowest", "highest")
+_OFTEN_WHOLE = ("time", "value", "lowest", "highest", "horizon", "origin", "observed", "threshold")
+_KEYS = ("scenario", "stream", "patch", "group", "date", "time")
 
 
 def unit_columns(level: Level, unit: Integers) -> dict[str, Any]:
@@ -27,49 +28,47 @@ def unit_columns(level: Level, unit: Integers) -> dict[str, Any]:
     return {axis: pd.array(labels, dtype=str).take(unit) for axis, labels in level.labels(LONE_PATCH).items()}
 
 
-def dates(day_numbers: Floats) -> Any:
-    return (np.floor(day_numbers + 1e-9).astype(np.int64) - UNIX_EPOCH).astype("datetime64[D]").astype("datetime64[s]")
-
-
-def _joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Streams with dates and with times may be mixed."""
     frame = pd.concat(frames, ignore_index=True)
-    return frame[[key for key in _KEYS if key in frame]]
+    return frame[[*(key for key in _KEYS if key in frame), *(key for key in frame if key not in _KEYS)]]
 
 
 def observation_table(reports: Sequence[Reports]) -> pd.DataFrame:
     """A value that is known only as an interval is empty, and has its ends in `lowest` and `highest`."""
     frames = []
     for each in reports:
-        when, exact = {"date": dates(each.stamps)} if each.dated else {"time": each.stamps}, each.values == each.highest
+        stamps, exact = (
+            {"date": as_dates(each.stamps)} if each.dated else {"time": each.stamps},
+            each.values == each.highest,
+        )
         ends = {} if exact.all() else {"lowest": each.values, "highest": each.highest}
         values = {"value": np.where(exact, each.values, np.nan)} | {
             k: np.where(exact, np.nan, v) for k, v in ends.items()
         }
-        frames.append(pd.DataFrame({"stream": each.name, **unit_columns(each.level, each.unit), **when, **values}))
-    return _joined(frames)
+        frames.append(pd.DataFrame({"stream": each.name, **unit_columns(each.level, each.unit), **stamps, **values}))
+    return joined(frames)
 
 
-def _when(model: Model, dated: bool, times: Floats) -> dict[str, Any]:
-    return {"date": dates(model.start.toordinal() + times)} if dated and model.start else {"time": times}
+def when(model: Model, dated: bool, times: Floats) -> dict[str, Any]:
+    return {"date": as_dates(model.start.toordinal() + times)} if dated and model.start else {"time": times}
 
 
-def forecast_table(model: Model, forecasts: Sequence[Quantiles]) -> pd.DataFrame:
-    frames = []
-    for each in forecasts:
-        stream, (unit, report) = each.outlook.stream, np.nonzero(each.outlook.shown[each.reports].T)
-        when = _when(model, stream.dated, stream.times[each.reports[report]].repeat(len(LEVELS)))
-        keys = {
-            "scenario": "baseline",
-            "stream": stream.name,
-            **unit_columns(stream.level, unit.repeat(len(LEVELS))),
-            **when,
-        }
-        frames.append(
-            pd.DataFrame(
-                keys | {"quantile": np.tile(LEVELS, len(unit)), "value": each.values[:, report, unit].T.ravel()}
-            )
-        )
-    return _joined(frames)
+def key_columns(series: Series, unit: Integers) -> dict[str, Any]:
+    labels = {axis: pd.array(each, dtype=str).take(unit) for axis, each in series.labels.items()}
+    return {"scenario": series.scenario, "stream": series.stream.name, **labels}
+
+
+def by_report(model: Model, series: Series, column: str, entries: np.ndarray, values: Floats) -> pd.DataFrame:
+    """A row for each unit, report and entry of `column`, from values that are (entry, report, unit)."""
+    unit, report = np.nonzero(series.shown.T)
+    stamps = when(model, series.stream.dated, series.stream.times[report].repeat(len(entries)))
+    numbers = {column: np.tile(entries, len(unit)), "value": values[:, report, unit].T.ravel()}
+    return pd.DataFrame(key_columns(series, unit.repeat(len(entries))) | stamps | numbers)
+
+
+def forecast_table(model: Model, series: Sequence[Series]) -> pd.DataFrame:
+    return joined([by_report(model, each, "quantile", LEVELS, quantiles_of(each.chunks, LEVELS)) for each in series])
 
 
 def course_table(model: Model, course: Course) -> pd.DataFrame:
@@ -80,7 +79,7 @@ def course_table(model: Model, course: Course) -> pd.DataFrame:
         "patch": np.array([*model.strata.patches, LONE_PATCH], object)[patch],
     }
     levels = {f"q{100 * level:g}": own.ravel() for level, own in zip(COURSE_LEVELS, values, strict=True)}
-    return pd.DataFrame(keys | _when(model, course.dated, course.times[time]) | levels)
+    return pd.DataFrame(keys | when(model, course.dated, course.times[time]) | levels)
 
 
 def summary_table(labels: Sequence[str], values: Floats, mixing: Floats | None) -> pd.DataFrame:
@@ -95,17 +94,13 @@ def to_csv(frame: pd.DataFrame) -> bytes:
     """In full precision, with whole numbers written as such and with text that cannot run as a formula."""
     columns = {}
     for label, column in frame.items():
-        if label in _TEXT:
+        if pd.api.types.is_string_dtype(column.dtype):
             column = column.astype("category").cat.rename_categories(shielded)
-        elif label == "date":
+        elif column.dtype.kind == "M":
             column = column.astype("category").cat.rename_categories(lambda day: day.date().isoformat())
         elif label == "quantile":
             column = column.astype("category").cat.rename_categories(repr)
-        elif (
-            label in ("time", "value", "lowest", "highest")
-            and not (column % 1 > 0).any()
-            and column.abs().max() < 2**53
-        ):
+        elif label in _OFTEN_WHOLE and not (column % 1 > 0).any() and column.abs().max() < 2**53:
             column = column.astype("Int64" if column.hasnans else np.int64)
         columns[label] = column
     return pd.DataFrame(columns).to_csv(index=False, lineterminator="\n").encode()

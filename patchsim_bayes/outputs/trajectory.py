@@ -9,8 +9,9 @@ import pandas as pd
 
 from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.model.expression import Floats, Varies
+from patchsim_bayes.model.rhythm import as_dates
 from patchsim_bayes.model.strata import Level, Strata
-from patchsim_bayes.outputs.tables import dates, unit_columns
+from patchsim_bayes.outputs.tables import unit_columns
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +46,7 @@ class Trajectory:
         replicate, time, stratum = np.indices((len(values), len(self.times), self._strata.size)).reshape(3, -1)
         columns = {"replicate": replicate, "time": self.times[time]}
         if self._start:
-            columns["date"] = dates(self._start.toordinal() + self.times[time])
+            columns["date"] = as_dates(self._start.toordinal() + self.times[time])
         columns |= unit_columns(Level(self._strata, Varies.STRATUM), stratum)
         return pd.DataFrame(columns | {text: values[:, :, row].ravel() for row, text in enumerate(self.compartments)})
 

@@ -12,6 +12,7 @@ from patchsim_bayes.engines.compiled.cache import helper
 from patchsim_bayes.engines.compiled.pointers import integers
 
 _INCREMENT, _FIRST, _SECOND = (np.uint64(each) for each in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
+_WORDS_A_DRAW = 67  # far more than rejection ever takes
 _BY_INVERSION = 25.0  # the mean below which counting up from 0 is quicker than rejection
 
 
@@ -39,8 +40,25 @@ def uniform(random: int) -> float:
 
 
 @helper
+def skip(random: int, first: int, words: int) -> None:
+    """Moves a stream to so many words after the state `first`, however many have been used since.
+
+    Every draw has a stretch of its own, so two scenarios give each draw the same numbers after their states part.
+    """
+    integers(random)[0] = np.uint64(first) + np.uint64(words) * _INCREMENT
+
+
+@helper
 def leaving(random: int, count: float, hazard: float) -> float:
     """Binomial(count, 1 - exp(-hazard)), or NaN if the hazard is no rate."""
+    first = integers(random)[0]
+    drawn = _leaving(random, count, hazard)
+    skip(random, first, _WORDS_A_DRAW)
+    return drawn
+
+
+@helper
+def _leaving(random: int, count: float, hazard: float) -> float:
     if count <= 0 or hazard == 0:
         return 0.0
     if not (hazard > 0 and count < 1e15):
@@ -98,6 +116,14 @@ def _log_ratio(a: float, b: float) -> float:
 @helper
 def arriving(random: int, mean: float) -> float:
     """Poisson(mean), or NaN if that is no mean."""
+    first = integers(random)[0]
+    drawn = _poisson(random, mean)
+    skip(random, first, _WORDS_A_DRAW)
+    return drawn
+
+
+@helper
+def _poisson(random: int, mean: float) -> float:
     if not 0 <= mean < 1e15:
         return math.nan
     if mean < _BY_INVERSION:

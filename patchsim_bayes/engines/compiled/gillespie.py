@@ -3,7 +3,7 @@
 import math
 
 from patchsim_bayes.engines.compiled.cache import helper
-from patchsim_bayes.engines.compiled.chance import uniform
+from patchsim_bayes.engines.compiled.chance import skip, uniform
 from patchsim_bayes.engines.compiled.pointers import Pointer, Record, at, floats, integers
 from patchsim_bayes.engines.compiled.records import block_at
 from patchsim_bayes.engines.compiled.runtime import copy, fill, run, run_on
@@ -20,7 +20,7 @@ def step(plan: Record, t: float, before: Pointer, out: Pointer) -> None:
     fill(at(out, plan.state_size), plan.flow_size, 0.0)
     rates, moves = floats(plan.rates), integers(plan.moves)
     for i in range(n):
-        remaining = plan.time_step
+        remaining, first = plan.time_step, integers(plan.random)[0]
         for event in range(MOST_EVENTS + 1):
             run_on(change, i, i + 1, t, t, frame, rates)
             total = 0.0
@@ -44,4 +44,5 @@ def step(plan: Record, t: float, before: Pointer, out: Pointer) -> None:
                 frame[target * n + i] += 1
             if flow >= 0:
                 out[plan.state_size + flow * n + i] += 1
+        skip(plan.random, first, 2 * MOST_EVENTS + 3)
     copy(out, frame, plan.state_size)

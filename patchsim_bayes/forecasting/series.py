@@ -1,0 +1,113 @@
+"""Sample paths of a stream's reports, their totals and their quantiles."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from patchsim_bayes.errors import InputError, quoted
+from patchsim_bayes.forecasting.outlook import Outlook
+from patchsim_bayes.inputs.patches import LONE_PATCH
+from patchsim_bayes.model.description import Model
+from patchsim_bayes.model.evaluation import value_of
+from patchsim_bayes.model.expression import Floats
+from patchsim_bayes.model.streams import Stream
+from patchsim_bayes.model.threads import side_by_side
+
+LEVELS = np.round(np.concatenate([[0.01, 0.025], np.arange(1, 20) / 20, [0.975, 0.99]]), 3)
+_SORTED_AT_ONCE = 128  # cells
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One stream under one scenario. A draw is the same draw in every series of a prediction."""
+
+    scenario: str
+    stream: Stream  # with these reports
+    last: float  # the time of the stream's last data
+    labels: dict[str, np.ndarray]  # the patch and group of each unit
+    people: Floats  # (unit,)
+    shown: np.ndarray  # (report, unit)
+    observed: Floats  # (report, unit), NaN unless a value for one period is known exactly
+    chunks: list[Floats]  # each (draw, report, unit)
+
+    @classmethod
+    def of(cls, model: Model, scenario: str, outlook: Outlook, chunks: list[Floats]) -> Series:
+        fitted, level = outlook.fitted, outlook.stream.level
+        people = np.bincount(level.unit_of, np.broadcast_to(value_of(model.population), model.strata.size))
+        usual = fitted.exact & ((fitted.ends - fitted.begins)[fitted.report] < 1.2 * fitted.rhythm.period)
+        observed = outlook.by_cell(np.where(usual, fitted.values, np.nan))
+        labels = level.labels(LONE_PATCH)
+        return cls(
+            scenario, outlook.stream, fitted.times[-1], labels, people.astype(float), outlook.shown, observed, chunks
+        )
+
+    def at(self, reports: np.ndarray) -> Series:
+        stream = self.stream
+        return replace(
+            self,
+            stream=stream.reporting_at(stream.times[reports], stream.begins[reports], stream.ends[reports]),
+            shown=self.shown[reports],
+            observed=self.observed[reports],
+            chunks=[each[:, reports] for each in self.chunks],
+        )
+
+    def after(self, time: float | None = None) -> Series:
+        """By default, after the data."""
+        return self.at(self.stream.times > (self.last if time is None else time) + 1e-9)
+
+    @property
+    def values(self) -> Floats:
+        return np.concatenate(self.chunks)
+
+    def spaced(self, count: int) -> Floats:
+        """That many draws or all, taken evenly from every chain."""
+        values = self.values
+        return values[np.linspace(0, len(values) - 1, min(count, len(values))).round().astype(int)]
+
+    def totals(self, name: str) -> Series | None:
+        """Each path summed over patches, over groups, and over both. `name` stands for all patches."""
+        units = pd.DataFrame(self.labels)
+        axes = [axis for axis in units if units[axis].nunique() > 1]
+        words = {"patch": name, "group": LONE_PATCH}
+        for axis in (each for each in axes if (units[each] == words[each]).any()):
+            cause = f"a {axis} is called {quoted(words[axis])}, and so is the total."
+            raise InputError(
+                "Forecast", cause, f"Rename or exclude that {axis}" + ", or set `total`." * (axis == "patch")
+            )
+        if not axes:
+            return None
+        ways = [each for count in (1, 2) for each in combinations(axes, count)]
+        members = pd.concat([units.assign(**{axis: words[axis] for axis in each}) for each in ways])
+        total, labels = pd.MultiIndex.from_frame(members).factorize()
+        sums = sparse.csr_array((np.ones(len(members)), (members.index, total)))
+        return replace(
+            self,
+            labels={axis: labels.get_level_values(index).to_numpy(object) for index, axis in enumerate(units)},
+            people=self.people @ sums,
+            shown=(~self.shown) @ sums == 0,
+            observed=self.observed @ sums,
+            chunks=[
+                (each.reshape(-1, len(units)) @ sums).reshape(*each.shape[:2], len(labels)) for each in self.chunks
+            ],
+        )
+
+
+def quantiles_of(chunks: list[Floats], levels: Floats) -> Floats:
+    """Over the first axis of all chunks. Without interpolation, so that the quantiles of counts are counts."""
+    ranks = np.ceil(levels * sum(map(len, chunks)) - 1e-9).astype(int) - 1
+    shape = chunks[0].shape[1:]
+    flat, cells = [each.reshape(len(each), math.prod(shape)) for each in chunks], math.prod(shape)
+
+    def of_some(first: int) -> Floats:
+        by_cell = np.concatenate([each[:, first : first + _SORTED_AT_ONCE] for each in flat]).T.copy()
+        by_cell.sort()
+        return by_cell[:, ranks].T
+
+    found = side_by_side(of_some, range(0, max(cells, 1), _SORTED_AT_ONCE))
+    return np.concatenate(list(found), axis=1).reshape(len(levels), *shape)

@@ -1,0 +1,106 @@
+"""A forecast with its scenarios, as tables, a plot and files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.forecasting.predictive import Prediction
+from patchsim_bayes.inputs.forecast_options import Forecast
+from patchsim_bayes.model.scenarios import BASELINE
+from patchsim_bayes.outputs import path_tables, tables
+from patchsim_bayes.outputs.folder import AVERTED, FORECAST, Folder
+from patchsim_bayes.outputs.hub import hub_path, hub_table
+from patchsim_bayes.outputs.hub_tasks import check_tasks
+from patchsim_bayes.outputs.pages import Page, known
+from patchsim_bayes.outputs.scenario_plot import scenario_panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Projection:
+    """Made by `Result.project`."""
+
+    def __init__(self, prediction: Prediction, options: Forecast, record: Mapping[str, Any]) -> None:
+        self._prediction, self._options, self._record = prediction, options, dict(record)
+        self._model = prediction.scenarios.model
+        self._series = [*prediction.series, *prediction.totals(options.total)]
+
+    @property
+    def problems(self) -> list[str]:
+        """Why it is not to be trusted, if it is not."""
+        return list(self._record["problems"])
+
+    def quantiles(self) -> pd.DataFrame:
+        """Over the fitted range and the horizon, in each patch and in total."""
+        return self._quantiles.copy()
+
+    def paths(self) -> pd.DataFrame:
+        """Sample paths over the horizon. A number stands for the same draw in every patch, stream and scenario."""
+        return path_tables.path_table(self._model, self._series, self._options.paths)
+
+    def peaks(self) -> pd.DataFrame:
+        """The size and date of the highest report within the horizon."""
+        return path_tables.peak_table(self._model, self._series)
+
+    def chances(self) -> pd.DataFrame:
+        """Of a report above each threshold: on a date, and by that date."""
+        if not any(self._options.thresholds.values()):
+            raise InputError("chances", "there are no thresholds.", "Give `thresholds`, here or under Forecast.")
+        return path_tables.chance_table(self._model, self._series, self._options.thresholds)
+
+    def averted(self) -> pd.DataFrame:
+        """What each scenario takes off the baseline's reports, from its start to the horizon."""
+        if not self._prediction.scenarios.each:
+            raise InputError("averted", "there are no scenarios.", "Give `scenarios`, or add Scenarios to the config.")
+        return path_tables.averted_table(self._series, self._prediction.scenarios)
+
+    def hub(self, tasks: str | PathLike[str] | None = None) -> pd.DataFrame:
+        """The baseline in the hubverse's model-output format, checked against a hub's tasks.json if that is given."""
+        if self._options.hub is None:
+            remedy = "Add `hub: {model: TEAM-MODEL, target: NAME}` under Forecast."
+            raise InputError("hub", "nothing names the hub's target.", remedy)
+        table = hub_table(self._model, self._series, self._options.hub)
+        if tasks is not None:
+            check_tasks(table, Path(tasks))
+        return table
+
+    def plot(self, patches: Iterable[str] | None = None) -> Figure:
+        """The scenarios and the latest data: for these patches, or else for the largest series."""
+        return self._page(patches).figure()
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Writes every table that applies, in place of an earlier forecast's. A fit's files are never replaced."""
+        found = {"forecast.csv": self._quantiles, "peaks.csv": self.peaks()}
+        found |= {"paths.csv": self.paths()} if self._options.paths else {}
+        found |= {"chances.csv": self.chances()} if any(self._options.thresholds.values()) else {}
+        found |= {AVERTED: self.averted()} if self._prediction.scenarios.each else {}
+        if hub := self._options.hub:
+            table = self.hub()
+            found[hub_path(table, hub)] = table
+        files = {name: tables.to_csv(each) for name, each in found.items()} | {"forecast.png": self._page(None).png()}
+        Folder(Path(folder), FORECAST).write(self._record, files)
+
+    def __repr__(self) -> str:
+        names = listed(self._prediction.scenarios.models)
+        return f"<Projection of {quoted(self._record['title'])} for {self._options.horizon:g} days: {names}>"
+
+    @cached_property
+    def _quantiles(self) -> pd.DataFrame:
+        return tables.forecast_table(self._model, self._series)
+
+    def _page(self, patches: Iterable[str] | None) -> Page:
+        baseline = [each.at(each.stream.times <= each.last) for each in self._series if each.scenario == BASELINE]
+        observed = [tables.by_report(self._model, each, "row", np.zeros(1), each.observed[None]) for each in baseline]
+        wanted = None if patches is None else known("patch", patches, list(self._quantiles["patch"].unique()))
+        bands = "medians and 50% bands" if len(self._prediction.scenarios.each) > 1 else "medians, 50% and 95% bands"
+        title = f"{self._record['title']}: {bands}" + " (NOT TRUSTWORTHY)" * bool(self.problems)
+        return Page.grid(title, scenario_panels(self._quantiles, tables.joined(observed), wanted))

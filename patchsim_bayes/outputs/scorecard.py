@@ -1,0 +1,65 @@
+"""Scores as tables, plots and files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from patchsim_bayes.errors import listed
+from patchsim_bayes.forecasting.scores import summarised
+from patchsim_bayes.outputs import score_plots
+from patchsim_bayes.outputs.folder import SCORE, Folder
+from patchsim_bayes.outputs.pages import known
+from patchsim_bayes.outputs.tables import to_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Scores:
+    """Made by `score` and `Study.backtest`."""
+
+    def __init__(self, table: pd.DataFrame, calibration: pd.DataFrame, baseline: str | None) -> None:
+        self._table, self._calibration, self._baseline = table, calibration, baseline
+        self._when = "date" if "date" in table else "time"
+        self._apart = ["model", *(each for each in ("stream", "target") if each in table)]
+
+    def table(self) -> pd.DataFrame:
+        """A row for each forecast."""
+        return self._table.copy()
+
+    def summary(self, by: str | Iterable[str] | None = None) -> pd.DataFrame:
+        """Means for each model and target, and by any of `horizon`, `patch`, `origin` and `date`."""
+        ids = list(self._table.columns[: self._table.columns.get_loc("observed")])
+        return summarised(
+            self._table, list(dict.fromkeys([*self._apart, *([] if by is None else known("column", by, ids))]))
+        )
+
+    def plot(self) -> Figure:
+        """The scores by horizon, origin and patch, and the coverage."""
+        return score_plots.scores_page(self._table, self._calibration, self._baseline).figure()
+
+    def plot_forecasts(self, patches: Iterable[str] | None = None) -> Figure:
+        """The best model's forecasts over what happened: in these patches, or else in the largest."""
+        wanted = None if patches is None else known("patch", patches, list(self._table["patch"].unique()))
+        return score_plots.forecasts_page(self._table, self._baseline, wanted).figure()
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        Folder(Path(folder), SCORE).write({"baseline": self._baseline}, files_of(self))
+
+    def __repr__(self) -> str:
+        return f"<Scores of {len(self._table):,} forecasts by {listed(self._table['model'].unique())}>"
+
+
+def files_of(scores: Scores) -> dict[str, bytes]:
+    table, baseline = scores._table, scores._baseline
+    tables = {"scores.csv": table, "by-model.csv": scores.summary()}
+    tables |= {f"by-{each}.csv": scores.summary(each) for each in ("horizon", "patch", "origin", scores._when)}
+    return {name: to_csv(each) for name, each in tables.items()} | {
+        "scores.png": score_plots.scores_page(table, scores._calibration, baseline).png(),
+        "forecasts.png": score_plots.forecasts_page(table, baseline, None).png(),
+    }

@@ -1,0 +1,1 @@
+"""Whole jobs: a fit, a backtest, a scoring."""

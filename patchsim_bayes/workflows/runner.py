@@ -1,0 +1,128 @@
+"""Independent jobs, on this machine's cores or on a Dask cluster. One that fails costs only itself."""
+
+import logging
+import os
+import signal
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from patchsim_bayes.errors import InputError, quoted
+from patchsim_bayes.messages import logger
+from patchsim_bayes.model.limits import cores, on_cores
+
+Shared = TypeVar("Shared")
+Job = TypeVar("Job")
+Outcome = TypeVar("Outcome")
+_CONNECT_SECONDS = 10
+_one_at_a_time = threading.Lock()  # Pyro's parameters and BLAS's threads belong to the whole process
+
+
+@dataclass(frozen=True)
+class Failure:
+    reason: str
+
+
+def run_all(
+    work: Callable[[Shared, Job], Outcome], shared: Shared, jobs: Sequence[Job], scheduler: str | None
+) -> Generator[tuple[Job, Outcome | Failure], None, None]:
+    """Yields jobs as they end. To close it is to stop those still running. Workers get all that they need from here."""
+    return _on_dask(work, shared, jobs, scheduler) if scheduler else _locally(work, shared, jobs)
+
+
+def _guarded(work: Callable[[Shared, Job], Outcome], shared: Shared, job: Job, share: int) -> Outcome | Failure:
+    if not share:
+        from distributed import get_worker
+
+        share = get_worker().state.nthreads
+    with _one_at_a_time, on_cores(share), threadpool_limits(1, "blas"):
+        level = logger.level
+        logger.setLevel(logging.ERROR)  # what matters comes back with the outcome
+        try:
+            return work(shared, job)
+        except Exception as error:
+            return _failure(error)
+        finally:
+            logger.setLevel(level)
+
+
+def _failure(error: BaseException) -> Failure:
+    return Failure(
+        " ".join((str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}").split())
+    )
+
+
+def _serve(parent: int) -> None:
+    """A worker leaves Ctrl-C to its parent, and does not outlive it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _locally(
+    work: Callable[[Shared, Job], Outcome], shared: Shared, jobs: Sequence[Job]
+) -> Generator[tuple[Job, Outcome | Failure], None, None]:
+    """Each worker is a pool of its own, since a process that dies breaks its whole pool."""
+    from loky import ProcessPoolExecutor
+
+    count = max(min(cores(), len(jobs)), 1)
+    waiting, idle, running = deque(jobs), list[Any](), dict[Future[Any], tuple[Job, Any]]()
+    try:
+        while waiting or running:
+            while waiting and len(running) < count:
+                pool = idle.pop() if idle else ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
+                job = waiting.popleft()
+                running[pool.submit(_guarded, work, shared, job, cores() // count)] = job, pool
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                job, pool = running.pop(future)
+                if future.exception() is None:
+                    idle.append(pool)
+                    yield job, future.result()
+                else:
+                    pool.shutdown(kill_workers=True)
+                    yield job, Failure("its process died, perhaps for lack of memory.")
+    finally:
+        for pool in [*idle, *(pool for _, pool in running.values())]:
+            pool.shutdown(kill_workers=pool not in idle)
+
+
+def _same(value: Shared) -> Shared:
+    return value
+
+
+def _on_dask(
+    work: Callable[[Shared, Job], Outcome], shared: Shared, jobs: Sequence[Job], address: str
+) -> Generator[tuple[Job, Outcome | Failure], None, None]:
+    try:
+        import distributed
+    except ImportError:
+        remedy = 'Install the extra: pip install ".[dask]" in the project\'s folder.'
+        raise InputError("--scheduler", "Dask's `distributed` is not installed.", remedy) from None
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        cause = f"cannot reach a Dask scheduler at {quoted(address)}: {error}."
+        raise InputError("--scheduler", cause, "Give the address that it printed, such as tcp://HOST:8786.") from None
+    with client:
+        if not client.nthreads():
+            logger.info("Waiting for the scheduler to have a worker.")
+        # As a task, and not scattered, so that it is sent again if the workers that hold it die.
+        held = client.submit(_same, shared, pure=False)
+        futures = {client.submit(_guarded, work, held, job, 0, pure=False): job for job in jobs}
+        for future in distributed.as_completed(futures, loop=client.loop):
+            try:
+                outcome = future.result()
+            except Exception as error:  # it has killed several workers, or they lack this package
+                outcome = _failure(error)
+            yield futures.pop(future), outcome

@@ -1,0 +1,124 @@
+"""Scoring a hub's files."""
+
+from collections.abc import Iterable
+
+import pandas as pd
+
+from patchsim_bayes.errors import InputError, listed, nearest, quoted
+from patchsim_bayes.forecasting.scores import against, scored
+from patchsim_bayes.inputs.hub_files import Files, read_forecasts, read_truth
+from patchsim_bayes.inputs.ids import Ids
+from patchsim_bayes.messages import Notices, logger
+from patchsim_bayes.outputs.scorecard import Scores
+
+_NOT_IDS = ("model", "origin", "quantile", "value", "observed")
+
+
+def score(
+    forecasts: Files,
+    truth: Files,
+    *,
+    baseline: Files | None = None,
+    target: str | None = None,
+    horizons: Iterable[int] | None = None,
+    exclude: Iterable[str] = (),
+) -> Scores:
+    """Scores the quantile forecasts in a hub's files, folders or DataFrames against its target data.
+
+    `baseline` is more such files, or the id of a model among the forecasts. `exclude` leaves locations out.
+    """
+    notices = Notices()
+    rows, observed, reference = read_forecasts(forecasts, "forecasts", notices), read_truth(truth, notices), None
+    if isinstance(baseline, str) and (rows["model"] == baseline).any():
+        reference = baseline
+    elif baseline is not None:
+        own = read_forecasts(baseline, "baseline", notices)
+        reference, *others = own["model"].unique()
+        if others:
+            raise InputError("baseline", f"it holds several models: {listed([reference, *others])}.", "Give one.")
+        if (rows["model"] == reference).any():
+            if not _is_among(own, rows):
+                own["model"] = reference = f"{reference} (baseline)"
+            else:
+                rows = rows[rows["model"] != reference]
+        rows = pd.concat([rows, own], ignore_index=True)
+    notices.announce()
+    known = Ids(list(observed["patch"].unique()))
+    spelling = {each: known.known[at] if (at := known.position(each)) >= 0 else each for each in rows["patch"].unique()}
+    rows = _chosen(rows.assign(patch=rows["patch"].map(spelling)), observed, target, horizons, exclude)
+    tasks = [column for column in rows if column not in _NOT_IDS]
+    table, calibration = scored(_with_truth(_latest(rows, tasks), observed, tasks), ["origin", *tasks])
+    if reference is not None:
+        table = against(table, reference, tasks)
+        if table.loc[table["model"] != reference, "baseline_wis"].isna().all() and table["model"].nunique() > 1:
+            raise InputError(
+                "baseline", "it forecasts none of the same tasks.", "Check its dates, targets and horizons."
+            )
+        if lacking := int(table["baseline_wis"].isna().sum()):
+            logger.warning(f"the baseline lacks {lacking:,} of the forecasts, which the relative WIS leaves out.")
+    return Scores(table, calibration, reference)
+
+
+def _is_among(own: pd.DataFrame, rows: pd.DataFrame) -> bool:
+    return set(own) <= set(rows) and len(own.merge(rows[list(own)])) == len(own)
+
+
+def _among(kind: str, wanted: Iterable[object], column: pd.Series) -> pd.Series:
+    """Which rows hold one of the wanted values."""
+    known = [f"{each:g}" if kind == "horizon" else str(each) for each in column.dropna().unique()]
+    ids, found = Ids(known), []
+    for each in map(str, [wanted] if isinstance(wanted, str | int) else wanted):
+        if (position := ids.position(each)) < 0:
+            remedy = f"{nearest(each, known)}They have {listed(map(quoted, known))}."
+            raise InputError("score", f"the forecasts have no {kind} {quoted(each)}.", remedy)
+        found.append(column.dropna().unique()[position])
+    return column.isin(found)
+
+
+def _chosen(
+    rows: pd.DataFrame,
+    observed: pd.DataFrame,
+    target: str | None,
+    horizons: Iterable[int] | None,
+    exclude: Iterable[str],
+) -> pd.DataFrame:
+    rows = rows[~_among("location", exclude, rows["patch"])]
+    if target is not None:
+        rows = rows[_among("target", target, rows.get("target", pd.Series()))]
+    if horizons is not None:
+        rows = rows[_among("horizon", horizons, rows["horizon"])]
+    if "target" in rows and rows["target"].nunique() > 1 and "target" not in observed:
+        cause = f"the forecasts are for {listed(map(quoted, rows['target'].unique()))}, and the truth is for one."
+        raise InputError("score", cause, "Say which with --target.")
+    return rows
+
+
+def _latest(rows: pd.DataFrame, tasks: list[str]) -> pd.DataFrame:
+    """The hubs before the hubverse let a team send a week's forecast twice."""
+    is_latest = rows["origin"] == rows.groupby(["model", *tasks], dropna=False)["origin"].transform("max")
+    if not is_latest.all():
+        logger.warning(f"{(~is_latest).sum():,} row(s) are left out, since a later forecast has the same task.")
+    return rows[is_latest]
+
+
+def _with_truth(rows: pd.DataFrame, observed: pd.DataFrame, tasks: list[str]) -> pd.DataFrame:
+    keys = [each for each in tasks if each in observed]
+    observed = observed[observed["vintage"] == observed.groupby(keys, dropna=False)["vintage"].transform("max")]
+    observed = observed.drop_duplicates([*keys, "observed"]).merge(rows[keys].drop_duplicates())
+    if (repeats := observed.duplicated(keys)).any():
+        row = observed[repeats].iloc[0]
+        cause = f"there is already another value for {row['patch']} on {row['date']:%Y-%m-%d}."
+        raise InputError(f"{row['place']}, line {row['line']}", cause, "Keep only the rows that were forecast.")
+    for column in (each for each in tasks if each not in (*keys, "horizon", "target") and rows[each].nunique() > 1):
+        logger.warning(f"the truth has no column {quoted(column)}, so it is taken to be the same for each.")
+    joined = rows.merge(observed[[*keys, "observed"]], how="left", on=keys)
+    if (lacking := joined["observed"].isna()).all():
+        remedy = f"They are matched by {listed(keys)}. Check that the truth is this hub's, and reaches those dates."
+        raise InputError("score", "no forecast has an observed value.", remedy)
+    if lacking.any():
+        first = joined[lacking].iloc[0]
+        logger.info(
+            f"{len(joined[lacking].drop_duplicates(['model', *tasks])):,} forecast(s) have no observed value and are "
+            f"left out, such as {first['patch']} on {first['date']:%Y-%m-%d}."
+        )
+    return joined[~lacking]
