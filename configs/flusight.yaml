@@ -6,13 +6,14 @@ compartments: [S, I, R]
 Solver: discrete
 Initial:
   I: "weekly * period / 7"
-  R: "min(1.5 * weekly, 0.6 * N)"
+  R: "1.5 * weekly"
 Transitions:
   S -> I: "foi(I, beta)"
   I -> R: "1 / period"
   R -> S: "1 / 18"  # R is short-lived: it stands for all that slows the spread where cases have lately been many
 Parameters:
   period: 3
+  rho: "1 / (20 + 50 * log(1 + exp(reach / 50)))"  # about 1 / reach, and always positive
   weekly: "0.4 * N * tanh(start_rate / 100000 / rho / 0.4)"  # infections a week at the start, below 40% of people
   angle: "2 * pi * day_of_year / 365.25"
   winter: "0.14 * cos(angle - 2 * pi * 329 / 365.25)"
@@ -22,8 +23,9 @@ Parameters:
   growth: "strain + winter + holidays - school_break + first_trend * 0.74 ** (t / 7) + national + local"
   beta: "exp(growth * period / 7) / period"
 Priors:
-  typical_rho: LogNormal(log(0.0022), 0.25)
-  rho: {prior: "LogNormal(log(typical_rho), 0.3)", per: patch}  # admissions for each infection
+  # Growth is nearly linear in these, so NUTS mixes ten times better than with a prior on log(rho).
+  typical_reach: Normal(470, 110)
+  reach: {prior: "Normal(typical_reach, 140)", per: patch}  # infections for each admission
   typical_rate: LogNormal(0, 2)
   start_rate: {prior: "LogNormal(log(typical_rate), 0.9)", per: patch}  # admissions a week in 100,000 people
   strain: Normal(0.045, 0.07)
