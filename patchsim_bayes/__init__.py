@@ -3,24 +3,33 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from patchsim_bayes.version import VERSION
+
 if TYPE_CHECKING:
     from patchsim_bayes.errors import InputError
+    from patchsim_bayes.outputs.calibration import Calibration
+    from patchsim_bayes.outputs.prior_predictive import PriorPredictive
     from patchsim_bayes.outputs.projection import Projection
     from patchsim_bayes.outputs.scorecard import Scores
     from patchsim_bayes.outputs.trajectory import Trajectory
     from patchsim_bayes.result import Result, open_result
     from patchsim_bayes.study import Study, load
     from patchsim_bayes.workflows.backtest import Backtest
+    from patchsim_bayes.workflows.comparison import compare
     from patchsim_bayes.workflows.scoring import score
 
+__version__ = VERSION
 __all__ = [
     "Backtest",
+    "Calibration",
     "InputError",
+    "PriorPredictive",
     "Projection",
     "Result",
     "Scores",
     "Study",
     "Trajectory",
+    "compare",
     "load",
     "open_result",
     "score",
@@ -36,6 +45,9 @@ _HOMES = {
     "Scores": "outputs.scorecard",
     "Backtest": "workflows.backtest",
     "score": "workflows.scoring",
+    "compare": "workflows.comparison",
+    "Calibration": "outputs.calibration",
+    "PriorPredictive": "outputs.prior_predictive",
 }
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import secrets
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -26,9 +27,13 @@ from patchsim_bayes.model.limits import MAX_DAYS
 from patchsim_bayes.model.printing import written, written_prior
 from patchsim_bayes.model.system import System, build_system
 from patchsim_bayes.outputs import tables
+from patchsim_bayes.outputs.explanation import sections_of
+from patchsim_bayes.outputs.markup import card
 from patchsim_bayes.outputs.trajectory import Trajectory
 
 if TYPE_CHECKING:
+    from patchsim_bayes.outputs.calibration import Calibration
+    from patchsim_bayes.outputs.prior_predictive import PriorPredictive
     from patchsim_bayes.result import Result
     from patchsim_bayes.workflows.backtest import Backtest
 
@@ -93,6 +98,19 @@ class Study:
 
         return PyroModel(build_system(model, relax=relaxed), _PYRO_TOLERANCE, device)
 
+    def prior_predictive(self, *, draws: int = 1000, seed: int | None = None) -> PriorPredictive:
+        """What the priors alone predict, held against the data. It fits nothing."""
+        from patchsim_bayes.forecasting.predictive import predict_from_priors
+        from patchsim_bayes.outputs.prior_predictive import PriorPredictive
+
+        observed = self.data()
+        options = self._project.inference.changed_by(from_python({"draws": draws, "seed": seed}, "the arguments"))
+        seed, system = secrets.randbits(31) if options.seed is None else options.seed, self._fitted_system(options)
+        found = PriorPredictive(self._project.title, predict_from_priors(system, options.draws, seed), observed, seed)
+        for warning in found.warnings:
+            logger.warning(warning)
+        return found
+
     def fit(
         self,
         method: str | None = None,
@@ -144,10 +162,44 @@ class Study:
         self._fitted_system(options)
         return run_backtest(project, options, given.get("origins"), None if folder is None else Path(folder), scheduler)
 
+    def sbc(
+        self,
+        folder: str | PathLike[str] | None = None,
+        *,
+        replicates: int = 100,
+        simulate_with: Study | None = None,
+        scheduler: str | None = None,
+        seed: int | None = None,
+    ) -> Calibration:
+        """Simulation-based calibration: fits data drawn from the priors, at the places and times of the real data.
+
+        `simulate_with` draws them from another study instead. `folder` and `scheduler` are as for `backtest`.
+        """
+        from patchsim_bayes.workflows.sbc import run_sbc
+
+        if not isinstance(source := simulate_with or self, Study):
+            raise InputError("sbc", "`simulate_with` is not a study.", "Give it as pb.load(config).")
+        for each in (self, source):
+            each._project.require_observations()
+        count = from_python({"replicates": replicates}, "the arguments").entries()["replicates"].whole(1, 10**4)
+        options = self._project.inference.changed_by(from_python({"seed": seed}, "the arguments"))
+        self._fitted_system(options)
+        return run_sbc(
+            self._project, source._project, options, count, None if folder is None else Path(folder), scheduler
+        )
+
     def __repr__(self) -> str:
         model = self._model
         shape = f"{listed(model.compartments)} in {len(model.strata.patches)} patch(es)"
         return f"<Study {quoted(self._project.title)}: {shape}>"
+
+    def _repr_html_(self) -> str:
+        project, fitted = self._project, self._model
+        with suppress(InputError):  # a model that cannot take the default priors can still be shown
+            fitted = project.fitted_model if fitted.streams else fitted
+        sections = sections_of(build_system(self._model), fitted, project.notices.notes)
+        sections |= {"Warnings": project.notices.warnings} if project.notices.warnings else {}
+        return card(project.title, sections.pop("Model"), sections=sections)
 
     def _fitted_system(self, options: Inference) -> System:
         model, system = self._project.fitted_model, self._project.checked_system(options)

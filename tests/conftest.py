@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -5,6 +6,12 @@ import tempfile
 
 def pytest_configure(config):
     """One empty cache for the whole run, which workers and subprocesses inherit. The user's own is left alone."""
+    gc.set_threshold(100_000)  # which spares imports and the compiler much of their time
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already fill every core
     if "PATCHSIM_BAYES_CACHE" not in os.environ:
         folder = os.environ["PATCHSIM_BAYES_CACHE"] = tempfile.mkdtemp(prefix="patchsim-bayes-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+def pytest_addoption(parser):
+    parser.addoption("--fuzz", type=int, default=80, help="rounds for each parser")

@@ -46,7 +46,9 @@ def with_a_future(later):
     doses = pd.DataFrame({"date": ["2024-03-05", "2024-03-11"], "patch": "North", "count": [10, 100 * later]})
     return config(
         pd.concat([counts, revised])[: 60 + 3 * later],
-        NetworkFile=pd.concat([NETWORK.assign(date="2024-03-01"), reversed_edges[later // 3 :].assign(date="2024-03-11")]),
+        NetworkFile=pd.concat(
+            [NETWORK.assign(date="2024-03-01"), reversed_edges[later // 3 :].assign(date="2024-03-11")]
+        ),
         Covariates={"mobility": pd.DataFrame({"date": ["2024-03-01", "2024-03-11"], "mobility": [1, later]})},
         Events=[{"move": "S -> R", "file": doses}, {"move": "I -> R", "file": doses[1:]}],
         Transitions={"S -> I": "beta * mobility * foi(I)"},
@@ -54,12 +56,12 @@ def with_a_future(later):
 
 
 def test_to_change_everything_after_an_origin_leaves_its_forecast_as_it_was():
-    one, other = (pb.load(with_a_future(each)).backtest(origins=[ORIGINS[0], ORIGINS[2]]) for each in (1, 3))
-    assert (one.origins["status"] == "ok").all()
-    early, late = (
-        [each.forecasts[each.forecasts["origin"] == origin] for each in (one, other)]
-        for origin in (ORIGINS[0], ORIGINS[2])
-    )
+    def forecasts(later, origin):
+        backtest = pb.load(with_a_future(later)).backtest(origins=[origin])
+        assert (backtest.origins["status"] == "ok").all()
+        return backtest.forecasts
+
+    early, late = ([forecasts(later, origin) for later in (1, 3)] for origin in (ORIGINS[0], ORIGINS[2]))
     pd.testing.assert_frame_equal(*early, check_exact=True)
     assert set(early[0]["horizon"]) == {1, 2, 3}  # though the data were a day old
     assert not late[0]["value"].equals(late[1]["value"])
@@ -164,7 +166,11 @@ def wait_for(condition, seconds=200):
 
 def test_a_stopped_backtest_leaves_no_process_and_goes_on_to_the_same_result(finished, tmp_path):
     arguments = written(tmp_path, Backtest={"from": ORIGINS[0], "to": ORIGINS[3], "every": 2})
-    run = psutil.Popen([sys.executable, "-m", "patchsim_bayes", *arguments], stderr=subprocess.DEVNULL)
+    run = psutil.Popen(
+        [sys.executable, "-m", "patchsim_bayes", *arguments],
+        stderr=subprocess.DEVNULL,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     wait_for(lambda: list(tmp_path.glob("out/origins/2024*.json")))
     workers = run.children(recursive=True)
     run.send_signal(signal.SIGINT)

@@ -1,5 +1,8 @@
 import json
 import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -63,3 +66,53 @@ def test_a_second_process_compiles_nothing_for_new_values(tmp_path):
     assert compiled and after == compiled
     expected = [stats.norm(100 * np.exp([-rate, -2 * rate])).logpdf([2, 3]).sum() for rate in (1, 2)]
     assert [first, second] == pytest.approx(expected)
+
+
+TINY = """
+from numba import types
+from patchsim_bayes.engines.compiled.cache import callback
+def answer(x):
+    return x + 42
+compiled = callback(answer, types.intp(types.intp))
+print(compiled.ctypes(0), compiled.cache_hits)
+"""
+
+
+@pytest.fixture
+def tiny(tmp_path):
+    """Runs a script that compiles one function, and gives its answer and whether that came from the cache."""
+    (tmp_path / "tiny.py").write_text(TINY)
+
+    def run(cache=tmp_path / "cache"):
+        environment = os.environ | {"PATCHSIM_BAYES_CACHE": str(cache)}
+        done = subprocess.run([sys.executable, tmp_path / "tiny.py"], env=environment, capture_output=True, check=True)
+        return [*map(int, done.stdout.split())]
+
+    return run
+
+
+def test_cached_code_that_has_changed_in_any_way_is_never_run(tiny, tmp_path):
+    assert [tiny(), tiny()] == [[42, 0], [42, 1]]
+    for pattern, damage in (("*.nbc", lambda raw: raw.replace(b"\x2a", b"\x2b")), ("*.nbi", lambda raw: raw[:30])):
+        (path,) = (tmp_path / "cache").rglob(pattern)
+        path.write_bytes(damage(path.read_bytes()))
+        assert tiny() == [42, 0]
+    assert tiny() == [42, 1]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+def test_the_cache_is_private_and_one_that_was_open_to_others_is_not_trusted(tiny, tmp_path):
+    tiny()
+    (edition,) = (tmp_path / "cache").iterdir()
+    edition.chmod(0o777)
+    assert tiny() == [42, 0]
+    assert [each.stat().st_mode & 0o777 for each in (tmp_path / "cache", edition)] == [0o700, 0o700]
+
+
+def test_a_cache_that_cannot_be_written_only_costs_time(tiny, tmp_path):
+    assert tiny(tmp_path / "tiny.py" / "cache") == [42, 0]
+
+
+def test_processes_that_start_together_compile_once(tiny):
+    with ThreadPoolExecutor(3) as pool:
+        assert sorted(pool.map(lambda _: tiny(), range(3))) == [[42, 0], [42, 1], [42, 1]]

@@ -1,4 +1,5 @@
 import re
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -172,9 +173,19 @@ def test_bad_input_names_its_line(config, says):
         pb.load(config)
 
 
-@pytest.mark.parametrize(
-    "config", sorted([*ROOT.glob("configs/*.yaml"), *ROOT.glob("configs/*/*.cfg")]), ids=lambda path: path.name
-)
+SHIPPED = sorted({*ROOT.glob("configs/*.yaml"), *ROOT.glob("configs/*/*.cfg")} - {ROOT / "configs" / "flusight.yaml"})
+
+
+def test_the_flusight_config_reads_files_in_the_hubs_form(tmp_path, capsys):
+    (tmp_path / "locations.csv").write_text("location,population\nUS,9000000\n01,5000000\n02,4000000\n")
+    rows = (f'2024-01-{day:02},"{each}",x,{day},1' for day in (6, 13, 20) for each in ("US", "01", "02"))
+    header = "date,location,location_name,value,weekly_rate"
+    (tmp_path / "target-hospital-admissions.csv").write_text("\n".join([header, *rows]))
+    assert main(["check", shutil.copy(ROOT / "configs" / "flusight.yaml", str(tmp_path))]) == 0
+    assert "6 values, every 7 day(s)" in (text := capsys.readouterr().out) and text.endswith("Warnings\n  None.\n")
+
+
+@pytest.mark.parametrize("config", SHIPPED, ids=lambda path: path.name)
 def test_every_shipped_config_has_a_plausible_r0_and_no_warning(config, capsys):
     assert main(["check", str(config)]) == 0
     text = capsys.readouterr().out

@@ -85,7 +85,7 @@ def test_a_terminal_sees_a_bar_and_ctrl_c_ends_with_status_130(tmp_path):
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 130
     os.close(ours)
-    assert not (tmp_path / "output").exists()
+    assert [each.name for each in (tmp_path / "output" / "config").iterdir()] == [".checkpoints"]
 
 
 @pytest.mark.parametrize("in_notebook", [True, False])

@@ -1,5 +1,9 @@
+import csv
 import json
+import pickle
+import re
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import arviz
@@ -10,6 +14,7 @@ from examples import NETWORK, PATCHES, ROOT, WEIGHTS, regions, sir, sir_by_scipy
 from scipy import stats
 
 import patchsim_bayes as pb
+from patchsim_bayes.inputs.text import holds_a_formula
 from patchsim_bayes.outputs.folder import Folder
 
 IDS = {"North": "=1+1", "South": r"$\frac$ <b>", "01": "NA"}
@@ -54,6 +59,8 @@ def test_a_result_of_each_released_format_opens_and_forecasts(folder, tmp_path):
     assert opened.posterior["beta"].mean() == pytest.approx(opened.summary().loc["beta", "mean"])
     assert opened.summary().loc["beta", "mean"] == pytest.approx(1.735, abs=0.03)
     assert opened.forecast(horizon=10)["date"].max() == pd.Timestamp("1978-02-14")
+    opened.save(tmp_path / "new", log_likelihood=True)
+    assert "The fit converged" in (tmp_path / "new" / "report.html").read_text()
 
 
 def test_the_stored_config_gives_the_same_draws(result, saved):
@@ -105,6 +112,57 @@ def test_users_text_stays_text(result, saved):
         "infections.png",
         "attack-rate.png",
     }
+
+
+def test_no_csv_file_holds_a_formula_and_the_ids_read_back_unchanged(result, saved, tmp_path):
+    result.project(7, thresholds=[5], scenarios={"@less": {"Parameters": {"beta": 0}}}).save(tmp_path)
+    paths = [*saved.rglob("*.csv"), *tmp_path.glob("*.csv")]
+    cells = {cell for path in paths for row in csv.reader(path.read_text().splitlines()) for cell in row}
+    assert [cell for cell in cells if re.match(r"[=+@]|-(?![\d.e-]+$|inf$)", cell)] == [] and "'@less" in cells
+    assert list(pb.open_result(saved).forecast()["patch"].unique()) == list(IDS.values())
+    assert sorted(path.name for path in (saved / "inputs").glob("*.txt")) == [
+        "cases.txt",
+        "networkfile.txt",
+        "patchfile.txt",
+    ]
+
+
+@pytest.mark.parametrize(
+    "cell", ["=A1", "+a", "@a", "-2+3", "- x", "-1|a", '"=A1"', " =A1", "-5", "-1.5e-3", "-", "a-b", "+7"]
+)
+def test_a_formula_is_told_from_a_number_or_a_dash(cell):
+    for text in (f"{cell},b\n1,2\n", f"a;b\r\n1;{cell}\r\n", f"a\tb\n1\t{cell}"):
+        for encoding in ("utf-8-sig", "utf-16"):
+            assert holds_a_formula(text.encode(encoding)) == (cell not in ("-5", "-1.5e-3", "-", "a-b", "+7"))
+
+
+def test_a_pickle_in_a_strangers_result_is_refused_and_never_run(saved, tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return (tmp_path / "sprung").mkdir, ()
+
+    run, files = Folder(saved).read()
+    for name in ("posterior.nc", "summary.csv"):
+        Folder(tmp_path / name).write(run, files | {name: pickle.dumps(Trap())})
+        with pytest.raises(pb.InputError, match="not those of a fit"):
+            pb.open_result(tmp_path / name)
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_a_fault_in_the_report_does_not_lose_the_fit(result, tmp_path, monkeypatch):
+    monkeypatch.setattr("patchsim_bayes.result.report", None)
+    with pytest.raises(TypeError):
+        result.save(tmp_path)
+    assert pb.open_result(tmp_path).posterior.equals(result.posterior)
+
+
+def test_two_writers_at_once_leave_one_whole_result(tmp_path):
+    def write_and_read(files):
+        Folder(tmp_path).write({}, files)
+        return Folder(tmp_path).read()[1]
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(each in (OLD, NEW) for each in pool.map(write_and_read, [OLD, NEW] * 10))
 
 
 def test_the_run_record_holds_what_it_promises(saved):

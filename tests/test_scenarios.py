@@ -1,6 +1,5 @@
 """Scenarios, and what is read off sample paths."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

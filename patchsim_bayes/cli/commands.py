@@ -1,18 +1,27 @@
 """One function for each command. One that returns False has written results that are not to be trusted."""
 
 import json
+import os
+import shlex
 import sys
 from argparse import Namespace
+from importlib import resources
+from pathlib import Path
 
-from patchsim_bayes.cli.terminal import brief, headline, short_table, verdict
+from patchsim_bayes.cli.terminal import brief, first_findings, headline, short_table
 from patchsim_bayes.errors import InputError, listed
 from patchsim_bayes.forecasting.simulation import daily_flow
-from patchsim_bayes.inputs.project import STORED_CONFIG, read_project
+from patchsim_bayes.inference.checkpoint import keeping
+from patchsim_bayes.inputs.project import STORED_CONFIG, Project, read_project
+from patchsim_bayes.inputs.schema import config_schema
 from patchsim_bayes.messages import logger
+from patchsim_bayes.model.limits import check_memory
+from patchsim_bayes.outputs.checkpoints import checkpoints_for
 from patchsim_bayes.outputs.classic import classic_files
 from patchsim_bayes.outputs.explanation import explain
-from patchsim_bayes.outputs.folder import FORECAST, SCORE, Folder, file_names, replace_file
+from patchsim_bayes.outputs.folder import FORECAST, PRIOR, REPORT, SCORE, Folder, file_names, replace_file
 from patchsim_bayes.outputs.tables import observation_table, to_csv
+from patchsim_bayes.outputs.verdict import technical_verdict
 from patchsim_bayes.study import Study, load
 
 _CONVERTED = """
@@ -25,19 +34,72 @@ _CONVERTED = """
 """
 
 
+def _project(options: Namespace) -> Project:
+    return read_project(options.config, options.set)
+
+
+def _write_project(folder: Path, files: dict[str, bytes]) -> None:
+    """The config last. A file that holds something else is never replaced."""
+    Folder(folder).check_writable()
+    existing = [name for name in files if os.path.lexists(folder / name)]
+    if others := [e for e in existing if not (folder / e).is_file() or (folder / e).read_bytes() != files[e]]:
+        raise InputError(str(folder), f"this would replace {listed(others)}.", "Choose another folder with --output.")
+    for name in sorted(files, key=lambda name: name == STORED_CONFIG):
+        replace_file(folder / name, files[name])
+
+
+def _schema_text() -> str:
+    return json.dumps(config_schema(), indent=1) + "\n"
+
+
+def init(options: Namespace) -> None:
+    folder = options.folder or options.output or Path()
+    template = resources.files("patchsim_bayes").joinpath("templates", options.template)
+    files = {each.name: each.read_bytes() for each in template.iterdir()}
+    _write_project(folder, files | {"config.schema.json": _schema_text().encode()})
+    logger.info(f"Wrote {listed(sorted(files))}. Next: patchsim-bayes fit {shlex.quote(str(folder / STORED_CONFIG))}")
+
+
+def schema(_options: Namespace) -> None:
+    sys.stdout.write(_schema_text())
+
+
 def fit(options: Namespace) -> bool:
-    project = read_project(options.config)
-    study, folder = Study(project), options.output or project.output
-    Folder(folder).check_writable(file_names(project.stored(project.inference)))
-    result = study.fit(seed=options.seed)
-    result.save(folder)
+    project = _project(options)
+    study, folder, inputs = Study(project), options.output or project.output, project.stored(project.inference)
+    Folder(folder).check_writable(file_names(inputs))
+    if options.log_likelihood:
+        rows = sum(len(each.values) for each in project.model.streams)
+        check_memory(project.inference.chains * project.inference.draws * rows, "the pointwise log-likelihood")
+    checkpoints = checkpoints_for(folder, inputs, options.seed, project.inference.seed, options.resume)
+    try:
+        with keeping(checkpoints):
+            result = study.fit(seed=checkpoints.seed)
+    except InputError:
+        checkpoints.discard()
+        raise
+    result.save(folder, log_likelihood=options.log_likelihood)
+    checkpoints.clear()
     print(short_table(result.summary()), flush=True)
-    logger.info(f"\n{verdict(result.run)}\nResults are in {folder}")
+    findings = first_findings(result.findings()) if result.converged else ""
+    logger.info(f"{findings}\n{technical_verdict(result.run)}\nResults, with {REPORT} to read first, are in {folder}")
     return result.converged
 
 
+def prior(options: Namespace) -> None:
+    from patchsim_bayes.outputs.prior_predictive import PLAUSIBLE, PRIOR_FILES
+
+    project = _project(options)
+    study, folder = Study(project), options.output or project.output / "prior"
+    Folder(folder, PRIOR).check_writable(PRIOR_FILES)
+    found = study.prior_predictive(draws=options.draws, seed=options.seed)
+    found.save(folder)
+    print(brief(found.summary()), flush=True)
+    logger.info(f"{PLAUSIBLE} " * (not found.warnings) + f"Results are in {folder}")
+
+
 def simulate(options: Namespace) -> None:
-    project = read_project(options.config)
+    project = _project(options)
     study, folder = Study(project), options.output or project.output
     Folder(folder).check_writable()
     if "Scenarios" in project.config:
@@ -57,7 +119,7 @@ def simulate(options: Namespace) -> None:
 
 
 def check(options: Namespace) -> None:
-    project = read_project(options.config)
+    project = _project(options)
     model = fitted = project.model
     if model.streams:
         try:
@@ -71,30 +133,26 @@ def check(options: Namespace) -> None:
 
 
 def convert(options: Namespace) -> None:
-    project = read_project(options.config)
+    project = _project(options)
     if not project.classic:
         raise InputError(str(options.config), "this is already a YAML config.", "`convert` is for key=value configs.")
     files, folder = project.portable(), options.output or project.output
     project.notices.announce()
     scaling = f"{project.classic.scaling:g} * flow(S, E)"
     files[STORED_CONFIG] += _CONVERTED.format(mean=scaling).encode()
-    Folder(folder).check_writable()
-    if existing := [name for name in files if (folder / name).exists() and (folder / name).read_bytes() != files[name]]:
-        raise InputError(str(folder), f"converting would replace {listed(existing)}.", "Choose another --output.")
-    for name, raw in reversed(files.items()):
-        replace_file(folder / name, raw)
+    _write_project(folder, files)
     logger.info(f"Wrote {folder / STORED_CONFIG}")
 
 
 def data(options: Namespace) -> None:
-    project = read_project(options.config)
+    project = _project(options)
     project.require_observations()
     project.notices.announce()
     sys.stdout.buffer.write(to_csv(observation_table(project.reports)))
 
 
 def loglik(options: Namespace) -> None:
-    print(json.dumps({"loglik": load(options.config).loglik(particles=options.particles, seed=options.seed)}))
+    print(json.dumps({"loglik": Study(_project(options)).loglik(particles=options.particles, seed=options.seed)}))
 
 
 def forecast(options: Namespace) -> bool:
@@ -114,7 +172,7 @@ def forecast(options: Namespace) -> bool:
 
 
 def backtest(options: Namespace) -> bool:
-    project = read_project(options.config)
+    project = _project(options)
     folder = options.output or project.output / "backtest"
     found = Study(project).backtest(folder, origins=options.origins, scheduler=options.scheduler, seed=options.seed)
     if found.scores:
@@ -122,6 +180,28 @@ def backtest(options: Namespace) -> bool:
     counts = found.origins["status"].value_counts()
     logger.info(f"Origins: {listed(f'{count} {status}' for status, count in counts.items())}. Results are in {folder}")
     return set(counts.index) == {"ok"}
+
+
+def compare(options: Namespace) -> bool:
+    from patchsim_bayes.workflows import comparison
+
+    table = comparison.compare(options.results)
+    sys.stdout.buffer.write(to_csv(table.reset_index()))
+    return bool(table["trustworthy"].all())
+
+
+def sbc(options: Namespace) -> bool:
+    from patchsim_bayes.outputs.calibration import outcome
+
+    project = _project(options)
+    study, folder = Study(project), options.output or project.output / "sbc"
+    given = {key: getattr(options, key) for key in ("replicates", "scheduler", "seed")}
+    found = study.sbc(folder, simulate_with=options.simulate_with and load(options.simulate_with), **given)
+    print(brief(found.summary().sort_values("p_value")), flush=True)
+    logger.info(
+        f"{'NOT CALIBRATED: see the warnings above.' if found.problems else outcome(found)} Results are in {folder}"
+    )
+    return not found.problems
 
 
 def score(options: Namespace) -> None:

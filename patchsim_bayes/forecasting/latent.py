@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -55,14 +56,24 @@ def latent_of(paths: Callable[[Integers, Integers], Floats], count: int, fitted:
     return Latent(draws, fitted.marks[marks], rows_of(fitted), paths(draws, marks))
 
 
-def continued(system: System, latent: Latent, also: Integers | None) -> Callable[..., tuple[Floats, Integers]]:
-    """A function that carries some of the paths on. It gives them with their marks: those read, and `also`."""
+def _simulator(system: System, marks: Integers) -> Any:
     from patchsim_bayes.engines.compiled.blocks import Blocks
     from patchsim_bayes.engines.compiled.stochastic import ParticleFilter
 
+    return ParticleFilter(Blocks(system, None), 1, kept_marks=marks)
+
+
+def from_the_start(system: System, also: Integers | None) -> Callable[..., tuple[Floats, Integers]]:
+    """Like `continued`, for paths that have no past."""
+    simulator = _simulator(system, read := _marks_read(system, also))
+    return lambda _paths, vectors, seeds: (np.concatenate([*map(simulator.replicates, vectors, seeds)]), read)
+
+
+def continued(system: System, latent: Latent, also: Integers | None) -> Callable[..., tuple[Floats, Integers]]:
+    """A function that carries some of the paths on. It gives them with their marks: those read, and `also`."""
     known, count = index_of(system.marks, latent.times), len(system.initial)
     later, rows = (read := _marks_read(system, also))[read > known[-1]], [*map(latent.rows.index, rows_of(system))]
-    simulator = ParticleFilter(Blocks(system, None), 1, kept_marks=later) if len(later) else None
+    simulator = _simulator(system, later) if len(later) else None
 
     def run(paths: Integers, vectors: Floats, seeds: list[int]) -> tuple[Floats, Integers]:
         past = latent.values[paths][:, :, rows]

@@ -7,13 +7,13 @@ import numpy as np
 
 from patchsim_bayes.engines.choice import make_engine
 from patchsim_bayes.engines.interface import Status, Tolerance
-from patchsim_bayes.forecasting.latent import Latent, continued, read_out
+from patchsim_bayes.forecasting.latent import Latent, continued, from_the_start, read_out
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.expression import Floats, Integers
 from patchsim_bayes.model.system import System, layout_of
 from patchsim_bayes.model.threads import Outcome, side_by_side
 
-_TOLERANCE = Tolerance(1e-4, 1e-9)
+_FOR_BANDS = Tolerance(1e-4, 1e-9)
 _CHUNK_FLOATS = 1e6
 _Found = tuple[np.ndarray, Sequence[Floats], Floats | None]
 _Run = Callable[[Integers, Floats, Integers], _Found]
@@ -25,18 +25,27 @@ class Fitted:
 
     model: Model
     vectors: Floats  # (draw, input)
-    latent: Latent | None
+    latent: Latent | None  # without which a stochastic model runs from its start
     engine: str
     seed: int
+    tolerance: Tolerance = _FOR_BANDS
 
 
 @dataclass(frozen=True)
 class Chunk:
-    valid: np.ndarray  # (draw,)
+    solved: np.ndarray  # (draw,)
     outputs: Sequence[Floats]  # for each stream (draw, report, output, unit)
     paths: Floats | None  # (draw, mark, row, stratum): the variables, then the running totals of the flows
     vectors: Floats  # with the walks' later steps
     generator: np.random.Generator  # its own, so that no result depends on the threads
+
+    @property
+    def valid(self) -> np.ndarray:
+        """The draws that are solved, and whose likelihoods can be drawn from."""
+        valid = self.solved
+        for outputs in self.outputs:
+            valid = valid & np.isfinite(outputs).all(axis=(1, 2, 3)) & (outputs[:, :, 1:] > 0).all(axis=(1, 2, 3))
+        return valid
 
 
 def by_chunks(
@@ -55,7 +64,7 @@ def by_chunks(
     draws = latent.draws if latent else np.linspace(0, len(fitted.vectors) - 1, count).round().astype(int)
     size = int(np.clip(_CHUNK_FLOATS / (len(first.marks) * len(first.advance) * first.size), 8, 1000))
     shares = np.array_split(np.arange(len(draws)), -(-len(draws) // size))
-    runs = [_of_latent(each, latent, marks) if latent else _solved(each, fitted.engine, marks) for each in systems]
+    runs = [(_of_latent if first.random else _solved)(each, fitted, marks) for each in systems]
 
     def of_some(job: tuple[Integers, np.random.Generator]) -> Outcome:
         share, own = job
@@ -66,21 +75,21 @@ def by_chunks(
         return work(*(Chunk(*run(share, vectors, seeds), vectors, own) for run in runs))
 
     jobs = zip(shares, generator.spawn(len(shares)), strict=True)
-    return side_by_side(of_some, jobs, 1 if latent or fitted.engine == "torch" else 0)
+    return side_by_side(of_some, jobs, 1 if first.random or fitted.engine == "torch" else 0)
 
 
-def _solved(system: System, kind: str, marks: Integers | None) -> _Run:
-    engine = make_engine(kind, system)
+def _solved(system: System, fitted: Fitted, marks: Integers | None) -> _Run:
+    engine = make_engine(fitted.engine, system)
 
     def run(_share: Integers, vectors: Floats, _seeds: Integers) -> _Found:
-        solutions = engine.solve(vectors, _TOLERANCE, keep=True)
+        solutions = engine.solve(vectors, fitted.tolerance, keep=True)
         return solutions.status == Status.SOLVED, solutions.outputs, None if marks is None else solutions.paths(marks)
 
     return run
 
 
-def _of_latent(system: System, latent: Latent, marks: Integers | None) -> _Run:
-    carried_on = continued(system, latent, marks)
+def _of_latent(system: System, fitted: Fitted, marks: Integers | None) -> _Run:
+    carried_on = continued(system, fitted.latent, marks) if fitted.latent else from_the_start(system, marks)
 
     def run(share: Integers, vectors: Floats, seeds: Integers) -> _Found:
         paths, kept = carried_on(share, vectors, seeds.tolist())

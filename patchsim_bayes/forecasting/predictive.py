@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from patchsim_bayes.errors import quoted
+from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.forecasting.outlook import Outlook, outlooks, system_ahead
 from patchsim_bayes.forecasting.paths import Chunk, Fitted, by_chunks
 from patchsim_bayes.forecasting.series import Series
@@ -64,7 +64,7 @@ def predict(fitted: Fitted, horizon: float, scenarios: Scenarios | None = None) 
     incomplete = [each for each in own if each.stream.completeness]
 
     def observed(*chunks: Chunk) -> tuple[np.ndarray, list[Floats], list[Floats]]:
-        valid, first = np.array([_is_valid(each) for each in chunks]), chunks[0]
+        valid, first = np.array([each.valid for each in chunks]), chunks[0]
         draws, values, finals = np.repeat(np.flatnonzero(valid.all(axis=0)), repeats), [], []
         for index, outlook in enumerate(own):
             args = [[*np.moveaxis(each.outputs[index][draws], 2, 0)] for each in chunks]
@@ -93,11 +93,15 @@ def predict(fitted: Fitted, horizon: float, scenarios: Scenarios | None = None) 
     return Prediction(scenarios, series * bool(solved), nowcasts * bool(solved), count, count - solved, culprit)
 
 
-def _is_valid(chunk: Chunk) -> np.ndarray:
-    valid = chunk.valid
-    for outputs in chunk.outputs:
-        valid = valid & np.isfinite(outputs).all(axis=(1, 2, 3)) & (outputs[:, :, 1:] > 0).all(axis=(1, 2, 3))
-    return valid
+def predict_from_priors(system: System, count: int, seed: int) -> Prediction:
+    """Over the range of the data."""
+    check_memory(count * system.layout.size, "the draws from the priors")
+    vectors = system.prior_draws(count, np.random.default_rng([seed, 3]))
+    prediction = predict(Fitted(system.model, vectors, None, "compiled", seed), 0)
+    if not prediction.series:
+        cause = f"none of {count} draws from the priors has a valid solution."
+        raise InputError("Priors", cause, "Try `simulate`, and check that the priors allow sensible rates.")
+    return prediction
 
 
 def _reported(outlook: Outlook, args: list[list[Floats]], generator: np.random.Generator) -> list[Floats]:

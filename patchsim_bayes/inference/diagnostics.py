@@ -5,6 +5,7 @@ take many parameters at once, and spare a fit the seconds that importing ArviZ t
 """
 
 import warnings
+from typing import Any
 
 import numpy as np
 from scipy import fft, special
@@ -81,16 +82,20 @@ def _effective_size(chains: Floats) -> Floats:
     return np.where(variance[:, 0] > 0, sizes, total)
 
 
+def quiet_arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # its notice of a coming release is not for our users
+        import arviz
+    return arviz
+
+
 def smoothed_weights(log_ratios: Floats) -> tuple[Floats, float]:
     """Pareto-smoothed importance weights, and the shape k of their tail."""
     finite = np.isfinite(log_ratios)
     weights = np.zeros(len(log_ratios))
     if finite.sum() < 25:
         return weights, np.inf
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", FutureWarning)  # its notice of a coming release is not for our users
-        import arviz
-
-        log_weights, k = arviz.psislw(log_ratios[finite] - log_ratios[finite].max())
+    with np.errstate(all="ignore"):
+        log_weights, k = quiet_arviz().psislw(log_ratios[finite] - log_ratios[finite].max())
     weights[finite] = np.exp(log_weights)
     return weights / weights.sum(), float(k)

@@ -1,11 +1,16 @@
 """What every method is given, and what it hands back."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from patchsim_bayes.inference.basis import Basis
+from patchsim_bayes.inference.checkpoint import Arrays
 from patchsim_bayes.inference.geometry import Geometry
 from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.target import Rejections
@@ -19,6 +24,24 @@ class Setup:
     geometry: Geometry
     rivals: Floats  # (mode, coordinate), the peaks of other modes that hold a share of the mass
     effort: Any = None  # the method's own record of how hard it is trying
+
+    def packed(self) -> Arrays:
+        geometry, basis, posterior = self.geometry, self.geometry.basis, self.posterior
+        arrays = {"centring": posterior.coordinates.centring, "steps": posterior.steps, "rivals": self.rivals}
+        arrays |= {"origin": geometry.origin, "knots": geometry.knots, "offsets": geometry.offsets}
+        if basis.subspace is not None:
+            scaling = basis.scaling.tocoo()
+            arrays |= {"subspace": basis.subspace, "scaling": scaling.data, "places": np.array(scaling.coords)}
+        return arrays | {"matrix": basis.matrix}
+
+    @classmethod
+    def unpacked(cls, saved: Arrays, posterior: Posterior) -> Setup:
+        basis = Basis(saved["matrix"])
+        if "subspace" in saved:
+            scaling = sparse.csr_array((saved["scaling"], tuple(saved["places"])), shape=(posterior.size,) * 2)
+            basis = Basis(saved["matrix"], saved["subspace"], scaling)
+        geometry = Geometry(saved["origin"], basis, saved["knots"], saved["offsets"])
+        return cls(replace(posterior.recentred(saved["centring"]), steps=saved["steps"]), geometry, saved["rivals"])
 
 
 @dataclass(frozen=True)

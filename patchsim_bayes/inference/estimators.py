@@ -1,6 +1,5 @@
 """The likelihood for methods that need no gradient: exact for a deterministic model, else by a particle filter."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -56,7 +55,8 @@ class Estimator:
     def __init__(self, coordinates: Coordinates, filtering: Filtering | None) -> None:
         self.coordinates, self.filtering = coordinates, filtering
         self._blocks, self._own = Blocks(coordinates.system, coordinates), local()
-        self._counts, self._lock = Counter[bool](), Lock()
+        self.tally = np.zeros(2, dtype=int)  # the filters that gave a likelihood, without and with invalid particles
+        self._lock = Lock()
         self._pool = ThreadPoolExecutor(cores())
 
     def each(self, work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -81,13 +81,13 @@ class Estimator:
         estimate = self._own.run(point, seed)
         if estimate.log_likelihood > -np.inf:
             with self._lock:
-                self._counts[estimate.invalid > 0] += 1
+                self.tally[int(estimate.invalid > 0)] += 1
         return estimate.log_prior, estimate.log_likelihood
 
     @property
     def share_with_invalid_particles(self) -> float:
         """Of the filters that gave a likelihood. Such particles are dropped, which silently changes the model."""
-        return self._counts[True] / max(self._counts.total(), 1)
+        return float(self.tally[1] / max(self.tally.sum(), 1))
 
     def many(self, points: Floats, seeds: Integers) -> Floats:
         """(2, point)"""

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from patchsim_bayes.errors import InputError
 from patchsim_bayes.inference.accuracy import SolverCheck, check_solver, with_chosen_grid
+from patchsim_bayes.inference.checkpoint import Slot, restore, state_of
 from patchsim_bayes.inference.draws import Draws, Setup
 from patchsim_bayes.inference.geometry import straightened
 from patchsim_bayes.inference.modes import find_modes
@@ -100,6 +101,10 @@ def prepare(system: System, engine: str, generator: np.random.Generator, watch: 
 
 
 def _shaped(posterior: Posterior, starts: Floats, generator: np.random.Generator, watch: Stopwatch) -> Setup:
+    slot = Slot("shape", generator, posterior.informed)
+    if saved := slot.load():
+        restore(generator, saved["generator"])
+        return Setup.unpacked(saved, posterior)
     with watch.timing("optimise"):
         posterior, mode, rivals = find_modes(posterior, starts, generator)
     with watch.timing("geometry"):
@@ -107,7 +112,9 @@ def _shaped(posterior: Posterior, starts: Floats, generator: np.random.Generator
         z = generator.normal(size=(_PROBES, posterior.size))
         z[::2, 0] = np.linspace(geometry.knots[0], geometry.knots[-1], len(z[::2]))  # to both ends of the ridge
         probes = geometry.points(z)
-        return Setup(with_chosen_grid(posterior, np.vstack([probes, mode.peak.point, rivals])), geometry, rivals)
+        setup = Setup(with_chosen_grid(posterior, np.vstack([probes, mode.peak.point, rivals])), geometry, rivals)
+    slot.save(**setup.packed(), generator=state_of(generator))
+    return setup
 
 
 def sample_and_check(setup: Setup, options: Inference, generator: np.random.Generator, watch: Stopwatch) -> Draws:

@@ -6,6 +6,7 @@ from patchsim_bayes.engines.interface import Status
 from patchsim_bayes.inference.diagnostics import MAX_PARETO_K, smoothed_weights
 from patchsim_bayes.inference.draws import Draws, Setup
 from patchsim_bayes.inference.target import Rejections
+from patchsim_bayes.inference.weights import log_student, resampled, with_student_tails
 from patchsim_bayes.model.expression import Floats
 
 _FIRST_PROPOSALS, _LEAST_PROPOSALS = 1000, 4000
@@ -20,8 +21,7 @@ def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: n
 
     def proposed(number: int, df: float, weighed: bool = True) -> tuple[Floats, Floats]:
         """Points, and their log weights."""
-        z = generator.normal(size=(number, posterior.size))
-        z /= np.sqrt(generator.chisquare(df, size=(number, 1)) / df)
+        z = with_student_tails(generator.normal(size=(number, posterior.size)), df, generator)
         rest = generator.normal(size=(number, posterior.rest))
         points = setup.geometry.points(np.hstack([mean + (z @ root.T if root.ndim > 1 else z * root), rest]))
         if not weighed:
@@ -29,8 +29,7 @@ def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: n
         log_densities, statuses = posterior.log_densities(points)
         rejections.counts.update(Status(status).name.lower() for status in statuses[statuses != Status.SOLVED])
         rejections.points.extend(points[statuses != Status.SOLVED])
-        log_proposal = -0.5 * (df + posterior.size) * np.log1p((z**2).sum(axis=1) / df) - 0.5 * (rest**2).sum(axis=1)
-        return points, log_densities - log_proposal
+        return points, log_densities - log_student(z, df) + 0.5 * (rest**2).sum(axis=1)
 
     # Proposals have Student's tails, since weights are reliable only where the posterior's tails are the lighter.
     df = _LEAST_DF + posterior.size
@@ -41,8 +40,7 @@ def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: n
         points, log_ratios = np.vstack([points, more[0]]), np.append(log_ratios, more[1])
         weights, k = smoothed_weights(log_ratios)
     if k <= MAX_PARETO_K:
-        levels = (np.arange(count) + generator.uniform()) / count  # systematic resampling
-        chosen = generator.permutation(np.searchsorted(np.cumsum(weights)[:-1], levels, side="right"))
+        chosen = generator.permutation(resampled(weights, count, generator))
     else:
         points, log_ratios = proposed(count, _NORMAL_DF, weighed=bool(rejections.counts))  # only to drop the impossible
         chosen = np.resize(np.flatnonzero(np.isfinite(log_ratios)), count)

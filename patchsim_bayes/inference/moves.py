@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from patchsim_bayes.inference.geometry import Geometry, learnt
+from patchsim_bayes.inference.weights import log_student, with_student_tails
 from patchsim_bayes.model.expression import Floats
 
 _DF = 5  # of the independent proposals, whose tails must be heavier than the posterior's
@@ -33,11 +34,10 @@ class Proposal:
             generator.uniform(size=count) < self.independent_share,
             generator.normal(size=(count, size)),
         )
-        heavy = noise / np.sqrt(generator.chisquare(_DF + size, size=(count, 1)) / (_DF + size))
+        heavy = with_student_tails(noise, _DF + size, generator)
         return independent, np.where(independent[:, None], 1.1 * heavy, self.scale * 2.2 / np.sqrt(size) * noise)
 
 
 def log_independent(z: Floats) -> Floats:
     """The log density of the independent proposals, up to a constant."""
-    size = z.shape[-1]
-    return -0.5 * (_DF + 2 * size) * np.log1p((z * z).sum(axis=-1) / 1.1**2 / (_DF + size))
+    return log_student(z / 1.1, _DF + z.shape[-1])

@@ -1,5 +1,6 @@
 """A `Target` on the compiled engine as C callbacks, so that chains never wait for the GIL."""
 
+from collections import Counter, deque
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from patchsim_bayes.engines.compiled.records import Memory, aligned, plan_at, re
 from patchsim_bayes.engines.compiled.runtime import add, copy, fill
 from patchsim_bayes.engines.interface import Status
 from patchsim_bayes.inference.basis import Basis
-from patchsim_bayes.inference.target import KEPT, Target
+from patchsim_bayes.inference.target import KEPT, Rejections, Target
 
 # `outward` and `inward` are a basis and its transpose. Each array of rows is stored as it is multiplied from the left.
 _TARGET = record_type(
@@ -37,7 +38,8 @@ _target_at = records_of(_TARGET)
 class NativeTarget:
     def __init__(self, target: Target) -> None:
         assert isinstance(target.density, CompiledDensity)
-        self._target, self._memory, geometry = target, Memory(), target.geometry
+        self._memory, geometry = Memory(), target.geometry
+        self._density = target.density  # which owns the memory that the record points to
         self._counts, self._rejected = np.zeros(len(Status), dtype=np.intp), np.zeros((KEPT, target.size))
         fields: dict[str, Any] = {each: np.zeros(target.size) for each in ("point", "gradient", "sheared", "slope")}
         fields |= {"plan": target.density.space.address, "forward": forward.address, "reverse": reverse.address}
@@ -68,13 +70,14 @@ class NativeTarget:
     def draws(self) -> int:
         return int(self.record["draws"][0])
 
-    def report(self) -> None:
-        """Adds what the callbacks saw to the target's own record."""
-        self._target.gradients += int(self._counts.sum())
-        self._target.rejections.counts.update(
-            {each.name.lower(): int(self._counts[each]) for each in Status if each and self._counts[each]}
-        )
-        self._target.rejections.points.extend(self._rejected[: self.record["rejections"][0]])
+    @property
+    def gradients(self) -> int:
+        return int(self._counts.sum())
+
+    @property
+    def rejections(self) -> Rejections:
+        counts = {each.name.lower(): int(self._counts[each]) for each in Status if each and self._counts[each]}
+        return Rejections(Counter(counts), deque(self._rejected[: self.record["rejections"][0]].copy(), KEPT))
 
 
 @helper

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from patchsim_bayes.inference.chains import Chain, ChainJob
+from patchsim_bayes.inference.target import Rejections
 from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.model.limits import cores
 
@@ -32,9 +33,9 @@ def _core() -> Any:
     return sys.modules[name]
 
 
-def run_chains(jobs: list[ChainJob], bar: Any) -> list[Chain]:
+def run_chains(jobs: list[ChainJob], bar: Any) -> None:
     """Each chain is a sampler of its own, so that its start and its random numbers do not depend on the others."""
-    runs = [_Run(job) for job in jobs]
+    runs, before = [_Run(job) for job in jobs], bar.n
     waiting, running = deque(runs), list[_Run]()
     try:
         while waiting or running:
@@ -42,16 +43,13 @@ def run_chains(jobs: list[ChainJob], bar: Any) -> list[Chain]:
                 running.append(waiting.popleft().started())
             time.sleep(0.005)
             running = [run for run in running if not run.has_finished()]
-            bar.update(sum(run.draws() for run in runs) - bar.n)
+            bar.update(before + sum(run.draws() for run in runs) - bar.n)
     finally:
         for run in running:
             run.cancel()
-    return [run.chain for run in runs]
 
 
 class _Run:
-    chain: Chain
-
     def __init__(self, job: ChainJob) -> None:
         self._job, self._recorded, self._sizes = job, 0, {"axis": job.target.size}
         self._native: Any = None
@@ -78,18 +76,27 @@ class _Run:
         try:
             self._sampler.wait(1e-4)
         except TimeoutError:
+            if self._job.slot.due and self.draws() > self._job.warmup:
+                self._record(self._sampler.inspect())
             return False
-        (draws,), (stats,) = self._sampler.take_results().get_arrow_trace()
-        draws, stats = (pa.record_batch(each).slice(self._job.warmup) for each in (draws, stats))
-        z = draws["z"].flatten().to_numpy().reshape(self._job.draws, -1)
-        self.chain = Chain(z, {key: stats[key].to_numpy(zero_copy_only=False) for key in _STATS})
-        if self._native:
-            self._native.report()
+        self._record(self._sampler.take_results())
         return True
 
     def cancel(self) -> None:
         with suppress(RuntimeError, ValueError):  # it has already ended, perhaps by the error now being raised
             self._sampler.abort()
+            if self.draws() > self._job.warmup:
+                self._record(self._sampler.take_results())
+
+    def _record(self, trace: Any) -> None:
+        (draws,), (stats,) = trace.get_arrow_trace()
+        draws, stats = (pa.record_batch(each).slice(self._job.warmup) for each in (draws, stats))
+        z, counter = (
+            draws["z"].flatten().to_numpy().reshape(-1, self._job.target.size),
+            self._native or self._job.target,
+        )
+        columns = {key: stats[key].to_numpy(zero_copy_only=False) for key in _STATS}
+        self._job.record(Chain(z, columns, counter.gradients, Rejections() + counter.rejections))
 
     def _start(self, _seed: int) -> Floats:
         return self._job.start.copy()

@@ -64,37 +64,33 @@ def _escalated(setup: Setup, draws: Draws, effort: Effort) -> Setup:
 
 def _run(setup: Setup, effort: Effort, options: Inference, generator: np.random.Generator) -> Draws:
     posterior, geometry = setup.posterior, setup.geometry
-    targets = [Target(posterior, geometry) for _ in range(options.chains)]
-    starts = _starts(setup, targets[0], options.chains, generator)
+    starts = _starts(setup, options.chains, generator)
     warmup = (options.warmup or _WARMUP[options.sampler]) * min(effort.attempt, 3)
     length = options.draws * effort.thinning
+    jobs = [
+        ChainJob(Target(posterior, geometry), start, int(generator.integers(2**62)), warmup, length, effort.acceptance)
+        for start in starts
+    ]
     with progress_bar("sampling", options.chains * (warmup + length)) as bar:
-        jobs = [
-            ChainJob(
-                target,
-                start,
-                int(generator.integers(2**62)),
-                warmup,
-                length,
-                effort.acceptance,
-            )
-            for target, start in zip(targets, starts, strict=True)
-        ]
-        chains = import_module(f"patchsim_bayes.inference.{options.sampler}_sampler").run_chains(jobs, bar)
+        bar.update(sum(length - job.draws + warmup * (not job.draws) for job in jobs))
+        sampler = import_module(f"patchsim_bayes.inference.{options.sampler}_sampler")
+        sampler.run_chains([job for job in jobs if job.draws], bar)
+    chains = [job.chain for job in jobs]
     kept = slice(effort.thinning - 1, None, effort.thinning)
     points = geometry.points(np.array([chain.z[kept] for chain in chains]))
     stats = {key: np.array([chain.stats[key] for chain in chains]) for key in chains[0].stats}
     mixing, diagnostics, problems = judge_chains(posterior.coordinates, points, stats["diverging"])
-    diagnostics["gradients"] = sum(target.gradients for target in targets)
+    diagnostics["gradients"] = sum(chain.gradients for chain in chains)
     thinned = {key: each[:, kept] for key, each in stats.items()}
     thinned["diverging"] = stats["diverging"].reshape(options.chains, options.draws, -1).sum(axis=-1) > 0
     return Draws(
-        posterior.coordinates, points, diagnostics, problems, [each.rejections for each in targets], thinned, mixing
+        posterior.coordinates, points, diagnostics, problems, [each.rejections for each in chains], thinned, mixing
     )
 
 
-def _starts(setup: Setup, target: Target, count: int, generator: np.random.Generator) -> list[Floats]:
+def _starts(setup: Setup, count: int, generator: np.random.Generator) -> list[Floats]:
     """Draws of the approximation, drawn in until they are plausible. Each rival mode gets a chain, for R-hat to see."""
+    target = Target(setup.posterior, setup.geometry)
     starts, floor = [], target(np.zeros(target.size))[0] - 2 * target.size - 20
     for _ in range(count):
         z = generator.normal(size=target.size)

@@ -5,6 +5,7 @@ from operator import methodcaller
 
 import numpy as np
 
+from patchsim_bayes.inference.checkpoint import Arrays, Slot, restore, state_of
 from patchsim_bayes.inference.draws import Draws, Setup
 from patchsim_bayes.inference.estimators import (
     HOPELESS,
@@ -25,6 +26,7 @@ from patchsim_bayes.model.system import System
 
 _ROUNDS = 4  # of warm-up, after each of which the proposal is fitted anew
 _WARMUP = 400
+_VISIT = ("points", "seeds", "accepted")
 _BATCH = 50  # iterations between looks at the progress bar and at Ctrl-C
 _MOST_THINNING, _BUDGET = 64, 3e10  # the second in particle-steps times strata, which is about half an hour
 
@@ -49,6 +51,11 @@ class _Chain:
                 z, self.point, self.log_density, self.seed = proposed, point, log_density, int(seeds[index])
             visited.append((self.point, self.seed, accepted))
         return visited
+
+    def take_up(self, saved: Arrays, index: int) -> None:
+        self.point, self.seed = saved["points"][index, -1], int(saved["seeds"][index, -1])
+        self.log_density = float(saved["log_densities"][index])
+        restore(self.generator, saved["generators"][index])
 
 
 def sample(system: System, setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
@@ -110,15 +117,25 @@ def _estimator(
 
 def _run(chains: list[_Chain], estimator: Estimator, proposal: Proposal, count: int, label: str) -> tuple[Floats, ...]:
     """The points, the filters' seeds and the acceptances, each by chain and iteration."""
-    visited: list[list] = [[] for _ in chains]
+    starts = [part for chain in chains for part in (chain.point, chain.generator)]
+    slot, visited = Slot("pmmh", count, estimator.filtering, proposal.geometry.origin, *starts), []
+    if saved := slot.load():
+        visited, estimator.tally = [[saved[key] for key in _VISIT]], saved["tally"]
+        for index, chain in enumerate(chains):
+            chain.take_up(saved, index)
     with progress_bar(label, count * len(chains)) as bar:
-        for first in range(0, count, _BATCH):
+        bar.update((done := saved["seeds"].shape[1] if saved else 0) * len(chains))
+        for first in range(done, count, _BATCH):
             batch = min(_BATCH, count - first)
-            for own, more in zip(
-                visited,
-                estimator.each(methodcaller("advance", estimator, proposal, batch), chains),
-                strict=True,
-            ):
-                own += more
+            found = estimator.each(methodcaller("advance", estimator, proposal, batch), chains)
+            visited.append([np.array([[visit[part] for visit in own] for own in found]) for part in range(len(_VISIT))])
             bar.update(batch * len(chains))
-    return tuple(np.array([[visit[part] for visit in own] for own in visited]) for part in range(3))
+            if slot.due or first + batch == count:
+                visited = [[np.concatenate(each, axis=1) for each in zip(*visited, strict=True)]]
+                slot.save(
+                    **dict(zip(_VISIT, visited[0], strict=True)),
+                    log_densities=[chain.log_density for chain in chains],
+                    generators=[state_of(chain.generator) for chain in chains],
+                    tally=estimator.tally,
+                )
+    return tuple(visited[0])

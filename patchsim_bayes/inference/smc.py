@@ -4,7 +4,7 @@ A stochastic model's likelihood estimate is tempered as it stands, with its filt
 state. The last temperature is 1, where that is exact.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp
 
 from patchsim_bayes.errors import InputError
+from patchsim_bayes.inference.checkpoint import Slot, restore, state_of
 from patchsim_bayes.inference.draws import Draws, Setup
 from patchsim_bayes.inference.estimators import Estimator, choose_filtering, estimated_draws
 from patchsim_bayes.inference.moves import Proposal, log_independent
+from patchsim_bayes.inference.weights import resampled
 from patchsim_bayes.inputs.options import Inference
 from patchsim_bayes.messages import logger, progress_bar
 from patchsim_bayes.model.coordinates import Coordinates
@@ -74,25 +76,38 @@ def sample(system: System, setup: Setup, options: Inference, generator: np.rando
 def _run(
     estimator: Estimator, count: int, moves: float, generator: np.random.Generator, bar: Any
 ) -> tuple[_Population, float]:
-    coordinates = estimator.coordinates
-    values = coordinates.system.prior_quantiles(generator.uniform(size=(count, coordinates.layout.size)))
-    population = _evaluated(estimator, coordinates.from_values(values), generator)
-    if np.isfinite(population.log_likelihood).sum() < 3:
-        cause = f"fewer than 3 of {count} draws from the priors can explain the data at all."
-        raise InputError("Priors", cause, "Narrow the priors, raise Inference.draws, or use another method.")
-    temperature, log_evidence, scale = 0.0, 0.0, 1.0
+    slot = Slot("smc", generator, moves, estimator.filtering, estimator.coordinates.centring)
+    if saved := slot.load():
+        population = _Population(*(saved[each.name] for each in fields(_Population)))
+        (temperature, log_evidence, scale), estimator.tally = saved["progress"].tolist(), saved["tally"]
+        restore(generator, saved["generator"])
+        bar.update(int(100 * temperature**0.25))
+    else:
+        population, temperature, log_evidence, scale = _from_priors(estimator, count, generator), 0.0, 0.0, 1.0
     while temperature < 1:
         step = _next_step(population.log_likelihood, 1 - temperature)
         log_weights = step * population.log_likelihood
         log_evidence += logsumexp(log_weights) - np.log(count)
         before, temperature = temperature, 1.0 if step == 1 - temperature else temperature + step
-        levels = (np.arange(count) + generator.uniform()) / count
-        weights = np.exp(log_weights - logsumexp(log_weights))
-        population.take(np.minimum(np.searchsorted(np.cumsum(weights), levels), np.flatnonzero(weights)[-1]))
+        population.take(resampled(np.exp(log_weights - logsumexp(log_weights)), count, generator))
         scale = _move(population, estimator, temperature, moves * (2 if temperature == 1 else 1), scale, generator)
         bar.update(int(100 * temperature**0.25) - int(100 * before**0.25))
+        if slot.due or temperature == 1:
+            progress = [temperature, log_evidence, scale]
+            slot.save(**vars(population), progress=progress, tally=estimator.tally, generator=state_of(generator))
     population.take(generator.permutation(count))
     return population, log_evidence
+
+
+def _from_priors(estimator: Estimator, count: int, generator: np.random.Generator) -> _Population:
+    coordinates = estimator.coordinates
+    population = _evaluated(
+        estimator, coordinates.from_values(coordinates.system.prior_draws(count, generator)), generator
+    )
+    if np.isfinite(population.log_likelihood).sum() < 3:
+        cause = f"fewer than 3 of {count} draws from the priors can explain the data at all."
+        raise InputError("Priors", cause, "Narrow the priors, raise Inference.draws, or use another method.")
+    return population
 
 
 def _evaluated(estimator: Estimator, points: Floats, generator: np.random.Generator) -> _Population:

@@ -14,6 +14,7 @@ import torch
 from pyro.infer import SVI, Trace_ELBO
 from torch import Tensor
 
+from patchsim_bayes.inference.checkpoint import Slot
 from patchsim_bayes.inference.curvature import DENSE_UP_TO
 from patchsim_bayes.inference.draws import Draws, Setup
 from patchsim_bayes.inference.importance import corrected
@@ -74,8 +75,9 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
         own = _PathOnlyNormal(mean, scale_tril=root) if is_full else _PathOnlyDiagonal(mean, root).to_event(1)
         pyro.sample("z", own.to_event(1))
 
+    slot = Slot("svi", generator, setup.geometry.origin, setup.geometry.basis.matrix, setup.posterior.steps)
     with isolated(int(generator.integers(2**62))):
-        steps, settled = _optimise(model, guide, size)
+        steps, settled = _optimise(model, guide, size, slot)
         mean, root = (each.detach().numpy() for each in _mean_and_root(size))
     draws = corrected(setup, mean, root, options.chains * options.draws, generator)
     unsettled = [] if settled else [f"The ELBO was still rising after {steps} steps. Use `method: nuts`."]
@@ -87,20 +89,23 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
     )
 
 
-def _optimise(model: Any, guide: Any, size: int) -> tuple[int, bool]:
+def _optimise(model: Any, guide: Any, size: int, slot: Slot) -> tuple[int, bool]:
     """The steps taken, and whether the stopping rule was met."""
-    windows = 0
+    saved = slot.load() or {}
+    stage, windows = saved.pop("progress", np.zeros(2, dtype=int)).tolist()
+    for label, value in saved.items():
+        pyro.param(label, torch.tensor(value, device="cpu"))
+    svi, before = None, np.inf
     with progress_bar("fitting the guide", None) as bar:
-        for rate in _LEARNING_RATES:
-            optimiser = pyro.optim.ClippedAdam({"lr": rate, "clip_norm": 20.0 * _PARTICLES})
-            svi, before = SVI(model, guide, optimiser, Trace_ELBO()), np.inf
-            while True:
-                losses = np.array([svi.step() for _ in range(_WINDOW)]) / _PARTICLES
-                windows += 1
-                bar.update(_WINDOW)
-                if before - losses.mean() < max(losses.std() / np.sqrt(_WINDOW), 0.001 * size):
-                    break
-                if windows >= _MOST_WINDOWS:
-                    return windows * _WINDOW, False
-                before = losses.mean()
-    return windows * _WINDOW, True
+        while stage < len(_LEARNING_RATES) and windows < _MOST_WINDOWS:
+            settings = {"lr": _LEARNING_RATES[stage], "clip_norm": 20.0 * _PARTICLES}
+            svi = svi or SVI(model, guide, pyro.optim.ClippedAdam(settings), Trace_ELBO())
+            losses = np.array([svi.step() for _ in range(_WINDOW)]) / _PARTICLES
+            bar.update(_WINDOW)
+            gain, before, windows = before - losses.mean(), losses.mean(), windows + 1
+            if gain < max(losses.std() / np.sqrt(_WINDOW), 0.001 * size):
+                stage, svi, before = stage + 1, None, np.inf
+            if slot.due or svi is None:
+                values = {label: each.detach().numpy() for label, each in pyro.get_param_store().items()}
+                slot.save(**values, progress=[stage, windows])
+    return windows * _WINDOW, stage == len(_LEARNING_RATES)

@@ -15,6 +15,7 @@ from patchsim_bayes.inputs.patches import Patches, patches_of
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.streams import MAX_DAYS
 from patchsim_bayes.inputs.table import Table
+from patchsim_bayes.inputs.table_numbers import numbers_in
 from patchsim_bayes.messages import Notices
 
 COMPARTMENTS = ("S", "E", "I", "R", "V")
@@ -162,7 +163,7 @@ def _known_only(table: Table, columns: list[str], patches: Patches, notices: Not
 
 
 def _whole(table: Table, column: str) -> np.ndarray:
-    values = table.numbers(column)
+    values = numbers_in(table, column)
     table.refuse((values != np.round(values)) | (values > 1e9), column, "is not a whole number.", "Correct it.")
     return values.astype(int)
 
@@ -173,7 +174,7 @@ def _network(keys: Fields, folder: Path, patches: Patches, days: int, force: boo
     remedy = f"A {kind} network has the indices 0 to {_INDICES[kind] - 1}: check NetworkType."
     table.refuse(_whole(table, "index") >= _INDICES[kind], "index", "is too high.", remedy)
     table = _known_only(table, ["source", "target"], patches, notices)
-    rows = table.cells.assign(index=_whole(table, "index"), weight=table.numbers("weight"))
+    rows = table.cells.assign(index=_whole(table, "index"), weight=numbers_in(table, "weight"))
     rows = rows[_last_of_each(table, rows[["source", "target", "index"]], notices)]
     first = _DAY_ZERO + timedelta(
         keys["StartDate"].whole(-MAX_DAYS, MAX_DAYS) if "StartDate" in keys and kind != "static" else 0
@@ -194,7 +195,7 @@ def _network(keys: Fields, folder: Path, patches: Patches, days: int, force: boo
 
 def _counts(setting: Setting, folder: Path, patches: Patches, days: int, notices: Notices) -> pd.DataFrame:
     table = read_rows(setting, folder, ["day", "patch", "count"])
-    rows = table.cells.assign(day=_whole(table, "day"), count=table.numbers("count"))
+    rows = table.cells.assign(day=_whole(table, "day"), count=numbers_in(table, "count"))
     if (late := rows["day"].to_numpy() >= days).any():
         notices.warn(
             f"{table.place(int(np.argmax(late)))}: {late.sum()} row(s) like this fall after the run, and are left out."
@@ -217,7 +218,9 @@ def _betas(setting: Setting, folder: Path, patches: Patches, days: int, notices:
     rows = table.lookup("patch", patches.strata.patches, patches.source)
     table.refuse_repeats({"patch": rows}, "Keep one row.")
     grid = np.zeros((2, length + 1, patches.strata.size))
-    given = np.array([table.numbers(f"day {day}", missing=True) for day in range(length)]).reshape(length, len(rows))
+    given = np.array([numbers_in(table, f"day {day}", missing=True) for day in range(length)]).reshape(
+        length, len(rows)
+    )
     grid[0, :length, rows], grid[1, :length, rows] = pd.DataFrame(given).ffill().to_numpy().T, 1
     day, patch = np.nonzero(np.diff(grid, axis=1, prepend=np.nan).any(axis=0))
     columns = {"listed_beta": grid[0, day, patch], "is_listed": grid[1, day, patch].astype(int)}

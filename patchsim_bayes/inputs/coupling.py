@@ -10,6 +10,7 @@ from patchsim_bayes.inputs.network import Links, read_links
 from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.sources import Sources
+from patchsim_bayes.inputs.table_numbers import numbers_in
 from patchsim_bayes.inputs.wide import matrix_as_long
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.coupling import Matrix, Network
@@ -100,7 +101,7 @@ def _mixing(config: Fields, patches: Patches, sources: Sources, notices: Notices
     )
     table.refuse_repeats({table.column("focal_group"): focal, table.column("contributor_group"): contributor})
     notices.note(f"{table.source}: each row's contributor_group infects its focal_group.")
-    firsts, weights = strata.first_of(Varies.PATCH), table.numbers(table.column("weight"))
+    firsts, weights = strata.first_of(Varies.PATCH), numbers_in(table, table.column("weight"))
     rows, columns = (np.add.outer(firsts, each).ravel() for each in (focal, contributor))
     return Matrix(strata.size, rows, columns, np.tile(weights, len(firsts)))
 

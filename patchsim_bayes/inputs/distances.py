@@ -6,6 +6,7 @@ from patchsim_bayes.errors import quoted
 from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.sources import Sources
+from patchsim_bayes.inputs.table_numbers import numbers_in
 from patchsim_bayes.inputs.wide import matrix_as_long
 from patchsim_bayes.model.coupling import Matrix
 
@@ -39,7 +40,7 @@ def _from_table(setting: Setting, patches: Patches, sources: Sources) -> Matrix:
     source, target, distances = (
         ends[table.column("source")],
         ends[table.column("target")],
-        table.numbers(table.column("distance")),
+        numbers_in(table, table.column("distance")),
     )
     remedy = "Give a distance above 0, or merge the two patches."
     table.refuse((distances == 0) & (source != target), table.column("distance"), "is 0 between two patches.", remedy)
@@ -55,7 +56,7 @@ def _from_coordinates(setting: Setting, fields: Fields, patches: Patches) -> Mat
     table, reach = patches.table, _cutoff(fields)
     assert table is not None
     columns = {key: table.chosen(each) for key, each in fields.items() if key != "cutoff"}
-    values = {key: table.numbers(column, negative=True) for key, column in columns.items()}
+    values = {key: numbers_in(table, column, negative=True) for key, column in columns.items()}
     if on_globe := "latitude" in fields:
         table.refuse(np.abs(values["latitude"]) > 90, columns["latitude"], "is not a latitude.", "Give it in degrees.")
         north, east = np.radians([values["latitude"], values["longitude"]])

@@ -16,7 +16,8 @@ from patchsim_bayes.inputs.row_choice import vintage_column
 from patchsim_bayes.inputs.setting import from_python
 from patchsim_bayes.inputs.sources import Sources
 from patchsim_bayes.inputs.stamps import read_stamps
-from patchsim_bayes.inputs.table import MISSING, Table
+from patchsim_bayes.inputs.table import Table
+from patchsim_bayes.inputs.table_numbers import MISSING, numbers_in
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.rhythm import as_dates
 
@@ -118,7 +119,7 @@ def _forecasts(file: Path | pd.DataFrame, what: str, notices: Notices) -> pd.Dat
     when = columns.get("date") or columns.get("horizon") or _columns(table, ["date"])["date"]
     if not len(table := table.rows(keep & _is_given(table, when) & _is_given(table, columns["quantile"]))):
         return pd.DataFrame()
-    levels = table.numbers(columns["quantile"])
+    levels = numbers_in(table, columns["quantile"])
     table.refuse((levels <= 0) | (levels >= 1), columns["quantile"], "is not a level.", "It must be between 0 and 1.")
     rows = pd.DataFrame(
         {"model": _model_of(file, what), "patch": "all"} | _texts(table, columns), index=range(len(table))
@@ -126,7 +127,7 @@ def _forecasts(file: Path | pd.DataFrame, what: str, notices: Notices) -> pd.Dat
     rows["model"] = table.ids(columns["model"]) if "model" in columns else rows["model"]
     rows["origin"] = _days(table, columns["origin"])
     if "horizon" in columns:
-        rows["horizon"] = table.numbers(columns["horizon"], negative=True)
+        rows["horizon"] = numbers_in(table, columns["horizon"], negative=True)
     elif "target" in rows and (ahead := rows["target"].str.extract(_AHEAD))[0].notna().all():
         rows["horizon"], rows["target"] = ahead[0].astype(float), ahead[1]
     if "date" in columns:
@@ -137,7 +138,7 @@ def _forecasts(file: Path | pd.DataFrame, what: str, notices: Notices) -> pd.Dat
         )
         rows["date"] = rows["origin"] + (7 * rows["horizon"]).astype(int) * np.timedelta64(1, "D")
     rows["horizon"] = rows["horizon"] if "horizon" in rows else (rows["date"] - rows["origin"]).dt.days.astype(float)
-    values = table.numbers(columns["value"], negative=True)
+    values = numbers_in(table, columns["value"], negative=True)
     return rows.assign(quantile=levels, value=values, place=table.source, line=table.cells.index.to_numpy())
 
 
@@ -162,7 +163,7 @@ def read_truth(files: Files, notices: Notices) -> pd.DataFrame:
         rows = pd.DataFrame(
             {"patch": "all"} | _texts(table, columns, [vintage]) | {"date": _days(table, columns["date"])}
         )
-        rows["observed"] = table.numbers(columns["value"], missing=True, negative=True)
+        rows["observed"] = numbers_in(table, columns["value"], missing=True, negative=True)
         rows["vintage"] = _days(table, vintage) if vintage else rows["date"]
         frames.append(rows.assign(place=table.source, line=table.cells.index.to_numpy()))
     if not frames:

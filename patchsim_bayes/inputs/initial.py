@@ -10,6 +10,7 @@ from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.sources import Sources
 from patchsim_bayes.inputs.table import Table
+from patchsim_bayes.inputs.table_numbers import numbers_in
 from patchsim_bayes.inputs.wide import by_patch_as_long
 from patchsim_bayes.model.description import overridden
 from patchsim_bayes.model.expression import ZERO, Expr, Varies, constant
@@ -85,7 +86,7 @@ def _seeded(
             raise InputError(seeds.source, f"the column {quoted(column)} is not a compartment.", remedy)
     counts = {text: np.zeros(patches.strata.size) for text in columns}
     for text, column in columns.items():
-        counts[text][rows] = seeds.numbers(column, negative=text in continuous)
+        counts[text][rows] = numbers_in(seeds, column, negative=text in continuous)
     people, seeded = (
         patches.population[rows],
         sum((counts[text] for text in counts if text in compartments), np.zeros(patches.strata.size))[rows],

@@ -12,6 +12,7 @@ from patchsim_bayes.inputs.setting import Setting
 from patchsim_bayes.inputs.sources import Sources
 from patchsim_bayes.inputs.stamps import STAMP_KEYS, read_stamps
 from patchsim_bayes.inputs.table import Table
+from patchsim_bayes.inputs.table_numbers import numbers_in
 from patchsim_bayes.inputs.wide import matrix_as_long
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.coupling import Matrix
@@ -43,7 +44,7 @@ def read_links(setting: Setting, commuting: bool, start: date | None, patches: P
     )
     size, ids = len(patches.strata.patches), patches.strata.patches
     source, target = (table.lookup(table.column(role), ids, patches.source) for role in ("source", "target"))
-    weights = table.numbers(table.column("weight"))
+    weights = numbers_in(table, table.column("weight"))
     table.refuse_repeats(
         {table.column("source"): source, table.column("target"): target} | ({when: days} if when else {})
     )

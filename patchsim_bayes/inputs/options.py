@@ -1,6 +1,6 @@
 """What to do with a model: the settings of simulation, inference and forecasting."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from patchsim_bayes.model.system import System
 
 MAX_SEED = 2**63 - 1
 WITHOUT_GRADIENT = ("pmmh", "smc")
-_CHOICES = {
+SOLVERS = ("ode", "discrete", "binomial", "gillespie")
+CHOICES = {
     "method": ("nuts", "svi", "laplace", *WITHOUT_GRADIENT),
     "engine": ("compiled", "torch"),
     "sampler": ("nutpie", "pyro"),
@@ -43,9 +44,14 @@ class Inference:
     particles: int | None = None
     filter: str | None = None
 
+    @property
+    def given(self) -> dict[str, Any]:
+        """As the keys of a config."""
+        return {key: value for key, value in asdict(self).items() if value is not None}
+
     def changed_by(self, setting: Setting) -> "Inference":
         changes: dict[str, Any] = {
-            key: each.choice(_CHOICES[key]) if key in _CHOICES else each.whole(*_RANGES[key])
+            key: each.choice(CHOICES[key]) if key in CHOICES else each.whole(*_RANGES[key])
             for key, each in setting.fields([each.name for each in fields(self)]).items()
         }
         return replace(self, **changes)
@@ -68,7 +74,7 @@ def read_time_step(config: Fields) -> float:
 
 
 def read_solver(config: Fields) -> str:
-    return config["Solver"].choice(["ode", "discrete", "binomial", "gillespie"]) if "Solver" in config else "ode"
+    return config["Solver"].choice(SOLVERS) if "Solver" in config else "ode"
 
 
 def read_times(config: Fields) -> Floats | None:

@@ -5,9 +5,10 @@ from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.inputs.setting import Setting
 from patchsim_bayes.model.description import Override
 from patchsim_bayes.model.expression import ONE, Expr, Varies
+from patchsim_bayes.model.families import FAMILIES
 from patchsim_bayes.model.limits import MAX_DAYS
 from patchsim_bayes.model.parser import parse_call
-from patchsim_bayes.model.priors import FAMILIES, Prior
+from patchsim_bayes.model.priors import Prior
 
 
 def read_parameters(setting: Setting) -> dict[str, Expr]:

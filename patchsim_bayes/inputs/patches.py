@@ -12,6 +12,7 @@ from patchsim_bayes.inputs.ids import Ids, as_id
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.sources import Sources
 from patchsim_bayes.inputs.table import Table
+from patchsim_bayes.inputs.table_numbers import numbers_in
 from patchsim_bayes.inputs.wide import by_patch_as_long, groups_as_long, series_as_long
 from patchsim_bayes.model.description import Override
 from patchsim_bayes.model.expression import Expr, Floats, Integers, Varies, constant
@@ -99,14 +100,14 @@ class Patches:
     def column(self, text: str) -> Expr:
         if self.group_table is not None and text in _names(self.group_table):
             values = np.zeros(self.strata.size)
-            values[self.locate(self.group_table).unit] = self.group_table.numbers(text, negative=True)
+            values[self.locate(self.group_table).unit] = numbers_in(self.group_table, text, negative=True)
             return constant(values, Varies.STRATUM)
         return constant(self.by_patch(text)[self.strata.unit_of(Varies.PATCH)], Varies.PATCH)
 
     def by_patch(self, text: str) -> Floats:
         """A column of the patch file."""
         assert self.table is not None
-        return self.table.numbers(self.table.column(text) if text == "population" else text, negative=True)
+        return numbers_in(self.table, self.table.column(text) if text == "population" else text, negative=True)
 
 
 def _names(table: Table | None) -> list[str]:
@@ -139,7 +140,7 @@ def patches_of(table: Table) -> Patches:
     table.refuse_repeats({column: ids})
     return Patches(
         _within_limit(Strata(tuple(ids)), table),
-        table.numbers(table.column("population"), whole=True),
+        numbers_in(table, table.column("population"), whole=True),
         table.source,
         table,
     )
@@ -157,7 +158,7 @@ def _with_groups(patches: Patches, table: Table) -> Patches:
     grouped = replace(patches, strata=strata, population=np.zeros(strata.size), group_table=table)
     _, rows, keys = grouped.locate_strata(table)
     table.refuse_repeats(keys)
-    grouped.population[rows] = table.numbers(table.column("population"), whole=True)
+    grouped.population[rows] = numbers_in(table, table.column("population"), whole=True)
     sums = grouped.population.reshape(-1, len(groups)).sum(axis=1)
     if len(faults := np.flatnonzero(np.abs(sums - patches.population) > 1e-6 * patches.population)):
         own = np.flatnonzero(rows // len(groups) == faults[0])

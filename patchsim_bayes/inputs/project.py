@@ -1,7 +1,7 @@
 """A config and its tables, read into a model and its options."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -14,6 +14,7 @@ from patchsim_bayes.inputs.classic_files import is_classic, read_entries
 from patchsim_bayes.inputs.forecast_options import Forecast
 from patchsim_bayes.inputs.hindsight import View
 from patchsim_bayes.inputs.options import Inference, check_method, read_time_step, read_times
+from patchsim_bayes.inputs.overrides import with_overrides
 from patchsim_bayes.inputs.patches import Patches, read_patches
 from patchsim_bayes.inputs.reports import Reports, read_reports
 from patchsim_bayes.inputs.scenarios import ScenarioReader
@@ -32,13 +33,13 @@ Config = str | PathLike[str] | Mapping[str, Any]
 
 STORED_CONFIG = "config.yaml"
 _KEYS = (
-    *("ModelName", "OutputDir", "InteractionUnits", "PatchFile", "Population", "compartments", "SeedFile", "Initial"),
+    *("ModelName", "OutputDir", "PatchFile", "Population", "compartments", "SeedFile", "Initial"),
     *("Parameters", "PatchParameters", "Transitions", "NetworkFile", "Coupling", "Distances"),
     *("GroupFile", "InteractionFile", "Continuous", "Covariates", "Events"),
     *("Solver", "TMax", "TimeStep", "StartDate", "Priors", "Observations", "Inference"),
     *("Forecast", "Scenarios", "Backtest"),
 )
-_PATCHSIM_ONLY = ("Logging", "Tolerance", "MaxIter", "EndDate", "Sensitivity", "Calibration")
+PATCHSIM_ONLY = ("Logging", "Tolerance", "MaxIter", "EndDate", "Sensitivity", "Calibration", "InteractionUnits")
 
 
 class Project:
@@ -47,7 +48,7 @@ class Project:
     def __init__(self, root: Setting, folder: Path, stem: str, sources: Sources) -> None:
         self.root, self.folder, self.stem = root, folder, stem
         self.classic: ClassicOutput | None = None  # if the config is a translation
-        self.config = self.root.fields((*_KEYS, *_PATCHSIM_ONLY))
+        self.config = self.root.fields((*_KEYS, *PATCHSIM_ONLY))
         self.sources, self.notices = sources, sources.notices
         self.title = self.config["ModelName"].text() if "ModelName" in self.config else self.stem
         self.inference = Inference().changed_by(self.config["Inference"]) if "Inference" in self.config else Inference()
@@ -111,26 +112,32 @@ class Project:
         """Files that make a project of their own, which runs the same way wherever it is put."""
         assert self.scenarios if "Scenarios" in self.config else self.model  # which reads every table
         config = {key: self.sources.portable(each) for key, each in self.config.items() if key != "OutputDir"}
-        return {STORED_CONFIG: write_yaml({"ModelName": self.title} | config | changes).encode(), **self.sources.files}
+        return {
+            STORED_CONFIG: write_yaml({"ModelName": self.title} | config | changes).encode(),
+            **self.sources.stored_files,
+        }
 
     def stored(self, inference: Inference) -> dict[str, bytes]:
         forecast = self.sources.portable(self.config["Forecast"]) if "Forecast" in self.config else {}
         forecast = {key: value for key, value in forecast.items() if key.lower() != "horizon"}
         return self.portable(
-            Inference={key: value for key, value in asdict(inference).items() if value is not None},
+            Inference=inference.given,
             Forecast={"horizon": int(self.forecast.horizon)} | forecast,
         )
 
 
-def read_project(config: Config) -> Project:
+def read_project(config: Config, overrides: Sequence[str] = ()) -> Project:
+    """`overrides` are those of `--set`, for a file."""
     if isinstance(config, Mapping):
         return Project(from_python(config), Path(), "study", Sources(Path()))
     path = Path(config)
     text = decode(read_bytes(path, "", MAX_BYTES), str(path))
     if not is_classic(text):
-        return Project(read_yaml(text, str(path)), path.parent, path.stem, Sources(path.parent))
+        return Project(
+            with_overrides(read_yaml(text, str(path)), overrides), path.parent, path.stem, Sources(path.parent)
+        )
     notices = Notices()
-    translation, output = translate(read_entries(text, str(path)), path.parent, notices)
+    translation, output = translate(with_overrides(read_entries(text, str(path)), overrides), path.parent, notices)
     project = Project(replace(from_python(translation), source=str(path)), path.parent, path.stem, Sources(path.parent))
     project.classic, project.notices = output, notices
     return project
@@ -152,7 +159,7 @@ def read_forecast_config(config: Config) -> tuple[Fields, Sources]:
         )
     if not {"scenarios", "forecast"} & {key.lower() for key in root.entries()}:
         return {"Scenarios": root}, Sources(folder)
-    fields, sources = root.fields((*_KEYS, *_PATCHSIM_ONLY)), Sources(folder)
+    fields, sources = root.fields((*_KEYS, *PATCHSIM_ONLY)), Sources(folder)
     if fields.keys() - {"Scenarios", "Forecast"}:
         sources.notices.note(f"Only Scenarios and Forecast are read from {root.source}. The model is the stored one.")
     return fields, sources

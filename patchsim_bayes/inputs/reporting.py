@@ -12,9 +12,10 @@ from patchsim_bayes.model.delays import DELAYS, Delay
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.evaluation import evaluate
 from patchsim_bayes.model.expression import Expr, Varies, constant, name
+from patchsim_bayes.model.families import FAMILIES
 from patchsim_bayes.model.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.names import Resolver
-from patchsim_bayes.model.priors import FAMILIES, Prior, quantile
+from patchsim_bayes.model.priors import Prior, quantile
 from patchsim_bayes.model.streams import Stream
 from patchsim_bayes.model.system import build_system
 from patchsim_bayes.model.timeline import off_grid

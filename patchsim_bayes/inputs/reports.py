@@ -16,6 +16,7 @@ from patchsim_bayes.inputs.setting import Setting
 from patchsim_bayes.inputs.sources import Sources
 from patchsim_bayes.inputs.stamps import STAMP_KEYS, Stamps, read_stamps
 from patchsim_bayes.inputs.table import Table
+from patchsim_bayes.inputs.table_numbers import ranges_in
 from patchsim_bayes.model.expression import Floats, Integers, Varies
 from patchsim_bayes.model.strata import Level
 
@@ -125,7 +126,7 @@ def _in_order(text: str, stamps: Stamps, cumulative: bool, patches: Patches, vie
     if order is None:
         remedy = "Keep one row, or select rows with `where`, or name the `patch` column."
         table.refuse_repeats({stamps.column: level_of, **keys}, remedy)
-    values, highest = table.ranges(column, whole=not likelihood.startswith(("Normal", "LogNormal")))
+    values, highest = ranges_in(table, column, whole=not likelihood.startswith(("Normal", "LogNormal")))
     if values is highest:
         values = highest = values[order]
     else:

@@ -9,6 +9,7 @@ from patchsim_bayes.inputs.calendars import CALENDAR_KEYS, day_of
 from patchsim_bayes.inputs.hindsight import View
 from patchsim_bayes.inputs.stamps import Stamps, read_stamps
 from patchsim_bayes.inputs.table import Table
+from patchsim_bayes.inputs.table_numbers import numbers_in
 from patchsim_bayes.model.expression import Floats, Integers
 from patchsim_bayes.model.limits import MAX_DAYS
 from patchsim_bayes.model.rhythm import month_starts
@@ -24,7 +25,7 @@ def vintages_of(stamps: Stamps) -> Floats | None:
     if (column := vintage_column(table)) is None or column == stamps.column:
         return None
     if not stamps.dated:
-        return table.numbers(column, negative=True)
+        return numbers_in(table, column, negative=True)
     bare = replace(table, options={key: each for key, each in table.options.items() if key in CALENDAR_KEYS})
     own = read_stamps(bare.with_role("date", column))
     return own.distinct[own.codes]

@@ -17,7 +17,7 @@ from patchsim_bayes.inputs.hindsight import View
 from patchsim_bayes.inputs.ids import Ids, as_id
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.inputs.table import Table
-from patchsim_bayes.inputs.text import as_utf8, read_bytes
+from patchsim_bayes.inputs.text import as_utf8, holds_a_formula, read_bytes
 from patchsim_bayes.inputs.typed_tables import frame_as_csv, is_parquet, is_workbook, read_parquet, read_workbook
 from patchsim_bayes.messages import Notices
 
@@ -35,8 +35,9 @@ class Sources:
     def __init__(self, folder: Path | Mapping[str, bytes], view: View | None = None) -> None:
         """A stored result gives its files by name, in place of a folder."""
         self._folder, self.notices, self.view = folder, Notices(), view or View()
-        self.files: dict[str, bytes] = {}  # by the name that each has in a stored result
+        self._files: dict[str, bytes] = {}
         self._stored_as: dict[int, str] = {}
+        self._safe_names: dict[str, str] = {}
 
     def table(self, setting: Setting, keys: Collection[str], as_long: Callable[[Table], Table] | None = None) -> Table:
         """`keys` are the roles and options that this kind of table may have. `as_long` reshapes it if it is wide."""
@@ -84,16 +85,28 @@ class Sources:
         suffix = ".parquet" if is_parquet(raw) else ".csv"
         if is_workbook(raw):
             suffix = "." + (re.sub("[^a-z]", "", Path(source).suffix.lower()) or "xlsx")
-        names = (f"{stem}-{count}{suffix}" if count else stem + suffix for count in range(len(self.files) + 1))
-        same = (each for each, kept in list(self.files.items()) if kept == raw)
-        stored = next(same, None) or next(each for each in names if self.files.setdefault(each, raw) == raw)
+        names = (f"{stem}-{count}{suffix}" if count else stem + suffix for count in range(len(self._files) + 1))
+        same = (each for each, kept in list(self._files.items()) if kept == raw)
+        stored = next(same, None) or next(each for each in names if self._files.setdefault(each, raw) == raw)
         self._stored_as[id(file)] = stored
         return raw, source
+
+    def _safe_name(self, name: str) -> str:
+        """A table is stored byte for byte, so one that holds a formula gets a name that no spreadsheet opens."""
+        if name not in self._safe_names:
+            is_risky = name.endswith(".csv") and holds_a_formula(self._files[name])
+            self._safe_names[name] = name.removesuffix(".csv") + ".txt" if is_risky else name
+        return self._safe_names[name]
+
+    @property
+    def stored_files(self) -> dict[str, bytes]:
+        """Every table that was read, by the name that it has in a stored result."""
+        return {self._safe_name(name): raw for name, raw in self._files.items()}
 
     def portable(self, setting: Setting) -> Any:
         """A config as plain data, with every table that was read replaced by its stored name."""
         if id(setting) in self._stored_as:
-            return self._stored_as[id(setting)]
+            return self._safe_name(self._stored_as[id(setting)])
         if isinstance(setting.value, dict):
             return {key: self.portable(each) for key, each in setting.value.items()}
         if isinstance(setting.value, list):

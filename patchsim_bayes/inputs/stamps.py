@@ -13,6 +13,7 @@ from patchsim_bayes.inputs.date_spellings import spelling_of
 from patchsim_bayes.inputs.hindsight import View
 from patchsim_bayes.inputs.ids import as_number
 from patchsim_bayes.inputs.table import Table
+from patchsim_bayes.inputs.table_numbers import numbers_in
 from patchsim_bayes.model.expression import Floats, Integers
 from patchsim_bayes.model.rhythm import month_starts
 
@@ -92,7 +93,7 @@ def read_stamps(table: Table) -> Stamps:
     codes, cells = table.distinct(column)
     is_time = "date" not in table.options and column in (table.find("time"), table.find("day"))
     if is_time and not looks_like_dates(cells[:50]):
-        times, codes = np.unique(np.round(table.numbers(column, negative=True), 9), return_inverse=True)
+        times, codes = np.unique(np.round(numbers_in(table, column, negative=True), 9), return_inverse=True)
         return Stamps(table, column, times, codes, "", Calendar())
 
     def refuse(index: int, cause: str, remedy: str, key: str) -> NoReturn:

@@ -10,6 +10,7 @@ from patchsim_bayes.inputs.parameters import read_distribution
 from patchsim_bayes.inputs.periods import note_period, read_rhythm, spans_of
 from patchsim_bayes.inputs.reporting import read_completeness, read_delay
 from patchsim_bayes.inputs.reports import Reports
+from patchsim_bayes.inputs.table_numbers import numbers_in
 from patchsim_bayes.model.delays import Delay
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.expression import ZERO, Expr, Floats, nodes_of
@@ -56,7 +57,7 @@ def read_operator(reports: Reports) -> Operator:
     if args[0].op == "constant":
         trials = np.full(len(table), float(args[0].payload))
     elif args[0].op == "name":
-        trials = table.numbers(table.chosen(setting, args[0].payload), whole=True)
+        trials = numbers_in(table, table.chosen(setting, args[0].payload), whole=True)
     else:
         setting.fail("the trials are an expression.", "Give a column of the file, or a number.")
     table.refuse(trials != np.round(trials), reports.column, "has trials that are not whole.", "Round them.")

@@ -12,13 +12,11 @@ from numpy.typing import NDArray
 
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.inputs.ids import Ids, as_id, as_number
-from patchsim_bayes.inputs.numerals import Readings, readings_of, split_interval
 from patchsim_bayes.inputs.setting import Fields, Setting
 from patchsim_bayes.messages import Notices
-from patchsim_bayes.model.expression import Floats, Integers
+from patchsim_bayes.model.expression import Integers
 
 Mask = NDArray[np.bool_]
-MISSING = frozenset({"", "na", "x", "nan", "n/a", "#n/a", "null", "none", "<na>"})
 
 
 @dataclass(frozen=True)
@@ -133,7 +131,7 @@ class Table:
     def _columns(self) -> str:
         return f"Its columns are {listed(map(quoted, self.cells.columns))}."
 
-    def _factorized(self, column: str, once: bool = True) -> tuple[Integers, pd.Index]:
+    def factorized(self, column: str, once: bool = True) -> tuple[Integers, pd.Index]:
         """Without `once`, a cell may be listed again where to find its repeats would take time."""
         cells = self.cells[column]
         if not isinstance(cells.dtype, pd.CategoricalDtype):
@@ -149,88 +147,13 @@ class Table:
 
     def distinct(self, column: str) -> tuple[Integers, list[str]]:
         """Each row's position among the column's distinct cells, and those."""
-        codes, cells = self._factorized(column)
+        codes, cells = self.factorized(column)
         return codes, cells.tolist()
 
     def mapped(self, column: str, convert: Callable[[str], Any], dtype: Any) -> NDArray[Any]:
         """A column converted cell by cell, with each distinct cell converted once."""
         codes, distinct = self.distinct(column)
         return np.array([convert(cell) for cell in distinct], dtype=dtype)[codes]
-
-    def floats(self, column: str, whole: bool = False) -> Floats:
-        """NaN wherever a cell is not a number. `whole` says that the column counts something."""
-        codes, cells = self._factorized(column, once=False)
-        return self._read(column, codes, cells, whole)[codes]
-
-    def _read(self, column: str, codes: Integers, cells: pd.Index, whole: bool) -> Floats:
-        readings = readings_of(cells)
-        if setting := self.options.get("decimal"):
-            return readings.under({"point": ".", "comma": ","}[setting.choice(["point", "comma"])])
-        if not (ambiguous := readings.ambiguous).any():
-            return np.fmax(readings.point, readings.comma)
-        index = int(np.argmax(ambiguous))
-        row = self.earliest(codes == index % (int(codes.max()) + 1))
-        mark = self._decimal_mark(readings, cells[index], whole)
-        both = f"{column} {quoted(cells[index])} could be {readings.point[index]:g} or {readings.comma[index]:g}"
-        remedy = f"To settle it, {self.how_to_add('decimal: point')}, or `decimal: comma`."
-        if mark is None:
-            self.fail(row, f"{both}.", remedy)
-        if not readings.evidence and not self.decimal and (readings.point == readings.comma).any():
-            tell = self.notices.note if "," in cells[index] else self.notices.warn
-            tell(f"{self.place(row)}: {both}, and is read as the first. {remedy}")
-        return np.where(ambiguous, readings.under(mark), np.fmax(readings.point, readings.comma))
-
-    def _decimal_mark(self, readings: Readings, ambiguous: str, whole: bool) -> str | None:
-        if evidence := readings.evidence:
-            return evidence.pop() if len(evidence) == 1 else None
-        is_usual = self.separator == "," if "," in ambiguous else not whole
-        return self.decimal or ("." if is_usual else None)
-
-    def _missing(self) -> frozenset[str]:
-        own = self.options["missing"].items() if "missing" in self.options else []
-        return MISSING | {each.text().lower() for each in own}
-
-    def numbers(self, column: str, missing: bool = False, negative: bool = False, whole: bool = False) -> Floats:
-        values = self._or_missing(column, self.floats(column, whole), missing)
-        if not negative:
-            self.refuse(values < 0, column, "is negative.", "It must be 0 or more.")
-        return values
-
-    def _or_missing(self, column: str, values: Floats, allowed: bool, excused: Mask | bool = False) -> Floats:
-        faults, remedy = ~(np.isfinite(values) | excused), "Write a plain number, such as 1234.5."
-        if allowed and (faults.any() or "missing" in self.options):
-            words = self._missing()
-            codes, cells = self._factorized(column)
-            absent = cells.str.lower().isin(words)[codes]
-            faults, values = faults & ~absent, np.where(absent, np.nan, values)
-            typed = quoted(self.cells[column].iloc[self.earliest(faults) if faults.any() else 0])
-            remedy += f" If it marks a missing value, {self.how_to_add(f'missing: [{typed}]')}."
-        self.refuse(faults, column, "is not a number.", remedy)
-        return values
-
-    def ranges(self, column: str, whole: bool) -> tuple[Floats, Floats]:
-        """The lowest and highest that each cell allows, which differ for one such as `<5`. NaN where it is missing."""
-        codes, cells = self._factorized(column, once=False)
-        words, count, values = self._missing(), len(cells), self._read(column, codes, cells, whole)
-        odd = np.flatnonzero(np.isnan(values))
-        texts = dict(zip(odd.tolist(), cells[odd].tolist(), strict=True))
-        found = {
-            index: parts
-            for index, cell in texts.items()
-            if cell.lower() not in words and (parts := split_interval(cell))
-        }
-        if not found:
-            values = self._or_missing(column, values[codes], True)
-            return values, values
-        ends = cells.to_numpy(object)[None].repeat(2, axis=0)
-        ends[:, list(found)] = np.transpose([parts[1:] for parts in found.values()])
-        lowest, highest = self._read(column, codes, pd.Index(ends.ravel()), whole).reshape(2, count).copy()
-        for index, (relation, low, high) in found.items():
-            lowest[index] = lowest[index] + (whole and relation == ">") if low else -np.inf
-            highest[index] = highest[index] - (whole and relation == "<") if high else np.inf
-        bounded = np.isin(np.arange(count), list(found)) & (lowest <= highest)
-        lowest = self._or_missing(column, np.where(np.isnan(highest), np.nan, lowest)[codes], True, bounded[codes])
-        return lowest, np.where(np.isnan(lowest), np.nan, highest[codes])
 
     def ids(self, column: str) -> list[str]:
         ids = self.mapped(column, as_id, object)

@@ -8,6 +8,8 @@ from patchsim_bayes.errors import InputError, nearest, quoted
 
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+# The start of a cell, and a sign that opens neither a plain number nor a lone dash. %b is what may end a cell.
+_FORMULA_CELL = rb'(?:^|[,;|\t\n])[ "]*+(?:[=@]|[+-](?![0-9.,]{0,40}(?:[eE][+-]?[0-9]+)?[ "]*+(?:[%b]|$)))'
 
 
 def read_bytes(path: Path, place: str, limit: int) -> bytes:
@@ -50,6 +52,13 @@ def as_utf8(raw: bytes, source: str) -> bytes:
 def shielded(cell: str) -> str:
     """A cell for a CSV file. The apostrophe makes a spreadsheet show it as text, and `unshielded` removes it."""
     return f"'{cell}" if _FORMULA.match(cell) else cell
+
+
+def holds_a_formula(raw: bytes) -> bool:
+    """Whether a spreadsheet might run some cell of this delimited file."""
+    text = as_utf8(raw, "")
+    ends = rb";\t\n" if b";" in text or b"\t" in text else rb",\n"  # beside those, a comma may be a decimal mark
+    return re.search(_FORMULA_CELL % ends, text) is not None
 
 
 def unshielded(cell: str) -> str:

@@ -8,6 +8,7 @@ from patchsim_bayes.inputs.patches import Patches
 from patchsim_bayes.inputs.setting import Setting
 from patchsim_bayes.inputs.sources import TABLE_KEYS, Sources
 from patchsim_bayes.inputs.stamps import STAMP_KEYS, read_stamps
+from patchsim_bayes.inputs.table_numbers import numbers_in
 from patchsim_bayes.inputs.transitions import read_arrow
 from patchsim_bayes.model.description import Event, Model
 from patchsim_bayes.model.expression import ONE, Expr, Varies, constant
@@ -32,7 +33,7 @@ def read_covariate(
     table.refuse_repeats({when: times, **keys}, "Keep one row, or name the `patch` column.")
     if not per and len(model.strata.patches) > 1:
         sources.notices.note(f"{table.source} has no patch column, so {text} is the same in every patch.")
-    values = table.numbers(table.value_column(text, [when, *keys]), missing=True, negative=True)
+    values = numbers_in(table, table.value_column(text, [when, *keys]), missing=True, negative=True)
     times, level = np.unique(times, return_inverse=True)
     check_memory(3 * len(times) * model.strata.size, f"the covariate {text}")
     grid = np.full((len(times), len(model.strata.first_of(per))), np.nan)
@@ -62,7 +63,7 @@ def read_event(setting: Setting, model: Model, patches: Patches, sources: Source
     table, when, times = stamps.table, stamps.column, stamps.since(model.start)
     _, stratum, ids = patches.locate_strata(table)
     table.refuse_repeats({when: times, **ids})
-    counts = table.numbers(table.column("count"), missing=bool(table.from_header), whole=True)
+    counts = numbers_in(table, table.column("count"), missing=bool(table.from_header), whole=True)
     if (absent := np.isnan(counts)).any():
         table.note(f"{absent.sum():,} cell(s) have no count, so nothing happens there.")
         counts = np.where(absent, 0, counts)

@@ -14,6 +14,7 @@ from patchsim_bayes.inputs.grid import columns_of, frame_of
 from patchsim_bayes.inputs.ids import Ids
 from patchsim_bayes.inputs.stamps import stamp_columns
 from patchsim_bayes.inputs.table import Table
+from patchsim_bayes.inputs.table_numbers import floats_in
 
 _TIME = re.compile(r"(?:(?:day|time|t)[ _=]?)?([0-9]{1,4}(?:\.[0-9]+)?)", re.IGNORECASE)
 
@@ -96,7 +97,7 @@ def matrix_as_long(table: Table, roles: tuple[str, str, str], known: Ids) -> Tab
     table.note(f"it is a matrix, with a row for each {rows}.")
     long = melted(long, others, columns, value)
     absent = (long.cells[value] == "").to_numpy()
-    return long.rows(~(absent | (long.floats(value) == 0)) if value == "weight" and not stamps else ~absent)
+    return long.rows(~(absent | (floats_in(long, value) == 0)) if value == "weight" and not stamps else ~absent)
 
 
 def groups_as_long(table: Table) -> Table:
@@ -113,7 +114,7 @@ def by_patch_as_long(table: Table, quantities: Sequence[str]) -> Table:
         return table
     rows = [names, *table.cells.to_numpy().tolist()]
     if wanted.isdisjoint(row[0].lower() for row in rows[1:]):
-        if len(rows) > 2 or len(quantities) > 1 or table.find("patch") or np.isnan(table.floats(names[0])).any():
+        if len(rows) > 2 or len(quantities) > 1 or table.find("patch") or np.isnan(floats_in(table, names[0])).any():
             return table
         rows = [["", *names], [quantities[0], *rows[1]]]
     table.note("each column is one patch.")

@@ -16,9 +16,24 @@ _PLAIN_TAGS = {_STANDARD + kind for kind in _KINDS}
 
 
 def read_yaml(text: str, source: str) -> Setting:
+    if not isinstance(root := _composed(text, source), yaml.MappingNode):
+        raise InputError(
+            source, "this is not a config.", "A config is a YAML mapping, with lines like `Population: 763`."
+        )
+    return _convert(root, source, None, "", 0)
+
+
+def read_yaml_value(text: str, source: str, path: str) -> Setting:
+    """One value. Unless it opens with a bracket or a quote it is plain text, whatever signs it holds."""
+    if not text.startswith(("[", "{", '"', "'")) or (root := _composed(text, source)) is None:
+        return Setting(None if text in ("", "null", "~") else text, source, None, path)
+    return _convert(root, source, None, path, 0)
+
+
+def _composed(text: str, source: str) -> yaml.Node | None:
     try:
         _check_size(text, source)
-        root = yaml.compose(text, yaml.SafeLoader)
+        return yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         cause = ", ".join(part for part in (error.context, error.problem) if part)
@@ -28,11 +43,6 @@ def read_yaml(text: str, source: str) -> Setting:
         ) from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:
         raise InputError(source, f"not valid YAML: {str(error).splitlines()[0]}.", "Remove that character.") from None
-    if not isinstance(root, yaml.MappingNode):
-        raise InputError(
-            source, "this is not a config.", "A config is a YAML mapping, with lines like `Population: 763`."
-        )
-    return _convert(root, source, None, "", 0)
 
 
 class _Dumper(yaml.SafeDumper):

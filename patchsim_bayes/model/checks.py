@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from patchsim_bayes.errors import InputError, listed, quoted
-from patchsim_bayes.model.evaluation import as_arguments, value_of
+from patchsim_bayes.model.evaluation import value_of
 from patchsim_bayes.model.expression import Expr, Floats, Varies, nodes_of, total
 from patchsim_bayes.model.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.names import Resolver
 from patchsim_bayes.model.priors import Prior
+from patchsim_bayes.model.rows import row_arguments, row_log_densities
 from patchsim_bayes.model.streams import Stream
 from patchsim_bayes.model.system import System
 
@@ -136,20 +137,12 @@ def check_differentiable(system: System) -> None:
 
 def impossible_row(stream: Stream, outputs: Floats, when: str) -> InputError | None:
     """The first observed value that has no probability in any draw of the outputs, (draw, report, output, unit)."""
-    parameters = [*np.moveaxis(outputs[:, stream.report, :, stream.unit], (0, 2), (2, 0))]  # each (draw, row)
-    given = as_arguments(
-        [stream.values, stream.highest, *parameters, *([] if stream.trials is None else [stream.trials])]
-    )
-    likelihood, (value, highest, *rest) = LIKELIHOODS[stream.likelihood], given
-    densities = value_of(likelihood.log_density(value, *rest), given)
-    if not stream.exact.all():
-        densities = np.where(stream.exact, densities, value_of(likelihood.log_within(value, highest, *rest), given))
-    rows = np.flatnonzero(~np.isfinite(densities).any(axis=0))
+    rows = np.flatnonzero(~np.isfinite(row_log_densities(stream, outputs)).any(axis=0))
     if not len(rows):
         return None
-    row = rows[np.argmin(stream.lines[rows])]
-    place, count, mean = f"{stream.source}, line {stream.lines[row]}", stream.values[row], parameters[0][0, row]
-    if not parameters[0][:, row].any():
+    row, means = rows[np.argmin(stream.lines[rows])], row_arguments(stream, outputs)[0]
+    place, count, mean = f"{stream.source}, line {stream.lines[row]}", stream.values[row], means[0, row]
+    if not means[:, row].any():
         cause = f"the value is {count:g}, but the model's mean there is 0 {when}."
         return InputError(place, cause, "Seed that patch under Initial, link it in the network, or start earlier.")
     cause = f"the value {count:g} is impossible under {stream.likelihood} with a mean such as {mean:g}, {when}."

@@ -31,7 +31,8 @@ from patchsim_bayes.model.expression import (
     total,
     where,
 )
-from patchsim_bayes.model.priors import FAMILIES, Prior
+from patchsim_bayes.model.families import FAMILIES
+from patchsim_bayes.model.priors import Prior
 from patchsim_bayes.model.system import System
 
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from patchsim_bayes.model.expression import ZERO, Expr, Floats, apply, less, log, where
-from patchsim_bayes.model.priors import log_between, normal_log_density
+from patchsim_bayes.model.families import normal_log_density
+from patchsim_bayes.model.priors import log_between
 
 # A mean this little outside its range is the solver's rounding of the range's end.
 ROUNDING = 1e-9

@@ -115,7 +115,7 @@ class System:
         return self.layout.from_strata({leaf.payload: value for leaf, value in given.items()}, vectors.shape[:-1])
 
     def prior_quantiles(self, levels: Floats, known: Floats | None = None) -> Floats:
-        """Inputs at these levels of their priors, each given its parents. Uniform levels give prior draws.
+        """Inputs at these levels of their priors, each given its parents.
 
         Where `known` is not NaN, its value stands.
         """
@@ -128,6 +128,9 @@ class System:
                 given[leaf] = quantile(prior.family, evaluate(prior.args, given), lower, upper, given[leaf])
             given[leaf] = np.where(unknown, given[leaf], kept[leaf])
         return self.layout.from_strata({leaf.payload: value for leaf, value in given.items()}, levels.shape[:-1])
+
+    def prior_draws(self, count: int, generator: np.random.Generator) -> Floats:
+        return self.prior_quantiles(generator.uniform(size=(count, self.layout.size)))
 
     def continuing(self, vectors: Floats, shorter: Layout, generator: np.random.Generator) -> Floats:
         """The inputs of a shorter run, with their walks carried on by steps from the prior."""

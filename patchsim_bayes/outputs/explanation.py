@@ -27,11 +27,18 @@ _SOLVERS = {
 def explain(model: Model, fitted: Model, title: str, notes: list[str], warnings: list[str]) -> str:
     """`fitted` is the model with any default priors."""
     system = build_system(model)
-    vector, strata = nominal_values(system), model.strata
+    (_, about), *others = sections_of(system, fitted, notes).items()
+    ends = {"Reproduction number": [_reproduction(system, nominal_values(system))], "Warnings": warnings or ["None."]}
+    return "\n\n".join("\n  ".join([heading, *lines]) for heading, lines in [(title, about), *others, *ends.items()])
+
+
+def sections_of(system: System, fitted: Model, notes: list[str], in_a_fit: bool = False) -> dict[str, list[str]]:
+    """Lines by heading. In a fit, the numbers that priors replace are left out."""
+    model, vector, strata = system.model, nominal_values(system), system.model.strata
     groups = f" x {len(strata.groups)} groups ({listed(strata.groups)})" if strata.groups else ""
     start = f" t = 0 is the start of {model.start}." if model.start else ""
     sections = {
-        title: [
+        "Model": [
             f"{len(strata.patches)} patch(es){groups}, {value_of(model.population).sum():,.10g} people.",
             f"Solved as {_SOLVERS[model.solver].format(model.time_step)}.{start}",
         ],
@@ -50,6 +57,7 @@ def explain(model: Model, fitted: Model, title: str, notes: list[str], warnings:
         "Parameters": [
             f"{text} = {written(value)}" + " (except in some patches)" * (text in model.overrides)
             for text, value in model.parameters.items()
+            if not (in_a_fit and text in fitted.priors)
         ],
         "Priors": [f"{text} ~ {written_prior(prior)}" for text, prior in fitted.priors.items()]
         + [
@@ -59,10 +67,8 @@ def explain(model: Model, fitted: Model, title: str, notes: list[str], warnings:
         ],
         "Observations": [line for each in model.streams for line in _observations(each)],
         "Conventions": notes,
-        "Reproduction number": [_reproduction(system, vector)],
-        "Warnings": warnings or ["None."],
     }
-    return "\n\n".join("\n  ".join([heading, *lines]) for heading, lines in sections.items() if lines)
+    return {heading: lines for heading, lines in sections.items() if lines}
 
 
 def _observations(stream: Stream) -> list[str]:

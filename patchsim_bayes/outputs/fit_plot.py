@@ -1,13 +1,15 @@
 """Fit and forecast bands over the data, a panel for each stream and patch."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from patchsim_bayes.checking.misfit import series_name
 from patchsim_bayes.model.expression import Floats
-from patchsim_bayes.outputs.pages import PURPLE, Axis, Mark, Panel, as_numbers, band_marks, over_time, segments
+from patchsim_bayes.outputs.pages import PURPLE, Axis, Mark, Panel, as_numbers, band_marks, known, over_time, segments
 
 PANELS_A_PAGE = 24
 Series = tuple[str, ...]  # stream, patch and, if there are groups, group
@@ -41,11 +43,22 @@ class FitPanels:
         self._observed = _BySeries(observed)
         self._last = observed.groupby("stream")[[key for key in ("date", "time") if key in observed]].max()
 
+    @cached_property
+    def by_size(self) -> list[Series]:
+        """Those with the largest observed totals first."""
+        return sorted(self.series(), key=lambda each: -np.nansum(self._observed.of(each, "value")))
+
     def series(self, most: int | None = None) -> list[Series]:
-        """In the patch file's order. If there are too many, those with the largest observed totals."""
-        every = sorted(self._forecast.rows, key=lambda each: self._forecast.rows[each][0])
-        kept = set(sorted(every, key=lambda each: -np.nansum(self._observed.of(each, "value")))[:most])
-        return [each for each in every if each in kept]
+        """In the patch file's order. If there are too many, the largest."""
+        kept = self._forecast.rows if most is None else self.by_size[:most]
+        return sorted(kept, key=lambda each: self._forecast.rows[each][0])
+
+    def chosen(self, patches: Iterable[str] | None) -> list[Series]:
+        """Those of these patches, or else as many as fill a page."""
+        if patches is None:
+            return self.series(PANELS_A_PAGE)
+        every = self.series()
+        return [each for patch in known("patch", patches, [e[1] for e in every]) for each in every if each[1] == patch]
 
     def panels(self, series: Sequence[Series]) -> list[Panel]:
         return [self._panel(each) for each in series]
@@ -69,5 +82,13 @@ class FitPanels:
         if (vague := np.isnan(seen)).any():
             ends = (self._observed.of(series, key)[vague].clip(y.low, y.high) for key in ("lowest", "highest"))
             marks.append(replace(segments(seen_at[vague], next(ends), next(ends), "black"), label="interval"))
-        title = ", ".join(dict.fromkeys([series[0], *(part for part in series[1:] if part != "all")]))
-        return over_time(title, marks, y, last, when == "date")
+        return over_time(series_name(series), marks, y, last, when == "date")
+
+
+def as_prior(panel: Panel) -> Panel:
+    """The same for bands that come from the priors, which may reach so high as to flatten the data."""
+    marks = [replace(mark, label=mark.label.replace("fit:", "priors:")) for mark in panel.marks[1:]]
+    middle = np.concatenate([[0], *(mark.y for mark in marks if mark.top is None)])  # the data and the median
+    low, high = 4 * np.nanmin(middle) - 0.16 * np.nanmax(middle), 4 * np.nanmax(middle)
+    y = replace(panel.y, low=max(panel.y.low, low), high=high) if 0 < high < panel.y.high else panel.y
+    return replace(panel, marks=marks, y=y)

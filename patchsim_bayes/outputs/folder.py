@@ -24,7 +24,8 @@ TABLES = ("posterior.nc", "summary.csv", "forecast.csv")
 NOWCAST, COURSE = "nowcast.csv", "epidemic.csv"  # which not every result has
 AVERTED = "averted.csv"
 COURSE_PLOTS = {"Rt": "reproduction.png", "infections": "infections.png", "attack_rate": "attack-rate.png"}
-FIT, FORECAST, SCORE, BACKTEST = "fit", "forecast", "score", "backtest"
+REPORT, FINDINGS = "report.html", "findings.csv"
+FIT, FORECAST, SCORE, BACKTEST, PRIOR, SBC = "fit", "forecast", "score", "backtest", "prior", "sbc"
 _LOCK = ".lock"
 
 
@@ -37,6 +38,8 @@ def file_names(inputs: Iterable[str]) -> list[str]:
     return [
         *TABLES,
         RUN,
+        REPORT,
+        FINDINGS,
         COURSE,
         *COURSE_PLOTS.values(),
         "fit.png",

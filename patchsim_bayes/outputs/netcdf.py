@@ -1,9 +1,10 @@
 """Draws as datasets in ArviZ's layout, and those as the bytes of a NetCDF file."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from patchsim_bayes.forecasting.latent import Latent
@@ -47,6 +48,17 @@ def latent_from(groups: Groups) -> Latent | None:
         return None
     draws, times, rows, values = (group[key].to_numpy() for key in ("path", "time", "quantity", "value"))
     return Latent(draws, times, tuple(rows), values)
+
+
+def log_likelihood_group(values: Sequence[Floats], observed: pd.DataFrame, chains: int) -> xr.Dataset:
+    """`values` are (draw, row) for each stream. A row's place and time are coordinates, such as `cases_patch`."""
+    variables, coords = {}, {"chain": np.arange(chains), "draw": np.arange(len(values[0]) // chains)}
+    for own, (text, rows) in zip(values, observed.groupby("stream", sort=False), strict=True):
+        text = text.replace("/", "_")  # which NetCDF does not allow
+        variables[text] = (("chain", "draw", f"{text}_row"), own.reshape(chains, -1, own.shape[-1]))
+        keys = (key for key in ("patch", "group", "date", "time") if key in rows and rows[key].notna().all())
+        coords |= {f"{text}_{key}": (f"{text}_row", rows[key].to_numpy()) for key in keys}  # type: ignore[misc]
+    return xr.Dataset(variables, coords)
 
 
 def to_netcdf(groups: Groups) -> bytes:

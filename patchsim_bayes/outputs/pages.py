@@ -53,6 +53,12 @@ class Axis:
         low, high = np.exp([low - room, high + room]) if kind == "log" else (low - room, high + room)
         return cls(float(low), float(high), kind, label, numbered)
 
+    def shares(self, values: Any) -> Floats:
+        """Of the way from its low end to its high end. Values far outside are drawn in."""
+        with np.errstate(all="ignore"):
+            own, low, high = (np.log(each) if self.kind == "log" else each for each in (values, self.low, self.high))
+            return np.clip((np.asarray(own, dtype=float) - low) / (high - low), -100, 100)
+
 
 @dataclass(frozen=True)
 class Panel:

@@ -50,6 +50,14 @@ def peak_table(model: Model, series: Sequence[Series]) -> pd.DataFrame:
     return joined(frames)
 
 
+def main_peaks(peaks: pd.DataFrame) -> pd.DataFrame:
+    """In brief, for the largest series of each stream, which is its total."""
+    keys = [each for each in ("stream", "patch", "group") if each in peaks]
+    largest = peaks.loc[peaks.groupby("stream", sort=False)["size_q50"].idxmax(), keys]
+    dates = [each for each in ("date_q50", "time_q50") if each in peaks]
+    return peaks.merge(largest)[["scenario", *keys, "size_q2.5", "size_q50", "size_q97.5", *dates, "chance_at_end"]]
+
+
 def chance_table(model: Model, series: Sequence[Series], thresholds: Mapping[str, tuple[Expr, ...]]) -> pd.DataFrame:
     frames = []
     for each in map(Series.after, series):

@@ -108,9 +108,7 @@ def _lettering(text: str, size: int, bold: bool = False, upright: bool = False) 
 
 
 def _pixels(axis: Axis, values: Any, start: float, length: float) -> Floats:
-    with np.errstate(all="ignore"):
-        own, low, high = (np.log(each) if axis.kind == "log" else each for each in (values, axis.low, axis.high))
-        return start + length * np.clip((np.asarray(own, dtype=float) - low) / (high - low), -100, 100)
+    return start + length * axis.shares(values)
 
 
 def _draw_panel(canvas: _Canvas, panel: Panel, box: Box) -> None:

@@ -19,6 +19,7 @@ from patchsim_bayes.outputs import path_tables, tables
 from patchsim_bayes.outputs.folder import AVERTED, FORECAST, Folder
 from patchsim_bayes.outputs.hub import hub_path, hub_table
 from patchsim_bayes.outputs.hub_tasks import check_tasks
+from patchsim_bayes.outputs.markup import card
 from patchsim_bayes.outputs.pages import Page, known
 from patchsim_bayes.outputs.scenario_plot import scenario_panels
 
@@ -92,6 +93,12 @@ class Projection:
     def __repr__(self) -> str:
         names = listed(self._prediction.scenarios.models)
         return f"<Projection of {quoted(self._record['title'])} for {self._options.horizon:g} days: {names}>"
+
+    def _repr_html_(self) -> str:
+        title = f"{self._record['title']}: the peak within {self._options.horizon:g} days"
+        return card(
+            title + " (NOT TRUSTWORTHY)" * bool(self.problems), self.problems, path_tables.main_peaks(self.peaks())
+        )
 
     @cached_property
     def _quantiles(self) -> pd.DataFrame:

@@ -11,8 +11,9 @@ from patchsim_bayes.inputs.options import Inference
 from patchsim_bayes.inputs.project import Project
 from patchsim_bayes.model.printing import written_prior
 from patchsim_bayes.outputs.folder import FORMAT_VERSION, digest
+from patchsim_bayes.version import VERSION
 
-_LIBRARIES = ("patchsim-bayes", "numpy", "scipy", "numba", "nutpie", "torch", "pyro-ppl", "torchdiffeq", "arviz")
+_LIBRARIES = ("numpy", "scipy", "numba", "nutpie", "torch", "pyro-ppl", "torchdiffeq", "arviz")
 
 
 def run_record(
@@ -37,7 +38,9 @@ def run_record(
 
 
 def versions() -> dict[str, str | None]:
-    return {"python": platform.python_version()} | {each: _version(each) for each in _LIBRARIES}
+    return {"python": platform.python_version(), "patchsim-bayes": VERSION} | {
+        each: _version(each) for each in _LIBRARIES
+    }
 
 
 def _version(distribution: str) -> str | None:

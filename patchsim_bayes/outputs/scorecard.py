@@ -13,6 +13,7 @@ from patchsim_bayes.errors import listed
 from patchsim_bayes.forecasting.scores import summarised
 from patchsim_bayes.outputs import score_plots
 from patchsim_bayes.outputs.folder import SCORE, Folder
+from patchsim_bayes.outputs.markup import card
 from patchsim_bayes.outputs.pages import known
 from patchsim_bayes.outputs.tables import to_csv
 
@@ -53,6 +54,9 @@ class Scores:
 
     def __repr__(self) -> str:
         return f"<Scores of {len(self._table):,} forecasts by {listed(self._table['model'].unique())}>"
+
+    def _repr_html_(self) -> str:
+        return card(f"Scores of {len(self._table):,} forecasts", table=self.summary())
 
 
 def files_of(scores: Scores) -> dict[str, bytes]:

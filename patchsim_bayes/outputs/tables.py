@@ -90,6 +90,12 @@ def summary_table(labels: Sequence[str], values: Floats, mixing: Floats | None) 
     return pd.DataFrame(columns, index=pd.Index(labels, name="parameter"))
 
 
+def shared_first(summary: pd.DataFrame) -> pd.DataFrame:
+    """A summary for reading: with the parameters that have one value first, and with rounded diagnostics."""
+    table = summary.dropna(axis=1, how="all").round({"ess_bulk": 0, "ess_tail": 0, "r_hat": 3})
+    return table.iloc[np.argsort(table.index.str.endswith("]"), kind="stable")].reset_index()
+
+
 def to_csv(frame: pd.DataFrame) -> bytes:
     """In full precision, with whole numbers written as such and with text that cannot run as a formula."""
     columns = {}
@@ -102,7 +108,7 @@ def to_csv(frame: pd.DataFrame) -> bytes:
             column = column.astype("category").cat.rename_categories(repr)
         elif label in _OFTEN_WHOLE and not (column % 1 > 0).any() and column.abs().max() < 2**53:
             column = column.astype("Int64" if column.hasnans else np.int64)
-        columns[label] = column
+        columns[shielded(str(label))] = column
     return pd.DataFrame(columns).to_csv(index=False, lineterminator="\n").encode()
 
 

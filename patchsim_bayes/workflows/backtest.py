@@ -1,12 +1,8 @@
 """A backtest: forecasts from rolling origins, scored against what came after and against a flat baseline."""
 
-import json
-import secrets
 from collections.abc import Mapping
-from contextlib import closing
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,13 +19,13 @@ from patchsim_bayes.messages import logger
 from patchsim_bayes.model.rhythm import as_dates
 from patchsim_bayes.model.streams import Stream
 from patchsim_bayes.outputs import tables
-from patchsim_bayes.outputs.folder import BACKTEST, Folder, digest, replace_file
+from patchsim_bayes.outputs.folder import BACKTEST, Folder
+from patchsim_bayes.outputs.markup import card
 from patchsim_bayes.outputs.record import versions
 from patchsim_bayes.outputs.scorecard import Scores, files_of
+from patchsim_bayes.workflows.ledger import Ledger, Record, status_table
 from patchsim_bayes.workflows.origin import Origin, forecast_from
-from patchsim_bayes.workflows.runner import Failure, run_all
 
-Record = dict[str, Any]
 _FLAT = "flat baseline"
 _USUAL_FILES = ("backtest.json", "origins.csv", "forecasts.csv", "scores.csv", "by-model.csv", "scores.png")
 
@@ -46,6 +42,10 @@ class Backtest:
         counts = self.origins["status"].value_counts()
         return f"<Backtest of {len(self.origins)} origins: {', '.join(f'{n} {word}' for word, n in counts.items())}>"
 
+    def _repr_html_(self) -> str:
+        lines = [each for each in self.origins["problems"] if each][:5]
+        return card(repr(self).strip("<>"), lines, self.scores.summary() if self.scores else self.origins)
+
 
 def run_backtest(
     project: Project, options: Inference, given: Setting | None, folder: Path | None, scheduler: str | None
@@ -59,54 +59,15 @@ def run_backtest(
     labels = {each: origin_label(each, reports[0].dated) for each in origins}
     if folder:
         Folder(folder, BACKTEST).check_writable(_USUAL_FILES)
-    stored = {each: record for each in origins if folder and (record := _stored(folder, labels[each]))}
-    seed = (
-        next((each["seed"] for each in stored.values()), secrets.randbits(31)) if options.seed is None else options.seed
-    )
-    inference = {key: value for key, value in (asdict(options) | {"seed": seed}).items() if value is not None}
-    files, records = project.portable(Inference=inference, Scenarios=None), dict[float, Record]()
-    jobs = [Origin(each, reports[0].dated, stored.get(each, {}).get("fingerprint")) for each in origins]
+    ledger, dated = Ledger(folder, "origin", labels.values()), reports[0].dated
+    options = replace(options, seed=ledger.seed(options.seed))
+    jobs = {Origin(each, dated, ledger.fingerprint(label)): label for each, label in labels.items()}
     logger.info(f"Backtesting {len(jobs)} origin(s), from {labels[origins[0]]} to {labels[origins[-1]]}.")
-    with closing(run_all(forecast_from, files, jobs, scheduler)) as outcomes:
-        for job, outcome in outcomes:
-            if isinstance(outcome, Failure):
-                records[job.when] = {"problems": [outcome.reason]}
-            else:
-                records[job.when] = outcome or stored[job.when]
-                if outcome and folder:
-                    _store(folder, labels[job.when], outcome)
-            _tell(f"{labels[job.when]} ({len(records)} of {len(jobs)})", records[job.when], is_old=outcome is None)
-    backtest = _gathered(project, {each: records[each] for each in origins}, _truth(reports, streams), reports[0].dated)
+    records = ledger.run(forecast_from, project.portable(Inference=options.given, Scenarios=None), jobs, scheduler)
+    backtest = _gathered(project, {each: records[labels[each]] for each in origins}, _truth(reports, streams), dated)
     if folder:
-        _save(
-            backtest, folder, {"title": project.title, "seed": seed}, {labels[each]: records[each] for each in origins}
-        )
+        _save(backtest, folder, {"title": project.title, "seed": options.seed}, records)
     return backtest
-
-
-def _status(record: Record) -> str:
-    return "failed" if "forecast" not in record else "flagged" if record["problems"] else "ok"
-
-
-def _tell(origin: str, record: Record, is_old: bool) -> None:
-    if record["problems"]:
-        logger.warning(f"origin {origin} {_status(record)}. {' '.join(record['problems'])}")
-    else:
-        logger.info(f"Origin {origin}: " + ("kept from an earlier run." if is_old else f"{record['seconds']:.0f} s."))
-
-
-def _store(folder: Path, label: str, record: Record) -> None:
-    checked = {"sha256": digest(json.dumps(record).encode()), "origin": record}
-    replace_file(folder / "origins" / f"{label}.json", json.dumps(checked).encode())
-
-
-def _stored(folder: Path, label: str) -> Record | None:
-    """A file that is damaged counts as absent."""
-    try:
-        checked = json.loads((folder / "origins" / f"{label}.json").read_bytes())
-        return checked["origin"] if digest(json.dumps(checked["origin"]).encode()) == checked["sha256"] else None
-    except (OSError, ValueError, KeyError, TypeError, RecursionError):
-        return None
 
 
 def _truth(reports: list[Reports], streams: tuple[Stream, ...]) -> pd.DataFrame:
@@ -120,14 +81,7 @@ def _truth(reports: list[Reports], streams: tuple[Stream, ...]) -> pd.DataFrame:
 
 def _gathered(project: Project, records: Mapping[float, Record], truth: pd.DataFrame, dated: bool) -> Backtest:
     stamps, when = as_dates(np.array(list(records))) if dated else list(records), "date" if dated else "time"
-    origins = pd.DataFrame(
-        {
-            "origin": stamps,
-            "status": [_status(each) for each in records.values()],
-            "seconds": [each.get("seconds", np.nan) for each in records.values()],
-            "problems": [" ".join(each["problems"]) for each in records.values()],
-        }
-    )
+    origins = status_table("origin", stamps, records.values())
     own = project.title if project.title != _FLAT else quoted(_FLAT)
     frames = [
         tables.from_csv(record[key].encode()).drop(columns="scenario").assign(model=model, origin=stamp)

@@ -16,6 +16,7 @@ from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.model.scenarios import Scenarios
 from patchsim_bayes.model.system import System, build_system
 from patchsim_bayes.outputs import path_tables, tables
+from patchsim_bayes.outputs.contents import Contents
 from patchsim_bayes.outputs.folder import AVERTED, COURSE, NOWCAST
 from patchsim_bayes.outputs.netcdf import groups_of, latent_group
 from patchsim_bayes.outputs.record import run_record
@@ -80,10 +81,11 @@ def fit_result(project: Project, system: System, options: Inference, watch: Stop
         predicted |= {COURSE: tables.course_table(model, course)} if (course := course_of(fitted, horizon)) else {}
     for problem in found.problems:
         logger.warning(problem)
-    return Result(
+    contents = Contents(
         run_record(project, options, draws, found.problems, watch.seconds),
         groups,
         tables.summary_table(layout.labels(), named.reshape(-1, layout.size), draws.mixing),
         predicted,
         project.stored(options),
     )
+    return Result(contents)

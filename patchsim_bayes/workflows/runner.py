@@ -33,7 +33,11 @@ def run_all(
     work: Callable[[Shared, Job], Outcome], shared: Shared, jobs: Sequence[Job], scheduler: str | None
 ) -> Generator[tuple[Job, Outcome | Failure], None, None]:
     """Yields jobs as they end. To close it is to stop those still running. Workers get all that they need from here."""
-    return _on_dask(work, shared, jobs, scheduler) if scheduler else _locally(work, shared, jobs)
+    if scheduler:
+        return _on_dask(work, shared, jobs, scheduler)
+    if len(jobs) == 1:  # which is not worth starting a process for
+        return ((job, _guarded(work, shared, job, cores())) for job in jobs)
+    return _locally(work, shared, jobs)
 
 
 def _guarded(work: Callable[[Shared, Job], Outcome], shared: Shared, job: Job, share: int) -> Outcome | Failure:

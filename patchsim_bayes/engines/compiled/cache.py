@@ -1,63 +1,26 @@
 """Compiling with a cache on disk. A generated block is filed under the hash of its source, which holds no data."""
 
-import atexit
 import hashlib
 import os
-import shutil
 import sys
-import tempfile
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numba
-from platformdirs import user_cache_path
 
-from patchsim_bayes.messages import logger
+from patchsim_bayes.engines.compiled.cache_files import cache_folder, sealed
 
 # No reference counting, since nothing is allocated; inf and NaN in place of exceptions.
-_OPTIONS = {"cache": True, "_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
 _lock = threading.RLock()
-
-
-@cache
-def cache_folder() -> Path:
-    """Named for this engine's own source, because Numba notices a change only in the file that it compiles."""
-    package = Path(__file__).parents[2]
-    paths = [path for path in sorted(package.glob("engines/**/*.py")) if "torch" not in path.parts[-2:]]
-    own = b"".join(path.read_bytes() for path in paths)
-    edition = hashlib.sha256(own + f"{numba.__version__} {sys.version}".encode()).hexdigest()[:12]
-    root = Path(os.environ.get("PATCHSIM_BAYES_CACHE") or user_cache_path("patchsim-bayes"))
-    try:
-        root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        (root / edition).mkdir(mode=0o700, exist_ok=True)
-        tempfile.TemporaryFile(dir=root / edition).close()
-    except OSError:
-        logger.warning(f"cannot write to {root}, so models compile at every run. Set PATCHSIM_BAYES_CACHE to a folder.")
-        spare = tempfile.mkdtemp(prefix="patchsim-bayes-")
-        atexit.register(shutil.rmtree, spare, ignore_errors=True)
-        return Path(spare)
-    return root / edition
-
-
-@contextmanager
-def _cached_here() -> Iterator[None]:
-    """Numba settles a function's cache folder when the function is decorated."""
-    with _lock:
-        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
-        try:
-            yield
-        finally:
-            numba.config.CACHE_DIR = before
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function that is compiled and cached as part of its callers."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **(_OPTIONS | {"cache": False}))(function)
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
 def callback(function: Callable[..., Any], signature: Any) -> Any:
@@ -65,8 +28,17 @@ def callback(function: Callable[..., Any], signature: Any) -> Any:
 
     Python calls it through `.ctypes`, which releases the GIL.
     """
-    with _cached_here():
-        return numba.cfunc(signature, **_OPTIONS)(function)
+    with _lock:
+        before = numba.config.CACHE_DIR
+        try:
+            Path(function.__code__.co_filename).stat()  # without which Numba cannot cache it
+            with sealed(f"{function.__module__.rpartition('.')[2]}.{function.__name__}") as folder:
+                numba.config.CACHE_DIR = str(folder)  # which Numba reads when a function is decorated
+                return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
+        except OSError:  # the disk is full, or the cache has been taken away
+            return numba.cfunc(signature, **_OPTIONS)(function)
+        finally:
+            numba.config.CACHE_DIR = before
 
 
 def address_of(source: str) -> int:
@@ -75,10 +47,10 @@ def address_of(source: str) -> int:
     with _lock:
         if module_name not in sys.modules:
             path = cache_folder() / f"{module_name}.py"
-            if not path.is_file() or path.read_bytes() != source.encode():
-                staged = path.with_suffix(f".{os.getpid()}")
-                staged.write_bytes(source.encode())
-                staged.replace(path)
+            try:
+                _keep(path, source.encode())
+            except OSError:
+                path = Path(f"<{module_name}>")
             module = sys.modules[module_name] = ModuleType(module_name)
             module.__file__ = str(path)
             try:
@@ -87,3 +59,13 @@ def address_of(source: str) -> int:
                 del sys.modules[module_name]
                 raise
         return int(sys.modules[module_name].block.address)
+
+
+def _keep(path: Path, raw: bytes) -> None:
+    if not path.is_file() or path.read_bytes() != raw:
+        staged = path.with_suffix(f".{os.getpid()}")
+        try:
+            staged.write_bytes(raw)
+            staged.replace(path)
+        finally:
+            staged.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Whether a model and its fit deserve belief: findings, prior checks, and the ranks of calibration."""

@@ -1,0 +1,134 @@
+"""What the data did to each prior: nothing, too much, or only in combination with another.
+
+The first two are read from normal scores: a value's place in its prior, given its parents, as a standard normal.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from patchsim_bayes.checking.findings import COMBINATION, CONFLICT, UNINFORMED, Finding
+from patchsim_bayes.errors import listed
+from patchsim_bayes.model.evaluation import evaluate
+from patchsim_bayes.model.expression import Floats, nodes_of
+from patchsim_bayes.model.system import System
+
+_KEPT_VARIANCE, _STILL = 0.8, 0.5  # of the prior's, and a shift in its sds: above one and below the other is no news
+_LEVEL, _LEAST_VARIANCE = 0.01, 0.25
+_EXPLAINED, _MOST_PARTNERS = 0.8, 2  # the share of a parameter's posterior variance that the others account for
+_FLOATS, _FEWEST_DRAWS, _MOST_DRAWS = 1e6, 400, 2000
+
+
+def parameter_findings(system: System, vectors: Floats) -> list[Finding]:
+    """`vectors` are (draw, input). Walks are left out, since no single step is expected to be known."""
+    count = min(len(vectors), int(np.clip(_FLOATS / system.layout.size, _FEWEST_DRAWS, _MOST_DRAWS)))
+    vectors = vectors[np.linspace(0, len(vectors) - 1, count).round().astype(int)]
+    layout, labels, scores = system.layout, np.array(system.layout.labels(), object), prior_scores(system, vectors)
+    moving, found, ranks = np.ptp(vectors, axis=0) > 0, [], {}
+    for text, part in layout.slices.items():
+        if text not in layout.knots and moving[part].any():
+            found += _against_the_prior(text, labels[part][moving[part]], scores[:, part][:, moving[part]])
+            ranks[text] = _rank_scores(vectors[:, part][:, moving[part]])
+    # A parent is tied to its children by the prior, not by the data.
+    parents = {leaf.payload for each in system.priors.values() for leaf in nodes_of("input", *each.expressions)}
+    ranks = {text: each for text, each in ranks.items() if text not in parents}
+    whole = {text: each for text, each in ranks.items() if moving[layout.slices[text]].all()}
+    return found + _combinations(ranks) + _local_combinations(system, whole)
+
+
+def prior_scores(system: System, vectors: Floats) -> Floats:
+    given, scores = system.layout.given(vectors), {}
+    for text, prior in system.priors.items():
+        leaf = system.layout.leaf(text)
+        tails = (replace(prior, upper=leaf), replace(prior, lower=leaf))
+        below, above = evaluate([each.log_mass - prior.log_mass for each in tails], given)
+        with np.errstate(all="ignore"):
+            scores[text] = np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above)).clip(-40, 40)
+    return system.layout.from_strata(scores, vectors.shape[:-1])
+
+
+def _some(text: str, labels: np.ndarray, chosen: np.ndarray) -> str:
+    if chosen.sum() == 1:
+        return str(labels[chosen][0])
+    if chosen.all():
+        return f"{text} (all {len(labels):,} values)"
+    return f"{text} ({chosen.sum():,} of {len(labels):,} values: {listed(labels[chosen], 4)})"
+
+
+def _against_the_prior(text: str, labels: np.ndarray, scores: Floats) -> list[Finding]:
+    means, variances, found = np.nanmean(scores, axis=0), np.nanvar(scores, axis=0), []
+    # Over data that the prior predicts, a posterior mean varies by as much as the posterior has narrowed.
+    surprise = np.abs(means) / np.sqrt(np.maximum(1 - variances, _LEAST_VARIANCE))
+    if (far := surprise > -special.ndtri(_LEVEL / 2 / len(labels))).any():
+        shift = means[surprise.argmax()]
+        how = f"{'up to ' if far.sum() > 1 else ''}{abs(shift):.1f} prior sds {'above' if shift > 0 else 'below'}"
+        sentence = f"The data pull {_some(text, labels, far)} to {how} the middle of its prior."
+        found.append(Finding(CONFLICT, text, f"{sentence} Check the prior, its units and the model."))
+    if (same := (variances > _KEPT_VARIANCE) & (np.abs(means) < _STILL)).any():
+        sentence = (
+            f"The data say little about {_some(text, labels, same)}: the posterior is much the same as the prior."
+        )
+        found.append(Finding(UNINFORMED, text, sentence))
+    return found
+
+
+def _rank_scores(values: Floats) -> Floats:
+    """In which a ridge that is curved, but always rises or always falls, is straight."""
+    scores = np.empty(values.shape)
+    normal = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
+    np.put_along_axis(scores, values.argsort(axis=0), normal[:, None] / normal.std(), axis=0)
+    return scores
+
+
+def _combinations(ranks: dict[str, Floats]) -> list[Finding]:
+    """A name with many values takes part by their mean."""
+    if len(names := list(ranks)) < 2:
+        return []
+    correlations = np.corrcoef([each.mean(axis=1) for each in ranks.values()])
+    groups: list[tuple[set[int], float]] = []
+    for index in range(len(names)):
+        members, explained = _partners(correlations, index)
+        if explained >= _EXPLAINED:
+            joined = [each for each in groups if each[0] & members]
+            merged = members.union(*(each[0] for each in joined)), max([explained, *(each[1] for each in joined)])
+            groups = [*(each for each in groups if each not in joined), merged]
+    found = []
+    for members, explained in groups:
+        own, (first, second, *more) = [names[each] for each in sorted(members)], sorted(members)
+        shown = [text + " (on average)" * (ranks[text].shape[1] > 1) for text in own]
+        detail = "" if more else f" Their correlation is {correlations[first, second]:+.2f}."
+        sentence = (
+            f"{listed(shown[:-1])} and {shown[-1]} are known mainly in combination: "
+            f"with the {'others' if more else 'other'} fixed, one would be "
+            f"{1 / np.sqrt(max(1 - explained, 1e-4)):.1f} times as precise.{detail}"
+        )
+        found.append(Finding(COMBINATION, ", ".join(own), sentence))
+    return found
+
+
+def _partners(correlations: Floats, index: int) -> tuple[set[int], float]:
+    """With the fewest others that explain it, chosen one by one, and the share of its variance that they explain."""
+    left, members = np.nan_to_num(correlations), {index}
+    while len(members) <= _MOST_PARTNERS and 1 - left[index, index] < _EXPLAINED:
+        gains = left[index] ** 2 / np.maximum(np.diag(left), 1e-9)
+        gains[list(members)] = 0
+        if gains[best := int(gains.argmax())] < 0.05:
+            break
+        members.add(best)
+        left = left - np.outer(left[best], left[best]) / max(left[best, best], 1e-9)
+    return members, float(1 - left[index, index]) if len(members) > 1 else 0.0
+
+
+def _local_combinations(system: System, ranks: dict[str, Floats]) -> list[Finding]:
+    """Between two names' values in the same patch or group."""
+    own, per, found = [text for text, each in ranks.items() if each.shape[1] > 1], system.layout.per, []
+    for first, second in ((a, b) for at, a in enumerate(own) for b in own[at + 1 :] if per[a] == per[b]):
+        correlations = (ranks[first] * ranks[second]).mean(axis=0)
+        if (tied := correlations**2 >= _EXPLAINED).any():
+            sentence = (
+                f"In {tied.sum():,} of {len(tied):,} places, {first} and {second} are known mainly in combination. "
+                f"Their correlation there is about {np.median(correlations[tied]):+.2f}."
+            )
+            found.append(Finding(COMBINATION, f"{first}, {second}", sentence))
+    return found

@@ -1,0 +1,62 @@
+"""Draws held against the observed rows themselves: each row's log-likelihood, and data simulated in their place."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from patchsim_bayes.engines.interface import ACCURATE
+from patchsim_bayes.errors import InputError
+from patchsim_bayes.forecasting.paths import Chunk, Fitted, by_chunks
+from patchsim_bayes.model.description import Model
+from patchsim_bayes.model.expression import Floats
+from patchsim_bayes.model.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.limits import check_memory
+from patchsim_bayes.model.rows import row_arguments, row_log_densities
+from patchsim_bayes.model.system import System, build_system
+
+_TRIES = 200
+
+
+def _at_the_rows(model: Model) -> System:
+    streams = tuple(each.reporting_at(each.times, each.begins, each.ends) for each in model.streams)
+    return build_system(replace(model, streams=streams))
+
+
+def log_likelihoods(fitted: Fitted) -> list[Floats]:
+    """For each stream, (draw, row), and NaN for a draw that cannot be solved.
+
+    A stochastic fit has a draw for each stored path, and the likelihood is given that path.
+    """
+    streams, count = fitted.model.streams, len(fitted.latent.draws if fitted.latent else fitted.vectors)
+    check_memory(count * sum(len(each.values) for each in streams), "the pointwise log-likelihood")
+
+    def of_some(chunk: Chunk) -> list[Floats]:
+        found = map(row_log_densities, streams, chunk.outputs)
+        return [np.where(chunk.solved[:, None], each, np.nan) for each in found]
+
+    exactly, generator = replace(fitted, engine="compiled", tolerance=ACCURATE), np.random.default_rng(0)
+    found = by_chunks(of_some, exactly, [_at_the_rows(fitted.model)], count, generator)
+    return [np.concatenate(each) for each in zip(*found, strict=True)]
+
+
+def simulated(model: Model, generator: np.random.Generator, vector: Floats | None = None) -> tuple[Floats, Model]:
+    """The inputs, which are drawn from the priors unless given, and the model with values simulated from those.
+
+    A draw with no valid solution is drawn again, just as a fit rejects it.
+    """
+    system = _at_the_rows(model)
+    for _ in range(_TRIES):
+        own = system.prior_draws(1, generator) if vector is None else vector[None]
+        (chunk,) = by_chunks(
+            lambda each: each, Fitted(model, own, None, "compiled", 0, ACCURATE), [system], 1, generator
+        )
+        if chunk.valid[0]:
+            break
+    else:
+        cause = f"none of {_TRIES} draws from the priors has a valid solution."
+        raise InputError("Priors", cause, "Try `simulate`, and check that the priors allow sensible rates.")
+    streams = []
+    for stream, outputs in zip(model.streams, chunk.outputs, strict=True):
+        values = LIKELIHOODS[stream.likelihood].sample(generator, *row_arguments(stream, outputs))[0]
+        streams.append(replace(stream, values=values, highest=values))
+    return own[0], replace(model, streams=tuple(streams))

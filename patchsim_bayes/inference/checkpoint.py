@@ -1,0 +1,86 @@
+"""Work in progress, kept so that a stopped fit can go on.
+
+A fit that resumes is simply run again with the same seed. Each slow stage first looks in its slot, which is named for
+all that the stage depends on, so that it can never take up work that was done for anything else.
+"""
+
+import hashlib
+import io
+import json
+import time
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Protocol
+
+import numpy as np
+
+Arrays = dict[str, np.ndarray]
+_LEAST_SECONDS, _MOST_SHARE = 5.0, 0.02  # between two saves, and of the time that saving may take
+
+
+class Store(Protocol):
+    def get(self, name: str) -> bytes | None: ...
+    def put(self, name: str, raw: bytes) -> None: ...
+
+
+_store = ContextVar[Store | None]("checkpoints", default=None)
+
+
+@contextmanager
+def keeping(store: Store) -> Iterator[None]:
+    token = _store.set(store)
+    try:
+        yield
+    finally:
+        _store.reset(token)
+
+
+class Slot:
+    """Outside `keeping` it is always empty, and never due."""
+
+    def __init__(self, *identity: Any) -> None:
+        """Of arrays, generators and plain values."""
+        self._store, self._next, name = _store.get(), time.monotonic() + _LEAST_SECONDS, hashlib.sha256()
+        for part in () if self._store is None else identity:
+            own = state_of(part) if isinstance(part, np.random.Generator) else part
+            name.update(own.tobytes() if isinstance(own, np.ndarray) else repr(own).encode())
+        self._name = name.hexdigest()[:16]
+
+    @property
+    def due(self) -> bool:
+        return self._store is not None and time.monotonic() > self._next
+
+    def load(self) -> Arrays | None:
+        """One that is damaged counts as empty."""
+        if self._store is None or not (raw := self._store.get(self._name)) or _sealed(raw[:-32]) != raw:
+            return None
+        try:
+            return dict(np.load(io.BytesIO(raw[:-32]), allow_pickle=False))
+        except (ValueError, zipfile.BadZipFile):
+            return None
+
+    def save(self, **arrays: Any) -> None:
+        if self._store is not None:
+            started, buffer = time.monotonic(), io.BytesIO()
+            np.savez(buffer, **arrays)
+            self._store.put(self._name, _sealed(buffer.getvalue()))
+            self._next = time.monotonic() + max(_LEAST_SECONDS, (time.monotonic() - started) / _MOST_SHARE)
+
+
+def _sealed(raw: bytes) -> bytes:
+    return raw + hashlib.sha256(raw).digest()
+
+
+def _children(generator: Any) -> int:
+    return generator.bit_generator.seed_seq.n_children_spawned
+
+
+def state_of(generator: np.random.Generator) -> np.ndarray:
+    return np.array(json.dumps([generator.bit_generator.state, _children(generator)]))
+
+
+def restore(generator: np.random.Generator, state: np.ndarray) -> None:
+    generator.bit_generator.state, children = json.loads(str(state))
+    generator.spawn(children - _children(generator))

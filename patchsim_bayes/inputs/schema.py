@@ -1,0 +1,209 @@
+"""The config as a JSON Schema, for completion in editors. The readers are stricter, and have the last word."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from patchsim_bayes.inputs.options import CHOICES, SOLVERS
+from patchsim_bayes.inputs.project import PATCHSIM_ONLY
+from patchsim_bayes.model.families import FAMILIES
+from patchsim_bayes.model.likelihoods import LIKELIHOODS
+
+Schema = dict[str, Any]
+_SCALAR = ["string", "number", "boolean", "null"]
+
+
+def _value(description: str, examples: Iterable[Any] = ()) -> Schema:
+    """Any number may be written as an expression, and any word in any case."""
+    return {"description": description, "type": _SCALAR} | ({"examples": own} if (own := list(examples)) else {})
+
+
+def _flag(description: str) -> Schema:
+    return _value(description, (True, False))
+
+
+def _values(description: str, each: Schema | None = None) -> Schema:
+    """A list, or one of its items."""
+    item = each or {"type": _SCALAR}
+    return {"description": description, "anyOf": [item, {"type": "array", "items": item}]}
+
+
+def _named(description: str, each: Schema) -> Schema:
+    return {"description": description, "type": ["object", "null"], "additionalProperties": each}
+
+
+def _keys(description: str, keys: Schema, short: bool = False) -> Schema:
+    """`short` also allows a single value in place of the mapping."""
+    any_case = ("".join(f"[{c.upper()}{c.lower()}]" if c.isalpha() else c for c in key) for key in keys)
+    return {
+        "description": description,
+        "type": ["object", *(_SCALAR if short else ["null"])],
+        "properties": keys,
+        "patternProperties": {f"^({'|'.join(any_case)})$": True},
+        "additionalProperties": False,
+    }
+
+
+def _roles(*roles: str) -> Schema:
+    return {role: _value(f"The column that holds the {role.replace('_', ' ')}.") for role in roles}
+
+
+def _table(description: str, keys: Schema) -> Schema:
+    common = {
+        "file": _value("A CSV, Excel or Parquet file, relative to this config."),
+        "sheet": _value("The sheet of a workbook."),
+        "where": _named("Keeps only the rows with these values, by column.", _values("The values to keep.")),
+        "exclude": _values("Patches to leave out."),
+        "decimal": _value("The decimal mark, where the file leaves it open.", ("point", "comma")),
+    }
+    return _keys(description, common | keys, short=True)
+
+
+def _calls(table: dict[str, Any]) -> list[str]:
+    return [f"{name}({', '.join(each.arguments)})" if each.arguments else name for name, each in table.items()]
+
+
+def _defined(name: str) -> Schema:
+    return {"$ref": f"#/definitions/{name}"}
+
+
+_STAMPS = _roles("date", "time", "day", "year", "week", "month") | {
+    "calendar": _value("How weeks and months are numbered.", ("iso", "mmwr", "month")),
+    "date_order": _value("For dates such as 01/02/2024.", ("dmy", "mdy", "ymd")),
+}
+_PLANNED = {"planned": _flag("Whether a backtest may see the rows after its origin.")}
+_MISSING = {"missing": _values("Other words that mark a missing value.")}
+_NORMALIZE = {"normalize": _flag("Makes the weights of each home or exposed patch sum to 1.")}
+_STREAM = {
+    **_STAMPS,
+    **_roles("patch", "group", "value", "vintage"),
+    **_MISSING,
+    "mean": _value("The expected value.", ["rho * flow(S, I)"]),
+    "likelihood": _value("The distribution of a value about its mean.", _calls(LIKELIHOODS)),
+    "level": _value("The column of the patch file that names the regions that are reported."),
+    "since": _value("The first date or time to fit."),
+    "until": _value("The last date or time to fit."),
+    "last": _value("Fits only this many of the latest days."),
+    "period": _value("The days that a count covers. The default is the rows' usual spacing."),
+    "dated": _value("Whether a date starts its period or ends it.", ("start", "end")),
+    "cumulative": _flag("Whether the values are running totals."),
+    "delay": _values("A distribution of reporting delays, or daily shares from lag 0."),
+    "weekday": _flag("Fits a factor for each day of the week."),
+    "completeness": _values("The share reported so far, for the last period first."),
+}
+_PRIOR = {
+    "prior": _value("A distribution.", _calls(FAMILIES)),
+    "lower": _value("Truncates the prior below."),
+    "upper": _value("Truncates the prior above."),
+    "per": _values("Fits a value for each.", _value("An axis.", ("patch", "group"))),
+    "walk": _value("The distribution of a random walk's steps.", ["Normal(0, 0.1)"]),
+    "every": _value("The days between a walk's steps."),
+    "persistence": _value("The share of a walk's value that lasts to its next step."),
+}
+_EVENT = {
+    **_STAMPS,
+    **_roles("patch", "group", "count"),
+    **_PLANNED,
+    "move": _value("Who moves.", ["S -> V"]),
+    "delay": _value("Days from a row's date to its effect."),
+    "fraction": _value("The share of the count that moves."),
+}
+_PARAMETERS = _named("Numbers or expressions, by name.", _value("A number or an expression."))
+_DIRECTIONS = ("source_infects_target", "target_infects_source")
+_CHANGEABLE = {
+    "Parameters": _PARAMETERS,
+    "PatchParameters": _values(
+        "Values that some patches have of their own.",
+        _keys("One patch's values.", {"patch": _value("Its id."), "parameters": _PARAMETERS}),
+    ),
+    "Covariates": _named(
+        "Tables that give a name its value over time.",
+        _table("A covariate.", _STAMPS | _roles("patch", "group", "value") | _MISSING | _PLANNED),
+    ),
+    "Events": _values("People moved on given days.", _table("One kind of event.", _EVENT)),
+    "NetworkFile": _table(
+        "The weights between patches.",
+        _roles("source", "target", "weight")
+        | {**_STAMPS, **_NORMALIZE, **_PLANNED, "direction": _value("Who infects whom.", _DIRECTIONS)},
+    ),
+    "Coupling": _keys(
+        "What the weights mean, or a formula for them.",
+        {"weight": _value("An expression for each pair of patches."), **_NORMALIZE},
+        short=True,
+    )
+    | {"examples": ["weights", "commuting"]},
+    "InteractionFile": _table("The weights between groups.", _roles("focal_group", "contributor_group", "weight")),
+}
+_INFERENCE = {
+    "method": _value("By default nuts, or one that suits a stochastic model.", CHOICES["method"]),
+    "engine": _value("What computes the model.", CHOICES["engine"]),
+    "sampler": _value("Whose NUTS.", CHOICES["sampler"]),
+    "chains": _value("The number of chains (4)."),
+    "warmup": _value("Draws that each chain spends on tuning."),
+    "draws": _value("Draws that each chain keeps (1000)."),
+    "seed": _value("Makes the fit repeatable."),
+    "particles": _value("The size of the particle filter."),
+    "filter": _value("The kind of particle filter.", CHOICES["filter"]),
+}
+_HUB = {
+    "model": _value("The id, as team-model."),
+    "target": {"description": "The hub's name for what is forecast, or one for each stream."},
+    "lead": _value("Days from the end of the data to the reference date."),
+    "samples": _value("Sample paths to add to the quantiles."),
+}
+_FORECAST = {
+    "horizon": _value("Days to forecast (28)."),
+    "paths": _value("Sample paths to write (100)."),
+    "total": _value("The name of the sum of all patches (all)."),
+    "thresholds": {"description": "Values whose chance of being passed is given, or a list for each stream."},
+    "hub": _keys("Writes a hubverse model-output file.", _HUB),
+}
+_BACKTEST = {
+    "origins": _values("The dates or times to forecast from."),
+    "from": _value("The first origin."),
+    "to": _value("The last origin."),
+    "every": _value("Days between origins."),
+}
+_DISTANCES = _roles("x", "y", "latitude", "longitude", "source", "target", "distance") | {
+    "cutoff": _value("Only patches within this distance are neighbours.")
+}
+
+
+def config_schema() -> Schema:
+    changeable = {key: _defined(key) for key in _CHANGEABLE}
+    rate = {"rate": _value("Per capita."), "flow": _value("In people a day.")}
+    keys = {
+        "ModelName": _value("A title."),
+        "OutputDir": _value("The default output folder."),
+        "Population": _value("The size of a single patch."),
+        "PatchFile": _table("The patches and their populations.", _roles("patch", "population")),
+        "GroupFile": _table("The groups in each patch.", _roles("patch", "group", "population")),
+        "compartments": _values("Their names, in order."),
+        "SeedFile": _table("Initial counts, with a column for each compartment.", _roles("patch", "group")),
+        "Initial": _named("Initial counts by compartment. The first takes the rest.", {"type": ["object", *_SCALAR]}),
+        "Transitions": _named("Rates, under keys such as S -> I.", _keys("A rate per capita.", rate, short=True)),
+        "Continuous": _named("Variables that are not people.", _value("Its rate of change.")),
+        **changeable,
+        "Distances": _table("Columns of the patch file, or a table of pairs.", _DISTANCES),
+        "Solver": _value("How the model is run.", SOLVERS),
+        "TMax": _value("How many times `simulate` reports."),
+        "TimeStep": _value("Days between those times, and the step of a stepwise solver."),
+        "StartDate": _value("The date whose start is t = 0."),
+        "Priors": _named("What is fitted.", _keys("A prior.", _PRIOR, short=True) | {"examples": _calls(FAMILIES)}),
+        "Observations": {"anyOf": [_named("Streams of data, by name.", _defined("stream")), _defined("stream")]},
+        "Inference": _keys("How to fit.", _INFERENCE),
+        "Forecast": _keys("What to forecast.", _FORECAST),
+        "Scenarios": _named(
+            "Changes from a date on, by name.",
+            _keys(
+                "A scenario.", {"from": _value("Its first date or day. The default follows the data."), **changeable}
+            ),
+        ),
+        "Backtest": _keys("Where `backtest` forecasts from.", _BACKTEST),
+        **{key: {"description": "PatchSim's. It has no effect here."} for key in PATCHSIM_ONLY},
+    }
+    return {
+        "$schema": "http://json-schema.org/draft-07/schema#",
+        "title": "patchsim-bayes config",
+        **_keys("A model, its priors and its data.", keys),
+        "definitions": _CHANGEABLE | {"stream": _table("A stream of data.", _STREAM)},
+    }

@@ -1,0 +1,97 @@
+"""Fits to the same data, compared by ArviZ's leave-one-out cross-validation."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from patchsim_bayes.errors import InputError, quoted
+from patchsim_bayes.inference.diagnostics import MAX_PARETO_K, quiet_arviz
+from patchsim_bayes.messages import logger
+from patchsim_bayes.model.likelihoods import LIKELIHOODS
+from patchsim_bayes.result import Result, open_result
+
+Stored = Result | str | PathLike[str]
+_MOST_UNRELIABLE = 0.01  # of the observations
+_LIMITS = (
+    "LOO predicts each value from all the others, the later ones too. So it tells which model fills gaps better, and "
+    "flatters flexible ones such as walks. Neighbouring errors are alike, so se and dse are too small. To compare "
+    "forecasts, use `backtest`."
+)
+
+
+def compare(results: Mapping[str, Stored] | Iterable[Stored]) -> pd.DataFrame:
+    """Ranks results or result folders, which may be given by name, with the best first."""
+    if isinstance(results, Result | str | PathLike):
+        results = [results]
+    given = results if isinstance(results, Mapping) else _by_name(results)
+    if len(given) < 2:
+        raise InputError("compare", f"there is {len(given)} fit.", "Give two or more.")
+    opened = {str(text): each if isinstance(each, Result) else open_result(each) for text, each in given.items()}
+    orders, arviz = _common_order(opened), quiet_arviz()
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # what they say is in the table
+        found = {text: _loo(text, each, orders[text]) for text, each in opened.items()}
+        table = arviz.compare(found).drop(columns=["warning", "scale"]).rename_axis("fit")
+    table["high_k"] = pd.Series({text: int((~(each.pareto_k <= MAX_PARETO_K)).sum()) for text, each in found.items()})
+    count, converged = len(next(iter(orders.values()))), pd.Series({k: v.converged for k, v in opened.items()})
+    table["trustworthy"] = converged & (table["high_k"] <= _MOST_UNRELIABLE * count)
+    for text, high in table["high_k"].items():
+        if not converged[text]:
+            logger.warning(f"{quoted(text)} failed its checks, so its place here means little.")
+        if high:
+            logger.warning(
+                f"in {quoted(text)}, {high:,} of {count:,} observations sway the fit too much for LOO's shortcut "
+                f"(Pareto k above {MAX_PARETO_K}), so its elpd_loo is likely too high."
+            )
+    logger.info(_LIMITS)
+    return table
+
+
+def _by_name(results: Iterable[Stored]) -> dict[str, Stored]:
+    named: dict[str, Stored] = {}
+    for number, each in enumerate(results, start=1):
+        text = each.run["title"] if isinstance(each, Result) else str(each)
+        named[f"{text} ({number})" if text in named else text] = each
+    return named
+
+
+def _common_order(results: Mapping[str, Result]) -> dict[str, np.ndarray]:
+    """For each, the order in which its rows are the same as the others'."""
+    rows, orders, kinds = {}, {}, {}
+    for text, result in results.items():
+        table, streams = result._contents.observed, result._contents.system.model.streams
+        table = table.drop(columns=["stream"] * (len(streams) == 1))
+        rows[text] = table.sort_values(list(table))
+        orders[text] = rows[text].index.to_numpy()
+        kinds[text] = sorted((each.name * (len(streams) > 1), LIKELIHOODS[each.likelihood].counts) for each in streams)
+    first, *others = results
+    for text in others:
+        one, other = (rows[each].reset_index(drop=True) for each in (first, text))
+        if list(one) != list(other) or not one.astype(str).equals(other.astype(str)):
+            cause = (
+                f"{quoted(first)} and {quoted(text)} were fitted to other data ({len(one):,} and {len(other):,} rows)."
+            )
+            raise InputError("compare", cause, "Fit both to the same streams, patches, dates and values.")
+        if kinds[text] != kinds[first]:
+            logger.warning(
+                f"of {quoted(first)} and {quoted(text)}, one gives probabilities and the other densities. "
+                "They are comparable only where the counts are large."
+            )
+    return orders
+
+
+def _loo(name: str, result: Result, order: np.ndarray) -> Any:
+    values = np.concatenate([each.to_numpy() for each in result.log_likelihood().values()], axis=-1)[..., order]
+    values = values.reshape(-1, len(order))
+    solved = np.isfinite(values).all(axis=1)
+    if solved.mean() < 0.99:
+        cause = f"{1 - solved.mean():.0%} of its draws give the data no probability."
+        raise InputError(name, cause, "Fit it again with `method: nuts`.")
+    effective = result.summary()["ess_bulk"].mean()
+    efficiency = 1.0 if np.isnan(effective) else min(effective / len(values), 1.0)
+    arviz = quiet_arviz()
+    return arviz.loo(arviz.from_dict(log_likelihood={"all": values[None, solved]}), pointwise=True, reff=efficiency)

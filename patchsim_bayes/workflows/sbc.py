@@ -1,0 +1,142 @@
+"""Simulation-based calibration: fits to data drawn from the priors, among whose draws the truth must rank at random."""
+
+import json
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from patchsim_bayes.checking.ranks import rank_among
+from patchsim_bayes.errors import InputError, listed
+from patchsim_bayes.forecasting.paths import Fitted
+from patchsim_bayes.forecasting.pointwise import log_likelihoods, simulated
+from patchsim_bayes.inference.fitting import fit
+from patchsim_bayes.inputs.options import Inference
+from patchsim_bayes.inputs.project import Project, restore_project
+from patchsim_bayes.messages import Stopwatch, logger
+from patchsim_bayes.model.description import Model
+from patchsim_bayes.model.expression import Floats
+from patchsim_bayes.model.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.streams import Stream
+from patchsim_bayes.model.system import System, build_system
+from patchsim_bayes.outputs.calibration import CALIBRATION_FILES, Calibration, files_of
+from patchsim_bayes.outputs.folder import SBC, Folder, digest
+from patchsim_bayes.outputs.record import as_json, versions
+from patchsim_bayes.workflows.ledger import Ledger, Record, status_table
+
+_RANKED_DRAWS = 99  # so few that those of a converged fit are nearly independent
+_LOG_LIKELIHOOD = "(log-likelihood)"
+_ENOUGH = 50  # replicates
+
+
+@dataclass(frozen=True)
+class _Experiment:
+    fitting: Mapping[str, bytes]
+    simulating: Mapping[str, bytes]
+    fingerprint: str
+
+
+@dataclass(frozen=True)
+class _Replicate:
+    number: int
+    is_stored: bool
+
+
+def run_sbc(
+    project: Project, source: Project, options: Inference, count: int, folder: Path | None, scheduler: str | None
+) -> Calibration:
+    """The data are simulated from `source`."""
+    _check_alike(project.fitted_model, source.fitted_model, source.root.source)
+    if folder:
+        Folder(folder, SBC).check_writable(CALIBRATION_FILES)
+    labels = [str(number) for number in range(1, count + 1)]
+    ledger = Ledger(folder, "replicate", labels)
+    options = replace(options, seed=ledger.seed(options.seed))
+    fitting, simulating = (each.portable(Inference=options.given, Scenarios=None) for each in (project, source))
+    hashes = [{name: digest(raw) for name, raw in each.items()} for each in (fitting, simulating)]
+    fingerprint = digest(json.dumps([hashes, versions()["patchsim-bayes"]]).encode())
+    jobs = {_Replicate(int(each), ledger.fingerprint(each) == fingerprint): each for each in labels}
+    logger.info(f"Fitting {count} simulated data set(s).")
+    if count < _ENOUGH:
+        logger.warning(f"with fewer than {_ENOUGH} replicates, only a gross fault will show.")
+    records = ledger.run(_replicated, _Experiment(fitting, simulating, fingerprint), jobs, scheduler)
+    rows = [(int(label), *row) for label, each in records.items() for row in each.get("ranks", ())]
+    calibration = Calibration(
+        project.title,
+        status_table("replicate", np.arange(count) + 1, records.values()),
+        pd.DataFrame(rows, columns=["replicate", "quantity", "truth", "rank"]),
+        _ranked_draws(options),
+    )
+    for problem in calibration.problems:
+        logger.warning(problem)
+    if folder:
+        record = {"title": project.title, "seed": options.seed, "problems": calibration.problems}
+        Folder(folder, SBC).write(
+            record | {"draws": _ranked_draws(options), "versions": versions()}, files_of(calibration)
+        )
+    return calibration
+
+
+def _ranked_draws(options: Inference) -> int:
+    return min(_RANKED_DRAWS, options.chains * options.draws)
+
+
+def _check_alike(fitting: Model, simulating: Model, place: str) -> None:
+    def rows(stream: Stream) -> list[np.ndarray]:
+        labels = [each[stream.unit] for each in stream.level.labels("").values()]
+        return [*labels, stream.times[stream.report], np.asarray(0 if stream.trials is None else stream.trials)]
+
+    own, others = ([part for stream in each.streams for part in rows(stream)] for each in (fitting, simulating))
+    if len(own) != len(others) or not all(map(np.array_equal, own, others)):
+        remedy = "Give both configs the same patches, StartDate and tables of observations."
+        raise InputError(place, "it does not observe the same places and times as the config that is fitted.", remedy)
+    for fitted, drawn in zip(fitting.streams, simulating.streams, strict=True):
+        if LIKELIHOODS[fitted.likelihood].counts and not LIKELIHOODS[drawn.likelihood].counts:
+            cause = f"{drawn.likelihood} does not give the whole numbers that {fitted.likelihood} needs."
+            raise InputError(drawn.place, cause, "Simulate with a likelihood for counts.")
+    fitted_names, true_names = (build_system(each).named_layout.labels() for each in (fitting, simulating))
+    if not set(fitted_names) & set(true_names):
+        cause = f"it has no prior on any of {listed(fitted_names)}, so there is no true value to rank."
+        raise InputError(place, cause, "Use the same names in both configs.")
+
+
+def _replicated(experiment: _Experiment, job: _Replicate) -> Record | None:
+    if job.is_stored:
+        return None
+    started, project = time.perf_counter(), restore_project(experiment.fitting)
+    options, source = project.inference, restore_project(experiment.simulating).fitted_model
+    generator = np.random.default_rng([options.seed or 0, job.number])
+    truth, source = simulated(source, generator)
+    pairs = zip(project.fitted_model.streams, source.streams, strict=True)
+    streams = tuple(replace(own, values=drawn.values, highest=drawn.values) for own, drawn in pairs)
+    system = build_system(replace(project.fitted_model, streams=streams))
+    draws = fit(system, options, generator, Stopwatch())
+    vectors = draws.values.reshape(-1, system.layout.size)
+    vectors = vectors[np.linspace(0, len(vectors) - 1, _ranked_draws(options)).round().astype(int)]
+    true_layout, true_values = build_system(source).named(truth)
+    quantities = _quantities(system, vectors, dict(zip(true_layout.labels(), true_values, strict=True)))
+    values = np.column_stack(list(quantities.values()))
+    ranks = rank_among(values[1:], values[0], generator)
+    record: Record = {"fingerprint": experiment.fingerprint, "seed": options.seed, "problems": draws.problems}
+    record["ranks"] = [[*each] for each in zip(quantities, values[0].tolist(), ranks.tolist(), strict=True)]
+    return as_json(record | {"diagnostics": draws.diagnostics, "seconds": round(time.perf_counter() - started, 1)})
+
+
+def _quantities(system: System, vectors: Floats, truth: Mapping[str, float]) -> dict[str, Floats]:
+    """Each at the truth, and then at the draws.
+
+    The log-likelihood is among them because a posterior that ignored the data would rank every parameter uniformly.
+    """
+    layout, named = system.named(vectors)
+    found = {
+        text: np.append(truth[text], own) for text, own in zip(layout.labels(), named.T, strict=True) if text in truth
+    }
+    inputs = system.layout.labels()
+    if not system.model.stochastic and all(each in truth for each in inputs):
+        every = np.vstack([system.unnamed(np.array([truth[each] for each in inputs])), vectors])
+        total = sum(each.sum(axis=1) for each in log_likelihoods(Fitted(system.model, every, None, "compiled", 0)))
+        found[_LOG_LIKELIHOOD] = np.nan_to_num(total, nan=-np.inf, neginf=-np.inf)
+    return found
