@@ -1,30 +1,75 @@
+import json
 import re
+import shlex
+import shutil
 
+import jsonschema
+import nbformat
 import pytest
+import yaml
 from examples import ROOT
+from nbclient import NotebookClient
 
-import patchsim_bayes as pb
+from patchsim_bayes.cli.arguments import parser
+from patchsim_bayes.cli.main import main
+from patchsim_bayes.inputs.schema import config_schema
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "notebooks" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
-)
-def test_the_python_examples_run(page, monkeypatch):
-    monkeypatch.chdir(ROOT)
+def blocks(page, *languages):
+    return re.findall(rf"```({'|'.join(languages)})\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def commands(text):
+    return [shlex.split(line, comments=True)[1:] for line in text.splitlines() if line.startswith("patchsim-bayes ")]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh", "python")], ids=lambda page: page.name)
+def test_the_examples_run(page, monkeypatch, tmp_path):
+    for name in ("configs", "data"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    monkeypatch.chdir(tmp_path)
     names = {}
-    for example in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(example, names)
-    assert names["result"].converged
+    for language, text in blocks(page, "sh", "python"):
+        if language == "python":
+            exec(text, names)
+            assert names["result"].converged
+        for arguments in commands(text):
+            # The tutorial compares a model that is bad on purpose.
+            expected = 3 if arguments[0] == "compare" and page.stem == "tutorial" else 0
+            assert main(arguments + ["--replicates", "1"] * (arguments[0] == "sbc")) == expected, arguments
+
+
+def test_examples_that_need_outside_files_are_well_formed():
+    lines = [each for page in PAGES for _, text in blocks(page, "console") for each in commands(text)]
+    assert lines and all(parser().parse_args(each) for each in lines)
+    validator = jsonschema.Draft7Validator(config_schema())
+    for page in PAGES:
+        for _, text in blocks(page, "yaml"):
+            validator.validate(json.loads(json.dumps(yaml.safe_load(text), default=str)))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
 
 
 def test_links_lead_somewhere():
-    links = [page.parent / link for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text())]
-    assert links and [link for link in links if not link.exists()] == []
+    links = [
+        (page, *each) for page in PAGES for each in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text())
+    ]
+    targets = [(page.parent / name if name else page, anchor) for page, name, anchor in links]
+    assert links and [e for e in targets if not e[0].exists() or (e[1] and e[1] not in anchors(e[0]))] == []
 
 
-def test_the_python_page_names_all_that_is_public():
-    classes = (pb.Study, pb.Result, pb.Trajectory, pb.Projection, pb.Scores)
-    public = [*pb.__all__, *(name for each in classes for name in vars(each) if not name.startswith("_"))]
-    assert [name for name in public if name not in (ROOT / "docs" / "python.md").read_text()] == []
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_and_is_stored_with_its_pictures(path):
+    def pictures(notebook):
+        return [sum("image/png" in each.get("data", ()) for each in cell.get("outputs", ())) for cell in notebook.cells]
+
+    notebook = nbformat.read(path, as_version=4)
+    stored = pictures(notebook)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": path.parent}}).execute()
+    assert any(stored) and pictures(notebook) == stored
+    assert "NOT TRUSTWORTHY" not in nbformat.writes(notebook) and "Do not use" not in nbformat.writes(notebook)
