@@ -18,7 +18,7 @@ from patchsim_bayes.forecasting.predictive import Prediction, predict
 from patchsim_bayes.inputs.forecast_options import Forecast
 from patchsim_bayes.inputs.options import Inference
 from patchsim_bayes.inputs.project import Config, read_forecast_config
-from patchsim_bayes.inputs.setting import from_python
+from patchsim_bayes.inputs.setting import arguments
 from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.model.scenarios import Scenarios
 from patchsim_bayes.model.threads import side_by_side
@@ -39,6 +39,8 @@ if TYPE_CHECKING:
 
 class Result:
     """Made by `Study.fit` and `open_result`."""
+
+    run: dict[str, Any]  # the content of run.json
 
     def __init__(self, contents: Contents) -> None:
         self.run = contents.run
@@ -73,7 +75,7 @@ class Result:
         contents = self._contents
         if horizon is None:
             return contents.predictions["forecast.csv"].copy()
-        options = Forecast().changed_by(from_python({"horizon": horizon}, "the arguments"))
+        options = Forecast().changed_by(arguments(horizon=horizon))
         prediction = _predicted(contents.fitted, options.horizon, contents.project.scenarios)
         return tables.forecast_table(contents.fitted.model, prediction.series)
 
@@ -97,11 +99,11 @@ class Result:
             options = options.changed_by(fields.get("Forecast"))
             chosen = project.read_scenarios(fields["Scenarios"], sources) if "Scenarios" in fields else chosen
             sources.notices.announce()
-        given = from_python({"horizon": horizon, "thresholds": thresholds, "paths": paths}, "the arguments")
+        given = arguments(horizon=horizon, thresholds=thresholds, paths=paths)
         (options := options.changed_by(given)).check(fitted.model)
         if not options.horizon:
             raise InputError("Forecast", "the horizon is 0 days.", "Give a longer one.")
-        seed = Inference(seed=fitted.seed).changed_by(from_python({"seed": seed}, "the arguments")).seed
+        seed = Inference(seed=fitted.seed).changed_by(arguments(seed=seed)).seed
         prediction = _predicted(replace(fitted, seed=seed or 0), options.horizon, chosen)
         problems = [each for each in self.run["problems"] if "end of the forecast" not in each]
         for problem in problems:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import secrets
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -18,9 +17,9 @@ from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.forecasting import simulation
 from patchsim_bayes.forecasting.given_values import is_tensor
-from patchsim_bayes.inputs.options import MAX_SEED, Inference
+from patchsim_bayes.inputs.options import MAX_SEED, Inference, seed_or_random
 from patchsim_bayes.inputs.project import Config, Project, read_project
-from patchsim_bayes.inputs.setting import from_python
+from patchsim_bayes.inputs.setting import arguments
 from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.model.limits import MAX_DAYS
@@ -71,7 +70,7 @@ class Study:
         `replicates` adds a first axis of independent runs.
         """
         model, days = self._model, self._times(times)
-        counts = from_python({"replicates": replicates, "seed": seed}, "the arguments").fields(("replicates", "seed"))
+        counts = arguments(replicates=replicates, seed=seed).fields(("replicates", "seed"))
         whole = {key: each.whole(key == "replicates", MAX_SEED) for key, each in counts.items()}
         own_seed = None if any(map(is_tensor, parameters.values())) else self._project.inference.seed
         values, solved = simulation.simulate(
@@ -83,9 +82,7 @@ class Study:
     def loglik(self, *, particles: int | None = None, seed: int | None = None) -> float:
         """The normalised log-likelihood at `Parameters`; for a stochastic model, a particle filter's estimate."""
         self._project.require_observations()
-        options = self._project.inference.changed_by(
-            from_python({"particles": particles, "seed": seed}, "the arguments")
-        )
+        options = self._project.inference.changed_by(arguments(particles=particles, seed=seed))
         return simulation.log_likelihood(self._model, options)
 
     def pyro_model(self, device: Any = None, *, relaxed: bool = True) -> Callable[[], dict[str, Any]]:
@@ -104,8 +101,8 @@ class Study:
         from patchsim_bayes.outputs.prior_predictive import PriorPredictive
 
         observed = self.data()
-        options = self._project.inference.changed_by(from_python({"draws": draws, "seed": seed}, "the arguments"))
-        seed, system = secrets.randbits(31) if options.seed is None else options.seed, self._fitted_system(options)
+        options = self._project.inference.changed_by(arguments(draws=draws, seed=seed))
+        seed, system = seed_or_random(options.seed), self._fitted_system(options)
         found = PriorPredictive(self._project.title, predict_from_priors(system, options.draws, seed), observed, seed)
         for warning in found.warnings:
             logger.warning(warning)
@@ -125,15 +122,20 @@ class Study:
         filter: str | None = None,
     ) -> Result:
         """Fits and forecasts. Each argument replaces the key of that name under `Inference`."""
-        changes = {"method": method, "engine": engine, "sampler": sampler, "chains": chains, "warmup": warmup}
-        options = self._project.inference.changed_by(
-            from_python(
-                changes | {"draws": draws, "seed": seed, "particles": particles, "filter": filter}, "the arguments"
-            )
+        given = arguments(
+            method=method,
+            engine=engine,
+            sampler=sampler,
+            chains=chains,
+            warmup=warmup,
+            draws=draws,
+            seed=seed,
+            particles=particles,
+            filter=filter,
         )
+        options = self._project.inference.changed_by(given)
+        options = replace(options, seed=seed_or_random(options.seed))
         self._project.require_observations()
-        if options.seed is None:
-            options = replace(options, seed=secrets.randbits(31))
         system, watch = self._fitted_system(options), Stopwatch()
         with watch.timing("imports"):
             from patchsim_bayes.workflows.fitting import fit_result
@@ -157,8 +159,8 @@ class Study:
         project = self._project
         project.require_observations()
         listed_origins = origins if origins is None or isinstance(origins, str) else list(origins)
-        given = from_python({"origins": listed_origins, "seed": seed}, "the arguments").fields(("origins", "seed"))
-        options = project.inference.changed_by(from_python({"seed": seed}, "the arguments"))
+        given = arguments(origins=listed_origins, seed=seed).fields(("origins", "seed"))
+        options = project.inference.changed_by(arguments(seed=seed))
         self._fitted_system(options)
         return run_backtest(project, options, given.get("origins"), None if folder is None else Path(folder), scheduler)
 
@@ -181,8 +183,8 @@ class Study:
             raise InputError("sbc", "`simulate_with` is not a study.", "Give it as pb.load(config).")
         for each in (self, source):
             each._project.require_observations()
-        count = from_python({"replicates": replicates}, "the arguments").entries()["replicates"].whole(1, 10**4)
-        options = self._project.inference.changed_by(from_python({"seed": seed}, "the arguments"))
+        count = arguments(replicates=replicates).entries()["replicates"].whole(1, 10**4)
+        options = self._project.inference.changed_by(arguments(seed=seed))
         self._fitted_system(options)
         return run_sbc(
             self._project, source._project, options, count, None if folder is None else Path(folder), scheduler

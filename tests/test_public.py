@@ -1,4 +1,4 @@
-"""Each line of public.txt is promised to every later release: a line may be added, and never removed."""
+"""All that public.txt lists is promised to every later release: names may be added, and never removed."""
 
 import inspect
 

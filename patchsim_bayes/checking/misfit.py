@@ -9,6 +9,7 @@ from patchsim_bayes.forecasting.series import LEVELS
 from patchsim_bayes.model.expression import Floats
 
 _FALSE_ALARMS, _SHARED_LEVEL = 0.04, 0.01  # at most, of a good model's fits: over all series, and for each stream
+_HARMLESS = 0.01  # the share of the variance that series may have in common, which among thousands would always show
 _WILD = 3  # times as far beyond the outermost quantile as that is from the median
 _EDGES = np.concatenate([[0], LEVELS, [1]])
 
@@ -49,8 +50,8 @@ def _scores(low: Floats, high: Floats) -> Floats:
 def _shared_misses(stream: str, rows: pd.DataFrame) -> list[Finding]:
     """Each series may look right, while all of them are off in the same direction at the same times."""
     when = "date" if "date" in rows and rows["date"].notna().all() else "time"
-    by_time = rows.groupby(when)["score"]
-    pooled = (by_time.sum() / np.sqrt(by_time.size()))[by_time.size() > 1]
+    sizes = (by_time := rows.groupby(when)["score"]).size()
+    pooled = (by_time.sum() / np.sqrt(sizes + _HARMLESS * sizes**2))[sizes > 1]
     # Against the scores' own spread, or one series that is far off would pass for all.
     spread = max((rows["score"] ** 2).mean(), 1)
     if not len(pooled) or special.chdtrc(len(pooled), (pooled**2).sum() / spread) > _SHARED_LEVEL:

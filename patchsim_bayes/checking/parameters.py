@@ -10,6 +10,7 @@ from scipy import special
 
 from patchsim_bayes.checking.findings import COMBINATION, CONFLICT, UNINFORMED, Finding
 from patchsim_bayes.errors import listed
+from patchsim_bayes.forecasting.thinning import evenly
 from patchsim_bayes.model.evaluation import evaluate
 from patchsim_bayes.model.expression import Floats, nodes_of
 from patchsim_bayes.model.system import System
@@ -22,8 +23,7 @@ _FLOATS, _FEWEST_DRAWS, _MOST_DRAWS = 1e6, 400, 2000
 
 def parameter_findings(system: System, vectors: Floats) -> list[Finding]:
     """`vectors` are (draw, input). Walks are left out, since no single step is expected to be known."""
-    count = min(len(vectors), int(np.clip(_FLOATS / system.layout.size, _FEWEST_DRAWS, _MOST_DRAWS)))
-    vectors = vectors[np.linspace(0, len(vectors) - 1, count).round().astype(int)]
+    vectors = vectors[evenly(len(vectors), int(np.clip(_FLOATS / system.layout.size, _FEWEST_DRAWS, _MOST_DRAWS)))]
     layout, labels, scores = system.layout, np.array(system.layout.labels(), object), prior_scores(system, vectors)
     moving, found, ranks = np.ptp(vectors, axis=0) > 0, [], {}
     for text, part in layout.slices.items():

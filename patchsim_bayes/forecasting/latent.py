@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from patchsim_bayes.forecasting.outlook import system_ahead
+from patchsim_bayes.forecasting.thinning import evenly
 from patchsim_bayes.model.evaluation import evaluate, sheet_values
 from patchsim_bayes.model.expression import HELD_TIME, TIME, Floats, Integers, state
 from patchsim_bayes.model.readouts import SCALE, Readout
@@ -51,8 +52,7 @@ def latent_of(paths: Callable[[Integers, Integers], Floats], count: int, fitted:
     read = _marks_read(ahead, index_of(ahead.marks, times))
     marks = np.union1d(read[read < last], [last])
     floats = len(marks) * len(rows_of(fitted)) * fitted.size
-    kept = min(count, _MOST_PATHS, max(int(_PATH_FLOATS / floats), _FEWEST_PATHS))
-    draws = np.linspace(0, count - 1, kept).round().astype(np.intp)
+    draws = evenly(count, min(_MOST_PATHS, max(int(_PATH_FLOATS / floats), _FEWEST_PATHS)))
     return Latent(draws, fitted.marks[marks], rows_of(fitted), paths(draws, marks))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from patchsim_bayes.engines.choice import make_engine
 from patchsim_bayes.engines.interface import Status, Tolerance
 from patchsim_bayes.forecasting.latent import Latent, continued, from_the_start, read_out
+from patchsim_bayes.forecasting.thinning import evenly
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.expression import Floats, Integers
 from patchsim_bayes.model.system import System, layout_of
@@ -61,7 +62,7 @@ def by_chunks(
     `work` gets a chunk for each system. They differ only in their data, and share their draws and random numbers.
     """
     latent, shorter, first = fitted.latent, layout_of(fitted.model), systems[0]
-    draws = latent.draws if latent else np.linspace(0, len(fitted.vectors) - 1, count).round().astype(int)
+    draws = latent.draws if latent else evenly(len(fitted.vectors), count)
     size = int(np.clip(_CHUNK_FLOATS / (len(first.marks) * len(first.advance) * first.size), 8, 1000))
     shares = np.array_split(np.arange(len(draws)), -(-len(draws) // size))
     runs = [(_of_latent if first.random else _solved)(each, fitted, marks) for each in systems]

@@ -5,7 +5,7 @@ import numpy as np
 from patchsim_bayes.engines.compiled.blocks import Blocks
 from patchsim_bayes.engines.compiled.stochastic import ParticleFilter
 from patchsim_bayes.errors import InputError
-from patchsim_bayes.inference.estimators import can_block, check_filter
+from patchsim_bayes.inference.filtering import can_block, check_filter
 from patchsim_bayes.inputs.options import Inference
 from patchsim_bayes.messages import logger
 from patchsim_bayes.model.expression import Floats, Integers

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.forecasting.outlook import Outlook
+from patchsim_bayes.forecasting.thinning import evenly
 from patchsim_bayes.inputs.patches import LONE_PATCH
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.evaluation import value_of
@@ -66,9 +67,8 @@ class Series:
         return np.concatenate(self.chunks)
 
     def spaced(self, count: int) -> Floats:
-        """That many draws or all, taken evenly from every chain."""
         values = self.values
-        return values[np.linspace(0, len(values) - 1, min(count, len(values))).round().astype(int)]
+        return values[evenly(len(values), count)]
 
     def totals(self, name: str) -> Series | None:
         """Each path summed over patches, over groups, and over both. `name` stands for all patches."""

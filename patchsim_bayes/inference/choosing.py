@@ -4,7 +4,7 @@ import numpy as np
 
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inference.draws import Setup
-from patchsim_bayes.inference.estimators import QUICK_WORK, choose_filtering
+from patchsim_bayes.inference.filtering import QUICK_WORK, choose_filtering
 from patchsim_bayes.inputs.options import Inference
 from patchsim_bayes.model.checks import check_differentiable
 from patchsim_bayes.model.coordinates import Coordinates

@@ -53,7 +53,7 @@ def _without_skeleton(
 ) -> tuple[Setup, Inference]:
     if not system.model.stochastic or options.engine == "torch" or options.method not in (None, *WITHOUT_GRADIENT):
         raise error
-    from patchsim_bayes.inference.estimators import setup_from_priors
+    from patchsim_bayes.inference.filtering import setup_from_priors
 
     if (setup := setup_from_priors(system, generator)) is None:
         raise error

@@ -7,11 +7,11 @@ import numpy as np
 
 from patchsim_bayes.inference.checkpoint import Arrays, Slot, restore, state_of
 from patchsim_bayes.inference.draws import Draws, Setup
-from patchsim_bayes.inference.estimators import (
+from patchsim_bayes.inference.estimators import Estimator
+from patchsim_bayes.inference.filtering import (
     HOPELESS,
     MOST_WORK,
     QUICK_WORK,
-    Estimator,
     can_block,
     choose_filtering,
     estimated_draws,

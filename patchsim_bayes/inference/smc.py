@@ -14,7 +14,8 @@ from scipy.special import logsumexp
 from patchsim_bayes.errors import InputError
 from patchsim_bayes.inference.checkpoint import Slot, restore, state_of
 from patchsim_bayes.inference.draws import Draws, Setup
-from patchsim_bayes.inference.estimators import Estimator, choose_filtering, estimated_draws
+from patchsim_bayes.inference.estimators import Estimator
+from patchsim_bayes.inference.filtering import choose_filtering, estimated_draws
 from patchsim_bayes.inference.moves import Proposal, log_independent
 from patchsim_bayes.inference.weights import resampled
 from patchsim_bayes.inputs.options import Inference

@@ -1,5 +1,6 @@
-"""What to do with a model: the settings of simulation, inference and forecasting."""
+"""`Inference`, and the keys that say how a model is solved."""
 
+import secrets
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
@@ -28,6 +29,11 @@ _RANGES = {
     "seed": (0, MAX_SEED),
     "particles": (1, 10**8),
 }
+
+
+def seed_or_random(*seeds: int | None) -> int:
+    """The first that is given."""
+    return next((each for each in seeds if each is not None), secrets.randbits(31))
 
 
 @dataclass(frozen=True)

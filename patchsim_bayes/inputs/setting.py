@@ -124,6 +124,11 @@ def child_path(path: str, key: str) -> str:
     return f"{path}.{key[:80]}" if path else key[:80]
 
 
+def arguments(**given: Any) -> Setting:
+    """Those of a Python call, to be read and checked as a config's keys are."""
+    return from_python(given, "the arguments")
+
+
 def from_python(config: Mapping[str, Any], source: str = "config") -> Setting:
     """A config given as a dict, which may hold DataFrames in place of files."""
     count = 0

@@ -26,9 +26,12 @@ CALIBRATION_FILES = ("replicates.csv", "ranks.csv", "uniformity.csv", "ranks.png
 class Calibration:
     """Made by `Study.sbc`."""
 
+    replicates: pd.DataFrame  # each one's status (ok, flagged or failed), seconds and problems
+    ranks: pd.DataFrame  # of each quantity's true value
+
     def __init__(self, title: str, replicates: pd.DataFrame, ranks: pd.DataFrame, draws: int) -> None:
-        self.replicates = replicates  # each one's status (ok, flagged or failed), seconds and problems
-        self.ranks = ranks  # of each quantity's true value, among that many draws
+        """Each rank is among that many `draws`."""
+        self.replicates, self.ranks = replicates, ranks
         self._title, self._test = title, Uniformity(ranks["replicate"].nunique(), draws)
         self._ranks = {text: own.to_numpy(int) for text, own in ranks.groupby("quantity", sort=False)["rank"]}
 

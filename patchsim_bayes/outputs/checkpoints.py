@@ -1,7 +1,6 @@
 """The checkpoints of fits that have not finished, in a hidden folder of their output folder."""
 
 import json
-import secrets
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import takewhile
@@ -9,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from patchsim_bayes.errors import InputError, listed
+from patchsim_bayes.inputs.options import seed_or_random
 from patchsim_bayes.messages import logger
 from patchsim_bayes.outputs.folder import digest, replace_file
 from patchsim_bayes.outputs.record import versions
 
 _FOLDER, _PREFIX = ".checkpoints", "fit-"
+_STOPPED_HERE = "Starting afresh. To go on from the fit that was stopped here, press Ctrl-C and add --resume."
 
 
 class Checkpoints:
@@ -78,11 +79,7 @@ def checkpoints_for(
         raise InputError(str(output), cause, "Change them back, or start afresh without --resume.")
     if resume or same:
         logger.info("There is no checkpoint here. Starting afresh." if resume else _STOPPED_HERE)
-    seed = next(each for each in (given_seed, own_seed, secrets.randbits(31)) if each is not None)
-    return Checkpoints(output, inputs, seed, resume=False)
-
-
-_STOPPED_HERE = "Starting afresh. To go on from the fit that was stopped here, press Ctrl-C and add --resume."
+    return Checkpoints(output, inputs, seed_or_random(given_seed, own_seed), resume=False)
 
 
 def _stopped(output: Path) -> list[dict[str, Any]]:

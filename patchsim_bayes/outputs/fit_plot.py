@@ -12,7 +12,7 @@ from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.outputs.pages import PURPLE, Axis, Mark, Panel, as_numbers, band_marks, known, over_time, segments
 
 PANELS_A_PAGE = 24
-Series = tuple[str, ...]  # stream, patch and, if there are groups, group
+SeriesKey = tuple[str, ...]  # stream, patch and, if there are groups, group
 _LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]
 
 
@@ -21,15 +21,15 @@ class _BySeries:
 
     def __init__(self, frame: pd.DataFrame) -> None:
         keys = [key for key in ("stream", "patch", "group") if key in frame]
-        self.rows: dict[Series, np.ndarray] = frame.groupby(keys, sort=False).indices
+        self.rows: dict[SeriesKey, np.ndarray] = frame.groupby(keys, sort=False).indices
         self._columns = {key: frame[key].to_numpy() for key in frame if key not in (*keys, "scenario")}
 
-    def of(self, series: Series, column: str) -> np.ndarray:
+    def of(self, series: SeriesKey, column: str) -> np.ndarray:
         return (
             self._columns[column][self.rows[series]] if series in self.rows and column in self._columns else np.zeros(0)
         )
 
-    def bands(self, series: Series, when: str) -> tuple[Floats, Floats]:
+    def bands(self, series: SeriesKey, when: str) -> tuple[Floats, Floats]:
         """The times, and (level, time). A forecast's rows run through the levels at each time."""
         return as_numbers(self.of(series, when)[:: len(_LEVELS)]), self.of(series, "value").reshape(-1, len(_LEVELS)).T
 
@@ -44,26 +44,26 @@ class FitPanels:
         self._last = observed.groupby("stream")[[key for key in ("date", "time") if key in observed]].max()
 
     @cached_property
-    def by_size(self) -> list[Series]:
+    def by_size(self) -> list[SeriesKey]:
         """Those with the largest observed totals first."""
         return sorted(self.series(), key=lambda each: -np.nansum(self._observed.of(each, "value")))
 
-    def series(self, most: int | None = None) -> list[Series]:
+    def series(self, most: int | None = None) -> list[SeriesKey]:
         """In the patch file's order. If there are too many, the largest."""
         kept = self._forecast.rows if most is None else self.by_size[:most]
         return sorted(kept, key=lambda each: self._forecast.rows[each][0])
 
-    def chosen(self, patches: Iterable[str] | None) -> list[Series]:
+    def chosen(self, patches: Iterable[str] | None) -> list[SeriesKey]:
         """Those of these patches, or else as many as fill a page."""
         if patches is None:
             return self.series(PANELS_A_PAGE)
         every = self.series()
         return [each for patch in known("patch", patches, [e[1] for e in every]) for each in every if each[1] == patch]
 
-    def panels(self, series: Sequence[Series]) -> list[Panel]:
+    def panels(self, series: Sequence[SeriesKey]) -> list[Panel]:
         return [self._panel(each) for each in series]
 
-    def _panel(self, series: Series) -> Panel:
+    def _panel(self, series: SeriesKey) -> Panel:
         when = "date" if "date" in self._last and pd.notna(self._last.at[series[0], "date"]) else "time"
         last = float(as_numbers(self._last[when])[self._last.index.get_loc(series[0])])
         x, bands = self._forecast.bands(series, when)

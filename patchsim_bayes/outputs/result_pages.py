@@ -8,7 +8,7 @@ import numpy as np
 from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.outputs import course_plot, parameter_plots
 from patchsim_bayes.outputs.contents import Contents
-from patchsim_bayes.outputs.fit_plot import PANELS_A_PAGE, FitPanels, Series
+from patchsim_bayes.outputs.fit_plot import PANELS_A_PAGE, FitPanels, SeriesKey
 from patchsim_bayes.outputs.folder import AVERTED, COURSE, COURSE_PLOTS, NOWCAST
 from patchsim_bayes.outputs.pages import Page, Panel, as_numbers, known
 from patchsim_bayes.outputs.scenario_plot import scenario_panels
@@ -41,7 +41,7 @@ class ResultPages:
     def fit(self, patches: Iterable[str] | None) -> Page:
         return self._of_series(self.fit_panels.chosen(patches))
 
-    def _of_series(self, series: list[Series]) -> Page:
+    def _of_series(self, series: list[SeriesKey]) -> Page:
         return Page.grid(self._title("fit and forecast"), self.fit_panels.panels(series))
 
     def course(self, quantity: str, patches: Iterable[str] | None) -> Page:

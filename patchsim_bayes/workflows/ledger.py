@@ -1,7 +1,6 @@
 """The records of independent jobs, each kept as soon as it ends, so that a run that is stopped can go on."""
 
 import json
-import secrets
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from patchsim_bayes.inputs.options import seed_or_random
 from patchsim_bayes.messages import logger
 from patchsim_bayes.outputs.folder import digest, replace_file
 from patchsim_bayes.workflows.runner import Failure, Job, Shared, run_all
@@ -26,7 +26,7 @@ class Ledger:
 
     def seed(self, given: int | None) -> int:
         """If none is given, that of the run which was stopped."""
-        return next((each["seed"] for each in self._stored.values()), secrets.randbits(31)) if given is None else given
+        return seed_or_random(given, *(each["seed"] for each in self._stored.values()))
 
     def fingerprint(self, label: str) -> str | None:
         return self._stored.get(label, {}).get("fingerprint")

@@ -13,6 +13,7 @@ from patchsim_bayes.checking.ranks import rank_among
 from patchsim_bayes.errors import InputError, listed
 from patchsim_bayes.forecasting.paths import Fitted
 from patchsim_bayes.forecasting.pointwise import log_likelihoods, simulated
+from patchsim_bayes.forecasting.thinning import evenly
 from patchsim_bayes.inference.fitting import fit
 from patchsim_bayes.inputs.options import Inference
 from patchsim_bayes.inputs.project import Project, restore_project
@@ -115,7 +116,7 @@ def _replicated(experiment: _Experiment, job: _Replicate) -> Record | None:
     system = build_system(replace(project.fitted_model, streams=streams))
     draws = fit(system, options, generator, Stopwatch())
     vectors = draws.values.reshape(-1, system.layout.size)
-    vectors = vectors[np.linspace(0, len(vectors) - 1, _ranked_draws(options)).round().astype(int)]
+    vectors = vectors[evenly(len(vectors), _RANKED_DRAWS)]
     true_layout, true_values = build_system(source).named(truth)
     quantities = _quantities(system, vectors, dict(zip(true_layout.labels(), true_values, strict=True)))
     values = np.column_stack(list(quantities.values()))
