@@ -18,8 +18,9 @@ from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.forecasting import simulation
 from patchsim_bayes.forecasting.given_values import is_tensor
 from patchsim_bayes.inputs.options import MAX_SEED, Inference, seed_or_random
+from patchsim_bayes.inputs.overrides import OVERRIDE
 from patchsim_bayes.inputs.project import Config, Project, read_project
-from patchsim_bayes.inputs.setting import arguments
+from patchsim_bayes.inputs.setting import Setting, arguments
 from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.model.limits import MAX_DAYS
@@ -205,13 +206,18 @@ class Study:
 
     def _fitted_system(self, options: Inference) -> System:
         model, system = self._project.fitted_model, self._project.checked_system(options)
+        for text, setting in self._project.config.get("Parameters", Setting(None, "")).entries().items():
+            is_replaced = text in model.priors or model.parameters.get(text) is not self._model.parameters[text]
+            if setting.source == OVERRIDE and is_replaced:
+                remedy = f"To fix it, leave it out of Priors, as by --set Priors.{text}="
+                self._project.notices.warn(f"{setting.place} has no effect on a fit, where {text} is fitted. {remedy}")
         self._project.notices.announce()
         own = self._project.config["Priors"].entries() if "Priors" in self._project.config else {}
         lines = [f"  {text} ~ {written_prior(prior)}" for text, prior in model.priors.items() if text not in own]
         lines += [f"  {text} = {written(model.parameters[text])}" for text in ("gamma", "beta") if not own]
         lines += ["  R0 is the model's own, at t = 0."] * (not own)
         if lines:
-            logger.info("\n".join(["Default priors (add Priors to choose your own):", *lines]))
+            logger.info("\n".join(["Default priors (name them under Priors to choose your own):", *lines]))
         return system
 
     def _times(self, times: ArrayLike | None) -> Floats:

@@ -55,6 +55,13 @@ def test_simulate_writes_tmax_points_in_full_precision(tmp_path):
     np.testing.assert_allclose(table[["S", "I", "R"]][5:], sir_by_scipy(np.arange(5) / 2)[..., 0], rtol=1e-8)
 
 
+def test_simulate_replaces_its_own_file_and_no_other(tmp_path):
+    arguments = ["simulate", written(tmp_path, sir()), "--output", str(tmp_path)]
+    assert [main(arguments), main(arguments)] == [0, 0]
+    (tmp_path / "trajectory.csv").write_text("mine")
+    assert main(arguments) == 2 and (tmp_path / "trajectory.csv").read_text() == "mine"
+
+
 def test_data_and_loglik_put_only_their_answer_on_stdout(tmp_path):
     assert command("data", SCHOOL).stdout.splitlines()[:2] == ["stream,patch,date,value", "in_bed,all,1978-01-22,3"]
     (tmp_path / "cases.csv").write_text("time,cases\n0,5\n")

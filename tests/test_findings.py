@@ -7,6 +7,7 @@ from scipy import stats
 import patchsim_bayes as pb
 from patchsim_bayes.checking.misfit import misfit_findings
 from patchsim_bayes.checking.parameters import parameter_findings, prior_scores
+from patchsim_bayes.checking.residuals import residuals
 from patchsim_bayes.forecasting.series import LEVELS
 
 DAYS = {"time": [1, 2], "cases": [1, 2]}
@@ -53,17 +54,19 @@ def test_draws_from_a_hierarchical_prior_are_uninformed_and_nothing_else():
     assert kinds(found) == {("uninformed", "beta"), ("uninformed", "b")}
 
 
-def misfits(means, values):
+def misfits(means, values, k=1e9):
     patch, time = np.indices(means.shape).reshape(2, -1)
     keys = pd.DataFrame({"stream": "cases", "patch": patch.astype(str), "time": time * 1.0})
-    quantiles = stats.poisson(means.reshape(-1, 1)).ppf(LEVELS)
+    quantiles = stats.nbinom(k, k / (k + means.reshape(-1, 1))).ppf(LEVELS)
     forecast = keys.loc[keys.index.repeat(len(LEVELS))].assign(value=quantiles.ravel())
-    return {each.subject: each.text for each in misfit_findings(forecast, keys.assign(value=values.ravel() * 1.0))}
+    table = residuals(forecast, keys.assign(value=values.ravel() * 1.0), {"cases": "NegativeBinomial"})
+    return {each.subject: each.text for each in misfit_findings(table)}
 
 
-def test_a_true_model_is_seldom_said_to_fit_badly_whatever_the_size_of_its_counts():
+@pytest.mark.parametrize("k", [0.5, 1e9])
+def test_a_true_model_is_seldom_said_to_fit_badly_whatever_the_size_of_its_counts(k):
     generator, means = np.random.default_rng(0), np.geomspace(0.01, 1000, 20)[:, None] * np.linspace(0.2, 2, 40)
-    assert sum(bool(misfits(means, generator.poisson(means))) for _ in range(60)) <= 6
+    assert sum(bool(misfits(means, generator.negative_binomial(k, k / (k + means)), k)) for _ in range(30)) <= 4
 
 
 def test_bias_a_wrong_shape_and_a_mistyped_value_are_each_named():
@@ -80,7 +83,37 @@ def test_a_wave_too_small_to_see_in_one_patch_is_found_in_all_together():
     means = np.full((30, 12), 100.0)
     values = np.random.default_rng(0).poisson(means * np.where(np.arange(12) == 5, 1.12, 1))
     found = misfits(means, values)
-    assert list(found) == ["cases in total"] and "at t = 5, when it is too low" in found["cases in total"]
+    assert list(found) == ["cases as a whole"] and "at t = 5, when it is too low" in found["cases as a whole"]
+
+
+@pytest.mark.parametrize(
+    ("factors", "says"),
+    [
+        (np.arange(42) != 20, "at t = 21 it is 0"),
+        (np.where(np.arange(42) == 9, 30, 1), "at t = 10 it is"),
+        (np.where(np.arange(42) % 7 < 2, 0.3, 1.28), "weekday: true"),
+    ],
+    ids=["hole", "backlog", "weekends"],
+)
+def test_a_fault_is_found_though_the_fitted_noise_has_grown_to_hide_it(factors, says):
+    means = -20 * np.diff(sir_by_scipy(np.arange(43))[:, 0, 0])
+    counts = np.random.default_rng(0).negative_binomial(25, 25 / (25 + means)) * factors
+    observations = stream({"time": np.arange(1, 43), "cases": counts.round()}, "a * flow(S, I)", "NegativeBinomial(k)")
+    found = pb.load(sir(Priors={"a": "LogNormal(3, 1)", "k": "LogNormal(2, 1)"}, Observations=observations)).fit(seed=1)
+    assert says in " ".join(found.findings().query("kind == 'misfit'")["text"])
+
+
+def test_a_series_is_found_that_has_widened_the_bands_of_all():
+    means = np.full((4, 12), 500.0)
+    values = np.random.default_rng(0).negative_binomial(30, 30 / (30 + means))
+    values[1] = values[1] * np.geomspace(4, 0.03, 12)
+    assert list(misfits(means, values, k=1.5)) == ["cases, 1"]
+
+
+def test_values_pulled_up_and_down_are_told_apart():
+    system = system_of(regions(Priors={"beta": {"prior": "Normal(5, 1)", "per": "patch"}}, Observations=stream(DAYS)))
+    up, down = parameter_findings(system, np.random.default_rng(0).normal([1, 5, 9], 0.1, (500, 3)))
+    assert "beta[01] 4.0 prior sds above" in up.text and "beta[North] 4.0 prior sds below" in down.text
 
 
 def test_a_fit_finds_the_patch_that_is_off_the_ridge_and_the_prior_that_is_wrong():

@@ -125,10 +125,17 @@ def test_set_reaches_into_lists_short_forms_and_classic_projects():
     assert read_project(ROOT / "configs" / "classic" / "project.cfg", ["Duration=9"]).classic.days == 9
 
 
+def test_to_set_a_number_that_a_prior_replaces_earns_a_warning(capsys, tmp_path):
+    arguments = ["prior", str(ROOT / "configs" / "starter.yaml"), "--output", str(tmp_path), "--draws", "10"]
+    assert main([*arguments, "--set", "Parameters.beta=1"]) == 0
+    assert "Parameters.beta has no effect on a fit" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("override", "says"),
     [
         ("draws", "KEY=VALUE"),
+        ("beta=1", "Write Parameters.beta"),
         ("Inference.draw=5", '--set, Inference.draw: "draw" is not a known key'),
         ("Inference.draws=many", "--set, Inference.draws"),
         ("Parameters.bta=1", 'Did you mean "beta"?'),

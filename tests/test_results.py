@@ -222,6 +222,14 @@ def test_a_file_that_we_did_not_write_is_never_replaced(tmp_path):
     assert (tmp_path / "a.csv").read_text() == "mine"
 
 
+def test_a_file_of_ours_that_has_been_edited_is_kept_beside_the_new_one(tmp_path):
+    Folder(tmp_path).write({}, OLD)
+    (tmp_path / "inputs" / "b.csv").write_text("my edit")
+    Folder(tmp_path).write({}, NEW)
+    assert Folder(tmp_path).read()[1] == NEW
+    assert [path.read_text() for path in tmp_path.rglob("*.edited*")] == ["my edit"]
+
+
 def test_a_strangers_record_cannot_reach_outside_its_folder(tmp_path):
     (tmp_path / "precious").write_text("mine")
     (tmp_path / "out").mkdir()

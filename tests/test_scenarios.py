@@ -59,6 +59,24 @@ def test_a_change_from_a_day_on_matches_scipy(change, force):
     assert (means["other"][:12] == means["baseline"][:12]).all()
 
 
+def test_a_scenarios_network_holds_from_its_own_dates_and_never_before():
+    def dated(*parts):
+        scenario = {"from": 11, "NetworkFile": pd.concat([table.assign(date=f"2024-01-{day}") for table, day in parts])}
+        return sharp(regions(StartDate="2024-01-01"), {"other": scenario})["other"]
+
+    expected = infections_by_scipy(lambda x: 0.35 * x)
+    np.testing.assert_allclose(dated((NETWORK, 12), (ALONE, 13)), expected, rtol=2e-3, atol=1e-6)
+    with pytest.raises(pb.InputError, match="the scenario starts with no network"):
+        dated((ALONE, 13))
+
+
+def test_a_scenario_that_turns_a_rate_negative_is_refused_and_one_beyond_the_horizon_is_told(capsys):
+    with pytest.raises(pb.InputError, match="rate of S -> I is negative"):
+        sharp(regions(), {"other": {"Parameters": {"beta": -0.01}}})
+    sharp(regions(), {"late": {"from": 400, "Parameters": {"beta": 0}}})
+    assert "after the forecast has ended" in capsys.readouterr().err
+
+
 def test_a_name_in_the_networks_formula_can_change():
     config = regions(Coupling={"weight": "weight ** power"}, Parameters={"power": 1})
     means = sharp(config, {"other": {"from": 12, "Parameters": {"power": 2}}})
@@ -236,7 +254,8 @@ def test_a_fit_stores_its_scenarios_and_forecasts_anew_after_it_is_moved(result,
         ({"Parameters": {"bta": 0.1}}, ["bta", 'mean "beta"']),
         ({"Parameters": {"beta": "0.5 * bta"}}, ["bta", "not a known name"]),
         ({"Parameters": {"beta": "flow(S, I)"}}, ["only in Observations"]),
-        ({"Parameters": {"gamma": -1}}, ["cannot be solved", '"plan"']),
+        ({"Parameters": {"gamma": -1}}, ["I -> R is negative"]),
+        ({"Parameters": {"gamma": "0.2 - step(t - 12)"}}, ["cannot be solved", '"plan"']),
         ({"from": -1}, ["before the run"]),
         ({"from": "2020-03-01"}, ["StartDate"]),
         ({"beta": 0.1}, ["beta", "Parameters"]),

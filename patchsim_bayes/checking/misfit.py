@@ -1,17 +1,23 @@
-"""The series that the fit does not follow, from where each value lies among the posterior predictive quantiles."""
+"""The ways in which a fit fails to follow a stream.
+
+One bad value or series inflates the fitted noise, and so hides inside the wider bands. So several checks hold a
+residual against the stream's other residuals, rather than against the bands.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from patchsim_bayes.checking.findings import MISFIT, Finding
-from patchsim_bayes.forecasting.series import LEVELS
 from patchsim_bayes.model.expression import Floats
 
-_FALSE_ALARMS, _SHARED_LEVEL = 0.04, 0.01  # at most, of a good model's fits: over all series, and for each stream
+_LEVEL = 0.007  # of each of seven checks, over all of a stream's series
 _HARMLESS = 0.01  # the share of the variance that series may have in common, which among thousands would always show
-_WILD = 3  # times as far beyond the outermost quantile as that is from the median
-_EDGES = np.concatenate([[0], LEVELS, [1]])
+_WILD, _FAR = 5.0, 3.0  # scores: against the other residuals, and against the bands
+_WORSE = 4.0  # times the other series' mean square
+_FEWEST = 6  # values, for a spread
 
 
 def series_name(keys: tuple[str, ...]) -> str:
@@ -19,68 +25,87 @@ def series_name(keys: tuple[str, ...]) -> str:
     return ", ".join(dict.fromkeys([keys[0], *(part for part in keys[1:] if part != "all")]))
 
 
-def misfit_findings(forecast: pd.DataFrame, observed: pd.DataFrame) -> list[Finding]:
-    """Both are result tables. The baseline's rows run through the levels at each time."""
-    keys = [key for key in ("stream", "patch", "group") if key in forecast]
-    stamps = [key for key in ("date", "time") if key in forecast]
-    cells = forecast[:: len(LEVELS)][[*keys, *stamps]].assign(cell=np.arange(len(forecast) // len(LEVELS)))
-    seen = observed.dropna(subset="value").merge(cells)
-    quantiles = forecast["value"].to_numpy().reshape(-1, len(LEVELS))[seen["cell"]]
-    values, series, found = seen["value"].to_numpy(), seen.groupby(keys, sort=False, dropna=False).indices, []
-    for text, own in seen.assign(score=_scores(*_levels_around(values, quantiles))).groupby("stream", sort=False):
-        found += _shared_misses(text, own)
-    for key, rows in series.items():
-        if faults := _faults(values[rows], quantiles[rows], _FALSE_ALARMS / len(series)):
-            subject = series_name(tuple(part for part in key if isinstance(part, str)))
-            found.append(Finding(MISFIT, subject, f"The model fits {subject} badly: {'; '.join(faults)}."))
+def misfit_findings(residuals: pd.DataFrame) -> list[Finding]:
+    found, keys = [], [key for key in ("stream", "patch", "group") if key in residuals]
+    for text, rows in residuals.groupby("stream", sort=False):
+        when = "date" if "date" in rows and rows["date"].notna().all() else "time"
+        found += [Finding(MISFIT, f"{text} as a whole", each) for each in _shared_faults(text, rows, when)]
+        series = rows.groupby(keys, sort=False, dropna=False).indices
+        scores, outside, sharp = (rows[key].to_numpy() for key in ("score", "outside", "sharp"))
+        squares = [scores[own][sharp[own]] ** 2 for own in series.values()]
+        wild, level = _wildness(rows["reach"].to_numpy(), sharp), _LEVEL / len(series)
+        for (key, own), is_worse in zip(series.items(), _worse_than_the_others(squares, level), strict=True):
+            faults = [*_own_faults(scores[own], outside[own], level)]
+            faults += ["it lies much further from the fit than the other series do"] * is_worse
+            if count := int((wild[own] > 0).sum()):
+                row = rows.iloc[own[wild[own].argmax()]]
+                fault = f"{_at(row[when])} it is {row['value']:g}, where the fit expects about {row['expected']:.4g}"
+                faults.append(fault + f" (one of {count} such values)" * (count > 1))
+            if faults:
+                subject = series_name(tuple(part for part in key if isinstance(part, str)))
+                found.append(Finding(MISFIT, subject, f"The model fits {subject} badly: {'; '.join(faults)}."))
     return found
 
 
-def _levels_around(values: Floats, quantiles: Floats) -> tuple[Floats, Floats]:
-    """Which for a small count are far apart."""
-    return _EDGES[(quantiles < values[:, None]).sum(axis=1)], _EDGES[(quantiles <= values[:, None]).sum(axis=1) + 1]
+def _at(when: pd.Timestamp | float) -> str:
+    return f"on {when:%Y-%m-%d}" if isinstance(when, pd.Timestamp) else f"at t = {when:g}"
 
 
-def _scores(low: Floats, high: Floats) -> Floats:
-    """The mean of a standard normal between two levels."""
-    heights = [np.exp(-0.5 * special.ndtri(each) ** 2) / np.sqrt(2 * np.pi) for each in (low, high)]
-    return (heights[0] - heights[1]) / (high - low)
+def _own_faults(scores: Floats, outside: np.ndarray, level: float) -> Iterator[str]:
+    count, misses = len(scores), int(outside.sum())
+    if misses and special.bdtrc(misses - 1, count, 0.05) < level:
+        yield f"{misses} of its {count} values lie outside the 95% band"
+    if abs(scores.sum()) / np.sqrt(count) > -special.ndtri(level / 2):
+        yield f"the fit is mostly too {'low' if scores.sum() > 0 else 'high'}"
+    elif scores[1:] @ scores[:-1] / max(float(scores @ scores), count) * np.sqrt(count) > -special.ndtri(level):
+        yield "the data stay above or below the fit for long stretches"
 
 
-def _shared_misses(stream: str, rows: pd.DataFrame) -> list[Finding]:
+def _wildness(reach: Floats, sharp: np.ndarray) -> Floats:
+    """Above 0 for a value that is wild."""
+    usual, spread = np.abs(reach[sharp]), 1.0
+    if len(usual) >= _FEWEST:  # a generous estimate, from the median
+        spread = min(float(np.median(usual)) / 0.6745 * (1 + 2 / np.sqrt(len(usual))), 1)
+    return np.abs(reach) - max(spread * max(_WILD, 0.5 - special.ndtri(_LEVEL / 2 / len(reach))), _FAR)
+
+
+def _worse_than_the_others(squares: list[Floats], level: float) -> list[bool]:
+    counts, sums = np.array([len(each) for each in squares]), np.array([each.sum() for each in squares])
+    others = counts.sum() - counts
+    with np.errstate(all="ignore"):
+        ratios = (sums / counts) / ((sums.sum() - sums) / others)
+        is_worse = (ratios > _WORSE) & (sums > counts) & (special.fdtrc(counts, others, ratios) < level)
+    return (is_worse & (others >= _FEWEST)).tolist()
+
+
+def _shared_faults(stream: str, rows: pd.DataFrame, when: str) -> Iterator[str]:
     """Each series may look right, while all of them are off in the same direction at the same times."""
-    when = "date" if "date" in rows and rows["date"].notna().all() else "time"
     sizes = (by_time := rows.groupby(when)["score"]).size()
-    pooled = (by_time.sum() / np.sqrt(sizes + _HARMLESS * sizes**2))[sizes > 1]
+    pooled = by_time.sum() / np.sqrt(sizes + _HARMLESS * sizes**2)
+    if _has_a_weekly_rhythm(pooled):
+        yield f"The values of {stream} differ by the day of the week more than the model's do. Try `weekday: true`."
+        return
     # Against the scores' own spread, or one series that is far off would pass for all.
-    spread = max((rows["score"] ** 2).mean(), 1)
-    if not len(pooled) or special.chdtrc(len(pooled), (pooled**2).sum() / spread) > _SHARED_LEVEL:
-        return []
-    worst = pooled.abs().idxmax()
-    at = f"on {worst:%Y-%m-%d}" if when == "date" else f"at t = {worst:g}"
-    sentence = (
-        f"The series of {stream} miss the fit together, most of all {at}, "
-        f"when it is too {'low' if pooled[worst] > 0 else 'high'}. The model lacks something that they share, such as "
-        "a change in transmission or reporting, so intervals for totals are too narrow."
-    )
-    return [Finding(MISFIT, f"{stream} in total", sentence)]
+    pooled, spread = pooled[sizes > 1], max((rows["score"] ** 2).mean(), 1)
+    if len(pooled) and special.chdtrc(len(pooled), (pooled**2).sum() / spread) < _LEVEL:
+        worst = pooled.abs().idxmax()
+        yield (
+            f"The series of {stream} miss the fit together, most of all {_at(worst)}, when it is too "
+            f"{'low' if pooled[worst] > 0 else 'high'}. The model lacks something that they share, such as a change in "
+            "transmission or reporting, so intervals for totals are too narrow."
+        )
 
 
-def _faults(values: Floats, quantiles: Floats, level: float) -> list[str]:
-    count, (low, high) = len(values), _levels_around(values, quantiles)
-    scores, faults = _scores(low, high), []
-    outside = int(((high <= 0.025) | (low >= 0.975)).sum())
-    if outside and special.bdtrc(outside - 1, count, 0.05) < level / 3:
-        faults.append(f"{outside} of its {count} values lie outside the 95% band")
-    if abs(scores.sum()) / np.sqrt(count) > -special.ndtri(level / 6):
-        faults.append(f"the fit is mostly too {'low' if scores.sum() > 0 else 'high'}")
-    elif scores[1:] @ scores[:-1] / max(float(scores @ scores), count) * np.sqrt(count) > -special.ndtri(level / 3):
-        faults.append("the data stay above or below the fit for long stretches")
-    least, middle, most = quantiles[:, 0], quantiles[:, len(LEVELS) // 2], quantiles[:, -1]
-    grain = 2.0 * (values % 1 == 0)
-    beyond = np.maximum(
-        values - most - _WILD * (most - middle + grain), least - values - _WILD * (middle - least + grain)
+def _has_a_weekly_rhythm(scores: pd.Series) -> bool:
+    """By an analysis of variance, for daily scores."""
+    times = scores.index
+    days = (times - times[0]).days.to_numpy() if isinstance(times, pd.DatetimeIndex) else times.to_numpy()
+    if len(days) < 14 or (days % 1).any() or np.median(np.diff(days)) != 1:
+        return False
+    by_weekday = scores.groupby(days % 7)
+    means, kinds = by_weekday.transform("mean"), by_weekday.ngroups
+    between, within = (
+        ((means - scores.mean()) ** 2).sum() / (kinds - 1),
+        ((scores - means) ** 2).sum() / (len(days) - kinds),
     )
-    if beyond[worst := beyond.argmax()] > 0:
-        faults.append(f"one value is {values[worst]:g}, where the fit expects about {middle[worst]:.3g}")
-    return faults
+    return bool(between > 1 and special.fdtrc(kinds - 1, len(days) - kinds, between / max(within, 1e-9)) < _LEVEL)

@@ -12,7 +12,7 @@ from patchsim_bayes.checking.findings import COMBINATION, CONFLICT, UNINFORMED, 
 from patchsim_bayes.errors import listed
 from patchsim_bayes.forecasting.thinning import evenly
 from patchsim_bayes.model.evaluation import evaluate
-from patchsim_bayes.model.expression import Floats, nodes_of
+from patchsim_bayes.model.expression import Floats, names_in, nodes_of
 from patchsim_bayes.model.system import System
 
 _KEPT_VARIANCE, _STILL = 0.8, 0.5  # of the prior's, and a shift in its sds: above one and below the other is no news
@@ -22,13 +22,18 @@ _FLOATS, _FEWEST_DRAWS, _MOST_DRAWS = 1e6, 400, 2000
 
 
 def parameter_findings(system: System, vectors: Floats) -> list[Finding]:
-    """`vectors` are (draw, input). Walks are left out, since no single step is expected to be known."""
+    """`vectors` are (draw, input). Walks and weekdays are left out: their priors only smooth them."""
     vectors = vectors[evenly(len(vectors), int(np.clip(_FLOATS / system.layout.size, _FEWEST_DRAWS, _MOST_DRAWS)))]
     layout, labels, scores = system.layout, np.array(system.layout.labels(), object), prior_scores(system, vectors)
     moving, found, ranks = np.ptp(vectors, axis=0) > 0, [], {}
+    streams = system.model.streams
+    left_out = {*layout.knots, *names_in(*(factor for each in streams for factor in each.weekday))}
+    noise = system.model.names_behind(*(arg for each in streams for arg in each.args), fitted=False)
     for text, part in layout.slices.items():
-        if text not in layout.knots and moving[part].any():
-            found += _against_the_prior(text, labels[part][moving[part]], scores[:, part][:, moving[part]])
+        if text not in left_out and moving[part].any():
+            found += _against_the_prior(
+                text, labels[part][moving[part]], scores[:, part][:, moving[part]], text in noise
+            )
             ranks[text] = _rank_scores(vectors[:, part][:, moving[part]])
     # A parent is tied to its children by the prior, not by the data.
     parents = {leaf.payload for each in system.priors.values() for leaf in nodes_of("input", *each.expressions)}
@@ -56,15 +61,19 @@ def _some(text: str, labels: np.ndarray, chosen: np.ndarray) -> str:
     return f"{text} ({chosen.sum():,} of {len(labels):,} values: {listed(labels[chosen], 4)})"
 
 
-def _against_the_prior(text: str, labels: np.ndarray, scores: Floats) -> list[Finding]:
+def _against_the_prior(text: str, labels: np.ndarray, scores: Floats, is_noise: bool) -> list[Finding]:
     means, variances, found = np.nanmean(scores, axis=0), np.nanvar(scores, axis=0), []
     # Over data that the prior predicts, a posterior mean varies by as much as the posterior has narrowed.
     surprise = np.abs(means) / np.sqrt(np.maximum(1 - variances, _LEAST_VARIANCE))
-    if (far := surprise > -special.ndtri(_LEVEL / 2 / len(labels))).any():
-        shift = means[surprise.argmax()]
-        how = f"{'up to ' if far.sum() > 1 else ''}{abs(shift):.1f} prior sds {'above' if shift > 0 else 'below'}"
-        sentence = f"The data pull {_some(text, labels, far)} to {how} the middle of its prior."
-        found.append(Finding(CONFLICT, text, f"{sentence} Check the prior, its units and the model."))
+    far = surprise > -special.ndtri(_LEVEL / 2 / len(labels))
+    advice = (
+        "It sets the noise, so look first for a bad value or series." if is_noise else "Check the prior and the model."
+    )
+    for word, own in (("above", far & (means > 0)), ("below", far & (means < 0))):
+        if own.any():
+            how = f"{'as much as ' if own.sum() > 1 else ''}{np.abs(means[own]).max():.1f} prior sds {word}"
+            sentence = f"The data pull {_some(text, labels, own)} {how} the middle of its prior. {advice}"
+            found.append(Finding(CONFLICT, text, sentence))
     if (same := (variances > _KEPT_VARIANCE) & (np.abs(means) < _STILL)).any():
         sentence = (
             f"The data say little about {_some(text, labels, same)}: the posterior is much the same as the prior."
@@ -86,24 +95,23 @@ def _combinations(ranks: dict[str, Floats]) -> list[Finding]:
     if len(names := list(ranks)) < 2:
         return []
     correlations = np.corrcoef([each.mean(axis=1) for each in ranks.values()])
-    groups: list[tuple[set[int], float]] = []
+    groups, shares = list[set[int]](), np.zeros(len(names))
     for index in range(len(names)):
-        members, explained = _partners(correlations, index)
-        if explained >= _EXPLAINED:
-            joined = [each for each in groups if each[0] & members]
-            merged = members.union(*(each[0] for each in joined)), max([explained, *(each[1] for each in joined)])
-            groups = [*(each for each in groups if each not in joined), merged]
-    found = []
-    for members, explained in groups:
-        own, (first, second, *more) = [names[each] for each in sorted(members)], sorted(members)
-        shown = [text + " (on average)" * (ranks[text].shape[1] > 1) for text in own]
-        detail = "" if more else f" Their correlation is {correlations[first, second]:+.2f}."
+        members, shares[index] = _partners(correlations, index)
+        if shares[index] >= _EXPLAINED:
+            groups = [each for each in groups if not each & members] + [
+                members.union(*(e for e in groups if e & members))
+            ]
+    shown, found = [text + " (on average)" * (ranks[text].shape[1] > 1) for text in names], []
+    for group in map(sorted, groups):
+        most, is_pair = max(group, key=shares.__getitem__), len(group) == 2
         sentence = (
-            f"{listed(shown[:-1])} and {shown[-1]} are known mainly in combination: "
-            f"with the {'others' if more else 'other'} fixed, one would be "
-            f"{1 / np.sqrt(max(1 - explained, 1e-4)):.1f} times as precise.{detail}"
+            f"{listed(shown[each] for each in group[:-1])} and {shown[group[-1]]} are known mainly in combination: "
+            f"with the {'other' if is_pair else 'others'} fixed, {shown[most]} would be "
+            f"{1 / np.sqrt(max(1 - shares[most], 1e-4)):.1f} times as precise."
         )
-        found.append(Finding(COMBINATION, ", ".join(own), sentence))
+        sentence += f" Their correlation is {correlations[group[0], group[1]]:+.2f}." * is_pair
+        found.append(Finding(COMBINATION, ", ".join(names[each] for each in group), sentence))
     return found
 
 

@@ -80,6 +80,8 @@ def fit(options: Namespace) -> bool:
         raise
     result.save(folder, log_likelihood=options.log_likelihood)
     checkpoints.clear()
+    if (folder / FORECAST / Folder(folder, FORECAST).record).is_file():
+        logger.warning(f"{folder / FORECAST} is from an earlier fit. Run `forecast` again to renew it.")
     print(short_table(result.summary()), flush=True)
     findings = first_findings(result.findings()) if result.converged else ""
     logger.info(f"{findings}\n{technical_verdict(result.run)}\nResults, with {REPORT} to read first, are in {folder}")
@@ -113,9 +115,20 @@ def simulate(options: Namespace) -> None:
         files["trajectory.csv"] = to_csv(study.simulate(replicates=options.replicates, seed=seed).to_frame())
     for name in files:
         Folder(folder).check_not_ours(name)
+    if "trajectory.csv" in files:
+        _check_is_a_trajectory(folder / "trajectory.csv")
     for name, raw in files.items():
         replace_file(folder / name, raw)
     logger.info(f"Wrote {listed(folder / name for name in files)}")
+
+
+def _check_is_a_trajectory(path: Path) -> None:
+    """It has no record to say that we wrote it, so it is known by its header."""
+    header = b"replicate,time,"
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.read(len(header)) != header:
+                raise InputError(str(path), "`simulate` did not write this.", "Move it, or choose another --output.")
 
 
 def check(options: Namespace) -> None:

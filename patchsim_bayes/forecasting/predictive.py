@@ -9,7 +9,7 @@ from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.forecasting.outlook import Outlook, outlooks, system_ahead
 from patchsim_bayes.forecasting.paths import Chunk, Fitted, by_chunks
 from patchsim_bayes.forecasting.series import Series
-from patchsim_bayes.messages import progress_bar
+from patchsim_bayes.messages import logger, progress_bar
 from patchsim_bayes.model.evaluation import sheet_values
 from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.model.likelihoods import LIKELIHOODS
@@ -39,7 +39,8 @@ class Prediction:
         under = "" if self.culprit == BASELINE else f" under the scenario {quoted(self.culprit)}"
         return (
             f"{self.failed} of {self.draws} draws cannot be solved to the end of the forecast{under}, and are left "
-            "out of it. Shorten the horizon, or look for a rate that turns negative or a flow that empties its source."
+            f"out of {'every scenario, which may bias the baseline too' if self.scenarios.each else 'it'}. "
+            "Shorten the horizon, or look for a rate that turns negative or a flow that empties its source."
         )
 
     @property
@@ -56,6 +57,9 @@ def predict(fitted: Fitted, horizon: float, scenarios: Scenarios | None = None) 
     scenarios = scenarios or Scenarios(fitted.model)
     models, own, latent = scenarios.models, outlooks(fitted.model, horizon), fitted.latent
     systems = [system_ahead(each, horizon) for each in models.values()]
+    end = max(each.stream.end for each in own)
+    for late in (each for each in scenarios.each if each.start >= end and horizon):
+        logger.warning(f"{quoted(late.name)} starts at {fitted.model.when(late.start)}, after the forecast has ended.")
     generator, cells = np.random.default_rng([fitted.seed, 1]), sum(each.shown.size for each in own)
     most = int(min(np.clip(_QUICK_FLOATS / cells, _ENOUGH_DRAWS, _MOST_DRAWS), _MOST_FLOATS / cells))
     count = len(latent.draws) if latent else min(len(fitted.vectors), max(most, _FEWEST_DRAWS))

@@ -10,11 +10,13 @@ import json
 import time
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, Protocol
 
 import numpy as np
+
+from patchsim_bayes.messages import logger
 
 Arrays = dict[str, np.ndarray]
 _LEAST_SECONDS, _MOST_SHARE = 5.0, 0.02  # between two saves, and of the time that saving may take
@@ -54,12 +56,13 @@ class Slot:
 
     def load(self) -> Arrays | None:
         """One that is damaged counts as empty."""
-        if self._store is None or not (raw := self._store.get(self._name)) or _sealed(raw[:-32]) != raw:
+        if self._store is None or (raw := self._store.get(self._name)) is None:
             return None
-        try:
-            return dict(np.load(io.BytesIO(raw[:-32]), allow_pickle=False))
-        except (ValueError, zipfile.BadZipFile):
-            return None
+        with suppress(ValueError, zipfile.BadZipFile):
+            if _sealed(raw[:-32]) == raw:
+                return dict(np.load(io.BytesIO(raw[:-32]), allow_pickle=False))
+        logger.warning("a checkpoint is damaged, so that work is done again.")
+        return None
 
     def save(self, **arrays: Any) -> None:
         if self._store is not None:

@@ -32,7 +32,7 @@ def with_coupling(model: Model, config: Fields, patches: Patches, sources: Sourc
 
 
 def changed_contacts(
-    model: Model, changes: Fields, config: Fields, patches: Patches, sources: Sources, own: Sources
+    model: Model, changes: Fields, config: Fields, patches: Patches, sources: Sources, own: Sources, since: float
 ) -> Contacts:
     """Under a scenario's `changes`, whose tables come from `sources`. The config's come from its `own`."""
     contacts, notices = model.contacts, sources.notices
@@ -43,18 +43,26 @@ def changed_contacts(
     if changes.keys() == {"InteractionFile"}:
         return contacts
     distances = read_distances(config["Distances"], patches, own) if "Distances" in config else None
-    tables = sources if "NetworkFile" in changes else own
-    return replace(contacts, network=_network(model, config | changes, distances, patches, tables, notices))
+    tables, since = (sources, since) if "NetworkFile" in changes else (own, 0)
+    return replace(contacts, network=_network(model, config | changes, distances, patches, tables, notices, since))
 
 
 def _network(
-    model: Model, config: Fields, distances: Matrix | None, patches: Patches, sources: Sources, notices: Notices
+    model: Model,
+    config: Fields,
+    distances: Matrix | None,
+    patches: Patches,
+    sources: Sources,
+    notices: Notices,
+    since: float = 0,
 ) -> Network | None:
     strata, coupling = model.strata, config.get("Coupling")
     has_formula = coupling is not None and isinstance(coupling.value, dict)
     commuting = coupling is not None and not has_formula and coupling.choice(["weights", "commuting"]) == "commuting"
     links = (
-        read_links(config["NetworkFile"], commuting, model.start, patches, sources) if "NetworkFile" in config else None
+        read_links(config["NetworkFile"], commuting, model.start, patches, sources, since)
+        if "NetworkFile" in config
+        else None
     )
     if coupling is not None and has_formula:
         return _from_formula(coupling, links, distances, patches, notices)

@@ -36,11 +36,14 @@ class Links:
     source_is_row: bool = False
 
 
-def read_links(setting: Setting, commuting: bool, start: date | None, patches: Patches, sources: Sources) -> Links:
+def read_links(
+    setting: Setting, commuting: bool, start: date | None, patches: Patches, sources: Sources, since: float = 0
+) -> Links:
+    """`since` is when the network is first needed, which for a scenario's is later than t = 0."""
     roles, notices = ("source", "target", "weight"), sources.notices
     keys = (*roles, *STAMP_KEYS, "direction", "normalize", "planned")
     table, when, days = _timed(
-        sources.table(setting, keys, lambda wide: matrix_as_long(wide, roles, patches.ids)), start, sources.view
+        sources.table(setting, keys, lambda wide: matrix_as_long(wide, roles, patches.ids)), start, sources.view, since
     )
     size, ids = len(patches.strata.patches), patches.strata.patches
     source, target = (table.lookup(table.column(role), ids, patches.source) for role in ("source", "target"))
@@ -70,24 +73,27 @@ def read_links(setting: Setting, commuting: bool, start: date | None, patches: P
     return Links(*_by_day(size, rows, columns, level, weights, days), source_is_row)
 
 
-def _timed(table: Table, start: date | None, view: View) -> tuple[Table, str, Floats]:
-    """The rows from the network at t = 0 on, the column that says when if there is one, and each row's day."""
+def _timed(table: Table, start: date | None, view: View, since: float) -> tuple[Table, str, Floats]:
+    """The rows from the network at `since` on, the column that says when if there is one, and each row's day."""
     dates = table.find("date")
-    if not (
-        table.find("day") or (dates and table.cells[dates].nunique() > 1) or table.options.keys() & set(STAMP_KEYS)
-    ):
+    is_snapshot = dates and table.cells[dates].nunique() == 1 and not (since and start)
+    if not (table.find("day") or (dates and not is_snapshot) or table.options.keys() & set(STAMP_KEYS)):
+        if is_snapshot:
+            table.note("every row has the same date, so this network is taken to hold throughout.")
         return table, "", np.zeros(len(table))
     if table.find("day") and "date" not in table.options:
         table = table.with_role("day", table.column("day"))
     stamps = read_stamps(table)
-    days, cause = stamps.since(start, first_day=True), "is the first, so the run starts with no network."
-    remedy = "Add rows for day 0, or the StartDate."
-    stamps.table.refuse((days == days.min()) & (days > 0), stamps.column, cause, remedy)
+    days = stamps.since(start, first_day=True)
+    cause = f"is the first, so the {'scenario' if since else 'run'} starts with no network."
+    remedy = "Give the scenario that as its `from`." if since else "Add rows for day 0, or the StartDate."
+    stamps.table.refuse((days == days.min()) & (days > since), stamps.column, cause, remedy)
     if not len((stamps := stamps.known(view, start)).table):
         table.setting.fail("there is no network by the origin.", "If it is known in advance, add `planned: true`.")
     table, days = stamps.table, stamps.since(start, first_day=True)
-    early = days < days[days <= 0].max()
-    return table.without(early, "later rows replace them by t = 0"), stamps.column, np.maximum(days[~early], 0)
+    early = days < days[days <= since].max()
+    table = table.without(early, "later rows replace them by " + ("the scenario's start" if since else "t = 0"))
+    return table, stamps.column, np.where(days > since, days, 0)[~early]
 
 
 def _by_day(

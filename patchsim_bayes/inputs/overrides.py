@@ -8,7 +8,7 @@ from patchsim_bayes.errors import InputError, nearest, quoted
 from patchsim_bayes.inputs.setting import MAX_DEPTH, Setting, child_path
 from patchsim_bayes.inputs.yaml_config import read_yaml_value
 
-_SOURCE = "--set"
+OVERRIDE = "--set"  # as the source of a setting
 _CASE_MATTERS = ("parameters", "priors", "initial", "transitions", "continuous", "covariates", "scenarios")
 _TABLES = ("file", "observations", "covariates")  # as the end of the top-level key
 
@@ -19,8 +19,8 @@ def with_overrides(root: Setting, overrides: Sequence[str]) -> Setting:
         parts = [each.strip() for each in key.split(".")]
         if not equals or not all(parts) or len(parts) > MAX_DEPTH:
             remedy = "Write KEY=VALUE, with dots between nested keys, as in Inference.draws=2000."
-            raise InputError(_SOURCE, f"{quoted(text)} is not a key and a value.", remedy)
-        new = read_yaml_value(value.strip(), _SOURCE, ".".join(parts))
+            raise InputError(OVERRIDE, f"{quoted(text)} is not a key and a value.", remedy)
+        new = read_yaml_value(value.strip(), OVERRIDE, ".".join(parts))
         _refuse_a_slip(root, parts, new)
         root = _changed(root, parts, new)
     return root
@@ -35,7 +35,7 @@ def _changed(old: Setting, parts: list[str], new: Setting) -> Setting:
         if key not in entries:
             new.fail(f"there is no {quoted(key)} to remove.", f"{nearest(key, entries)}To set it, give a value.")
         return replace(old, value={text: each for text, each in entries.items() if text != key})
-    own = entries.get(key, Setting(None, _SOURCE, None, child_path(old.path, key)))
+    own = entries.get(key, Setting(None, OVERRIDE, None, child_path(old.path, key)))
     return replace(old, value=entries | {key: _changed(own, rest, new) if rest else new})
 
 
@@ -76,6 +76,9 @@ def _matched(entries: dict[str, Setting], parts: list[str], case_matters: bool) 
 
 def _refuse_a_slip(root: Setting, parts: list[str], new: Setting) -> None:
     """A misspelt parameter would be added, and change nothing."""
+    for key, each in root.entries().items():
+        if len(parts) == 1 and key.lower() in ("parameters", "priors") and parts[0] in each.entries():
+            new.fail("this is not a top-level key.", f"Write {key}.{parts[0]}.")
     if len(parts) != 2 or parts[0].lower() != "parameters" or parts[1] in ("rho", "k", "reporting", "dispersion"):
         return
     words = {word for text in _texts(root) for word in re.findall(r"\w+", text)}

@@ -17,11 +17,12 @@ from patchsim_bayes.inputs.timed import read_covariate, read_event
 from patchsim_bayes.inputs.validation import Placed, check_names, check_stream, check_uses
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.description import Event, Model
+from patchsim_bayes.model.evaluation import evaluate, value_of
 from patchsim_bayes.model.expression import Expr, Varies, name
 from patchsim_bayes.model.limits import MAX_DAYS
 from patchsim_bayes.model.names import Resolver
 from patchsim_bayes.model.scenarios import BASELINE, Scenario, same_move, under
-from patchsim_bayes.model.system import layout_of
+from patchsim_bayes.model.system import build_system, layout_of
 from patchsim_bayes.model.timeline import off_grid
 
 _CONTACTS = ("NetworkFile", "Coupling", "InteractionFile")
@@ -68,7 +69,7 @@ class ScenarioReader:
         ]
         contacts = None
         if own := {key: fields[key] for key in _CONTACTS if key in fields}:
-            contacts = changed_contacts(self.model, own, self._config, self._patches, self._sources, self._own)
+            contacts = changed_contacts(self.model, own, self._config, self._patches, self._sources, self._own, start)
         placed += [(each.fraction, each.place) for each in events]
         if contacts and contacts.network and contacts.network.weights:
             placed.append((contacts.network.weights, setting.place))
@@ -81,6 +82,7 @@ class ScenarioReader:
         self._check_names_matter(scenario, places)
         self._check_events(scenario)
         self._check_whole(scenario)
+        self._check_signs(scenario)
         return scenario
 
     def _start(self, fields: Fields) -> float:
@@ -166,7 +168,11 @@ class ScenarioReader:
             at_end = any(np.isclose(each.times, self._end).any() for each in (event, *replaced))
             if self.model.stochastic and at_end and scenario.start <= self._end:
                 cause = f"the events at {self.model.when(self._end)} are part of a stochastic fit's past."
-                raise InputError(event.place, cause, "Start the scenario and its events a step later.")
+                raise InputError(
+                    event.place,
+                    cause,
+                    "The state that was last fitted includes them. Start the scenario and its events a step later.",
+                )
 
     def _check_whole(self, scenario: Scenario) -> None:
         changed = under(self.model, [scenario], scenario)
@@ -176,6 +182,20 @@ class ScenarioReader:
                 check_stream(changed, stream)
         except InputError as error:
             raise InputError(scenario.place, error.cause, error.remedy) from None
+
+    def _check_signs(self, scenario: Scenario) -> None:
+        """A flow that runs backwards need not make a compartment negative, so no solve would fail."""
+        at_once = replace(scenario, start=0.0)
+        system = build_system(under(self.model, [at_once], at_once))
+        vectors = system.prior_quantiles(np.linspace(0.001, 0.999, 3)[:, None].repeat(system.layout.size, axis=1))
+        counts = [0.1 * value_of(self.model.population)] * len(system.initial)
+        flows = evaluate(system.moving.values(), system.at_start(vectors, counts))
+        unchanged = build_system(self.model)
+        before = evaluate(unchanged.moving.values(), unchanged.at_start(vectors, counts))
+        for transition, new, old in zip(system.moving, flows, before, strict=True):
+            if np.atleast_2d((new < 0) & (old >= 0)).all(axis=0).any():
+                cause = f"under it the rate of {transition.label} is negative."
+                raise InputError(scenario.place, cause, "A rate must be 0 or more.")
 
 
 def _move(event: Event) -> str:

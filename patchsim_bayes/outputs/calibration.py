@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _LEVEL = 0.01  # of the test, over all quantities together
 _LEAST_CONVERGED, _MOST_PANELS = 0.98, 24
+ENOUGH_REPLICATES = 50
 CALIBRATION_FILES = ("replicates.csv", "ranks.csv", "uniformity.csv", "ranks.png", "ecdf.png")
 
 
@@ -76,7 +77,8 @@ class Calibration:
 
 def outcome(calibration: Calibration) -> str:
     statuses = calibration.replicates["status"]
-    return f"The ranks pass as uniform, and {(statuses == 'ok').sum()} of {len(statuses)} fits passed their checks."
+    ranks = "pass as uniform" if len(statuses) >= ENOUGH_REPLICATES else "show no fault, but are too few to say much"
+    return f"The ranks {ranks}, and {(statuses == 'ok').sum()} of {len(statuses)} fits passed their checks."
 
 
 def files_of(calibration: Calibration) -> dict[str, bytes]:

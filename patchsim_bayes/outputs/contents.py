@@ -13,6 +13,7 @@ import pandas as pd
 from patchsim_bayes.checking.findings import KINDS, Finding
 from patchsim_bayes.checking.misfit import misfit_findings
 from patchsim_bayes.checking.parameters import parameter_findings
+from patchsim_bayes.checking.residuals import residuals
 from patchsim_bayes.errors import InputError, listed
 from patchsim_bayes.forecasting.paths import Fitted
 from patchsim_bayes.inputs.project import STORED_CONFIG, Project, restore_project
@@ -89,7 +90,9 @@ class Contents:
     @cached_property
     def findings(self) -> list[Finding]:
         """The gravest kind first."""
-        found = misfit_findings(self.baseline, self.observed) + parameter_findings(self.system, self.fitted.vectors)
+        likelihoods = {each.name: each.likelihood for each in self.system.model.streams}
+        found = misfit_findings(residuals(self.baseline, self.observed, likelihoods))
+        found += parameter_findings(self.system, self.fitted.vectors)
         return sorted(found, key=lambda each: KINDS.index(each.kind))
 
     def draws(self, layout: Layout) -> Floats:

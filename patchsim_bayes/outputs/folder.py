@@ -17,6 +17,7 @@ from typing import Any
 from filelock import FileLock
 
 from patchsim_bayes.errors import InputError, listed
+from patchsim_bayes.messages import logger
 
 FORMAT_VERSION = 1
 RUN, INPUTS = "run.json", "inputs/"
@@ -95,6 +96,7 @@ class Folder:
         with FileLock(self.path / _LOCK):
             self._finish_swap()
             self.check_writable(files)
+            self._keep_edits()
             shutil.rmtree(staging, ignore_errors=True)
             try:
                 for name, raw in files.items():
@@ -103,6 +105,14 @@ class Folder:
             finally:
                 shutil.rmtree(staging, ignore_errors=True)
             self._finish_swap()
+
+    def _keep_edits(self) -> None:
+        """A file that someone has changed since we wrote it is theirs, so it is copied before it is replaced."""
+        listing = _record(self.path / self.record).get("files", {})
+        for name in sorted(_files_of(self.path / self.record) - {self.record}):
+            if (path := self.path / name).is_file() and digest(raw := path.read_bytes()) != listing[name]:
+                replace_file(copy := path.with_stem(f"{path.stem}.edited-{digest(raw)[:6]}"), raw)
+                logger.warning(f"{path} has been changed since it was written, and is kept as {copy.name}.")
 
     def read(self) -> tuple[dict[str, Any], dict[str, bytes]]:
         """The record, and every file that it lists and that is still there unchanged."""

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
@@ -16,7 +17,7 @@ from patchsim_bayes.outputs.contents import Contents
 from patchsim_bayes.outputs.explanation import sections_of
 from patchsim_bayes.outputs.folder import AVERTED, COURSE
 from patchsim_bayes.outputs.markup import rendered
-from patchsim_bayes.outputs.pages import Panel, as_numbers
+from patchsim_bayes.outputs.pages import Mark, Panel, as_numbers
 from patchsim_bayes.outputs.parameter_plots import representative
 from patchsim_bayes.outputs.result_pages import ResultPages
 from patchsim_bayes.outputs.svg import as_svg
@@ -36,7 +37,7 @@ _HEADINGS = {
 @dataclass(frozen=True)
 class _Gallery:
     figures: list[tuple[str, str, str]]  # a caption, SVG, and a flag
-    legend: dict[str, str]
+    legend: dict[str, Mark]
     left_out: str
 
     @classmethod
@@ -44,7 +45,7 @@ class _Gallery:
         figures = [
             (text, as_svg(own), "fits badly" * (text in bad)) for text, own in zip(captions, panels, strict=True)
         ]
-        legend = {mark.label: mark.colour for panel in panels for mark in panel.marks if mark.label}
+        legend = {mark.label: mark for panel in panels for mark in panel.marks if mark.label}
         return cls(sorted(figures, key=lambda each: not each[2]), legend, left_out)
 
 
@@ -62,7 +63,7 @@ def report(contents: Contents, pages: ResultPages, pictures: Mapping[str, bytes]
         f"fitted by {run['inference']['method']} with {draws:,} draws.",
         grade=grade,
         headline=headline,
-        reasons=reasons,
+        reasons=[re.sub(r"(pairs|traces)\.png", r"the \1 below", each) for each in reasons],
         findings={
             heading: (nothing, [each.text for each in contents.findings if each.kind == kind])
             for kind, (heading, nothing) in _HEADINGS.items()

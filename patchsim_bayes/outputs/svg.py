@@ -14,7 +14,8 @@ _POINT, _TICK = 4.5, 16
 def as_svg(panel: Panel) -> str:
     marks = "".join(_shape(panel, mark) for mark in panel.marks if len(mark.x))
     frame, texts = f"M0 {_HEIGHT}h{_WIDTH}" + f"M0 0v{_HEIGHT}" * (panel.y.kind != "none"), []
-    for value, text in ticks_of(panel.x, 5):
+    for index, (value, text) in enumerate(ticks_of(panel.x, 5)):
+        text = f"day {text}" if panel.x.label == "day" and not index else text
         x = round(float(_WIDTH * panel.x.shares(value)))
         frame += f"M{x} {_HEIGHT}v{_TICK}"
         texts.append(f'<text class="x" x="{x}" y="{_HEIGHT + 4 * _TICK}">{text}</text>')

@@ -12,10 +12,12 @@ from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.inference.diagnostics import MAX_PARETO_K, quiet_arviz
 from patchsim_bayes.messages import logger
 from patchsim_bayes.model.likelihoods import LIKELIHOODS
+from patchsim_bayes.outputs.tables import to_csv
 from patchsim_bayes.result import Result, open_result
 
 Stored = Result | str | PathLike[str]
 _MOST_UNRELIABLE = 0.01  # of the observations
+_CLEAR = 4  # a difference in elpd, below which its standard error is itself unreliable
 _LIMITS = (
     "LOO predicts each value from all the others, the later ones too. So it tells which model fills gaps better, and "
     "flatters flexible ones such as walks. Neighbouring errors are alike, so se and dse are too small. To compare "
@@ -30,12 +32,14 @@ def compare(results: Mapping[str, Stored] | Iterable[Stored]) -> pd.DataFrame:
     given = results if isinstance(results, Mapping) else _by_name(results)
     if len(given) < 2:
         raise InputError("compare", f"there is {len(given)} fit.", "Give two or more.")
+    if not all(isinstance(each, Result | str | PathLike) for each in given.values()):
+        raise InputError("compare", "one of these is not a fit.", "Give results of `fit`, or their folders.")
     opened = {str(text): each if isinstance(each, Result) else open_result(each) for text, each in given.items()}
     orders, arviz = _common_order(opened), quiet_arviz()
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # what they say is in the table
         found = {text: _loo(text, each, orders[text]) for text, each in opened.items()}
-        table = arviz.compare(found).drop(columns=["warning", "scale"]).rename_axis("fit")
+        table = arviz.compare(found).drop(columns=["warning", "scale", "weight"]).rename_axis("fit")
     table["high_k"] = pd.Series({text: int((~(each.pareto_k <= MAX_PARETO_K)).sum()) for text, each in found.items()})
     count, converged = len(next(iter(orders.values()))), pd.Series({k: v.converged for k, v in opened.items()})
     table["trustworthy"] = converged & (table["high_k"] <= _MOST_UNRELIABLE * count)
@@ -47,6 +51,10 @@ def compare(results: Mapping[str, Stored] | Iterable[Stored]) -> pd.DataFrame:
                 f"in {quoted(text)}, {high:,} of {count:,} observations sway the fit too much for LOO's shortcut "
                 f"(Pareto k above {MAX_PARETO_K}), so its elpd_loo is likely too high."
             )
+    for text, row in table[1:].iterrows():
+        is_clear = row["elpd_diff"] > max(_CLEAR, 2 * row["dse"])
+        how = "predicts worse than" if is_clear else "cannot be told from"
+        logger.info(f"{quoted(text)} {how} {quoted(table.index[0])}: {row['elpd_diff']:.1f} ± {row['dse']:.1f} behind.")
     logger.info(_LIMITS)
     return table
 
@@ -71,10 +79,8 @@ def _common_order(results: Mapping[str, Result]) -> dict[str, np.ndarray]:
     first, *others = results
     for text in others:
         one, other = (rows[each].reset_index(drop=True) for each in (first, text))
-        if list(one) != list(other) or not one.astype(str).equals(other.astype(str)):
-            cause = (
-                f"{quoted(first)} and {quoted(text)} were fitted to other data ({len(one):,} and {len(other):,} rows)."
-            )
+        if (difference := _first_difference(one, other)) is not None:
+            cause = f"{quoted(first)} and {quoted(text)} were fitted to other data: only one has the row {difference}."
             raise InputError("compare", cause, "Fit both to the same streams, patches, dates and values.")
         if kinds[text] != kinds[first]:
             logger.warning(
@@ -82,6 +88,11 @@ def _common_order(results: Mapping[str, Result]) -> dict[str, np.ndarray]:
                 "They are comparable only where the counts are large."
             )
     return orders
+
+
+def _first_difference(one: pd.DataFrame, other: pd.DataFrame) -> str | None:
+    ours, theirs = (set(to_csv(each).decode().splitlines()[1:]) for each in (one, other))
+    return quoted(min(ours ^ theirs)) if ours != theirs else None
 
 
 def _loo(name: str, result: Result, order: np.ndarray) -> Any:

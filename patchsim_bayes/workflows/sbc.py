@@ -30,7 +30,6 @@ from patchsim_bayes.workflows.ledger import Ledger, Record, status_table
 
 _RANKED_DRAWS = 99  # so few that those of a converged fit are nearly independent
 _LOG_LIKELIHOOD = "(log-likelihood)"
-_ENOUGH = 50  # replicates
 
 
 @dataclass(frozen=True)
@@ -61,8 +60,6 @@ def run_sbc(
     fingerprint = digest(json.dumps([hashes, versions()["patchsim-bayes"]]).encode())
     jobs = {_Replicate(int(each), ledger.fingerprint(each) == fingerprint): each for each in labels}
     logger.info(f"Fitting {count} simulated data set(s).")
-    if count < _ENOUGH:
-        logger.warning(f"with fewer than {_ENOUGH} replicates, only a gross fault will show.")
     records = ledger.run(_replicated, _Experiment(fitting, simulating, fingerprint), jobs, scheduler)
     rows = [(int(label), *row) for label, each in records.items() for row in each.get("ranks", ())]
     calibration = Calibration(

@@ -101,9 +101,23 @@ def _latest(rows: pd.DataFrame, tasks: list[str]) -> pd.DataFrame:
     return rows[is_latest]
 
 
+def _warn_of_finer_truth(rows: pd.DataFrame, observed: pd.DataFrame) -> None:
+    if "target" in rows and "target" in observed:
+        observed = observed[observed["target"].isin(rows["target"].unique())]
+    forecast, truth = (
+        each["date"].drop_duplicates().sort_values().diff().dt.days.median() for each in (rows, observed)
+    )
+    if truth < 0.6 * forecast:
+        logger.warning(
+            f"the forecasts are {forecast:g} days apart, and the truth {truth:g}. Each is scored against the value of "
+            "its own date, so if they are for sums over longer periods, give the truth as such sums."
+        )
+
+
 def _with_truth(rows: pd.DataFrame, observed: pd.DataFrame, tasks: list[str]) -> pd.DataFrame:
     keys = [each for each in tasks if each in observed]
     observed = observed[observed["vintage"] == observed.groupby(keys, dropna=False)["vintage"].transform("max")]
+    _warn_of_finer_truth(rows, observed)
     observed = observed.drop_duplicates([*keys, "observed"]).merge(rows[keys].drop_duplicates())
     if (repeats := observed.duplicated(keys)).any():
         row = observed[repeats].iloc[0]
