@@ -193,10 +193,6 @@ def test_a_hub_file_starts_at_horizon_0_after_the_data_and_is_checked_against_th
 
 def test_daily_truth_for_weekly_forecasts_earns_a_warning(capsys):
     rows = hub_rows()
-    later = rows.assign(
-        horizon=rows["horizon"] + 1, target_end_date=pd.to_datetime(rows["target_end_date"]) + pd.Timedelta(days=7)
-    )
-    rows = pd.concat([rows, later])
     days = pd.date_range(rows["target_end_date"].min(), periods=15)
     pb.score(rows, pd.DataFrame({"date": days, "location": rows["location"].iloc[0], "value": 17}))
     assert "7 days apart, and the truth 1" in capsys.readouterr().err
