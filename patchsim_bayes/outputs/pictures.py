@@ -96,7 +96,7 @@ _marker = cache(MarkerStyle)
 @cache
 def _font(size: int, bold: bool) -> Any:
     path = Path(matplotlib.get_data_path(), "fonts", "ttf", f"DejaVuSans{'-Bold' * bold}.ttf")
-    return ImageFont.truetype(path, size * _POINT, layout_engine=ImageFont.Layout.BASIC)
+    return ImageFont.truetype(str(path), size * _POINT, layout_engine=ImageFont.Layout.BASIC)
 
 
 @lru_cache(maxsize=1000)
