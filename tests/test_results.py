@@ -103,6 +103,8 @@ def test_a_forecast_that_cannot_be_solved_is_flagged_and_the_fit_is_kept():
 def test_users_text_stays_text(result, saved):
     assert "\nbaseline,cases,'=1+1," in (saved / "forecast.csv").read_text()
     assert [axes.get_title("left") for axes in result.plot_fit().axes] == [f"cases, {each}" for each in IDS.values()]
+    figure = result.project(7, scenarios={r"_$\frac$": {}}).plot()
+    assert figure._repr_png_() and r"_$\frac$" in [each.get_text() for each in figure.legends[0].get_texts()]
     assert {path.name for path in saved.glob("*.png")} == {
         "fit.png",
         "priors.png",

@@ -42,7 +42,9 @@ def as_figure(page: Page) -> Plot:
             "fontsize": 9,
             "borderaxespad": 0,
         }
-        figure.legend([legend[each] for each in labels], labels, bbox_to_anchor=anchor, **style)
+        drawn = figure.legend([legend[each] for each in labels], ["-"] * len(labels), bbox_to_anchor=anchor, **style)
+        for text, label in zip(drawn.get_texts(), labels, strict=True):  # matplotlib would drop one that starts with _
+            text.set(text=label, **_AS_TYPED)
     return figure
 
 
