@@ -200,7 +200,9 @@ def test_data_that_only_chance_can_explain_are_fitted():
 def test_a_mistyped_count_is_flagged_rather_than_sampled_for_ever():
     observations = stream({"time": [1, 2, 3], "cases": [5, 90, 6]}, "I", "Normal(0.5)")
     config = sir(Solver="binomial", Priors={"beta": "Uniform(0.1, 0.5)"}, Observations=observations)
-    assert any("collapses" in each for each in pb.load(config).fit(seed=1, chains=1, draws=20, warmup=20).run["problems"])
+    assert any(
+        "collapses" in each for each in pb.load(config).fit(seed=1, chains=1, draws=20, warmup=20).run["problems"]
+    )
 
 
 def test_pyros_stock_guides_run_on_the_relaxed_model():
