@@ -7,6 +7,7 @@ import numpy as np
 
 from patchsim_bayes.engines.choice import make_engine
 from patchsim_bayes.engines.interface import Status, Tolerance
+from patchsim_bayes.errors import InputError
 from patchsim_bayes.forecasting.latent import Latent, continued, from_the_start, read_out
 from patchsim_bayes.forecasting.thinning import evenly
 from patchsim_bayes.model.description import Model
@@ -47,6 +48,11 @@ class Chunk:
         for outputs in self.outputs:
             valid = valid & np.isfinite(outputs).all(axis=(1, 2, 3)) & (outputs[:, :, 1:] > 0).all(axis=(1, 2, 3))
         return valid
+
+
+def unsolvable_priors(count: int) -> InputError:
+    cause = f"none of {count} draws from the priors has a valid solution."
+    return InputError("Priors", cause, "Try `simulate`, and check that the priors allow sensible rates.")
 
 
 def by_chunks(

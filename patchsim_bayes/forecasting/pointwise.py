@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from patchsim_bayes.engines.interface import ACCURATE
-from patchsim_bayes.errors import InputError
-from patchsim_bayes.forecasting.paths import Chunk, Fitted, by_chunks
+from patchsim_bayes.forecasting.paths import Chunk, Fitted, by_chunks, unsolvable_priors
 from patchsim_bayes.model.description import Model
 from patchsim_bayes.model.expression import Floats
 from patchsim_bayes.model.likelihoods import LIKELIHOODS
@@ -53,8 +52,7 @@ def simulated(model: Model, generator: np.random.Generator, vector: Floats | Non
         if chunk.valid[0]:
             break
     else:
-        cause = f"none of {_TRIES} draws from the priors has a valid solution."
-        raise InputError("Priors", cause, "Try `simulate`, and check that the priors allow sensible rates.")
+        raise unsolvable_priors(_TRIES)
     streams = []
     for stream, outputs in zip(model.streams, chunk.outputs, strict=True):
         values = LIKELIHOODS[stream.likelihood].sample(generator, *row_arguments(stream, outputs))[0]

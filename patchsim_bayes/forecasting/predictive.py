@@ -5,9 +5,9 @@ from itertools import product
 
 import numpy as np
 
-from patchsim_bayes.errors import InputError, quoted
+from patchsim_bayes.errors import quoted
 from patchsim_bayes.forecasting.outlook import Outlook, outlooks, system_ahead
-from patchsim_bayes.forecasting.paths import Chunk, Fitted, by_chunks
+from patchsim_bayes.forecasting.paths import Chunk, Fitted, by_chunks, unsolvable_priors
 from patchsim_bayes.forecasting.series import Series
 from patchsim_bayes.messages import logger, progress_bar
 from patchsim_bayes.model.evaluation import sheet_values
@@ -103,8 +103,7 @@ def predict_from_priors(system: System, count: int, seed: int) -> Prediction:
     vectors = system.prior_draws(count, np.random.default_rng([seed, 3]))
     prediction = predict(Fitted(system.model, vectors, None, "compiled", seed), 0)
     if not prediction.series:
-        cause = f"none of {count} draws from the priors has a valid solution."
-        raise InputError("Priors", cause, "Try `simulate`, and check that the priors allow sensible rates.")
+        raise unsolvable_priors(count)
     return prediction
 
 

@@ -19,7 +19,7 @@ from patchsim_bayes.model.coupling import Matrix
 from patchsim_bayes.model.expression import Floats, Integers
 from patchsim_bayes.model.limits import check_memory
 
-_DIRECTIONS = {
+DIRECTIONS = {
     "source_infects_target": "each row's source infects its target",
     "target_infects_source": "each row's source is the exposed patch, as in PatchSim 0.1",
 }
@@ -128,14 +128,14 @@ def _source_is_row(table: Table, commuting: bool, as_written: Matrix, notices: N
             table.options["direction"].fail("under commuting the source is always home.", "Remove `direction`.")
         notices.note(f"{table.source}: each row is the share of its source (home) that spends the day in its target.")
         return True
-    direction, other = reversed(_DIRECTIONS) if table.find("day") else _DIRECTIONS
+    direction, other = reversed(DIRECTIONS) if table.find("day") else DIRECTIONS
     if "direction" in table.options:
-        direction = table.options["direction"].choice(_DIRECTIONS)
+        direction = table.options["direction"].choice(DIRECTIONS)
     if "direction" not in table.options and table.find("day") and (as_written.sparse != as_written.sparse.T).nnz:
         notices.warn(
-            f"{table.source} has a day column, so {_DIRECTIONS[direction]} ({direction}). "
-            f"If {_DIRECTIONS[other]}, {table.how_to_add(f'direction: {other}')}."
+            f"{table.source} has a day column, so {DIRECTIONS[direction]} ({direction}). "
+            f"If {DIRECTIONS[other]}, {table.how_to_add(f'direction: {other}')}."
         )
     else:
-        notices.note(f"{table.source}: {_DIRECTIONS[direction]} ({direction}).")
+        notices.note(f"{table.source}: {DIRECTIONS[direction]} ({direction}).")
     return direction == "target_infects_source"

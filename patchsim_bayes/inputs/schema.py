@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from patchsim_bayes.inputs.network import DIRECTIONS
 from patchsim_bayes.inputs.options import CHOICES, SOLVERS
 from patchsim_bayes.inputs.project import PATCHSIM_ONLY
 from patchsim_bayes.model.families import FAMILIES
@@ -108,7 +109,6 @@ _EVENT = {
     "fraction": _value("The share of the count that moves."),
 }
 _PARAMETERS = _named("Numbers or expressions, by name.", _value("A number or an expression."))
-_DIRECTIONS = ("source_infects_target", "target_infects_source")
 _CHANGEABLE = {
     "Parameters": _PARAMETERS,
     "PatchParameters": _values(
@@ -123,7 +123,7 @@ _CHANGEABLE = {
     "NetworkFile": _table(
         "The weights between patches.",
         _roles("source", "target", "weight")
-        | {**_STAMPS, **_NORMALIZE, **_PLANNED, "direction": _value("Who infects whom.", _DIRECTIONS)},
+        | {**_STAMPS, **_NORMALIZE, **_PLANNED, "direction": _value("Who infects whom.", DIRECTIONS)},
     ),
     "Coupling": _keys(
         "What the weights mean, or a formula for them.",

@@ -22,10 +22,10 @@ class Checkpoints:
 
     def __init__(self, output: Path, inputs: Mapping[str, str], seed: int, resume: bool) -> None:
         self.seed, self._resume, self._folder = seed, resume, output / _FOLDER
-        self._record = json.dumps({"seed": seed, "inputs": inputs}, sort_keys=True).encode()
-        self._stem, self._writable = _PREFIX + digest(self._record)[:16], True
+        record = json.dumps({"seed": seed, "inputs": inputs}, sort_keys=True).encode()
+        self._stem, self._writable = _PREFIX + digest(record)[:16], True
         self._created = list(takewhile(lambda each: not each.exists(), (output.absolute(), *output.absolute().parents)))
-        self._write(f"{self._stem}.json", self._record)
+        self._write(f"{self._stem}.json", record)
 
     def get(self, name: str) -> bytes | None:
         with suppress(OSError):

@@ -78,8 +78,7 @@ def _common_order(results: Mapping[str, Result]) -> dict[str, np.ndarray]:
         kinds[text] = sorted((each.name * (len(streams) > 1), LIKELIHOODS[each.likelihood].counts) for each in streams)
     first, *others = results
     for text in others:
-        one, other = (rows[each].reset_index(drop=True) for each in (first, text))
-        if (difference := _first_difference(one, other)) is not None:
+        if (difference := _first_difference(rows[first], rows[text])) is not None:
             cause = f"{quoted(first)} and {quoted(text)} were fitted to other data: only one has the row {difference}."
             raise InputError("compare", cause, "Fit both to the same streams, patches, dates and values.")
         if kinds[text] != kinds[first]:

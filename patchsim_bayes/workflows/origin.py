@@ -15,8 +15,9 @@ from patchsim_bayes.inputs.project import Project, restore_project
 from patchsim_bayes.messages import Stopwatch
 from patchsim_bayes.outputs.folder import digest
 from patchsim_bayes.outputs.hub import hub_path, hub_table
-from patchsim_bayes.outputs.record import as_json, versions
+from patchsim_bayes.outputs.record import as_json
 from patchsim_bayes.outputs.tables import forecast_table, to_csv
+from patchsim_bayes.version import VERSION
 from patchsim_bayes.workflows.fitting import fit_draws
 
 _NO_BEARING = ("Backtest", "ModelName")
@@ -72,4 +73,4 @@ def forecast_from(files: Mapping[str, bytes], origin: Origin) -> dict[str, Any] 
 
 def _fingerprint(project: Project, rows_seen: str) -> str:
     config = {key: project.sources.portable(each) for key, each in project.config.items() if key not in _NO_BEARING}
-    return digest(json.dumps([config, rows_seen, versions()["patchsim-bayes"]]).encode())
+    return digest(json.dumps([config, rows_seen, VERSION]).encode())

@@ -26,6 +26,7 @@ from patchsim_bayes.model.system import System, build_system
 from patchsim_bayes.outputs.calibration import CALIBRATION_FILES, Calibration, files_of
 from patchsim_bayes.outputs.folder import SBC, Folder, digest
 from patchsim_bayes.outputs.record import as_json, versions
+from patchsim_bayes.version import VERSION
 from patchsim_bayes.workflows.ledger import Ledger, Record, status_table
 
 _RANKED_DRAWS = 99  # so few that those of a converged fit are nearly independent
@@ -57,7 +58,7 @@ def run_sbc(
     options = replace(options, seed=ledger.seed(options.seed))
     fitting, simulating = (each.portable(Inference=options.given, Scenarios=None) for each in (project, source))
     hashes = [{name: digest(raw) for name, raw in each.items()} for each in (fitting, simulating)]
-    fingerprint = digest(json.dumps([hashes, versions()["patchsim-bayes"]]).encode())
+    fingerprint = digest(json.dumps([hashes, VERSION]).encode())
     jobs = {_Replicate(int(each), ledger.fingerprint(each) == fingerprint): each for each in labels}
     logger.info(f"Fitting {count} simulated data set(s).")
     records = ledger.run(_replicated, _Experiment(fitting, simulating, fingerprint), jobs, scheduler)
