@@ -10,11 +10,11 @@ import time
 import numpy as np
 import pandas as pd
 
-from patchsim_bayes.engines.compiled.blocks import Blocks
+from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
 from patchsim_bayes.engines.compiled.stochastic import ParticleFilter
 from patchsim_bayes.inputs.project import read_project
-from patchsim_bayes.model.limits import cores
-from patchsim_bayes.model.system import build_system
+from patchsim_bayes.model.equations.system import build_system
+from patchsim_bayes.parallel import cores
 
 os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={cores()}"
 os.environ["JAX_ENABLE_X64"] = "1"

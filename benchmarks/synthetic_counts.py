@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from patchsim_bayes.forecasting.given_values import with_medians
 from patchsim_bayes.forecasting.pointwise import simulated
 from patchsim_bayes.inputs.project import read_project
+from patchsim_bayes.simulation.given_values import with_medians
 
 CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 EXAMPLES = ["patchsim-groups", "commuting-seir", "regional-coupling", "gravity", "sise3-sp", "vaccination"]

@@ -7,14 +7,13 @@ from patchsim_bayes.version import VERSION
 
 if TYPE_CHECKING:
     from patchsim_bayes.errors import InputError
-    from patchsim_bayes.outputs.calibration import Calibration
-    from patchsim_bayes.outputs.prior_predictive import PriorPredictive
-    from patchsim_bayes.outputs.projection import Projection
-    from patchsim_bayes.outputs.scorecard import Scores
-    from patchsim_bayes.outputs.trajectory import Trajectory
-    from patchsim_bayes.result import Result, open_result
+    from patchsim_bayes.results.calibration import Calibration
+    from patchsim_bayes.results.prior_predictive import PriorPredictive
+    from patchsim_bayes.results.projection import Projection
+    from patchsim_bayes.results.result import Result, open_result
+    from patchsim_bayes.results.scores import Backtest, Scores
+    from patchsim_bayes.results.trajectory import Trajectory
     from patchsim_bayes.study import Study, load
-    from patchsim_bayes.workflows.backtest import Backtest
     from patchsim_bayes.workflows.comparison import compare
     from patchsim_bayes.workflows.scoring import score
 
@@ -37,24 +36,24 @@ __all__ = [
 
 # Imported on first use, so that `--help` is instant.
 _HOMES = {
-    "InputError": "errors",
-    "Trajectory": "outputs.trajectory",
-    "Result": "result",
-    "open_result": "result",
-    "Projection": "outputs.projection",
-    "Scores": "outputs.scorecard",
-    "Backtest": "workflows.backtest",
-    "score": "workflows.scoring",
-    "compare": "workflows.comparison",
-    "Calibration": "outputs.calibration",
-    "PriorPredictive": "outputs.prior_predictive",
+    "errors": "InputError",
+    "results.calibration": "Calibration",
+    "results.prior_predictive": "PriorPredictive",
+    "results.projection": "Projection",
+    "results.result": "Result open_result",
+    "results.scores": "Backtest Scores",
+    "results.trajectory": "Trajectory",
+    "study": "Study load",
+    "workflows.comparison": "compare",
+    "workflows.scoring": "score",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'study')}"), name)
+    for module, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -15,27 +15,28 @@ from numpy.typing import ArrayLike
 
 from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.errors import InputError, listed, quoted
-from patchsim_bayes.forecasting import simulation
-from patchsim_bayes.forecasting.given_values import is_tensor
-from patchsim_bayes.inputs.options import MAX_SEED, Inference, seed_or_random
-from patchsim_bayes.inputs.overrides import OVERRIDE
+from patchsim_bayes.inputs.config.overrides import OVERRIDE
+from patchsim_bayes.inputs.config.setting import Setting, arguments
+from patchsim_bayes.inputs.options.inference import MAX_SEED, Inference, seed_or_random
 from patchsim_bayes.inputs.project import Config, Project, read_project
-from patchsim_bayes.inputs.setting import Setting, arguments
+from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.messages import Stopwatch, logger
-from patchsim_bayes.model.expression import Floats
-from patchsim_bayes.model.limits import MAX_DAYS
-from patchsim_bayes.model.printing import written, written_prior
-from patchsim_bayes.model.system import System, build_system
-from patchsim_bayes.outputs import tables
-from patchsim_bayes.outputs.explanation import sections_of
-from patchsim_bayes.outputs.markup import card
-from patchsim_bayes.outputs.trajectory import Trajectory
+from patchsim_bayes.model.distributions.priors import written_prior
+from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.model.expressions.printing import written
+from patchsim_bayes.outputs.report.explanation import sections_of
+from patchsim_bayes.outputs.report.markup import card
+from patchsim_bayes.outputs.tables import tidy
+from patchsim_bayes.results.trajectory import Trajectory
+from patchsim_bayes.simulation import runs
+from patchsim_bayes.simulation.given_values import is_tensor
 
 if TYPE_CHECKING:
-    from patchsim_bayes.outputs.calibration import Calibration
-    from patchsim_bayes.outputs.prior_predictive import PriorPredictive
-    from patchsim_bayes.result import Result
-    from patchsim_bayes.workflows.backtest import Backtest
+    from patchsim_bayes.results.calibration import Calibration
+    from patchsim_bayes.results.prior_predictive import PriorPredictive
+    from patchsim_bayes.results.result import Result
+    from patchsim_bayes.results.scores import Backtest
 
 _PYRO_TOLERANCE = Tolerance(1e-4, 1e-7, 500)
 
@@ -55,7 +56,7 @@ class Study:
     def data(self) -> pd.DataFrame:
         """The observations as read, without missing values."""
         self._project.require_observations()
-        return tables.observation_table(self._project.reports)
+        return tidy.observation_table(self._project.reports)
 
     def simulate(
         self,
@@ -74,9 +75,7 @@ class Study:
         counts = arguments(replicates=replicates, seed=seed).fields(("replicates", "seed"))
         whole = {key: each.whole(key == "replicates", MAX_SEED) for key, each in counts.items()}
         own_seed = None if any(map(is_tensor, parameters.values())) else self._project.inference.seed
-        values, solved = simulation.simulate(
-            model, days, parameters, whole.get("replicates"), whole.get("seed", own_seed)
-        )
+        values, solved = runs.simulate(model, days, parameters, whole.get("replicates"), whole.get("seed", own_seed))
         values = values.reshape(*values.shape[:-1], *model.strata.shape())
         return Trajectory(values, solved, days, model.variables, model.strata, model.start)
 
@@ -84,7 +83,7 @@ class Study:
         """The normalised log-likelihood at `Parameters`; for a stochastic model, a particle filter's estimate."""
         self._project.require_observations()
         options = self._project.inference.changed_by(arguments(particles=particles, seed=seed))
-        return simulation.log_likelihood(self._model, options)
+        return runs.log_likelihood(self._model, options)
 
     def pyro_model(self, device: Any = None, *, relaxed: bool = True) -> Callable[[], dict[str, Any]]:
         """A plain Pyro model of the priors, dynamics and observations.
@@ -99,7 +98,7 @@ class Study:
     def prior_predictive(self, *, draws: int = 1000, seed: int | None = None) -> PriorPredictive:
         """What the priors alone predict, held against the data. It fits nothing."""
         from patchsim_bayes.forecasting.predictive import predict_from_priors
-        from patchsim_bayes.outputs.prior_predictive import PriorPredictive
+        from patchsim_bayes.results.prior_predictive import PriorPredictive
 
         observed = self.data()
         options = self._project.inference.changed_by(arguments(draws=draws, seed=seed))

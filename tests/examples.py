@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.integrate import solve_ivp
 
-from patchsim_bayes.forecasting.paths import Fitted
+from patchsim_bayes.forecasting.trajectories import Fitted
 from patchsim_bayes.inputs.project import read_project
-from patchsim_bayes.model.system import build_system
+from patchsim_bayes.model.equations.system import build_system
 
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests" / "cases"

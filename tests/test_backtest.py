@@ -16,8 +16,8 @@ from examples import NETWORK, PATCHES, WEIGHTS, changed, regions, sir, sir_by_sc
 
 import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main
-from patchsim_bayes.inputs.hindsight import View
 from patchsim_bayes.inputs.project import read_project, restore_project
+from patchsim_bayes.inputs.tables.as_of import View
 from patchsim_bayes.workflows.runner import Failure, run_all
 
 DATES = pd.date_range("2024-03-01", periods=20)

@@ -11,9 +11,9 @@ import yaml
 from examples import NETWORK, PATCHES, command, regions, stream, system_of
 from scipy import stats
 
-from patchsim_bayes.engines.compiled.blocks import Blocks
-from patchsim_bayes.engines.compiled.source import module_source
-from patchsim_bayes.model.coordinates import Coordinates
+from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
+from patchsim_bayes.engines.compiled.codegen.source import module_source
+from patchsim_bayes.model.equations.transforms import Coordinates
 
 
 def sources(config):

@@ -7,15 +7,15 @@ from examples import POPULATIONS, WEIGHTS, at_values, by_scipy, regions, sir, si
 from scipy import stats
 
 import patchsim_bayes as pb
-from patchsim_bayes.engines.choice import make_engine
+from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.engines.interface import ACCURATE
-from patchsim_bayes.forecasting.course import course_of
+from patchsim_bayes.forecasting.epidemic_summaries import course_of
 from patchsim_bayes.forecasting.predictive import predict
 from patchsim_bayes.forecasting.series import LEVELS, quantiles_of
-from patchsim_bayes.model.coordinates import Coordinates
-from patchsim_bayes.model.infection import find_infection
-from patchsim_bayes.model.reproduction import basic_reproduction_number
-from patchsim_bayes.outputs.tables import forecast_table
+from patchsim_bayes.model.equations.transforms import Coordinates
+from patchsim_bayes.model.reproduction.infection import find_infection
+from patchsim_bayes.model.reproduction.r0 import basic_reproduction_number
+from patchsim_bayes.outputs.tables.tidy import forecast_table
 
 WALK = {"walk": "Normal(0, 0.2)", "every": 7, "persistence": 0.8}
 ONES = stream({"time": np.arange(1, 29), "cases": 1})

@@ -3,9 +3,9 @@ import pytest
 from examples import system_of
 from random_models import random_config
 
-from patchsim_bayes.engines.choice import make_engine
+from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.engines.interface import ACCURATE, Status
-from patchsim_bayes.model.coordinates import Coordinates
+from patchsim_bayes.model.equations.transforms import Coordinates
 
 
 @pytest.mark.parametrize("seed", range(22))

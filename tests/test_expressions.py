@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from patchsim_bayes import InputError
-from patchsim_bayes.model.derivatives import pull_back
-from patchsim_bayes.model.evaluation import evaluate, value_of
-from patchsim_bayes.model.expression import ONE, apply, name
-from patchsim_bayes.model.functions import FUNCTIONS
-from patchsim_bayes.model.parser import parse
-from patchsim_bayes.model.printing import written
-from patchsim_bayes.model.rates import is_flow
+from patchsim_bayes.model.expressions.derivatives import pull_back
+from patchsim_bayes.model.expressions.evaluation import evaluate, value_of
+from patchsim_bayes.model.expressions.functions import FUNCTIONS
+from patchsim_bayes.model.expressions.graph import ONE, apply, name
+from patchsim_bayes.model.expressions.parser import parse
+from patchsim_bayes.model.expressions.printing import written
+from patchsim_bayes.model.spec.transitions import is_flow
 
 VALUES = {"a": 1.5, "b": 0.25, "c": 3.0}
 

@@ -5,9 +5,8 @@ from examples import WEIGHTS, regions, sir, sir_by_scipy, stream, system_of
 from scipy import stats
 
 import patchsim_bayes as pb
-from patchsim_bayes.checking.misfit import misfit_findings
+from patchsim_bayes.checking.misfit import misfit_findings, residuals
 from patchsim_bayes.checking.parameters import parameter_findings, prior_scores
-from patchsim_bayes.checking.residuals import residuals
 from patchsim_bayes.forecasting.series import LEVELS
 
 DAYS = {"time": [1, 2], "cases": [1, 2]}

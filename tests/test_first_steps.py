@@ -13,9 +13,9 @@ from examples import ROOT, SCHOOL, command
 import patchsim_bayes as pb
 from patchsim_bayes.cli.arguments import TEMPLATES
 from patchsim_bayes.cli.main import main
+from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.project import read_project
 from patchsim_bayes.inputs.schema import config_schema
-from patchsim_bayes.inputs.setting import Setting
 
 CONFIGS = [*(ROOT / "configs").glob("*.yaml"), *(ROOT / "patchsim_bayes" / "templates").glob("*/config.yaml")]
 

@@ -7,13 +7,14 @@ from examples import CASES, ROOT, SCHOOL, assert_matches_reference, regions, sir
 from scipy import stats
 
 import patchsim_bayes as pb
-from patchsim_bayes.inference import fitting, modes
-from patchsim_bayes.inference.geometry import Geometry, learnt
-from patchsim_bayes.inference.native_target import NativeTarget, log_density
-from patchsim_bayes.inference.optimise import Peak
-from patchsim_bayes.inference.starts import find_starts
-from patchsim_bayes.inference.target import Target
-from patchsim_bayes.inputs.options import Inference
+from patchsim_bayes.inference import fitting
+from patchsim_bayes.inference.nuts.native_target import NativeTarget, log_density
+from patchsim_bayes.inference.preconditioning import modes
+from patchsim_bayes.inference.preconditioning.geometry import Geometry, learnt
+from patchsim_bayes.inference.preconditioning.optimise import Peak
+from patchsim_bayes.inference.preconditioning.starts import find_starts
+from patchsim_bayes.inference.sampling.target import Target
+from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.messages import Stopwatch
 
 

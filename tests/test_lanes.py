@@ -10,13 +10,13 @@ import pytest
 from llvmlite import binding
 from scipy import special
 
-from patchsim_bayes.engines.compiled import records
-from patchsim_bayes.engines.compiled.cache import address_of
-from patchsim_bayes.engines.compiled.products import packing_of
-from patchsim_bayes.engines.compiled.source import module_source
-from patchsim_bayes.engines.compiled.sweeps import Block
-from patchsim_bayes.model.coupling import Matrix
-from patchsim_bayes.model.expression import apply, state
+from patchsim_bayes.engines.compiled.codegen.source import module_source
+from patchsim_bayes.engines.compiled.codegen.sweeps import Block
+from patchsim_bayes.engines.compiled.kernels.products import packing_of
+from patchsim_bayes.engines.compiled.runtime import records
+from patchsim_bayes.engines.compiled.runtime.cache import address_of
+from patchsim_bayes.model.expressions.coupling import Matrix
+from patchsim_bayes.model.expressions.graph import apply, state
 
 EDGES = [0.0, 5e-324, 1e-310, 1e-17, 1.0, 2.0, 8.0, 709.7, 709.9, 745.0, 800.0, 1e300, np.inf, np.nan]
 GENERATOR = np.random.default_rng(0)

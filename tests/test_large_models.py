@@ -6,11 +6,13 @@ import pytest
 from examples import CASES, assert_matches_reference, system_of
 
 import patchsim_bayes as pb
-from patchsim_bayes.inference import curvature, fitting, svi
-from patchsim_bayes.inference.geometry import learnt
-from patchsim_bayes.inference.native_target import NativeTarget, log_density
-from patchsim_bayes.inference.starts import spread_mask
-from patchsim_bayes.inference.target import Target
+from patchsim_bayes.inference import fitting
+from patchsim_bayes.inference.approximate import svi
+from patchsim_bayes.inference.nuts.native_target import NativeTarget, log_density
+from patchsim_bayes.inference.preconditioning import curvature
+from patchsim_bayes.inference.preconditioning.geometry import learnt
+from patchsim_bayes.inference.preconditioning.starts import spread_mask
+from patchsim_bayes.inference.sampling.target import Target
 from patchsim_bayes.messages import Stopwatch
 
 CONFIG = CASES / "regions-50" / "config.yaml"

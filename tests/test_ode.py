@@ -5,9 +5,9 @@ from examples import NETWORK, PATCHES, POPULATIONS, WEIGHTS, by_scipy, regions, 
 from scipy.optimize import brentq
 
 import patchsim_bayes as pb
-from patchsim_bayes.engines.choice import make_engine
+from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.inputs.project import read_project
-from patchsim_bayes.model.system import build_system
+from patchsim_bayes.model.equations.system import build_system
 
 DAYS = np.arange(41.0)
 

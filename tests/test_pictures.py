@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 from examples import SCHOOL
 
-from patchsim_bayes.outputs.figures import as_figure
-from patchsim_bayes.outputs.pages import Axis, Mark, Page, Panel, as_numbers
-from patchsim_bayes.outputs.pictures import drawn
-from patchsim_bayes.outputs.ticks import ticks_of
+from patchsim_bayes.outputs.drawing.figures import as_figure
+from patchsim_bayes.outputs.drawing.pages import Axis, Mark, Page, Panel, as_numbers, ticks_of
+from patchsim_bayes.outputs.drawing.png import drawn
 
 
 def test_each_tick_says_where_it_is():

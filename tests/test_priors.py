@@ -5,11 +5,11 @@ from scipy import stats
 from scipy.integrate import quad
 
 import patchsim_bayes as pb
-from patchsim_bayes.engines.choice import make_engine
+from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.engines.interface import ACCURATE
-from patchsim_bayes.model.coordinates import Coordinates
-from patchsim_bayes.model.evaluation import value_of
-from patchsim_bayes.model.priors import quantile
+from patchsim_bayes.model.distributions.priors import quantile
+from patchsim_bayes.model.equations.transforms import Coordinates
+from patchsim_bayes.model.expressions.evaluation import value_of
 
 FAMILIES = {
     "Normal(0.4, 0.5)": stats.norm(0.4, 0.5),

@@ -7,8 +7,8 @@ from examples import ROOT
 import patchsim_bayes as pb
 from patchsim_bayes.cli.arguments import parser
 from patchsim_bayes.inputs.schema import config_schema
-from patchsim_bayes.model.families import FAMILIES
-from patchsim_bayes.model.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.distributions.families import FAMILIES
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 
 
 def called(name, function):

@@ -9,7 +9,7 @@ from examples import NETWORK, PATCHES, WEIGHTS, regions, sir
 
 import patchsim_bayes as pb
 from patchsim_bayes.inputs.project import read_project
-from patchsim_bayes.outputs.tables import observation_table
+from patchsim_bayes.outputs.tables.tidy import observation_table
 
 PLACES = pd.DataFrame({"patch": spellings.IDS, "population": 1e8, "state": ["A", "A", "B", "B", "C"]})
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from patchsim_bayes.inputs.project import read_project
-from patchsim_bayes.outputs.tables import observation_table
+from patchsim_bayes.outputs.tables.tidy import observation_table
 
 PATCHES = "patch,population\n01,80000\nNA,1500\nTübingen,20\nNO,7\n"
 CLEAN = "date,patch,cases\n2024-03-01,01,1234\n2024-03-01,NA,0\n2024-03-02,Tübingen,7\n2024-03-02,NO,3\n"

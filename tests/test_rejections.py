@@ -3,9 +3,9 @@ import pytest
 from examples import PATCHES, regions, sir, stream, system_of
 
 import patchsim_bayes as pb
-from patchsim_bayes.engines.choice import make_engine
+from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.engines.interface import Status
-from patchsim_bayes.model.coordinates import Coordinates
+from patchsim_bayes.model.equations.transforms import Coordinates
 
 pytestmark = pytest.mark.parametrize("kind", ["compiled", "torch"])
 DAYS = {"time": [1, 2, 3, 4], "cases": [1, 2, 0, 3]}

@@ -14,8 +14,8 @@ from examples import NETWORK, PATCHES, ROOT, WEIGHTS, regions, sir, sir_by_scipy
 from scipy import stats
 
 import patchsim_bayes as pb
-from patchsim_bayes.inputs.text import holds_a_formula
-from patchsim_bayes.outputs.folder import Folder
+from patchsim_bayes.inputs.formats.text import holds_a_formula
+from patchsim_bayes.outputs.storage.folder import Folder
 
 IDS = {"North": "=1+1", "South": r"$\frac$ <b>", "01": "NA"}
 
@@ -152,7 +152,7 @@ def test_a_pickle_in_a_strangers_result_is_refused_and_never_run(saved, tmp_path
 
 
 def test_a_fault_in_the_report_does_not_lose_the_fit(result, tmp_path, monkeypatch):
-    monkeypatch.setattr("patchsim_bayes.result.report", None)
+    monkeypatch.setattr("patchsim_bayes.results.result.report", None)
     with pytest.raises(TypeError):
         result.save(tmp_path)
     assert pb.open_result(tmp_path).posterior.equals(result.posterior)

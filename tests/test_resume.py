@@ -13,7 +13,7 @@ from examples import CASES, assert_matches_reference, command, sir, stream
 import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main
 from patchsim_bayes.inference import checkpoint, fitting
-from patchsim_bayes.inference.chains import Chain, ChainJob
+from patchsim_bayes.inference.nuts.chains import Chain, ChainJob
 
 DAYS = {"time": [4, 8, 12, 16], "cases": [7, 22, 60, 95]}
 

@@ -10,7 +10,7 @@ import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main
 from patchsim_bayes.forecasting.predictive import predict
 from patchsim_bayes.inputs.project import read_project
-from patchsim_bayes.model.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 
 DAYS = np.arange(1, 11)
 BY_PATCH = {"time": np.tile(DAYS, 3), "patch": np.repeat(PATCHES["patch"].to_numpy(), 10), "cases": 1}

@@ -9,10 +9,10 @@ from pyro.infer.autoguide import AutoNormal
 from scipy import stats
 
 import patchsim_bayes as pb
-from patchsim_bayes.engines.compiled.blocks import Blocks
+from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
 from patchsim_bayes.engines.compiled.stochastic import ParticleFilter
 from patchsim_bayes.inputs.project import read_project
-from patchsim_bayes.model.system import build_system
+from patchsim_bayes.model.equations.system import build_system
 
 COUNTS = [1, 2, None, 3, 0]
 TABLE = {"time": [1, 2, 3, 4, 5], "cases": COUNTS}

@@ -9,9 +9,9 @@ from scipy import linalg, stats
 from scipy.optimize import brentq
 
 import patchsim_bayes as pb
-from patchsim_bayes.model.chance import leaving, relaxed
-from patchsim_bayes.model.evaluation import value_of
-from patchsim_bayes.model.expression import constant
+from patchsim_bayes.model.expressions.evaluation import value_of
+from patchsim_bayes.model.expressions.graph import constant
+from patchsim_bayes.model.expressions.random_draws import leaving, relaxed
 
 
 def runs(config, times, count, engine="compiled", seed=1):

@@ -10,12 +10,12 @@ from problems import problem_of, synthetic
 from pyro_model import gradient_of
 from threadpoolctl import threadpool_limits
 
-from patchsim_bayes.engines.choice import make_engine
-from patchsim_bayes.engines.compiled.sweeps import Sweep
+from patchsim_bayes.engines.compiled.codegen.sweeps import Sweep
+from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.inputs.project import read_project
-from patchsim_bayes.model.coordinates import Coordinates
-from patchsim_bayes.model.expression import Varies, ordered
-from patchsim_bayes.model.system import build_system
+from patchsim_bayes.model.equations.system import build_system
+from patchsim_bayes.model.equations.transforms import Coordinates
+from patchsim_bayes.model.expressions.graph import Varies, ordered
 
 # Which way of writing the scan is quickest depends on the size.
 SCANS = {

@@ -10,10 +10,10 @@ from scipy import special
 
 from patchsim_bayes.checking.findings import COMBINATION, CONFLICT, UNINFORMED, Finding
 from patchsim_bayes.errors import listed
-from patchsim_bayes.forecasting.thinning import evenly
-from patchsim_bayes.model.evaluation import evaluate
-from patchsim_bayes.model.expression import Floats, names_in, nodes_of
-from patchsim_bayes.model.system import System
+from patchsim_bayes.inference.sampling.resampling import evenly
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.expressions.evaluation import evaluate
+from patchsim_bayes.model.expressions.graph import Floats, names_in, nodes_of
 
 _KEPT_VARIANCE, _STILL = 0.8, 0.5  # of the prior's, and a shift in its sds: above one and below the other is no news
 _LEVEL, _LEAST_VARIANCE = 0.01, 0.25

@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from patchsim_bayes.model.expression import Floats, Integers
+from patchsim_bayes.model.expressions.graph import Floats, Integers
 
+LEVEL = 0.01  # of the test, over all quantities together
 _SIMULATIONS = 20_000
 
 

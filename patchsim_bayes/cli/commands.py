@@ -10,18 +10,18 @@ from pathlib import Path
 
 from patchsim_bayes.cli.terminal import brief, first_findings, headline, short_table
 from patchsim_bayes.errors import InputError, listed
-from patchsim_bayes.forecasting.simulation import daily_flow
 from patchsim_bayes.inference.checkpoint import keeping
 from patchsim_bayes.inputs.project import STORED_CONFIG, Project, read_project
 from patchsim_bayes.inputs.schema import config_schema
+from patchsim_bayes.limits import check_memory
 from patchsim_bayes.messages import logger
-from patchsim_bayes.model.limits import check_memory
-from patchsim_bayes.outputs.checkpoints import checkpoints_for
-from patchsim_bayes.outputs.classic import classic_files
-from patchsim_bayes.outputs.explanation import explain
-from patchsim_bayes.outputs.folder import FORECAST, PRIOR, REPORT, SCORE, Folder, file_names, replace_file
-from patchsim_bayes.outputs.tables import observation_table, to_csv
-from patchsim_bayes.outputs.verdict import technical_verdict
+from patchsim_bayes.outputs.report.explanation import explain
+from patchsim_bayes.outputs.report.verdict import technical_verdict
+from patchsim_bayes.outputs.storage.checkpoints import checkpoints_for
+from patchsim_bayes.outputs.storage.folder import FORECAST, PRIOR, REPORT, SCORE, Folder, file_names, replace_file
+from patchsim_bayes.outputs.tables.classic import classic_files
+from patchsim_bayes.outputs.tables.tidy import observation_table, to_csv
+from patchsim_bayes.simulation.runs import daily_flow
 from patchsim_bayes.study import Study, load
 
 _CONVERTED = """
@@ -89,7 +89,7 @@ def fit(options: Namespace) -> bool:
 
 
 def prior(options: Namespace) -> None:
-    from patchsim_bayes.outputs.prior_predictive import PLAUSIBLE, PRIOR_FILES
+    from patchsim_bayes.results.prior_predictive import PLAUSIBLE, PRIOR_FILES
 
     project = _project(options)
     study, folder = Study(project), options.output or project.output / "prior"
@@ -169,7 +169,7 @@ def loglik(options: Namespace) -> None:
 
 
 def forecast(options: Namespace) -> bool:
-    from patchsim_bayes.result import open_result
+    from patchsim_bayes.results.result import open_result
 
     result, folder = open_result(options.result), options.output or options.result / "forecast"
     Folder(folder, FORECAST).check_writable(["forecast.csv"])
@@ -204,7 +204,7 @@ def compare(options: Namespace) -> bool:
 
 
 def sbc(options: Namespace) -> bool:
-    from patchsim_bayes.outputs.calibration import outcome
+    from patchsim_bayes.results.calibration import outcome
 
     project = _project(options)
     study, folder = Study(project), options.output or project.output / "sbc"

@@ -2,12 +2,15 @@
 
 import gc
 import os
+import signal
+import socket
 import sys
+import threading
+import time
 from collections.abc import Sequence
 from typing import NoReturn
 
 from patchsim_bayes.cli.arguments import parser
-from patchsim_bayes.cli.interrupts import INTERRUPTED, pressed, watch_for_ctrl_c
 from patchsim_bayes.errors import InputError
 
 DONE, FAILED, BAD_INPUT, NOT_TRUSTWORTHY = 0, 1, 2, 3
@@ -50,3 +53,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
             f"The machine refused: {str(error) or 'out of memory'}.{_GO_ON.get(options.command, '')}", file=sys.stderr
         )
         return FAILED
+
+
+INTERRUPTED = 130
+_GRACE_SECONDS = 3.0  # for a checkpoint to be written, and for workers to be stopped
+pressed = threading.Event()
+
+
+def watch_for_ctrl_c() -> None:
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
+
+    def watch() -> None:
+        with reader, writer:
+            while signal.SIGINT not in reader.recv(16):
+                pass
+            pressed.set()
+            time.sleep(_GRACE_SECONDS)
+            os._exit(INTERRUPTED)
+
+    threading.Thread(target=watch, daemon=True).start()

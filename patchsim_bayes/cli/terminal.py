@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from patchsim_bayes.outputs.path_tables import main_peaks
+from patchsim_bayes.outputs.tables.paths import main_peaks
 
 if TYPE_CHECKING:
-    from patchsim_bayes.outputs.projection import Projection
+    from patchsim_bayes.results.projection import Projection
 
 _MOST_ROWS, _MOST_FINDINGS = 14, 6
 _FORMATS = {"mean": ".4g", "sd": ".3g", "q2.5": ".4g", "q97.5": ".4g", "ess_bulk": ".0f", "r_hat": ".3f"}

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from patchsim_bayes.model.expression import Floats, Integers
-from patchsim_bayes.model.system import System
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.expressions.graph import Floats, Integers
 
 
 class Status(IntEnum):

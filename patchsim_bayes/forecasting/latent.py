@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from patchsim_bayes.forecasting.outlook import system_ahead
-from patchsim_bayes.forecasting.thinning import evenly
-from patchsim_bayes.model.evaluation import evaluate, sheet_values
-from patchsim_bayes.model.expression import HELD_TIME, TIME, Floats, Integers, state
-from patchsim_bayes.model.readouts import SCALE, Readout
-from patchsim_bayes.model.system import System
-from patchsim_bayes.model.timeline import index_of
+from patchsim_bayes.forecasting.horizon import system_ahead
+from patchsim_bayes.inference.sampling.resampling import evenly
+from patchsim_bayes.model.equations.measurement import SCALE, Readout
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.equations.timeline import index_of
+from patchsim_bayes.model.expressions.evaluation import evaluate, sheet_values
+from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Floats, Integers, state
 
 _MOST_PATHS, _FEWEST_PATHS, _PATH_FLOATS = 1000, 400, 3e6
 
@@ -57,7 +57,7 @@ def latent_of(paths: Callable[[Integers, Integers], Floats], count: int, fitted:
 
 
 def _simulator(system: System, marks: Integers) -> Any:
-    from patchsim_bayes.engines.compiled.blocks import Blocks
+    from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
     from patchsim_bayes.engines.compiled.stochastic import ParticleFilter
 
     return ParticleFilter(Blocks(system, None), 1, kept_marks=marks)

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from patchsim_bayes.engines.interface import ACCURATE
-from patchsim_bayes.forecasting.paths import Chunk, Fitted, by_chunks, unsolvable_priors
-from patchsim_bayes.model.description import Model
-from patchsim_bayes.model.expression import Floats
-from patchsim_bayes.model.likelihoods import LIKELIHOODS
-from patchsim_bayes.model.limits import check_memory
-from patchsim_bayes.model.rows import row_arguments, row_log_densities
-from patchsim_bayes.model.system import System, build_system
+from patchsim_bayes.forecasting.trajectories import Chunk, Fitted, by_chunks, unsolvable_priors
+from patchsim_bayes.limits import check_memory
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.equations.log_likelihood import row_arguments, row_log_densities
+from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.model.spec.model import Model
 
 _TRIES = 200
 

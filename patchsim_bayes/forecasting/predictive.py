@@ -6,19 +6,18 @@ from itertools import product
 import numpy as np
 
 from patchsim_bayes.errors import quoted
-from patchsim_bayes.forecasting.outlook import Outlook, outlooks, system_ahead
-from patchsim_bayes.forecasting.paths import Chunk, Fitted, by_chunks, unsolvable_priors
+from patchsim_bayes.forecasting.horizon import Outlook, outlooks, system_ahead
 from patchsim_bayes.forecasting.series import Series
+from patchsim_bayes.forecasting.trajectories import Chunk, Fitted, by_chunks, unsolvable_priors
+from patchsim_bayes.limits import check_memory
 from patchsim_bayes.messages import logger, progress_bar
-from patchsim_bayes.model.evaluation import sheet_values
-from patchsim_bayes.model.expression import Floats
-from patchsim_bayes.model.likelihoods import LIKELIHOODS
-from patchsim_bayes.model.limits import check_memory
-from patchsim_bayes.model.names import Resolver
-from patchsim_bayes.model.readouts import scale_of
-from patchsim_bayes.model.scenarios import BASELINE, Scenarios
-from patchsim_bayes.model.system import System
-from patchsim_bayes.model.totals import adds_up
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.equations.measurement import adds_up, scale_of
+from patchsim_bayes.model.equations.resolver import Resolver
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.expressions.evaluation import sheet_values
+from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.model.spec.scenarios import BASELINE, Scenarios
 
 _MOST_DRAWS, _ENOUGH_DRAWS, _FEWEST_DRAWS = 4000, 1000, 400
 _MOST_FAILED = 0.005

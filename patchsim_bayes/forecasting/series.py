@@ -11,14 +11,14 @@ import pandas as pd
 from scipy import sparse
 
 from patchsim_bayes.errors import InputError, quoted
-from patchsim_bayes.forecasting.outlook import Outlook
-from patchsim_bayes.forecasting.thinning import evenly
-from patchsim_bayes.inputs.patches import LONE_PATCH
-from patchsim_bayes.model.description import Model
-from patchsim_bayes.model.evaluation import value_of
-from patchsim_bayes.model.expression import Floats
-from patchsim_bayes.model.streams import Stream
-from patchsim_bayes.model.threads import side_by_side
+from patchsim_bayes.forecasting.horizon import Outlook
+from patchsim_bayes.inference.sampling.resampling import evenly
+from patchsim_bayes.inputs.tables.patches import LONE_PATCH
+from patchsim_bayes.model.expressions.evaluation import value_of
+from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.streams import Stream
+from patchsim_bayes.parallel import side_by_side
 
 LEVELS = np.round(np.concatenate([[0.01, 0.025], np.arange(1, 20) / 20, [0.975, 0.99]]), 3)
 _SORTED_AT_ONCE = 128  # cells

@@ -9,18 +9,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from patchsim_bayes.errors import InputError
-from patchsim_bayes.inference.accuracy import SolverCheck, check_solver, with_chosen_grid
 from patchsim_bayes.inference.checkpoint import Slot, restore, state_of
-from patchsim_bayes.inference.draws import Draws, Setup
-from patchsim_bayes.inference.geometry import straightened
-from patchsim_bayes.inference.modes import find_modes
-from patchsim_bayes.inference.noise import with_informed_noise
 from patchsim_bayes.inference.posterior import Posterior
-from patchsim_bayes.inference.starts import find_starts
-from patchsim_bayes.inputs.options import WITHOUT_GRADIENT, Inference
+from patchsim_bayes.inference.preconditioning.geometry import straightened
+from patchsim_bayes.inference.preconditioning.modes import find_modes
+from patchsim_bayes.inference.preconditioning.process_noise import with_informed_noise
+from patchsim_bayes.inference.preconditioning.starts import find_starts
+from patchsim_bayes.inference.sampling.draws import Draws, Setup
+from patchsim_bayes.inference.solver_error import SolverCheck, check_solver, with_chosen_grid
+from patchsim_bayes.inputs.options.inference import WITHOUT_GRADIENT, Inference
 from patchsim_bayes.messages import Stopwatch, logger
-from patchsim_bayes.model.expression import Floats
-from patchsim_bayes.model.system import System, build_system
+from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.expressions.graph import Floats
 
 _PROBES = 32
 _REFINEMENTS = 3
@@ -53,7 +53,7 @@ def _without_skeleton(
 ) -> tuple[Setup, Inference]:
     if not system.model.stochastic or options.engine == "torch" or options.method not in (None, *WITHOUT_GRADIENT):
         raise error
-    from patchsim_bayes.inference.filtering import setup_from_priors
+    from patchsim_bayes.inference.particle.tuning import setup_from_priors
 
     if (setup := setup_from_priors(system, generator)) is None:
         raise error
@@ -65,7 +65,7 @@ def _without_skeleton(
 def _chosen_method(system: System, setup: Setup, options: Inference, generator: np.random.Generator) -> str:
     if not system.model.stochastic:
         return "nuts"
-    from patchsim_bayes.inference.choosing import choose_method
+    from patchsim_bayes.inference.method_choice import choose_method
 
     method, reason = choose_method(system, setup, options, generator)
     logger.info(f"The method is {method}, because {reason}.")
@@ -73,7 +73,7 @@ def _chosen_method(system: System, setup: Setup, options: Inference, generator: 
 
 
 def _relaxed(skeleton: Setup, options: Inference, generator: np.random.Generator, watch: Stopwatch) -> Draws:
-    from patchsim_bayes.inference.choosing import few_counts
+    from patchsim_bayes.inference.method_choice import few_counts
 
     with watch.timing("geometry"):
         posterior = with_informed_noise(skeleton.posterior, skeleton.geometry, generator)

@@ -8,13 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from patchsim_bayes.engines.choice import make_engine
+from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.engines.interface import Density, Engine, Status
-from patchsim_bayes.model.coordinates import Coordinates
-from patchsim_bayes.model.expression import Floats, Integers
-from patchsim_bayes.model.limits import cores
-from patchsim_bayes.model.system import System
-from patchsim_bayes.model.threads import Item, Outcome, side_by_side
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.equations.transforms import Coordinates
+from patchsim_bayes.model.expressions.graph import Floats, Integers
+from patchsim_bayes.parallel import Item, Outcome, cores, side_by_side
 
 
 @dataclass(frozen=True)

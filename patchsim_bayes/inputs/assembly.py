@@ -4,24 +4,22 @@ from dataclasses import replace
 from datetime import date
 
 from patchsim_bayes.errors import quoted
-from patchsim_bayes.inputs.advice import advise
-from patchsim_bayes.inputs.calendars import day_of
-from patchsim_bayes.inputs.coupling import with_coupling
-from patchsim_bayes.inputs.default_streams import completed, with_reporting_priors
-from patchsim_bayes.inputs.forecast_options import Forecast
-from patchsim_bayes.inputs.implied_names import with_implied_names
-from patchsim_bayes.inputs.initial import read_start
-from patchsim_bayes.inputs.options import read_solver, read_time_step, read_times
-from patchsim_bayes.inputs.parameters import read_overrides, read_parameters, read_priors
-from patchsim_bayes.inputs.patches import Patches
-from patchsim_bayes.inputs.reporting import with_reporting
-from patchsim_bayes.inputs.reports import Reports
-from patchsim_bayes.inputs.setting import Fields, Setting
-from patchsim_bayes.inputs.sources import Sources
-from patchsim_bayes.inputs.streams import first_period, make_stream, read_operator
-from patchsim_bayes.inputs.timed import read_covariate, read_event
-from patchsim_bayes.inputs.transitions import interpreted, read_transitions
-from patchsim_bayes.inputs.validation import (
+from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.formats.calendars import day_of
+from patchsim_bayes.inputs.observations.defaults import completed, with_reporting_priors
+from patchsim_bayes.inputs.observations.reporting import with_reporting
+from patchsim_bayes.inputs.observations.reports import Reports
+from patchsim_bayes.inputs.observations.streams import first_period, make_stream, read_operator
+from patchsim_bayes.inputs.options.forecast import Forecast
+from patchsim_bayes.inputs.options.solver import read_solver, read_time_step, read_times
+from patchsim_bayes.inputs.structure.coupling import with_coupling
+from patchsim_bayes.inputs.structure.covariates_and_events import read_covariate, read_event
+from patchsim_bayes.inputs.structure.implied_names import with_implied_names
+from patchsim_bayes.inputs.structure.initial import read_start
+from patchsim_bayes.inputs.structure.parameters import read_overrides, read_parameters, read_priors
+from patchsim_bayes.inputs.structure.plausibility import advise
+from patchsim_bayes.inputs.structure.transitions import interpreted, read_transitions
+from patchsim_bayes.inputs.structure.validation import (
     check_definitions,
     check_names,
     check_priors_are_used,
@@ -29,11 +27,13 @@ from patchsim_bayes.inputs.validation import (
     check_uses,
     placed_expressions,
 )
+from patchsim_bayes.inputs.tables.patches import Patches
+from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.messages import Notices
-from patchsim_bayes.model.checks import check_values
-from patchsim_bayes.model.description import Model
-from patchsim_bayes.model.expression import Varies, constant
-from patchsim_bayes.model.system import build_system
+from patchsim_bayes.model.equations.checks import check_values
+from patchsim_bayes.model.equations.system import build_system
+from patchsim_bayes.model.expressions.graph import Varies, constant
+from patchsim_bayes.model.spec.model import Model
 
 
 def assemble(

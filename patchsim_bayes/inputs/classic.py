@@ -10,12 +10,12 @@ import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.classic_files import read_rows, read_state
-from patchsim_bayes.inputs.options import MAX_SEED
-from patchsim_bayes.inputs.patches import Patches, patches_of
-from patchsim_bayes.inputs.setting import Fields, Setting
-from patchsim_bayes.inputs.streams import MAX_DAYS
-from patchsim_bayes.inputs.table import Table
-from patchsim_bayes.inputs.table_numbers import numbers_in
+from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.options.inference import MAX_SEED
+from patchsim_bayes.inputs.tables.numbers import numbers_in
+from patchsim_bayes.inputs.tables.patches import Patches, patches_of
+from patchsim_bayes.inputs.tables.table import Table
+from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.messages import Notices
 
 COMPARTMENTS = ("S", "E", "I", "R", "V")

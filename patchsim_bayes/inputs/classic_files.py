@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, quoted
-from patchsim_bayes.inputs.setting import Setting
-from patchsim_bayes.inputs.sources import MAX_TABLE_BYTES, located
-from patchsim_bayes.inputs.table import Table
-from patchsim_bayes.inputs.text import decode, read_bytes
-from patchsim_bayes.model.expression import Floats
+from patchsim_bayes.inputs.config.setting import Setting
+from patchsim_bayes.inputs.formats.text import decode, read_bytes
+from patchsim_bayes.inputs.tables.sources import MAX_TABLE_BYTES, located
+from patchsim_bayes.inputs.tables.table import Table
+from patchsim_bayes.model.expressions.graph import Floats
 
 _ENTRY = re.compile(r"\s*(\w+)\s*=(.*)")
 

@@ -11,23 +11,24 @@ from patchsim_bayes.errors import InputError
 from patchsim_bayes.inputs.assembly import assemble
 from patchsim_bayes.inputs.classic import ClassicOutput, translate
 from patchsim_bayes.inputs.classic_files import is_classic, read_entries
-from patchsim_bayes.inputs.forecast_options import Forecast
-from patchsim_bayes.inputs.hindsight import View
-from patchsim_bayes.inputs.options import Inference, check_method, read_time_step, read_times
-from patchsim_bayes.inputs.overrides import with_overrides
-from patchsim_bayes.inputs.patches import Patches, read_patches
-from patchsim_bayes.inputs.reports import Reports, read_reports
-from patchsim_bayes.inputs.scenarios import ScenarioReader
-from patchsim_bayes.inputs.setting import Fields, Setting, from_python
-from patchsim_bayes.inputs.sources import Sources, located
-from patchsim_bayes.inputs.text import decode, read_bytes
-from patchsim_bayes.inputs.yaml_config import MAX_BYTES, read_yaml, write_yaml
+from patchsim_bayes.inputs.config.overrides import with_overrides
+from patchsim_bayes.inputs.config.setting import Fields, Setting, from_python
+from patchsim_bayes.inputs.config.yaml_text import MAX_BYTES, read_yaml, write_yaml
+from patchsim_bayes.inputs.formats.text import decode, read_bytes
+from patchsim_bayes.inputs.observations.reports import Reports, read_reports
+from patchsim_bayes.inputs.options.forecast import Forecast
+from patchsim_bayes.inputs.options.inference import Inference, check_method
+from patchsim_bayes.inputs.options.solver import read_time_step, read_times
+from patchsim_bayes.inputs.structure.scenarios import ScenarioReader
+from patchsim_bayes.inputs.tables.as_of import View
+from patchsim_bayes.inputs.tables.patches import Patches, read_patches
+from patchsim_bayes.inputs.tables.sources import Sources, located
 from patchsim_bayes.messages import Notices
-from patchsim_bayes.model.checks import check_values
-from patchsim_bayes.model.defaults import with_default_priors
-from patchsim_bayes.model.description import Model
-from patchsim_bayes.model.scenarios import Scenarios
-from patchsim_bayes.model.system import System, build_system
+from patchsim_bayes.model.equations.checks import check_values
+from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.reproduction.default_priors import with_default_priors
+from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.scenarios import Scenarios
 
 Config = str | PathLike[str] | Mapping[str, Any]
 

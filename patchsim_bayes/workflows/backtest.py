@@ -1,50 +1,39 @@
 """A backtest: forecasts from rolling origins, scored against what came after and against a flat baseline."""
 
+import json
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, quoted
+from patchsim_bayes.forecasting.baseline import flat_forecast
 from patchsim_bayes.forecasting.scores import against, scored
-from patchsim_bayes.inputs.hindsight import View
-from patchsim_bayes.inputs.options import Inference
-from patchsim_bayes.inputs.origins import origin_label, read_origins
+from patchsim_bayes.inputs.config.setting import Setting
+from patchsim_bayes.inputs.observations.reports import Reports
+from patchsim_bayes.inputs.options.backtest import origin_label, read_origins
+from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.inputs.project import Project, restore_project
-from patchsim_bayes.inputs.reports import Reports
-from patchsim_bayes.inputs.setting import Setting
-from patchsim_bayes.messages import logger
-from patchsim_bayes.model.rhythm import as_dates
-from patchsim_bayes.model.streams import Stream
-from patchsim_bayes.outputs import tables
-from patchsim_bayes.outputs.folder import BACKTEST, Folder
-from patchsim_bayes.outputs.markup import card
-from patchsim_bayes.outputs.record import versions
-from patchsim_bayes.outputs.scorecard import Scores, files_of
-from patchsim_bayes.workflows.ledger import Ledger, Record, status_table
-from patchsim_bayes.workflows.origin import Origin, forecast_from
+from patchsim_bayes.inputs.tables.as_of import View
+from patchsim_bayes.messages import Stopwatch, logger
+from patchsim_bayes.model.spec.frequency import as_dates
+from patchsim_bayes.model.spec.streams import Stream
+from patchsim_bayes.outputs.storage.folder import BACKTEST, Folder, digest
+from patchsim_bayes.outputs.storage.record import as_json, versions
+from patchsim_bayes.outputs.tables import tidy
+from patchsim_bayes.outputs.tables.hub import hub_path, hub_table
+from patchsim_bayes.outputs.tables.tidy import forecast_table, to_csv
+from patchsim_bayes.results.scores import Backtest, Scores, files_of
+from patchsim_bayes.version import VERSION
+from patchsim_bayes.workflows.fitting import fit_draws
+from patchsim_bayes.workflows.job_records import Ledger, Record, status_table
 
 _FLAT = "flat baseline"
 _USUAL_FILES = ("backtest.json", "origins.csv", "forecasts.csv", "scores.csv", "by-model.csv", "scores.png")
-
-
-@dataclass(frozen=True, repr=False)
-class Backtest:
-    """Made by `Study.backtest`."""
-
-    origins: pd.DataFrame  # each one's status (ok, flagged or failed), seconds and problems
-    forecasts: pd.DataFrame
-    scores: Scores | None  # None if no forecast has been overtaken by data
-
-    def __repr__(self) -> str:
-        counts = self.origins["status"].value_counts()
-        return f"<Backtest of {len(self.origins)} origins: {', '.join(f'{n} {word}' for word, n in counts.items())}>"
-
-    def _repr_html_(self) -> str:
-        lines = [each for each in self.origins["problems"] if each][:5]
-        return card(repr(self).strip("<>"), lines, self.scores.summary() if self.scores else self.origins)
 
 
 def run_backtest(
@@ -76,7 +65,7 @@ def _truth(reports: list[Reports], streams: tuple[Stream, ...]) -> pd.DataFrame:
     for each, stream in zip(reports, streams, strict=True):
         limit, own = each.stamps.max() - (len(stream.completeness) - 0.5) * stream.rhythm.period, each.single_periods
         final.append(own.rows(own.stamps < limit))
-    return tables.observation_table(final).rename(columns={"value": "observed"})
+    return tidy.observation_table(final).rename(columns={"value": "observed"})
 
 
 def _gathered(project: Project, records: Mapping[float, Record], truth: pd.DataFrame, dated: bool) -> Backtest:
@@ -84,7 +73,7 @@ def _gathered(project: Project, records: Mapping[float, Record], truth: pd.DataF
     origins = status_table("origin", stamps, records.values())
     own = project.title if project.title != _FLAT else quoted(_FLAT)
     frames = [
-        tables.from_csv(record[key].encode()).drop(columns="scenario").assign(model=model, origin=stamp)
+        tidy.from_csv(record[key].encode()).drop(columns="scenario").assign(model=model, origin=stamp)
         for key, model in (("forecast", own), ("flat", _FLAT))
         for stamp, record in zip(stamps, records.values(), strict=True)
         if key in record
@@ -104,9 +93,65 @@ def _gathered(project: Project, records: Mapping[float, Record], truth: pd.DataF
 
 
 def _save(backtest: Backtest, folder: Path, about: Record, records: Mapping[str, Record]) -> None:
-    files = {"origins.csv": tables.to_csv(backtest.origins), "forecasts.csv": tables.to_csv(backtest.forecasts)}
+    files = {"origins.csv": tidy.to_csv(backtest.origins), "forecasts.csv": tidy.to_csv(backtest.forecasts)}
     files |= files_of(backtest.scores) if backtest.scores else {}
     files |= {name: text.encode() for each in records.values() for name, text in each.get("hub", {}).items()}
     told = ("problems", "warnings", "diagnostics")
     origins = {label: {key: each[key] for key in told if key in each} for label, each in records.items()}
     Folder(folder, BACKTEST).write(about | {"versions": versions(), "origins": origins}, files)
+
+
+_NO_BEARING = ("Backtest", "ModelName")
+
+
+@dataclass(frozen=True)
+class Origin:
+    when: float  # a day number, or a time
+    dated: bool
+    earlier: str | None = None  # the fingerprint of a forecast that is already stored
+
+
+def forecast_from(files: Mapping[str, bytes], origin: Origin) -> dict[str, Any] | None:
+    """Plain data with tables as CSV, or None if the stored forecast came from the same inputs."""
+    started, view = time.perf_counter(), View(origin.when, origin.dated)
+    project, history = (
+        restore_project(files, view),
+        restore_project(files, whole := View(origin.when, origin.dated, True)),
+    )
+    own_seed = np.random.SeedSequence([project.inference.seed or 0, round(origin.when * 1e6) % 2**63])
+    options = replace(project.inference, seed=int(own_seed.generate_state(1)[0]))
+    system, reports = project.checked_system(options), history.reports
+    fingerprint = _fingerprint(project, view.digest() + whole.digest())
+    if fingerprint == origin.earlier:
+        return None
+    model, now, wanted = system.model, view.in_days(system.model.start), project.forecast
+    found = fit_draws(project, system, options, Stopwatch())
+    prediction = found.predict(now + wanted.horizon - max(each.times[-1] for each in model.streams))
+    if not prediction.series:
+        raise InputError("", prediction.complaint)
+    series = [*prediction.series, *prediction.totals(wanted.total)]
+    generator = np.random.default_rng(own_seed)
+    flat = [
+        flat_forecast(each.after(now), known, origin.when - now, generator)
+        for each, known in zip(prediction.series, reports, strict=True)
+    ]
+    record = {
+        "fingerprint": fingerprint,
+        "seed": project.inference.seed,
+        "problems": found.problems,
+        "warnings": project.notices.warnings,
+        "diagnostics": found.draws.diagnostics,
+        "seconds": round(time.perf_counter() - started, 1),
+        "forecast": to_csv(forecast_table(model, [each.after(now) for each in series])).decode(),
+        "flat": to_csv(forecast_table(model, flat)).decode(),
+        "hub": {},
+    }
+    if wanted.hub:
+        table = hub_table(model, series, wanted.hub, now)
+        record["hub"] = {hub_path(table, wanted.hub): to_csv(table).decode()}
+    return as_json(record)
+
+
+def _fingerprint(project: Project, rows_seen: str) -> str:
+    config = {key: project.sources.portable(each) for key, each in project.config.items() if key not in _NO_BEARING}
+    return digest(json.dumps([config, rows_seen, VERSION]).encode())

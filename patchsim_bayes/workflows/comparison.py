@@ -11,9 +11,9 @@ import pandas as pd
 from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.inference.diagnostics import MAX_PARETO_K, quiet_arviz
 from patchsim_bayes.messages import logger
-from patchsim_bayes.model.likelihoods import LIKELIHOODS
-from patchsim_bayes.outputs.tables import to_csv
-from patchsim_bayes.result import Result, open_result
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
+from patchsim_bayes.outputs.tables.tidy import to_csv
+from patchsim_bayes.results.result import Result, open_result
 
 Stored = Result | str | PathLike[str]
 _MOST_UNRELIABLE = 0.01  # of the observations

@@ -4,23 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from patchsim_bayes.forecasting.course import course_of, course_times, tracking_infections
+from patchsim_bayes.forecasting.epidemic_summaries import course_of, course_times, tracking_infections
 from patchsim_bayes.forecasting.latent import latent_of
-from patchsim_bayes.forecasting.paths import Fitted
 from patchsim_bayes.forecasting.predictive import Prediction, predict
-from patchsim_bayes.inference.draws import Draws
+from patchsim_bayes.forecasting.trajectories import Fitted
 from patchsim_bayes.inference.fitting import fit
-from patchsim_bayes.inputs.options import Inference
+from patchsim_bayes.inference.sampling.draws import Draws
+from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.inputs.project import Project
 from patchsim_bayes.messages import Stopwatch, logger
-from patchsim_bayes.model.scenarios import Scenarios
-from patchsim_bayes.model.system import System, build_system
-from patchsim_bayes.outputs import path_tables, tables
-from patchsim_bayes.outputs.contents import Contents
-from patchsim_bayes.outputs.folder import AVERTED, COURSE, NOWCAST
-from patchsim_bayes.outputs.netcdf import groups_of, latent_group
-from patchsim_bayes.outputs.record import run_record
-from patchsim_bayes.result import Result
+from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.spec.scenarios import Scenarios
+from patchsim_bayes.outputs.storage.folder import AVERTED, COURSE, NOWCAST
+from patchsim_bayes.outputs.storage.netcdf import groups_of, latent_group
+from patchsim_bayes.outputs.storage.record import run_record
+from patchsim_bayes.outputs.storage.stored_fit import Contents
+from patchsim_bayes.outputs.tables import tidy
+from patchsim_bayes.outputs.tables.paths import averted_table
+from patchsim_bayes.results.result import Result
 
 
 @dataclass(frozen=True)
@@ -72,19 +73,19 @@ def fit_result(project: Project, system: System, options: Inference, watch: Stop
             prediction = predict(fitted, horizon)
         if not prediction.series:
             prediction = predict(fitted, horizon := 0)
-        predicted = {"forecast.csv": tables.forecast_table(model, prediction.series)}
-        predicted |= {NOWCAST: tables.forecast_table(model, prediction.nowcasts)} if prediction.nowcasts else {}
+        predicted = {"forecast.csv": tidy.forecast_table(model, prediction.series)}
+        predicted |= {NOWCAST: tidy.forecast_table(model, prediction.nowcasts)} if prediction.nowcasts else {}
         if prediction.scenarios.each:
             series = [*prediction.series, *prediction.totals(project.forecast.total)]
-            predicted[AVERTED] = path_tables.averted_table(series, prediction.scenarios)
+            predicted[AVERTED] = averted_table(series, prediction.scenarios)
     with watch.timing("course"):
-        predicted |= {COURSE: tables.course_table(model, course)} if (course := course_of(fitted, horizon)) else {}
+        predicted |= {COURSE: tidy.course_table(model, course)} if (course := course_of(fitted, horizon)) else {}
     for problem in found.problems:
         logger.warning(problem)
     contents = Contents(
         run_record(project, options, draws, found.problems, watch.seconds),
         groups,
-        tables.summary_table(layout.labels(), named.reshape(-1, layout.size), draws.mixing),
+        tidy.summary_table(layout.labels(), named.reshape(-1, layout.size), draws.mixing),
         predicted,
         project.stored(options),
     )

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.messages import logger
-from patchsim_bayes.model.limits import cores, on_cores
+from patchsim_bayes.parallel import cores, on_cores
 
 Shared = TypeVar("Shared")
 Job = TypeVar("Job")

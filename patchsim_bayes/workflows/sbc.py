@@ -11,23 +11,23 @@ import pandas as pd
 
 from patchsim_bayes.checking.ranks import rank_among
 from patchsim_bayes.errors import InputError, listed
-from patchsim_bayes.forecasting.paths import Fitted
 from patchsim_bayes.forecasting.pointwise import log_likelihoods, simulated
-from patchsim_bayes.forecasting.thinning import evenly
+from patchsim_bayes.forecasting.trajectories import Fitted
 from patchsim_bayes.inference.fitting import fit
-from patchsim_bayes.inputs.options import Inference
+from patchsim_bayes.inference.sampling.resampling import evenly
+from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.inputs.project import Project, restore_project
 from patchsim_bayes.messages import Stopwatch, logger
-from patchsim_bayes.model.description import Model
-from patchsim_bayes.model.expression import Floats
-from patchsim_bayes.model.likelihoods import LIKELIHOODS
-from patchsim_bayes.model.streams import Stream
-from patchsim_bayes.model.system import System, build_system
-from patchsim_bayes.outputs.calibration import CALIBRATION_FILES, Calibration, files_of
-from patchsim_bayes.outputs.folder import SBC, Folder, digest
-from patchsim_bayes.outputs.record import as_json, versions
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.streams import Stream
+from patchsim_bayes.outputs.storage.folder import SBC, Folder, digest
+from patchsim_bayes.outputs.storage.record import as_json, versions
+from patchsim_bayes.results.calibration import CALIBRATION_FILES, Calibration, files_of
 from patchsim_bayes.version import VERSION
-from patchsim_bayes.workflows.ledger import Ledger, Record, status_table
+from patchsim_bayes.workflows.job_records import Ledger, Record, status_table
 
 _RANKED_DRAWS = 99  # so few that those of a converged fit are nearly independent
 _LOG_LIKELIHOOD = "(log-likelihood)"

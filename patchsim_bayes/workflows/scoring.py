@@ -6,10 +6,10 @@ import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.forecasting.scores import against, scored
-from patchsim_bayes.inputs.hub_files import Files, read_forecasts, read_truth
-from patchsim_bayes.inputs.ids import Ids
+from patchsim_bayes.inputs.formats.ids import Ids
+from patchsim_bayes.inputs.tables.hub_files import Files, read_forecasts, read_truth
 from patchsim_bayes.messages import Notices, logger
-from patchsim_bayes.outputs.scorecard import Scores
+from patchsim_bayes.results.scores import Scores
 
 _NOT_IDS = ("model", "origin", "quantile", "value", "observed")
 

@@ -5,15 +5,15 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from patchsim_bayes.engines.compiled.blocks import Blocks
-from patchsim_bayes.engines.compiled.density import forward, reverse
+from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
+from patchsim_bayes.engines.compiled.kernels.density import forward, reverse
 from patchsim_bayes.engines.compiled.workspace import Workspace
 from patchsim_bayes.engines.interface import Density, Solutions, Status, Tolerance
-from patchsim_bayes.model.coordinates import Coordinates
-from patchsim_bayes.model.expression import Floats, Integers
-from patchsim_bayes.model.limits import check_memory, cores
-from patchsim_bayes.model.system import System
-from patchsim_bayes.model.threads import side_by_side
+from patchsim_bayes.limits import check_memory
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.equations.transforms import Coordinates
+from patchsim_bayes.model.expressions.graph import Floats, Integers
+from patchsim_bayes.parallel import cores, side_by_side
 
 _STATUSES = tuple(Status)
 _WORK_AT_ONCE = 100_000  # strata times marks times draws, of which less does not repay a second thread

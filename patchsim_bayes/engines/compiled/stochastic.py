@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from patchsim_bayes.engines.compiled import particles as loops
-from patchsim_bayes.engines.compiled.blocks import Blocks, data_of, scoring_blocks
-from patchsim_bayes.engines.compiled.filter_plan import plan_orders
-from patchsim_bayes.engines.compiled.records import Fields, Memory
+from patchsim_bayes.engines.compiled.codegen.blocks import Blocks, data_of, scoring_blocks
+from patchsim_bayes.engines.compiled.kernels import particle_filter
+from patchsim_bayes.engines.compiled.kernels.particle_filter import ADD, SCORE, SUBTRACT
+from patchsim_bayes.engines.compiled.runtime.records import Fields, Memory
 from patchsim_bayes.engines.compiled.workspace import Workspace
-from patchsim_bayes.model.expression import Floats, Integers, Varies
-from patchsim_bayes.model.limits import check_memory, cores
+from patchsim_bayes.limits import check_memory
+from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies
+from patchsim_bayes.parallel import cores
 
 _WORK_A_THREAD = 5000  # particle-steps times strata in a stage, below which a second thread only costs
 
@@ -70,7 +71,7 @@ class ParticleFilter:
             Workspace(blocks, steps, False) for _ in range(max(min(threads, work // _WORK_A_THREAD, particles), 1))
         ]
         own = [shared | {"plan": space.address, "scorers": self._scorers(blocks, space)} for space in self._spaces]
-        self._records = self._memory.records(loops.FILTER, own)
+        self._records = self._memory.records(particle_filter.FILTER, own)
         self._addresses = [self._records[index:].ctypes.data for index in range(len(own))]
 
     def _scorers(self, blocks: Blocks, space: Workspace) -> np.ndarray:
@@ -91,23 +92,25 @@ class ParticleFilter:
                     "constants": np.zeros(count),
                 }
             )
-        return self._memory.records(loops.SCORER, rows)
+        return self._memory.records(particle_filter.SCORER, rows)
 
     def _prepared(self, point: Floats, seed: int) -> bool:
         point = np.ascontiguousarray(point, dtype=float)
         self._records["seed"], self._records["invalid"] = seed, 0
-        return not any(loops.begin_run.ctypes(space.address, point.ctypes.data) for space in self._spaces)
+        return not any(particle_filter.begin_run.ctypes(space.address, point.ctypes.data) for space in self._spaces)
 
     def __call__(self, point: Floats, seed: int) -> Estimate:
         if not self._prepared(point, seed):
             return Estimate(-np.inf, -np.inf, np.zeros(0))
         if len(self._spaces) == 1:
-            reached = loops.run_filter.ctypes(self._addresses[0], loops.propagate.address, loops.resample.address)
+            reached = particle_filter.run_filter.ctypes(
+                self._addresses[0], particle_filter.propagate.address, particle_filter.resample.address
+            )
         else:
             with ThreadPoolExecutor(len(self._spaces) - 1) as pool:
                 for reached in range(1, len(self.stage_ends) + 1):
                     self._propagate(pool, reached - 1, -1)
-                    if loops.resample.ctypes(self._addresses[0], reached - 1):
+                    if particle_filter.resample.ctypes(self._addresses[0], reached - 1):
                         break
         log_prior, invalid = self._spaces[0].plan["log_prior"].item(), int(self._records["invalid"].sum())
         return Estimate(log_prior, float(self._increments[:reached].sum()), self._effective[:reached].copy(), invalid)
@@ -117,8 +120,8 @@ class ParticleFilter:
         own, *others = [
             (each, stage, ends[index], ends[index + 1], first_mark) for index, each in enumerate(self._addresses)
         ]
-        running = [pool.submit(loops.propagate.ctypes, *each) for each in others]
-        loops.propagate.ctypes(*own)
+        running = [pool.submit(particle_filter.propagate.ctypes, *each) for each in others]
+        particle_filter.propagate.ctypes(*own)
         for each in running:
             each.result()
 
@@ -144,3 +147,37 @@ class ParticleFilter:
         with ThreadPoolExecutor(cores()) as pool:
             self._propagate(pool, 0, start[0] if start else -1)
         return self.history.swapaxes(0, 1).copy()
+
+
+@dataclass(frozen=True)
+class Orders:
+    orders: Integers  # (order, 5)
+    starts: Integers  # (mark + 1,)
+    stage_ends: Integers  # the marks at which something is scored, and the last
+    rows: int  # of a particle
+
+
+def plan_orders(blocks: Blocks) -> Orders:
+    """A slot is used again once its report is scored, so a particle's size does not grow with the days."""
+    system = blocks.system
+    rows = len(system.initial) + len(system.flows)
+    timed: list[tuple[int, ...]] = []
+    for stream, (readout, sources) in enumerate(zip(system.readouts, blocks.sources, strict=True)):
+        busy_until: dict[int, int] = {}
+        for report in np.unique(readout.stream.report).tolist():
+            windows = np.column_stack([readout.first[report], readout.last[report], readout.at[report]])
+            slot = next((each for each, until in busy_until.items() if until <= windows.min()), None)
+            if slot is None:
+                slot, rows = rows, rows + len(sources)
+            busy_until[slot] = windows.max()
+            for row, source in enumerate(sources, start=slot):
+                for lag, (first, last, at) in enumerate(windows.tolist()):
+                    if source < len(system.initial):
+                        timed.append((at, ADD, stream, row, source, lag))
+                    elif first < last:
+                        timed += [(first, SUBTRACT, stream, row, source, lag), (last, ADD, stream, row, source, lag)]
+            timed.append((windows.max(), SCORE, stream, slot, report, 0))
+    table = np.array(sorted(timed, key=lambda order: order[0]), dtype=np.intp).reshape(-1, 6)
+    starts = np.searchsorted(table[:, 0], np.arange(len(system.marks) + 1))
+    stage_ends = np.union1d(table[table[:, 1] == SCORE, 0], [len(system.marks) - 1])
+    return Orders(np.ascontiguousarray(table[:, 1:]), starts, stage_ends, rows)

@@ -5,14 +5,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from patchsim_bayes.engines.compiled.products import packing_of
-from patchsim_bayes.engines.compiled.records import Fields, aligned
-from patchsim_bayes.engines.compiled.sweeps import Block, has_fitted_weights
-from patchsim_bayes.model.coupling import Matrix
-from patchsim_bayes.model.evaluation import value_of
-from patchsim_bayes.model.expression import Expr, Floats, nodes_of
-from patchsim_bayes.model.schedule import Schedule
-from patchsim_bayes.model.sheets import Knots
+from patchsim_bayes.engines.compiled.codegen.sweeps import Block, has_fitted_weights
+from patchsim_bayes.engines.compiled.kernels.products import packing_of
+from patchsim_bayes.engines.compiled.runtime.records import Fields, aligned
+from patchsim_bayes.model.expressions.coupling import Matrix
+from patchsim_bayes.model.expressions.evaluation import value_of
+from patchsim_bayes.model.expressions.graph import Expr, Floats, nodes_of
+from patchsim_bayes.model.expressions.random_walks import Knots
+from patchsim_bayes.model.expressions.schedule import Schedule
 
 _known_tables: WeakKeyDictionary[Expr, list[Fields]] = WeakKeyDictionary()  # by couple; every workspace only reads them
 

@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from patchsim_bayes.engines.compiled import records
-from patchsim_bayes.engines.compiled.blocks import Blocks, Terms
-from patchsim_bayes.engines.compiled.cache import address_of
-from patchsim_bayes.engines.compiled.records import Fields
-from patchsim_bayes.engines.compiled.source import module_source
-from patchsim_bayes.engines.compiled.sweeps import Block
+from patchsim_bayes.engines.compiled.codegen.blocks import Blocks, Terms
+from patchsim_bayes.engines.compiled.codegen.source import module_source
+from patchsim_bayes.engines.compiled.codegen.sweeps import Block
+from patchsim_bayes.engines.compiled.runtime import records
+from patchsim_bayes.engines.compiled.runtime.cache import address_of
+from patchsim_bayes.engines.compiled.runtime.records import Fields
 from patchsim_bayes.engines.compiled.tables import FittedWeights, tables_of
 from patchsim_bayes.engines.interface import Tolerance
-from patchsim_bayes.model.checks import NEGLIGIBLE
-from patchsim_bayes.model.evaluation import sheet_values
-from patchsim_bayes.model.expression import Floats, Integers
-from patchsim_bayes.model.limits import check_memory
-from patchsim_bayes.model.sheets import Sheet
+from patchsim_bayes.limits import check_memory
+from patchsim_bayes.model.equations.checks import NEGLIGIBLE
+from patchsim_bayes.model.expressions.evaluation import sheet_values
+from patchsim_bayes.model.expressions.graph import Floats, Integers
+from patchsim_bayes.model.expressions.tiling import Sheet
 
 
 def _compiled(title: str, block: Block, reverse: bool) -> int:

@@ -10,9 +10,9 @@ from patchsim_bayes.engines.interface import Density, Solutions, Status, Toleran
 from patchsim_bayes.engines.torch.pyro_model import PyroModel, intervals_log_probability, observed, site_of
 from patchsim_bayes.engines.torch.simulator import read_out, simulate
 from patchsim_bayes.engines.torch.tensors import Tensors
-from patchsim_bayes.model.coordinates import Coordinates
-from patchsim_bayes.model.expression import Expr, Floats, Integers
-from patchsim_bayes.model.system import System
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.equations.transforms import Coordinates
+from patchsim_bayes.model.expressions.graph import Expr, Floats, Integers
 
 
 class TorchEngine:

@@ -12,11 +12,11 @@ from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.engines.torch.distributions import Observed, Truncated
 from patchsim_bayes.engines.torch.simulator import Run, read_out, simulate
 from patchsim_bayes.engines.torch.tensors import Tensors
-from patchsim_bayes.model.expression import Expr, Integers, Varies
-from patchsim_bayes.model.layout import Layout
-from patchsim_bayes.model.priors import Prior
-from patchsim_bayes.model.readouts import Readout
-from patchsim_bayes.model.system import System
+from patchsim_bayes.model.distributions.priors import Prior
+from patchsim_bayes.model.equations.measurement import Readout
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.expressions.graph import Expr, Integers, Varies
+from patchsim_bayes.model.spec.layout import Layout
 
 
 class PyroModel:

@@ -10,13 +10,13 @@ from torch import Tensor
 from torchdiffeq import odeint
 
 from patchsim_bayes.engines.interface import Status, Tolerance
-from patchsim_bayes.engines.torch.chance import Sites
+from patchsim_bayes.engines.torch.distributions import Sites
 from patchsim_bayes.engines.torch.tensors import Tensors
-from patchsim_bayes.model.checks import NEGLIGIBLE
-from patchsim_bayes.model.evaluation import Program
-from patchsim_bayes.model.expression import HELD_TIME, TIME, Expr, Integers, invariants_of, nodes_of, state
-from patchsim_bayes.model.readouts import SCALE, Readout
-from patchsim_bayes.model.system import System
+from patchsim_bayes.model.equations.checks import NEGLIGIBLE
+from patchsim_bayes.model.equations.measurement import SCALE, Readout
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.expressions.evaluation import Program
+from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Integers, invariants_of, nodes_of, state
 
 Slope = Callable[[Tensor, Tensor], Tensor]
 

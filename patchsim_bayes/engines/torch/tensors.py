@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from patchsim_bayes.model.coupling import Matrix
-from patchsim_bayes.model.evaluation import Program, array_function, as_arguments, evaluate
-from patchsim_bayes.model.expression import ONE, Expr, apply
-from patchsim_bayes.model.functions import FUNCTIONS
-from patchsim_bayes.model.sheets import Sheet
+from patchsim_bayes.model.expressions.coupling import Matrix
+from patchsim_bayes.model.expressions.evaluation import Program, array_function, as_arguments, evaluate
+from patchsim_bayes.model.expressions.functions import FUNCTIONS
+from patchsim_bayes.model.expressions.graph import ONE, Expr, apply
+from patchsim_bayes.model.expressions.tiling import Sheet
 
 _DENSE_UP_TO = 500  # strata
 

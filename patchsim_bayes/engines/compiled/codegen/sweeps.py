@@ -1,0 +1,145 @@
+"""Plans a block of expressions as loops over strata, with matrix products between them, forwards and in reverse."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from patchsim_bayes.model.expressions.derivatives import pull_back
+from patchsim_bayes.model.expressions.graph import ZERO, Expr, Varies, node, nodes_of, ordered
+
+
+class Row(NamedTuple):
+    array: str
+    number: int
+
+
+class Store(NamedTuple):
+    row: Row
+    value: Expr
+    adds: bool = False
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """One loop over strata, in which the expressions in `loads` are read from rows rather than computed."""
+
+    loads: Mapping[Expr, Row]
+    stores: Sequence[Store]
+
+
+@dataclass(frozen=True)
+class Product:
+    table: int
+    array: str
+    source: int
+    target: int
+    argument: Row | None = None  # in reverse, if the weights have an adjoint too: what they multiplied
+
+
+def has_fitted_weights(couple: Expr) -> bool:
+    return any(weights.varies & Varies.INPUT for weights in couple.args[1:])
+
+
+class Block:
+    """Computes `outputs` from `inputs`, which are the first rows of a frame, and from the rows of `fixed`.
+
+    The reverse reads the frame; or, if the block is `taped`, a tape to which only the rows that it needs were copied.
+    """
+
+    def __init__(
+        self, outputs: Sequence[Expr], inputs: Sequence[Expr], fixed: Sequence[Expr] = (), taped: bool = False
+    ) -> None:
+        self._taped = taped
+        self.outputs, self.inputs, self.fixed = outputs, inputs, fixed
+        self._loads = {each: Row("fixed", row) for row, each in enumerate(fixed)}
+        self._loads |= {each: Row("frame", row) for row, each in enumerate(inputs)}
+        self.addresses: dict[bool, int] = {}  # of its compiled code, by whether that is the reverse
+        depth: dict[Expr, int] = {}
+        self.couples: list[Expr] = []
+        self.schedules: list[Expr] = []
+        ends = {*self._loads, *nodes_of("edges", *outputs), *nodes_of("levels", *outputs)}
+        for current in ordered(outputs, stop=ends):
+            computed = current not in ends
+            if computed and current.op in ("schedule", "walk"):
+                self.schedules.append(current)
+            depth[current] = max((depth[arg] for arg in current.args if computed), default=0)
+            if computed and current.op == "couple":
+                depth[current] += 1
+                self.couples.append(current)
+        # Each couple has two rows of the frame: its argument, then its result.
+        self._loads |= {each: Row("frame", len(inputs) + 2 * index + 1) for index, each in enumerate(self.couples)}
+        self._phases = [
+            [each for each in self.couples if depth[each] == level]
+            for level in sorted({depth[each] for each in self.couples})
+        ]
+        self.frame_rows = len(inputs) + 2 * len(self.couples)
+        # The block's tables are each couple's matrix followed by its transpose, and then the schedules and walks.
+        self._loads |= {
+            each: Row(f"table{2 * len(self.couples) + index}", 0) for index, each in enumerate(self.schedules)
+        }
+
+    @cached_property
+    def forward(self) -> list[Sweep | Product]:
+        passes: list[Sweep | Product] = []
+        for couples in self._phases:
+            passes.append(
+                Sweep(
+                    self._loads,
+                    [Store(Row("frame", self._argument(each)), each.args[0]) for each in couples],
+                )
+            )
+            passes += [
+                Product(2 * self.couples.index(each), "frame", self._argument(each), self._argument(each) + 1)
+                for each in couples
+            ]
+        stores = [Store(Row("out", row), each) for row, each in enumerate(self.outputs)]
+        return [*passes, Sweep(self._loads, stores + [Store(row, each) for each, row in self.tape.items()])]
+
+    @cached_property
+    def tape(self) -> dict[Expr, Row]:
+        if not self._taped:
+            return {}
+        values = [store.value for each in self._reverse({}) if isinstance(each, Sweep) for store in each.stores]
+        read = [each for each in ordered(values, self._loads) if self._loads.get(each, ("",))[0] == "frame"]
+        read += [each.args[0] for each in self.couples if has_fitted_weights(each)]
+        return {each: Row("tape", row) for row, each in enumerate(dict.fromkeys(read))}
+
+    @cached_property
+    def reverse(self) -> list[Sweep | Product]:
+        """Here `out` holds the outputs' adjoints. Each sweep recomputes what it needs."""
+        return self._reverse(self.tape)
+
+    def _reverse(self, tape: Mapping[Expr, Row]) -> list[Sweep | Product]:
+        active = [each for each in self._loads if each.varies & (Varies.STATE | Varies.INPUT)]
+        first = self._pulled_back([(each, Row("out", row)) for row, each in enumerate(self.outputs)], active, True)
+        passes: list[Sweep | Product] = [first]
+        for phase in reversed(self._phases):
+            couples = [each for each in phase if each in active]
+            passes += [
+                Product(
+                    2 * self.couples.index(each) + 1,
+                    "frame_bar",
+                    self._argument(each) + 1,
+                    self._argument(each),
+                    tape.get(each.args[0], Row("frame", self._argument(each))) if has_fitted_weights(each) else None,
+                )
+                for each in couples
+            ]
+            seeds = [(each.args[0], Row("frame_bar", self._argument(each))) for each in couples]
+            passes.append(self._pulled_back(seeds, active, False))
+        return [Sweep({**each.loads, **tape}, each.stores) if isinstance(each, Sweep) else each for each in passes]
+
+    def _argument(self, couple: Expr) -> int:
+        return self._loads[couple].number - 1
+
+    def _pulled_back(self, seeds: list[tuple[Expr, Row]], leaves: list[Expr], is_first: bool) -> Sweep:
+        bars = {node("adjoint", payload=row, varies=Varies.STRATUM): row for _, row in seeds}
+        adjoints = pull_back(zip((output for output, _ in seeds), bars, strict=True), leaves)
+        stores = []
+        for leaf, adjoint in zip(leaves, adjoints, strict=True):
+            array, number = self._loads[leaf]
+            sets = is_first and array == "frame"
+            if sets or adjoint is not ZERO:
+                stores.append(Store(Row(f"{array}_bar", number), adjoint, adds=not sets))
+        return Sweep(self._loads | bars, stores)

@@ -1,0 +1,94 @@
+"""The fixed path from a point to its log density: prepare, integrate, read out, score; and the same path back."""
+
+import math
+
+from numba import types
+
+from patchsim_bayes.engines.compiled.kernels.measurement import read_out, read_out_back
+from patchsim_bayes.engines.compiled.kernels.preparation import prepare, prepare_back
+from patchsim_bayes.engines.compiled.kernels.stepping import SOLVED, integrate, integrate_back
+from patchsim_bayes.engines.compiled.runtime.cache import callback, helper
+from patchsim_bayes.engines.compiled.runtime.calls import fill, run
+from patchsim_bayes.engines.compiled.runtime.pointers import Record, at, floats, integers
+from patchsim_bayes.engines.compiled.runtime.records import block_at, plan_at, preparation_at, readout_at, terms_at
+from patchsim_bayes.engines.interface import Status
+
+_IMPOSSIBLE_START, _IMPOSSIBLE_DATA = int(Status.IMPOSSIBLE_START), int(Status.IMPOSSIBLE_DATA)
+_LOG_TAU = math.log(2 * math.pi)
+_NO_GRADIENT = int(Status.NO_GRADIENT)
+
+
+def _forward(address: int, point_address: int) -> int:
+    """Leaves the log prior and log-likelihood in the plan, and returns a status."""
+    plan = plan_at(address, 0)
+    if not prepare(plan, floats(point_address)):
+        return _IMPOSSIBLE_START
+    plan.noise = point_address + 8 * plan.point_size
+    for j in range(plan.intervals * plan.noise_size):
+        plan.log_prior -= 0.5 * (floats(plan.noise)[j] ** 2 + _LOG_TAU)
+    status = integrate(plan)
+    if status != SOLVED:
+        return status
+    for index in range(plan.readout_count):
+        read_out(plan, readout_at(plan.readouts, index))
+    plan.log_likelihood = 0.0
+    for index in range(plan.terms_count):
+        plan.log_likelihood += _score(terms_at(plan.terms, index))
+    return SOLVED if abs(plan.log_likelihood) < math.inf else _IMPOSSIBLE_DATA
+
+
+def _reverse(address: int, gradient_address: int) -> int:
+    """The gradient of the log density at the point that `_forward` has just solved on a fixed grid."""
+    plan, gradient = plan_at(address, 0), floats(gradient_address)
+    for index in range(plan.preparation_count):
+        preparation = preparation_at(plan.preparations, index)
+        fill(floats(preparation.out_bar), block_at(preparation.block, 0).out_size, 0.0)
+    fill(floats(plan.states_bar), (plan.intervals + 1) * plan.state_size * plan.keeps_states, 0.0)
+    fill(floats(plan.flows_bar), plan.intervals * plan.flow_size, 0.0)
+    for index in range(plan.terms_count):
+        _score_back(terms_at(plan.terms, index))
+    for index in range(plan.readout_count):
+        read_out_back(plan, readout_at(plan.readouts, index))
+    plan.noise_bar = gradient_address + 8 * plan.point_size
+    for j in range(plan.intervals * plan.noise_size):
+        floats(plan.noise_bar)[j] = -floats(plan.noise)[j]
+    integrate_back(plan)
+    prepare_back(plan, gradient)
+    finite = True
+    for index in range(plan.point_size + plan.intervals * plan.noise_size):
+        finite &= abs(gradient[index]) < math.inf
+    return SOLVED if finite else _NO_GRADIENT
+
+
+@helper
+def _score(terms: Record) -> float:
+    block, frame, out, positions = (
+        block_at(terms.block, 0),
+        floats(terms.frame),
+        floats(terms.out),
+        integers(terms.positions),
+    )
+    for row in range(terms.gathered):
+        outputs, target = at(floats(terms.outputs), row * terms.stride), at(frame, row * block.size)
+        for j in range(block.size):
+            target[j] = outputs[positions[j]]
+    run(block, 0.0, 0.0, frame, out)
+    total = 0.0
+    for j in range(block.size):
+        total += out[j]
+    return total
+
+
+@helper
+def _score_back(terms: Record) -> None:
+    count, positions = block_at(terms.block, 0).size, integers(terms.positions)
+    for row in range(terms.gathered):
+        outputs_bar, partials = (
+            at(floats(terms.outputs_bar), row * terms.stride),
+            at(floats(terms.out), (row + 1) * count),
+        )
+        for j in range(count):
+            outputs_bar[positions[j]] += partials[j]
+
+
+forward, reverse = (callback(each, types.intp(types.intp, types.intp)) for each in (_forward, _reverse))

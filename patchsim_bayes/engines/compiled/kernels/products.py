@@ -1,0 +1,117 @@
+"""Matrix times vector, dense or sparse, and the order in which each kind wants the weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+
+from patchsim_bayes.engines.compiled.runtime.cache import callback
+from patchsim_bayes.engines.compiled.runtime.pointers import FLOATS, Pointer, at, integers, prefetch, short_integers
+from patchsim_bayes.engines.compiled.runtime.records import Fields, table_at
+from patchsim_bayes.engines.compiled.simd.loops import Place, Rows, Strata, counted, swept
+from patchsim_bayes.engines.compiled.simd.vectors import FLOAT, WIDTH, WORD, Lanes, builder, kind
+from patchsim_bayes.model.expressions.coupling import Matrix
+from patchsim_bayes.model.expressions.graph import Integers
+
+_PANEL = 8  # vectors of rows that a dense product sums at once, in registers
+_SLICE = 4  # rows that a sparse one does
+_IN_FIRST_CACHE = 64  # the size up to which a dense matrix stays there; beyond it, each vector costs double
+
+
+@dataclass(frozen=True)
+class Packing:
+    edges: Integers  # of each place among the packed weights; one past the last edge stands for a weight of 0
+    fields: Fields  # of the matrix's record
+
+
+def packing_of(matrix: Matrix, dense: bool | None = None) -> Packing:
+    """By default the quicker kind. That follows from counts and not from a clock, so that a seed gives one result."""
+    n, by_slices = matrix.size, _by_slices(matrix)
+    if dense is None:
+        vectors = n * -(-n // WIDTH) * (1 if n <= _IN_FIRST_CACHE else 2)
+        dense = (
+            vectors < len(by_slices.edges) + 2 * n and np.bincount(matrix.rows * n + matrix.columns).max(initial=0) == 1
+        )
+    return _by_panels(matrix) if dense else by_slices
+
+
+def _by_panels(matrix: Matrix) -> Packing:
+    n, height = matrix.size, _PANEL * WIDTH
+    edges = np.full((-(-n // WIDTH) * WIDTH, n), len(matrix.rows))
+    edges[matrix.rows, matrix.columns] = np.arange(len(matrix.rows))
+    panels = [edges[first : first + height].T.ravel() for first in range(0, n, height)]
+    return Packing(np.concatenate(panels), {"multiply": _compiled(_dense).address, "size": n})
+
+
+def _by_slices(matrix: Matrix) -> Packing:
+    """Rows of like length side by side: the SELL format of Kreutzer and others (2014)."""
+    n, count = matrix.size, len(matrix.rows)
+    lengths, order = np.bincount(matrix.rows, minlength=n), np.lexsort((matrix.columns, matrix.rows))
+    rows = np.pad(np.argsort(-lengths, kind="stable"), (0, -n % _SLICE), "edge").reshape(-1, _SLICE)
+    starts = np.append(0, np.cumsum(lengths[rows[:, 0]]))
+    slices = np.repeat(np.arange(len(rows)), np.diff(starts))
+    row, rank = rows[slices], (np.arange(len(slices)) - starts[slices])[:, None]
+    edges = np.append(order, count)[np.where(rank < lengths[row], (np.cumsum(lengths) - lengths)[row] + rank, count)]
+    columns = np.where(edges < count, np.append(matrix.columns, 0)[edges], row).astype(np.int32)
+    fields = {"multiply": _compiled(_sparse).address, "size": n, "starts": _SLICE * starts}
+    return Packing(edges.ravel(), fields | {"packed_rows": rows, "packed_columns": columns})
+
+
+@cache
+def _compiled(function: Callable[..., None]) -> Any:
+    return callback(function, types.void(types.intp, types.intp, FLOATS, FLOATS, FLOATS, FLOATS, types.intp))
+
+
+def _sparse(
+    tables: int, index: int, weights: Pointer, values: Pointer, result: Pointer, soon: Pointer, rows_soon: int
+) -> None:
+    """Meanwhile it fetches the rows of the tape that are needed next, which in a large model are not in any cache."""
+    matrix = table_at(tables, index)
+    starts, rows, columns = integers(matrix.starts), integers(matrix.packed_rows), short_integers(matrix.packed_columns)
+    for part in range((matrix.size + _SLICE - 1) // _SLICE):
+        for row in range(rows_soon):
+            prefetch(at(soon, _SLICE * (part * rows_soon + row)))
+        a = b = c = d = 0.0
+        place, end = starts[part], starts[part + 1]
+        while place < end:
+            a += weights[place] * values[columns[place]]
+            b += weights[place + 1] * values[columns[place + 1]]
+            c += weights[place + 2] * values[columns[place + 2]]
+            d += weights[place + 3] * values[columns[place + 3]]
+            place += _SLICE
+        first = _SLICE * part
+        result[rows[first]], result[rows[first + 1]], result[rows[first + 2]], result[rows[first + 3]] = a, b, c, d
+
+
+def _dense(
+    tables: int, index: int, weights: Pointer, values: Pointer, result: Pointer, _soon: Pointer, _rows: int
+) -> None:
+    n = table_at(tables, index).size
+    _panels((n, 0, n), (weights, values, result))
+
+
+@swept
+def _panels(strata: Strata, weights: Rows, values: Rows, result: Rows) -> None:
+    emit, n = builder(), strata.end
+    for first in counted(WORD(0), n, _PANEL * WIDTH):
+        needed = emit.udiv(emit.add(emit.sub(n, first), WORD(WIDTH - 1)), WORD(WIDTH))
+        for vectors in range(1, _PANEL + 1):  # a loop for each height, since registers cannot be indexed
+            with emit.if_then(emit.icmp_signed("==" if vectors < _PANEL else ">=", needed, WORD(vectors))):
+                _panel(first, vectors, n, weights, values, result)
+
+
+def _panel(first: Any, vectors: int, n: Any, weights: Rows, values: Rows, result: Rows) -> None:
+    emit = builder()
+    totals = [cgutils.alloca_once_value(emit, kind(FLOAT)(None)) for _ in range(vectors)]
+    for column in counted(WORD(0), n):
+        start = emit.add(emit.mul(first, n), emit.mul(column, WORD(vectors * WIDTH)))
+        for index, total in enumerate(totals):
+            own = weights[0, Place(emit.add(start, WORD(index * WIDTH)), True)]
+            emit.store((Lanes(emit.load(total)) + own * values[0, Place(column, False)]).value, total)
+    for index, total in enumerate(totals):
+        row = emit.add(first, WORD(index * WIDTH))
+        result[0, Place(row, True) if index < vectors - 1 else Place.up_to(row, n)] = Lanes(emit.load(total))

@@ -1,0 +1,90 @@
+"""The records that describe a workspace to compiled code. All are sizes or addresses, apart from named floats.
+
+An array's last axis is the stratum, and its rows are quantities. A name ending in `_bar` is an adjoint.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.engines.compiled.runtime.pointers import records_of
+
+Fields = dict[str, Any]
+
+
+class Memory:
+    """Makes records, and keeps alive the arrays of which they hold only the addresses."""
+
+    def __init__(self) -> None:
+        self._kept: list[Any] = []
+
+    def records(self, dtype: np.dtype, rows: Sequence[Fields]) -> Any:
+        packed = np.zeros(len(rows), dtype)
+        for index, fields in enumerate(rows):
+            for field, value in fields.items():
+                if isinstance(value, np.ndarray):
+                    assert value.flags.c_contiguous and (value.dtype.names or value.dtype in (float, np.intp, np.int32))
+                    self._kept.append(value)
+                packed[field][index] = value.ctypes.data if isinstance(value, np.ndarray) else value
+        return packed
+
+
+def aligned(values: np.ndarray) -> np.ndarray:
+    """A copy that starts on a cache line, so that no vector of it straddles two."""
+    room = np.empty(values.size + 8)
+    copy = room[-room.ctypes.data % 64 // 8 :][: values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
+
+
+def record_type(integers: str, floats: str = "") -> np.dtype:
+    return np.dtype(
+        [(each, np.intp) for each in integers.split()] + [(each, float) for each in floats.split()], align=True
+    )
+
+
+# A generated function and its reverse. Its frame starts with its inputs, and has room for what it couples.
+BLOCK = record_type("forward reverse size frame_size out_size fixed fixed_bar tables random")
+
+# Values that change at known times, as in `Schedule`. For a matrix they are its packed weights, and the record adds the
+# function that multiplies by it, what that needs to find them, and for fitted weights each edge's target and column.
+TABLE = record_type(
+    "levels times rows width values values_bar multiply size starts packed_rows packed_columns edges targets columns"
+)
+
+# A block of the point: it gathers its inputs from `positions`, and sets `out`, whose adjoint is `out_bar`. For a
+# walk, `out` is its steps, persistence and log prior at each knot, which add up to `levels`, after a row of zeros.
+# For the network, `out` is its weights, which are copied to `packed` in the order of `packed_edges`.
+PREPARATION = record_type(
+    "block count positions inputs inputs_bar out out_bar levels levels_bar packed_count packed_edges packed"
+)
+
+# One stream's operator. `windows` is (report, lag, 3): the marks first, last and at. `sources` lists the frame's rows
+# as compartments, and after those as flows; a last row holds the report's scale, if there is one. `shares` and `scale`
+# have rows of their own width, and an adjoint only if they are fitted.
+READOUT = record_type(
+    "block reports times held windows source_count sources frames frame_bar outputs outputs_bar"
+    " lags shares shares_bar shares_width scale scale_bar scale_width"
+)
+
+# A sum of log-likelihood terms. Its block gives each term, then its derivative in each value gathered from `outputs`.
+TERMS = record_type("block gathered stride positions outputs outputs_bar frame out")
+
+PLAN = record_type(
+    # Preparations turn a point into any fitted weights, then into `fixed`: invariants, initial counts, log prior.
+    "preparation_count preparations point_size fixed fixed_bar initial_row"
+    # The dynamics. States are kept at each mark if anything reads them, flows for each interval, and on the tape what
+    # the reverse needs of each stage. `stride` is that of `frames`, `slopes` and `stage_bars`.
+    " change stepwise size people_size state_size flow_size intervals marks steps states states_bar flows flows_bar"
+    " keeps_states frames stride tape tape_stride slopes stage_bars spare floors"
+    # `jump_of` gives each mark's place among `jump_frames`, or -1.
+    " jump jump_of jump_frames jump_bar"
+    # A relaxed step's noise follows the point. `moves` is Gillespie's (move, 3): source, target and flow, or -1.
+    " noise_size noise noise_bar random start settle hold move_count moves rates"
+    " readout_count readouts terms_count terms",
+    "time_step tolerance longest_step most_steps negative log_prior log_likelihood",
+)
+
+block_at, table_at, preparation_at = map(records_of, (BLOCK, TABLE, PREPARATION))
+readout_at, terms_at, plan_at = map(records_of, (READOUT, TERMS, PLAN))

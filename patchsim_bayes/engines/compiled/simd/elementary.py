@@ -1,0 +1,115 @@
+"""Elementary functions on lanes: series without branches, which are right to a few units in the last place."""
+
+import math
+from collections.abc import Sequence
+
+from patchsim_bayes.engines.compiled.simd.vectors import Lanes, native, number, outlined, singly, where
+
+_LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # so short that its whole multiples are exact
+_LOG_2_LOW = 1.9082149292705877e-10  # the rest of log 2
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)  # B2, B4 and so on
+_SHIFT = 8  # from which Stirling's series is exact to rounding
+
+
+def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
+    """Lowest power first. The even and odd terms are summed side by side, which halves the wait."""
+    square, sums = x * x, []
+    for part in (coefficients[::2], coefficients[1::2]):
+        total = number(part[-1])
+        for coefficient in part[-2::-1]:
+            total = total * square + coefficient
+        sums.append(total)
+    return sums[0] + x * sums[1]
+
+
+def maximum(a: Lanes, b: Lanes) -> Lanes:
+    """NaN if either is."""
+    return where(a < b, b, where(a >= b, a, math.nan))
+
+
+def minimum(a: Lanes, b: Lanes) -> Lanes:
+    return where(a < b, a, where(a >= b, b, math.nan))
+
+
+def _power_of_two(whole: Lanes) -> Lanes:
+    return (whole + (2.0**52 + 1023)).with_bits(("shl", 52))
+
+
+def _reduced(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """p, j and k with exp(x) = (1 + p) * 2**j * 2**k. One power of two could overflow where the result does not."""
+    x = where(x < -750, -750, where(x > 750, 750, x))
+    whole = native("floor", x * (1 / math.log(2)) + 0.5)
+    rest, half = x - whole * _LOG_2_HIGH - whole * _LOG_2_LOW, native("floor", 0.5 * whole)
+    series = _polynomial(rest, [1 / math.factorial(power) for power in range(2, 14)])
+    return rest + rest * rest * series, half, whole - half
+
+
+@outlined
+def exp(x: Lanes) -> Lanes:
+    if not x.wide:
+        return singly(math.exp, x)
+    p, j, k = _reduced(x)
+    return (1 + p) * _power_of_two(j) * _power_of_two(k)
+
+
+@outlined
+def expm1(x: Lanes) -> Lanes:
+    if not x.wide:
+        return singly(math.expm1, x)
+    p, j, k = _reduced(x)
+    scale = _power_of_two(j)
+    return (scale * p + (scale - _power_of_two(-k))) * _power_of_two(k)
+
+
+def tanh(x: Lanes) -> Lanes:
+    grown = expm1(2 * where(x > 25, 25, x))
+    return grown / (grown + 2)
+
+
+@outlined
+def log(x: Lanes) -> Lanes:
+    if not x.wide:
+        return singly(math.log, x)
+    # x = m * 2**k with m between the square roots of 1/2 and 2, and log m = 2 atanh((m - 1) / (m + 1)).
+    is_subnormal, root_half, one = x < 2.0**-1022, 0x3FE6A09E667F3BCD, 0x3FF << 52
+    moved = where(is_subnormal, x * 2.0**54, x).with_bits(("add", one - root_half))
+    k = moved.with_bits(("lshr", 52), ("or_", 0x433 << 52)) - where(is_subnormal, 2.0**52 + 1077, 2.0**52 + 1023)
+    m = moved.with_bits(("and_", 2**52 - 1), ("add", root_half))
+    s = (m - 1) / (m + 1)
+    found = k * math.log(2) + s * _polynomial(s * s, [2 / odd for odd in range(1, 21, 2)])
+    return where(x > 0, where(x < math.inf, found, x), where(x.equals(0), -math.inf, math.nan))
+
+
+@outlined
+def log1p(x: Lanes) -> Lanes:
+    if not x.wide:
+        return singly(math.log1p, x)
+    rounded = 1 + x
+    lost = (x - (rounded - 1)) / rounded
+    return log(rounded) + where(lost.equals(lost), lost, 0)
+
+
+def _shifted(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """y, which is large enough for a series; then gamma(y) / gamma(x), and the derivative of that."""
+    product, slope, is_small = x, number(1), x < _SHIFT
+    for step in range(1, _SHIFT):
+        product, slope = product * (x + step), slope * (x + step) + product
+    y = where(x < 0, math.nan, where(is_small, x + _SHIFT, x))
+    return y, where(is_small, product, 1), where(is_small, slope, 0)
+
+
+@outlined
+def lgamma(x: Lanes) -> Lanes:
+    """NaN below 0, where no density needs it."""
+    y, product, _ = _shifted(x)
+    inverse, terms = 1 / y, [each / (2 * n * (2 * n - 1)) for n, each in enumerate(_BERNOULLI, 1)]
+    series = inverse * _polynomial(inverse * inverse, terms) + 0.5 * (math.log(2 * math.pi) - 1)
+    return (y - 0.5) * (log(y) - 1) - log(product) + series
+
+
+@outlined
+def digamma(x: Lanes) -> Lanes:
+    y, product, slope = _shifted(x)
+    inverse = 1 / y
+    series = _polynomial(inverse * inverse, [each / (2 * n) for n, each in enumerate(_BERNOULLI, 1)])
+    return log(y) - inverse * (0.5 + inverse * series) - slope / product

@@ -1,0 +1,72 @@
+"""The course of the epidemic behind the data: its effective reproduction number, new infections and attack rate."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from patchsim_bayes.forecasting.series import quantiles_of
+from patchsim_bayes.forecasting.trajectories import Chunk, Fitted, by_chunks
+from patchsim_bayes.model.equations.system import build_system
+from patchsim_bayes.model.equations.timeline import index_of
+from patchsim_bayes.model.expressions.evaluation import value_of
+from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Floats, state
+from patchsim_bayes.model.reproduction.infection import find_infection
+from patchsim_bayes.model.reproduction.rt import Offspring
+from patchsim_bayes.model.spec.model import Model
+
+QUANTITIES = ("Rt", "infections", "attack_rate")
+COURSE_LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+_MOST_CELLS = 1e5  # times by strata, beyond which the course is told by the week
+_MOST_DRAWS, _FEWEST_DRAWS, _FLOATS = 1000, 200, 2e6
+
+
+@dataclass(frozen=True)
+class Course:
+    times: Floats
+    dated: bool
+    values: Floats  # (level, quantity, time, patch), and after several patches their total
+
+
+def tracking_infections(model: Model) -> Model:
+    moves = tuple((str(each.source), str(each.target)) for each in find_infection(build_system(model)).transitions)
+    return replace(model, tracked=moves)
+
+
+def course_times(model: Model, horizon: float) -> Floats:
+    """Days, or as near as the solver's steps allow; in a large model, weeks. They go one step beyond the horizon."""
+    last = max(each.times[-1] for each in model.streams)
+    step = 1.0 if last * model.strata.size <= _MOST_CELLS else 7.0 * np.ceil(last * model.strata.size / _MOST_CELLS / 7)
+    step = step if model.solver == "ode" else model.time_step * np.ceil(step / model.time_step - 1e-9)
+    return np.round(step * np.arange(int((last + horizon) / step + 1e-9) + 2), 9)
+
+
+def course_of(fitted: Fitted, horizon: float) -> Course | None:
+    """None if no transition is an infection, or if no draw can be solved."""
+    model, times = tracking_infections(fitted.model), course_times(fitted.model, horizon)
+    if not model.tracked or (fitted.latent and not fitted.latent.holds(model.tracked)):
+        return None
+    system = build_system(replace(model, streams=()), times)
+    offspring, patches = Offspring(system, find_infection(system)), len(model.strata.patches)
+    count = min(len(fitted.vectors), int(np.clip(_FLOATS / (len(times) * patches), _FEWEST_DRAWS, _MOST_DRAWS)))
+    dated = model.start is not None and all(each.dated for each in model.streams) and not (times % 1).any()
+    now = {TIME: times[:-1, None], HELD_TIME: times[:-1, None] + (0 if system.stepwise else 1e-8)}
+
+    def by_patch(values: Floats) -> Floats:
+        own = values.reshape(*values.shape[:-1], patches, -1).sum(axis=-1)
+        return np.concatenate([own, own.sum(axis=-1, keepdims=True)], axis=-1) if patches > 1 else own
+
+    people = by_patch(value_of(model.population))
+
+    def quantities(chunk: Chunk) -> Floats:
+        assert chunk.paths is not None
+        paths = chunk.paths[chunk.valid]
+        given = system.layout.given(chunk.vectors[chunk.valid, None]) | now
+        given |= {state(row): paths[:, :-1, row] for row in range(len(model.variables))}
+        so_far = by_patch(paths[:, :, len(model.variables) :].sum(axis=2))
+        new = np.diff(so_far, axis=1) if dated else np.diff(so_far[:, :-1], axis=1, prepend=0)
+        with np.errstate(all="ignore"):
+            return np.stack([offspring.mean(given, by_patch), new, so_far[:, :-1] / people], axis=1)
+
+    generator = np.random.default_rng([fitted.seed, 2])
+    kept = list(by_chunks(quantities, fitted, [system], count, generator, index_of(system.marks, times)))
+    return Course(times[:-1], dated, quantiles_of(kept, COURSE_LEVELS)) if sum(map(len, kept)) else None

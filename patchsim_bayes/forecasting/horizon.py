@@ -1,0 +1,64 @@
+"""The reports of a forecast: a stream's own, with its gaps filled and its rhythm carried on."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.expressions.graph import Floats, Integers
+from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.streams import Stream
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    fitted: Stream
+    stream: Stream  # with the forecast's reports, and no values
+    report: Integers  # of each observed value, among those
+    shown: np.ndarray  # (report, unit); a value that covers a gap stands in for the usual reports inside it
+
+    def by_cell(self, rows: Floats, elsewhere: Floats | float = np.nan) -> Floats:
+        """(report, unit), from something that each observed value has."""
+        cells = np.full(self.shown.shape, elsewhere)
+        cells[self.report, self.fitted.unit] = rows
+        return cells
+
+    @property
+    def trials(self) -> list[Floats]:
+        """If it has any: a row's own number, and elsewhere the median of its unit or of the stream."""
+        trials, units = self.fitted.trials, self.fitted.unit
+        if trials is None:
+            return []
+        usual = np.full(self.shown.shape[1], np.median(trials))
+        for unit in np.unique(units):
+            usual[unit] = np.median(trials[units == unit])
+        return [self.by_cell(trials, np.round(usual))]
+
+
+def outlooks(model: Model, horizon: float) -> list[Outlook]:
+    end = max(stream.times[-1] for stream in model.streams) + horizon
+    return [_outlook(stream, end) for stream in model.streams]
+
+
+def system_ahead(model: Model, horizon: float, times: Floats | tuple[()] = ()) -> System:
+    """The model reporting at every time of a forecast, and also stopping at `times`."""
+    return build_system(replace(model, streams=tuple(each.stream for each in outlooks(model, horizon))), times)
+
+
+def _outlook(stream: Stream, end: float) -> Outlook:
+    rhythm, own = stream.rhythm, np.unique(stream.times)
+    gaps = [
+        (times := rhythm.following(earlier, later))[rhythm.spans(times)[1] <= begin + 1e-9]
+        for (earlier, later), begin in zip(pairwise(own), rhythm.spans(own[1:])[0], strict=True)
+    ]
+    times = np.unique(np.round(np.concatenate([own, *gaps, rhythm.following(own[-1], end)]), 9))
+    usual, observed = np.array([times, *rhythm.spans(times)]), np.array([stream.times, stream.begins, stream.ends])
+    reports, place = np.unique(np.round(np.hstack([usual, observed]), 9), axis=1, return_inverse=True)
+    is_usual, report = np.isin(np.arange(reports.shape[1]), place[: len(times)]), place[len(times) :][stream.report]
+    shown = np.repeat(is_usual[:, None], len(stream.level.first), axis=1)
+    for each in np.unique(report[~is_usual[report]]):
+        inside = (reports[2] > reports[1, each] + 1e-9) & (reports[2] <= reports[2, each])
+        shown[np.ix_(inside, stream.unit[report == each])] = False
+    shown[report, stream.unit] = True
+    return Outlook(stream, stream.reporting_at(*reports.copy()), report, shown)

@@ -1,0 +1,57 @@
+"""Which method suits a stochastic model, and whether its relaxation can be believed."""
+
+import numpy as np
+
+from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.inference.particle.tuning import QUICK_WORK, choose_filtering
+from patchsim_bayes.inference.sampling.draws import Setup
+from patchsim_bayes.inputs.options.inference import Inference
+from patchsim_bayes.model.equations.checks import check_differentiable
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.equations.transforms import Coordinates
+from patchsim_bayes.model.reproduction.infection import find_infection
+
+FEW_INFECTED = 20  # at a patch's peak, below which the relaxation is in doubt
+_FEW_PARAMETERS = 10
+
+
+def few_counts(setup: Setup, share: float = 0) -> str | None:
+    """Why the counts are too small for the relaxation, if they are in more than this share of the patches reached."""
+    posterior = setup.posterior
+    system = posterior.system
+    states = posterior.engine.solve(posterior.expanded(setup.geometry.origin[None]), posterior.steps, keep=True).states
+    assert states is not None
+    model, counts = system.model, states[0, :, : len(system.model.compartments)]
+    infected = [index for index, text in enumerate(model.compartments) if text in find_infection(system).infected]
+    by_patch = (
+        counts[:, infected or slice(None)].sum(axis=1).reshape(len(counts), len(model.strata.patches), -1).sum(axis=2)
+    )
+    peaks = by_patch.max(axis=0)
+    small = np.flatnonzero((peaks > 0) & (peaks < FEW_INFECTED))
+    if len(small) <= share * (peaks > 0).sum():
+        return None
+    inside = f" in {listed((quoted(model.strata.patches[each]) for each in small), 5)}" * (len(peaks) > 1)
+    return f"fewer than {FEW_INFECTED} are infected at the peak{inside}"
+
+
+def choose_method(system: System, setup: Setup, options: Inference, generator: np.random.Generator) -> tuple[str, str]:
+    """The method and the reason. `setup` is that of the model without its noise."""
+    if system.model.solver == "gillespie":
+        return "pmmh", "Gillespie's events have no gradient, and a particle filter fits them exactly"
+    try:
+        check_differentiable(system)
+    except InputError:
+        if options.engine == "torch":
+            raise
+        return "pmmh", "the model has a step() with no gradient"
+    if options.engine == "torch":
+        return "nuts", "the torch engine fits binomial steps through their smooth relaxation"
+    if options.particles or options.filter:
+        return "pmmh", "the config sets up a particle filter"
+    if reason := few_counts(setup, share=0.2):
+        return "pmmh", f"{reason}, too few for the smooth relaxation that NUTS needs"
+    if system.layout.size <= _FEW_PARAMETERS:
+        coordinates = Coordinates(system, setup.posterior.coordinates.centring)
+        if choose_filtering(coordinates, setup.geometry.origin, options, generator, QUICK_WORK).sd <= 1.3:
+            return "pmmh", "the model is small enough for a particle filter to fit it exactly"
+    return "nuts", "the counts are large enough for the smooth relaxation, and a particle filter would be slow"

@@ -1,0 +1,38 @@
+"""NUTS by Pyro."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.infer import MCMC, NUTS
+
+from patchsim_bayes.inference.nuts.chains import Chain, ChainJob
+from patchsim_bayes.inference.sampling.torch_bridge import LogDensity, isolated
+
+
+def run_chains(jobs: list[ChainJob], bar: Any) -> None:
+    """One after another, since Pyro's state belongs to the whole process."""
+    for job in jobs:
+        _run(job, bar)
+
+
+def _run(job: ChainJob, bar: Any) -> None:
+    kernel = NUTS(
+        potential_fn=lambda sites: -LogDensity.apply(sites["z"], job.target),
+        target_accept_prob=job.acceptance,
+    )
+    drawn: list[np.ndarray] = []
+
+    def after_each(_kernel: NUTS, sites: dict[str, torch.Tensor], stage: str, _index: int) -> None:
+        bar.update()
+        if stage.startswith("Sample"):
+            drawn.append(sites["z"].detach().numpy().copy())
+            if job.slot.due or len(drawn) == job.draws:
+                diverging = np.isin(np.arange(len(drawn)), kernel.diagnostics()["divergences"])
+                job.record(
+                    Chain(np.array(drawn), {"diverging": diverging}, job.target.gradients, job.target.rejections)
+                )
+
+    start = {"z": torch.tensor(job.start, device="cpu")}
+    with isolated(job.seed):
+        MCMC(kernel, job.draws, job.warmup, start, hook_fn=after_each, disable_progbar=True).run()

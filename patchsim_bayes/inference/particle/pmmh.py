@@ -1,0 +1,134 @@
+"""Particle marginal Metropolis-Hastings, which finds its own start, proposal and number of particles."""
+
+from dataclasses import dataclass, replace
+from operator import methodcaller
+
+import numpy as np
+
+from patchsim_bayes.inference.checkpoint import Arrays, Slot, restore, state_of
+from patchsim_bayes.inference.diagnostics import judge_chains
+from patchsim_bayes.inference.particle.likelihood import Estimator
+from patchsim_bayes.inference.particle.proposals import Proposal, log_independent
+from patchsim_bayes.inference.particle.tuning import HOPELESS, MOST_WORK, QUICK_WORK, choose_filtering, estimated_draws
+from patchsim_bayes.inference.sampling.draws import Draws, Setup
+from patchsim_bayes.inputs.options.inference import Inference, can_block
+from patchsim_bayes.messages import progress_bar
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.equations.transforms import Coordinates
+from patchsim_bayes.model.expressions.graph import Floats
+
+_ROUNDS = 4  # of warm-up, after each of which the proposal is fitted anew
+_WARMUP = 400
+_VISIT = ("points", "seeds", "accepted")
+_BATCH = 50  # iterations between looks at the progress bar and at Ctrl-C
+_MOST_THINNING, _BUDGET = 64, 3e10  # the second in particle-steps times strata, which is about half an hour
+
+
+@dataclass
+class _Chain:
+    point: Floats
+    generator: np.random.Generator
+    log_density: float = -np.inf
+    seed: int = 0  # of the filter that gave that density
+
+    def advance(self, estimator: Estimator, proposal: Proposal, count: int) -> list[tuple[Floats, int, bool]]:
+        z, visited = proposal.geometry.whitened(self.point), []
+        independent, moves = proposal.draws(count, len(z), self.generator)
+        seeds, levels = self.generator.integers(2**62, size=count), np.log(self.generator.uniform(size=count))
+        for index in range(count):
+            proposed = moves[index] if independent[index] else z + moves[index]
+            point = proposal.geometry.points(proposed)
+            log_density = sum(estimator.one(point, int(seeds[index])))
+            correction = log_independent(z) - log_independent(proposed) if independent[index] else 0.0
+            if accepted := bool(log_density > -np.inf and levels[index] < log_density - self.log_density + correction):
+                z, self.point, self.log_density, self.seed = proposed, point, log_density, int(seeds[index])
+            visited.append((self.point, self.seed, accepted))
+        return visited
+
+    def take_up(self, saved: Arrays, index: int) -> None:
+        self.point, self.seed = saved["points"][index, -1], int(saved["seeds"][index, -1])
+        self.log_density = float(saved["log_densities"][index])
+        restore(self.generator, saved["generators"][index])
+
+
+def sample(system: System, setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
+    """`setup` is that of the model without its noise, which gives the start and the first proposal."""
+    coordinates = Coordinates(system, setup.posterior.coordinates.centring)
+    geometry, size = setup.geometry, system.layout.size
+    starts = [*setup.rivals, *geometry.points(0.5 * generator.normal(size=(options.chains, size)))][: options.chains]
+    chains = [_Chain(start, own) for start, own in zip(starts, generator.spawn(options.chains), strict=True)]
+    proposal, centre = Proposal(geometry, independent_share=0.2), geometry.origin
+    # Early rounds only have to find the posterior, and far from it an exact filter would need many more particles.
+    rough = replace(options, filter="block" if can_block(system) else None)
+    length = max((options.warmup or _WARMUP) // 2, 25 * size)
+    for round_ in range(_ROUNDS):
+        if round_ == 0:
+            estimator = _estimator(coordinates, centre, rough, generator, QUICK_WORK)
+        elif round_ == _ROUNDS - 1:
+            estimator = _estimator(coordinates, centre, options, generator, MOST_WORK)
+        for chain in chains:  # an estimate from other particles, or a lucky one, must not hold the chain
+            chain.log_density = -np.inf
+            chain.advance(estimator, replace(proposal, independent_share=0, scale=0), 1)
+        points, _, accepted = _run(chains, estimator, proposal, length, "warming up")
+        cloud = points[:, points.shape[1] // 4 :].reshape(-1, size)
+        centre = np.median(cloud, axis=0)
+        moved = accepted.sum() > 10 * size
+        proposal = (
+            Proposal.fitted(cloud, 0.3 if round_ < _ROUNDS - 1 else 0.7)
+            if moved
+            else replace(proposal, scale=proposal.scale / 3)
+        )
+
+    work = estimator.filtering.work(system) if estimator.filtering else 0
+    parts, thinning = [_run(chains, estimator, proposal, options.draws, "sampling")], 1
+    while True:
+        points, seeds, accepted = (np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
+        points, seeds = points[:, thinning - 1 :: thinning], seeds[:, thinning - 1 :: thinning]
+        mixing, diagnostics, problems = judge_chains(coordinates, points)
+        iterations = thinning * options.draws
+        collapsed = estimator.filtering is not None and estimator.filtering.sd > HOPELESS
+        hopeless = (
+            collapsed or options.chains * options.draws < 500 or (thinning >= 8 and diagnostics["max_r_hat"] > 1.5)
+        )
+        if not problems or hopeless or thinning == _MOST_THINNING or 2 * iterations * options.chains * work > _BUDGET:
+            break
+        more = thinning if thinning < 4 else min(thinning // 2, _MOST_THINNING - thinning)
+        parts.append(_run(chains, estimator, proposal, more * options.draws, "sampling longer"))
+        thinning += more
+    diagnostics |= {"acceptance": float(accepted.mean()), "thinning": thinning}
+    return estimated_draws(estimator, points, seeds, diagnostics, problems, mixing)
+
+
+def _estimator(
+    coordinates: Coordinates, centre: Floats, options: Inference, generator: np.random.Generator, most_work: float
+) -> Estimator:
+    is_random = coordinates.system.model.stochastic
+    return Estimator(
+        coordinates, choose_filtering(coordinates, centre, options, generator, most_work) if is_random else None
+    )
+
+
+def _run(chains: list[_Chain], estimator: Estimator, proposal: Proposal, count: int, label: str) -> tuple[Floats, ...]:
+    """The points, the filters' seeds and the acceptances, each by chain and iteration."""
+    starts = [part for chain in chains for part in (chain.point, chain.generator)]
+    slot, visited = Slot("pmmh", count, estimator.filtering, proposal.geometry.origin, *starts), []
+    if saved := slot.load():
+        visited, estimator.tally = [[saved[key] for key in _VISIT]], saved["tally"]
+        for index, chain in enumerate(chains):
+            chain.take_up(saved, index)
+    with progress_bar(label, count * len(chains)) as bar:
+        bar.update((done := saved["seeds"].shape[1] if saved else 0) * len(chains))
+        for first in range(done, count, _BATCH):
+            batch = min(_BATCH, count - first)
+            found = estimator.each(methodcaller("advance", estimator, proposal, batch), chains)
+            visited.append([np.array([[visit[part] for visit in own] for own in found]) for part in range(len(_VISIT))])
+            bar.update(batch * len(chains))
+            if slot.due or first + batch == count:
+                visited = [[np.concatenate(each, axis=1) for each in zip(*visited, strict=True)]]
+                slot.save(
+                    **dict(zip(_VISIT, visited[0], strict=True)),
+                    log_densities=[chain.log_density for chain in chains],
+                    generators=[state_of(chain.generator) for chain in chains],
+                    tally=estimator.tally,
+                )
+    return tuple(visited[0])

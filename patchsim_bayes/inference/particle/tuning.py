@@ -1,0 +1,117 @@
+"""Choosing a particle filter and its size, and judging it once it has run."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.engines.compiled.engine import CompiledEngine
+from patchsim_bayes.inference.particle.likelihood import Estimator, Filtering
+from patchsim_bayes.inference.posterior import Posterior
+from patchsim_bayes.inference.preconditioning.geometry import Geometry
+from patchsim_bayes.inference.sampling.draws import Draws, Setup
+from patchsim_bayes.inputs.options.inference import Inference, can_block, check_filter
+from patchsim_bayes.messages import logger
+from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.equations.transforms import Coordinates
+from patchsim_bayes.model.expressions.graph import Floats, Integers
+
+_AIM, _STICKY, _COLLAPSE = 1.1, 1.7, 2.5  # on the sd of the log-likelihood estimate
+_FEWEST = 12  # particles
+QUICK_WORK, MOST_WORK = 1e5, 1e6  # particles times steps times strata, in one filter
+_TRIALS = 40
+HOPELESS, _TOKEN_WORK = 6.0, 2e4  # an sd that no chain survives, and the work then spent on showing it
+_MOST_INVALID = 0.01
+
+
+def choose_filtering(
+    coordinates: Coordinates,
+    point: Floats,
+    options: Inference,
+    generator: np.random.Generator,
+    most_work: float = MOST_WORK,
+) -> Filtering:
+    """The plain filter with enough particles for an sd near 1 at the point, or the block filter if it collapses."""
+    system = coordinates.system
+    check_filter(system, options)
+    allowed = most_work * (10 if options.filter == "plain" else 1)  # asked for by name, it is worth waiting for
+    most = options.particles or max(int(allowed / len(system.marks) / system.size), _FEWEST)
+
+    def tuned(by_patch: bool) -> Filtering:
+        filtering = Filtering(options.particles or _FEWEST, by_patch, np.inf)
+        while True:
+            seeds = generator.integers(2**62, size=_TRIALS)
+            found = Estimator(coordinates, filtering).many(np.tile(point, (_TRIALS, 1)), seeds)[1]
+            filtering = replace(filtering, sd=float(found.std(ddof=1)) if np.isfinite(found).all() else np.inf)
+            if filtering.sd <= _AIM or filtering.particles >= most:
+                return filtering
+            filtering = replace(
+                filtering, particles=min(int(filtering.particles * np.clip(filtering.sd**2, 1.5, 4)), most)
+            )
+
+    filtering = tuned(options.filter == "block" and can_block(system))
+    if filtering.sd <= _STICKY or most_work < MOST_WORK:
+        return filtering
+    if options.filter is None and can_block(system):
+        logger.warning(f"{filtering.collapse} The block filter is used instead, so the result is approximate.")
+        filtering = tuned(True)
+    if filtering.sd > HOPELESS and options.particles is None:
+        logger.warning(f"{filtering.collapse} `loglik` tells at which time; look for a mistyped count there.")
+        return replace(filtering, particles=max(int(_TOKEN_WORK / len(system.marks) / system.size), _FEWEST))
+    return filtering
+
+
+def setup_from_priors(system: System, generator: np.random.Generator) -> Setup | None:
+    """For data that only chance can explain, on which the model without its noise cannot be fitted."""
+    coordinates, size = Coordinates(system), system.layout.size
+    points = generator.normal(size=(200, size))
+    found = (
+        Estimator(coordinates, Filtering(300, False, np.inf))
+        .many(points, generator.integers(2**62, size=200))
+        .sum(axis=0)
+    )
+    if not np.isfinite(found).any():
+        return None
+    relaxed = Coordinates(build_system(system.model, relax=True))
+    posterior = Posterior(
+        "compiled", relaxed, CompiledEngine(relaxed.system, relaxed), np.ones(len(system.marks) - 1, np.intp)
+    )
+    return Setup(posterior, Geometry.linear(points[found.argmax()], 0.1 * np.eye(size)), np.zeros((0, size)))
+
+
+def estimated_draws(
+    estimator: Estimator,
+    points: Floats,
+    seeds: Integers,
+    diagnostics: dict[str, Any],
+    problems: list[str],
+    mixing: Floats | None = None,
+) -> Draws:
+    """`seeds`, by chain and draw, are those of the filters that the draws were accepted with."""
+    draws = Draws(estimator.coordinates, points, diagnostics, problems, mixing=mixing)
+    if (filtering := estimator.filtering) is None:
+        return draws
+    if filtering.sd > _COLLAPSE:
+        problems = [
+            *problems,
+            f"{filtering.collapse} Raise Inference.particles, allow the counts more noise, or use `method: nuts`.",
+        ]
+    if (share := estimator.share_with_invalid_particles) > _MOST_INVALID:
+        problems = [
+            *problems,
+            f"In {share:.0%} of the filters a rate turned negative or infinite in some runs. Dropping those biases "
+            "the posterior: guard the rate with max(0, ...).",
+        ]
+    record = {
+        "particles": filtering.particles,
+        "kind": "block" if filtering.by_patch else "plain",
+        "log_likelihood_sd": filtering.sd,
+    }
+    flat = points.reshape(-1, points.shape[-1])
+    return replace(
+        draws,
+        diagnostics=diagnostics | {"filter": record},
+        problems=problems,
+        approximate=filtering.by_patch,
+        paths=lambda chosen, marks: estimator.paths(flat[chosen], seeds.ravel()[chosen], marks),
+    )

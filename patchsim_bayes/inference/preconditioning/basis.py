@@ -1,0 +1,65 @@
+"""A square root of a covariance, in a form that stays cheap for thousands of coordinates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import linalg
+
+from patchsim_bayes.model.expressions.graph import Floats
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Within a subspace, z is multiplied by `matrix`, and across it left alone. Then all is multiplied by `scaling`.
+
+    With neither a subspace nor a scaling, it is just the matrix. Vectors lie along the last axis.
+    """
+
+    matrix: Floats
+    subspace: Floats | None = None  # (direction, coordinate), orthonormal, and starting with the first axis
+    scaling: Any = None  # sparse
+
+    def inner(self, z: Floats) -> Floats:
+        """The part in the subspace, in its own coordinates."""
+        return z if self.subspace is None else z @ self.subspace.T
+
+    def _changed(self, z: Floats, matrix: Floats) -> Floats:
+        inner = self.inner(z)
+        return inner @ matrix if self.subspace is None else z + (inner @ matrix - inner) @ self.subspace
+
+    def times(self, z: Floats) -> Floats:
+        changed = self._changed(z, self.matrix.T)
+        return changed if self.scaling is None else _along_last(self.scaling.dot, changed)
+
+    def pulled_back(self, gradient: Floats) -> Floats:
+        return self._changed(gradient if self.scaling is None else gradient @ self.scaling, self.matrix)
+
+    def solve(self, offsets: Floats) -> Floats:
+        unscaled = offsets if self.scaling is None else _along_last(self._factors.solve, offsets)
+        return self._changed(unscaled, np.linalg.inv(self.matrix).T.astype(float))
+
+    @cached_property
+    def _factors(self) -> Any:
+        return linalg.splu(self.scaling.tocsc())
+
+    @property
+    def log_volume(self) -> float:
+        scaling = 0 if self.scaling is None else np.log(np.abs(self._factors.U.diagonal())).sum()
+        return float(np.linalg.slogdet(self.matrix)[1] + scaling)
+
+    def along_ridge(self) -> Basis:
+        """The same covariance, with a first axis that is the leading eigenvector of the correlations."""
+        columns = self.matrix if self.subspace is None else self.times(self.subspace).T
+        variances = (columns**2).sum(axis=1)
+        if self.subspace is not None:
+            variances += self.scaling.power(2).sum(axis=1) - ((self.scaling @ self.subspace.T) ** 2).sum(axis=1)
+        axes = np.linalg.eigh(columns.T @ (columns / variances[:, None]))[1]
+        return replace(self, matrix=self.matrix @ axes[:, ::-1])
+
+
+def _along_last(function: Any, vectors: Floats) -> Floats:
+    return function(vectors.reshape(-1, vectors.shape[-1]).T).T.reshape(vectors.shape)

@@ -1,0 +1,64 @@
+"""What every method is given, and what it hands back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from patchsim_bayes.inference.checkpoint import Arrays
+from patchsim_bayes.inference.posterior import Posterior
+from patchsim_bayes.inference.preconditioning.basis import Basis
+from patchsim_bayes.inference.preconditioning.geometry import Geometry
+from patchsim_bayes.inference.sampling.target import Rejections
+from patchsim_bayes.model.equations.transforms import Coordinates
+from patchsim_bayes.model.expressions.graph import Floats, Integers
+
+
+@dataclass(frozen=True)
+class Setup:
+    posterior: Posterior
+    geometry: Geometry
+    rivals: Floats  # (mode, coordinate), the peaks of other modes that hold a share of the mass
+    effort: Any = None  # the method's own record of how hard it is trying
+
+    def packed(self) -> Arrays:
+        geometry, basis, posterior = self.geometry, self.geometry.basis, self.posterior
+        arrays = {"centring": posterior.coordinates.centring, "steps": posterior.steps, "rivals": self.rivals}
+        arrays |= {"origin": geometry.origin, "knots": geometry.knots, "offsets": geometry.offsets}
+        if basis.subspace is not None:
+            scaling = basis.scaling.tocoo()
+            arrays |= {"subspace": basis.subspace, "scaling": scaling.data, "places": np.array(scaling.coords)}
+        return arrays | {"matrix": basis.matrix}
+
+    @classmethod
+    def unpacked(cls, saved: Arrays, posterior: Posterior) -> Setup:
+        basis = Basis(saved["matrix"])
+        if "subspace" in saved:
+            scaling = sparse.csr_array((saved["scaling"], tuple(saved["places"])), shape=(posterior.size,) * 2)
+            basis = Basis(saved["matrix"], saved["subspace"], scaling)
+        geometry = Geometry(saved["origin"], basis, saved["knots"], saved["offsets"])
+        return cls(replace(posterior.recentred(saved["centring"]), steps=saved["steps"]), geometry, saved["rivals"])
+
+
+@dataclass(frozen=True)
+class Draws:
+    coordinates: Coordinates
+    points: Floats  # (chain, draw, coordinate)
+    diagnostics: dict[str, Any]
+    problems: list[str]  # each with its advice; empty if the draws can be trusted
+    rejections: list[Rejections] = field(default_factory=list)
+    stats: dict[str, np.ndarray] = field(default_factory=dict)  # each (chain, draw)
+    mixing: Floats | None = None  # (statistic, parameter), for draws that come from chains
+    retry: tuple[Setup, str] | None = None  # how the method would try again, and that in words
+    method: str = ""
+    approximate: bool = False
+    warnings: tuple[str, ...] = ()
+    paths: Callable[[Integers, Integers], Floats] | None = None  # a stochastic model's, for some draws and marks
+
+    @property
+    def values(self) -> Floats:
+        return self.coordinates.to_values(self.points)

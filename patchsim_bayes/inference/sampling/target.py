@@ -1,0 +1,43 @@
+"""What a sampler sees: a log density in whitened coordinates, which keeps a record of what it rejects."""
+
+from __future__ import annotations
+
+from collections import Counter, deque
+from dataclasses import dataclass, field
+
+from patchsim_bayes.inference.posterior import Posterior
+from patchsim_bayes.inference.preconditioning.geometry import Geometry
+from patchsim_bayes.model.expressions.graph import Floats
+
+KEPT = 50  # rejected points, the latest, since early ones are far from the posterior
+
+
+@dataclass
+class Rejections:
+    counts: Counter[str] = field(default_factory=Counter)
+    points: deque[Floats] = field(default_factory=lambda: deque(maxlen=KEPT))
+
+    def __add__(self, later: Rejections) -> Rejections:
+        points = self.points.copy()
+        points += later.points.copy()  # copies, since a chain in another thread may be adding to them
+        return Rejections(self.counts + Counter(dict(later.counts)), points)
+
+
+class Target:
+    """One object serves one chain."""
+
+    def __init__(self, posterior: Posterior, geometry: Geometry) -> None:
+        self.density, self.geometry, self.steps = posterior.density(), geometry, posterior.steps
+        self.size, self.parallel = posterior.size + posterior.rest, posterior.engine.threads
+        self.native = posterior.kind == "compiled" and not posterior.system.step.noise
+        self.rejections = Rejections()
+        self.gradients = 0
+
+    def __call__(self, z: Floats) -> tuple[float, Floats]:
+        point = self.geometry.points(z)
+        value, gradient, status = self.density(point)
+        self.gradients += 1
+        if status:
+            self.rejections.counts[status.name.lower()] += 1
+            self.rejections.points.append(point)
+        return value, self.geometry.pulled_back(z, gradient)

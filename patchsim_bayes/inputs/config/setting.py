@@ -1,0 +1,158 @@
+"""One value of a config, which knows where it was written and how to be read as each kind of thing."""
+
+from __future__ import annotations
+
+import datetime
+import math
+import os
+import re
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from patchsim_bayes.errors import InputError, listed, nearest, quoted
+from patchsim_bayes.model.expressions.graph import Expr
+from patchsim_bayes.model.expressions.parser import NAME, parse
+
+MAX_DEPTH = 20
+MAX_VALUES = 500_000
+_FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Scalars stay text until their meaning is known, so that the id `01` is not 1 and `NO` is not false."""
+
+    value: str | list[Setting] | dict[str, Setting] | pd.DataFrame | None
+    source: str
+    line: int | None = None
+    path: str = ""
+
+    @property
+    def place(self) -> str:
+        where = self.source if self.line is None else f"{self.source}, line {self.line}"
+        return f"{where}, {self.path}" if self.path else where
+
+    def fail(self, cause: str, remedy: str = "") -> NoReturn:
+        raise InputError(self.place, cause, remedy)
+
+    def _expected(self, wanted: str) -> NoReturn:
+        kinds = {list: "a list", dict: "a mapping", pd.DataFrame: "a table", type(None): "nothing"}
+        self.fail(f"found {kinds.get(type(self.value)) or quoted(self.value)}.", f"It must be {wanted}.")
+
+    def text(self, wanted: str = "a single value") -> str:
+        if not isinstance(self.value, str) or not self.value.strip():
+            self._expected(wanted)
+        return self.value.strip()
+
+    def identifier(self, text: str | None = None) -> str:
+        """This value, or the key that it stands under, as a name for expressions."""
+        text = self.text("a name") if text is None else text
+        if not NAME.fullmatch(text):
+            self.fail(f"{quoted(text)} cannot be a name.", "Use letters, digits and _, and do not start with a digit.")
+        return text
+
+    def expression(self) -> Expr:
+        return parse(self.text("a number or an expression"), self.place)
+
+    def number(self, above: float = -math.inf, most: float = math.inf) -> float:
+        parsed = parse(self.text("a number"), self.place)
+        if parsed.op != "constant":
+            self._expected("a number")
+        if not above < parsed.payload <= most:
+            self._expected(f"above {above:g}" + (f" and at most {most:g}" if most < math.inf else ""))
+        return float(parsed.payload)
+
+    def whole(self, least: int, most: int) -> int:
+        text = self.text("a whole number")
+        number = int(text) if re.fullmatch("[0-9]{1,30}", text) else self.number()
+        if number != int(number) or not least <= number <= most:
+            self._expected(f"a whole number from {least} to {most}")
+        return int(number)
+
+    def choice(self, choices: Collection[str]) -> str:
+        word = self.text(f"one of {listed(choices)}")
+        if word.lower() not in choices:
+            self.fail(f"{quoted(word)} is not a choice.", f"{nearest(word, choices)}Choose from {listed(choices)}.")
+        return word.lower()
+
+    def flag(self) -> bool:
+        if (word := self.text("true or false").lower()) not in _FLAGS:
+            self._expected("true or false")
+        return _FLAGS[word]
+
+    def items(self) -> list[Setting]:
+        """A list, of which a single value is a list of one."""
+        if isinstance(self.value, list):
+            return self.value
+        return [] if self.value is None else [self]
+
+    def entries(self) -> dict[str, Setting]:
+        """A mapping whose keys are the user's own."""
+        if self.value is None:
+            return {}
+        if not isinstance(self.value, dict):
+            self._expected("a mapping of `key: value`")
+        return self.value
+
+    def fields(self, known: Iterable[str], required: Iterable[str] = ()) -> Fields:
+        """A mapping whose keys are ours, in any letter case. A key with no value counts as absent."""
+        spellings = {key.lower(): key for key in known}
+        found: dict[str, Setting] = {}
+        for typed, entry in self.entries().items():
+            key = spellings.get(typed.lower())
+            if key is None:
+                hint = nearest(typed, spellings.values()) or f"The keys here are {listed(known, 30)}."
+                entry.fail(f"{quoted(typed)} is not a known key.", hint)
+            if key in found:
+                entry.fail(f"{quoted(typed)} repeats the key {found[key].path}.", "Keep one of the two.")
+            found[key] = entry
+        found = {key: entry for key, entry in found.items() if entry.value is not None}
+        for key in required:
+            if key not in found:
+                self.fail(f"the key {quoted(key)} is missing.", "Add it, with a value.")
+        return found
+
+
+Fields = dict[str, Setting]
+
+
+def child_path(path: str, key: str) -> str:
+    return f"{path}.{key[:80]}" if path else key[:80]
+
+
+def arguments(**given: Any) -> Setting:
+    """Those of a Python call, to be read and checked as a config's keys are."""
+    return from_python(given, "the arguments")
+
+
+def from_python(config: Mapping[str, Any], source: str = "config") -> Setting:
+    """A config given as a dict, which may hold DataFrames in place of files."""
+    count = 0
+
+    def convert(value: Any, path: str, depth: int) -> Setting:
+        nonlocal count
+        count += 1
+        if depth > MAX_DEPTH or count > MAX_VALUES:
+            raise InputError(source, "it is nested too deeply or is too large.", "Put long lists in tables.")
+        if isinstance(value, Mapping):
+            entries = {
+                str(key).strip(): convert(each, child_path(path, str(key)), depth + 1) for key, each in value.items()
+            }
+            if len(entries) < len(value):
+                raise InputError(f"{source}, {path}", "two keys are the same text.", "Keep one of the two.")
+            return Setting(entries, source, None, path)
+        if isinstance(value, list | tuple | pd.Index) or (isinstance(value, np.ndarray) and value.ndim):
+            return Setting([convert(each, path, depth + 1) for each in value], source, None, path)
+        if value is None or isinstance(value, pd.DataFrame):
+            return Setting(value, source, None, path)
+        if not isinstance(value, str | int | float | np.generic | np.ndarray | datetime.date | os.PathLike):
+            raise InputError(
+                f"{source}, {path}", f"found a {type(value).__name__}.", "Give text, a number or a DataFrame."
+            )
+        return Setting(str(value), source, None, path)
+
+    return convert(config, "", 0)

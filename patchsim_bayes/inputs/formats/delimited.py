@@ -1,0 +1,112 @@
+"""Delimited text to a grid."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection
+from itertools import islice, zip_longest
+
+import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
+from pyarrow import csv as arrow_csv
+
+from patchsim_bayes.errors import InputError
+from patchsim_bayes.inputs.formats.grid import (
+    QUOTE,
+    SAMPLE,
+    TEXT,
+    Column,
+    Grid,
+    Rows,
+    categorical,
+    columns_of,
+    header_of,
+    titles_above,
+    under_header,
+)
+
+_SEPARATORS = (";", "\t", "|", ",")  # a tie goes to the first, since a comma also turns up in names and numbers
+
+
+def read_delimited(raw: bytes, expected: Collection[str], source: str) -> Grid:
+    """`raw` is UTF-8 with plain line ends."""
+    head = list(islice(io.BytesIO(raw), SAMPLE))
+    sample = [line.decode().removesuffix("\n") for line in head] or [""]
+    declared = re.fullmatch(r'"?sep=(.)"?', sample[0])
+    try:
+        separator = declared[1] if declared else max(_SEPARATORS, key=lambda each: _regularity(sample, each))
+        if not declared and not _regularity(sample, separator)[0] and _regularity(sample, " ")[0] > 1:
+            separator = " "
+        rows = [_cells(line, separator) for line in sample]
+    except csv.Error as error:
+        raise InputError(source, f"cannot be read as a table: {error}.", "Save it as CSV.") from None
+    header = header_of(rows, expected, source)
+    body = raw[sum(map(len, head[:header])) :]
+    columns, lines = _regular(body, separator, rows[header:]) or _irregular(body.decode(), separator, source, header)
+    cells, footnotes = under_header(columns, lines + header, source)
+    return Grid(cells, separator, "," if separator == ";" else "", [*titles_above(rows, header), *footnotes])
+
+
+def _regular(body: bytes, separator: str, sample: Rows) -> tuple[list[Column], pd.Index] | None:
+    """The quick way, for text in which each line is one row of the full width."""
+    has_quotes = b'"' in body
+    if (
+        separator == " "
+        or not separator.isascii()
+        or (has_quotes and (b'%b "' % separator.encode() in body or b'  "' in body))
+    ):
+        return None
+    varied = [len(set(cells)) > 0.9 * SAMPLE and "." in cells[-1] for cells in zip_longest(*sample, fillvalue="")]
+    types = {
+        str(index): pa.string() if each else pa.dictionary(pa.int32(), pa.string())
+        for index, each in enumerate(varied[: len(sample[0])])
+    }
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(body),
+            arrow_csv.ReadOptions(column_names=list(types), block_size=2**21),
+            arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            arrow_csv.ConvertOptions(column_types=types, check_utf8=False),
+        )
+    except pa.ArrowInvalid:
+        return None
+    last_line = body[body.rfind(b"\n", 0, len(body) - 1) + 1 :]
+    if has_quotes and (len(table) != body.count(b"\n") + (not body.endswith(b"\n")) or last_line.count(b'"') % 2):
+        return None
+    # Measurements seldom repeat, so to keep each distinct one once would only cost.
+    columns = [
+        pd.array(compute.utf8_trim_whitespace(column), dtype=TEXT)
+        if column.type == pa.string()
+        else categorical(column)
+        for column in table.columns
+    ]
+    return columns, pd.RangeIndex(1, len(table) + 1)
+
+
+def _irregular(body: str, separator: str, source: str, above: int) -> tuple[list[Column], pd.Index]:
+    end = "\0"  # no text holds it, so a quote that is left open shows by swallowing it
+    reader = csv.reader(io.StringIO(f"{body}\n{end}"), delimiter=separator, skipinitialspace=separator != "\t")
+    rows, lines = [], [1]
+    try:
+        for row in reader:
+            rows.append(row)
+            lines.append(reader.line_num + 1)
+    except csv.Error:
+        rows.append([])
+        lines.append(0)
+    if rows[-1] != [end]:
+        raise InputError(f"{source}, line {lines[-2] + above}", "the row has an unclosed quote.", QUOTE)
+    return columns_of(rows[:-1]), pd.Index(lines[:-2])
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=separator != "\t"), [])
+
+
+def _regularity(lines: list[str], separator: str) -> tuple[int, bool]:
+    """How many lines a separator cuts into the same number of cells, and whether no other is left in those cells."""
+    rows = [_cells(line, separator) for line in lines]
+    count, width = max(((n, width) for width, n in Counter(map(len, rows)).items() if width > 1), default=(0, 0))
+    return count, not any(";" in cell or "\t" in cell for row in rows if len(row) == width for cell in row)

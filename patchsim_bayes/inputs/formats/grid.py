@@ -1,0 +1,105 @@
+"""Rows of text cells to a grid under its header, whatever kind of file they came from."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
+
+from patchsim_bayes.errors import InputError
+from patchsim_bayes.model.expressions.graph import Integers
+
+SAMPLE = 200  # rows that decide the separator and the header
+QUOTE = "Put quotes around a cell that holds the separator."
+_NUMERIC = re.compile(r"[-+.]?\d")
+_PLAIN = re.compile(r"[-+]?[\d., ]+")
+_FOOTNOTE = re.compile(r"[#*©(\[]|[^\W\d][^:]*:(\s|$)")
+
+TEXT = pd.StringDtype("pyarrow", na_value=np.nan)
+Rows = Sequence[Sequence[str]]
+Column = Any  # a pandas array of text, mostly categorical
+
+
+@dataclass(frozen=True)
+class Grid:
+    cells: pd.DataFrame  # of text, indexed by line
+    separator: str = ""
+    decimal: str = ""  # the decimal mark, where the kind of file implies one
+    skipped: Sequence[int] = ()  # the lines of titles and footnotes
+
+
+def categorical(texts: pa.Array | pa.ChunkedArray) -> pd.Categorical:
+    """Each distinct cell is kept once, and so is later read once."""
+    encoded = pa.chunked_array([texts] if isinstance(texts, pa.Array) else texts).dictionary_encode().combine_chunks()
+    trimmed = compute.utf8_trim_whitespace(encoded.dictionary).dictionary_encode()
+    codes = encoded.indices.to_numpy()
+    codes = codes if len(trimmed.dictionary) == len(trimmed) else trimmed.indices.to_numpy()[codes]
+    return pd.Categorical.from_codes(codes, pd.array(trimmed.dictionary, dtype=TEXT), validate=False)
+
+
+def columns_of(rows: Rows) -> list[Column]:
+    width = max(map(len, rows), default=0)
+    padded = (row if len(row) == width else [*row, *[""] * (width - len(row))] for row in rows)
+    return [categorical(pa.array(column, pa.string())) for column in zip(*padded, strict=True)]
+
+
+def frame_of(columns: Sequence[Column], names: Sequence[str], lines: Integers | pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(dict(enumerate(columns)), index=lines, copy=False).set_axis(list(names), axis=1)
+
+
+def under_header(columns: list[Column], lines: Integers | pd.Index, source: str) -> tuple[pd.DataFrame, list[int]]:
+    """The columns start with the header. Leaves out empty rows and columns, and footnotes, whose lines it gives."""
+    names, filled = [column[0] for column in columns], [np.asarray(column != "") for column in columns]
+    counts = np.asarray(np.sum(filled, axis=0, dtype=np.min_scalar_type(len(filled))))
+    rows: Any = range(1, len(counts)) if counts.all() else np.flatnonzero(counts)[1:]
+    footnotes = []
+    first = next(column for column, own in zip(columns, filled, strict=True) if own.any())
+    while len(rows) > 1 and counts[rows[-1]] < counts[0] and _FOOTNOTE.match(first[rows[-1]]):
+        footnotes.append(int(lines[rows[-1]]))
+        rows = rows[:-1]
+    width = max(index for index, text in enumerate(names) if text) + 1
+    chosen = slice(1, len(rows) + 1) if not len(rows) or rows[-1] == len(rows) else rows
+    if stray := sorted(rows[np.argmax(own[chosen])] for own in filled[width:] if own[chosen].any()):
+        raise InputError(f"{source}, line {lines[stray[0]]}", "the row has more cells than the header.", QUOTE)
+    kept = [index for index in range(width) if names[index] or filled[index][chosen].any()]
+    cells = frame_of([columns[each][chosen] for each in kept], [names[each] for each in kept], lines[chosen])
+    return cells, footnotes[::-1]
+
+
+def header_of(rows: Rows, expected: Collection[str], source: str) -> int:
+    """The first row that is about as full as a row of data and is no title. `expected` are likely column names."""
+    words = [[] if row and row[0].startswith(("#", "sep=")) else [c.strip() for c in row if c.strip()] for row in rows]
+    if not any(words):
+        raise InputError(source, "the file is empty.", "A table needs a header and at least one row.")
+    counts = Counter(len(each) for each in words if each)
+    usual = max(counts, key=lambda width: (counts[width], width))
+    enough = min(usual, max(usual - 1, 2))  # an index column has no name
+    candidates = [index for index, each in enumerate(words) if len(each) >= enough][:30]
+    # A title with a separator in it is narrower than the header below it.
+    plausible = (index for index in candidates[:5] if len(rows[index]) >= usual and not _is_title(words, index))
+    first = next(plausible, candidates[0])
+
+    def known(index: int) -> int:
+        """A row of data can hold such a name too, but beside plain numbers and in a table that is no narrower."""
+        own = words[index]
+        is_wider = len(own) > len(words[first]) + (not rows[first][0].strip())
+        may_be_header = index == first or is_wider or not any(_PLAIN.fullmatch(cell) for cell in own)
+        return sum(cell.lower() in expected for cell in own) * may_be_header
+
+    return max((index for index in candidates if index >= first), key=known)
+
+
+def _is_title(words: list[list[str]], index: int) -> bool:
+    """Whether the next row with anything in it is also all words, and has more of them."""
+    following = next(filter(None, words[index + 1 : index + 4]), [])
+    return len(following) > len(words[index]) and not any(map(_NUMERIC.match, following))
+
+
+def titles_above(rows: Rows, header: int) -> list[int]:
+    """Their lines."""
+    return [line for line, row in enumerate(rows[:header], 1) if "".join(row).strip() and not row[0].startswith("sep=")]

@@ -1,0 +1,80 @@
+"""Numbers as text, under each of the two decimal marks."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
+
+from patchsim_bayes.model.expressions.graph import Floats
+
+_PLAIN = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
+_SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
+_GROUPED = re.compile(
+    rf"[-+]?[1-9][0-9]{{0,2}}(?:(?:,[0-9]{{2}})*(?:,[0-9]{{3}})+|(?:[{_SPACES}][0-9]{{3}})+)(?:\.[0-9]*)?"
+)
+_SWAPPED = str.maketrans(".,", ",.")
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Of each cell, with NaN where it is no number under that mark."""
+
+    point: Floats
+    comma: Floats
+
+    def under(self, mark: str) -> Floats:
+        return self.point if mark == "." else self.comma
+
+    @property
+    def ambiguous(self) -> np.ndarray:
+        return (self.point != self.comma) & ~np.isnan(self.point) & ~np.isnan(self.comma)
+
+    @property
+    def evidence(self) -> set[str]:
+        """The marks under which alone some cell is a number."""
+        point, comma = np.isnan(self.point), np.isnan(self.comma)
+        return {mark for mark, alone in ((".", comma & ~point), (",", point & ~comma)) if alone.any()}
+
+
+def readings_of(cells: pd.Index) -> Readings:
+    texts = pa.array(cells, pa.large_string())
+
+    def where(found: pa.Array) -> np.ndarray:
+        return found.to_numpy(zero_copy_only=False)
+
+    try:  # which is far quicker than a pattern, though it also takes words such as "inf"
+        point = texts.cast(pa.float64()).to_numpy().copy()
+        plain = np.isfinite(point)
+    except pa.ArrowInvalid:
+        plain, point = where(compute.match_substring_regex(texts, _PLAIN)), np.full(len(cells), np.nan)
+        point[plain] = texts.filter(plain).cast(pa.float64()).to_numpy()
+    mark, length = compute.find_substring(texts, ".").to_numpy(), compute.binary_length(texts).to_numpy()
+    comma = np.where(mark >= 0, np.nan, point)
+    others = np.flatnonzero(~plain | ((mark > 0) & (mark <= 4) & (length - mark == 4)))
+    for index, cell in zip(others, cells[others].tolist(), strict=True):
+        point[index], comma[index] = _under_point(cell), _under_point(cell.translate(_SWAPPED))
+    return Readings(point, comma)
+
+
+def _under_point(cell: str) -> float:
+    cell = cell.replace("\N{MINUS SIGN}", "-")
+    if _GROUPED.fullmatch(cell):
+        cell = re.sub(f"[,{_SPACES}]", "", cell)
+    return float(cell) if re.fullmatch(_PLAIN, cell) else np.nan
+
+
+_ONE_SIDED = re.compile(r"(<=?|>=?|≤|≥)\s*(.+)")
+_TWO_SIDED = re.compile(r"([0-9]+)\s*(?:-|\N{EN DASH}|to)\s*([0-9]+)")
+
+
+def split_interval(cell: str) -> tuple[str, str, str] | None:
+    """The relation and the ends of a cell such as `<5` or `1-4`. An end that is not there is empty."""
+    if match := _TWO_SIDED.fullmatch(cell):
+        return ("-", match[1], match[2]) if float(match[1]) <= float(match[2]) else None
+    if not (match := _ONE_SIDED.fullmatch(cell)):
+        return None
+    relation = {"≤": "<=", "≥": ">="}.get(match[1], match[1])
+    return (relation, "", match[2]) if relation[0] == "<" else (relation, match[2], "")

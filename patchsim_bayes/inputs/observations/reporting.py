@@ -1,0 +1,99 @@
+"""How a stream was reported: its `delay`, its `weekday` effects and its `completeness`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.structure.parameters import read_distribution
+from patchsim_bayes.messages import Notices
+from patchsim_bayes.model.distributions.delays import DELAYS, Delay
+from patchsim_bayes.model.distributions.families import FAMILIES
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.distributions.priors import Prior, quantile
+from patchsim_bayes.model.equations.resolver import Resolver
+from patchsim_bayes.model.equations.system import build_system
+from patchsim_bayes.model.equations.timeline import off_grid
+from patchsim_bayes.model.equations.transforms import nominal_values
+from patchsim_bayes.model.expressions.evaluation import evaluate
+from patchsim_bayes.model.expressions.graph import Expr, Varies, constant, name
+from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.streams import Stream
+
+_DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_MOST_LAGS, _PRIOR_DRAWS = 1000, 200
+_TAIL, _FITTED_TAIL = 1e-9, 1e-4  # the share of a delay that may be cut off; if it is fitted, under any of those draws
+
+
+def read_delay(options: Fields, notices: Notices) -> Delay | None:
+    """The number of lags that a distribution needs is settled later, by `with_reporting`."""
+    if (setting := options.get("delay")) is None:
+        return None
+    if not isinstance(setting.value, list):
+        if setting.text("a distribution or a list of shares")[0] in "0123456789.":
+            setting.fail("a lone number does not say how the delay varies.", "Write Gamma(4, 1), or shares: [0, 0, 1].")
+        return Delay(*read_distribution(setting, {key: FAMILIES[key].arguments for key in DELAYS}), _MOST_LAGS)
+    shares = _expressions(setting)
+    if all(each.op == "constant" for each in shares) and abs((whole := sum(e.payload for e in shares)) - 1) > 0.005:
+        notices.warn(f"{setting.place}: the shares add up to {whole:g}, not 1. They are used as given.")
+    return Delay(None, shares, len(shares))
+
+
+def _expressions(setting: Setting) -> tuple[Expr, ...]:
+    if not 0 < len(setting.items()) <= _MOST_LAGS:
+        setting.fail(f"there are {len(setting.items())} shares.", f"Give from 1 to {_MOST_LAGS}.")
+    return tuple(each.expression() for each in setting.items())
+
+
+def read_completeness(options: Fields) -> tuple[Expr, ...]:
+    return _expressions(options["completeness"]) if "completeness" in options else ()
+
+
+def with_reporting(model: Model, stream: Stream, options: Fields) -> tuple[Model, Stream]:
+    """Completes the stream, and gives the model any priors that it needs."""
+    has_weekday = "weekday" in options and options["weekday"].flag()
+    if LIKELIHOODS[stream.likelihood].completed is None and (has_weekday or stream.completeness):
+        cause = f"it scales a count, but the mean of a {stream.likelihood} is a probability."
+        options["weekday" if has_weekday else "completeness"].fail(cause, "Remove it.")
+    if stream.delay:
+        if model.solver != "ode" and off_grid(1.0, model.time_step):
+            options["delay"].fail(
+                "a delay is in whole days, and a day is not whole steps.", "Choose a TimeStep that divides 1."
+            )
+        stream = replace(stream, delay=replace(stream.delay, lags=_lags(model, stream.delay, options["delay"])))
+    if stream.completeness:
+        periods = stream.rhythm.shifted(stream.times[-1], -np.arange(len(stream.completeness) + 1))
+        stream = replace(stream, incomplete=stream.rhythm.spans(periods)[1])
+    return _with_weekday(model, stream, options["weekday"]) if has_weekday else (model, stream)
+
+
+def _lags(model: Model, delay: Delay, setting: Setting) -> int:
+    system = build_system(replace(model, streams=()))
+    args = [Resolver(model, system.layout).static(each) for each in delay.args]
+    if delay.family is None or any(each.varies & Varies.DYNAMIC for each in args):
+        return delay.lags
+    is_fitted, given = any(each.varies & Varies.INPUT for each in args), {}
+    if is_fitted:
+        vectors = system.prior_quantiles(np.random.default_rng(0).uniform(size=(_PRIOR_DRAWS, system.layout.size)))
+        given = system.layout.given(np.vstack([vectors, nominal_values(system)]))
+    ends = quantile(delay.family, evaluate(args, given), -np.inf, np.inf, 1 - (_FITTED_TAIL if is_fitted else _TAIL))
+    if np.median(quantile(delay.family, evaluate(args, given), -np.inf, np.inf, 0.999)) > _MOST_LAGS:
+        setting.fail(f"the delay can be over the limit of {_MOST_LAGS} days.", "Check the order of its arguments.")
+    return int(min(np.max(ends, initial=0, where=ends > 0) + 2, _MOST_LAGS))
+
+
+def _with_weekday(model: Model, stream: Stream, setting: Setting) -> tuple[Model, Stream]:
+    if model.start is None:
+        setting.fail("nothing says which day of the week t = 0 is.", "Add a StartDate.")
+    if stream.rhythm.period != 1 or off_grid(stream.ends, 1).any():
+        setting.fail("weekday effects need a value for each day, and these rows are not daily.", "Remove `weekday`.")
+    names = [f"{stream.name}_weekday_{day}" for day in _DAYS]
+    prior = Prior("Gamma", (constant(10), constant(10)), place=setting.place)
+    model = replace(
+        model,
+        priors=dict(model.priors) | {text: prior for text in names if text not in model.definitions},
+        parameters=dict(model.parameters) | {text: constant(1) for text in names if text not in model.definitions},
+        places=dict.fromkeys(names, setting.place) | dict(model.places),
+    )
+    first = model.start.weekday() if model.start else 0
+    return model, replace(stream, weekday=tuple(map(name, names[first:] + names[:first])))

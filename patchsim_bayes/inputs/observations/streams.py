@@ -1,0 +1,148 @@
+"""Reports joined to the model: their mean, their likelihood, and their place on its time axis."""
+
+from dataclasses import dataclass, replace
+from datetime import date
+
+import numpy as np
+
+from patchsim_bayes.errors import quoted
+from patchsim_bayes.inputs.observations.periods import note_period, read_rhythm, spans_of
+from patchsim_bayes.inputs.observations.reporting import read_completeness, read_delay
+from patchsim_bayes.inputs.observations.reports import Reports
+from patchsim_bayes.inputs.structure.parameters import read_distribution
+from patchsim_bayes.inputs.tables.numbers import numbers_in
+from patchsim_bayes.limits import MAX_DAYS
+from patchsim_bayes.model.distributions.delays import Delay
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.equations.timeline import off_grid
+from patchsim_bayes.model.expressions.graph import ZERO, Expr, Floats, nodes_of
+from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.streams import Stream
+
+
+@dataclass(frozen=True)
+class Operator:
+    """What a stream says of itself. Either part may be left to the defaults."""
+
+    mean: Expr | None
+    likelihood: str | None
+    args: tuple[Expr, ...] = ()
+    trials: Floats | None = None
+    delay: Delay | None = None
+    completeness: tuple[Expr, ...] = ()
+
+    @property
+    def by_key(self) -> list[tuple[str, Expr]]:
+        """Each expression, with the key that it was written under."""
+        parts = {"mean": [self.mean] if self.mean else [], "likelihood": self.args, "completeness": self.completeness}
+        return [
+            (key, each)
+            for key, own in (parts | {"delay": self.delay.args if self.delay else ()}).items()
+            for each in own
+        ]
+
+
+def read_operator(reports: Reports) -> Operator:
+    table, options = reports.table, reports.table.options
+    mean = options["mean"].expression() if "mean" in options else None
+    operator = Operator(mean, None, delay=read_delay(options, table.notices), completeness=read_completeness(options))
+    if "likelihood" not in options:
+        return operator
+    setting = options["likelihood"]
+    family, args = read_distribution(setting, {key: each.arguments for key, each in LIKELIHOODS.items()})
+    if not LIKELIHOODS[family].from_column:
+        return replace(operator, likelihood=family, args=args)
+    if operator.mean is None:
+        setting.fail(f"{family} needs a `mean` that is a probability.", 'Add one, such as `mean: "I / N"`.')
+    if args[0].op == "constant":
+        trials = np.full(len(table), float(args[0].payload))
+    elif args[0].op == "name":
+        trials = numbers_in(table, table.chosen(setting, args[0].payload), whole=True)
+    else:
+        setting.fail("the trials are an expression.", "Give a column of the file, or a number.")
+    table.refuse(trials != np.round(trials), reports.column, "has trials that are not whole.", "Round them.")
+    table.refuse(
+        reports.values > trials, reports.column, "is more than the number of trials.", "Correct one of the two."
+    )
+    return replace(operator, likelihood=family, trials=trials)
+
+
+def first_period(model: Model, operators: list[tuple[Reports, Operator]]) -> date | None:
+    """The date on which the earliest reporting period starts."""
+    firsts = []
+    for reports, operator in operators:
+        if reports.dated:
+            has_flows = _counts_flows(model, operator)
+            rhythm, first = read_rhythm(reports, has_flows, None), reports.listed_stamps[:1]
+            begins = rhythm.spans(first)[0] if reports.baselines is None else spans_of(reports, rhythm, 0)[0]
+            firsts.append(min(begins.min(), reports.stamps.min()) if has_flows else first[0])
+    return date.fromordinal(max(int(min(firsts)), 1)) if firsts else None
+
+
+def _counts_flows(model: Model, operator: Operator) -> bool:
+    own, definitions = [operator.mean or ZERO, *operator.args], model.definitions
+    behind = [part for text in model.names_behind(*own) for part in definitions.get(text, ())]
+    return operator.mean is None or bool(nodes_of("flow", *own, *behind))
+
+
+def _check_times(model: Model, reports: Reports, read_at: list[Floats]) -> None:
+    table, when = reports.table, reports.stamp_column
+    origin = f"StartDate {model.start}" if reports.dated else "t = 0"
+    remedy = f"To leave it out, {table.how_to_add('since: ...')}." + " Or set an earlier StartDate." * reports.dated
+    table.refuse(np.min(read_at, axis=0) < -1e-9, when, f"reaches back before {origin}.", remedy)
+    table.refuse(read_at[0] > MAX_DAYS, when, f"is over {MAX_DAYS:,} days after {origin}.", "Check the dates.")
+    if model.solver != "ode":
+        cause, remedy = (
+            f"falls inside a step of the {model.solver} solver.",
+            "Choose a TimeStep that divides the times and the period.",
+        )
+        table.refuse(off_grid(read_at, model.time_step).sum(axis=0) > 0, when, cause, remedy)
+
+
+def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
+    assert operator.mean is not None and operator.likelihood is not None
+    table, values, has_flows = reports.table, reports.values, _counts_flows(model, operator)
+    if reports.baselines is not None and not has_flows:
+        cause = "the totals are differenced into counts for each period, but the mean has no flow()."
+        table.options["cumulative"].fail(cause, "Use a mean such as rho * flow(E, I), or remove `cumulative`.")
+    rhythm, origin = (
+        read_rhythm(reports, has_flows, model.start),
+        model.start.toordinal() if model.start and reports.dated else 0,
+    )
+    if has_flows and "period" not in table.options:
+        note_period(reports, rhythm)
+    times, (begins, ends) = reports.stamps - origin, spans_of(reports, rhythm, origin)
+    _check_times(model, reports, [times, begins, ends] if has_flows else [times])
+    likelihood, named = LIKELIHOODS[operator.likelihood], quoted(operator.likelihood)
+    if likelihood.counts:
+        remedy = "Round it, or choose a Normal or LogNormal likelihood."
+        table.refuse(values != np.round(values), reports.column, f"is not a whole number, as {named} needs.", remedy)
+    if likelihood.positive:
+        table.refuse(
+            reports.highest <= 0, reports.column, f"is not above 0, as {named} needs.", "Choose another likelihood."
+        )
+    # A complex number sorts as a pair does.
+    _, firsts, report = np.unique(times + 1j * np.round(begins, 9), return_index=True, return_inverse=True)
+    return Stream(
+        name=reports.name,
+        mean=operator.mean,
+        likelihood=operator.likelihood,
+        args=operator.args,
+        level=reports.level,
+        rhythm=rhythm,
+        times=times[firsts],
+        begins=begins[firsts],
+        ends=ends[firsts],
+        counts_flows=has_flows,
+        delay=operator.delay,
+        completeness=operator.completeness,
+        highest=reports.highest,
+        dated=reports.dated,
+        report=report,
+        unit=reports.unit,
+        values=values,
+        trials=operator.trials,
+        lines=table.cells.index.to_numpy(),
+        source=table.source,
+        place=table.setting.place,
+    )

@@ -1,0 +1,93 @@
+"""`Forecast`: how far to look ahead, and what to report."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from patchsim_bayes.errors import InputError, listed, nearest, quoted
+from patchsim_bayes.inputs.config.setting import Setting
+from patchsim_bayes.inputs.tables.patches import LONE_PATCH
+from patchsim_bayes.limits import MAX_DAYS
+from patchsim_bayes.model.expressions.graph import Expr, names_in, nodes_of
+from patchsim_bayes.model.spec.model import Model
+
+EVERY_STREAM = ""
+
+
+@dataclass(frozen=True)
+class Hub:
+    place: str
+    model: str
+    targets: Mapping[str, str]  # by stream
+    lead: int | None = None  # days from the last date of the data to the reference date; by default a period
+    samples: int = 0
+
+
+@dataclass(frozen=True)
+class Forecast:
+    horizon: float = 28.0
+    paths: int = 100
+    total: str = LONE_PATCH  # what the sum of all patches is called
+    thresholds: Mapping[str, tuple[Expr, ...]] = field(default_factory=dict)  # by stream
+    hub: Hub | None = None
+    place: str = "Forecast"
+
+    def changed_by(self, setting: Setting | None) -> "Forecast":
+        if setting is None:
+            return self
+        changes: dict[str, Any] = {key: _READERS[key](each) for key, each in setting.fields(_READERS).items()}
+        return replace(self, **changes, place=setting.place if changes.keys() - {"horizon"} else self.place)
+
+    def check(self, model: Model) -> None:
+        streams = {each.name: each for each in model.streams}
+        targets = self.hub.targets if self.hub else {}
+        for text in {*self.thresholds, *targets} - {EVERY_STREAM} - streams.keys():
+            remedy = f"{nearest(text, streams)}The streams are {listed(streams)}."
+            raise InputError(self.place, f"{quoted(text)} is not a stream.", remedy)
+        if EVERY_STREAM in targets and len(streams) > 1:
+            remedy = f"Give the target by stream, as in `target: {{{next(iter(streams))}: NAME}}`."
+            raise InputError(self.place, "there are several streams, and one hub target.", remedy)
+        for stream in (each for text, each in streams.items() if {text, EVERY_STREAM} & targets.keys()):
+            if not stream.dated:
+                raise InputError(self.place, f"a hub needs dates, and {stream.name} has times.", "Give it dates.")
+
+
+def _thresholds(setting: Setting) -> dict[str, tuple[Expr, ...]]:
+    by_stream = setting.entries() if isinstance(setting.value, dict) else {EVERY_STREAM: setting}
+    return {text: tuple(map(_threshold, own.items())) for text, own in by_stream.items()}
+
+
+def _threshold(setting: Setting) -> Expr:
+    value = setting.expression()
+    if set(names_in(value)) - {"population"} or any(
+        nodes_of(op, value) for op in ("foi", "spread", "seasonal", "step")
+    ):
+        setting.fail("a threshold can use only numbers and `population`.", "Write 500, or 10 * population / 100000.")
+    return value
+
+
+def _hub(setting: Setting) -> Hub:
+    fields = setting.fields(("model", "target", "lead", "samples"), required=["model", "target"])
+    if not re.fullmatch(r"[A-Za-z0-9_+]{1,60}-[A-Za-z0-9_+]{1,60}", model := fields["model"].text()):
+        fields["model"].fail(f"{quoted(model)} is not a hub's model id.", "Write it as team-model, such as lab-seir.")
+    target = fields["target"]
+    targets = target.entries() if isinstance(target.value, dict) else {EVERY_STREAM: target}
+    if not targets:
+        target.fail("there is no target.", "Give the hub's name for what is forecast.")
+    return Hub(
+        setting.place,
+        model,
+        {text: each.text() for text, each in targets.items()},
+        fields["lead"].whole(0, MAX_DAYS) if "lead" in fields else None,
+        fields["samples"].whole(0, 10**5) if "samples" in fields else 0,
+    )
+
+
+_READERS: dict[str, Any] = {
+    "horizon": lambda setting: float(setting.whole(0, MAX_DAYS)),
+    "paths": lambda setting: setting.whole(0, 10**5),
+    "total": Setting.text,
+    "thresholds": _thresholds,
+    "hub": _hub,
+}

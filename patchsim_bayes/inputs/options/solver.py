@@ -1,0 +1,25 @@
+"""The keys that say how a model is solved: `Solver`, `TimeStep` and `TMax`."""
+
+import numpy as np
+
+from patchsim_bayes.inputs.config.setting import Fields
+from patchsim_bayes.limits import MAX_DAYS
+from patchsim_bayes.model.expressions.graph import Floats
+
+SOLVERS = ("ode", "discrete", "binomial", "gillespie")
+
+
+def read_time_step(config: Fields) -> float:
+    return config["TimeStep"].number(1e-6, MAX_DAYS) if "TimeStep" in config else 1.0
+
+
+def read_solver(config: Fields) -> str:
+    return config["Solver"].choice(SOLVERS) if "Solver" in config else "ode"
+
+
+def read_times(config: Fields) -> Floats | None:
+    """The times at which a simulation is reported, if the config says."""
+    step = read_time_step(config)
+    if "TMax" not in config:
+        return None
+    return np.round(np.arange(config["TMax"].whole(1, min(int(MAX_DAYS / step) + 1, 10**6))) * step, 9)

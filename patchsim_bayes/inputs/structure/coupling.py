@@ -1,0 +1,152 @@
+"""Everything that joins strata: the network and its `Coupling`, mixing between groups, and nearness."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.formats.ids import Ids
+from patchsim_bayes.inputs.structure.distances import read_distances
+from patchsim_bayes.inputs.structure.network import Links, read_links
+from patchsim_bayes.inputs.tables.numbers import numbers_in
+from patchsim_bayes.inputs.tables.patches import Patches
+from patchsim_bayes.inputs.tables.sources import Sources
+from patchsim_bayes.inputs.tables.wide import matrix_as_long
+from patchsim_bayes.messages import Notices
+from patchsim_bayes.model.expressions.coupling import Matrix
+from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies, constant, name, names_in, nodes_of, substitute
+from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
+from patchsim_bayes.model.spec.model import Contacts, Model, Network
+from patchsim_bayes.model.spec.strata import Strata
+
+
+def with_coupling(model: Model, config: Fields, patches: Patches, sources: Sources, notices: Notices) -> Model:
+    distances = read_distances(config["Distances"], patches, sources) if "Distances" in config else None
+    if distances is not None:
+        nearness = replace(distances, weights=1 / distances.weights)
+        model = replace(model, nearness=_in_each_group(nearness, model.strata))
+    model = replace(model, mixing=_mixing(config, patches, sources, notices))
+    if (coupling := config.get("Coupling")) and isinstance(coupling.value, dict):
+        model = replace(model, places={**model.places, "Coupling": coupling.place})
+    return replace(model, network=_network(model, config, distances, patches, sources, notices))
+
+
+def changed_contacts(
+    model: Model, changes: Fields, config: Fields, patches: Patches, sources: Sources, own: Sources, since: float
+) -> Contacts:
+    """Under a scenario's `changes`, whose tables come from `sources`. The config's come from its `own`."""
+    contacts, notices = model.contacts, sources.notices
+    if not any(nodes_of("foi", *each) for each in [model.dynamics, *model.definitions.values()]):
+        next(iter(changes.values())).fail("no rate uses foi(), so this would change nothing.", "Remove it.")
+    if "InteractionFile" in changes:
+        contacts = replace(contacts, mixing=_mixing(changes, patches, sources, notices))
+    if changes.keys() == {"InteractionFile"}:
+        return contacts
+    distances = read_distances(config["Distances"], patches, own) if "Distances" in config else None
+    tables, since = (sources, since) if "NetworkFile" in changes else (own, 0)
+    return replace(contacts, network=_network(model, config | changes, distances, patches, tables, notices, since))
+
+
+def _network(
+    model: Model,
+    config: Fields,
+    distances: Matrix | None,
+    patches: Patches,
+    sources: Sources,
+    notices: Notices,
+    since: float = 0,
+) -> Network | None:
+    strata, coupling = model.strata, config.get("Coupling")
+    has_formula = coupling is not None and isinstance(coupling.value, dict)
+    commuting = coupling is not None and not has_formula and coupling.choice(["weights", "commuting"]) == "commuting"
+    links = (
+        read_links(config["NetworkFile"], commuting, model.start, patches, sources, since)
+        if "NetworkFile" in config
+        else None
+    )
+    if coupling is not None and has_formula:
+        return _from_formula(coupling, links, distances, patches, notices)
+    if links is None:
+        if coupling is not None and commuting:
+            coupling.fail(
+                "there is no NetworkFile to commute by.", "Add one, with the columns source, target and weight."
+            )
+        return None
+    changing = (
+        scheduled(Schedule.holding(links.days, _for_groups(links.weights, strata))) if len(links.days) > 1 else None
+    )
+    return Network(_in_each_group(links.matrix, strata), commuting, changing)
+
+
+def _for_groups(by_edge: Floats, strata: Strata) -> Floats:
+    return np.repeat(by_edge, max(len(strata.groups), 1), axis=-1)
+
+
+def _in_each_group(between_patches: Matrix, strata: Strata) -> Matrix:
+    groups = max(len(strata.groups), 1)
+    rows, columns = (
+        np.add.outer(groups * each, np.arange(groups)).ravel()
+        for each in (between_patches.rows, between_patches.columns)
+    )
+    return Matrix(strata.size, rows, columns, _for_groups(between_patches.weights, strata))
+
+
+def _mixing(config: Fields, patches: Patches, sources: Sources, notices: Notices) -> Matrix | None:
+    strata = patches.strata
+    if "InteractionFile" not in config:
+        if len(strata.groups) > 1:
+            notices.warn("there is no InteractionFile, so in foi() each group infects only itself.")
+        return None
+    if patches.group_table is None:
+        config["InteractionFile"].fail("there are no groups to interact.", "Add a GroupFile.")
+    roles = ("focal_group", "contributor_group", "weight")
+    table = sources.table(
+        config["InteractionFile"], roles, lambda wide: matrix_as_long(wide, roles, Ids(strata.groups))
+    )
+    focal, contributor = (
+        table.lookup(table.column(role), strata.groups, patches.group_table.source, "group")
+        for role in ("focal_group", "contributor_group")
+    )
+    table.refuse_repeats({table.column("focal_group"): focal, table.column("contributor_group"): contributor})
+    notices.note(f"{table.source}: each row's contributor_group infects its focal_group.")
+    firsts, weights = strata.first_of(Varies.PATCH), numbers_in(table, table.column("weight"))
+    rows, columns = (np.add.outer(firsts, each).ravel() for each in (focal, contributor))
+    return Matrix(strata.size, rows, columns, np.tile(weights, len(firsts)))
+
+
+def _from_formula(
+    setting: Setting, links: Links | None, distances: Matrix | None, patches: Patches, notices: Notices
+) -> Network:
+    """Weights as an expression, over the edges of the network file or else between all neighbours."""
+    fields = setting.fields(("weight", "normalize"), required=["weight"])
+    edges = links.matrix if links else distances
+    if edges is None or patches.table is None or not len(edges.rows):
+        setting.fail(
+            "there are no pairs of patches to weigh.",
+            "Add Distances, with a cutoff that leaves some, or a NetworkFile.",
+        )
+    if links and len(links.days) > 1:
+        setting.fail(
+            "a weight expression cannot be used on a network that changes by day.", "Keep the rows of one day."
+        )
+    source, target = (edges.rows, edges.columns) if links and links.source_is_row else (edges.columns, edges.rows)
+    formula = fields["weight"].expression()
+    meanings: dict[Expr, Expr] = {}
+    for text in names_in(formula):
+        end, _, column = text.partition("_")
+        if text == "weight" and links:
+            values = edges.weights
+        elif text == "distance" and distances is not None:
+            values = distances.sparse[edges.rows, edges.columns]
+            if not values.all():
+                cause = "some rows of the network join a patch to itself, or to one that is not its neighbour."
+                fields["weight"].fail(cause, "Remove those rows, or raise the cutoff, so that each has a distance.")
+        elif end in ("source", "target") and (column == "population" or column in patches.table.cells):
+            values = patches.by_patch(column)[source if end == "source" else target]
+        else:
+            continue
+        meanings[name(text)] = constant(_for_groups(values, patches.strata), Varies.STRATUM)
+    normalize = "normalize" in fields and fields["normalize"].flag()
+    scaled = ", scaled so that each exposed patch's weights add up to 1" * normalize
+    notices.note(f"The network's weights are {fields['weight'].text()}{scaled}.")
+    return Network(_in_each_group(edges, patches.strata), weights=substitute(formula, meanings), normalize=normalize)

@@ -1,0 +1,78 @@
+"""`Distances`: which patches are neighbours, and how far apart."""
+
+import numpy as np
+
+from patchsim_bayes.errors import quoted
+from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.tables.numbers import numbers_in
+from patchsim_bayes.inputs.tables.patches import Patches
+from patchsim_bayes.inputs.tables.sources import Sources
+from patchsim_bayes.inputs.tables.wide import matrix_as_long
+from patchsim_bayes.model.expressions.coupling import Matrix
+
+MAX_PAIRS = 20_000_000
+_EARTH_RADIUS_KM = 6371.0088
+
+
+def read_distances(setting: Setting, patches: Patches, sources: Sources) -> Matrix:
+    """Between patches, with a row for each target and a column for each source."""
+    if not isinstance(setting.value, dict) or any(key.lower() == "file" for key in setting.value):
+        return _from_table(setting, patches, sources)
+    fields = setting.fields(("x", "y", "latitude", "longitude", "cutoff"))
+    if patches.table is None or fields.keys() - {"cutoff"} not in ({"x", "y"}, {"latitude", "longitude"}):
+        setting.fail("it needs two columns of a PatchFile.", "Give x and y, or latitude and longitude; or give a file.")
+    return _from_coordinates(setting, fields, patches)
+
+
+def _cutoff(fields: Fields) -> float:
+    return fields["cutoff"].number(above=0) if "cutoff" in fields else np.inf
+
+
+def _from_table(setting: Setting, patches: Patches, sources: Sources) -> Matrix:
+    """A pair that is listed one way only is as far apart the other way."""
+    roles, size = ("source", "target", "distance"), len(patches.strata.patches)
+    table = sources.table(setting, (*roles, "cutoff"), lambda wide: matrix_as_long(wide, roles, patches.ids))
+    ends = {
+        table.column(role): table.lookup(table.column(role), patches.strata.patches, patches.source)
+        for role in ("source", "target")
+    }
+    table.refuse_repeats(ends, "Keep one row.")
+    source, target, distances = (
+        ends[table.column("source")],
+        ends[table.column("target")],
+        numbers_in(table, table.column("distance")),
+    )
+    remedy = "Give a distance above 0, or merge the two patches."
+    table.refuse((distances == 0) & (source != target), table.column("distance"), "is 0 between two patches.", remedy)
+    rows, columns, distances = np.append(target, source), np.append(source, target), np.tile(distances, 2)
+    first = np.unique(rows * size + columns, return_index=True)[1]
+    first = first[(rows[first] != columns[first]) & (distances[first] <= _cutoff(table.options))]
+    return Matrix(size, rows[first], columns[first], distances[first])
+
+
+def _from_coordinates(setting: Setting, fields: Fields, patches: Patches) -> Matrix:
+    from scipy.spatial import KDTree
+
+    table, reach = patches.table, _cutoff(fields)
+    assert table is not None
+    columns = {key: table.chosen(each) for key, each in fields.items() if key != "cutoff"}
+    values = {key: numbers_in(table, column, negative=True) for key, column in columns.items()}
+    if on_globe := "latitude" in fields:
+        table.refuse(np.abs(values["latitude"]) > 90, columns["latitude"], "is not a latitude.", "Give it in degrees.")
+        north, east = np.radians([values["latitude"], values["longitude"]])
+        points = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+        reach = 2 * np.sin(min(reach / _EARTH_RADIUS_KM, np.pi) / 2) + 1e-12  # as a chord
+    else:
+        points = np.column_stack([values["x"], values["y"]])
+    tree = KDTree(points)
+    if (count := tree.count_neighbors(tree, reach)) > MAX_PAIRS:
+        setting.fail(f"there are {count:,} pairs of neighbours, and the limit is {MAX_PAIRS:,}.", "Lower the cutoff.")
+    one, other = np.unique(tree.query_pairs(reach, output_type="ndarray"), axis=0).astype(np.intp).T
+    distances = np.linalg.norm(points[one] - points[other], axis=1)
+    if len(same := np.flatnonzero(distances == 0)):
+        first, second = (quoted(patches.strata.patches[each[same[0]]]) for each in (one, other))
+        cause = f"patch {second} is at a distance of 0 from patch {first}, on line {table.cells.index[one[same[0]]]}."
+        table.fail(other[same[0]], cause, "Move one of them a little, or merge the two.")
+    if on_globe:
+        distances = 2 * _EARTH_RADIUS_KM * np.arcsin(np.minimum(distances / 2, 1))
+    return Matrix(len(points), np.append(one, other), np.append(other, one), np.tile(distances, 2))

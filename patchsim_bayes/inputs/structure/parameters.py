@@ -1,0 +1,77 @@
+"""`Parameters`, `PatchParameters` and `Priors`."""
+
+from patchsim_bayes.errors import listed, nearest, quoted
+from patchsim_bayes.inputs.config.setting import Setting
+from patchsim_bayes.inputs.tables.patches import Patches
+from patchsim_bayes.limits import MAX_DAYS
+from patchsim_bayes.model.distributions.families import FAMILIES
+from patchsim_bayes.model.distributions.priors import Prior
+from patchsim_bayes.model.expressions.graph import ONE, Expr, Varies
+from patchsim_bayes.model.expressions.parser import parse_call
+from patchsim_bayes.model.spec.model import Override
+
+
+def read_parameters(setting: Setting) -> dict[str, Expr]:
+    return {each.identifier(text): each.expression() for text, each in setting.entries().items()}
+
+
+def read_overrides(setting: Setting, patches: Patches) -> tuple[dict[str, tuple[Override, ...]], dict[str, str]]:
+    """The values that some patches have of their own, and where each name was first given one."""
+    given: dict[str, dict[int, Expr]] = {}
+    places: dict[str, str] = {}
+    for item in setting.items():
+        fields = item.fields(("patch", "parameters"), required=["patch"])
+        strata = patches.strata_in(fields["patch"], fields["patch"].text())
+        for text, each in fields["parameters"].entries().items() if "parameters" in fields else ():
+            if strata[0] in given.setdefault(each.identifier(text), {}):
+                each.fail(
+                    f"patch {quoted(fields['patch'].text())} already has a value of {text}.", "Keep one of the two."
+                )
+            given[text] |= dict.fromkeys(strata.tolist(), each.expression())
+            places.setdefault(text, each.place)
+    return {text: patches.overrides(values) for text, values in given.items()}, places
+
+
+def read_priors(setting: Setting, patches: Patches) -> dict[str, Prior]:
+    return {each.identifier(text): _prior(each, patches) for text, each in setting.entries().items()}
+
+
+def _prior(setting: Setting, patches: Patches) -> Prior:
+    fields = {"prior": setting}
+    if isinstance(setting.value, dict):
+        for typed, each in setting.value.items():
+            if typed.count(")") > typed.count("("):
+                each.fail("YAML has split the distribution at its comma.", 'Put it in quotes: {prior: "Normal(2, 1)"}.')
+        is_walk = any(typed.lower() == "walk" for typed in setting.value)
+        keys = ("walk", "every", "persistence", "per") if is_walk else ("prior", "lower", "upper", "per", "walk")
+        fields = setting.fields(keys, required=keys[: 1 + is_walk])
+    family, args = read_distribution(
+        fields.get("walk") or fields["prior"], {key: each.arguments for key, each in FAMILIES.items()}
+    )
+    lower, upper = (_bound(fields.get(key), sign) for key, sign in (("lower", "-"), ("upper", "")))
+    per = Varies.NEVER
+    for item in fields["per"].items() if "per" in fields else ():
+        if (axis := item.choice(["patch", "group"])) not in patches.strata.axes():
+            item.fail("the model has no groups.", "Use `per: patch`, or add a GroupFile.")
+        per |= Varies[axis.upper()]
+    every = fields["every"].number(0.01, MAX_DAYS) if "every" in fields else None
+    persistence = fields["persistence"].expression() if "persistence" in fields else ONE
+    return Prior(family, args, lower, upper, per, setting.place, every, persistence)
+
+
+def _bound(setting: Setting | None, sign: str) -> Expr | None:
+    if setting is None or setting.text("a number").lower() in (f"{sign}inf", f"{sign}.inf"):
+        return None
+    return setting.expression()
+
+
+def read_distribution(setting: Setting, families: dict[str, tuple[str, ...]]) -> tuple[str, tuple[Expr, ...]]:
+    """`families` gives the names of each family's arguments."""
+    family, args = parse_call(setting.text("a distribution"), setting.place)
+    if family not in families:
+        setting.fail(
+            f"{quoted(family)} is not a choice here.", f"{nearest(family, families)}There are {listed(families)}."
+        )
+    if len(args) != len(families[family]):
+        setting.fail(f"{family} is given {len(args)} argument(s).", f"Write {family}({listed(families[family])}).")
+    return family, args

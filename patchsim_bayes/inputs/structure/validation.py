@@ -1,0 +1,135 @@
+"""Checks that every name is known, and is used only where it has a meaning."""
+
+from collections.abc import Iterable
+from graphlib import CycleError
+
+from patchsim_bayes.errors import InputError, listed, nearest, quoted
+from patchsim_bayes.model.equations.resolver import BUILT_IN, Resolver
+from patchsim_bayes.model.equations.system import layout_of
+from patchsim_bayes.model.expressions.graph import Expr, Varies, names_in, nodes_of
+from patchsim_bayes.model.expressions.printing import written
+from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.streams import Stream
+
+Placed = tuple[Expr, str]
+_AXES = ("chain", "draw", "patch", "group")
+
+
+def placed_expressions(model: Model) -> list[Placed]:
+    found = [(transition.rate, transition.place) for transition in model.transitions]
+    found += [(event.fraction, event.place) for event in model.events]
+    found += [(slope, model.places[text]) for text, slope in model.continuous.items()]
+    found += (
+        [(model.network.weights, model.places["Coupling"])]
+        if model.network and "Coupling" in model.places and model.network.weights
+        else []
+    )
+    found += [(count, model.places[f"Initial.{text}"]) for text, count in model.initial.items()]
+    found += [(value, model.places[text]) for text, value in model.parameters.items()]
+    found += [(each.value, model.places[text]) for text, own in model.overrides.items() for each in own]
+    return found + [(value, prior.place) for prior in model.priors.values() for value in prior.expressions]
+
+
+def check_names(model: Model, expressions: Iterable[Placed], also_known: Iterable[str] = ()) -> None:
+    known = {*BUILT_IN, *model.variables, *model.parameters, *model.priors, *also_known}
+    moves = {(transition.source, transition.target) for transition in model.transitions}
+    for expression, place in expressions:
+        for text in names_in(expression):
+            if text not in known:
+                remedy = (
+                    f"{nearest(text, sorted(known))}A new name needs a value under Parameters, or a prior under Priors."
+                )
+                raise InputError(place, f"{quoted(text)} is not a known name.", remedy)
+        if model.nearness is None and nodes_of("spread", expression):
+            raise InputError(
+                place, "spread() needs neighbours.", "Add a line such as `Distances: {x: x, y: y, cutoff: 2500}`."
+            )
+        for call in nodes_of("flow", expression):
+            if tuple(arg.payload if arg.op == "name" else "" for arg in call.args) not in moves:
+                labels = listed(each.label for each in model.transitions if each.source and each.target)
+                raise InputError(place, f"{written(call)} is not one of the transitions.", f"They are {labels}.")
+
+
+def check_definitions(model: Model) -> None:
+    for text in {**model.parameters, **model.priors}:
+        place = model.priors[text].place if text in model.priors else model.places[text]
+        if text in model.variables:
+            raise InputError(place, f"{quoted(text)} is already a compartment.", "Rename it; counts go under Initial.")
+        if text == "t" or text in _AXES:
+            raise InputError(place, f"the name {quoted(text)} is reserved.", "Rename it.")
+        if text in model.priors and text in model.parameters and model.parameters[text].op != "constant":
+            cause = (
+                f"{quoted(text)} has a prior, but Parameters derives it as {quoted(written(model.parameters[text]))}."
+            )
+            raise InputError(
+                place, cause, "Put priors on the names that it is derived from, or remove that definition."
+            )
+    try:
+        model.in_dependency_order()
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        place = model.priors[cycle[0]].place if cycle[0] in model.priors else model.places[cycle[0]]
+        cause = f"these names form a cycle, each defined by the next: {listed(cycle, 30)}."
+        raise InputError(place, cause, "Give one of them a number or a prior of its own.") from None
+
+
+def check_uses(model: Model) -> None:
+    resolver = Resolver(model, layout_of(model))
+    rates = [(each.rate, each.place) for each in model.transitions] + [
+        (each.fraction, each.place) for each in model.events
+    ]
+    for rate, place in rates + [(slope, model.places[text]) for text, slope in model.continuous.items()]:
+        if nodes_of("flowed", resolver.inline(rate)):
+            raise InputError(place, "flow() has a meaning only in Observations.", "Write out that rate.")
+    if model.network and model.network.weights and "Coupling" in model.places:
+        weights = model.network.weights
+        parts = [
+            *nodes_of("name", weights),
+            *(each for op in ("foi", "spread", "seasonal") for each in nodes_of(op, weights)),
+        ]
+        for part in parts:
+            if part.op != "name" or resolver.inline(part).varies & (Varies.STRATUM | Varies.DYNAMIC):
+                cause = f"{quoted(written(part))} differs by patch or in time, so it has no one value on an edge."
+                raise InputError(
+                    model.places["Coupling"], cause, "Use source_COLUMN or target_COLUMN, or move it into the rate."
+                )
+    for text, count in model.initial.items():
+        if resolver.static(count).varies & Varies.STATE:
+            place = model.places[f"Initial.{text}"]
+            raise InputError(place, "an initial count cannot use compartments.", "Use numbers, parameters and N.")
+    for text, prior in model.priors.items():
+        for value in map(resolver.static, prior.expressions):
+            if value.varies & Varies.DYNAMIC or (prior.every and nodes_of("couple", value)):
+                raise InputError(
+                    prior.place, "a prior cannot use t, a walk or compartments.", "Use numbers and parameters."
+                )
+            if _finer(model, value, prior.per):
+                cause = f"the prior's arguments differ between strata that share one {quoted(text)}."
+                raise InputError(prior.place, cause, "Add `per: patch`, or use arguments that all of them share.")
+
+
+def check_stream(model: Model, stream: Stream) -> None:
+    resolver = Resolver(model, layout_of(model))
+    for what, parts in (("the likelihood's argument", stream.args), ("completeness", stream.completeness)):
+        if any(_finer(model, resolver.resolve(each), stream.level.per) for each in parts):
+            cause = f"{what} differs between strata that the file adds together."
+            raise InputError(stream.place, cause, "Use one that all of them share.")
+    for part in map(resolver.static, (*stream.completeness, *(stream.delay.args if stream.delay else ()))):
+        if part.varies & Varies.DYNAMIC or nodes_of("couple", part):
+            cause = "a delay or completeness cannot use t, a walk or compartments."
+            raise InputError(stream.place, cause, "Use numbers and parameters.")
+    if stream.name in model.definitions:
+        raise InputError(stream.place, f"{quoted(stream.name)} is also a parameter.", "Rename one of the two.")
+
+
+def _finer(model: Model, value: Expr, per: Varies) -> bool:
+    return any(len(labels) > 1 for labels in model.strata.axes(value.varies & Varies.STRATUM & ~per).values())
+
+
+def check_priors_are_used(model: Model, roots: Iterable[Expr]) -> None:
+    """A prior on a name that nothing uses is nearly always a misspelling, which would leave the real name fixed."""
+    used = set(names_in(*roots, *(part for parts in model.definitions.values() for part in parts)))
+    for text, prior in model.priors.items():
+        if text not in used:
+            remedy = f"{nearest(text, sorted(used - set(model.priors)))}Use it in an expression, or remove its prior."
+            raise InputError(prior.place, f"{quoted(text)} has a prior, but nothing uses it.", remedy)

@@ -1,0 +1,157 @@
+"""Opens the tables that a config names, and keeps what was read so that a result can carry its own inputs."""
+
+import os
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.formats.delimited import read_delimited
+from patchsim_bayes.inputs.formats.grid import Grid
+from patchsim_bayes.inputs.formats.ids import Ids, as_id
+from patchsim_bayes.inputs.formats.text import as_utf8, holds_a_formula, read_bytes
+from patchsim_bayes.inputs.formats.typed_tables import (
+    frame_as_csv,
+    is_parquet,
+    is_workbook,
+    read_parquet,
+    read_workbook,
+)
+from patchsim_bayes.inputs.tables.as_of import View
+from patchsim_bayes.inputs.tables.table import Table
+from patchsim_bayes.messages import Notices
+
+TABLE_KEYS = ("file", "sheet", "where", "exclude", "decimal")
+MAX_TABLE_BYTES = 2 * 2**30
+_PATCH_ROLES = ("patch", "source", "target")
+
+
+def located(folder: Path, path: str) -> Path:
+    """A path from a config, which may have been written on Windows."""
+    return folder / os.path.expanduser(path.replace("\\", "/"))  # noqa: PTH111 (pathlib's raises on an unknown user)
+
+
+class Sources:
+    def __init__(self, folder: Path | Mapping[str, bytes], view: View | None = None) -> None:
+        """A stored result gives its files by name, in place of a folder."""
+        self._folder, self.notices, self.view = folder, Notices(), view or View()
+        self._files: dict[str, bytes] = {}
+        self._stored_as: dict[int, str] = {}
+        self._safe_names: dict[str, str] = {}
+
+    def table(self, setting: Setting, keys: Collection[str], as_long: Callable[[Table], Table] | None = None) -> Table:
+        """`keys` are the roles and options that this kind of table may have. `as_long` reshapes it if it is wide."""
+        options: Fields = {"file": setting}
+        if isinstance(setting.value, dict):
+            options = setting.fields((*TABLE_KEYS, *keys), required=["file"])
+        grid, source = self._grid(options, keys)
+        table = Table(grid.cells, source, setting, options, self.notices, grid.separator, grid.decimal)
+        if not len(table):
+            raise InputError(source, "the table has a header but no rows.", "Check that this is the right file.")
+        if grid.skipped:
+            table.note(f"left out line(s) {listed(grid.skipped, 5)}, as titles or footnotes.")
+        table = _filtered(table)
+        table = _excluded(as_long(table) if as_long else table, [role for role in _PATCH_ROLES if role in keys])
+        self.view.saw(setting, table.cells)
+        return table
+
+    def _grid(self, options: Fields, keys: Collection[str]) -> tuple[Grid, str]:
+        raw, source = self._read(options["file"])
+        named = (each.value for key, each in options.items() if key in keys and isinstance(each.value, str))
+        expected = {each.strip().lower() for each in (*keys, *named)}
+        if is_workbook(raw):
+            return read_workbook(raw, options.get("sheet"), expected, source), source
+        if "sheet" in options:
+            options["sheet"].fail(f"{source} is not a workbook.", "Remove `sheet`.")
+        grid = read_parquet(raw, source) if is_parquet(raw) else read_delimited(as_utf8(raw, source), expected, source)
+        # A DataFrame's numbers are written with points, and a stored table cannot be told from a DataFrame.
+        if isinstance(options["file"].value, pd.DataFrame) or not isinstance(self._folder, Path):
+            grid = replace(grid, decimal=grid.decimal or ".")
+        return grid, source
+
+    def _read(self, file: Setting) -> tuple[bytes, str]:
+        if isinstance(file.value, pd.DataFrame):
+            raw, source = frame_as_csv(file.value), f"the DataFrame for {file.path}"
+            stem = file.path.removesuffix(".file").rpartition(".")[2]
+        elif not isinstance(self._folder, Path):
+            if (source := file.text()) not in self._folder:
+                file.fail(f"the result holds no table {quoted(source)}.", "Fit again, or restore the result.")
+            raw, stem = self._folder[source], Path(source).stem
+        else:
+            source = file.text("a file's path, or a mapping with `file`")
+            path = located(self._folder, source)
+            raw, stem = read_bytes(path, file.place, MAX_TABLE_BYTES), path.stem
+        stem = re.sub(r"[^a-z0-9_-]", "_", stem.lower())[:60]
+        suffix = ".parquet" if is_parquet(raw) else ".csv"
+        if is_workbook(raw):
+            suffix = "." + (re.sub("[^a-z]", "", Path(source).suffix.lower()) or "xlsx")
+        names = (f"{stem}-{count}{suffix}" if count else stem + suffix for count in range(len(self._files) + 1))
+        same = (each for each, kept in list(self._files.items()) if kept == raw)
+        stored = next(same, None) or next(each for each in names if self._files.setdefault(each, raw) == raw)
+        self._stored_as[id(file)] = stored
+        return raw, source
+
+    def _safe_name(self, name: str) -> str:
+        """A table is stored byte for byte, so one that holds a formula gets a name that no spreadsheet opens."""
+        if name not in self._safe_names:
+            is_risky = name.endswith(".csv") and holds_a_formula(self._files[name])
+            self._safe_names[name] = name.removesuffix(".csv") + ".txt" if is_risky else name
+        return self._safe_names[name]
+
+    @property
+    def stored_files(self) -> dict[str, bytes]:
+        """Every table that was read, by the name that it has in a stored result."""
+        return {self._safe_name(name): raw for name, raw in self._files.items()}
+
+    def portable(self, setting: Setting) -> Any:
+        """A config as plain data, with every table that was read replaced by its stored name."""
+        if id(setting) in self._stored_as:
+            return self._safe_name(self._stored_as[id(setting)])
+        if isinstance(setting.value, dict):
+            return {key: self.portable(each) for key, each in setting.value.items()}
+        if isinstance(setting.value, list):
+            return [self.portable(each) for each in setting.value]
+        return setting.value if isinstance(setting.value, str) else None
+
+
+def _filtered(table: Table) -> Table:
+    for wanted, setting in table.options["where"].entries().items() if "where" in table.options else ():
+        column, values = table.chosen(setting, wanted), [each.text() for each in setting.items()]
+        cells = table.cells[column]
+        if not (keep := _among(table, column, values)).any():
+            setting.fail(
+                f"no row of {table.source} has {wanted} {listed(map(quoted, values))}.",
+                f"The column holds {listed(map(quoted, cells.unique()))}.",
+            )
+        table = table.without(~keep, f"`where` keeps only {wanted} {listed(map(quoted, values))}")
+    return table
+
+
+def _among(table: Table, column: str, wanted: list[str]) -> np.ndarray:
+    codes, cells = table.distinct(column)
+    ids = Ids([as_id(cell) for cell in cells])
+    found = {
+        ids.known[position] for each in wanted if (position := ids.position(each, column == table.from_header)) >= 0
+    }
+    return np.array([each in found for each in ids.known])[codes]
+
+
+def _excluded(table: Table, roles: list[str]) -> Table:
+    if "exclude" not in table.options:
+        return table
+    setting = table.options["exclude"]
+    dropped = [each.text() for each in setting.items()]
+    columns = [column for role in roles if (column := table.find(role))]
+    if not columns:
+        setting.fail(f"{table.source} has no patch column to exclude by.", "Name it with `patch: COLUMN`.")
+    for column in columns:
+        table = table.without(_among(table, column, dropped), "`exclude` names their patch") if len(table) else table
+    if not len(table):
+        setting.fail(f"this leaves no rows in {table.source}.", "Exclude fewer patches.")
+    return table

@@ -1,0 +1,149 @@
+"""Faults that show only once a model's expressions have values."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.distributions.priors import Prior
+from patchsim_bayes.model.equations.log_likelihood import row_arguments, row_log_densities
+from patchsim_bayes.model.equations.resolver import Resolver
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.expressions.evaluation import value_of
+from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies, nodes_of, total
+from patchsim_bayes.model.spec.streams import Stream
+
+# A count is negative once it is below minus this share of the largest population.
+NEGLIGIBLE = 1e-9
+
+
+def check_values(system: System, vector: Floats | None = None) -> None:
+    """Refuses impossible values. Without a vector of inputs, whatever depends on inputs is passed over."""
+    inputs = np.full(system.layout.size, np.nan) if vector is None else vector
+    counts = system.initial_counts(inputs)
+    given = system.at_start(inputs, list(counts))
+    start_is_known = vector is not None or not any(each.varies & Varies.INPUT for each in system.initial)
+    for expression, floor, place, cause, remedy in _requirements(system):
+        if vector is None and expression.varies & Varies.INPUT:
+            continue
+        if nodes_of("flowed", expression) or (expression.varies & Varies.STATE and not start_is_known):
+            continue
+        values = np.resize(value_of(expression, given), system.size)
+        faults = np.flatnonzero(~((values > floor) & (values < np.inf)))
+        if len(faults):
+            differs = expression.varies & Varies.STRATUM and system.size > 1
+            inside = f" in patch {quoted(system.model.strata.label(faults[0]))}" if differs else ""
+            raise InputError(place, cause.replace("{value}", f"{values[faults[0]]:g}{inside}"), remedy)
+
+
+def _requirements(system: System) -> Iterator[tuple[Expr, float, str, str, str]]:
+    """Each expression that must be finite and above a floor, with what to say if it is not."""
+    model, below_zero = system.model, -NEGLIGIBLE * system.people
+    for text, prior in system.priors.items():
+        for label, value in prior.must_be_positive.items():
+            cause = f"the {label} of the prior on {quoted(text)} is {{value}}."
+            remedy = "Its upper end must be above its lower end." if label == "range" else "It must be above 0."
+            yield value, 0.0, prior.place, cause, remedy
+        for value in prior.expressions:
+            yield value, -np.inf, prior.place, "an argument of the prior is {value}.", "It must be a finite number."
+    for text, count in reversed(list(zip(model.compartments, system.initial, strict=False))):
+        if text in model.initial:
+            cause, remedy = f"{text} starts at {{value}}.", "An initial count must be 0 or more."
+            yield count, below_zero, model.places.get(f"Initial.{text}", ""), cause, remedy
+        elif text == model.compartments[0] and model.initial:
+            others = listed(each for each in model.compartments if each in model.initial)
+            cause = f"more people start in {others} than there are, which leaves {text} at {{value}}."
+            place = model.places.get(f"Initial.{next(iter(model.initial))}", "")
+            yield (
+                count,
+                below_zero,
+                place,
+                cause,
+                "Lower the initial counts, or give them by patch, as {I: {North: 5}}.",
+            )
+    if model.compartments[0] in model.initial:
+        cause = "more people start in the compartments than there are: the population less their sum is {value}."
+        spare, place = (
+            model.population - total(system.initial[: len(model.compartments)]),
+            model.places.get(f"Initial.{model.compartments[0]}", ""),
+        )
+        yield (
+            spare,
+            -1e-6 * system.people,
+            place,
+            cause,
+            f"Leave out {model.compartments[0]}, so that it takes the rest.",
+        )
+    for transition, flow in system.moving.items():
+        cause = f"the flow {transition.label} is {{value}} at the start."
+        yield flow, below_zero, transition.place, cause, "A rate must be finite, and 0 or more: check its parameters."
+    for text, slope in zip(model.continuous, system.change[len(model.compartments) :], strict=True):
+        yield slope, -np.inf, model.places[text], f"{text} changes at {{value}} at the start.", "It must be finite."
+    for event in model.events:
+        fraction = Resolver(model, system.layout).resolve(event.fraction)
+        yield fraction, -1e-300, event.place, "the fraction is {value}.", "It must be 0 or more."
+    for readout in system.readouts:
+        stream = readout.stream
+        for label, value in zip(LIKELIHOODS[stream.likelihood].arguments, readout.outputs[1:], strict=False):
+            if not value.varies & Varies.DYNAMIC:
+                yield value, 0.0, stream.place, f"the likelihood's {label} is {{value}}.", "It must be above 0."
+        yield from _of_reporting(stream, Resolver(model, system.layout))
+
+
+def _of_reporting(stream: Stream, resolver: Resolver) -> Iterator[tuple[Expr, float, str, str, str]]:
+    for share in map(resolver.static, stream.completeness):
+        yield share, 0.0, stream.place, "a share under completeness is {value}.", "It must be above 0."
+        yield (
+            1 - share,
+            -1e-12,
+            stream.place,
+            "1 less a share under completeness is {value}.",
+            "Give shares, such as 0.6.",
+        )
+    for factor in map(resolver.static, stream.weekday):
+        yield factor, -1e-300, stream.place, "a weekday's factor is {value}.", "It must be 0 or more."
+    if stream.delay is None:
+        return
+    args = tuple(map(resolver.static, stream.delay.args))
+    if stream.delay.family in (None, "Uniform"):
+        for arg in args:
+            yield arg, -1e-300, stream.place, "the delay has the number {value}.", "It must be 0 or more."
+    for label, value in Prior(stream.delay.family, args).must_be_positive.items() if stream.delay.family else ():
+        yield value, 0.0, stream.place, f"the delay's {label} is {{value}}.", "It must be above 0."
+
+
+def check_differentiable(system: System) -> None:
+    """Refuses a `step` whose position moves with the inputs, since the gradient would silently miss that."""
+    places: dict[Any, str] = {flow: transition.place for transition, flow in system.moving.items()}
+    places |= dict.fromkeys(system.change[len(system.model.compartments) :], "Continuous")
+    places |= dict.fromkeys(system.step.jump, "Events")
+    state_moves = any(each.varies & Varies.INPUT for each in (*places, *system.initial))
+    places |= {output: each.stream.place for each in system.readouts for output in each.outputs}
+    places |= {s.value: each.stream.place for each in system.readouts for s in (each.shares, each.scale) if s}
+    places |= {value: prior.place for prior in system.priors.values() for value in prior.expressions}
+    places |= dict.fromkeys(system.initial, "Initial")
+    for expression, place in places.items():
+        for switch in nodes_of("at_least", expression):
+            fitted = [leaf.payload for leaf in nodes_of("input", switch)]
+            if fitted or (switch.varies & Varies.STATE and state_moves):
+                jump = "a season's end that depends on" if nodes_of("floor", switch) else "step() of"
+                cause = f"{jump} {listed(map(quoted, fitted)) or 'a compartment'} has no gradient to fit by."
+                raise InputError(
+                    place, cause, "Use a smooth switch, such as logistic((t - day) / width), or `method: smc`."
+                )
+
+
+def impossible_row(stream: Stream, outputs: Floats, when: str) -> InputError | None:
+    """The first observed value that has no probability in any draw of the outputs, (draw, report, output, unit)."""
+    rows = np.flatnonzero(~np.isfinite(row_log_densities(stream, outputs)).any(axis=0))
+    if not len(rows):
+        return None
+    row, means = rows[np.argmin(stream.lines[rows])], row_arguments(stream, outputs)[0]
+    place, count, mean = f"{stream.source}, line {stream.lines[row]}", stream.values[row], means[0, row]
+    if not means[:, row].any():
+        cause = f"the value is {count:g}, but the model's mean there is 0 {when}."
+        return InputError(place, cause, "Seed that patch under Initial, link it in the network, or start earlier.")
+    cause = f"the value {count:g} is impossible under {stream.likelihood} with a mean such as {mean:g}, {when}."
+    return InputError(place, cause, f"Check the mean and the likelihood at {stream.place}.")

@@ -1,0 +1,137 @@
+"""A stream's observation operator: from the trajectory to the arguments of its likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.equations.resolver import Resolver, per_head
+from patchsim_bayes.model.expressions.coupling import Matrix, couple
+from patchsim_bayes.model.expressions.graph import ONE, Expr, Floats, Integers, Varies, node, nodes_of, ordered, total
+from patchsim_bayes.model.expressions.tiling import Sheet
+from patchsim_bayes.model.spec.layout import Layout
+from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.streams import Stream
+
+SCALE = node("scale", varies=Varies.INPUT | Varies.TIME | Varies.STRATUM)
+_AT_ONCE = Sheet(ONE, 1, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """Report r reads the sizes at mark `at[r, lag]` and the flows from `first[r, lag]` to `last[r, lag]`.
+
+    It adds those up over the lags, weighted by `shares`, and computes its outputs from the sums. They know the report's
+    row of `scale` as the leaf SCALE.
+    """
+
+    stream: Stream
+    outputs: tuple[Expr, ...]  # the mean, then the likelihood's arguments
+    shares: Sheet
+    scale: Sheet | None
+    first: Integers
+    last: Integers
+    at: Integers
+
+    @property
+    def strata(self) -> Integers:
+        """(unit,), the stratum in which each unit's outputs are read."""
+        return self.stream.level.first
+
+
+def outputs_of(resolver: Resolver, stream: Stream) -> tuple[Expr, ...]:
+    mean = reported_mean(resolver, stream)
+    return (SCALE * mean if stream.weekday or stream.completeness else mean, *map(resolver.resolve, stream.args))
+
+
+def window_of(stream: Stream, outputs: tuple[Expr, ...]) -> Floats:
+    """(3, report, lag): when flows start and end, and when sizes are read. What is not read needs no mark.
+
+    Before t = 0 nothing flows, and sizes are as they start.
+    """
+    lags, reads_sizes = stream.delay.lags if stream.delay else 1, bool(nodes_of("state", *outputs))
+    edges = [stream.begins, stream.ends, stream.times if reads_sizes else stream.ends]
+    lags = lags if reads_sizes else min(lags, int(stream.end) + 1)
+    return np.maximum(np.array(edges if stream.counts_flows else [stream.times] * 3)[..., None] - np.arange(lags), 0)
+
+
+def readout_of(resolver: Resolver, stream: Stream, outputs: tuple[Expr, ...], window: Integers) -> Readout:
+    size, delay = resolver.model.strata.size, stream.delay
+    shares = delay.shares([*map(resolver.static, delay.args)], window.shape[-1], size) if delay else _AT_ONCE
+    return Readout(stream, outputs, shares, scale_of(stream, resolver.static, size), *window)
+
+
+def scale_of(stream: Stream, resolve: Callable[[Expr], Expr], size: int) -> Sheet | None:
+    """Weekday factors times completeness. A report that covers several days or periods takes their mean."""
+    if not stream.weekday and not stream.completeness:
+        return None
+    begins, ends, days = stream.begins, stream.ends, len(stream.weekday)
+    # Up to time t there are ceil((t - d) / 7) days whose number is d modulo 7.
+    covered = [np.ceil((ends - day) / 7) - np.ceil((begins - day) / 7) for day in range(days)]
+    edges = zip(stream.incomplete[1:], stream.incomplete, strict=False)
+    covered += [np.maximum(np.minimum(ends, end) - np.maximum(begins, begin), 0) for begin, end in edges]
+
+    def formula(shares: list[Expr], *factors: Expr) -> Expr:
+        weekday = (
+            total(share * each for share, each in zip(shares[:days], factors[:days], strict=True)) if days else ONE
+        )
+        return weekday * (
+            1 - total(share * (1 - each) for share, each in zip(shares[days:], factors[days:], strict=True))
+        )
+
+    factors = [resolve(each) for each in (*weekday_factors(stream), *stream.completeness)]
+    return Sheet.of(formula, [each / (ends - begins) for each in covered], factors, size)
+
+
+def weekday_factors(stream: Stream) -> list[Expr]:
+    """Scaled to a mean of 1, which turns seven Gamma(10, 10) into 7 times a Dirichlet(10, ..., 10)."""
+    return [each * (7 / total(stream.weekday)) for each in stream.weekday]
+
+
+def reported_mean(resolver: Resolver, stream: Stream) -> Expr:
+    """Counts add up. A share, such as I / N, is averaged over people instead."""
+    strata, mean = resolver.model.strata, resolver.resolve(stream.mean)
+    first = stream.level.first
+    if len(first) == strata.size:
+        return mean
+    gather = Matrix(strata.size, first[stream.level.unit_of], np.arange(strata.size), np.ones(strata.size))
+
+    def summed(values: Expr) -> Expr:
+        return couple(gather.transposed, couple(gather, values))
+
+    if _is_share(resolver, stream) or stream.likelihood == "Binomial":
+        return per_head(summed(mean * resolver.stratum_total), summed(resolver.stratum_total))
+    return summed(mean)
+
+
+def _is_share(resolver: Resolver, stream: Stream) -> bool:
+    inlined = resolver.unchanged(stream.mean)
+    return bool(inlined.varies & Varies.STATE) and degree_in_people(inlined, resolver.model) == 0
+
+
+def adds_up(model: Model, stream: Stream) -> bool:
+    """Whether the sum of its values over patches means anything."""
+    at_rest = Layout(model.strata, {text: each.per for text, each in model.priors.items()})
+    return LIKELIHOODS[stream.likelihood].counts or not _is_share(Resolver(model, at_rest), stream)
+
+
+def degree_in_people(root: Expr, model: Model) -> float:
+    """The power of the number of people that an expression scales with, or NaN if there is none."""
+    degrees: dict[Expr, float] = {}
+    for current in ordered([root]):
+        own = [degrees[arg] for arg in current.args]
+        if not own:
+            is_continuous = current.op == "state" and current.payload >= len(model.compartments)
+            degrees[current] = float(
+                current is model.population or (bool(current.varies & Varies.STATE) and not is_continuous)
+            )
+        elif current.op in ("multiply", "foi"):
+            degrees[current] = sum(own) - (current.op == "foi")
+        elif current.op == "divide":
+            degrees[current] = own[0] - own[1]
+        elif current.op in ("add", "subtract", "negative", "min", "max"):
+            degrees[current] = own[0] if own[0] == own[-1] else np.nan
+        else:
+            degrees[current] = np.nan if any(own) else 0
+    return degrees[root]

@@ -1,0 +1,203 @@
+"""The meaning of the user's names and special functions, in terms that an engine can compute."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+from patchsim_bayes.model.expressions.coupling import couple
+from patchsim_bayes.model.expressions.graph import (
+    HELD_TIME,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    Varies,
+    apply,
+    less,
+    literal,
+    name,
+    node,
+    nodes_of,
+    ordered,
+    rebuilt,
+    state,
+    substitute,
+    total,
+    unless_zero,
+    where,
+)
+from patchsim_bayes.model.expressions.random_walks import Knots, walk
+from patchsim_bayes.model.spec.layout import Layout
+from patchsim_bayes.model.spec.model import Change, Model, overridden
+
+_YEAR = 365
+BUILT_IN = ("t", "pi", "N")
+STRATUM_TOTAL = node("stratum_total", varies=Varies.STATE | Varies.STRATUM)
+
+
+def flow_leaf(source: str, target: str) -> Expr:
+    return node("flowed", payload=(source, target), varies=Varies.STATE | Varies.STRATUM)
+
+
+class Resolver:
+    """Resolves expressions in two stages. The names in `inputs` are left as leaves, for an engine to supply."""
+
+    def __init__(self, model: Model, inputs: Layout) -> None:
+        self.model = model
+        self._unchanged = {name("t"): TIME, name("pi"): literal(math.pi), name("N"): STRATUM_TOTAL}
+        self._unchanged |= {name(text): state(index) for index, text in enumerate(model.variables)}
+        definitions: dict[str, Expr] = {}
+        self._definitions = definitions
+        for text in model.in_dependency_order():
+            value = inputs.leaf(text) if text in inputs.per else model.parameters[text]
+            if text in inputs.per and (prior := model.priors.get(text)) and prior.every:
+                value = walk(
+                    value, self.static(prior.persistence), Knots(prior.every, inputs.rows(text), model.strata.size)
+                )
+            definitions[text] = overridden(value, model.overrides.get(text, ()))
+            self._unchanged[name(text)] = self.unchanged(definitions[text])
+        self._meanings = self._changed(model.changes) if model.changes else self._unchanged
+
+    def _changed(self, changes: Sequence[Change]) -> dict[Expr, Expr]:
+        """A name that is derived from a changed one follows it."""
+        meanings = dict(self._unchanged)
+        for text, definition in self._definitions.items():
+            value = _inlined(definition, meanings)
+            for change in changes:
+                if text in change.parameters:
+                    new = self.unchanged(change.parameters[text])
+                    value = new if change.active is ONE else where(less(0, change.active), new, value)
+            meanings[name(text)] = value
+        return meanings
+
+    def inline(self, root: Expr) -> Expr:
+        """The first stage: every name is replaced by its definition."""
+        return _inlined(root, self._meanings)
+
+    def unchanged(self, root: Expr) -> Expr:
+        """The same, as if no scenario had changed anything."""
+        return _inlined(root, self._unchanged)
+
+    def resolve(self, root: Expr) -> Expr:
+        """An expression as it is during the run."""
+        return self._expand(self.inline(root), self.stratum_total, self.model.changes)
+
+    def static(self, root: Expr) -> Expr:
+        """An expression as it is before the run, when N is the population and nothing has changed."""
+        return self._expand(self.unchanged(root), self.model.population, ())
+
+    @cached_property
+    def initial(self) -> tuple[Expr, ...]:
+        given = {text: self.static(count) for text, count in self.model.initial.items()}
+        at_start = dict.fromkeys([TIME, HELD_TIME, *nodes_of("walk", *given.values())], ZERO)
+        given = {text: substitute(count, at_start) for text, count in given.items()}
+        others = total(count for text, count in given.items() if text not in self.model.continuous)
+        given.setdefault(self.model.compartments[0], self.model.population - others)
+        return tuple(given.get(text, ZERO) for text in self.model.variables)
+
+    @cached_property
+    def stratum_total(self) -> Expr:
+        if not self.model.closed:
+            return total(state(index) for index in range(len(self.model.compartments)))
+        names = self.model.compartments
+        return total(self.initial[: len(names)]) if names[0] in self.model.initial else self.model.population
+
+    def _expand(self, root: Expr, stratum_total: Expr, changes: Sequence[Change]) -> Expr:
+        """The second stage: special functions become plain operations, guarded where a stratum can be empty."""
+        done = {STRATUM_TOTAL: stratum_total}
+        counts_people = {STRATUM_TOTAL, self.model.population}
+        for current in ordered([root], stop=done):
+            if current in done:
+                continue
+            if current.varies & Varies.STATE or not counts_people.isdisjoint(current.args):
+                counts_people.add(current)
+            args = tuple(done[arg] for arg in current.args)
+            if current.op == "divide" and current.args[1] in counts_people:
+                done[current] = per_head(*args)
+            elif current.op == "foi":
+                force = self._force_of_infection(Change(ONE, {}, self.model.contacts), stratum_total, *args)
+                for change in (each for each in changes if each.contacts):
+                    force = where(less(0, change.active), self._force_of_infection(change, stratum_total, *args), force)
+                done[current] = force
+            elif current.op == "spread":
+                done[current] = self._spread(stratum_total, *args)
+            elif current.op in _EXPANSIONS:
+                done[current] = _EXPANSIONS[current.op](*args)
+            else:
+                done[current] = rebuilt(current, args)
+        return done[root]
+
+    def _edge_weights(self, formula: Expr, change: Change) -> Expr:
+        """Engines take them as fixed in time, so under a change they are its own throughout."""
+        meanings = self._changed([replace(change, active=ONE)]) if change.parameters else self._unchanged
+        return self._expand(_inlined(formula, meanings), self.model.population, ())
+
+    def _force_of_infection(self, change: Change, people: Expr, infectious: Expr, contact: Expr = ONE) -> Expr:
+        assert change.contacts is not None
+        network, mixing = change.contacts.network, change.contacts.mixing
+        weights = self._edge_weights(network.weights, change) if network and network.weights else None
+        if network and network.commuting:  # those present by day take the place of the residents
+            infectious, people = (couple(network.matrix.transposed, each, weights) for each in (infectious, people))
+        pressure = per_head(contact * infectious, people)
+        if mixing is not None:
+            pressure = couple(mixing, pressure)
+        if network is None:
+            return pressure
+        pressure = couple(network.matrix, pressure, weights)
+        return per_head(pressure, couple(network.matrix, ONE, weights)) if network.normalize else pressure
+
+    def _spread(self, people: Expr, value: Expr) -> Expr:
+        nearness, amount = self.model.nearness, value * people
+        assert nearness is not None
+        return per_head(couple(nearness, amount) - amount * couple(nearness, where(less(0, people), 1, 0)), people)
+
+
+def _inlined(root: Expr, meanings: dict[Expr, Expr]) -> Expr:
+    flows = {call: flow_leaf(*(arg.payload for arg in call.args)) for call in nodes_of("flow", root)}
+    return substitute(root, meanings | flows if flows else meanings)
+
+
+def per_head(amount: Expr, people: Expr) -> Expr:
+    """A division that gives 0 where there is nobody."""
+    return amount * unless_zero(people, lambda nonzero: 1 / nonzero)
+
+
+def _never_negative(base: Expr) -> Expr:
+    """A Runge-Kutta stage can dip just below 0, where the solution never goes and a root is NaN."""
+    return substitute(base, {each: apply("max", each, 0) for each in nodes_of("state", base)})
+
+
+def _power(base: Expr, exponent: Expr) -> Expr:
+    if exponent.op == "literal":  # a whole number
+        small = {0: ONE, 1: base, 2: base * base}
+        return small.get(exponent.payload) or apply("power", base, exponent)
+    at_zero = where(less(0, exponent), 0, where(less(exponent, 0), math.inf, 1))
+    return unless_zero(_never_negative(base), lambda nonzero: apply("power", nonzero, exponent), at_zero)
+
+
+def _sqrt(base: Expr) -> Expr:
+    return unless_zero(_never_negative(base), lambda nonzero: apply("sqrt", nonzero))
+
+
+def _step(x: Expr) -> Expr:
+    """A switch at a known time becomes a mark, so it can be read in the middle of each interval."""
+    held = x if x.varies & (Varies.STATE | Varies.INPUT) else substitute(x, {TIME: HELD_TIME})
+    return where(apply("at_least", held, 0), 1, 0)
+
+
+def _seasonal(*args: Expr) -> Expr:
+    """The value whose end comes next, strictly after today, going round the year."""
+
+    def in_year(day: Expr) -> Expr:
+        return day - _YEAR * apply("floor", day / _YEAR)
+
+    today = in_year(apply("floor", HELD_TIME))
+    waits = [in_year(end) - today + where(apply("at_least", today - in_year(end), 0), _YEAR, 0) for end in args[::2]]
+    soonest, chosen = waits[0], args[1]
+    for wait, value in zip(waits[1:], args[3::2], strict=True):
+        soonest, chosen = where(less(wait, soonest), wait, soonest), where(less(wait, soonest), value, chosen)
+    return chosen
+
+
+_EXPANSIONS: dict[str, Callable[..., Expr]] = {"power": _power, "sqrt": _sqrt, "step": _step, "seasonal": _seasonal}

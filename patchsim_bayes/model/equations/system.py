@@ -1,0 +1,246 @@
+"""A model resolved into the equations that both engines compute."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from patchsim_bayes.model.distributions.priors import Prior, quantile
+from patchsim_bayes.model.equations.measurement import Readout, outputs_of, readout_of, weekday_factors, window_of
+from patchsim_bayes.model.equations.resolver import Resolver, flow_leaf
+from patchsim_bayes.model.equations.solvers import Step, net_change, step_of
+from patchsim_bayes.model.equations.timeline import index_of, marks_for, marks_of_steps
+from patchsim_bayes.model.expressions.evaluation import evaluate, value_of
+from patchsim_bayes.model.expressions.graph import (
+    HELD_TIME,
+    TIME,
+    Expr,
+    Floats,
+    Integers,
+    Varies,
+    name,
+    nodes_of,
+    state,
+)
+from patchsim_bayes.model.expressions.random_walks import steps_of
+from patchsim_bayes.model.expressions.tiling import tiled
+from patchsim_bayes.model.spec.layout import Layout
+from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.transitions import Transition
+
+_LONGEST_FORCED_STEP = 1.0  # days
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    model: Model
+    layout: Layout  # of the inputs: the values that a caller supplies at each solve
+    priors: Mapping[str, Prior]  # each after those it uses
+    reported: Mapping[str, Expr]  # each input as results show it, which for a walk is its levels rather than its steps
+    derived: Mapping[str, Expr]  # the parameters that follow from inputs and hold still
+    initial: tuple[Expr, ...]
+    moving: Mapping[Transition, Expr]  # in people a day
+    change: tuple[Expr, ...]  # d state / dt
+    flows: tuple[Expr, ...]  # the leaves by which readouts know the flows that they need
+    advance: tuple[Expr, ...]  # `change` and those flows' rates; if stepwise, the next state and the people moved
+    step: Step
+    readouts: tuple[Readout, ...]
+    marks: Floats
+    jump_marks: Integers
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether each interval between marks is one step of a map, rather than part of an ODE."""
+        return self.model.solver != "ode"
+
+    @property
+    def random(self) -> bool:
+        """Whether its steps draw random numbers, which a relaxed system's do not."""
+        return bool(self.step.start)
+
+    @property
+    def noise_shape(self) -> tuple[int, int, int]:
+        """(step, draw in the step, stratum). An engine's point is the inputs and then this noise."""
+        return len(self.marks) - 1, len(self.step.noise), self.size
+
+    @property
+    def noise_size(self) -> int:
+        return math.prod(self.noise_shape)
+
+    @cached_property
+    def longest_step(self) -> float:
+        """An error check sees a rate only where it samples it, so one that changes with time is sampled densely."""
+        return _LONGEST_FORCED_STEP if nodes_of("time", *self.change) else np.inf
+
+    @property
+    def size(self) -> int:
+        return self.model.strata.size
+
+    @property
+    def people(self) -> float:
+        """The scale against which a count is negligible."""
+        return float(np.max(value_of(self.model.population))) or 1.0
+
+    @property
+    def scales(self) -> Floats:
+        """That scale for each variable. A continuous one is in units of its own."""
+        return np.array([1.0 if text in self.model.continuous else self.people for text in self.model.variables])
+
+    def at_start(self, vector: Floats, counts: Sequence[Any]) -> dict[Expr, Any]:
+        """The leaves' values at t = 0, for these inputs and these counts in each compartment."""
+        given = self.layout.given(vector) | {TIME: np.zeros(1), HELD_TIME: np.full(1, 0 if self.stepwise else 1e-9)}
+        return given | {state(index): count for index, count in enumerate(counts)}
+
+    def initial_counts(self, vector: Floats) -> Floats:
+        """(compartment, stratum)"""
+        return np.array(
+            [np.broadcast_to(each, self.size) for each in evaluate(self.initial, self.layout.given(vector))]
+        )
+
+    def per(self, derived: Expr) -> Varies:
+        """What a derived parameter differs by."""
+        return derived.varies & Varies.STRATUM if self.size > 1 else Varies.NEVER
+
+    @cached_property
+    def named_layout(self) -> Layout:
+        """Of the inputs followed by the parameters derived from them."""
+        per = self.layout.per | {text: self.per(each) for text, each in self.derived.items()}
+        return Layout(self.model.strata, per, self.layout.knots)
+
+    def named(self, vectors: Floats) -> tuple[Layout, Floats]:
+        every = {**self.reported, **self.derived}
+        values = dict(zip(every, evaluate(every.values(), self.layout.given(vectors)), strict=True))
+        return self.named_layout, self.named_layout.from_strata(values, vectors.shape[:-1])
+
+    def unnamed(self, vectors: Floats) -> Floats:
+        """The inputs, from the same as results show them."""
+        given = self.layout.given(vectors)
+        for text in self.priors:
+            if text in self.layout.knots:
+                (leaf, persistence), knots = self.reported[text].args, self.reported[text].payload
+                given[leaf] = steps_of(knots, given[leaf], value_of(persistence, given))
+        return self.layout.from_strata({leaf.payload: value for leaf, value in given.items()}, vectors.shape[:-1])
+
+    def prior_quantiles(self, levels: Floats, known: Floats | None = None) -> Floats:
+        """Inputs at these levels of their priors, each given its parents.
+
+        Where `known` is not NaN, its value stands.
+        """
+        given, kept = (self.layout.given(each) for each in (levels, levels * np.nan if known is None else known))
+        for text, prior in self.priors.items():
+            leaf = self.layout.leaf(text)
+            if (unknown := np.isnan(kept[leaf])).any():
+                lower = -np.inf if prior.lower is None else value_of(prior.lower, given)
+                upper = np.inf if prior.upper is None else value_of(prior.upper, given)
+                given[leaf] = quantile(prior.family, evaluate(prior.args, given), lower, upper, given[leaf])
+            given[leaf] = np.where(unknown, given[leaf], kept[leaf])
+        return self.layout.from_strata({leaf.payload: value for leaf, value in given.items()}, levels.shape[:-1])
+
+    def prior_draws(self, count: int, generator: np.random.Generator) -> Floats:
+        return self.prior_quantiles(generator.uniform(size=(count, self.layout.size)))
+
+    def continuing(self, vectors: Floats, shorter: Layout, generator: np.random.Generator) -> Floats:
+        """The inputs of a shorter run, with their walks carried on by steps from the prior."""
+        if shorter.slices == self.layout.slices:
+            return vectors
+        known = np.full((*vectors.shape[:-1], self.layout.size), np.nan)
+        for text, part in shorter.slices.items():
+            own = known[..., self.layout.slices[text]][..., : part.stop - part.start]
+            own[:] = vectors[..., part][..., : own.shape[-1]]
+        return self.prior_quantiles(generator.uniform(size=known.shape), known)
+
+
+def layout_of(model: Model, times: ArrayLike = ()) -> Layout:
+    """A walk has each knot that the run can see, and at least one."""
+    latest = max([np.max(times, initial=0), *(max(each.end - 1e-6, each.held.max()) for each in model.streams)])
+
+    def label(time: float) -> str:
+        return str(model.start + timedelta(days=time)) if model.start and time == int(time) else f"{time:.10g}"
+
+    knots = {
+        text: tuple(label(prior.every * knot) for knot in range(1, max(int(latest / prior.every + 1e-9), 1) + 1))
+        for text, prior in model.priors.items()
+        if prior.every
+    }
+    return Layout(model.strata, {text: prior.per for text, prior in model.priors.items()}, knots)
+
+
+def _resolved_prior(resolver: Resolver, layout: Layout, text: str) -> Prior:
+    prior = resolver.model.priors[text].mapped(resolver.static)
+    if text not in layout.knots:
+        return prior
+    by_knot = prior.mapped(lambda each: tiled(each, layout.rows(text), layout.strata.size))
+    return replace(by_knot, persistence=prior.persistence)
+
+
+def _reported(resolver: Resolver, layout: Layout) -> dict[str, Expr]:
+    reported = {}
+    for text, per in layout.per.items():
+        value, leaf = resolver.resolve(name(text)), layout.leaf(text)
+        if text in layout.knots:
+            reported[text] = next(each for each in nodes_of("levels", value) if each.args[0] is leaf)
+        else:  # where PatchParameters overrides a value fitted for each patch, it is the override that the model uses
+            reported[text] = value if per & Varies.PATCH and not value.varies & Varies.DYNAMIC else leaf
+    for stream in resolver.model.streams:
+        if all(each.payload in layout.per for each in stream.weekday):
+            reported |= {
+                a.payload: resolver.static(b) for a, b in zip(stream.weekday, weekday_factors(stream), strict=True)
+            }
+    return reported
+
+
+def build_system(
+    model: Model, times: ArrayLike = (), inputs: Mapping[str, Varies] | None = None, relax: bool = False
+) -> System:
+    """The inputs are the fitted names, unless others are given. The solver also stops at `times`.
+
+    `relax` makes a stochastic model's steps smooth functions of standard normal noise.
+    """
+    layout = layout_of(model, times) if inputs is None else Layout(model.strata, inputs)
+    resolver = Resolver(model, layout)
+    moving = {transition: resolver.resolve(transition.flow) for transition in model.transitions}
+    slopes = [resolver.resolve(each) for each in model.continuous.values()]
+    change = [*net_change(model, moving), *slopes]
+    step = step_of(model, resolver, moving, slopes, relax)
+
+    outputs = [outputs_of(resolver, each) for each in model.streams]
+    flows = nodes_of(
+        "flowed", *(output for each in outputs for output in each), *(flow_leaf(*e) for e in model.tracked)
+    )
+    by_leaf = {flow_leaf(str(each.source), str(each.target)): flow for each, flow in step.moved.items()}
+    windows = [window_of(each, own) for each, own in zip(model.streams, outputs, strict=True)]
+    end = max(np.max(each, initial=0) for each in [times, *windows])
+    events = np.concatenate([[], *(each.times[each.times <= end + 1e-9] for each in model.events)])
+    stops = [times, *windows, events]
+    marks = marks_for(stops, change) if model.solver == "ode" else marks_of_steps(stops, model.time_step)
+    readouts = tuple(
+        readout_of(resolver, stream, own, index_of(marks, window))
+        for stream, own, window in zip(model.streams, outputs, windows, strict=True)
+    )
+
+    derived = {text: resolver.resolve(name(text)) for text in model.parameters if text not in layout.per}
+    return System(
+        model=model,
+        layout=layout,
+        priors={
+            text: _resolved_prior(resolver, layout, text)
+            for text in model.in_dependency_order()
+            if text in model.priors
+        },
+        reported=_reported(resolver, layout),
+        derived={text: value for text, value in derived.items() if value.varies & ~Varies.STRATUM == Varies.INPUT},
+        initial=resolver.initial,
+        moving=moving,
+        change=tuple(change),
+        flows=tuple(flows),
+        advance=(*step.state, *(by_leaf[leaf] for leaf in flows)),
+        step=step,
+        readouts=readouts,
+        marks=marks,
+        jump_marks=np.unique(index_of(marks, events)),
+    )

@@ -1,0 +1,50 @@
+"""Sparse matrices between strata: the one operation that lets a stratum see another."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.model.expressions.graph import Expr, Floats, Integers, Varies, node
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """Edge e adds `weights[e]` times the value in stratum `columns[e]` to stratum `rows[e]`."""
+
+    size: int
+    rows: Integers
+    columns: Integers
+    weights: Floats
+
+    @cached_property
+    def transposed(self) -> Matrix:
+        return Matrix(self.size, self.columns, self.rows, self.weights)
+
+    @cached_property
+    def sparse(self) -> Any:
+        return self.weighted(self.weights)
+
+    def weighted(self, weights: Floats) -> Any:
+        from scipy.sparse import csr_array
+
+        entries = np.broadcast_to(weights, len(self.rows))
+        return csr_array((entries, (self.rows, self.columns)), shape=(self.size, self.size))
+
+    def times(self, values: Floats, weights: Floats | None = None) -> Floats:
+        """The product along the last axis, which is the stratum; for `weights`, the edge."""
+        values = np.broadcast_to(values, (*np.shape(values)[:-1], self.size))
+        if weights is None:
+            return (self.sparse @ values.reshape(-1, self.size).T).T.reshape(values.shape)
+        terms = weights * values[..., self.columns]
+        result = np.zeros((*terms.shape[:-1], self.size))
+        np.add.at(result.T, self.rows, terms.T)
+        return result
+
+
+def couple(matrix: Matrix, values: Expr, weights: Expr | None = None) -> Expr:
+    """The `edges` node marks where the last axis stops being the stratum."""
+    return node("couple", (values,) if weights is None else (values, node("edges", (weights,))), matrix, Varies.STRATUM)

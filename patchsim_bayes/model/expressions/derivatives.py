@@ -1,0 +1,34 @@
+"""Reverse-mode differentiation, from expressions to expressions."""
+
+from collections.abc import Iterable, Sequence
+
+from patchsim_bayes.model.expressions.coupling import couple
+from patchsim_bayes.model.expressions.functions import FUNCTIONS
+from patchsim_bayes.model.expressions.graph import ZERO, Expr, ordered
+
+
+def pull_back(seeds: Iterable[tuple[Expr, Expr]], leaves: Sequence[Expr]) -> list[Expr]:
+    """The adjoint of each leaf, given pairs of an output and its adjoint."""
+    adjoints: dict[Expr, Expr] = {}
+    for output, seed in seeds:
+        adjoints[output] = adjoints.get(output, ZERO) + seed
+    ends = set(leaves)
+    order = ordered(adjoints, stop=ends)
+    active = set(ends)
+    for current in order:
+        if not active.isdisjoint(current.args):
+            active.add(current)
+    for current in reversed(order):
+        adjoint = adjoints.get(current, ZERO)
+        if current in ends or current not in active or adjoint is ZERO:
+            continue
+        if current.op == "couple":  # whose weights are taken to be constant
+            shares: Sequence[Expr] = [
+                couple(current.payload.transposed, adjoint, *(e.args[0] for e in current.args[1:]))
+            ]
+        else:
+            shares = FUNCTIONS[current.op].pullback(adjoint, current, *current.args)
+        for arg, share in zip(current.args, shares, strict=False):
+            if arg in active:
+                adjoints[arg] = adjoints.get(arg, ZERO) + share
+    return [adjoints.get(leaf, ZERO) for leaf in leaves]

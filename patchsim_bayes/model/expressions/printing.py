@@ -1,0 +1,42 @@
+"""Expressions back to text, with numbers to six digits."""
+
+from patchsim_bayes.model.expressions.graph import Expr, ordered
+
+_SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(5)
+_INFIX = {"add": ("+", _SUM), "subtract": ("-", _SUM), "multiply": ("*", _PRODUCT), "divide": ("/", _PRODUCT)}
+
+
+def written(root: Expr, as_term: bool = False) -> str:
+    """`as_term` puts brackets round a sum."""
+    done: dict[Expr, tuple[str, int]] = {}
+
+    def operand(arg: Expr, binding: int) -> str:
+        text, own = done[arg]
+        return text if own >= binding else f"({text})"
+
+    for current in ordered([root]):
+        args = current.args
+        if current.op in _INFIX:
+            sign, binding = _INFIX[current.op]
+            right = binding + (current.op in ("subtract", "divide"))
+            done[current] = f"{operand(args[0], binding)} {sign} {operand(args[1], right)}", binding
+        elif current.op == "power":
+            done[current] = f"{operand(args[0], _ATOM)} ** {operand(args[1], _SIGN)}", _POWER
+        elif current.op == "negative":
+            done[current] = f"-{operand(args[0], _SIGN)}", _SIGN
+        elif current.op == "name":
+            done[current] = current.payload, _ATOM
+        elif current.op == "schedule":
+            done[current] = "(from its table)", _ATOM
+        elif current.op in ("literal", "constant"):
+            done[current] = _number(current)
+        else:
+            done[current] = f"{current.op}({', '.join(done[arg][0] for arg in args)})", _ATOM
+    return operand(root, _PRODUCT if as_term else _SUM)
+
+
+def _number(number: Expr) -> tuple[str, int]:
+    if number.op == "constant" and number.payload.ndim:
+        return "(from its table)", _ATOM
+    value = float(number.payload)
+    return f"{value:.6g}", _ATOM if value >= 0 else _SIGN

@@ -1,0 +1,47 @@
+"""Random walks: one step at each knot, and a level that holds between knots."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from patchsim_bayes.model.expressions.graph import HELD_TIME, Expr, node
+from patchsim_bayes.model.expressions.schedule import ROUNDING
+from patchsim_bayes.model.expressions.tiling import tile
+
+
+class Knots(NamedTuple):
+    """A walk is 0 until t = `every`, and takes a step then and at each multiple of that."""
+
+    every: float
+    number: int
+    size: int  # of the strata
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.every * np.arange(1, self.number + 1)
+
+
+def walk(steps: Expr, persistence: Expr, knots: Knots) -> Expr:
+    return node("walk", (node("levels", (steps, persistence), knots), HELD_TIME), knots)
+
+
+def levels(knots: Knots, joined: Callable[[list[Any]], Any], steps: Any, persistence: Any) -> Any:
+    """The walk's value after each step."""
+    found, level = [], 0.0
+    for first in range(0, knots.number * knots.size, knots.size):
+        found.append(level := persistence * level + steps[..., first : first + knots.size])
+    return joined(found)
+
+
+def steps_of(knots: Knots, values: np.ndarray, persistence: np.ndarray) -> np.ndarray:
+    """The inverse of `levels`."""
+    before = np.concatenate([0 * values[..., : knots.size], values[..., : -knots.size]], axis=-1)
+    return values - tile(values.shape[-1], persistence) * before
+
+
+def level_at(knots: Knots, array: Callable[[Any], Any], values: Any, held: np.ndarray) -> Any:
+    """`held` is one time, or is (time, 1), and then the values have a time axis of length 1 if they have any others."""
+    taken = np.minimum(np.floor((held + ROUNDING) / knots.every), knots.number).astype(np.intp)
+    values = values[..., 0, :] if held.ndim > 1 and values.ndim > 1 else values
+    return values[..., np.maximum(taken - 1, 0) * knots.size + np.arange(knots.size)] * array(taken > 0)

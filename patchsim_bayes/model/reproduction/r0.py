@@ -1,0 +1,108 @@
+"""R0 as the spectral radius of the next-generation matrix, at t = 0 and with nobody infected or immune."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.expressions.evaluation import evaluate
+from patchsim_bayes.model.expressions.functions import FUNCTIONS
+from patchsim_bayes.model.expressions.graph import ONE, Expr, Floats, ordered, state, total
+from patchsim_bayes.model.reproduction.infection import Infection, moves, upstream
+
+DENSE_UP_TO = 400  # infected compartments times strata
+
+
+def basic_reproduction_number(system: System, vector: Floats, infection: Infection) -> float:
+    """Infinite where the infected never leave, and NaN where the model has no infection."""
+    if not infection.transitions:
+        return np.nan
+    names = system.model.variables
+    given = system.at_start(vector, list(_disease_free(system, vector, infection)))
+    infected = [names.index(text) for text in infection.infected]
+    arrivals = [
+        total(system.moving[each] for each in infection.transitions if each.target == names[i]) for i in infected
+    ]
+    leaves = [state(index) for index in infected]
+    new = _jacobian(arrivals, leaves, given, system.size)
+    leaving = new - _jacobian([system.change[index] for index in infected], leaves, given, system.size)
+    if not (np.isfinite(new.data).all() and np.isfinite(leaving.data).all()):
+        return np.nan
+    peopled = np.tile(system.initial_counts(vector)[: len(system.model.compartments)].sum(axis=0) > 0, len(infected))
+    return _spectral_radius(new[peopled][:, peopled], leaving[peopled][:, peopled]) if peopled.any() else np.nan
+
+
+def _disease_free(system: System, vector: Floats, infection: Infection) -> Floats:
+    """The initial counts, with everyone past infection returned to the susceptible class that they came from."""
+    names = system.model.variables
+    counts = system.initial_counts(vector)
+    for index, text in enumerate(names):
+        if text not in infection.susceptible:
+            origins = upstream(moves(system.model), {text}, infection.susceptible) & infection.susceptible
+            if not origins and text in system.model.compartments:  # such as those vaccinated before the start
+                origins = set(infection.susceptible)
+            if origins:
+                counts[min(map(names.index, origins))] += counts[index]
+            if origins or text in infection.infected:
+                counts[index] = 0
+    return counts
+
+
+def _jacobian(outputs: Sequence[Expr], leaves: Sequence[Expr], given: Mapping[Expr, Any], size: int) -> Any:
+    """The sparse matrix of d output / d leaf, in blocks of strata, by forward-mode differentiation."""
+    from scipy import sparse
+
+    width = size * len(leaves)
+    tangents = {leaf: sparse.eye_array(size, width, k=size * index).tocsr() for index, leaf in enumerate(leaves)}
+    for current in ordered(outputs):
+        if tangents.keys().isdisjoint(current.args):
+            continue
+        if current.op == "couple":
+            (weights,) = evaluate(current.args[1:], given) or [current.payload.weights]
+            tangents[current] = current.payload.weighted(weights) @ tangents[current.args[0]]
+            continue
+        partials = evaluate(FUNCTIONS[current.op].pullback(ONE, current, *current.args), given)
+        tangents[current] = sum(
+            sparse.diags_array(np.broadcast_to(partial, size).astype(float)) @ tangents[arg]
+            for arg, partial in zip(current.args, partials, strict=True)
+            if arg in tangents
+        )
+    return sparse.vstack([tangents.get(output, sparse.csr_array((size, width))) for output in outputs], format="csr")
+
+
+def _spectral_radius(new: Any, leaving: Any) -> float:
+    from scipy.sparse import csgraph, csr_array, linalg
+
+    # One-way links between parts that do not reach each other change no eigenvalue, but make them ill-conditioned.
+    part = csgraph.connected_components((abs(new) + abs(leaving)) > 0, connection="strong")[1]
+    new, leaving = (
+        csr_array((each.data * (part[each.row] == part[each.col]), each.coords), each.shape)
+        for each in (new.tocoo(), leaving.tocoo())
+    )
+    try:
+        residence = linalg.splu(leaving.tocsc())
+    except RuntimeError:  # singular: some of the infected never leave
+        return np.inf
+    size = new.shape[0]
+    if size <= DENSE_UP_TO:
+        return float(np.abs(np.linalg.eigvals(new @ residence.solve(np.eye(size)))).max())
+    # No eigenvalue of a non-negative matrix exceeds its largest row sum.
+    low, high = 0.0, float((new @ residence.solve(np.ones(size))).max())
+    for _ in range(60):
+        if high - low <= 1e-8 * high:
+            break
+        middle = 0.5 * (low + high)
+        low, high = (low, middle) if _dies_out(leaving - new / middle) else (middle, high)
+    return high
+
+
+def _dies_out(losses: Any) -> bool:
+    """Whether the matrix is a non-singular M-matrix, which holds just if its pivots along the diagonal are positive."""
+    from scipy.sparse import linalg
+
+    try:
+        factors = linalg.splu(losses.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    return bool((factors.U.diagonal() > 0).all() and (factors.perm_r == factors.perm_c).all())

@@ -1,0 +1,52 @@
+"""Which days a report covers, and when the next ones come."""
+
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+
+from patchsim_bayes.model.expressions.graph import Floats
+
+UNIX_EPOCH = date(1970, 1, 1).toordinal()
+
+
+def as_dates(days: Floats) -> np.ndarray:
+    """From day numbers."""
+    return (np.floor(days + 1e-9).astype(np.int64) - UNIX_EPOCH).astype("datetime64[D]").astype("datetime64[s]")
+
+
+def month_starts(days: Floats, later: int | np.ndarray = 0) -> Floats:
+    """For day numbers, the first day of their month, or of one so many later."""
+    months = (np.asarray(days).astype(np.int64) - UNIX_EPOCH).astype("datetime64[D]").astype("datetime64[M]")
+    return (months + later).astype("datetime64[D]").astype(float) + UNIX_EPOCH
+
+
+@dataclass(frozen=True)
+class Rhythm:
+    """A report covers `period` days, which end `lead` days after its time.
+
+    If `months_from` is given, as the day number of t = 0, it covers its calendar month instead, and is dated by that
+    month's last day, or by its first if `lead` is over 1.
+    """
+
+    period: float
+    lead: float
+    months_from: int | None = None
+
+    def spans(self, times: Floats) -> tuple[Floats, Floats]:
+        if self.months_from is None:
+            return times + self.lead - self.period, times + self.lead
+        days = times + self.months_from
+        return month_starts(days) - self.months_from, month_starts(days, 1) - self.months_from
+
+    def shifted(self, time: float, periods: np.ndarray) -> Floats:
+        if self.months_from is None:
+            return time + self.period * periods
+        by_end = self.lead <= 1
+        return month_starts(np.array(time + self.months_from), periods + by_end) - by_end - self.months_from
+
+    def following(self, time: float, end: float) -> Floats:
+        """The times after this one, up to the first that reaches `end`."""
+        shortest = self.period if self.months_from is None else 28
+        times = self.shifted(time, np.arange(int(np.ceil((end - time) / shortest)) + 2))
+        return times[1 : np.searchsorted(times, end - 1e-9) + 1]

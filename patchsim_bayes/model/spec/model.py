@@ -1,0 +1,151 @@
+"""The model as the user described it, with every convention already decided."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import date, timedelta
+from graphlib import TopologicalSorter
+
+from patchsim_bayes.model.distributions.priors import Prior
+from patchsim_bayes.model.expressions.coupling import Matrix
+from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies, constant, less, names_in, where
+from patchsim_bayes.model.spec.strata import Strata
+from patchsim_bayes.model.spec.streams import Stream
+from patchsim_bayes.model.spec.transitions import Transition
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """People moved at given instants: `counts`, a schedule of pulses, times `fraction`."""
+
+    source: str | None
+    target: str | None
+    times: Floats
+    counts: Expr
+    fraction: Expr
+    place: str
+    rows: tuple[str, ...]  # the place of a row at each time
+    replaces: int | None = None  # in a scenario, the position of the event whose random numbers it takes over
+
+
+@dataclass(frozen=True, eq=False)
+class Override:
+    """A name's value in some strata, whatever it is in the others."""
+
+    mask: Floats  # (stratum,), 1 where it applies
+    value: Expr
+    per: Varies = Varies.PATCH
+
+
+def overridden(value: Expr, overrides: Iterable[Override]) -> Expr:
+    for override in overrides:
+        value = where(less(0, constant(override.mask, override.per)), override.value, value)
+    return value
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Under `weights` coupling a row is the exposed stratum; under commuting it is home.
+
+    `weights`, whose last axis is the edge, replaces the matrix's own where they are scheduled or hold parameters.
+    """
+
+    matrix: Matrix
+    commuting: bool = False
+    weights: Expr | None = None
+    normalize: bool = False  # for weights with parameters, whose sums are known only in each solve
+
+
+@dataclass(frozen=True, eq=False)
+class Contacts:
+    """Who meets whom."""
+
+    network: Network | None
+    mixing: Matrix | None
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """What holds in place of the model's own where `active` is 1. Its expressions use the unchanged values."""
+
+    active: Expr
+    parameters: Mapping[str, Expr]
+    contacts: Contacts | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Expressions here still use the user's names; `names.Resolver` gives them their meaning."""
+
+    strata: Strata
+    population: Expr
+    compartments: tuple[str, ...]
+    transitions: tuple[Transition, ...]
+    initial: Mapping[str, Expr]  # a first compartment that is absent here takes the rest; any other starts at 0
+    parameters: Mapping[str, Expr]
+    overrides: Mapping[str, tuple[Override, ...]] = field(default_factory=dict)
+    continuous: Mapping[str, Expr] = field(default_factory=dict)  # each variable's rate of change
+    events: tuple[Event, ...] = ()
+    network: Network | None = None
+    mixing: Matrix | None = None  # between the groups of each patch
+    nearness: Matrix | None = None  # 1 / distance between neighbours
+    solver: str = "ode"
+    time_step: float = 1.0
+    priors: Mapping[str, Prior] = field(default_factory=dict)
+    streams: tuple[Stream, ...] = ()
+    tracked: tuple[tuple[str, str], ...] = ()  # moves whose flows are kept though no stream reads them
+    changes: tuple[Change, ...] = ()  # where several are active, the last holds
+    start: date | None = None
+    places: Mapping[str, str] = field(default_factory=dict)  # where each parameter and initial count was given
+
+    def when(self, time: float) -> str:
+        """For a message."""
+        return str(self.start + timedelta(days=time)) if self.start and time == int(time) else f"t = {time:g}"
+
+    @property
+    def contacts(self) -> Contacts:
+        return Contacts(self.network, self.mixing)
+
+    @property
+    def closed(self) -> bool:
+        """Whether every stratum keeps its total."""
+        moves: list[Transition | Event] = [*self.transitions, *self.events]
+        return all(each.source and each.target for each in moves)
+
+    @property
+    def stochastic(self) -> bool:
+        return self.solver in ("binomial", "gillespie")
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The rows of the state."""
+        return (*self.compartments, *self.continuous)
+
+    @property
+    def definitions(self) -> dict[str, list[Expr]]:
+        """For each parameter, the expressions that its value is made from. A prior hides a number."""
+        own = {text: [value] for text, value in self.parameters.items()}
+        own |= {text: list(prior.expressions) for text, prior in self.priors.items()}
+        return {text: parts + [each.value for each in self.overrides.get(text, ())] for text, parts in own.items()}
+
+    def in_dependency_order(self) -> list[str]:
+        """Every parameter after those it uses. Raises `graphlib.CycleError` if there is no such order."""
+        definitions = self.definitions
+        uses = {text: names_in(*parts) for text, parts in definitions.items()}
+        return [text for text in TopologicalSorter(uses).static_order() if text in definitions]
+
+    def names_behind(self, *roots: Expr, fitted: bool = True) -> set[str]:
+        """The names in some expressions, and in those names' definitions in turn, with or without the priors."""
+        definitions = (self if fitted else replace(self, priors={})).definitions
+        found, pending = set(), names_in(*roots)
+        while pending:
+            if (text := pending.pop()) not in found:
+                found.add(text)
+                pending += names_in(*definitions.get(text, ()))
+        return found
+
+    @property
+    def dynamics(self) -> list[Expr]:
+        """The expressions that decide the trajectory."""
+        rates = [*(each.rate for each in self.transitions), *(each.fraction for each in self.events)]
+        weights = [self.network.weights] if self.network and self.network.weights else []
+        return [*rates, *self.continuous.values(), *self.initial.values(), *weights]

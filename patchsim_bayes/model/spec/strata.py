@@ -1,0 +1,82 @@
+"""The patches and groups that a population is divided into."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from patchsim_bayes.model.expressions.graph import Integers, Varies
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Stratum `p * len(groups) + g` is group g of patch p. Without groups, a stratum is a patch.
+
+    A quantity's `per` says which of the two it differs by, and a unit is one of its own values.
+    """
+
+    patches: tuple[str, ...]
+    groups: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.patches) * max(len(self.groups), 1)
+
+    def axes(self, per: Varies = Varies.STRATUM) -> dict[str, tuple[str, ...]]:
+        both = (("patch", Varies.PATCH, self.patches), ("group", Varies.GROUP, self.groups))
+        return {axis: labels for axis, flag, labels in both if per & flag and labels}
+
+    def shape(self, per: Varies = Varies.STRATUM) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.axes(per).values())
+
+    def unit_of(self, per: Varies) -> Integers:
+        """Each stratum's unit."""
+        groups = max(len(self.groups), 1)
+        patch, group = np.divmod(np.arange(self.size), groups)
+        if per & Varies.PATCH:
+            return np.arange(self.size) if per & Varies.GROUP else patch
+        return group if per & Varies.GROUP else np.zeros(self.size, dtype=np.intp)
+
+    def first_of(self, per: Varies) -> Integers:
+        """Each unit's first stratum."""
+        return np.unique(self.unit_of(per), return_index=True)[1]
+
+    def label(self, stratum: int) -> str:
+        patch, group = divmod(int(stratum), max(len(self.groups), 1))
+        return self.patches[patch] + (f", {self.groups[group]}" if self.groups else "")
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The units that a stream tells apart. It gives totals over the rest."""
+
+    strata: Strata
+    per: Varies  # what it tells apart in full
+    regions: tuple[str, ...] = ()  # in place of the patches
+    region_of: Integers | None = None  # (patch,)
+
+    @cached_property
+    def unit_of(self) -> Integers:
+        """Each stratum's unit."""
+        within = self.strata.unit_of(self.per)
+        if self.region_of is None:
+            return within
+        return self.region_of[self.strata.unit_of(Varies.PATCH)] * (within.max() + 1) + within
+
+    @cached_property
+    def first(self) -> Integers:
+        """Each unit's first stratum."""
+        return np.unique(self.unit_of, return_index=True)[1]
+
+    def labels(self, total: str) -> dict[str, np.ndarray]:
+        """The patch and group of each unit, with `total` for what it adds up."""
+        found = {}
+        for axis, labels in self.strata.axes().items():
+            flag = Varies[axis.upper()]
+            own = self.strata.unit_of(flag)[self.first]
+            if axis == "patch" and self.region_of is not None:
+                labels, own = self.regions, self.region_of[own]
+            elif not self.per & flag and len(labels) > 1:
+                labels, own = (total,), 0 * own
+            found[axis] = np.array(labels, dtype=object)[own]
+        return found

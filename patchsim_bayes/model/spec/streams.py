@@ -1,0 +1,70 @@
+"""Observation streams: what was measured, when and where, and how it relates to the model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from patchsim_bayes.model.distributions.delays import Delay
+from patchsim_bayes.model.expressions.graph import Expr, Floats, Integers
+from patchsim_bayes.model.spec.frequency import Rhythm
+from patchsim_bayes.model.spec.strata import Level
+
+
+def _no_rows() -> Integers:
+    return np.zeros(0, dtype=np.intp)
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """Report r reads sizes at `times[r]`, and flows from `begins[r]` to `ends[r]`, all in days from the start."""
+
+    name: str
+    mean: Expr
+    likelihood: str
+    args: tuple[Expr, ...]
+    level: Level
+    rhythm: Rhythm
+    times: Floats
+    begins: Floats
+    ends: Floats
+    dated: bool = False  # whether the user gave dates rather than times
+    counts_flows: bool = True
+    delay: Delay | None = None
+    weekday: tuple[Expr, ...] = ()  # the factor of the day that starts at t = 0, and of the next six
+    completeness: tuple[Expr, ...] = ()  # of the period that ends at `incomplete[0]`, and of those before it
+    incomplete: Floats = field(default_factory=lambda: np.zeros(0))  # those periods' edges, latest first
+    # One entry for each observed value:
+    report: Integers = field(default_factory=_no_rows)
+    unit: Integers = field(default_factory=_no_rows)
+    values: Floats = field(default_factory=lambda: np.zeros(0))
+    highest: Floats = field(default_factory=lambda: np.zeros(0))  # above the value where only an interval is known
+    trials: Floats | None = None
+    lines: Integers = field(default_factory=_no_rows)
+    source: str = ""  # the file that `lines` refers to
+    place: str = ""  # of the stream in the config
+
+    @property
+    def expressions(self) -> tuple[Expr, ...]:
+        return (self.mean, *self.args, *(self.delay.args if self.delay else ()), *self.weekday, *self.completeness)
+
+    @property
+    def exact(self) -> np.ndarray:
+        return self.values == self.highest
+
+    @property
+    def held(self) -> Floats:
+        """When each report reads covariates and switches. One that closes a period must not see what starts then."""
+        return self.times - 1e-6 * (self.counts_flows and self.rhythm.lead == 0)
+
+    @property
+    def end(self) -> float:
+        """The last time that it reads."""
+        return float(np.max(self.ends if self.counts_flows else self.times))
+
+    def reporting_at(self, times: Floats, begins: Floats, ends: Floats) -> Stream:
+        """The same operator with other reports, and no values."""
+        none, empty = _no_rows(), np.zeros(0)
+        rows = replace(self, report=none, unit=none, lines=none, values=empty, highest=empty)
+        return replace(rows, times=times, begins=begins, ends=ends, trials=None if self.trials is None else empty)

@@ -1,0 +1,89 @@
+"""A transition between compartments, and the conventions that decide what its expression means."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from patchsim_bayes.model.expressions.evaluation import array_function
+from patchsim_bayes.model.expressions.functions import FUNCTIONS
+from patchsim_bayes.model.expressions.graph import ONE, Expr, name, names_in, node, ordered, substitute
+
+_ZERO_IF_FIRST_IS = ("divide", "power")
+_ZERO_IF_EITHER_IS = ("multiply", "min")
+
+
+@dataclass(frozen=True)
+class Transition:
+    source: str | None  # None for an inflow
+    target: str | None  # None for people who leave the population
+    rate: Expr
+    per_capita: bool
+    place: str = ""
+
+    @property
+    def label(self) -> str:
+        return f"{self.source or ''} -> {self.target or ''}".strip()
+
+    @property
+    def flow(self) -> Expr:
+        return self.rate * name(self.source) if self.per_capita and self.source else self.rate
+
+
+def opened(root: Expr, parameters: Mapping[str, Expr], order: list[str], states: set[str]) -> Expr:
+    """An expression with those parameters written out that stand for something made of compartments."""
+    meanings: dict[Expr, Expr] = {}
+    for text in order:
+        if text in parameters:
+            value = substitute(parameters[text], meanings)
+            if not states.isdisjoint(names_in(value)):
+                meanings[name(text)] = value
+    return substitute(root, meanings)
+
+
+def is_flow(rate: Expr, source: str) -> bool:
+    """Whether an expression names its source and is 0 whenever that is empty, whatever the other names are."""
+    known: dict[Expr, float | None] = {}
+    for current in ordered([rate]):
+        args = [known[arg] for arg in current.args]
+        if current.op == "name":
+            known[current] = 0.0 if current.payload == source else None
+        elif current.op in ("literal", "constant"):
+            known[current] = float(current.payload)
+        elif (current.op in _ZERO_IF_FIRST_IS and args[0] == 0) or (current.op in _ZERO_IF_EITHER_IS and 0 in args):
+            known[current] = 0.0
+        elif None in args or current.op not in FUNCTIONS:
+            known[current] = None
+        else:
+            with np.errstate(all="ignore"):
+                known[current] = float(array_function(current.op)(*args))
+    return source in names_in(rate) and known[rate] == 0
+
+
+def coupled_shorthand(rate: Expr, states: set[str]) -> Expr | None:
+    """`parameters * foi(I)` for a product of parameters with or without I, S and 1 / N; otherwise None."""
+    if rate.op in ("add", "subtract"):
+        return None
+    allowed = {(name("I"), True), (name("S"), True), (name("N"), False), (name("population"), False)}
+    parameters = ONE
+    for factor, above in _factors(rate):
+        if (factor, above) in allowed:
+            allowed.remove((factor, above))
+        elif states.isdisjoint(names_in(factor)):
+            parameters = parameters * factor if above else parameters / factor
+        else:
+            return None
+    return parameters * node("foi", (name("I"),))
+
+
+def _factors(product: Expr, most: int = 100) -> list[tuple[Expr, bool]]:
+    """The factors of a product, each with whether it stands above the line."""
+    factors: list[tuple[Expr, bool]] = []
+    pending = [(product, True)]
+    while pending:
+        current, above = pending.pop()
+        if current.op in ("multiply", "divide") and len(factors) < most:
+            pending += [(current.args[1], above == (current.op == "multiply")), (current.args[0], above)]
+        else:
+            factors.append((current, above))
+    return factors

@@ -1,0 +1,77 @@
+"""Plots of parameters: prior against posterior, pairs, and traces."""
+
+from collections.abc import Mapping
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.model.spec.layout import Layout
+from patchsim_bayes.outputs.drawing.pages import BLUE, GREY, ORANGE, PURPLE, RED, Axis, Mark, Page, Panel, shortened
+
+_CHAIN_COLOURS = (BLUE, ORANGE, "#2e8b57", RED, PURPLE, GREY)
+
+
+def representative(layout: Layout, most: int) -> list[str]:
+    """Labels for a plot with little room: one of each name first, shared names before the others, then more patches."""
+    labels = layout.labels()
+    ranks = {
+        label: (rank, len(labels[part]) > 1)
+        for part in layout.slices.values()
+        for rank, label in enumerate(labels[part])
+    }
+    chosen = set(sorted(labels, key=ranks.__getitem__)[:most])
+    return sorted((label for label in labels if label in chosen), key=lambda label: ranks[label][1])
+
+
+def _histogram(sample: Floats, ends: Floats, colour: str, label: str = "", logged: bool = False) -> Mark:
+    """With a height of 1."""
+    scaled, ends = (np.log(np.maximum(sample, 1e-300)), np.log(ends)) if logged else (sample, ends)
+    counts, edges = np.histogram(scaled, bins=30, range=(ends[0], max(ends[1], ends[0] + 1e-9 * (1 + abs(ends[0])))))
+    x = (np.exp(edges) if logged else edges).repeat(2)[1:-1]
+    return Mark(x, 0 * x, colour, alpha=0.55, top=counts.repeat(2) / counts.max(), label=label)
+
+
+def priors_page(priors: Mapping[str, Floats], posteriors: Mapping[str, Floats], title: str) -> Page:
+    panels = []
+    for label, draws in posteriors.items():
+        prior, posterior = samples = [priors[label][np.isfinite(priors[label])], draws.ravel()]
+        ranges = np.array([np.quantile(each, [0.004, 0.996]) for each in samples])
+        logged = min(prior.min(), posterior.min()) >= 0 and ranges.min() > 0 and ranges.max() > 8 * np.median(prior)
+        marks = [
+            _histogram(prior, ranges[0], GREY, "prior", logged),
+            _histogram(posterior, ranges[1], BLUE, "posterior (both scaled to the same height)", logged),
+        ]
+        x = Axis.around([each.x for each in marks], "log" if logged else "linear")
+        panels.append(Panel(shortened(label), marks, x, Axis(0, 1.05, "none")))
+    return Page.grid(title, panels, size=(3.1, 1.9))
+
+
+def traces_page(posteriors: Mapping[str, Floats], title: str) -> Page:
+    panels = []
+    for label, chains in posteriors.items():
+        shown = np.arange(0, chains.shape[1], max(chains.shape[1] // 250, 1))
+        marks = [
+            Mark(shown * 1.0, chain[shown], _CHAIN_COLOURS[index % 6], 0.5, 0.7, label=f"chain {index}" * (index < 6))
+            for index, chain in enumerate(chains)
+        ]
+        panels.append(Panel(shortened(label), marks, Axis.around([shown]), Axis.around([chains])))
+    return Page.grid(title, panels, columns=3, size=(4.2, 1.8))
+
+
+def pairs_page(posteriors: Mapping[str, Floats], diverging: np.ndarray | None, title: str) -> Page:
+    labels, draws = [shortened(each, 24) for each in posteriors], [each.ravel() for each in posteriors.values()]
+    count, every, panels, boxes = len(labels), max(len(draws[0]) // 1500, 1), [], []
+    side = max(1.7, 5 / count)
+    for column, row in combinations_with_replacement(range(count), 2):
+        x, y, is_lowest = draws[column], draws[row], row == count - 1
+        if row == column:
+            marks, upwards = [_histogram(x, np.array([x.min(), x.max()]), BLUE)], Axis(0, 1.05, "none")
+        else:
+            marks = [Mark(x[::every], y[::every], BLUE, 1, 0.3, marker="o")]
+            upwards = Axis.around([y], "linear", labels[row] * (column == 0), column == 0)
+            if diverging is not None and diverging.any():
+                marks.append(Mark(x[diverging.ravel()], y[diverging.ravel()], RED, 3, marker="x", label="divergent"))
+        panels.append(Panel("", marks, Axis.around([x], "linear", labels[column] * is_lowest, is_lowest), upwards))
+        boxes.append((0.95 + column * side, 0.75 + row * side, side - 0.12, side - 0.12))
+    return Page(title, (count * side + 1.1, count * side + 1.3), panels, boxes)

@@ -1,0 +1,105 @@
+"""Which panels go on each plot of a result."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.outputs.drawing.pages import Page, Panel, as_numbers, known
+from patchsim_bayes.outputs.plots.fit import PANELS_A_PAGE, TITLES, FitPanels, SeriesKey, course_panels
+from patchsim_bayes.outputs.plots.parameters import pairs_page, priors_page, representative, traces_page
+from patchsim_bayes.outputs.plots.scenarios import scenario_panels
+from patchsim_bayes.outputs.storage.folder import AVERTED, COURSE, COURSE_PLOTS, NOWCAST
+from patchsim_bayes.outputs.storage.stored_fit import Contents
+
+_MOST_FIT_PAGES = 5
+
+
+class ResultPages:
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+
+    def saved(self) -> Iterator[tuple[str, Page]]:
+        """By file name."""
+        contents, series = self._contents, self.fit_panels.series(_MOST_FIT_PAGES * PANELS_A_PAGE)
+        for number, first in enumerate(range(0, len(series), PANELS_A_PAGE), start=1):
+            yield f"fit-{number}.png" if first else "fit.png", self._of_series(series[first : first + PANELS_A_PAGE])
+        pages = {"priors.png": self.priors, "pairs.png": self.pairs, "traces.png": self.traces}
+        yield from ((name, page(None)) for name, page in pages.items())
+        if AVERTED in contents.predictions:
+            panels = scenario_panels(contents.predictions["forecast.csv"], contents.observed, None)
+            yield "scenarios.png", Page.grid(self._title("scenarios"), panels)
+        if COURSE in contents.predictions:
+            yield from ((name, self.course(quantity, None)) for quantity, name in COURSE_PLOTS.items())
+
+    @cached_property
+    def fit_panels(self) -> FitPanels:
+        contents = self._contents
+        return FitPanels(contents.baseline, contents.predictions.get(NOWCAST), contents.observed)
+
+    def fit(self, patches: Iterable[str] | None) -> Page:
+        return self._of_series(self.fit_panels.chosen(patches))
+
+    def _of_series(self, series: list[SeriesKey]) -> Page:
+        return Page.grid(self._title("fit and forecast"), self.fit_panels.panels(series))
+
+    def course(self, quantity: str, patches: Iterable[str] | None) -> Page:
+        wanted = self.largest_patches(PANELS_A_PAGE) if patches is None else known("patch", patches, self._patches)
+        return Page.grid(self._title(TITLES[quantity]), self.course_panels(quantity, wanted))
+
+    def course_panels(self, quantity: str, patches: Sequence[str]) -> list[Panel]:
+        return course_panels(self._contents.predictions[COURSE], quantity, patches, self.end_of_data)
+
+    @property
+    def end_of_data(self) -> float:
+        """On the course's axis."""
+        model = self._contents.project.fitted_model
+        start = as_numbers(np.datetime64(model.start)) if "date" in self._contents.predictions[COURSE] else 0
+        return float(start + max(each.times[-1] for each in model.streams))
+
+    @property
+    def _patches(self) -> list[str]:
+        return list(self._contents.predictions[COURSE]["patch"].unique())
+
+    def largest_patches(self, count: int) -> list[str]:
+        """The total, and then those with the most infections, in their own order."""
+        table = self._contents.predictions[COURSE]
+        sizes = table[table["quantity"] == "infections"].groupby("patch", sort=False)["q50"].sum()
+        return [sizes.index[-1], *sizes.index[sizes.index.isin(sizes.iloc[:-1].nlargest(count - 1).index)]]
+
+    @cached_property
+    def _prior_draws(self) -> dict[str, Floats]:
+        """By label."""
+        system = self._contents.system
+        count = int(np.clip(4e5 / system.layout.size, 500, 10_000))
+        layout, priors = system.named(system.prior_draws(count, np.random.default_rng(0)))
+        return dict(zip(layout.labels(), priors.T, strict=True))
+
+    def priors(self, parameters: Iterable[str] | None) -> Page:
+        chosen = self._chosen(parameters, 16)
+        return priors_page(self._prior_draws, chosen, self._title("prior and posterior"))
+
+    def pairs(self, parameters: Iterable[str] | None) -> Page:
+        stats = self._contents.groups.get("sample_stats")
+        diverging = None if stats is None else stats["diverging"].to_numpy()
+        return pairs_page(self._chosen(parameters, 7), diverging, self._title("pairs"))
+
+    def traces(self, parameters: Iterable[str] | None) -> Page:
+        r_hat = self._contents.summary["r_hat"]
+        if parameters is None and r_hat.notna().any():
+            parameters = [*representative(self._contents.system.layout, 11), r_hat.idxmax()]
+        return traces_page(self._chosen(parameters, 12), self._title("traces"))
+
+    def _chosen(self, parameters: Iterable[str] | None, most: int) -> dict[str, Floats]:
+        system = self._contents.system
+        layout = system.named_layout
+        labels, draws = layout.labels(), self._contents.draws(layout)
+        wanted = representative(system.layout, most) if parameters is None else parameters
+        wanted = known("parameter", wanted, list(dict.fromkeys([*labels, *layout.per])))
+        expanded = [e for each in wanted for e in (labels[layout.slices[each]] if each in layout.per else [each])]
+        return {label: draws[..., labels.index(label)] for label in expanded}
+
+    def _title(self, what: str) -> str:
+        run = self._contents.run
+        return f"{run['title']}: {what}" + ("" if run["converged"] else " (NOT TRUSTWORTHY)")

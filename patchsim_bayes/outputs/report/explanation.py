@@ -1,0 +1,155 @@
+"""A model in words and equations, as `check` prints it."""
+
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.errors import listed, quoted
+from patchsim_bayes.model.distributions.priors import written_prior
+from patchsim_bayes.model.equations.resolver import Resolver
+from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.equations.transforms import nominal_values
+from patchsim_bayes.model.expressions.evaluation import evaluate, value_of
+from patchsim_bayes.model.expressions.graph import HELD_TIME, Floats
+from patchsim_bayes.model.expressions.printing import written
+from patchsim_bayes.model.reproduction.infection import find_infection
+from patchsim_bayes.model.reproduction.r0 import basic_reproduction_number
+from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.streams import Stream
+
+_SOLVERS = {
+    "ode": "an ODE, with its steps chosen by an error check",
+    "discrete": "Euler steps of {:g} day(s)",
+    "binomial": "binomial steps of {:g} day(s); the equations give their rates",
+    "gillespie": "exact events, with coupling held for {:g} day(s) at a time; the equations give their rates",
+}
+
+
+def explain(model: Model, fitted: Model, title: str, notes: list[str], warnings: list[str]) -> str:
+    """`fitted` is the model with any default priors."""
+    system = build_system(model)
+    (_, about), *others = sections_of(system, fitted, notes).items()
+    ends = {"Reproduction number": [_reproduction(system, nominal_values(system))], "Warnings": warnings or ["None."]}
+    return "\n\n".join("\n  ".join([heading, *lines]) for heading, lines in [(title, about), *others, *ends.items()])
+
+
+def sections_of(system: System, fitted: Model, notes: list[str], in_a_fit: bool = False) -> dict[str, list[str]]:
+    """Lines by heading. In a fit, the numbers that priors replace are left out."""
+    model, vector, strata = system.model, nominal_values(system), system.model.strata
+    groups = f" x {len(strata.groups)} groups ({listed(strata.groups)})" if strata.groups else ""
+    start = f" t = 0 is the start of {model.start}." if model.start else ""
+    sections = {
+        "Model": [
+            f"{len(strata.patches)} patch(es){groups}, {value_of(model.population).sum():,.10g} people.",
+            f"Solved as {_SOLVERS[model.solver].format(model.time_step)}.{start}",
+        ],
+        "Transitions": [
+            f"{each.label}: {written(each.rate)}   "
+            + (f"(per capita, so times {each.source})" if each.per_capita else "(a flow, in people a day)")
+            for each in model.transitions
+        ],
+        "Equations": _equations(model),
+        "Events": [
+            f"{each.source or ''} -> {each.target or ''}: count * {written(each.fraction)}, "
+            f"at {len(each.times)} time(s) from t = {each.times[0]:g} to {each.times[-1]:g}"
+            for each in model.events
+        ],
+        "Coupling": _coupling(system, vector),
+        "Parameters": [
+            f"{text} = {written(value)}" + " (except in some patches)" * (text in model.overrides)
+            for text, value in model.parameters.items()
+            if not (in_a_fit and text in fitted.priors)
+        ],
+        "Priors": [f"{text} ~ {written_prior(prior)}" for text, prior in fitted.priors.items()]
+        + [
+            f"{text} = {written(value)}, in a fit"
+            for text, value in fitted.parameters.items()
+            if value is not model.parameters.get(text)
+        ],
+        "Observations": [line for each in model.streams for line in _observations(each)],
+        "Conventions": notes,
+    }
+    return {heading: lines for heading, lines in sections.items() if lines}
+
+
+def _observations(stream: Stream) -> list[str]:
+    period = "month" if stream.rhythm.months_from is not None else f"{stream.rhythm.period:g} day(s)"
+    lines = [
+        f"{stream.name} ~ {stream.likelihood}({listed(map(written, (stream.mean, *stream.args)))}): "
+        f"{len(stream.values)} values, every {period} from t = {stream.times[0]:g} to {stream.times[-1]:g}"
+    ]
+    if delay := stream.delay:
+        args = listed(map(written, delay.args))
+        by = f"{delay.family}({args})" if delay.family else f"the shares {args}"
+        lines.append(f"  delayed by {by}, over lags 0 to {delay.lags - 1}")
+    lines += ["  times a factor for each day of the week, with a mean of 1"] * bool(stream.weekday)
+    if stream.completeness:
+        lines.append(f"  times {listed(map(written, stream.completeness))} in the last periods, latest first")
+    return lines
+
+
+def _equations(model: Model) -> list[str]:
+    lines = []
+    for text in model.compartments:
+        terms = [
+            (f"+ {written(each.flow)}" if each.target == text else f"- {written(each.flow, as_term=True)}")
+            for each in model.transitions
+            if text in (each.source, each.target)
+        ]
+        lines.append(f"d{text}/dt = {' '.join(terms).removeprefix('+ ') or 0}")
+    return lines + [f"d{text}/dt = {written(slope)}" for text, slope in model.continuous.items()]
+
+
+def _coupling(system: System, vector: Floats) -> list[str]:
+    model, network = system.model, system.model.network
+    lines = (
+        []
+        if model.nearness is None
+        else [f"{len(model.nearness.rows) // 2 // max(len(model.strata.groups), 1)} pairs of patches are neighbours."]
+    )
+    if network is None and model.mixing is None:
+        return [*lines, "There is no network: foi(x, b) = b x / N in each patch."]
+    mixed = "sum over groups c of M_ac " if model.mixing is not None else ""
+    if network is None:
+        return [*lines, f"foi(x, b) for group a = {mixed}b x_c / N_c, within each patch."]
+    if network.commuting:
+        lines.append(
+            f"foi(x, b) at home i = sum over j of F_ij {mixed}b_j (sum over k of F_kj x_k) / (sum over k of F_kj N_k)."
+        )
+    else:
+        lines.append(f"foi(x, b) in patch i = sum over j of W_ij {mixed}b_j x_j / N_j.")
+    given = system.layout.given(vector) | {HELD_TIME: np.zeros(1)}
+    (weights,) = (
+        evaluate([Resolver(model, system.layout).static(network.weights)], given)
+        if network.weights
+        else [network.matrix.weights]
+    )
+    matrix, firsts = network.matrix.weighted(weights), slice(None, None, max(len(model.strata.groups), 1))
+    return [*lines, _most_lopsided(matrix[firsts, firsts], model.strata.patches, network.commuting)]
+
+
+def _most_lopsided(matrix: Any, patches: tuple[str, ...], commuting: bool) -> str:
+    """The pair on which a transposed matrix would be most wrong, in words that a user can hold against the truth."""
+    difference = (matrix - matrix.T).tocoo()
+    if not difference.count_nonzero():
+        return "The network is symmetric at t = 0, so its direction does not matter."
+    row, column = (each[np.argmax(difference.data)] for each in difference.coords)
+    one, other, there, back = quoted(patches[row]), quoted(patches[column]), matrix[row, column], matrix[column, row]
+    if commuting:
+        return f"For example, {there:.2%} of {one} spend the day in {other}, and {back:.2%} of {other} in {one}."
+    return f"For example, {other} infects {one} with weight {there:.4g}, and {one} infects {other} with {back:.4g}."
+
+
+def _reproduction(system: System, vector: Floats) -> str:
+    infection = find_infection(system)
+    r0 = basic_reproduction_number(system, vector, infection)
+    if np.isnan(r0):
+        return "R0 is not defined: " + (
+            "the rates have no slope at no infection." if infection.transitions else "no transition is an infection."
+        )
+    unset = [text for text in system.priors if text not in system.model.parameters]
+    return (
+        f"R0 = {r0:.6g}, from the next-generation matrix at t = 0, with new infections by "
+        f"{listed(each.label for each in infection.transitions)}"
+        + (f" and central prior values for {listed(unset)}." if unset else ".")
+    )

@@ -1,0 +1,45 @@
+"""HTML from templates, in which every value is escaped unless the template says otherwise."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import pandas as pd
+
+_MOST_ROWS = 20
+
+
+@cache
+def _templates() -> Any:
+    import jinja2
+
+    loader = jinja2.PackageLoader(__package__, "html")
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["cell"] = _cell
+    return environment
+
+
+def rendered(template: str, **values: Any) -> str:
+    return str(_templates().get_template(template).render(values))
+
+
+def _cell(value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+    return value.date().isoformat() if isinstance(value, pd.Timestamp) else str(value)
+
+
+def card(
+    title: str,
+    lines: Iterable[str] = (),
+    table: pd.DataFrame | None = None,
+    sections: Mapping[str, Sequence[str]] | None = None,
+) -> str:
+    """What a notebook shows for an object."""
+    table = pd.DataFrame() if table is None else table.dropna(axis=1, how="all")
+    rows, more = [*table[:_MOST_ROWS].itertuples(index=False)], max(len(table) - _MOST_ROWS, 0)
+    return rendered("card.html", title=title, lines=lines, columns=list(table), rows=rows, more=more, sections=sections)

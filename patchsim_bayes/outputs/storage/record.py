@@ -1,0 +1,59 @@
+"""The run record, `run.json`."""
+
+import math
+import platform
+from dataclasses import asdict
+from importlib import metadata
+from typing import Any
+
+from patchsim_bayes.inference.sampling.draws import Draws
+from patchsim_bayes.inputs.options.inference import Inference
+from patchsim_bayes.inputs.project import Project
+from patchsim_bayes.model.distributions.priors import written_prior
+from patchsim_bayes.outputs.storage.folder import FORMAT_VERSION, digest
+from patchsim_bayes.version import VERSION
+
+_LIBRARIES = ("numpy", "scipy", "numba", "nutpie", "torch", "pyro-ppl", "torchdiffeq", "arviz")
+
+
+def run_record(
+    project: Project, options: Inference, draws: Draws, problems: list[str], timings: dict[str, float]
+) -> dict[str, Any]:
+    record = {
+        "format_version": FORMAT_VERSION,
+        "title": project.title,
+        "converged": not problems,
+        "approximate": draws.approximate,
+        "problems": problems,
+        "warnings": project.notices.warnings,
+        "seed": options.seed,
+        "inference": asdict(options) | {"method": draws.method},
+        "priors": {text: written_prior(prior) for text, prior in project.fitted_model.priors.items()},
+        "diagnostics": draws.diagnostics,
+        "timings": timings,
+        "versions": versions(),
+        "hashes": {name: digest(raw) for name, raw in project.stored(options).items()},
+    }
+    return as_json(record)
+
+
+def versions() -> dict[str, str | None]:
+    return {"python": platform.python_version(), "patchsim-bayes": VERSION} | {
+        each: _version(each) for each in _LIBRARIES
+    }
+
+
+def _version(distribution: str) -> str | None:
+    try:
+        return metadata.version(distribution)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def as_json(value: Any) -> Any:
+    """JSON has no infinity or NaN, so those become null."""
+    if isinstance(value, dict):
+        return {key: as_json(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [as_json(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,102 @@
+"""What a result stores, as it is written and read, and all that follows from it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from patchsim_bayes.checking.findings import KINDS, Finding
+from patchsim_bayes.checking.misfit import misfit_findings, residuals
+from patchsim_bayes.checking.parameters import parameter_findings
+from patchsim_bayes.errors import InputError, listed
+from patchsim_bayes.forecasting.trajectories import Fitted
+from patchsim_bayes.inputs.project import STORED_CONFIG, Project, restore_project
+from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.model.spec.layout import Layout
+from patchsim_bayes.model.spec.scenarios import BASELINE
+from patchsim_bayes.outputs.storage import netcdf
+from patchsim_bayes.outputs.storage.folder import AVERTED, COURSE, INPUTS, NOWCAST, TABLES, Folder
+from patchsim_bayes.outputs.tables import tidy
+
+_PREDICTIONS = ("forecast.csv", NOWCAST, COURSE, AVERTED)
+_RECORDED = ("title", "converged", "approximate", "problems", "seed", "inference", "diagnostics", "timings", "hashes")
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    run: dict[str, Any]
+    groups: netcdf.Groups
+    summary: pd.DataFrame
+    predictions: dict[str, pd.DataFrame]  # by file name
+    inputs: Mapping[str, bytes]
+
+    @classmethod
+    def read(cls, folder: Path) -> Contents:
+        run, files = Folder(folder).read()
+        own = (name for name in run["files"] if name.startswith(INPUTS) or name in _PREDICTIONS)
+        remedy = "Restore it, or fit again from inputs/config.yaml."
+        if damaged := [name for name in dict.fromkeys([*TABLES, INPUTS + STORED_CONFIG, *own]) if name not in files]:
+            raise InputError(str(folder), f"{listed(damaged)} is missing, or has changed since the fit.", remedy)
+        if lacking := [key for key in _RECORDED if key not in run]:
+            raise InputError(str(folder), f"run.json lacks {listed(lacking)}.", remedy)
+        try:
+            groups = netcdf.from_netcdf(files["posterior.nc"])
+            return cls(
+                {key: value for key, value in run.items() if key != "files"},
+                {"posterior": groups["posterior"]} | groups,
+                tidy.from_csv(files["summary.csv"]).set_index("parameter"),
+                {name: tidy.from_csv(files[name]) for name in _PREDICTIONS if name in files},
+                {name.removeprefix(INPUTS): raw for name, raw in files.items() if name.startswith(INPUTS)},
+            )
+        except (ValueError, KeyError, OSError):
+            raise InputError(str(folder), "its draws or tables are not those of a fit.", remedy) from None
+
+    def files(self, more: netcdf.Groups) -> dict[str, bytes]:
+        """Those that `read` needs. The posterior gains `more` groups."""
+        frames = {"summary.csv": self.summary.reset_index()} | self.predictions
+        files = {INPUTS + name: raw for name, raw in self.inputs.items()}
+        files["posterior.nc"] = netcdf.to_netcdf(self.groups | more)
+        return files | {name: tidy.to_csv(each) for name, each in frames.items()}
+
+    @cached_property
+    def project(self) -> Project:
+        return restore_project(self.inputs)
+
+    @cached_property
+    def system(self) -> System:
+        return build_system(self.project.fitted_model)
+
+    @cached_property
+    def observed(self) -> pd.DataFrame:
+        return tidy.observation_table(self.project.reports)
+
+    @cached_property
+    def baseline(self) -> pd.DataFrame:
+        forecast = self.predictions["forecast.csv"]
+        return forecast[forecast["scenario"] == BASELINE]
+
+    @cached_property
+    def fitted(self) -> Fitted:
+        system, latent = self.system, netcdf.latent_from(self.groups)
+        vectors = system.unnamed(self.draws(system.layout).reshape(-1, system.layout.size))
+        return Fitted(system.model, vectors, latent, self.project.inference.engine, self.run["seed"])
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """The gravest kind first."""
+        likelihoods = {each.name: each.likelihood for each in self.system.model.streams}
+        found = misfit_findings(residuals(self.baseline, self.observed, likelihoods))
+        found += parameter_findings(self.system, self.fitted.vectors)
+        return sorted(found, key=lambda each: KINDS.index(each.kind))
+
+    def draws(self, layout: Layout) -> Floats:
+        """(chain, draw, parameter)"""
+        posterior = self.groups["posterior"]
+        values = {text: posterior[text].to_numpy() for text in layout.per}
+        return layout.pack(values, (posterior.sizes["chain"], posterior.sizes["draw"]))

@@ -1,0 +1,98 @@
+"""What only whole paths can tell: peaks, the chance of passing a threshold, and what a scenario averts."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from patchsim_bayes.errors import InputError
+from patchsim_bayes.forecasting.epidemic_summaries import COURSE_LEVELS
+from patchsim_bayes.forecasting.series import Series, quantiles_of
+from patchsim_bayes.inputs.options.forecast import EVERY_STREAM
+from patchsim_bayes.model.expressions.evaluation import value_of
+from patchsim_bayes.model.expressions.graph import Expr, Floats, name
+from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.scenarios import BASELINE, Scenarios
+from patchsim_bayes.outputs.tables.tidy import by_report, joined, key_columns, when
+
+_LABELS = [f"q{100 * level:g}" for level in COURSE_LEVELS]
+
+
+def _by_unit(series: Series) -> dict[str, object]:
+    return key_columns(series, np.arange(len(series.people)))
+
+
+def path_table(model: Model, series: Sequence[Series], count: int) -> pd.DataFrame:
+    spaced = [(each, each.spaced(count)) for each in map(Series.after, series)]
+    return joined([by_report(model, each, "path", np.arange(len(values)) + 1, values) for each, values in spaced])
+
+
+def peak_table(model: Model, series: Sequence[Series]) -> pd.DataFrame:
+    """Of each path's highest report after the data. Equal highest ones share the date's chance."""
+    frames = []
+    for each in series:
+        ahead = each.after()
+        values = ahead.values
+        sizes = values.max(axis=1)
+        is_top = values == sizes[:, None]
+        chances = (is_top / is_top.sum(axis=1, keepdims=True)).mean(axis=0)  # (report, unit)
+        reports = (chances.cumsum(axis=0) < COURSE_LEVELS[:, None, None] - 1e-9).sum(axis=1)
+        columns = _by_unit(each) | {
+            f"size_{label}": own for label, own in zip(_LABELS, quantiles_of([sizes], COURSE_LEVELS), strict=True)
+        }
+        for label, own in zip(_LABELS, reports, strict=True):
+            columns |= {
+                f"{key}_{label}": at for key, at in when(model, each.stream.dated, ahead.stream.times[own]).items()
+            }
+        record = np.fmax.reduce(each.observed, axis=0)
+        beaten = np.where(np.isnan(record), np.nan, (sizes > record).mean(axis=0))
+        frames.append(pd.DataFrame(columns | {"chance_at_end": chances[-1], "chance_of_record": beaten}))
+    return joined(frames)
+
+
+def main_peaks(peaks: pd.DataFrame) -> pd.DataFrame:
+    """In brief, for the largest series of each stream, which is its total."""
+    keys = [each for each in ("stream", "patch", "group") if each in peaks]
+    largest = peaks.loc[peaks.groupby("stream", sort=False)["size_q50"].idxmax(), keys]
+    dates = [each for each in ("date_q50", "time_q50") if each in peaks]
+    return peaks.merge(largest)[["scenario", *keys, "size_q2.5", "size_q50", "size_q97.5", *dates, "chance_at_end"]]
+
+
+def chance_table(model: Model, series: Sequence[Series], thresholds: Mapping[str, tuple[Expr, ...]]) -> pd.DataFrame:
+    frames = []
+    for each in map(Series.after, series):
+        values, (unit, _) = each.values, np.nonzero(each.shown.T)
+        for threshold in thresholds.get(each.stream.name, thresholds.get(EVERY_STREAM, ())):
+            levels = np.broadcast_to(value_of(threshold, {name("population"): each.people}), each.people.shape)
+            if np.isnan(levels).any():
+                raise InputError("Forecast", "a threshold is not a number.", "Correct it.")
+            above = values > levels
+            on, by = (own.mean(axis=0).T[each.shown.T] for own in (above, np.logical_or.accumulate(above, axis=1)))
+            keys = by_report(model, each, "threshold", np.zeros(1), values[:1]).drop(columns="value")
+            frames.append(keys.assign(threshold=levels[unit], chance_on=on, chance_by=by))
+    return joined(frames)
+
+
+def averted_table(series: Sequence[Series], scenarios: Scenarios) -> pd.DataFrame:
+    """From a scenario's start on, the baseline's sum less its own, draw by draw, and that as a share of the first."""
+    starts = {each.name: each.start for each in scenarios.each}
+    frames, baselines = [], {_identity(each): each for each in series if each.scenario == BASELINE}
+    for each in (each for each in series if each.scenario != BASELINE):
+        baseline = baselines[_identity(each)]
+        stream, start = each.stream, starts[each.scenario]
+        counted = each.shown & (stream.ends > start + 1e-9 if stream.counts_flows else stream.times >= start)[:, None]
+        before, after = (np.concatenate([(own * counted).sum(axis=1) for own in e.chunks]) for e in (baseline, each))
+        with np.errstate(all="ignore"):
+            share = np.where(before == after, 0, 1 - after / before)
+        for quantity, values in {"averted": before - after, "share_averted": share}.items():
+            frames.append(pd.DataFrame(_by_unit(each) | {"quantity": quantity} | _spread(values)))
+    return joined(frames)
+
+
+def _identity(series: Series) -> tuple[str, ...]:
+    return (series.stream.name, *(own[0] for own in series.labels.values()))
+
+
+def _spread(values: Floats) -> dict[str, Floats]:
+    mean = np.where(np.isfinite(values).all(axis=0), np.nan_to_num(values, neginf=0, posinf=0).mean(axis=0), np.nan)
+    return {"mean": mean} | dict(zip(_LABELS, quantiles_of([values], COURSE_LEVELS), strict=True))

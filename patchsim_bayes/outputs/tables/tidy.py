@@ -1,0 +1,122 @@
+"""Results as tidy tables, and tables as CSV."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from patchsim_bayes.forecasting.epidemic_summaries import COURSE_LEVELS, QUANTITIES, Course
+from patchsim_bayes.forecasting.series import LEVELS, Series, quantiles_of
+from patchsim_bayes.inference.diagnostics import MIXING
+from patchsim_bayes.inputs.formats.text import shielded, unshielded
+from patchsim_bayes.inputs.observations.reports import Reports
+from patchsim_bayes.inputs.tables.patches import LONE_PATCH
+from patchsim_bayes.model.expressions.graph import Floats, Integers
+from patchsim_bayes.model.spec.frequency import as_dates
+from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.strata import Level
+
+_TEXT = ("parameter", "scenario", "stream", "patch", "group", "quantity")
+_OFTEN_WHOLE = ("time", "value", "lowest", "highest", "horizon", "origin", "observed", "threshold")
+_KEYS = ("scenario", "stream", "patch", "group", "date", "time")
+
+
+def unit_columns(level: Level, unit: Integers) -> dict[str, Any]:
+    """The patch and group of each unit, with `all` for what it is a total over."""
+    return {axis: pd.array(labels, dtype=str).take(unit) for axis, labels in level.labels(LONE_PATCH).items()}
+
+
+def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Streams with dates and with times may be mixed."""
+    frame = pd.concat(frames, ignore_index=True)
+    return frame[[*(key for key in _KEYS if key in frame), *(key for key in frame if key not in _KEYS)]]
+
+
+def observation_table(reports: Sequence[Reports]) -> pd.DataFrame:
+    """A value that is known only as an interval is empty, and has its ends in `lowest` and `highest`."""
+    frames = []
+    for each in reports:
+        stamps, exact = (
+            {"date": as_dates(each.stamps)} if each.dated else {"time": each.stamps},
+            each.values == each.highest,
+        )
+        ends = {} if exact.all() else {"lowest": each.values, "highest": each.highest}
+        values = {"value": np.where(exact, each.values, np.nan)} | {
+            k: np.where(exact, np.nan, v) for k, v in ends.items()
+        }
+        frames.append(pd.DataFrame({"stream": each.name, **unit_columns(each.level, each.unit), **stamps, **values}))
+    return joined(frames)
+
+
+def when(model: Model, dated: bool, times: Floats) -> dict[str, Any]:
+    return {"date": as_dates(model.start.toordinal() + times)} if dated and model.start else {"time": times}
+
+
+def key_columns(series: Series, unit: Integers) -> dict[str, Any]:
+    labels = {axis: pd.array(each, dtype=str).take(unit) for axis, each in series.labels.items()}
+    return {"scenario": series.scenario, "stream": series.stream.name, **labels}
+
+
+def by_report(model: Model, series: Series, column: str, entries: np.ndarray, values: Floats) -> pd.DataFrame:
+    """A row for each unit, report and entry of `column`, from values that are (entry, report, unit)."""
+    unit, report = np.nonzero(series.shown.T)
+    stamps = when(model, series.stream.dated, series.stream.times[report].repeat(len(entries)))
+    numbers = {column: np.tile(entries, len(unit)), "value": values[:, report, unit].T.ravel()}
+    return pd.DataFrame(key_columns(series, unit.repeat(len(entries))) | stamps | numbers)
+
+
+def forecast_table(model: Model, series: Sequence[Series]) -> pd.DataFrame:
+    return joined([by_report(model, each, "quantile", LEVELS, quantiles_of(each.chunks, LEVELS)) for each in series])
+
+
+def course_table(model: Model, course: Course) -> pd.DataFrame:
+    values = course.values.transpose(0, 1, 3, 2)
+    quantity, patch, time = np.indices(values.shape[1:]).reshape(3, -1)
+    keys = {
+        "quantity": np.array(QUANTITIES)[quantity],
+        "patch": np.array([*model.strata.patches, LONE_PATCH], object)[patch],
+    }
+    levels = {f"q{100 * level:g}": own.ravel() for level, own in zip(COURSE_LEVELS, values, strict=True)}
+    return pd.DataFrame(keys | when(model, course.dated, course.times[time]) | levels)
+
+
+def summary_table(labels: Sequence[str], values: Floats, mixing: Floats | None) -> pd.DataFrame:
+    """`values` is (draw, parameter)."""
+    columns = {"mean": values.mean(axis=0), "sd": values.std(axis=0, ddof=1) * (np.ptp(values, axis=0) > 0)}
+    columns |= dict(zip(("q2.5", "q50", "q97.5"), np.quantile(values, [0.025, 0.5, 0.975], axis=0), strict=True))
+    columns |= dict.fromkeys(MIXING, np.nan) if mixing is None else dict(zip(MIXING, mixing, strict=True))
+    return pd.DataFrame(columns, index=pd.Index(labels, name="parameter"))
+
+
+def shared_first(summary: pd.DataFrame) -> pd.DataFrame:
+    """A summary for reading: with the parameters that have one value first, and with rounded diagnostics."""
+    table = summary.dropna(axis=1, how="all").round({"ess_bulk": 0, "ess_tail": 0, "r_hat": 3})
+    return table.iloc[np.argsort(table.index.str.endswith("]"), kind="stable")].reset_index()
+
+
+def to_csv(frame: pd.DataFrame) -> bytes:
+    """In full precision, with whole numbers written as such and with text that cannot run as a formula."""
+    columns = {}
+    for label, column in frame.items():
+        if pd.api.types.is_string_dtype(column.dtype):
+            column = column.astype("category").cat.rename_categories(shielded)
+        elif column.dtype.kind == "M":
+            column = column.astype("category").cat.rename_categories(lambda day: day.date().isoformat())
+        elif label == "quantile":
+            column = column.astype("category").cat.rename_categories(repr)
+        elif label in _OFTEN_WHOLE and not (column % 1 > 0).any() and column.abs().max() < 2**53:
+            column = column.astype("Int64" if column.hasnans else np.int64)
+        columns[shielded(str(label))] = column
+    return pd.DataFrame(columns).to_csv(index=False, lineterminator="\n").encode()
+
+
+def from_csv(raw: bytes) -> pd.DataFrame:
+    frame = pd.read_csv(io.BytesIO(raw), dtype=str, keep_default_na=False, na_values=[""])
+    for label in frame:
+        if label in _TEXT:
+            frame[label] = frame[label].map({cell: unshielded(cell) for cell in frame[label].unique()})
+        else:
+            frame[label] = frame[label].astype("datetime64[s]" if label == "date" else float)
+    return frame

@@ -1,0 +1,89 @@
+"""The result of simulation-based calibration: the ranks, and the test that they are uniform."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from patchsim_bayes.checking.ranks import LEVEL, Uniformity
+from patchsim_bayes.errors import listed, quoted
+from patchsim_bayes.outputs.drawing.pages import Page
+from patchsim_bayes.outputs.drawing.render import as_figure, as_png
+from patchsim_bayes.outputs.plots.ranks import ranks_page
+from patchsim_bayes.outputs.report.markup import card
+from patchsim_bayes.outputs.tables.tidy import to_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LEAST_CONVERGED = 0.98
+ENOUGH_REPLICATES = 50
+CALIBRATION_FILES = ("replicates.csv", "ranks.csv", "uniformity.csv", "ranks.png", "ecdf.png")
+
+
+class Calibration:
+    """Made by `Study.sbc`."""
+
+    replicates: pd.DataFrame  # each one's status (ok, flagged or failed), seconds and problems
+    ranks: pd.DataFrame  # of each quantity's true value
+
+    def __init__(self, title: str, replicates: pd.DataFrame, ranks: pd.DataFrame, draws: int) -> None:
+        """Each rank is among that many `draws`."""
+        self.replicates, self.ranks = replicates, ranks
+        self._title, self._test = title, Uniformity(ranks["replicate"].nunique(), draws)
+        self._ranks = {text: own.to_numpy(int) for text, own in ranks.groupby("quantity", sort=False)["rank"]}
+
+    def summary(self) -> pd.DataFrame:
+        """For each quantity, the test of its ranks, and how often central intervals held the truth."""
+        table = pd.DataFrame({"quantity": list(self._ranks)})
+        table["p_value"] = [self._test.p_value(each) for each in self._ranks.values()]
+        table["uniform"] = table["p_value"] * len(table) >= LEVEL
+        for share in (50, 90):
+            distances = (np.abs((each + 0.5) / (self._test.most + 1) - 0.5) for each in self._ranks.values())
+            table[f"coverage_{share}"] = [(each < share / 200).mean() for each in distances]
+        return table
+
+    @property
+    def problems(self) -> list[str]:
+        """Why the fits are not to be trusted, if they are not."""
+        table, statuses, problems = self.summary().sort_values("p_value"), self.replicates["status"], []
+        if len(skewed := table[~table["uniform"]]):
+            problems.append(
+                f"The ranks of {listed(skewed['quantity'], 6)} are not uniform (p = {skewed['p_value'].min():.1g}), so "
+                "these posteriors are wrong for such data. In ranks.png a U means too narrow, a hump too wide, and a "
+                "slope biased."
+            )
+        if (statuses == "ok").mean() < _LEAST_CONVERGED:
+            problems.append(
+                f"Only {(statuses == 'ok').sum()} of {len(statuses)} fits passed their checks, which is under "
+                f"{_LEAST_CONVERGED:.0%}. replicates.csv says why."
+            )
+        return problems
+
+    def plot(self, cumulative: bool = False) -> Figure:
+        """Rank histograms or, if `cumulative`, how far the ranks' distribution function strays from uniform."""
+        return as_figure(self._page(cumulative))
+
+    def _page(self, cumulative: bool) -> Page:
+        return ranks_page(self._title, self.summary(), self._ranks, self._test, cumulative)
+
+    def __repr__(self) -> str:
+        verdict = "NOT CALIBRATED" if self.problems else "calibrated"
+        return f"<Calibration of {quoted(self._title)} by {len(self.replicates)} replicates: {verdict}>"
+
+    def _repr_html_(self) -> str:
+        return card(f"{self._title}: simulation-based calibration", self.problems or [outcome(self)], self.summary())
+
+
+def outcome(calibration: Calibration) -> str:
+    statuses = calibration.replicates["status"]
+    ranks = "pass as uniform" if len(statuses) >= ENOUGH_REPLICATES else "show no fault, but are too few to say much"
+    return f"The ranks {ranks}, and {(statuses == 'ok').sum()} of {len(statuses)} fits passed their checks."
+
+
+def files_of(calibration: Calibration) -> dict[str, bytes]:
+    files = [to_csv(each) for each in (calibration.replicates, calibration.ranks, calibration.summary())]
+    files += [as_png(calibration._page(cumulative)) for cumulative in (False, True) if len(calibration.ranks)]
+    return dict(zip(CALIBRATION_FILES, files, strict=False))

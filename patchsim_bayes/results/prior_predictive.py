@@ -1,0 +1,69 @@
+"""What the priors alone predict, held against the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from patchsim_bayes.checking.priors import prior_warnings, statistics_table
+from patchsim_bayes.errors import quoted
+from patchsim_bayes.forecasting.predictive import Prediction
+from patchsim_bayes.outputs.drawing.pages import Page
+from patchsim_bayes.outputs.drawing.render import as_figure, as_png
+from patchsim_bayes.outputs.plots.fit import FitPanels, as_prior
+from patchsim_bayes.outputs.report.markup import card
+from patchsim_bayes.outputs.storage.folder import PRIOR, Folder
+from patchsim_bayes.outputs.tables import tidy
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PRIOR_FILES = ("prior-predictive.csv", "statistics.csv", "prior-predictive.png")
+PLAUSIBLE = "The priors could have led to data like these."
+
+
+class PriorPredictive:
+    """Made by `Study.prior_predictive`."""
+
+    def __init__(self, title: str, prediction: Prediction, observed: pd.DataFrame, seed: int) -> None:
+        self._title, self._observed = title, observed
+        self._quantiles = tidy.forecast_table(prediction.scenarios.model, prediction.series).drop(columns="scenario")
+        self._statistics = statistics_table(prediction.series)
+        self._warnings = prior_warnings(prediction, self._statistics)
+        self._record = {"title": title, "seed": seed, "draws": prediction.draws, "unsolved": prediction.failed}
+
+    @property
+    def warnings(self) -> list[str]:
+        """Where the priors all but rule the data out."""
+        return list(self._warnings)
+
+    def quantiles(self) -> pd.DataFrame:
+        """Of the values that the priors predict, over the range of the data."""
+        return self._quantiles.copy()
+
+    def summary(self) -> pd.DataFrame:
+        """Each series' mean and peak: as observed, under the priors, and the share of draws below the data."""
+        return self._statistics.copy()
+
+    def plot(self, patches: Iterable[str] | None = None) -> Figure:
+        """The priors' bands over the data: for these patches, or else for the largest series."""
+        return as_figure(self._page(patches))
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        files = (tidy.to_csv(self._quantiles), tidy.to_csv(self._statistics), as_png(self._page(None)))
+        record = self._record | {"warnings": self._warnings}
+        Folder(Path(folder), PRIOR).write(record, dict(zip(PRIOR_FILES, files, strict=True)))
+
+    def __repr__(self) -> str:
+        return f"<PriorPredictive of {quoted(self._title)}: {len(self._warnings)} warning(s)>"
+
+    def _repr_html_(self) -> str:
+        return card(f"{self._title}: prior predictive check", self._warnings or [PLAUSIBLE], self._statistics)
+
+    def _page(self, patches: Iterable[str] | None) -> Page:
+        own = FitPanels(self._quantiles, None, self._observed)
+        return Page.grid(f"{self._title}: prior predictive", [*map(as_prior, own.panels(own.chosen(patches)))])

@@ -1,0 +1,112 @@
+"""A forecast with its scenarios, as tables, a plot and files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.forecasting.predictive import Prediction
+from patchsim_bayes.inputs.options.forecast import Forecast
+from patchsim_bayes.model.spec.scenarios import BASELINE
+from patchsim_bayes.outputs.drawing.pages import Page, known
+from patchsim_bayes.outputs.drawing.render import as_figure, as_png
+from patchsim_bayes.outputs.plots.scenarios import scenario_panels
+from patchsim_bayes.outputs.report.markup import card
+from patchsim_bayes.outputs.storage.folder import AVERTED, FORECAST, Folder
+from patchsim_bayes.outputs.tables import tidy
+from patchsim_bayes.outputs.tables.hub import check_tasks, hub_path, hub_table
+from patchsim_bayes.outputs.tables.paths import averted_table, chance_table, main_peaks, path_table, peak_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Projection:
+    """Made by `Result.project`."""
+
+    def __init__(self, prediction: Prediction, options: Forecast, record: Mapping[str, Any]) -> None:
+        self._prediction, self._options, self._record = prediction, options, dict(record)
+        self._model = prediction.scenarios.model
+        self._series = [*prediction.series, *prediction.totals(options.total)]
+
+    @property
+    def problems(self) -> list[str]:
+        """Why it is not to be trusted, if it is not."""
+        return list(self._record["problems"])
+
+    def quantiles(self) -> pd.DataFrame:
+        """Over the fitted range and the horizon, in each patch and in total."""
+        return self._quantiles.copy()
+
+    def paths(self) -> pd.DataFrame:
+        """Sample paths over the horizon. A number stands for the same draw in every patch, stream and scenario."""
+        return path_table(self._model, self._series, self._options.paths)
+
+    def peaks(self) -> pd.DataFrame:
+        """The size and date of the highest report within the horizon."""
+        return peak_table(self._model, self._series)
+
+    def chances(self) -> pd.DataFrame:
+        """Of a report above each threshold: on a date, and by that date."""
+        if not any(self._options.thresholds.values()):
+            raise InputError("chances", "there are no thresholds.", "Give `thresholds`, here or under Forecast.")
+        return chance_table(self._model, self._series, self._options.thresholds)
+
+    def averted(self) -> pd.DataFrame:
+        """What each scenario takes off the baseline's reports, from its start to the horizon."""
+        if not self._prediction.scenarios.each:
+            raise InputError("averted", "there are no scenarios.", "Give `scenarios`, or add Scenarios to the config.")
+        return averted_table(self._series, self._prediction.scenarios)
+
+    def hub(self, tasks: str | PathLike[str] | None = None) -> pd.DataFrame:
+        """The baseline in the hubverse's model-output format, checked against a hub's tasks.json if that is given."""
+        if self._options.hub is None:
+            remedy = "Add `hub: {model: TEAM-MODEL, target: NAME}` under Forecast."
+            raise InputError("hub", "nothing names the hub's target.", remedy)
+        table = hub_table(self._model, self._series, self._options.hub)
+        if tasks is not None:
+            check_tasks(table, Path(tasks))
+        return table
+
+    def plot(self, patches: Iterable[str] | None = None) -> Figure:
+        """The scenarios and the latest data: for these patches, or else for the largest series."""
+        return as_figure(self._page(patches))
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Writes every table that applies, in place of an earlier forecast's. A fit's files are never replaced."""
+        found = {"forecast.csv": self._quantiles, "peaks.csv": self.peaks()}
+        found |= {"paths.csv": self.paths()} if self._options.paths else {}
+        found |= {"chances.csv": self.chances()} if any(self._options.thresholds.values()) else {}
+        found |= {AVERTED: self.averted()} if self._prediction.scenarios.each else {}
+        if hub := self._options.hub:
+            table = self.hub()
+            found[hub_path(table, hub)] = table
+        files = {name: tidy.to_csv(each) for name, each in found.items()} | {"forecast.png": as_png(self._page(None))}
+        Folder(Path(folder), FORECAST).write(self._record, files)
+
+    def __repr__(self) -> str:
+        names = listed(self._prediction.scenarios.models)
+        return f"<Projection of {quoted(self._record['title'])} for {self._options.horizon:g} days: {names}>"
+
+    def _repr_html_(self) -> str:
+        title = f"{self._record['title']}: the peak within {self._options.horizon:g} days"
+        return card(title + " (NOT TRUSTWORTHY)" * bool(self.problems), self.problems, main_peaks(self.peaks()))
+
+    @cached_property
+    def _quantiles(self) -> pd.DataFrame:
+        return tidy.forecast_table(self._model, self._series)
+
+    def _page(self, patches: Iterable[str] | None) -> Page:
+        baseline = [each.at(each.stream.times <= each.last) for each in self._series if each.scenario == BASELINE]
+        observed = [tidy.by_report(self._model, each, "row", np.zeros(1), each.observed[None]) for each in baseline]
+        wanted = None if patches is None else known("patch", patches, list(self._quantiles["patch"].unique()))
+        bands = "medians and 50% bands" if len(self._prediction.scenarios.each) > 1 else "medians, 50% and 95% bands"
+        title = f"{self._record['title']}: {bands}" + " (NOT TRUSTWORTHY)" * bool(self.problems)
+        return Page.grid(title, scenario_panels(self._quantiles, tidy.joined(observed), wanted))

@@ -1,0 +1,88 @@
+"""Scores of forecasts as tables, plots and files, and the result of a backtest."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from patchsim_bayes.errors import listed
+from patchsim_bayes.forecasting.scores import summarised
+from patchsim_bayes.outputs.drawing.pages import known
+from patchsim_bayes.outputs.drawing.render import as_figure, as_png
+from patchsim_bayes.outputs.plots.scores import forecasts_page, scores_page
+from patchsim_bayes.outputs.report.markup import card
+from patchsim_bayes.outputs.storage.folder import SCORE, Folder
+from patchsim_bayes.outputs.tables.tidy import to_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Scores:
+    """Made by `score` and `Study.backtest`."""
+
+    def __init__(self, table: pd.DataFrame, calibration: pd.DataFrame, baseline: str | None) -> None:
+        self._table, self._calibration, self._baseline = table, calibration, baseline
+        self._when = "date" if "date" in table else "time"
+        self._apart = ["model", *(each for each in ("stream", "target") if each in table)]
+
+    def table(self) -> pd.DataFrame:
+        """A row for each forecast."""
+        return self._table.copy()
+
+    def summary(self, by: str | Iterable[str] | None = None) -> pd.DataFrame:
+        """Means for each model and target, and by any of `horizon`, `patch`, `origin` and `date`."""
+        ids = list(self._table.columns[: self._table.columns.get_loc("observed")])
+        return summarised(
+            self._table, list(dict.fromkeys([*self._apart, *([] if by is None else known("column", by, ids))]))
+        )
+
+    def plot(self) -> Figure:
+        """The scores by horizon, origin and patch, and the coverage."""
+        return as_figure(scores_page(self._table, self._calibration, self._baseline))
+
+    def plot_forecasts(self, patches: Iterable[str] | None = None) -> Figure:
+        """The best model's forecasts over what happened: in these patches, or else in the largest."""
+        wanted = None if patches is None else known("patch", patches, list(self._table["patch"].unique()))
+        return as_figure(forecasts_page(self._table, self._baseline, wanted))
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        Folder(Path(folder), SCORE).write({"baseline": self._baseline}, files_of(self))
+
+    def __repr__(self) -> str:
+        return f"<Scores of {len(self._table):,} forecasts by {listed(self._table['model'].unique())}>"
+
+    def _repr_html_(self) -> str:
+        return card(f"Scores of {len(self._table):,} forecasts", table=self.summary())
+
+
+def files_of(scores: Scores) -> dict[str, bytes]:
+    table, baseline = scores._table, scores._baseline
+    tables = {"scores.csv": table, "by-model.csv": scores.summary()}
+    tables |= {f"by-{each}.csv": scores.summary(each) for each in ("horizon", "patch", "origin", scores._when)}
+    return {name: to_csv(each) for name, each in tables.items()} | {
+        "scores.png": as_png(scores_page(table, scores._calibration, baseline)),
+        "forecasts.png": as_png(forecasts_page(table, baseline, None)),
+    }
+
+
+@dataclass(frozen=True, repr=False)
+class Backtest:
+    """Made by `Study.backtest`."""
+
+    origins: pd.DataFrame  # each one's status (ok, flagged or failed), seconds and problems
+    forecasts: pd.DataFrame
+    scores: Scores | None  # None if no forecast has been overtaken by data
+
+    def __repr__(self) -> str:
+        counts = self.origins["status"].value_counts()
+        return f"<Backtest of {len(self.origins)} origins: {', '.join(f'{n} {word}' for word, n in counts.items())}>"
+
+    def _repr_html_(self) -> str:
+        lines = [each for each in self.origins["problems"] if each][:5]
+        return card(repr(self).strip("<>"), lines, self.scores.summary() if self.scores else self.origins)

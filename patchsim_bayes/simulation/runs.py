@@ -1,0 +1,203 @@
+"""Running a model at given parameter values."""
+
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
+from patchsim_bayes.engines.compiled.stochastic import ParticleFilter
+from patchsim_bayes.engines.factory import make_engine
+from patchsim_bayes.engines.interface import ACCURATE, Solutions, Status, Tolerance
+from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.inputs.options.inference import Inference, can_block, check_filter
+from patchsim_bayes.limits import check_memory
+from patchsim_bayes.messages import logger
+from patchsim_bayes.model.equations.checks import NEGLIGIBLE, check_differentiable, check_values, impossible_row
+from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.equations.timeline import index_of, off_grid
+from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies, name, node
+from patchsim_bayes.model.spec.frequency import Rhythm
+from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.strata import Level
+from patchsim_bayes.model.spec.streams import Stream
+from patchsim_bayes.parallel import cores
+from patchsim_bayes.simulation.given_values import is_tensor, with_given, with_medians
+
+_WORK = 4e7  # steps times strata that one solve may take, which is some seconds
+_LADDER = ((1e-9, 1e-12), (1e-6, 1e-9), (1e-4, 1e-6))  # looser only where a rate jumps back and forth
+
+
+def simulate(
+    model: Model, times: Floats, values: Mapping[str, Any], replicates: int | None, seed: int | None
+) -> tuple[Any, Any]:
+    """Counts, (..., time, compartment, stratum), and which draws were solved. Tensors in give tensors out."""
+    model = replace(model, streams=())
+    if model.solver != "ode" and (inside := off_grid(times, model.time_step)).any():
+        cause = f"t = {times[inside][0]:g} falls inside a step of the {model.solver} solver."
+        raise InputError("simulate", cause, f"Ask for multiples of TimeStep, which is {model.time_step:g}.")
+    model, shaped = with_given(model, values)
+    system = build_system(model, times, {text: per for text, (_, per) in shaped.items()})
+    check_values(system)
+    given = {text: value for text, (value, _) in shaped.items()}
+    try:
+        batch = np.broadcast_shapes(*(value.shape[:-1] for value in given.values()))
+    except ValueError:
+        shapes = listed(f"{text} {tuple(given[text].shape[:-1])}" for text in given)
+        raise InputError("simulate", f"the numbers of draws differ: {shapes}.", "Give each the same number.") from None
+    at = index_of(system.marks, times)
+    copies = () if replicates is None else (replicates,)
+    if any(map(is_tensor, given.values())):
+        return _on_torch(system, given, at, (*copies, *batch), seed)
+    vectors = system.layout.from_strata(given, batch).reshape(int(np.prod(batch)), system.layout.size)
+    if model.stochastic:
+        runs = replicate(system, vectors, at, replicates or 1, np.random.default_rng(seed)).swapaxes(0, 1)
+        return runs.reshape(*copies, *batch, *runs.shape[2:]), np.ones((*copies, *batch), dtype=bool)
+    solutions = _solved(system, vectors) if batch else _solved_or_refused(system, vectors)
+    assert solutions.states is not None
+    solved = solutions.status == Status.SOLVED
+    _warn_of_failures(solved)
+    states = np.where(solved[:, None, None, None], solutions.states[:, at], np.nan)
+    states[:, :, : len(model.compartments)] = np.maximum(states[:, :, : len(model.compartments)], 0)
+    states = states.reshape(*batch, *states.shape[1:])
+    check_memory((replicates or 1) * states.size, "the replicates")
+    return np.broadcast_to(states, (*copies, *states.shape)).copy(), np.broadcast_to(
+        solved.reshape(batch), (*copies, *batch)
+    )
+
+
+def daily_flow(model: Model, source: str, target: str, days: int, seed: int | None) -> tuple[Floats, Floats]:
+    """How many make a transition on each day, (day, stratum), and the state at the end, (variable, stratum)."""
+    times, mean = np.arange(1.0, days + 1), node("flow", (name(source), name(target)))
+    stream = Stream(
+        "flow", mean, "Poisson", (), Level(model.strata, Varies.STRATUM), Rhythm(1, 0), times, times - 1, times
+    )
+    system = build_system(replace(model, streams=(stream,)))
+    if model.stochastic:
+        run = replicate(system, np.zeros((1, 0)), np.arange(days + 1), 1, np.random.default_rng(seed))[0, 0]
+        return np.diff(run[:, -1], axis=0), run[-1, :-1]
+    solutions = _solved_or_refused(system, np.zeros((1, 0)))
+    assert solutions.states is not None
+    return solutions.outputs[0][0, :, 0], solutions.states[0, -1]
+
+
+def log_likelihood(model: Model, options: Inference) -> float:
+    """At the values under `Parameters`."""
+    used = model.names_behind(
+        *model.dynamics, *(part for each in model.streams for part in each.expressions), fitted=False
+    )
+    if missing := [text for text in model.priors if text in used and text not in model.parameters]:
+        cause = f"the log-likelihood is taken at Parameters, which gives no value for {listed(map(quoted, missing))}."
+        raise InputError("Parameters", cause, "Add a number for each; a fit will still use its prior.")
+    system = build_system(with_medians(model, {}))
+    check_values(system)
+    if model.stochastic:
+        return filtered_log_likelihood(system, options, np.random.default_rng(options.seed))
+    solutions = _solved_or_refused(system, np.zeros((1, 0)))
+    for readout, outputs in zip(system.readouts, solutions.outputs, strict=True):
+        if error := impossible_row(readout.stream, outputs, "at these Parameters"):
+            raise error
+    return float(solutions.log_likelihood[0])
+
+
+def _solved(system: System, vectors: Floats) -> Solutions:
+    engine = make_engine("compiled", system)
+    most = max(_WORK / system.size / max(system.marks[-1], 10), 200) / max(len(vectors) / 10, 1)
+    for relative, floor in _LADDER[: 3 if len(vectors) == 1 else 1]:
+        solutions = engine.solve(vectors, Tolerance(relative, floor, max(most, 2000)), keep=True)
+        if (solutions.status != Status.UNSOLVED).all():
+            if relative > 1e-6:
+                logger.warning(f"a rate changes so abruptly that each step is accurate only to {relative:g}.")
+            break
+    return solutions
+
+
+def _solved_or_refused(system: System, vectors: Floats) -> Solutions:
+    check_values(system, vectors[0])
+    solutions = _solved(system, vectors)
+    if solutions.status[0] not in (Status.NEGATIVE, Status.UNSOLVED):
+        return solutions
+    assert solutions.states is not None
+    states, model = solutions.states[0], system.model
+    if solutions.status[0] == Status.NEGATIVE:
+        mark, index, stratum = np.argwhere(states[:, : len(model.compartments)] < -NEGLIGIBLE * system.people)[0]
+        text, inside = model.compartments[index], f" in patch {quoted(model.strata.label(stratum))}" * (system.size > 1)
+        exits = [each for each in model.transitions if each.source == text and not each.per_capita]
+        remedy = "A flow must fall to 0 as its source empties, and no rate may turn negative."
+        raise InputError(
+            exits[0].place if exits else "Transitions",
+            f"{text} is below 0{inside} by t = {system.marks[mark]:g}.",
+            remedy,
+        )
+    last = system.marks[np.isfinite(states).all(axis=(1, 2)).sum() - 1]
+    remedy = (
+        "Look for a rate that grows without bound, divides by 0, or is far faster than meant (mass action lacks / N)."
+    )
+    raise InputError("Transitions", f"the equations cannot be solved beyond t = {last:g}.", remedy)
+
+
+def _on_torch(
+    system: System, given: Mapping[str, Any], at: Any, batch: tuple[int, ...], seed: int | None
+) -> tuple[Any, Any]:
+    if system.model.solver == "gillespie":
+        raise InputError("simulate", "the gillespie solver does not run on tensors.", "Give numbers or NumPy arrays.")
+    from patchsim_bayes.engines.torch import simulator
+    from patchsim_bayes.engines.torch.tensors import Tensors
+    from patchsim_bayes.inference.sampling.torch_bridge import isolated
+
+    check_differentiable(system)
+    tensors = Tensors.like(filter(is_tensor, given.values()))
+    inputs = {system.layout.leaf(text): tensors.array(each) for text, each in given.items()}
+    with nullcontext() if seed is None else isolated(seed):
+        run = simulator.simulate(system, inputs, ACCURATE, batch=batch)
+    solved = run.status == Status.SOLVED
+    _warn_of_failures(solved)
+    return run.states[..., at, :, :].masked_fill(~solved[..., None, None, None], np.nan), solved
+
+
+def _warn_of_failures(solved: Any) -> None:
+    if not solved.all():
+        logger.warning(f"{int((~solved).sum())} draw(s) have no valid solution and hold NaN; `.solved` tells which.")
+
+
+_PARTICLES = 10_000
+_COLLAPSED = 10  # effective particles
+_INVALID = "a rate is negative or not finite, or an event is negative"
+
+
+def replicate(system: System, vectors: Floats, marks: Integers, count: int, generator: np.random.Generator) -> Floats:
+    """(draw, replicate, mark, row, stratum), whose rows are the variables and then running totals of flows."""
+    kept, place = np.unique(marks, return_inverse=True)
+    simulator = ParticleFilter(Blocks(system, None), count, kept_marks=kept, threads=cores())
+    runs = np.array([simulator.replicates(vector, int(generator.integers(2**62))) for vector in vectors])
+    faulty = ~np.isfinite(runs).all(axis=(3, 4)) | (runs[:, :, :, : len(system.model.compartments)] < 0).any(
+        axis=(3, 4)
+    )
+    if faulty.any():
+        cause = f"by t = {system.marks[kept[faulty.any(axis=(0, 1)).argmax()]]:g}, {_INVALID}."
+        raise InputError("Transitions", cause, "Guard such a rate with max(0, ...).")
+    return runs[:, :, place]
+
+
+def filtered_log_likelihood(system: System, options: Inference, generator: np.random.Generator) -> float:
+    check_filter(system, options)
+    particles, by_patch = options.particles or _PARTICLES, options.filter == "block" and can_block(system)
+    run = ParticleFilter(Blocks(system, None), particles, by_patch, threads=cores())
+    estimate = run(np.zeros(0), int(generator.integers(2**62)))
+    if estimate.invalid:
+        raise InputError("Transitions", f"in some runs, {_INVALID}.", "Guard such a rate with max(0, ...).")
+    worst = int(estimate.effective.argmin())
+    when, remedy = (
+        system.marks[run.stage_ends[worst]],
+        "Use more particles" + ", or `filter: block`" * (can_block(system) and not by_patch),
+    )
+    if estimate.log_likelihood == -np.inf:
+        logger.warning(f"the filter collapses: no particle can explain the data at t = {when:g}. {remedy}.")
+    elif estimate.effective[worst] < min(_COLLAPSED, particles / 4):
+        left = f"{estimate.effective[worst]:.1f} effective particles of {particles}"
+        logger.warning(f"the filter collapses at t = {when:g}, to {left}, so the estimate is likely too low. {remedy}.")
+    if by_patch:
+        logger.warning("this is the block filter's estimate, which is approximate.")
+    return estimate.log_likelihood
