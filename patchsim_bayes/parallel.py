@@ -29,7 +29,7 @@ def on_cores(count: int) -> Iterator[None]:
         _share.reset(token)
 
 
-def side_by_side(work: Callable[[Item], Outcome], items: Iterable[Item], threads: int = 0) -> Iterator[Outcome]:
+def parallel_map(work: Callable[[Item], Outcome], items: Iterable[Item], threads: int = 0) -> Iterator[Outcome]:
     """Like `map`. It takes only a few items ahead, so that memory stays bounded and an interrupt is soon obeyed."""
     threads = 1 if current_thread().name.startswith(_NAME) else threads or cores()  # the others are busy already
     if threads == 1:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.integrate import solve_ivp
 
-from patchsim_bayes.forecasting.trajectories import Fitted
+from patchsim_bayes.forecasting.trajectories import ParameterDraws
 from patchsim_bayes.inputs.project import read_project
 from patchsim_bayes.model.equations.system import build_system
 
@@ -92,7 +92,9 @@ def system_of(config):
 
 def at_values(config, vector=(), draws=4000):
     """As if a fit had found these values for certain."""
-    return Fitted(system_of(config).model, np.tile(np.array(vector, dtype=float), (draws, 1)), None, "compiled", 0)
+    return ParameterDraws(
+        system_of(config).model, np.tile(np.array(vector, dtype=float), (draws, 1)), None, "compiled", 0
+    )
 
 
 def command(*arguments, **options):

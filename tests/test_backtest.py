@@ -17,7 +17,7 @@ from examples import NETWORK, PATCHES, WEIGHTS, changed, regions, sir, sir_by_sc
 import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main
 from patchsim_bayes.inputs.project import read_project, restore_project
-from patchsim_bayes.inputs.tables.as_of import View
+from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.workflows.runner import Failure, run_all
 
 DATES = pd.date_range("2024-03-01", periods=20)
@@ -68,7 +68,7 @@ def test_to_change_everything_after_an_origin_leaves_its_forecast_as_it_was():
 
 
 def seen_at(settings, origin):
-    view = View(pd.Timestamp(origin).toordinal())
+    view = AsOf(pd.Timestamp(origin).toordinal())
     return restore_project(read_project(settings).portable(), view)
 
 

@@ -19,7 +19,7 @@ from patchsim_bayes.model.equations.transforms import Coordinates
 def sources(config):
     system = system_of(config)
     blocks = Blocks(system, Coordinates(system))
-    every = [blocks.prepare, blocks.change, *blocks.readouts, *(each.block for each in blocks.terms[0])]
+    every = [blocks.prepare, blocks.change, *blocks.measurements, *(each.block for each in blocks.terms[0])]
     return [module_source("", passes) for block in every for passes in (block.forward, block.reverse)]
 
 

@@ -1,4 +1,4 @@
-"""Walks, change points, nowcasts and the epidemic's course."""
+"""Walks, change points, nowcasts and the epidemic summaries."""
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from scipy import stats
 import patchsim_bayes as pb
 from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.engines.interface import ACCURATE
-from patchsim_bayes.forecasting.epidemic_summaries import course_of
+from patchsim_bayes.forecasting.epidemic_summaries import epidemic_summaries
 from patchsim_bayes.forecasting.predictive import predict
 from patchsim_bayes.forecasting.series import LEVELS, quantiles_of
 from patchsim_bayes.model.equations.transforms import Coordinates
@@ -89,21 +89,21 @@ def test_a_forecast_covers_the_same_days_as_the_data_and_keeps_their_rhythm():
     np.testing.assert_allclose(months["value"], -np.diff(left[[0, 31, 60, 91, 121]]), rtol=1e-3)
 
 
-def course(config, vector=(0.5,)):
+def epidemic(config, vector=(0.5,)):
     config |= {"Priors": {"beta": "Beta(5, 5)"}, "Observations": {"cases": ONES["cases"] | {"mean": "R"}}}
-    return course_of(at_values(config, vector, 4), 2).values[2]
+    return epidemic_summaries(at_values(config, vector, 4), 2).values[2]
 
 
 @pytest.mark.parametrize("rate", ["beta * I / N", "beta * I / (S + I + R)"])
 def test_the_course_of_an_sir_is_its_closed_form(rate):
     left = sir_by_scipy(np.arange(31.0))[:, 0, 0]
     expected = [2.5 * left / 1000, -np.diff(left, prepend=995), (995 - left) / 1000]
-    np.testing.assert_allclose(course(sir(Transitions={"S -> I": rate}))[..., 0], expected, rtol=1e-3)
+    np.testing.assert_allclose(epidemic(sir(Transitions={"S -> I": rate}))[..., 0], expected, rtol=1e-3)
 
 
 def test_a_patchs_reproduction_number_counts_its_cases_offspring_everywhere():
     shares = sir_by_scipy(np.arange(31.0), weights=WEIGHTS)[:, 0]
-    np.testing.assert_allclose(course(regions())[0, :, :3], 2.5 * shares @ WEIGHTS / POPULATIONS, rtol=1e-3)
+    np.testing.assert_allclose(epidemic(regions())[0, :, :3], 2.5 * shares @ WEIGHTS / POPULATIONS, rtol=1e-3)
 
 
 def test_the_reproduction_number_follows_infection_through_a_latent_class_and_the_environment():
@@ -116,7 +116,7 @@ def test_the_reproduction_number_follows_infection_through_a_latent_class_and_th
         Continuous={"phi": "I / N + 0.3 * spread(phi) - 0.4 * phi"},
         Transitions={"S -> I": None, "S -> E": "beta * phi", "E -> I": "0.3", "E -> R": "0.1"},
     )
-    found, system = course(config)[0, 0], system_of(config)
+    found, system = epidemic(config)[0, 0], system_of(config)
     assert basic_reproduction_number(system, np.array([0.5]), find_infection(system)) == pytest.approx(4.6875)
     np.testing.assert_allclose(found, 0.75 / 0.2 / 0.4 * 0.5, rtol=1e-3)
 

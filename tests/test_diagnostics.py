@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from patchsim_bayes.inference.diagnostics import mixing_of
+from patchsim_bayes.inference.diagnostics import convergence_of
 
 
 @pytest.mark.parametrize(("chains", "draws"), [(4, 1000), (2, 101), (3, 10), (1, 400), (1, 11), (8, 57)])
@@ -16,7 +16,7 @@ def test_r_hat_and_effective_sizes_are_arvizs(chains, draws):
     ]
     series += [np.round(series[8]), series[9] + np.arange(chains)[:, None], np.exp(3 * series[12])]
     series.append(series[10] * (1 + np.arange(chains)[:, None]))
-    found = mixing_of(np.stack([*series, np.ones((chains, draws))], axis=-1))
+    found = convergence_of(np.stack([*series, np.ones((chains, draws))], axis=-1))
     assert np.isnan(found[:, -1]).all()
     for own, each in zip(found.T, series, strict=False):
         halves = each if chains > 1 else np.vstack([each[:, : draws // 2], each[:, -(draws // 2) :]])

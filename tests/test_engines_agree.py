@@ -13,7 +13,7 @@ def test_a_random_model_has_one_log_density_and_gradient(seed):
     generator, system = np.random.default_rng(seed), system_of(random_config(seed))
     coordinates = Coordinates(system, generator.uniform(size=system.layout.size))
     compiled, reference = (make_engine(kind, system, coordinates) for kind in ("compiled", "torch"))
-    steps = np.ceil(np.diff(system.marks) * generator.uniform(2, 4, len(system.marks) - 1)).astype(int)
+    steps = np.ceil(np.diff(system.stops) * generator.uniform(2, 4, len(system.stops) - 1)).astype(int)
     points = 0.4 * generator.normal(size=(2, system.layout.size + system.noise_size))
     density = compiled.density(steps)
     for point in points:

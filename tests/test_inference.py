@@ -11,7 +11,7 @@ from patchsim_bayes.inference import fitting
 from patchsim_bayes.inference.nuts.native_target import NativeTarget, log_density
 from patchsim_bayes.inference.preconditioning import modes
 from patchsim_bayes.inference.preconditioning.geometry import Geometry, learnt
-from patchsim_bayes.inference.preconditioning.optimise import Peak
+from patchsim_bayes.inference.preconditioning.optimise import Optimum
 from patchsim_bayes.inference.preconditioning.starts import find_starts
 from patchsim_bayes.inference.sampling.target import Target
 from patchsim_bayes.inputs.options.inference import Inference
@@ -70,14 +70,14 @@ def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["nuts", "laplace"])
-def test_two_peaks_are_flagged_not_halved(method):
+def test_two_modes_are_flagged_not_halved(method):
     observations = stream({"time": [1, 2, 3], "cases": [400, 400, 400]}, "100 * x ** 2")
     result = pb.load(sir(Priors={"x": "Normal(0, 2)"}, Observations=observations)).fit(method, seed=1, draws=200)
     assert not result.converged
-    assert any("peak" in problem for problem in result.run["problems"])
+    assert any("mode" in problem for problem in result.run["problems"])
 
 
-def test_a_start_follows_a_long_bent_ridge_to_its_peak():
+def test_a_start_follows_a_long_bent_ridge_to_its_mode():
     """Rosenbrock's valley, which takes several times the evaluations of one stretch."""
     tight = {"file": pd.DataFrame({"time": [1], "v": [0.0]}), "mean": "y - x * x", "likelihood": "Normal(0.0002)"}
     loose = tight | {"mean": "x - 2", "likelihood": "Normal(0.05)"}
@@ -85,7 +85,7 @@ def test_a_start_follows_a_long_bent_ridge_to_its_peak():
     system = system_of(sir(Priors=priors, Observations={"tight": tight, "loose": loose}))
     posterior, _ = find_starts(system, "compiled", np.random.default_rng(0))
     start = posterior.coordinates.from_values(np.array([-3.0, 9.0]))
-    peak = modes._along_ridge(posterior, Peak(start, posterior.density()(start)[0]), np.zeros(2, dtype=bool))
+    peak = modes._along_ridge(posterior, Optimum(start, posterior.density()(start)[0]), np.zeros(2, dtype=bool))
     np.testing.assert_allclose(posterior.coordinates.to_values(peak.point), [2, 4], rtol=0.05)
 
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from examples import SCHOOL
 
-from patchsim_bayes.outputs.drawing.figures import as_figure
 from patchsim_bayes.outputs.drawing.pages import Axis, Mark, Page, Panel, as_numbers, ticks_of
 from patchsim_bayes.outputs.drawing.png import drawn
+from patchsim_bayes.outputs.drawing.render import as_figure
 
 
 def test_each_tick_says_where_it_is():

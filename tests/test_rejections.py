@@ -14,7 +14,7 @@ DAYS = {"time": [1, 2, 3, 4], "cases": [1, 2, 0, 3]}
 def density_at(kind, config, values):
     system = system_of(config)
     coordinates = Coordinates(system)
-    density = make_engine(kind, system, coordinates).density(np.ones(len(system.marks) - 1, dtype=int))
+    density = make_engine(kind, system, coordinates).density(np.ones(len(system.stops) - 1, dtype=int))
     return density(coordinates.from_values(np.array(values, dtype=float)))
 
 

@@ -39,7 +39,7 @@ def fit(store, method, solver="ode", **options):
 
 def stopped_halfway(monkeypatch, method, **options):
     """The draws of a fit left alone, those of one that was stopped, and how much the second had to do again."""
-    monkeypatch.setattr(checkpoint.Slot, "due", True)
+    monkeypatch.setattr(checkpoint.Checkpoint, "due", True)
     whole = fit(alone := Store(), method, **options)
     with pytest.raises(KeyboardInterrupt):
         fit(store := Store(alone.saves // 2 + 1), method, **options)

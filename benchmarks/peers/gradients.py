@@ -27,7 +27,7 @@ SCANS = {
 def ours(config):
     """A function that takes one gradient with a step a day, the bytes that it needs, and its blocks."""
     system = build_system(read_project(config).fitted_model)
-    engine, steps = make_engine("compiled", system, Coordinates(system)), np.ones(len(system.marks) - 1, dtype=int)
+    engine, steps = make_engine("compiled", system, Coordinates(system)), np.ones(len(system.stops) - 1, dtype=int)
     engine.density(steps)
     tracemalloc.start()
     density = engine.density(steps)
@@ -61,7 +61,7 @@ def arithmetic(blocks, edges):
         counted = (each for each in nodes if each.args and each not in sweep.loads and each.op != "negative")
         operations += sum(bool(each.varies & Varies.STRATUM) for each in counted) + sum(e.adds for e in sweep.stores)
     combining = 34 * len(system.initial) + 9 * len(system.flows)  # the stages, as `runge_kutta` does
-    return (len(system.marks) - 1) * (4 * (operations * system.size + 4 * edges) + combining * system.size)
+    return (len(system.stops) - 1) * (4 * (operations * system.size + 4 * edges) + combining * system.size)
 
 
 def peak_rate():

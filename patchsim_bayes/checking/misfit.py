@@ -84,7 +84,7 @@ def _shared_faults(stream: str, rows: pd.DataFrame, when: str) -> Iterator[str]:
     """Each series may look right, while all of them are off in the same direction at the same times."""
     sizes = (by_time := rows.groupby(when)["score"]).size()
     pooled = by_time.sum() / np.sqrt(sizes + _HARMLESS * sizes**2)
-    if _has_a_weekly_rhythm(pooled):
+    if _has_weekday_effects(pooled):
         yield f"The values of {stream} differ by the day of the week more than the model's do. Try `weekday: true`."
         return
     # Against the scores' own spread, or one series that is far off would pass for all.
@@ -94,11 +94,11 @@ def _shared_faults(stream: str, rows: pd.DataFrame, when: str) -> Iterator[str]:
         yield (
             f"The series of {stream} miss the fit together, most of all {_at(worst)}, when it is too "
             f"{'low' if pooled[worst] > 0 else 'high'}. The model lacks something that they share, such as a change in "
-            "transmission or reporting, so intervals for totals are too narrow."
+            "transmission or reporting, so prediction intervals for totals are too narrow."
         )
 
 
-def _has_a_weekly_rhythm(scores: pd.Series) -> bool:
+def _has_weekday_effects(scores: pd.Series) -> bool:
     """By an analysis of variance, for daily scores."""
     times = scores.index
     days = (times - times[0]).days.to_numpy() if isinstance(times, pd.DatetimeIndex) else times.to_numpy()

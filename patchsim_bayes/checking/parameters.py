@@ -1,4 +1,4 @@
-"""What the data did to each prior: nothing, too much, or only in combination with another.
+"""What the data did to each prior: nothing, too much, or too little to identify it apart from another.
 
 The first two are read from normal scores: a value's place in its prior, given its parents, as a standard normal.
 """
@@ -39,7 +39,7 @@ def parameter_findings(system: System, vectors: Floats) -> list[Finding]:
     parents = {leaf.payload for each in system.priors.values() for leaf in nodes_of("input", *each.expressions)}
     ranks = {text: each for text, each in ranks.items() if text not in parents}
     whole = {text: each for text, each in ranks.items() if moving[layout.slices[text]].all()}
-    return found + _combinations(ranks) + _local_combinations(system, whole)
+    return found + _weakly_identified(ranks) + _weakly_identified_locally(system, whole)
 
 
 def prior_scores(system: System, vectors: Floats) -> Floats:
@@ -90,7 +90,7 @@ def _rank_scores(values: Floats) -> Floats:
     return scores
 
 
-def _combinations(ranks: dict[str, Floats]) -> list[Finding]:
+def _weakly_identified(ranks: dict[str, Floats]) -> list[Finding]:
     """A name with many values takes part by their mean."""
     if len(names := list(ranks)) < 2:
         return []
@@ -106,7 +106,7 @@ def _combinations(ranks: dict[str, Floats]) -> list[Finding]:
     for group in map(sorted, groups):
         most, is_pair = max(group, key=shares.__getitem__), len(group) == 2
         sentence = (
-            f"{listed(shown[each] for each in group[:-1])} and {shown[group[-1]]} are known mainly in combination: "
+            f"{listed(shown[each] for each in group[:-1])} and {shown[group[-1]]} are weakly identified: "
             f"with the {'other' if is_pair else 'others'} fixed, {shown[most]} would be "
             f"{1 / np.sqrt(max(1 - shares[most], 1e-4)):.1f} times as precise."
         )
@@ -128,14 +128,14 @@ def _partners(correlations: Floats, index: int) -> tuple[set[int], float]:
     return members, float(1 - left[index, index]) if len(members) > 1 else 0.0
 
 
-def _local_combinations(system: System, ranks: dict[str, Floats]) -> list[Finding]:
+def _weakly_identified_locally(system: System, ranks: dict[str, Floats]) -> list[Finding]:
     """Between two names' values in the same patch or group."""
     own, per, found = [text for text, each in ranks.items() if each.shape[1] > 1], system.layout.per, []
     for first, second in ((a, b) for at, a in enumerate(own) for b in own[at + 1 :] if per[a] == per[b]):
         correlations = (ranks[first] * ranks[second]).mean(axis=0)
         if (tied := correlations**2 >= _EXPLAINED).any():
             sentence = (
-                f"In {tied.sum():,} of {len(tied):,} places, {first} and {second} are known mainly in combination. "
+                f"In {tied.sum():,} of {len(tied):,} places, {first} and {second} are weakly identified. "
                 f"Their correlation there is about {np.median(correlations[tied]):+.2f}."
             )
             found.append(Finding(COMBINATION, f"{first}, {second}", sentence))

@@ -38,7 +38,7 @@ class Uniformity:
         return self._tails[cumulative, np.arange(self.most)].min(axis=-1)
 
     @cached_property
-    def _by_chance(self) -> Floats:
+    def _null_distribution(self) -> Floats:
         even = np.full(self.most + 1, 1 / (self.most + 1))
         counts = np.random.default_rng(0).multinomial(self.count, even, _SIMULATIONS)
         return np.sort(self._least(counts.cumsum(axis=1)[:, :-1]))
@@ -46,9 +46,11 @@ class Uniformity:
     def p_value(self, ranks: Integers) -> float:
         """Beyond the reach of the simulations, it is the bound that Bonferroni's inequality gives."""
         least = float(self._least(self.cumulative(ranks)))
-        return min((np.searchsorted(self._by_chance, least, "right") + 1) / (_SIMULATIONS + 1), least * self.most)
+        return min(
+            (np.searchsorted(self._null_distribution, least, "right") + 1) / (_SIMULATIONS + 1), least * self.most
+        )
 
     def band(self, level: float) -> tuple[Integers, Integers]:
-        """Which uniform ranks leave, at one point or more, with a chance of at most `level`."""
-        inside = self._tails >= self._by_chance[int(level * _SIMULATIONS)]
+        """Which uniform ranks leave, at one point or more, with a probability of at most `level`."""
+        inside = self._tails >= self._null_distribution[int(level * _SIMULATIONS)]
         return inside.argmax(axis=0), self.count - inside[::-1].argmax(axis=0)

@@ -73,7 +73,7 @@ def _add_forecast(own: argparse.ArgumentParser) -> None:
     own.add_argument("result", type=Path, metavar="RESULT_DIR", help="the output folder of a fit")
     own.add_argument("--horizon", type=_whole(1), metavar="DAYS", help="default: the fit's")
     own.add_argument("--scenarios", type=Path, metavar="FILE", help="YAML with Scenarios, Forecast or both")
-    own.add_argument("--thresholds", nargs="+", metavar="X", help="give the chance of passing each")
+    own.add_argument("--thresholds", nargs="+", metavar="X", help="give the probability of passing each")
     own.add_argument("--paths", type=_whole(0), metavar="N", help="sample paths to write (default: 100)")
     own.add_argument("--tasks", type=Path, metavar="FILE", help="a hub's tasks.json, to check the hub file against")
     own.add_argument("--output", type=Path, metavar="DIR", help="default: RESULT_DIR/forecast")

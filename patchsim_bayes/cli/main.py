@@ -1,4 +1,4 @@
-"""Runs a command, and turns each way of ending into an exit status."""
+"""Runs a command, and turns each way of ending, Ctrl-C among them, into an exit status."""
 
 import gc
 import os
@@ -61,6 +61,8 @@ pressed = threading.Event()
 
 
 def watch_for_ctrl_c() -> None:
+    """Ends the process within seconds, even if it is in compiled code or a library swallows the exception."""
+
     reader, writer = socket.socketpair()
     writer.setblocking(False)
     signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)

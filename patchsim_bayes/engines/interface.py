@@ -39,7 +39,7 @@ class Solutions:
     log_prior: Floats  # of the coordinates, so with the Jacobian; 0 for an engine that is given values
     log_likelihood: Floats
     steps: Integers  # (draw, interval), how many equal steps would meet the tolerance
-    states: Floats | None  # (draw, time, compartment, stratum), at the marks
+    states: Floats | None  # (draw, time, compartment, stratum), at the stops
     flows: Floats | None  # (draw, interval, flow, stratum)
     outputs: tuple[Floats, ...]  # for each stream (draw, report, output, unit): the mean, then the arguments
 
@@ -47,11 +47,11 @@ class Solutions:
     def log_density(self) -> Floats:
         return np.where(self.status == Status.SOLVED, self.log_prior + self.log_likelihood, -np.inf)
 
-    def paths(self, marks: Integers) -> Floats:
-        """(draw, mark, row, stratum): the variables, then the running totals of the flows."""
+    def paths(self, stops: Integers) -> Floats:
+        """(draw, stop, row, stratum): the variables, then the running totals of the flows."""
         assert self.states is not None and self.flows is not None
         totals = np.cumsum(np.pad(self.flows, ((0, 0), (1, 0), (0, 0), (0, 0))), axis=1)
-        return np.concatenate([self.states[:, marks], totals[:, marks]], axis=2)
+        return np.concatenate([self.states[:, stops], totals[:, stops]], axis=2)
 
 
 class Density(Protocol):
@@ -70,7 +70,7 @@ class Engine(Protocol):
     threads: bool  # whether its densities can run side by side
 
     def solve(self, points: Floats, steps: Integers | Tolerance, keep: bool = False) -> Solutions:
-        """`steps` gives the number in each interval between marks, or leaves it to an error check.
+        """`steps` gives the number in each interval between stops, or leaves it to an error check.
 
         States and outputs are returned only with `keep`.
         """

@@ -10,10 +10,10 @@ from patchsim_bayes.inputs.observations.reports import Reports
 _PAIRS = 1000
 
 
-def flat_forecast(series: Series, history: Reports, offset: float, generator: np.random.Generator) -> Series:
+def baseline_forecast(series: Series, history: Reports, offset: float, generator: np.random.Generator) -> Series:
     """For the reports of `series`, which all come after the history. That has stamps which are `offset` at t = 0."""
     stream, history = series.stream, history.single_periods
-    period, shown = stream.rhythm.period, np.zeros_like(series.shown)
+    period, shown = stream.frequency.period, np.zeros_like(series.shown)
     paths = np.zeros((2 * _PAIRS + 1, *shown.shape))
     edges = np.searchsorted(history.unit, np.arange(shown.shape[1] + 1))
     for unit in np.flatnonzero(np.diff(edges)):

@@ -1,27 +1,27 @@
-"""The course of the epidemic behind the data: its effective reproduction number, new infections and attack rate."""
+"""Summaries of the epidemic behind the data: its effective reproduction number, new infections and attack rate."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from patchsim_bayes.forecasting.series import quantiles_of
-from patchsim_bayes.forecasting.trajectories import Chunk, Fitted, by_chunks
+from patchsim_bayes.forecasting.trajectories import Chunk, ParameterDraws, by_chunks
 from patchsim_bayes.model.equations.system import build_system
 from patchsim_bayes.model.equations.timeline import index_of
 from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Floats, state
 from patchsim_bayes.model.reproduction.infection import find_infection
-from patchsim_bayes.model.reproduction.rt import Offspring
+from patchsim_bayes.model.reproduction.rt import EffectiveReproduction
 from patchsim_bayes.model.spec.model import Model
 
 QUANTITIES = ("Rt", "infections", "attack_rate")
-COURSE_LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
-_MOST_CELLS = 1e5  # times by strata, beyond which the course is told by the week
+SUMMARY_LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+_MOST_CELLS = 1e5  # times by strata, beyond which the summaries are weekly
 _MOST_DRAWS, _FEWEST_DRAWS, _FLOATS = 1000, 200, 2e6
 
 
 @dataclass(frozen=True)
-class Course:
+class EpidemicSummaries:
     times: Floats
     dated: bool
     values: Floats  # (level, quantity, time, patch), and after several patches their total
@@ -32,7 +32,7 @@ def tracking_infections(model: Model) -> Model:
     return replace(model, tracked=moves)
 
 
-def course_times(model: Model, horizon: float) -> Floats:
+def summary_times(model: Model, horizon: float) -> Floats:
     """Days, or as near as the solver's steps allow; in a large model, weeks. They go one step beyond the horizon."""
     last = max(each.times[-1] for each in model.streams)
     step = 1.0 if last * model.strata.size <= _MOST_CELLS else 7.0 * np.ceil(last * model.strata.size / _MOST_CELLS / 7)
@@ -40,13 +40,13 @@ def course_times(model: Model, horizon: float) -> Floats:
     return np.round(step * np.arange(int((last + horizon) / step + 1e-9) + 2), 9)
 
 
-def course_of(fitted: Fitted, horizon: float) -> Course | None:
+def epidemic_summaries(fitted: ParameterDraws, horizon: float) -> EpidemicSummaries | None:
     """None if no transition is an infection, or if no draw can be solved."""
-    model, times = tracking_infections(fitted.model), course_times(fitted.model, horizon)
+    model, times = tracking_infections(fitted.model), summary_times(fitted.model, horizon)
     if not model.tracked or (fitted.latent and not fitted.latent.holds(model.tracked)):
         return None
     system = build_system(replace(model, streams=()), times)
-    offspring, patches = Offspring(system, find_infection(system)), len(model.strata.patches)
+    offspring, patches = EffectiveReproduction(system, find_infection(system)), len(model.strata.patches)
     count = min(len(fitted.vectors), int(np.clip(_FLOATS / (len(times) * patches), _FEWEST_DRAWS, _MOST_DRAWS)))
     dated = model.start is not None and all(each.dated for each in model.streams) and not (times % 1).any()
     now = {TIME: times[:-1, None], HELD_TIME: times[:-1, None] + (0 if system.stepwise else 1e-8)}
@@ -68,5 +68,5 @@ def course_of(fitted: Fitted, horizon: float) -> Course | None:
             return np.stack([offspring.mean(given, by_patch), new, so_far[:, :-1] / people], axis=1)
 
     generator = np.random.default_rng([fitted.seed, 2])
-    kept = list(by_chunks(quantities, fitted, [system], count, generator, index_of(system.marks, times)))
-    return Course(times[:-1], dated, quantiles_of(kept, COURSE_LEVELS)) if sum(map(len, kept)) else None
+    kept = list(by_chunks(quantities, fitted, [system], count, generator, index_of(system.stops, times)))
+    return EpidemicSummaries(times[:-1], dated, quantiles_of(kept, SUMMARY_LEVELS)) if sum(map(len, kept)) else None

@@ -1,4 +1,4 @@
-"""The reports of a forecast: a stream's own, with its gaps filled and its rhythm carried on."""
+"""Streams extended for a forecast: their gaps are filled, and their reports go on at the same frequency."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -12,7 +12,7 @@ from patchsim_bayes.model.spec.streams import Stream
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class ExtendedStream:
     fitted: Stream
     stream: Stream  # with the forecast's reports, and no values
     report: Integers  # of each observed value, among those
@@ -36,24 +36,24 @@ class Outlook:
         return [self.by_cell(trials, np.round(usual))]
 
 
-def outlooks(model: Model, horizon: float) -> list[Outlook]:
+def extended_streams(model: Model, horizon: float) -> list[ExtendedStream]:
     end = max(stream.times[-1] for stream in model.streams) + horizon
-    return [_outlook(stream, end) for stream in model.streams]
+    return [_extended(stream, end) for stream in model.streams]
 
 
 def system_ahead(model: Model, horizon: float, times: Floats | tuple[()] = ()) -> System:
     """The model reporting at every time of a forecast, and also stopping at `times`."""
-    return build_system(replace(model, streams=tuple(each.stream for each in outlooks(model, horizon))), times)
+    return build_system(replace(model, streams=tuple(each.stream for each in extended_streams(model, horizon))), times)
 
 
-def _outlook(stream: Stream, end: float) -> Outlook:
-    rhythm, own = stream.rhythm, np.unique(stream.times)
+def _extended(stream: Stream, end: float) -> ExtendedStream:
+    frequency, own = stream.frequency, np.unique(stream.times)
     gaps = [
-        (times := rhythm.following(earlier, later))[rhythm.spans(times)[1] <= begin + 1e-9]
-        for (earlier, later), begin in zip(pairwise(own), rhythm.spans(own[1:])[0], strict=True)
+        (times := frequency.following(earlier, later))[frequency.spans(times)[1] <= begin + 1e-9]
+        for (earlier, later), begin in zip(pairwise(own), frequency.spans(own[1:])[0], strict=True)
     ]
-    times = np.unique(np.round(np.concatenate([own, *gaps, rhythm.following(own[-1], end)]), 9))
-    usual, observed = np.array([times, *rhythm.spans(times)]), np.array([stream.times, stream.begins, stream.ends])
+    times = np.unique(np.round(np.concatenate([own, *gaps, frequency.following(own[-1], end)]), 9))
+    usual, observed = np.array([times, *frequency.spans(times)]), np.array([stream.times, stream.begins, stream.ends])
     reports, place = np.unique(np.round(np.hstack([usual, observed]), 9), axis=1, return_inverse=True)
     is_usual, report = np.isin(np.arange(reports.shape[1]), place[: len(times)]), place[len(times) :][stream.report]
     shown = np.repeat(is_usual[:, None], len(stream.level.first), axis=1)
@@ -61,4 +61,4 @@ def _outlook(stream: Stream, end: float) -> Outlook:
         inside = (reports[2] > reports[1, each] + 1e-9) & (reports[2] <= reports[2, each])
         shown[np.ix_(inside, stream.unit[report == each])] = False
     shown[report, stream.unit] = True
-    return Outlook(stream, stream.reporting_at(*reports.copy()), report, shown)
+    return ExtendedStream(stream, stream.reporting_at(*reports.copy()), report, shown)

@@ -8,10 +8,10 @@ import numpy as np
 
 from patchsim_bayes.forecasting.horizon import system_ahead
 from patchsim_bayes.inference.sampling.resampling import evenly
-from patchsim_bayes.model.equations.measurement import SCALE, Readout
+from patchsim_bayes.model.equations.measurement import SCALE, Measurement
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.timeline import index_of
-from patchsim_bayes.model.expressions.evaluation import evaluate, sheet_values
+from patchsim_bayes.model.expressions.evaluation import evaluate, tiled_values
 from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Floats, Integers, state
 
 _MOST_PATHS, _FEWEST_PATHS, _PATH_FLOATS = 1000, 400, 3e6
@@ -38,41 +38,41 @@ def rows_of(system: System) -> tuple[str, ...]:
     return (*system.model.variables, *(_row_name(leaf.payload) for leaf in system.flows))
 
 
-def _marks_read(system: System, also: Integers | None) -> Integers:
-    read = [marks.ravel() for each in system.readouts for marks in (each.first, each.last, each.at)]
+def _stops_read(system: System, also: Integers | None) -> Integers:
+    read = [stops.ravel() for each in system.measurements for stops in (each.first, each.last, each.at)]
     return np.unique(np.concatenate(read if also is None else [*read, also]))
 
 
 def latent_of(paths: Callable[[Integers, Integers], Floats], count: int, fitted: System, times: Floats) -> Latent:
     """Keeps the paths at `times`, and wherever any forecast reads them."""
-    streams, last = fitted.model.streams, len(fitted.marks) - 1
+    streams, last = fitted.model.streams, len(fitted.stops) - 1
     ahead = system_ahead(
-        fitted.model, max(each.rhythm.period + (each.delay.lags if each.delay else 0) for each in streams) + 2
+        fitted.model, max(each.frequency.period + (each.delay.lags if each.delay else 0) for each in streams) + 2
     )
-    read = _marks_read(ahead, index_of(ahead.marks, times))
-    marks = np.union1d(read[read < last], [last])
-    floats = len(marks) * len(rows_of(fitted)) * fitted.size
+    read = _stops_read(ahead, index_of(ahead.stops, times))
+    stops = np.union1d(read[read < last], [last])
+    floats = len(stops) * len(rows_of(fitted)) * fitted.size
     draws = evenly(count, min(_MOST_PATHS, max(int(_PATH_FLOATS / floats), _FEWEST_PATHS)))
-    return Latent(draws, fitted.marks[marks], rows_of(fitted), paths(draws, marks))
+    return Latent(draws, fitted.stops[stops], rows_of(fitted), paths(draws, stops))
 
 
-def _simulator(system: System, marks: Integers) -> Any:
+def _simulator(system: System, stops: Integers) -> Any:
     from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
     from patchsim_bayes.engines.compiled.stochastic import ParticleFilter
 
-    return ParticleFilter(Blocks(system, None), 1, kept_marks=marks)
+    return ParticleFilter(Blocks(system, None), 1, kept_stops=stops)
 
 
 def from_the_start(system: System, also: Integers | None) -> Callable[..., tuple[Floats, Integers]]:
     """Like `continued`, for paths that have no past."""
-    simulator = _simulator(system, read := _marks_read(system, also))
+    simulator = _simulator(system, read := _stops_read(system, also))
     return lambda _paths, vectors, seeds: (np.concatenate([*map(simulator.replicates, vectors, seeds)]), read)
 
 
 def continued(system: System, latent: Latent, also: Integers | None) -> Callable[..., tuple[Floats, Integers]]:
-    """A function that carries some of the paths on. It gives them with their marks: those read, and `also`."""
-    known, count = index_of(system.marks, latent.times), len(system.initial)
-    later, rows = (read := _marks_read(system, also))[read > known[-1]], [*map(latent.rows.index, rows_of(system))]
+    """A function that carries some of the paths on. It gives them with their stops: those read, and `also`."""
+    known, count = index_of(system.stops, latent.times), len(system.initial)
+    later, rows = (read := _stops_read(system, also))[read > known[-1]], [*map(latent.rows.index, rows_of(system))]
     simulator = _simulator(system, later) if len(later) else None
 
     def run(paths: Integers, vectors: Floats, seeds: list[int]) -> tuple[Floats, Integers]:
@@ -87,16 +87,18 @@ def continued(system: System, latent: Latent, also: Integers | None) -> Callable
     return run
 
 
-def read_out(system: System, readout: Readout, paths: Floats, marks: Integers, vectors: Floats) -> Floats:
+def measure(system: System, measurement: Measurement, paths: Floats, stops: Integers, vectors: Floats) -> Floats:
     """A stream's outputs, (path, report, output, unit)."""
-    count, stream, inputs = len(system.initial), readout.stream, system.layout.given(vectors)
-    shares, sums = sheet_values(readout.shares, inputs), np.zeros((len(paths), len(stream.times), *paths.shape[2:]))
-    for lag in range(readout.shares.rows):
-        first, last, at = (np.searchsorted(marks, each[:, lag]) for each in (readout.first, readout.last, readout.at))
+    count, stream, inputs = len(system.initial), measurement.stream, system.layout.given(vectors)
+    shares, sums = tiled_values(measurement.shares, inputs), np.zeros((len(paths), len(stream.times), *paths.shape[2:]))
+    for lag in range(measurement.shares.rows):
+        first, last, at = (
+            np.searchsorted(stops, each[:, lag]) for each in (measurement.first, measurement.last, measurement.at)
+        )
         read = np.concatenate([paths[:, at, :count], paths[:, last, count:] - paths[:, first, count:]], axis=2)
         sums += shares[..., lag, None, None, :] * read
     given = system.layout.given(vectors[:, None]) | {TIME: stream.times[:, None], HELD_TIME: stream.held[:, None]}
     given |= {leaf: sums[:, :, row] for row, leaf in enumerate([*map(state, range(count)), *system.flows])}
-    given |= {SCALE: sheet_values(readout.scale, inputs)} if readout.scale else {}
-    outputs = [np.broadcast_to(each, sums[:, :, 0].shape) for each in evaluate(readout.outputs, given)]
-    return np.stack(outputs, axis=2)[..., readout.strata]
+    given |= {SCALE: tiled_values(measurement.scale, inputs)} if measurement.scale else {}
+    outputs = [np.broadcast_to(each, sums[:, :, 0].shape) for each in evaluate(measurement.outputs, given)]
+    return np.stack(outputs, axis=2)[..., measurement.strata]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from patchsim_bayes.engines.interface import ACCURATE
-from patchsim_bayes.forecasting.trajectories import Chunk, Fitted, by_chunks, unsolvable_priors
+from patchsim_bayes.forecasting.trajectories import Chunk, ParameterDraws, by_chunks, unsolvable_priors
 from patchsim_bayes.limits import check_memory
 from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.equations.log_likelihood import row_arguments, row_log_densities
@@ -21,7 +21,7 @@ def _at_the_rows(model: Model) -> System:
     return build_system(replace(model, streams=streams))
 
 
-def log_likelihoods(fitted: Fitted) -> list[Floats]:
+def log_likelihoods(fitted: ParameterDraws) -> list[Floats]:
     """For each stream, (draw, row), and NaN for a draw that cannot be solved.
 
     A stochastic fit has a draw for each stored path, and the likelihood is given that path.
@@ -47,7 +47,7 @@ def simulated(model: Model, generator: np.random.Generator, vector: Floats | Non
     for _ in range(_TRIES):
         own = system.prior_draws(1, generator) if vector is None else vector[None]
         (chunk,) = by_chunks(
-            lambda each: each, Fitted(model, own, None, "compiled", 0, ACCURATE), [system], 1, generator
+            lambda each: each, ParameterDraws(model, own, None, "compiled", 0, ACCURATE), [system], 1, generator
         )
         if chunk.valid[0]:
             break

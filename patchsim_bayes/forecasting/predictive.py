@@ -6,16 +6,16 @@ from itertools import product
 import numpy as np
 
 from patchsim_bayes.errors import quoted
-from patchsim_bayes.forecasting.horizon import Outlook, outlooks, system_ahead
+from patchsim_bayes.forecasting.horizon import ExtendedStream, extended_streams, system_ahead
 from patchsim_bayes.forecasting.series import Series
-from patchsim_bayes.forecasting.trajectories import Chunk, Fitted, by_chunks, unsolvable_priors
+from patchsim_bayes.forecasting.trajectories import Chunk, ParameterDraws, by_chunks, unsolvable_priors
 from patchsim_bayes.limits import check_memory
 from patchsim_bayes.messages import logger, progress_bar
 from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.equations.measurement import adds_up, scale_of
 from patchsim_bayes.model.equations.resolver import Resolver
 from patchsim_bayes.model.equations.system import System
-from patchsim_bayes.model.expressions.evaluation import sheet_values
+from patchsim_bayes.model.expressions.evaluation import tiled_values
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.spec.scenarios import BASELINE, Scenarios
 
@@ -52,9 +52,9 @@ class Prediction:
         return [each for each in found if each]
 
 
-def predict(fitted: Fitted, horizon: float, scenarios: Scenarios | None = None) -> Prediction:
+def predict(fitted: ParameterDraws, horizon: float, scenarios: Scenarios | None = None) -> Prediction:
     scenarios = scenarios or Scenarios(fitted.model)
-    models, own, latent = scenarios.models, outlooks(fitted.model, horizon), fitted.latent
+    models, own, latent = scenarios.models, extended_streams(fitted.model, horizon), fitted.latent
     systems = [system_ahead(each, horizon) for each in models.values()]
     end = max(each.stream.end for each in own)
     for late in (each for each in scenarios.each if each.start >= end and horizon):
@@ -69,11 +69,11 @@ def predict(fitted: Fitted, horizon: float, scenarios: Scenarios | None = None) 
     def observed(*chunks: Chunk) -> tuple[np.ndarray, list[Floats], list[Floats]]:
         valid, first = np.array([each.valid for each in chunks]), chunks[0]
         draws, values, finals = np.repeat(np.flatnonzero(valid.all(axis=0)), repeats), [], []
-        for index, outlook in enumerate(own):
+        for index, extended in enumerate(own):
             args = [[*np.moveaxis(each.outputs[index][draws], 2, 0)] for each in chunks]
-            values.append(_reported(outlook, args, first.generator))
-            if outlook in incomplete:
-                finals.append(_completed(systems[0], outlook, first.vectors[draws], args[0], first.generator))
+            values.append(_reported(extended, args, first.generator))
+            if extended in incomplete:
+                finals.append(_completed(systems[0], extended, first.vectors[draws], args[0], first.generator))
         return valid, [each[scenario] for scenario in range(len(chunks)) for each in values], finals
 
     found = []
@@ -83,14 +83,15 @@ def predict(fitted: Fitted, horizon: float, scenarios: Scenarios | None = None) 
             bar.update(each[0].shape[1])
     valid = np.hstack([each[0] for each in found])
     series = [
-        Series.of(fitted.model, scenario, outlook, [each[1][index] for each in found])
-        for index, (scenario, outlook) in enumerate(product(models, own))
+        Series.of(fitted.model, scenario, extended, [each[1][index] for each in found])
+        for index, (scenario, extended) in enumerate(product(models, own))
     ]
     nowcasts = [
         replace(
-            Series.of(fitted.model, BASELINE, outlook, []).at(_incomplete(outlook)), chunks=[e[2][index] for e in found]
+            Series.of(fitted.model, BASELINE, extended, []).at(_incomplete(extended)),
+            chunks=[e[2][index] for e in found],
         )
-        for index, outlook in enumerate(incomplete)
+        for index, extended in enumerate(incomplete)
     ]
     solved, culprit = int(valid.all(axis=0).sum()), list(models)[valid.sum(axis=1).argmin()]
     return Prediction(scenarios, series * bool(solved), nowcasts * bool(solved), count, count - solved, culprit)
@@ -100,17 +101,17 @@ def predict_from_priors(system: System, count: int, seed: int) -> Prediction:
     """Over the range of the data."""
     check_memory(count * system.layout.size, "the draws from the priors")
     vectors = system.prior_draws(count, np.random.default_rng([seed, 3]))
-    prediction = predict(Fitted(system.model, vectors, None, "compiled", seed), 0)
+    prediction = predict(ParameterDraws(system.model, vectors, None, "compiled", seed), 0)
     if not prediction.series:
         raise unsolvable_priors(count)
     return prediction
 
 
-def _reported(outlook: Outlook, args: list[list[Floats]], generator: np.random.Generator) -> list[Floats]:
+def _reported(extended: ExtendedStream, args: list[list[Floats]], generator: np.random.Generator) -> list[Floats]:
     """Draws for the baseline, and for each scenario the nearest that have its own distribution."""
-    likelihood, (old, *others) = LIKELIHOODS[outlook.stream.likelihood], args
-    values, seed = [likelihood.sample(generator, *old, *outlook.trials)], generator.integers(2**62)
-    trials = [np.broadcast_to(each, old[0].shape) for each in outlook.trials]
+    likelihood, (old, *others) = LIKELIHOODS[extended.stream.likelihood], args
+    values, seed = [likelihood.sample(generator, *old, *extended.trials)], generator.integers(2**62)
+    trials = [np.broadcast_to(each, old[0].shape) for each in extended.trials]
     for new in others:
         changed = np.any([before != after for before, after in zip(old, new, strict=True)], axis=0)
         before, after = ([each[changed] for each in (*own, *trials)] for own in (old, new))
@@ -119,21 +120,21 @@ def _reported(outlook: Outlook, args: list[list[Floats]], generator: np.random.G
     return values
 
 
-def _incomplete(outlook: Outlook) -> np.ndarray:
-    stream = outlook.stream
+def _incomplete(extended: ExtendedStream) -> np.ndarray:
+    stream = extended.stream
     return np.flatnonzero((stream.ends > stream.incomplete[-1] + 1e-9) & (stream.begins < stream.incomplete[0] - 1e-9))
 
 
 def _completed(
-    system: System, outlook: Outlook, vectors: Floats, args: list[Floats], generator: np.random.Generator
+    system: System, extended: ExtendedStream, vectors: Floats, args: list[Floats], generator: np.random.Generator
 ) -> Floats:
     """Draws of the final values, given what has been reported of them where that is known exactly."""
-    reports, stream, fitted = _incomplete(outlook), outlook.stream, outlook.fitted
-    sheet = scale_of(replace(stream, weekday=()), Resolver(system.model, system.layout).static, system.size)
+    reports, stream, fitted = _incomplete(extended), extended.stream, extended.fitted
+    tiling = scale_of(replace(stream, weekday=()), Resolver(system.model, system.layout).static, system.size)
     likelihood = LIKELIHOODS[stream.likelihood]
-    assert sheet is not None and likelihood.completed is not None
-    shares = sheet_values(sheet, system.layout.given(vectors))[..., reports, :][..., stream.level.first % sheet.width]
+    assert tiling is not None and likelihood.completed is not None
+    shares = tiled_values(tiling, system.layout.given(vectors))[..., reports, :][..., stream.level.first % tiling.width]
     mean, *rest = (each[:, reports] for each in args)
-    so_far = outlook.by_cell(np.where(fitted.exact, fitted.values, np.nan))[reports]
+    so_far = extended.by_cell(np.where(fitted.exact, fitted.values, np.nan))[reports]
     given = likelihood.completed(generator, np.nan_to_num(so_far), shares, mean / shares, *rest)
     return np.where(np.isnan(so_far), likelihood.sample(generator, mean / shares, *rest), given)

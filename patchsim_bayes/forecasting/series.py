@@ -11,14 +11,14 @@ import pandas as pd
 from scipy import sparse
 
 from patchsim_bayes.errors import InputError, quoted
-from patchsim_bayes.forecasting.horizon import Outlook
+from patchsim_bayes.forecasting.horizon import ExtendedStream
 from patchsim_bayes.inference.sampling.resampling import evenly
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH
 from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
-from patchsim_bayes.parallel import side_by_side
+from patchsim_bayes.parallel import parallel_map
 
 LEVELS = np.round(np.concatenate([[0.01, 0.025], np.arange(1, 20) / 20, [0.975, 0.99]]), 3)
 _SORTED_AT_ONCE = 128  # cells
@@ -38,14 +38,14 @@ class Series:
     chunks: list[Floats]  # each (draw, report, unit)
 
     @classmethod
-    def of(cls, model: Model, scenario: str, outlook: Outlook, chunks: list[Floats]) -> Series:
-        fitted, level = outlook.fitted, outlook.stream.level
+    def of(cls, model: Model, scenario: str, extended: ExtendedStream, chunks: list[Floats]) -> Series:
+        fitted, level = extended.fitted, extended.stream.level
         people = np.bincount(level.unit_of, np.broadcast_to(value_of(model.population), model.strata.size))
-        usual = fitted.exact & ((fitted.ends - fitted.begins)[fitted.report] < 1.2 * fitted.rhythm.period)
-        observed = outlook.by_cell(np.where(usual, fitted.values, np.nan))
+        usual = fitted.exact & ((fitted.ends - fitted.begins)[fitted.report] < 1.2 * fitted.frequency.period)
+        observed = extended.by_cell(np.where(usual, fitted.values, np.nan))
         labels = level.labels(LONE_PATCH)
         return cls(
-            scenario, outlook.stream, fitted.times[-1], labels, people.astype(float), outlook.shown, observed, chunks
+            scenario, extended.stream, fitted.times[-1], labels, people.astype(float), extended.shown, observed, chunks
         )
 
     def at(self, reports: np.ndarray) -> Series:
@@ -109,5 +109,5 @@ def quantiles_of(chunks: list[Floats], levels: Floats) -> Floats:
         by_cell.sort()
         return by_cell[:, ranks].T
 
-    found = side_by_side(of_some, range(0, max(cells, 1), _SORTED_AT_ONCE))
+    found = parallel_map(of_some, range(0, max(cells, 1), _SORTED_AT_ONCE))
     return np.concatenate(list(found), axis=1).reshape(len(levels), *shape)

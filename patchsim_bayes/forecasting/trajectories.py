@@ -8,12 +8,12 @@ import numpy as np
 from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.engines.interface import Status, Tolerance
 from patchsim_bayes.errors import InputError
-from patchsim_bayes.forecasting.latent import Latent, continued, from_the_start, read_out
+from patchsim_bayes.forecasting.latent import Latent, continued, from_the_start, measure
 from patchsim_bayes.inference.sampling.resampling import evenly
 from patchsim_bayes.model.equations.system import System, layout_of
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.model.spec.model import Model
-from patchsim_bayes.parallel import Outcome, side_by_side
+from patchsim_bayes.parallel import Outcome, parallel_map
 
 _FOR_BANDS = Tolerance(1e-4, 1e-9)
 _CHUNK_FLOATS = 1e6
@@ -22,7 +22,7 @@ _Run = Callable[[Integers, Floats, Integers], _Found]
 
 
 @dataclass(frozen=True)
-class Fitted:
+class ParameterDraws:
     """All that a forecast needs of a fit."""
 
     model: Model
@@ -37,7 +37,7 @@ class Fitted:
 class Chunk:
     solved: np.ndarray  # (draw,)
     outputs: Sequence[Floats]  # for each stream (draw, report, output, unit)
-    paths: Floats | None  # (draw, mark, row, stratum): the variables, then the running totals of the flows
+    paths: Floats | None  # (draw, stop, row, stratum): the variables, then the running totals of the flows
     vectors: Floats  # with the walks' later steps
     generator: np.random.Generator  # its own, so that no result depends on the threads
 
@@ -57,21 +57,21 @@ def unsolvable_priors(count: int) -> InputError:
 
 def by_chunks(
     work: Callable[..., Outcome],
-    fitted: Fitted,
+    fitted: ParameterDraws,
     systems: Sequence[System],
     count: int,
     generator: np.random.Generator,
-    marks: Integers | None = None,
+    stops: Integers | None = None,
 ) -> Iterator[Outcome]:
-    """Maps over `count` draws, or over every latent path. Paths are given only at `marks`.
+    """Maps over `count` draws, or over every latent path. Paths are given only at `stops`.
 
     `work` gets a chunk for each system. They differ only in their data, and share their draws and random numbers.
     """
     latent, shorter, first = fitted.latent, layout_of(fitted.model), systems[0]
     draws = latent.draws if latent else evenly(len(fitted.vectors), count)
-    size = int(np.clip(_CHUNK_FLOATS / (len(first.marks) * len(first.advance) * first.size), 8, 1000))
+    size = int(np.clip(_CHUNK_FLOATS / (len(first.stops) * len(first.advance) * first.size), 8, 1000))
     shares = np.array_split(np.arange(len(draws)), -(-len(draws) // size))
-    runs = [(_of_latent if first.random else _solved)(each, fitted, marks) for each in systems]
+    runs = [(_of_latent if first.random else _solved)(each, fitted, stops) for each in systems]
 
     def of_some(job: tuple[Integers, np.random.Generator]) -> Outcome:
         share, own = job
@@ -82,27 +82,27 @@ def by_chunks(
         return work(*(Chunk(*run(share, vectors, seeds), vectors, own) for run in runs))
 
     jobs = zip(shares, generator.spawn(len(shares)), strict=True)
-    return side_by_side(of_some, jobs, 1 if first.random or fitted.engine == "torch" else 0)
+    return parallel_map(of_some, jobs, 1 if first.random or fitted.engine == "torch" else 0)
 
 
-def _solved(system: System, fitted: Fitted, marks: Integers | None) -> _Run:
+def _solved(system: System, fitted: ParameterDraws, stops: Integers | None) -> _Run:
     engine = make_engine(fitted.engine, system)
 
     def run(_share: Integers, vectors: Floats, _seeds: Integers) -> _Found:
         solutions = engine.solve(vectors, fitted.tolerance, keep=True)
-        return solutions.status == Status.SOLVED, solutions.outputs, None if marks is None else solutions.paths(marks)
+        return solutions.status == Status.SOLVED, solutions.outputs, None if stops is None else solutions.paths(stops)
 
     return run
 
 
-def _of_latent(system: System, fitted: Fitted, marks: Integers | None) -> _Run:
-    carried_on = continued(system, fitted.latent, marks) if fitted.latent else from_the_start(system, marks)
+def _of_latent(system: System, fitted: ParameterDraws, stops: Integers | None) -> _Run:
+    carried_on = continued(system, fitted.latent, stops) if fitted.latent else from_the_start(system, stops)
 
     def run(share: Integers, vectors: Floats, seeds: Integers) -> _Found:
         paths, kept = carried_on(share, vectors, seeds.tolist())
         people = paths[:, :, : len(system.model.compartments)]
         valid = np.asarray(np.isfinite(paths).all(axis=(1, 2, 3)) & (people >= -1e-6).all(axis=(1, 2, 3)))
-        outputs = [read_out(system, each, paths, kept, vectors) for each in system.readouts]
-        return valid, outputs, None if marks is None else paths[:, np.searchsorted(kept, marks)]
+        outputs = [measure(system, each, paths, kept, vectors) for each in system.measurements]
+        return valid, outputs, None if stops is None else paths[:, np.searchsorted(kept, stops)]
 
     return run

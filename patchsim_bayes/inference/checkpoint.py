@@ -1,7 +1,7 @@
 """Work in progress, kept so that a stopped fit can go on.
 
-A fit that resumes is simply run again with the same seed. Each slow stage first looks in its slot, which is named for
-all that the stage depends on, so that it can never take up work that was done for anything else.
+A fit that resumes is simply run again with the same seed. Each slow stage first looks for its checkpoint, which is
+named for all that the stage depends on, so that it can never take up work that was done for anything else.
 """
 
 import hashlib
@@ -39,7 +39,7 @@ def keeping(store: Store) -> Iterator[None]:
         _store.reset(token)
 
 
-class Slot:
+class Checkpoint:
     """Outside `keeping` it is always empty, and never due."""
 
     def __init__(self, *identity: Any) -> None:

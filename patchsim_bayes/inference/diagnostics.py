@@ -12,25 +12,25 @@ from scipy import fft, special
 
 from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.graph import Floats
-from patchsim_bayes.parallel import side_by_side
+from patchsim_bayes.parallel import parallel_map
 
-MIXING = ("ess_bulk", "ess_tail", "r_hat")
+CONVERGENCE = ("ess_bulk", "ess_tail", "r_hat")
 MAX_R_HAT, MIN_ESS, MAX_DIVERGENT, MAX_PARETO_K = 1.01, 400, 0.005, 0.7
 _AT_ONCE = 16  # parameters, whose draws then stay in the cache
 
 
-def mixing_of(values: Floats) -> Floats:
+def convergence_of(values: Floats) -> Floats:
     """(statistic, parameter) for (chain, draw, parameter). NaN for a parameter that never moves."""
-    result = np.full((len(MIXING), values.shape[-1]), np.nan)
+    result = np.full((len(CONVERGENCE), values.shape[-1]), np.nan)
     moving = np.flatnonzero(np.ptp(values, axis=(0, 1)) > 0)
     parts = [moving[first : first + _AT_ONCE] for first in range(0, len(moving), _AT_ONCE)]
-    found = side_by_side(lambda part: _mixing(np.moveaxis(values[..., part], -1, 0).copy()), parts)
+    found = parallel_map(lambda part: _convergence(np.moveaxis(values[..., part], -1, 0).copy()), parts)
     for part, own in zip(parts, found, strict=True):
         result[:, part] = own
     return result
 
 
-def _mixing(chains: Floats) -> list[Floats]:
+def _convergence(chains: Floats) -> list[Floats]:
     """From here on, arrays are (parameter, chain, draw)."""
     with np.errstate(all="ignore"):
         halves = _split(chains)
@@ -102,16 +102,16 @@ def smoothed_weights(log_ratios: Floats) -> tuple[Floats, float]:
     return weights / weights.sum(), float(k)
 
 
-def judge_chains(
+def check_convergence(
     coordinates: Coordinates, points: Floats, diverging: np.ndarray | None = None
 ) -> tuple[Floats, dict[str, Any], list[str]]:
     """Each parameter's diagnostics, the worst of them, and the problems."""
     layout, named = coordinates.system.named(coordinates.to_values(points))
-    mixing, count = mixing_of(named), coordinates.layout.size
+    convergence, count = convergence_of(named), coordinates.layout.size
     # A sampled parameter that never moved is the worst of all, while a reported one may just be constant.
     stuck = np.zeros(layout.size, dtype=bool)
     stuck[:count] = np.ptp(points[..., :count], axis=(0, 1)) == 0
-    judged = np.where(stuck, np.array([[0], [0], [np.inf]]), mixing)
+    judged = np.where(stuck, np.array([[0], [0], [np.inf]]), convergence)
     diagnostics: dict[str, Any] = {
         "max_r_hat": float(np.nanmax(judged[2])),
         "min_ess_bulk": float(np.nanmin(judged[0])),
@@ -120,13 +120,17 @@ def judge_chains(
     if diverging is not None:
         diagnostics |= {"divergences": int(diverging.sum()), "divergent_share": float(diverging.mean())}
     labels = layout.labels()
-    return mixing, diagnostics, _problems(diagnostics, labels[np.nanargmax(judged[2])], labels[np.nanargmin(judged[0])])
+    return (
+        convergence,
+        diagnostics,
+        _problems(diagnostics, labels[np.nanargmax(judged[2])], labels[np.nanargmin(judged[0])]),
+    )
 
 
 def _problems(diagnostics: dict, worst_r_hat: str, worst_ess: str) -> list[str]:
     problems = []
     if diagnostics["max_r_hat"] > MAX_R_HAT:
-        several_modes = "The posterior may have several peaks: see traces.png, and rule some out with priors."
+        several_modes = "The posterior may have several modes: see traces.png, and rule some out with priors."
         problems.append(
             f"The chains disagree about {worst_r_hat} (R-hat {diagnostics['max_r_hat']:.3f}, above {MAX_R_HAT}). "
             + (several_modes if diagnostics["max_r_hat"] > 1.1 else "Raise Inference.draws.")

@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from patchsim_bayes.errors import InputError
-from patchsim_bayes.inference.checkpoint import Slot, restore, state_of
+from patchsim_bayes.inference.checkpoint import Checkpoint, restore, state_of
 from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.preconditioning.geometry import straightened
 from patchsim_bayes.inference.preconditioning.modes import find_modes
@@ -58,7 +58,7 @@ def _without_skeleton(
     if (setup := setup_from_priors(system, generator)) is None:
         raise error
     if options.method is None:
-        logger.info("The method is pmmh, because only chance can explain these data.")
+        logger.info("The method is pmmh, because only process noise can explain these data.")
     return setup, replace(options, method=options.method or "pmmh")
 
 
@@ -77,8 +77,8 @@ def _relaxed(skeleton: Setup, options: Inference, generator: np.random.Generator
 
     with watch.timing("geometry"):
         posterior = with_informed_noise(skeleton.posterior, skeleton.geometry, generator)
-    peaks = np.vstack([skeleton.geometry.origin, skeleton.rivals])
-    setup = _shaped(posterior, np.pad(peaks, ((0, 0), (0, posterior.size - peaks.shape[1]))), generator, watch)
+    modes = np.vstack([skeleton.geometry.origin, skeleton.other_modes])
+    setup = _shaped(posterior, np.pad(modes, ((0, 0), (0, posterior.size - modes.shape[1]))), generator, watch)
     reason = few_counts(setup)
     warnings = (f"{reason}, too few to trust the smooth relaxation of the binomial steps. Use `method: pmmh`.",) * bool(
         reason
@@ -89,7 +89,7 @@ def _relaxed(skeleton: Setup, options: Inference, generator: np.random.Generator
         draws,
         approximate=True,
         warnings=warnings,
-        paths=lambda chosen, marks: setup.posterior.paths(points[chosen], marks),
+        paths=lambda chosen, stops: setup.posterior.paths(points[chosen], stops),
     )
 
 
@@ -101,19 +101,21 @@ def prepare(system: System, engine: str, generator: np.random.Generator, watch: 
 
 
 def _shaped(posterior: Posterior, starts: Floats, generator: np.random.Generator, watch: Stopwatch) -> Setup:
-    slot = Slot("shape", generator, posterior.informed)
-    if saved := slot.load():
+    checkpoint = Checkpoint("shape", generator, posterior.informed)
+    if saved := checkpoint.load():
         restore(generator, saved["generator"])
         return Setup.unpacked(saved, posterior)
     with watch.timing("optimise"):
-        posterior, mode, rivals = find_modes(posterior, starts, generator)
+        posterior, mode, other_modes = find_modes(posterior, starts, generator)
     with watch.timing("geometry"):
         geometry = straightened(posterior, mode)
         z = generator.normal(size=(_PROBES, posterior.size))
         z[::2, 0] = np.linspace(geometry.knots[0], geometry.knots[-1], len(z[::2]))  # to both ends of the ridge
         probes = geometry.points(z)
-        setup = Setup(with_chosen_grid(posterior, np.vstack([probes, mode.peak.point, rivals])), geometry, rivals)
-    slot.save(**setup.packed(), generator=state_of(generator))
+        setup = Setup(
+            with_chosen_grid(posterior, np.vstack([probes, mode.optimum.point, other_modes])), geometry, other_modes
+        )
+    checkpoint.save(**setup.packed(), generator=state_of(generator))
     return setup
 
 

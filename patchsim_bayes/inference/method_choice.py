@@ -3,7 +3,7 @@
 import numpy as np
 
 from patchsim_bayes.errors import InputError, listed, quoted
-from patchsim_bayes.inference.particle.tuning import QUICK_WORK, choose_filtering
+from patchsim_bayes.inference.particle.tuning import QUICK_WORK, tune_filter
 from patchsim_bayes.inference.sampling.draws import Setup
 from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.model.equations.checks import check_differentiable
@@ -52,6 +52,6 @@ def choose_method(system: System, setup: Setup, options: Inference, generator: n
         return "pmmh", f"{reason}, too few for the smooth relaxation that NUTS needs"
     if system.layout.size <= _FEW_PARAMETERS:
         coordinates = Coordinates(system, setup.posterior.coordinates.centring)
-        if choose_filtering(coordinates, setup.geometry.origin, options, generator, QUICK_WORK).sd <= 1.3:
+        if tune_filter(coordinates, setup.geometry.origin, options, generator, QUICK_WORK).sd <= 1.3:
             return "pmmh", "the model is small enough for a particle filter to fit it exactly"
     return "nuts", "the counts are large enough for the smooth relaxation, and a particle filter would be slow"

@@ -13,7 +13,7 @@ from patchsim_bayes.engines.interface import Density, Engine, Status
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.graph import Floats, Integers
-from patchsim_bayes.parallel import Item, Outcome, cores, side_by_side
+from patchsim_bayes.parallel import Item, Outcome, cores, parallel_map
 
 
 @dataclass(frozen=True)
@@ -95,10 +95,10 @@ class Posterior:
         spare = 0 if self.informed is None else 0.5 * (self._unused(points) ** 2).sum(axis=-1)
         return solutions.log_density - spare, solutions.status
 
-    def paths(self, points: Floats, marks: Integers) -> Floats:
-        """(point, mark, row, stratum): the variables, then the running totals of the flows."""
+    def paths(self, points: Floats, stops: Integers) -> Floats:
+        """(point, stop, row, stratum): the variables, then the running totals of the flows."""
         chunks = np.array_split(points, max(len(points) // 50, 1))
-        return np.concatenate([self.engine.solve(self.expanded(e), self.steps, keep=True).paths(marks) for e in chunks])
+        return np.concatenate([self.engine.solve(self.expanded(e), self.steps, keep=True).paths(stops) for e in chunks])
 
     def recentred(self, centring: Floats) -> Posterior:
         coordinates = Coordinates(self.system, centring)
@@ -116,4 +116,4 @@ class Posterior:
 
     def each(self, work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
         """Maps over items, side by side where that helps."""
-        return list(side_by_side(work, items, self.threads))
+        return list(parallel_map(work, items, self.threads))

@@ -38,7 +38,7 @@ def with_chosen_grid(posterior: Posterior, probes: Floats) -> Posterior:
     if len(probes) < 4:
         return posterior
     likely = exact >= np.median(exact)
-    spans, longest = np.diff(posterior.system.marks), posterior.system.longest_step
+    spans, longest = np.diff(posterior.system.stops), posterior.system.longest_step
     even = (np.ceil(spans / length - 1e-9).astype(np.intp).clip(1) for length in _EVEN_STEPS if length <= longest)
     for steps in {each.sum(): each for each in even}.values():
         errors = posterior.engine.solve(probes, steps).log_density - exact

@@ -20,7 +20,7 @@ from patchsim_bayes.inputs.options.forecast import Forecast
 from patchsim_bayes.inputs.options.inference import Inference, check_method
 from patchsim_bayes.inputs.options.solver import read_time_step, read_times
 from patchsim_bayes.inputs.structure.scenarios import ScenarioReader
-from patchsim_bayes.inputs.tables.as_of import View
+from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.patches import Patches, read_patches
 from patchsim_bayes.inputs.tables.sources import Sources, located
 from patchsim_bayes.messages import Notices
@@ -144,9 +144,9 @@ def read_project(config: Config, overrides: Sequence[str] = ()) -> Project:
     return project
 
 
-def restore_project(files: Mapping[str, bytes], view: View | None = None) -> Project:
+def restore_project(files: Mapping[str, bytes], as_of: AsOf | None = None) -> Project:
     root = read_yaml(decode(files[STORED_CONFIG], STORED_CONFIG), STORED_CONFIG)
-    return Project(root, Path(), "study", Sources(files, view))
+    return Project(root, Path(), "study", Sources(files, as_of))
 
 
 def read_forecast_config(config: Config) -> tuple[Fields, Sources]:

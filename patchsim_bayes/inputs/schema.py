@@ -155,7 +155,7 @@ _FORECAST = {
     "horizon": _value("Days to forecast (28)."),
     "paths": _value("Sample paths to write (100)."),
     "total": _value("The name of the sum of all patches (all)."),
-    "thresholds": {"description": "Values whose chance of being passed is given, or a list for each stream."},
+    "thresholds": {"description": "Values whose probability of being passed is given, or a list for each stream."},
     "hub": _keys("Writes a hubverse model-output file.", _HUB),
 }
 _BACKTEST = {

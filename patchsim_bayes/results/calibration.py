@@ -36,7 +36,7 @@ class Calibration:
         self._ranks = {text: own.to_numpy(int) for text, own in ranks.groupby("quantity", sort=False)["rank"]}
 
     def summary(self) -> pd.DataFrame:
-        """For each quantity, the test of its ranks, and how often central intervals held the truth."""
+        """For each quantity, the test of its ranks, and how often central credible intervals held the truth."""
         table = pd.DataFrame({"quantity": list(self._ranks)})
         table["p_value"] = [self._test.p_value(each) for each in self._ranks.values()]
         table["uniform"] = table["p_value"] * len(table) >= LEVEL

@@ -22,7 +22,7 @@ from patchsim_bayes.outputs.report.markup import card
 from patchsim_bayes.outputs.storage.folder import AVERTED, FORECAST, Folder
 from patchsim_bayes.outputs.tables import tidy
 from patchsim_bayes.outputs.tables.hub import check_tasks, hub_path, hub_table
-from patchsim_bayes.outputs.tables.paths import averted_table, chance_table, main_peaks, path_table, peak_table
+from patchsim_bayes.outputs.tables.paths import averted_table, exceedance_table, main_peaks, path_table, peak_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,7 +57,7 @@ class Projection:
         """Of a report above each threshold: on a date, and by that date."""
         if not any(self._options.thresholds.values()):
             raise InputError("chances", "there are no thresholds.", "Give `thresholds`, here or under Forecast.")
-        return chance_table(self._model, self._series, self._options.thresholds)
+        return exceedance_table(self._model, self._series, self._options.thresholds)
 
     def averted(self) -> pd.DataFrame:
         """What each scenario takes off the baseline's reports, from its start to the horizon."""

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, quoted
-from patchsim_bayes.forecasting.epidemic_summaries import QUANTITIES, course_of
+from patchsim_bayes.forecasting.epidemic_summaries import QUANTITIES, epidemic_summaries
 from patchsim_bayes.forecasting.pointwise import log_likelihoods
 from patchsim_bayes.forecasting.predictive import Prediction, predict
-from patchsim_bayes.forecasting.trajectories import Fitted
+from patchsim_bayes.forecasting.trajectories import ParameterDraws
 from patchsim_bayes.inputs.config.setting import arguments
 from patchsim_bayes.inputs.options.forecast import Forecast
 from patchsim_bayes.inputs.options.inference import Inference
@@ -28,10 +28,10 @@ from patchsim_bayes.outputs.report.markup import card
 from patchsim_bayes.outputs.report.page import report
 from patchsim_bayes.outputs.report.verdict import plain_verdict
 from patchsim_bayes.outputs.storage import netcdf
-from patchsim_bayes.outputs.storage.folder import COURSE, FINDINGS, NOWCAST, REPORT, Folder
-from patchsim_bayes.outputs.storage.stored_fit import Contents
+from patchsim_bayes.outputs.storage.folder import EPIDEMIC, FINDINGS, NOWCAST, REPORT, Folder
+from patchsim_bayes.outputs.storage.stored_fit import StoredFit
 from patchsim_bayes.outputs.tables import tidy
-from patchsim_bayes.parallel import side_by_side
+from patchsim_bayes.parallel import parallel_map
 from patchsim_bayes.results.projection import Projection
 
 if TYPE_CHECKING:
@@ -44,9 +44,9 @@ class Result:
 
     run: dict[str, Any]  # the content of run.json
 
-    def __init__(self, contents: Contents) -> None:
-        self.run = contents.run
-        self._contents, self._pages = contents, ResultPages(contents)
+    def __init__(self, stored: StoredFit) -> None:
+        self.run = stored.run
+        self._stored, self._pages = stored, ResultPages(stored)
 
     @property
     def converged(self) -> bool:
@@ -55,31 +55,31 @@ class Result:
 
     @property
     def posterior(self) -> xr.Dataset:
-        """Fitted and derived parameters, over chain, draw and patch."""
-        return self._contents.groups["posterior"]
+        """ParameterDraws and derived parameters, over chain, draw and patch."""
+        return self._stored.groups["posterior"]
 
     def summary(self) -> pd.DataFrame:
         """Moments, quantiles and diagnostics, indexed by parameter."""
-        return self._contents.summary.copy()
+        return self._stored.summary.copy()
 
     def findings(self) -> pd.DataFrame:
         """Series that fit badly, and parameters in conflict with their prior, uninformed, or known only together."""
-        return pd.DataFrame(map(asdict, self._contents.findings), columns=["kind", "subject", "text"], dtype=str)
+        return pd.DataFrame(map(asdict, self._stored.findings), columns=["kind", "subject", "text"], dtype=str)
 
     def log_likelihood(self) -> xr.Dataset:
         """Of each observation at each draw, by stream. A stochastic fit's is given each stored path, as one chain."""
-        fitted = self._contents.fitted
+        fitted = self._stored.fitted
         chains = 1 if fitted.latent else self.posterior.sizes["chain"]
-        return netcdf.log_likelihood_group(log_likelihoods(fitted), self._contents.observed, chains)
+        return netcdf.log_likelihood_group(log_likelihoods(fitted), self._stored.observed, chains)
 
     def forecast(self, horizon: int | None = None) -> pd.DataFrame:
         """Posterior predictive quantiles over the fitted range and `horizon` days more (by default the config's)."""
-        contents = self._contents
+        stored = self._stored
         if horizon is None:
-            return contents.predictions["forecast.csv"].copy()
+            return stored.predictions["forecast.csv"].copy()
         options = Forecast().changed_by(arguments(horizon=horizon))
-        prediction = _predicted(contents.fitted, options.horizon, contents.project.scenarios)
-        return tidy.forecast_table(contents.fitted.model, prediction.series)
+        prediction = _predicted(stored.fitted, options.horizon, stored.project.scenarios)
+        return tidy.forecast_table(stored.fitted.model, prediction.series)
 
     def project(
         self,
@@ -94,7 +94,7 @@ class Result:
 
         `scenarios` is a dict or a YAML file: of scenarios by name, or with the keys `Scenarios` and `Forecast`.
         """
-        project, fitted = self._contents.project, self._contents.fitted
+        project, fitted = self._stored.project, self._stored.fitted
         options, chosen = project.forecast, project.scenarios
         if scenarios is not None:
             fields, sources = read_forecast_config(scenarios)
@@ -124,24 +124,24 @@ class Result:
 
     def nowcast(self) -> pd.DataFrame:
         """Quantiles of the final values of the periods that `completeness` says are not yet fully reported."""
-        if NOWCAST not in self._contents.predictions:
+        if NOWCAST not in self._stored.predictions:
             raise InputError("nowcast", "no stream has `completeness`.", "Add it under Observations, and fit again.")
-        return self._contents.predictions[NOWCAST].copy()
+        return self._stored.predictions[NOWCAST].copy()
 
     def epidemic(self) -> pd.DataFrame:
         """The effective reproduction number, new infections and the attack rate, by patch and time."""
-        contents = self._contents
-        if COURSE not in contents.predictions:
-            if (course := course_of(contents.fitted, contents.project.forecast.horizon)) is None:
+        stored = self._stored
+        if EPIDEMIC not in stored.predictions:
+            if (epidemic := epidemic_summaries(stored.fitted, stored.project.forecast.horizon)) is None:
                 remedy = "If `check` finds a transition that is an infection, fit again."
                 raise InputError("epidemic", "this result holds no infections.", remedy)
-            contents.predictions[COURSE] = tidy.course_table(contents.fitted.model, course)
-        return contents.predictions[COURSE].copy()
+            stored.predictions[EPIDEMIC] = tidy.epidemic_table(stored.fitted.model, epidemic)
+        return stored.predictions[EPIDEMIC].copy()
 
     def plot_epidemic(self, quantity: str = "Rt", patches: Iterable[str] | None = None) -> Figure:
         """One quantity of `epidemic()`: for these patches, or else for the total and those with the most infections."""
         self.epidemic()
-        return as_figure(self._pages.course(known("quantity", quantity, list(QUANTITIES))[0], patches))
+        return as_figure(self._pages.epidemic(known("quantity", quantity, list(QUANTITIES))[0], patches))
 
     def plot_fit(self, patches: Iterable[str] | None = None) -> Figure:
         """Fit and forecast bands over the data: for these patches, or else for the 24 series with the most cases."""
@@ -163,7 +163,7 @@ class Result:
         """Writes the result, in place of any earlier one in the folder. Other files there are left alone."""
         watch = Stopwatch()
         with watch.timing("tables"):
-            files = self._contents.files({"log_likelihood": self.log_likelihood()} if log_likelihood else {})
+            files = self._stored.files({"log_likelihood": self.log_likelihood()} if log_likelihood else {})
         try:
             self._add_pictures_and_report(files, watch)
         except Exception:
@@ -177,22 +177,22 @@ class Result:
             from patchsim_bayes.outputs.drawing.png import drawn, png
 
             images = ((name, drawn(page)) for name, page in self._pages.saved())
-            files |= side_by_side(lambda each: (each[0], png(each[1])), images)
+            files |= parallel_map(lambda each: (each[0], png(each[1])), images)
         with watch.timing("report"):
-            files |= {FINDINGS: tidy.to_csv(self.findings()), REPORT: report(self._contents, self._pages, files)}
+            files |= {FINDINGS: tidy.to_csv(self.findings()), REPORT: report(self._stored, self._pages, files)}
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT TRUSTWORTHY"
         return f"<Result of {quoted(self.run['title'])} by {self.run['inference']['method']}: {verdict}>"
 
     def _repr_html_(self) -> str:
-        findings = self._contents.findings
+        findings = self._stored.findings
         _, headline, reasons = plain_verdict(self.run, findings)
         lines = [*reasons, *(each.text for each in findings[:8]), *["findings() has more."] * (len(findings) > 8)]
-        return card(f"{self.run['title']}. {headline}", lines, tidy.shared_first(self._contents.summary))
+        return card(f"{self.run['title']}. {headline}", lines, tidy.shared_first(self._stored.summary))
 
 
-def _predicted(fitted: Fitted, horizon: float, scenarios: Scenarios) -> Prediction:
+def _predicted(fitted: ParameterDraws, horizon: float, scenarios: Scenarios) -> Prediction:
     prediction = predict(fitted, horizon, scenarios)
     if not prediction.series:
         raise InputError("forecast", prediction.complaint)
@@ -203,4 +203,4 @@ def _predicted(fitted: Fitted, horizon: float, scenarios: Scenarios) -> Predicti
 
 def open_result(folder: str | PathLike[str]) -> Result:
     """Opens what `fit` or `Result.save` wrote, wherever it has been moved to."""
-    return Result(Contents.read(Path(folder)))
+    return Result(StoredFit.read(Path(folder)))

@@ -1,4 +1,4 @@
-"""Running a model at given parameter values."""
+"""Running a model at given parameter values: its trajectories, its replicates and its log-likelihood."""
 
 from collections.abc import Mapping
 from contextlib import nullcontext
@@ -19,7 +19,7 @@ from patchsim_bayes.model.equations.checks import NEGLIGIBLE, check_differentiab
 from patchsim_bayes.model.equations.system import System, build_system
 from patchsim_bayes.model.equations.timeline import index_of, off_grid
 from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies, name, node
-from patchsim_bayes.model.spec.frequency import Rhythm
+from patchsim_bayes.model.spec.frequency import Frequency
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.strata import Level
 from patchsim_bayes.model.spec.streams import Stream
@@ -47,7 +47,7 @@ def simulate(
     except ValueError:
         shapes = listed(f"{text} {tuple(given[text].shape[:-1])}" for text in given)
         raise InputError("simulate", f"the numbers of draws differ: {shapes}.", "Give each the same number.") from None
-    at = index_of(system.marks, times)
+    at = index_of(system.stops, times)
     copies = () if replicates is None else (replicates,)
     if any(map(is_tensor, given.values())):
         return _on_torch(system, given, at, (*copies, *batch), seed)
@@ -72,7 +72,7 @@ def daily_flow(model: Model, source: str, target: str, days: int, seed: int | No
     """How many make a transition on each day, (day, stratum), and the state at the end, (variable, stratum)."""
     times, mean = np.arange(1.0, days + 1), node("flow", (name(source), name(target)))
     stream = Stream(
-        "flow", mean, "Poisson", (), Level(model.strata, Varies.STRATUM), Rhythm(1, 0), times, times - 1, times
+        "flow", mean, "Poisson", (), Level(model.strata, Varies.STRATUM), Frequency(1, 0), times, times - 1, times
     )
     system = build_system(replace(model, streams=(stream,)))
     if model.stochastic:
@@ -96,15 +96,15 @@ def log_likelihood(model: Model, options: Inference) -> float:
     if model.stochastic:
         return filtered_log_likelihood(system, options, np.random.default_rng(options.seed))
     solutions = _solved_or_refused(system, np.zeros((1, 0)))
-    for readout, outputs in zip(system.readouts, solutions.outputs, strict=True):
-        if error := impossible_row(readout.stream, outputs, "at these Parameters"):
+    for measurement, outputs in zip(system.measurements, solutions.outputs, strict=True):
+        if error := impossible_row(measurement.stream, outputs, "at these Parameters"):
             raise error
     return float(solutions.log_likelihood[0])
 
 
 def _solved(system: System, vectors: Floats) -> Solutions:
     engine = make_engine("compiled", system)
-    most = max(_WORK / system.size / max(system.marks[-1], 10), 200) / max(len(vectors) / 10, 1)
+    most = max(_WORK / system.size / max(system.stops[-1], 10), 200) / max(len(vectors) / 10, 1)
     for relative, floor in _LADDER[: 3 if len(vectors) == 1 else 1]:
         solutions = engine.solve(vectors, Tolerance(relative, floor, max(most, 2000)), keep=True)
         if (solutions.status != Status.UNSOLVED).all():
@@ -122,16 +122,16 @@ def _solved_or_refused(system: System, vectors: Floats) -> Solutions:
     assert solutions.states is not None
     states, model = solutions.states[0], system.model
     if solutions.status[0] == Status.NEGATIVE:
-        mark, index, stratum = np.argwhere(states[:, : len(model.compartments)] < -NEGLIGIBLE * system.people)[0]
+        stop, index, stratum = np.argwhere(states[:, : len(model.compartments)] < -NEGLIGIBLE * system.people)[0]
         text, inside = model.compartments[index], f" in patch {quoted(model.strata.label(stratum))}" * (system.size > 1)
         exits = [each for each in model.transitions if each.source == text and not each.per_capita]
         remedy = "A flow must fall to 0 as its source empties, and no rate may turn negative."
         raise InputError(
             exits[0].place if exits else "Transitions",
-            f"{text} is below 0{inside} by t = {system.marks[mark]:g}.",
+            f"{text} is below 0{inside} by t = {system.stops[stop]:g}.",
             remedy,
         )
-    last = system.marks[np.isfinite(states).all(axis=(1, 2)).sum() - 1]
+    last = system.stops[np.isfinite(states).all(axis=(1, 2)).sum() - 1]
     remedy = (
         "Look for a rate that grows without bound, divides by 0, or is far faster than meant (mass action lacks / N)."
     )
@@ -167,16 +167,16 @@ _COLLAPSED = 10  # effective particles
 _INVALID = "a rate is negative or not finite, or an event is negative"
 
 
-def replicate(system: System, vectors: Floats, marks: Integers, count: int, generator: np.random.Generator) -> Floats:
-    """(draw, replicate, mark, row, stratum), whose rows are the variables and then running totals of flows."""
-    kept, place = np.unique(marks, return_inverse=True)
-    simulator = ParticleFilter(Blocks(system, None), count, kept_marks=kept, threads=cores())
+def replicate(system: System, vectors: Floats, stops: Integers, count: int, generator: np.random.Generator) -> Floats:
+    """(draw, replicate, stop, row, stratum), whose rows are the variables and then running totals of flows."""
+    kept, place = np.unique(stops, return_inverse=True)
+    simulator = ParticleFilter(Blocks(system, None), count, kept_stops=kept, threads=cores())
     runs = np.array([simulator.replicates(vector, int(generator.integers(2**62))) for vector in vectors])
     faulty = ~np.isfinite(runs).all(axis=(3, 4)) | (runs[:, :, :, : len(system.model.compartments)] < 0).any(
         axis=(3, 4)
     )
     if faulty.any():
-        cause = f"by t = {system.marks[kept[faulty.any(axis=(0, 1)).argmax()]]:g}, {_INVALID}."
+        cause = f"by t = {system.stops[kept[faulty.any(axis=(0, 1)).argmax()]]:g}, {_INVALID}."
         raise InputError("Transitions", cause, "Guard such a rate with max(0, ...).")
     return runs[:, :, place]
 
@@ -188,15 +188,15 @@ def filtered_log_likelihood(system: System, options: Inference, generator: np.ra
     estimate = run(np.zeros(0), int(generator.integers(2**62)))
     if estimate.invalid:
         raise InputError("Transitions", f"in some runs, {_INVALID}.", "Guard such a rate with max(0, ...).")
-    worst = int(estimate.effective.argmin())
+    worst = int(estimate.ess.argmin())
     when, remedy = (
-        system.marks[run.stage_ends[worst]],
+        system.stops[run.stage_ends[worst]],
         "Use more particles" + ", or `filter: block`" * (can_block(system) and not by_patch),
     )
     if estimate.log_likelihood == -np.inf:
         logger.warning(f"the filter collapses: no particle can explain the data at t = {when:g}. {remedy}.")
-    elif estimate.effective[worst] < min(_COLLAPSED, particles / 4):
-        left = f"{estimate.effective[worst]:.1f} effective particles of {particles}"
+    elif estimate.ess[worst] < min(_COLLAPSED, particles / 4):
+        left = f"{estimate.ess[worst]:.1f} effective particles of {particles}"
         logger.warning(f"the filter collapses at t = {when:g}, to {left}, so the estimate is likely too low. {remedy}.")
     if by_patch:
         logger.warning("this is the block filter's estimate, which is approximate.")

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, quoted
-from patchsim_bayes.forecasting.baseline import flat_forecast
+from patchsim_bayes.forecasting.baseline import baseline_forecast
 from patchsim_bayes.forecasting.scores import against, scored
 from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.options.backtest import origin_label, read_origins
 from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.inputs.project import Project, restore_project
-from patchsim_bayes.inputs.tables.as_of import View
+from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.model.spec.frequency import as_dates
 from patchsim_bayes.model.spec.streams import Stream
@@ -30,9 +30,9 @@ from patchsim_bayes.outputs.tables.tidy import forecast_table, to_csv
 from patchsim_bayes.results.scores import Backtest, Scores, files_of
 from patchsim_bayes.version import VERSION
 from patchsim_bayes.workflows.fitting import fit_draws
-from patchsim_bayes.workflows.job_records import Ledger, Record, status_table
+from patchsim_bayes.workflows.job_records import JobRecords, Record, status_table
 
-_FLAT = "flat baseline"
+_BASELINE_MODEL = "flat baseline"
 _USUAL_FILES = ("backtest.json", "origins.csv", "forecasts.csv", "scores.csv", "by-model.csv", "scores.png")
 
 
@@ -41,18 +41,18 @@ def run_backtest(
 ) -> Backtest:
     if not project.forecast.horizon:
         raise InputError("Forecast", "the horizon is 0 days, which leaves nothing to score.", "Give a longer one.")
-    streams, reports = project.model.streams, restore_project(project.portable(), View(whole=True)).reports
+    streams, reports = project.model.streams, restore_project(project.portable(), AsOf(whole=True)).reports
     if len({each.dated for each in reports}) > 1:
         project.config["Observations"].fail("one stream has dates and another has times.", "Give all of them the same.")
     origins = read_origins(project.config.get("Backtest"), given, reports, streams[0], project.forecast.horizon)
     labels = {each: origin_label(each, reports[0].dated) for each in origins}
     if folder:
         Folder(folder, BACKTEST).check_writable(_USUAL_FILES)
-    ledger, dated = Ledger(folder, "origin", labels.values()), reports[0].dated
-    options = replace(options, seed=ledger.seed(options.seed))
-    jobs = {Origin(each, dated, ledger.fingerprint(label)): label for each, label in labels.items()}
+    stored, dated = JobRecords(folder, "origin", labels.values()), reports[0].dated
+    options = replace(options, seed=stored.seed(options.seed))
+    jobs = {Origin(each, dated, stored.fingerprint(label)): label for each, label in labels.items()}
     logger.info(f"Backtesting {len(jobs)} origin(s), from {labels[origins[0]]} to {labels[origins[-1]]}.")
-    records = ledger.run(forecast_from, project.portable(Inference=options.given, Scenarios=None), jobs, scheduler)
+    records = stored.run(forecast_from, project.portable(Inference=options.given, Scenarios=None), jobs, scheduler)
     backtest = _gathered(project, {each: records[labels[each]] for each in origins}, _truth(reports, streams), dated)
     if folder:
         _save(backtest, folder, {"title": project.title, "seed": options.seed}, records)
@@ -63,7 +63,7 @@ def _truth(reports: list[Reports], streams: tuple[Stream, ...]) -> pd.DataFrame:
     """Without the periods that `completeness` says are still being reported."""
     final = []
     for each, stream in zip(reports, streams, strict=True):
-        limit, own = each.stamps.max() - (len(stream.completeness) - 0.5) * stream.rhythm.period, each.single_periods
+        limit, own = each.stamps.max() - (len(stream.completeness) - 0.5) * stream.frequency.period, each.single_periods
         final.append(own.rows(own.stamps < limit))
     return tidy.observation_table(final).rename(columns={"value": "observed"})
 
@@ -71,10 +71,10 @@ def _truth(reports: list[Reports], streams: tuple[Stream, ...]) -> pd.DataFrame:
 def _gathered(project: Project, records: Mapping[float, Record], truth: pd.DataFrame, dated: bool) -> Backtest:
     stamps, when = as_dates(np.array(list(records))) if dated else list(records), "date" if dated else "time"
     origins = status_table("origin", stamps, records.values())
-    own = project.title if project.title != _FLAT else quoted(_FLAT)
+    own = project.title if project.title != _BASELINE_MODEL else quoted(_BASELINE_MODEL)
     frames = [
         tidy.from_csv(record[key].encode()).drop(columns="scenario").assign(model=model, origin=stamp)
-        for key, model in (("forecast", own), ("flat", _FLAT))
+        for key, model in (("forecast", own), ("flat", _BASELINE_MODEL))
         for stamp, record in zip(stamps, records.values(), strict=True)
         if key in record
     ]
@@ -89,7 +89,7 @@ def _gathered(project: Project, records: Mapping[float, Record], truth: pd.DataF
         logger.warning("no forecast has later data to be scored against.")
         return Backtest(origins, rows, None)
     table, calibration = scored(overtaken, tasks)
-    return Backtest(origins, rows, Scores(against(table, _FLAT, tasks), calibration, _FLAT))
+    return Backtest(origins, rows, Scores(against(table, _BASELINE_MODEL, tasks), calibration, _BASELINE_MODEL))
 
 
 def _save(backtest: Backtest, folder: Path, about: Record, records: Mapping[str, Record]) -> None:
@@ -113,26 +113,26 @@ class Origin:
 
 def forecast_from(files: Mapping[str, bytes], origin: Origin) -> dict[str, Any] | None:
     """Plain data with tables as CSV, or None if the stored forecast came from the same inputs."""
-    started, view = time.perf_counter(), View(origin.when, origin.dated)
+    started, as_of = time.perf_counter(), AsOf(origin.when, origin.dated)
     project, history = (
-        restore_project(files, view),
-        restore_project(files, whole := View(origin.when, origin.dated, True)),
+        restore_project(files, as_of),
+        restore_project(files, whole := AsOf(origin.when, origin.dated, True)),
     )
     own_seed = np.random.SeedSequence([project.inference.seed or 0, round(origin.when * 1e6) % 2**63])
     options = replace(project.inference, seed=int(own_seed.generate_state(1)[0]))
     system, reports = project.checked_system(options), history.reports
-    fingerprint = _fingerprint(project, view.digest() + whole.digest())
+    fingerprint = _fingerprint(project, as_of.digest() + whole.digest())
     if fingerprint == origin.earlier:
         return None
-    model, now, wanted = system.model, view.in_days(system.model.start), project.forecast
+    model, now, wanted = system.model, as_of.in_days(system.model.start), project.forecast
     found = fit_draws(project, system, options, Stopwatch())
     prediction = found.predict(now + wanted.horizon - max(each.times[-1] for each in model.streams))
     if not prediction.series:
         raise InputError("", prediction.complaint)
     series = [*prediction.series, *prediction.totals(wanted.total)]
     generator = np.random.default_rng(own_seed)
-    flat = [
-        flat_forecast(each.after(now), known, origin.when - now, generator)
+    baseline = [
+        baseline_forecast(each.after(now), known, origin.when - now, generator)
         for each, known in zip(prediction.series, reports, strict=True)
     ]
     record = {
@@ -143,7 +143,7 @@ def forecast_from(files: Mapping[str, bytes], origin: Origin) -> dict[str, Any] 
         "diagnostics": found.draws.diagnostics,
         "seconds": round(time.perf_counter() - started, 1),
         "forecast": to_csv(forecast_table(model, [each.after(now) for each in series])).decode(),
-        "flat": to_csv(forecast_table(model, flat)).decode(),
+        "flat": to_csv(forecast_table(model, baseline)).decode(),
         "hub": {},
     }
     if wanted.hub:

@@ -71,7 +71,7 @@ def _common_order(results: Mapping[str, Result]) -> dict[str, np.ndarray]:
     """For each, the order in which its rows are the same as the others'."""
     rows, orders, kinds = {}, {}, {}
     for text, result in results.items():
-        table, streams = result._contents.observed, result._contents.system.model.streams
+        table, streams = result._stored.observed, result._stored.system.model.streams
         table = table.drop(columns=["stream"] * (len(streams) == 1))
         rows[text] = table.sort_values(list(table))
         orders[text] = rows[text].index.to_numpy()

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from patchsim_bayes.forecasting.epidemic_summaries import course_of, course_times, tracking_infections
+from patchsim_bayes.forecasting.epidemic_summaries import epidemic_summaries, summary_times, tracking_infections
 from patchsim_bayes.forecasting.latent import latent_of
 from patchsim_bayes.forecasting.predictive import Prediction, predict
-from patchsim_bayes.forecasting.trajectories import Fitted
+from patchsim_bayes.forecasting.trajectories import ParameterDraws
 from patchsim_bayes.inference.fitting import fit
 from patchsim_bayes.inference.sampling.draws import Draws
 from patchsim_bayes.inputs.options.inference import Inference
@@ -15,10 +15,10 @@ from patchsim_bayes.inputs.project import Project
 from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.model.equations.system import System, build_system
 from patchsim_bayes.model.spec.scenarios import Scenarios
-from patchsim_bayes.outputs.storage.folder import AVERTED, COURSE, NOWCAST
+from patchsim_bayes.outputs.storage.folder import AVERTED, EPIDEMIC, NOWCAST
 from patchsim_bayes.outputs.storage.netcdf import groups_of, latent_group
 from patchsim_bayes.outputs.storage.record import run_record
-from patchsim_bayes.outputs.storage.stored_fit import Contents
+from patchsim_bayes.outputs.storage.stored_fit import StoredFit
 from patchsim_bayes.outputs.tables import tidy
 from patchsim_bayes.outputs.tables.paths import averted_table
 from patchsim_bayes.results.result import Result
@@ -29,7 +29,7 @@ class Fit:
     project: Project
     system: System
     draws: Draws
-    fitted: Fitted
+    fitted: ParameterDraws
     problems: list[str]
 
     def warn(self, text: str) -> None:
@@ -54,8 +54,10 @@ def fit_draws(project: Project, system: System, options: Inference, watch: Stopw
     vectors = draws.values.reshape(-1, system.layout.size)
     if draws.paths is not None:
         with watch.timing("forecast"):
-            latent = latent_of(draws.paths, len(vectors), system, course_times(model, 0))
-    found = Fit(project, system, draws, Fitted(model, vectors, latent, options.engine, options.seed), [*draws.problems])
+            latent = latent_of(draws.paths, len(vectors), system, summary_times(model, 0))
+    found = Fit(
+        project, system, draws, ParameterDraws(model, vectors, latent, options.engine, options.seed), [*draws.problems]
+    )
     for warning in draws.warnings:
         found.warn(warning)
     return found
@@ -79,14 +81,18 @@ def fit_result(project: Project, system: System, options: Inference, watch: Stop
             series = [*prediction.series, *prediction.totals(project.forecast.total)]
             predicted[AVERTED] = averted_table(series, prediction.scenarios)
     with watch.timing("course"):
-        predicted |= {COURSE: tidy.course_table(model, course)} if (course := course_of(fitted, horizon)) else {}
+        predicted |= (
+            {EPIDEMIC: tidy.epidemic_table(model, epidemic)}
+            if (epidemic := epidemic_summaries(fitted, horizon))
+            else {}
+        )
     for problem in found.problems:
         logger.warning(problem)
-    contents = Contents(
+    stored = StoredFit(
         run_record(project, options, draws, found.problems, watch.seconds),
         groups,
-        tidy.summary_table(layout.labels(), named.reshape(-1, layout.size), draws.mixing),
+        tidy.summary_table(layout.labels(), named.reshape(-1, layout.size), draws.convergence),
         predicted,
         project.stored(options),
     )
-    return Result(contents)
+    return Result(stored)

@@ -17,7 +17,7 @@ from patchsim_bayes.workflows.runner import Failure, Job, Shared, run_all
 Record = dict[str, Any]  # plain data. That of a job which did not fail has a fingerprint of its inputs, and the seed
 
 
-class Ledger:
+class JobRecords:
     """Without a folder it keeps nothing. `noun` is what a job is called."""
 
     def __init__(self, folder: Path | None, noun: str, labels: Iterable[str]) -> None:

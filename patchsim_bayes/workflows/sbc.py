@@ -12,7 +12,7 @@ import pandas as pd
 from patchsim_bayes.checking.ranks import rank_among
 from patchsim_bayes.errors import InputError, listed
 from patchsim_bayes.forecasting.pointwise import log_likelihoods, simulated
-from patchsim_bayes.forecasting.trajectories import Fitted
+from patchsim_bayes.forecasting.trajectories import ParameterDraws
 from patchsim_bayes.inference.fitting import fit
 from patchsim_bayes.inference.sampling.resampling import evenly
 from patchsim_bayes.inputs.options.inference import Inference
@@ -27,7 +27,7 @@ from patchsim_bayes.outputs.storage.folder import SBC, Folder, digest
 from patchsim_bayes.outputs.storage.record import as_json, versions
 from patchsim_bayes.results.calibration import CALIBRATION_FILES, Calibration, files_of
 from patchsim_bayes.version import VERSION
-from patchsim_bayes.workflows.job_records import Ledger, Record, status_table
+from patchsim_bayes.workflows.job_records import JobRecords, Record, status_table
 
 _RANKED_DRAWS = 99  # so few that those of a converged fit are nearly independent
 _LOG_LIKELIHOOD = "(log-likelihood)"
@@ -54,14 +54,14 @@ def run_sbc(
     if folder:
         Folder(folder, SBC).check_writable(CALIBRATION_FILES)
     labels = [str(number) for number in range(1, count + 1)]
-    ledger = Ledger(folder, "replicate", labels)
-    options = replace(options, seed=ledger.seed(options.seed))
+    stored = JobRecords(folder, "replicate", labels)
+    options = replace(options, seed=stored.seed(options.seed))
     fitting, simulating = (each.portable(Inference=options.given, Scenarios=None) for each in (project, source))
     hashes = [{name: digest(raw) for name, raw in each.items()} for each in (fitting, simulating)]
     fingerprint = digest(json.dumps([hashes, VERSION]).encode())
-    jobs = {_Replicate(int(each), ledger.fingerprint(each) == fingerprint): each for each in labels}
+    jobs = {_Replicate(int(each), stored.fingerprint(each) == fingerprint): each for each in labels}
     logger.info(f"Fitting {count} simulated data set(s).")
-    records = ledger.run(_replicated, _Experiment(fitting, simulating, fingerprint), jobs, scheduler)
+    records = stored.run(_replicated, _Experiment(fitting, simulating, fingerprint), jobs, scheduler)
     rows = [(int(label), *row) for label, each in records.items() for row in each.get("ranks", ())]
     calibration = Calibration(
         project.title,
@@ -136,6 +136,8 @@ def _quantities(system: System, vectors: Floats, truth: Mapping[str, float]) -> 
     inputs = system.layout.labels()
     if not system.model.stochastic and all(each in truth for each in inputs):
         every = np.vstack([system.unnamed(np.array([truth[each] for each in inputs])), vectors])
-        total = sum(each.sum(axis=1) for each in log_likelihoods(Fitted(system.model, every, None, "compiled", 0)))
+        total = sum(
+            each.sum(axis=1) for each in log_likelihoods(ParameterDraws(system.model, every, None, "compiled", 0))
+        )
         found[_LOG_LIKELIHOOD] = np.nan_to_num(total, nan=-np.inf, neginf=-np.inf)
     return found

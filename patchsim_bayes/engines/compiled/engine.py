@@ -13,10 +13,10 @@ from patchsim_bayes.limits import check_memory
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.graph import Floats, Integers
-from patchsim_bayes.parallel import cores, side_by_side
+from patchsim_bayes.parallel import cores, parallel_map
 
 _STATUSES = tuple(Status)
-_WORK_AT_ONCE = 100_000  # strata times marks times draws, of which less does not repay a second thread
+_WORK_AT_ONCE = 100_000  # strata times stops times draws, of which less does not repay a second thread
 
 
 class CompiledEngine:
@@ -34,29 +34,29 @@ class CompiledEngine:
             np.asarray(points, dtype=float), ((0, 0), (0, system.layout.size + system.noise_size - points.shape[1]))
         )
         points = np.ascontiguousarray(points)
-        shape = (count, len(system.marks), len(system.initial), system.size)
+        shape = (count, len(system.stops), len(system.initial), system.size)
         check_memory(np.prod(shape, dtype=float) * keep, "the trajectories")
         solutions = Solutions(
             status=np.zeros(count, dtype=np.intp),
             log_prior=np.full(count, -np.inf),
             log_likelihood=np.full(count, -np.inf),
-            steps=np.ones((count, len(system.marks) - 1), dtype=np.intp),
+            steps=np.ones((count, len(system.stops) - 1), dtype=np.intp),
             states=np.full(shape, np.nan) if keep else None,
             flows=np.zeros((count, shape[1] - 1, len(system.flows), system.size)) if keep else None,
             outputs=tuple(
                 np.full((count, len(each.at), len(each.outputs), len(each.strata)), np.nan)
-                for each in system.readouts
+                for each in system.measurements
                 if keep
             ),
         )
-        work = system.size * len(system.marks)
+        work = system.size * len(system.stops)
         shares = np.array_split(np.arange(count), max(min(count, count * work // _WORK_AT_ONCE), 1))
 
         def fill(draws: Integers) -> None:
             with self._borrowed(steps) as space:
                 self._fill(solutions, space, points, draws)
 
-        list(side_by_side(fill, shares, min(cores(), len(shares))))
+        list(parallel_map(fill, shares, min(cores(), len(shares))))
         return solutions
 
     @contextmanager
@@ -83,8 +83,10 @@ class CompiledEngine:
             if status in (Status.SOLVED, Status.IMPOSSIBLE_DATA):
                 solutions.log_prior[draw], solutions.steps[draw] = plan["log_prior"], space.steps
                 solutions.log_likelihood[draw] = plan["log_likelihood"] if status == Status.SOLVED else -np.inf
-                for kept, outputs, readout in zip(solutions.outputs, space.outputs, self.system.readouts, strict=False):
-                    kept[draw] = outputs[..., readout.strata]
+                for kept, outputs, measurement in zip(
+                    solutions.outputs, space.outputs, self.system.measurements, strict=False
+                ):
+                    kept[draw] = outputs[..., measurement.strata]
 
     def density(self, steps: Integers) -> Density:
         return CompiledDensity(

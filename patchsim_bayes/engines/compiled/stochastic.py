@@ -21,14 +21,14 @@ _WORK_A_THREAD = 5000  # particle-steps times strata in a stage, below which a s
 class Estimate:
     log_prior: float
     log_likelihood: float
-    effective: Floats  # (stage,), the effective number of particles at each stage reached, in the worst block
+    ess: Floats  # (stage,), the effective number of particles at each stage reached, in the worst block
     invalid: int = 0  # particles whose rates were negative or not finite
 
 
 class ParticleFilter:
     """One object serves one caller at a time. Its results depend on the seed, and never on `threads`.
 
-    `by_patch` makes it a block filter. States and running flows are kept at `kept_marks`, for `path`.
+    `by_patch` makes it a block filter. States and running flows are kept at `kept_stops`, for `path`.
     """
 
     def __init__(
@@ -36,20 +36,20 @@ class ParticleFilter:
         blocks: Blocks,
         particles: int,
         by_patch: bool = False,
-        kept_marks: Integers | None = None,
+        kept_stops: Integers | None = None,
         threads: int = 1,
     ) -> None:
         system, plan, self._memory = blocks.system, plan_orders(blocks), Memory()
         self.system, self.particles, self.stage_ends = system, particles, plan.stage_ends
-        self._kept = np.zeros(0, dtype=np.intp) if kept_marks is None else kept_marks
+        self._kept = np.zeros(0, dtype=np.intp) if kept_stops is None else kept_stops
         self._block_of = system.model.strata.unit_of(Varies.PATCH if by_patch else Varies.NEVER)
         count, stages, n = int(self._block_of.max()) + 1, len(plan.stage_ends), system.size
         rows = len(system.initial) + len(system.flows)
         check_memory(particles * n * (2 * plan.rows + len(self._kept) * rows), "the particles")
         self.history = np.zeros((len(self._kept), particles, rows, n))
         self._ancestors = np.zeros((stages if len(self._kept) else 1, count, particles), dtype=np.intp)
-        self._increments, self._effective = np.zeros((2, stages))
-        history_of = np.full(len(system.marks), -1, dtype=np.intp)
+        self._increments, self._ess = np.zeros((2, stages))
+        history_of = np.full(len(system.stops), -1, dtype=np.intp)
         history_of[self._kept] = np.arange(len(self._kept))
         shared: Fields = {
             "particles": particles,
@@ -63,10 +63,10 @@ class ParticleFilter:
             "history": self.history,
             "history_of": history_of,
             "increments": self._increments,
-            "effective": self._effective,
+            "ess": self._ess,
         }
-        work = particles * n * len(system.marks) // stages
-        steps = np.ones(len(system.marks) - 1, dtype=np.intp)
+        work = particles * n * len(system.stops) // stages
+        steps = np.ones(len(system.stops) - 1, dtype=np.intp)
         self._spaces = [
             Workspace(blocks, steps, False) for _ in range(max(min(threads, work // _WORK_A_THREAD, particles), 1))
         ]
@@ -76,18 +76,18 @@ class ParticleFilter:
 
     def _scorers(self, blocks: Blocks, space: Workspace) -> np.ndarray:
         rows: list[Fields] = []
-        for readout in blocks.system.readouts:
-            stream = readout.stream
+        for measurement in blocks.system.measurements:
+            stream = measurement.stream
             order, count = np.argsort(stream.report, kind="stable"), len(stream.values)
-            parts = zip(("with_mean", "without_mean"), scoring_blocks(readout) if count else (), strict=False)
+            parts = zip(("with_mean", "without_mean"), scoring_blocks(measurement) if count else (), strict=False)
             rows.append(
                 {key: space.block("a part of each row's log-likelihood", block, count) for key, block in parts}
                 | {
-                    "is_constant": not any(arg.varies & Varies.STATE for arg in readout.outputs[1:]),
+                    "is_constant": not any(arg.varies & Varies.STATE for arg in measurement.outputs[1:]),
                     "starts": np.searchsorted(stream.report[order], np.arange(len(stream.times) + 1)),
-                    "strata": readout.strata[stream.unit[order]],
-                    "gathered": len(readout.outputs),
-                    "frame": np.array([*np.zeros((len(readout.outputs), count)), *data_of(readout)[:, order]]),
+                    "strata": measurement.strata[stream.unit[order]],
+                    "gathered": len(measurement.outputs),
+                    "frame": np.array([*np.zeros((len(measurement.outputs), count)), *data_of(measurement)[:, order]]),
                     "terms": np.zeros(count),
                     "constants": np.zeros(count),
                 }
@@ -113,12 +113,12 @@ class ParticleFilter:
                     if particle_filter.resample.ctypes(self._addresses[0], reached - 1):
                         break
         log_prior, invalid = self._spaces[0].plan["log_prior"].item(), int(self._records["invalid"].sum())
-        return Estimate(log_prior, float(self._increments[:reached].sum()), self._effective[:reached].copy(), invalid)
+        return Estimate(log_prior, float(self._increments[:reached].sum()), self._ess[:reached].copy(), invalid)
 
-    def _propagate(self, pool: ThreadPoolExecutor, stage: int, first_mark: int) -> None:
+    def _propagate(self, pool: ThreadPoolExecutor, stage: int, first_stop: int) -> None:
         ends = np.linspace(0, self.particles, len(self._spaces) + 1).astype(int).tolist()
         own, *others = [
-            (each, stage, ends[index], ends[index + 1], first_mark) for index, each in enumerate(self._addresses)
+            (each, stage, ends[index], ends[index + 1], first_stop) for index, each in enumerate(self._addresses)
         ]
         running = [pool.submit(particle_filter.propagate.ctypes, *each) for each in others]
         particle_filter.propagate.ctypes(*own)
@@ -126,7 +126,7 @@ class ParticleFilter:
             each.result()
 
     def path(self, generator: np.random.Generator) -> Floats:
-        """(kept mark, row, stratum): one draw of the states and running flows, given all the data of the last run."""
+        """(kept stop, row, stratum): one draw of the states and running flows, given all the data of the last run."""
         lineage = np.full(self._ancestors.shape[1], generator.integers(self.particles))
         stage_of, path = np.searchsorted(self.stage_ends, self._kept), np.zeros(self.history[:, 0].shape)
         strata = np.arange(self.system.size)
@@ -137,7 +137,7 @@ class ParticleFilter:
         return path
 
     def replicates(self, point: Floats, seed: int, start: tuple[int, Floats] | None = None) -> Floats:
-        """(particle, kept mark, row, stratum) for a system with no data; from a mark and its state if given."""
+        """(particle, kept stop, row, stratum) for a system with no data; from a stop and its state if given."""
         assert len(self.stage_ends) == 1
         if not self._prepared(point, seed):
             return np.full(self.history.swapaxes(0, 1).shape, np.nan)
@@ -152,8 +152,8 @@ class ParticleFilter:
 @dataclass(frozen=True)
 class Orders:
     orders: Integers  # (order, 5)
-    starts: Integers  # (mark + 1,)
-    stage_ends: Integers  # the marks at which something is scored, and the last
+    starts: Integers  # (stop + 1,)
+    stage_ends: Integers  # the stops at which something is scored, and the last
     rows: int  # of a particle
 
 
@@ -162,10 +162,10 @@ def plan_orders(blocks: Blocks) -> Orders:
     system = blocks.system
     rows = len(system.initial) + len(system.flows)
     timed: list[tuple[int, ...]] = []
-    for stream, (readout, sources) in enumerate(zip(system.readouts, blocks.sources, strict=True)):
+    for stream, (measurement, sources) in enumerate(zip(system.measurements, blocks.sources, strict=True)):
         busy_until: dict[int, int] = {}
-        for report in np.unique(readout.stream.report).tolist():
-            windows = np.column_stack([readout.first[report], readout.last[report], readout.at[report]])
+        for report in np.unique(measurement.stream.report).tolist():
+            windows = np.column_stack([measurement.first[report], measurement.last[report], measurement.at[report]])
             slot = next((each for each, until in busy_until.items() if until <= windows.min()), None)
             if slot is None:
                 slot, rows = rows, rows + len(sources)
@@ -178,6 +178,6 @@ def plan_orders(blocks: Blocks) -> Orders:
                         timed += [(first, SUBTRACT, stream, row, source, lag), (last, ADD, stream, row, source, lag)]
             timed.append((windows.max(), SCORE, stream, slot, report, 0))
     table = np.array(sorted(timed, key=lambda order: order[0]), dtype=np.intp).reshape(-1, 6)
-    starts = np.searchsorted(table[:, 0], np.arange(len(system.marks) + 1))
-    stage_ends = np.union1d(table[table[:, 1] == SCORE, 0], [len(system.marks) - 1])
+    starts = np.searchsorted(table[:, 0], np.arange(len(system.stops) + 1))
+    stage_ends = np.union1d(table[table[:, 1] == SCORE, 0], [len(system.stops) - 1])
     return Orders(np.ascontiguousarray(table[:, 1:]), starts, stage_ends, rows)

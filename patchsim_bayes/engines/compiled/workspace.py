@@ -14,9 +14,9 @@ from patchsim_bayes.engines.compiled.tables import FittedWeights, tables_of
 from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.limits import check_memory
 from patchsim_bayes.model.equations.checks import NEGLIGIBLE
-from patchsim_bayes.model.expressions.evaluation import sheet_values
+from patchsim_bayes.model.expressions.evaluation import tiled_values
 from patchsim_bayes.model.expressions.graph import Floats, Integers
-from patchsim_bayes.model.expressions.tiling import Sheet
+from patchsim_bayes.model.expressions.tiling import Tiling
 
 
 def _compiled(title: str, block: Block, reverse: bool) -> int:
@@ -31,7 +31,7 @@ class Workspace:
         self._blocks, self._gradients = blocks, gradients
         self._memory, self._random = records.Memory(), np.zeros(16, dtype=np.intp)  # a cache line to itself
         system, n = blocks.system, blocks.system.size
-        intervals = len(system.marks) - 1
+        intervals = len(system.stops) - 1
         self.steps = (
             np.ones(intervals, dtype=np.intp)
             if isinstance(steps, Tolerance) or system.stepwise
@@ -40,17 +40,23 @@ class Workspace:
         assert self.steps.shape == (intervals,) and self.steps.min(initial=1) >= 1
         stages = int(self.steps.sum()) * (1 if system.stepwise else 4) if gradients else 1
         check_memory(
-            n * (stages * len(blocks.change.tape) + 2 * len(system.marks) * len(blocks.change.outputs)), "a solve"
+            n * (stages * len(blocks.change.tape) + 2 * len(system.stops) * len(blocks.change.outputs)), "a solve"
         )
         self.states = np.zeros((intervals + 1, len(system.initial), n))
-        self.outputs = [np.zeros((len(each.at), len(each.outputs), n)) for each in system.readouts]
+        self.outputs = [np.zeros((len(each.at), len(each.outputs), n)) for each in system.measurements]
         self._fixed, self._fixed_bar = np.zeros((2, len(blocks.prepare.outputs), n))
         self._weights = FittedWeights(blocks.network) if blocks.network else None
         self._levels = {text: np.zeros((2, system.layout.rows(text) + 1, n)) for text in blocks.walks}
-        self._sheets = {each: np.zeros((2, each.rows, each.width)) for each in blocks.sheets}
-        fields = self._preparations() | self._dynamics(stages) | self._events() | self._chance() | self._observation()
+        self._tilings = {each: np.zeros((2, each.rows, each.width)) for each in blocks.tilings}
+        fields = (
+            self._preparations()
+            | self._dynamics(stages)
+            | self._events()
+            | self._stochastic_steps()
+            | self._observation()
+        )
         if isinstance(steps, Tolerance) and not system.stepwise:
-            budget = steps.most_steps_a_day * max(system.marks[-1], 10) + intervals
+            budget = steps.most_steps_a_day * max(system.stops[-1], 10) + intervals
             fields |= {
                 "tolerance": steps.relative,
                 "floors": np.repeat(steps.floor * system.scales, n),
@@ -88,9 +94,9 @@ class Workspace:
             size, (levels, levels_bar) = blocks.system.layout.rows(text) * n, self._levels[text]
             own = self._preparation("a walk's steps, with i a knot and a stratum", block, size, *np.zeros((2, 3, size)))
             each.append(own | {"levels": levels, "levels_bar": levels_bar})
-        for sheet, block in blocks.sheets.items():
+        for tiling, block in blocks.tilings.items():
             title = "a stream's weights, with i a lag or a report, and a stratum"
-            each.append(self._preparation(title, block, sheet.rows * sheet.width, *self._sheets[sheet]))
+            each.append(self._preparation(title, block, tiling.rows * tiling.width, *self._tilings[tiling]))
         return {
             "preparation_count": len(each),
             "preparations": self._memory.records(records.PREPARATION, each),
@@ -117,18 +123,18 @@ class Workspace:
 
     def _events(self) -> Fields:
         system, jump, n = self._blocks.system, self._blocks.jump, self._blocks.system.size
-        jump_of = np.full(len(system.marks), -1, dtype=np.intp)
-        jump_of[system.jump_marks] = np.arange(len(system.jump_marks))
+        jump_of = np.full(len(system.stops), -1, dtype=np.intp)
+        jump_of[system.event_stops] = np.arange(len(system.event_stops))
         if not system.step.jump:
             return {"jump_of": jump_of}
         return {
             "jump": self.block("the state after events", jump, n),
             "jump_of": jump_of,
-            "jump_frames": np.zeros((len(system.jump_marks), jump.frame_rows, n)),
+            "jump_frames": np.zeros((len(system.event_stops), jump.frame_rows, n)),
             "jump_bar": np.zeros((jump.frame_rows, n)),
         }
 
-    def _chance(self) -> Fields:
+    def _stochastic_steps(self) -> Fields:
         blocks, system, n = self._blocks, self._blocks.system, self._blocks.system.size
         fields: Fields = {"noise_size": len(system.step.noise) * n, "random": self._random}
         for key, title in (
@@ -170,7 +176,7 @@ class Workspace:
             "state_size": len(system.initial) * n,
             "flow_size": len(system.flows) * n,
             "intervals": len(self.steps),
-            "marks": system.marks,
+            "stops": system.stops,
             "steps": self.steps,
             "states": self.states,
             "states_bar": np.zeros(self.states.shape),
@@ -186,20 +192,20 @@ class Workspace:
 
     def _observation(self) -> Fields:
         blocks, n = self._blocks, self._blocks.system.size
-        readouts, terms = [], []
-        for index, (readout, block) in enumerate(zip(blocks.system.readouts, blocks.readouts, strict=True)):
+        measurements, terms = [], []
+        for index, (measurement, block) in enumerate(zip(blocks.system.measurements, blocks.measurements, strict=True)):
             outputs, outputs_bar = self.outputs[index], np.zeros(self.outputs[index].shape)
             terms += [self._terms(each, outputs, outputs_bar) for each in blocks.terms[index]]
-            readouts.append(
+            measurements.append(
                 {
                     "block": self.block("a stream's mean and arguments", block, n),
                     "reports": len(outputs),
-                    "times": np.array(readout.stream.times, dtype=float),
-                    "held": readout.stream.held,
-                    "windows": np.stack([readout.first, readout.last, readout.at], axis=-1),
-                    "lags": readout.shares.rows,
-                    **self._sheet("shares", readout.shares),
-                    **self._sheet("scale", readout.scale),
+                    "times": np.array(measurement.stream.times, dtype=float),
+                    "held": measurement.stream.held,
+                    "windows": np.stack([measurement.first, measurement.last, measurement.at], axis=-1),
+                    "lags": measurement.shares.rows,
+                    **self._tiling("shares", measurement.shares),
+                    **self._tiling("scale", measurement.scale),
                     "source_count": len(blocks.sources[index]),
                     "sources": np.array(blocks.sources[index], dtype=np.intp),
                     "frames": np.zeros((len(outputs), block.frame_rows, n)),
@@ -209,18 +215,18 @@ class Workspace:
                 }
             )
         return {
-            "readout_count": len(readouts),
-            "readouts": self._memory.records(records.READOUT, readouts),
+            "measurement_count": len(measurements),
+            "measurements": self._memory.records(records.MEASUREMENT, measurements),
             "terms_count": len(terms),
             "terms": self._memory.records(records.TERMS, terms),
         }
 
-    def _sheet(self, key: str, sheet: Sheet | None) -> Fields:
-        if sheet is None:
+    def _tiling(self, key: str, tiling: Tiling | None) -> Fields:
+        if tiling is None:
             return {}
-        if sheet not in self._sheets:
-            return {key: sheet_values(sheet, {}), f"{key}_width": sheet.width}
-        return {key: self._sheets[sheet][0], f"{key}_bar": self._sheets[sheet][1], f"{key}_width": sheet.width}
+        if tiling not in self._tilings:
+            return {key: tiled_values(tiling, {}), f"{key}_width": tiling.width}
+        return {key: self._tilings[tiling][0], f"{key}_bar": self._tilings[tiling][1], f"{key}_width": tiling.width}
 
     def _terms(self, terms: Terms, outputs: Floats, outputs_bar: Floats) -> Fields:
         count, n = len(terms.positions), self._blocks.system.size

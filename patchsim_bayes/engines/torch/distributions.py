@@ -97,8 +97,8 @@ def _numpy(tensor: Tensor) -> Any:
 
 
 _DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
-    "leaving": lambda count, hazard: dist.Binomial(count, -torch.expm1(-hazard)),
-    "arriving": dist.Poisson,
+    "binomial": lambda count, hazard: dist.Binomial(count, -torch.expm1(-hazard)),
+    "poisson": dist.Poisson,
     "uniform": lambda one: dist.Uniform(0 * one, one),
 }
 

@@ -8,7 +8,7 @@ from pyro import poutine
 
 from patchsim_bayes.engines.interface import Density, Solutions, Status, Tolerance
 from patchsim_bayes.engines.torch.pyro_model import PyroModel, intervals_log_probability, observed, site_of
-from patchsim_bayes.engines.torch.simulator import read_out, simulate
+from patchsim_bayes.engines.torch.simulator import measure, simulate
 from patchsim_bayes.engines.torch.tensors import Tensors
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates
@@ -53,10 +53,10 @@ class TorchEngine:
             log_prior = log_prior - 0.5 * (noise * noise + np.log(2 * np.pi)).sum((-3, -2, -1))
         run = simulate(system, inputs, steps, noise, (count,))
         log_likelihood = torch.zeros_like(log_prior)
-        for readout in system.readouts:
-            distribution, exact = observed(system, readout, run), readout.stream.exact
-            log_likelihood += distribution.of_rows(exact).log_prob(readout.stream.values[exact]).sum(-1)
-            log_likelihood += 0 if exact.all() else intervals_log_probability(distribution, readout)
+        for measurement in system.measurements:
+            distribution, exact = observed(system, measurement, run), measurement.stream.exact
+            log_likelihood += distribution.of_rows(exact).log_prob(measurement.stream.values[exact]).sum(-1)
+            log_likelihood += 0 if exact.all() else intervals_log_probability(distribution, measurement)
         status = torch.where(log_prior.isfinite(), run.status, int(Status.IMPOSSIBLE_START))
         failed = (status != 0).cpu().numpy()
         status = torch.where((status == 0) & ~log_likelihood.isfinite(), int(Status.IMPOSSIBLE_DATA), status)
@@ -64,7 +64,7 @@ class TorchEngine:
         def masked(values: torch.Tensor, fill: float, rank: int = 0) -> Floats:
             return np.where(failed.reshape(-1, *[1] * rank), fill, values.cpu().numpy())
 
-        unreached = np.arange(len(system.marks)) > run.reached.cpu().numpy().reshape(-1, 1)
+        unreached = np.arange(len(system.stops)) > run.reached.cpu().numpy().reshape(-1, 1)
         return Solutions(
             status=status.cpu().numpy(),
             log_prior=masked(log_prior, -np.inf),
@@ -73,7 +73,7 @@ class TorchEngine:
             flows=run.flows.cpu().numpy() if keep else None,
             states=np.where(unreached[..., None, None], np.nan, run.states.cpu().numpy()) if keep else None,
             outputs=tuple(
-                masked(torch.stack(read_out(system, each, run), -2), np.nan, 3) for each in system.readouts if keep
+                masked(torch.stack(measure(system, each, run), -2), np.nan, 3) for each in system.measurements if keep
             ),
         )
 

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.engines.torch.distributions import Observed, Truncated
-from patchsim_bayes.engines.torch.simulator import Run, read_out, simulate
+from patchsim_bayes.engines.torch.simulator import Run, measure, simulate
 from patchsim_bayes.engines.torch.tensors import Tensors
 from patchsim_bayes.model.distributions.priors import Prior
-from patchsim_bayes.model.equations.measurement import Readout
+from patchsim_bayes.model.equations.measurement import Measurement
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Expr, Integers, Varies
 from patchsim_bayes.model.spec.layout import Layout
@@ -45,8 +45,8 @@ class PyroModel:
         rejection = tensors.array(0.0).masked_fill(run.status != 0, -torch.inf)
         pyro.factor("valid solution", rejection.unsqueeze(-1) if rejection.dim() else rejection)
         means = {}
-        for readout in system.readouts:
-            distribution, stream = observed(system, readout, run), readout.stream
+        for measurement in system.measurements:
+            distribution, stream = observed(system, measurement, run), measurement.stream
             with (
                 pyro.plate(f"{stream.name}.row", int(stream.exact.sum()), dim=-1, device=tensors.device)
                 if stream.exact.any()
@@ -56,7 +56,7 @@ class PyroModel:
                     stream.name, distribution.of_rows(stream.exact), obs=tensors.array(stream.values[stream.exact])
                 )
             if not stream.exact.all():
-                within = intervals_log_probability(distribution, readout)
+                within = intervals_log_probability(distribution, measurement)
                 pyro.factor(f"{stream.name} intervals", within.unsqueeze(-1) if within.dim() else within)
             means[stream.name] = distribution.parameters[0]
         return means
@@ -103,14 +103,14 @@ def site_of(layout: Layout, text: str) -> str:
     return f"{text} steps" if text in layout.knots else text
 
 
-def intervals_log_probability(distribution: Observed, readout: Readout) -> Tensor:
-    stream, rows = readout.stream, ~readout.stream.exact
+def intervals_log_probability(distribution: Observed, measurement: Measurement) -> Tensor:
+    stream, rows = measurement.stream, ~measurement.stream.exact
     return distribution.of_rows(rows).log_within(stream.values[rows], stream.highest[rows]).sum(-1)
 
 
-def observed(system: System, readout: Readout, run: Run) -> Observed:
+def observed(system: System, measurement: Measurement, run: Run) -> Observed:
     """The distribution of a stream's observed values."""
-    stream = readout.stream
-    parameters = [each[..., stream.report, stream.unit] for each in read_out(system, readout, run)]
+    stream = measurement.stream
+    parameters = [each[..., stream.report, stream.unit] for each in measure(system, measurement, run)]
     trials = [] if stream.trials is None else [run.states.new_tensor(stream.trials)]
     return Observed(stream.likelihood, *parameters, *trials)

@@ -13,7 +13,7 @@ from patchsim_bayes.engines.interface import Status, Tolerance
 from patchsim_bayes.engines.torch.distributions import Sites
 from patchsim_bayes.engines.torch.tensors import Tensors
 from patchsim_bayes.model.equations.checks import NEGLIGIBLE
-from patchsim_bayes.model.equations.measurement import SCALE, Readout
+from patchsim_bayes.model.equations.measurement import SCALE, Measurement
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import Program
 from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Integers, invariants_of, nodes_of, state
@@ -28,7 +28,7 @@ class Run:
     states: Tensor  # (..., time, compartment, stratum)
     flows: Tensor  # (..., interval, flow, stratum)
     status: Tensor  # (...)
-    reached: Tensor  # (...), the last mark with a good state
+    reached: Tensor  # (...), the last stop with a good state
     steps: Integers  # (interval,)
     inputs: Mapping[Expr, Tensor]
 
@@ -52,7 +52,7 @@ def simulate(
     sites, step = Sites(tensors, (*batch, system.size)), system.step
     parts = (system.advance, step.jump, step.start, step.settle)
     advance_at, jump_at, start_at, settle_at = (_of_state(system, roots, inputs, tensors, sites) for roots in parts)
-    jumps = set(system.marks[system.jump_marks])
+    jumps = set(system.stops[system.event_stops])
 
     def jumped(counts: Tensor, t: float) -> Tensor:
         return jump_at(t)(tensors.array(t), counts) if t in jumps else counts
@@ -60,12 +60,12 @@ def simulate(
     counts = torch.stack([each.expand(*batch, system.size) for each in tensors.evaluate(system.initial, inputs)], -2)
     counts = start_at(0.0)(tensors.array(0.0), counts) if step.start else counts
     no_flows = counts.new_zeros(*batch, len(system.flows), system.size)
-    status = (_judged(system, counts) + _judged(system, counts := jumped(counts, 0.0))).clamp(
+    status = (_status_of(system, counts) + _status_of(system, counts := jumped(counts, 0.0))).clamp(
         max=Status.IMPOSSIBLE_START
     )
     counts = torch.where(status[..., None, None] == 0, counts, 0)
     states, flows, taken, reached = [counts], [no_flows], [1], torch.zeros_like(status)
-    for interval, (start, end) in enumerate(zip(system.marks[:-1], system.marks[1:], strict=True)):
+    for interval, (start, end) in enumerate(zip(system.stops[:-1], system.stops[1:], strict=True)):
         # Flows start from 0 in each interval: a difference of running totals would lose a late, small flow.
         before = torch.cat([counts, no_flows], -2)
         crossing = _Crossing(advance_at(0.5 * (start + end)), before, start, end, system.longest_step < math.inf)
@@ -83,10 +83,10 @@ def simulate(
             after, needed = crossing.within(steps, floors, status == 0, fewest)
         else:
             after, needed = crossing.in_steps(int(steps[interval])), int(steps[interval])
-        status = torch.where(status == 0, _judged(system, after[..., :count, :]), status)
+        status = torch.where(status == 0, _status_of(system, after[..., :count, :]), status)
         if end in jumps:
             after = torch.cat([jumped(after, end), after[..., count:, :]], -2)
-            status = torch.where(status == 0, _judged(system, after[..., :count, :]), status)
+            status = torch.where(status == 0, _status_of(system, after[..., :count, :]), status)
         reached = reached + (status == 0)
         counts, flowed = torch.where(status[..., None, None] == 0, after, before).split([count, len(system.flows)], -2)
         states.append(counts)
@@ -127,7 +127,7 @@ def _of_state(
     return slope_at
 
 
-def _judged(system: System, counts: Tensor) -> Tensor:
+def _status_of(system: System, counts: Tensor) -> Tensor:
     counts = counts.detach()
     people = counts[..., : len(system.model.compartments), :].flatten(-2)
     negative = (people < -NEGLIGIBLE * system.people).any(-1) * int(Status.NEGATIVE)
@@ -136,7 +136,7 @@ def _judged(system: System, counts: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class _Crossing:
-    """The way across one interval between marks."""
+    """The way across one interval between stops."""
 
     slope: Slope
     before: Tensor
@@ -165,20 +165,20 @@ class _Crossing:
             coarse, steps = fine, finer
 
 
-def read_out(system: System, readout: Readout, run: Run) -> list[Tensor]:
+def measure(system: System, measurement: Measurement, run: Run) -> list[Tensor]:
     """A stream's mean and arguments, each (..., report, unit)."""
     tensors = Tensors(run.states.device)
     given = {leaf: value.unsqueeze(-2) for leaf, value in run.inputs.items()}
-    stream, shares = readout.stream, tensors.sheet(readout.shares, run.inputs)
+    stream, shares = measurement.stream, tensors.tiling(measurement.shares, run.inputs)
     given |= {TIME: tensors.array(stream.times[:, None]), HELD_TIME: tensors.array(stream.held[:, None])}
-    given |= {SCALE: tensors.sheet(readout.scale, run.inputs)} if readout.scale else {}
-    for leaf in nodes_of("state", *readout.outputs):
-        given[leaf] = (run.states[..., leaf.payload, :][..., readout.at, :] * shares.unsqueeze(-3)).sum(-2)
-    lengths = (readout.last - readout.first).ravel()
-    reports, lags = np.divmod(np.repeat(np.arange(len(lengths)), lengths), readout.shares.rows)
-    intervals = np.arange(len(reports)) + np.repeat(readout.last.ravel() - np.cumsum(lengths), lengths)
+    given |= {SCALE: tensors.tiling(measurement.scale, run.inputs)} if measurement.scale else {}
+    for leaf in nodes_of("state", *measurement.outputs):
+        given[leaf] = (run.states[..., leaf.payload, :][..., measurement.at, :] * shares.unsqueeze(-3)).sum(-2)
+    lengths = (measurement.last - measurement.first).ravel()
+    reports, lags = np.divmod(np.repeat(np.arange(len(lengths)), lengths), measurement.shares.rows)
+    intervals = np.arange(len(reports)) + np.repeat(measurement.last.ravel() - np.cumsum(lengths), lengths)
     zeros = run.states.new_zeros(*run.status.shape, len(stream.times), system.size)
     for index, leaf in enumerate(system.flows):
         flows = run.flows[..., intervals, index, :] * shares[..., lags, :]
         given[leaf] = zeros.index_add(-2, tensors.indices(reports), flows)
-    return [each.expand_as(zeros)[..., readout.strata] for each in tensors.evaluate(readout.outputs, given)]
+    return [each.expand_as(zeros)[..., measurement.strata] for each in tensors.evaluate(measurement.outputs, given)]

@@ -13,7 +13,7 @@ from patchsim_bayes.model.expressions.coupling import Matrix
 from patchsim_bayes.model.expressions.evaluation import Program, array_function, as_arguments, evaluate
 from patchsim_bayes.model.expressions.functions import FUNCTIONS
 from patchsim_bayes.model.expressions.graph import ONE, Expr, apply
-from patchsim_bayes.model.expressions.tiling import Sheet
+from patchsim_bayes.model.expressions.tiling import Tiling
 
 _DENSE_UP_TO = 500  # strata
 
@@ -56,9 +56,9 @@ class Tensors:
     def joined(self, parts: list[Tensor]) -> Tensor:
         return torch.cat(parts, -1)
 
-    def sheet(self, sheet: Sheet, given: Mapping[Expr, Tensor]) -> Tensor:
+    def tiling(self, tiling: Tiling, given: Mapping[Expr, Tensor]) -> Tensor:
         """(..., row, width)"""
-        return sheet.shaped(self.evaluate([sheet.value], given)[0], self.array(np.ones(sheet.rows * sheet.width)))
+        return tiling.shaped(self.evaluate([tiling.value], given)[0], self.array(np.ones(tiling.rows * tiling.width)))
 
     def evaluate(self, roots: Iterable[Expr], given: Mapping[Expr, Tensor]) -> list[Tensor]:
         return Program(roots, given, self)(given)

@@ -46,9 +46,9 @@ def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: n
         chosen = np.resize(np.flatnonzero(np.isfinite(log_ratios)), count)
         problems.append(
             f"The approximation does not match the posterior (Pareto k {k:.2f}, above {MAX_PARETO_K}), "
-            "so its intervals may be too narrow or shifted. Use `method: nuts`."
+            "so its credible intervals may be too narrow or shifted. Use `method: nuts`."
         )
-    if len(setup.rivals):
-        problems.append("The posterior has more than one peak, and the approximation covers one. Use `method: nuts`.")
+    if len(setup.other_modes):
+        problems.append("The posterior has more than one mode, and the approximation covers one. Use `method: nuts`.")
     diagnostics = {"pareto_k": k, "importance_ess": float(1 / (weights**2).sum()) if weights.any() else 0.0}
     return Draws(posterior.coordinates, points[None, chosen], diagnostics, problems, [rejections], approximate=True)

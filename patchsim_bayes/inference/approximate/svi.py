@@ -15,7 +15,7 @@ from pyro.infer import SVI, Trace_ELBO
 from torch import Tensor
 
 from patchsim_bayes.inference.approximate.importance import corrected
-from patchsim_bayes.inference.checkpoint import Slot
+from patchsim_bayes.inference.checkpoint import Checkpoint
 from patchsim_bayes.inference.preconditioning.curvature import DENSE_UP_TO
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
 from patchsim_bayes.inference.sampling.target import Target
@@ -75,9 +75,9 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
         own = _PathOnlyNormal(mean, scale_tril=root) if is_full else _PathOnlyDiagonal(mean, root).to_event(1)
         pyro.sample("z", own.to_event(1))
 
-    slot = Slot("svi", generator, setup.geometry.origin, setup.geometry.basis.matrix, setup.posterior.steps)
+    checkpoint = Checkpoint("svi", generator, setup.geometry.origin, setup.geometry.basis.matrix, setup.posterior.steps)
     with isolated(int(generator.integers(2**62))):
-        steps, settled = _optimise(model, guide, size, slot)
+        steps, settled = _optimise(model, guide, size, checkpoint)
         mean, root = (each.detach().numpy() for each in _mean_and_root(size))
     draws = corrected(setup, mean, root, options.chains * options.draws, generator)
     unsettled = [] if settled else [f"The ELBO was still rising after {steps} steps. Use `method: nuts`."]
@@ -89,9 +89,9 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
     )
 
 
-def _optimise(model: Any, guide: Any, size: int, slot: Slot) -> tuple[int, bool]:
+def _optimise(model: Any, guide: Any, size: int, checkpoint: Checkpoint) -> tuple[int, bool]:
     """The steps taken, and whether the stopping rule was met."""
-    saved = slot.load() or {}
+    saved = checkpoint.load() or {}
     stage, windows = saved.pop("progress", np.zeros(2, dtype=int)).tolist()
     for label, value in saved.items():
         pyro.param(label, torch.tensor(value, device="cpu"))
@@ -105,7 +105,7 @@ def _optimise(model: Any, guide: Any, size: int, slot: Slot) -> tuple[int, bool]
             gain, before, windows = before - losses.mean(), losses.mean(), windows + 1
             if gain < max(losses.std() / np.sqrt(_WINDOW), 0.001 * size):
                 stage, svi, before = stage + 1, None, np.inf
-            if slot.due or svi is None:
+            if checkpoint.due or svi is None:
                 values = {label: each.detach().numpy() for label, each in pyro.get_param_store().items()}
-                slot.save(**values, progress=[stage, windows])
+                checkpoint.save(**values, progress=[stage, windows])
     return windows * _WINDOW, stage == len(_LEARNING_RATES)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from patchsim_bayes.inference.checkpoint import Arrays, Slot
+from patchsim_bayes.inference.checkpoint import Arrays, Checkpoint
 from patchsim_bayes.inference.sampling.target import KEPT, Rejections, Target
 from patchsim_bayes.model.expressions.graph import Floats
 
@@ -50,8 +50,8 @@ class ChainJob:
     def __init__(self, target: Target, start: Floats, seed: int, warmup: int, draws: int, acceptance: float) -> None:
         geometry = target.geometry
         shape = (geometry.origin, geometry.basis.matrix, geometry.offsets, target.steps)
-        self.slot = Slot("chain", start, seed, warmup, draws, acceptance, *shape)
-        self._earlier = Chain.unpacked(saved) if (saved := self.slot.load()) else None
+        self.checkpoint = Checkpoint("chain", start, seed, warmup, draws, acceptance, *shape)
+        self._earlier = Chain.unpacked(saved) if (saved := self.checkpoint.load()) else None
         done = 0
         if self._earlier:
             self.chain, start, done = self._earlier, self._earlier.z[-1], len(self._earlier.z)
@@ -62,4 +62,4 @@ class ChainJob:
         """All that the sampler has drawn for this job."""
         self.chain = self._earlier.then(chain) if self._earlier else chain
         if len(chain.z):
-            self.slot.save(**self.chain.packed())
+            self.checkpoint.save(**self.chain.packed())

@@ -76,7 +76,7 @@ class _Run:
         try:
             self._sampler.wait(1e-4)
         except TimeoutError:
-            if self._job.slot.due and self.draws() > self._job.warmup:
+            if self._job.checkpoint.due and self.draws() > self._job.warmup:
                 self._record(self._sampler.inspect())
             return False
         self._record(self._sampler.take_results())

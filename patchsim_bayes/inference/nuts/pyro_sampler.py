@@ -27,7 +27,7 @@ def _run(job: ChainJob, bar: Any) -> None:
         bar.update()
         if stage.startswith("Sample"):
             drawn.append(sites["z"].detach().numpy().copy())
-            if job.slot.due or len(drawn) == job.draws:
+            if job.checkpoint.due or len(drawn) == job.draws:
                 diverging = np.isin(np.arange(len(drawn)), kernel.diagnostics()["divergences"])
                 job.record(
                     Chain(np.array(drawn), {"diverging": diverging}, job.target.gradients, job.target.rejections)

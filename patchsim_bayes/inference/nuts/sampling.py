@@ -5,7 +5,7 @@ from importlib import import_module
 
 import numpy as np
 
-from patchsim_bayes.inference.diagnostics import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS, judge_chains
+from patchsim_bayes.inference.diagnostics import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS, check_convergence
 from patchsim_bayes.inference.nuts.chains import ChainJob
 from patchsim_bayes.inference.preconditioning.curvature import DENSE_UP_TO
 from patchsim_bayes.inference.preconditioning.geometry import learnt
@@ -58,7 +58,7 @@ def _escalated(setup: Setup, draws: Draws, effort: Effort) -> Setup:
     geometry = learnt(points, None if afresh else setup.geometry)
     effort = replace(effort, attempt=effort.attempt + 1)
     # A chain that has strayed to another mode must not be forgotten, so the next chains start where these ended.
-    return replace(setup, geometry=geometry, rivals=draws.points[:, -1], effort=effort)
+    return replace(setup, geometry=geometry, other_modes=draws.points[:, -1], effort=effort)
 
 
 def _run(setup: Setup, effort: Effort, options: Inference, generator: np.random.Generator) -> Draws:
@@ -78,17 +78,17 @@ def _run(setup: Setup, effort: Effort, options: Inference, generator: np.random.
     kept = slice(effort.thinning - 1, None, effort.thinning)
     points = geometry.points(np.array([chain.z[kept] for chain in chains]))
     stats = {key: np.array([chain.stats[key] for chain in chains]) for key in chains[0].stats}
-    mixing, diagnostics, problems = judge_chains(posterior.coordinates, points, stats["diverging"])
+    convergence, diagnostics, problems = check_convergence(posterior.coordinates, points, stats["diverging"])
     diagnostics["gradients"] = sum(chain.gradients for chain in chains)
     thinned = {key: each[:, kept] for key, each in stats.items()}
     thinned["diverging"] = stats["diverging"].reshape(options.chains, options.draws, -1).sum(axis=-1) > 0
     return Draws(
-        posterior.coordinates, points, diagnostics, problems, [each.rejections for each in chains], thinned, mixing
+        posterior.coordinates, points, diagnostics, problems, [each.rejections for each in chains], thinned, convergence
     )
 
 
 def _starts(setup: Setup, count: int, generator: np.random.Generator) -> list[Floats]:
-    """Draws of the approximation, drawn in until they are plausible. Each rival mode gets a chain, for R-hat to see."""
+    """Draws of the approximation, drawn in until they are plausible. Each other mode gets a chain, for R-hat to see."""
     target = Target(setup.posterior, setup.geometry)
     starts, floor = [], target(np.zeros(target.size))[0] - 2 * target.size - 20
     for _ in range(count):
@@ -96,9 +96,11 @@ def _starts(setup: Setup, count: int, generator: np.random.Generator) -> list[Fl
         while not target(z)[0] > floor and np.abs(z).max() > 1e-9:
             z = z / 2
         starts.append(z)
-    rivals = [
+    other_modes = [
         z
-        for z in np.pad(setup.geometry.whitened(setup.rivals), ((0, 0), (0, target.size - setup.rivals.shape[1])))
+        for z in np.pad(
+            setup.geometry.whitened(setup.other_modes), ((0, 0), (0, target.size - setup.other_modes.shape[1]))
+        )
         if target(z)[0] > -np.inf
     ]
-    return [*rivals, *starts][:count]
+    return [*other_modes, *starts][:count]

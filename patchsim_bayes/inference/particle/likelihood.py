@@ -21,7 +21,7 @@ _TOLERANCE = Tolerance(1e-6, 1e-9, 200)
 
 
 @dataclass(frozen=True)
-class Filtering:
+class FilterSettings:
     """How a stochastic model's likelihood is estimated, and how noisy that is at a plausible point."""
 
     particles: int
@@ -36,11 +36,11 @@ class Filtering:
         return f"The {'block' if self.by_patch else 'plain'} particle filter collapses: {noise}."
 
     def work(self, system: System) -> float:
-        return self.particles * len(system.marks) * system.size
+        return self.particles * len(system.stops) * system.size
 
 
-class Estimator:
-    def __init__(self, coordinates: Coordinates, filtering: Filtering | None) -> None:
+class LikelihoodEstimator:
+    def __init__(self, coordinates: Coordinates, filtering: FilterSettings | None) -> None:
         self.coordinates, self.filtering = coordinates, filtering
         self._blocks, self._own = Blocks(coordinates.system, coordinates), local()
         self.tally = np.zeros(2, dtype=int)  # the filters that gave a likelihood, without and with invalid particles
@@ -83,13 +83,13 @@ class Estimator:
         found = self.each(lambda share: [self.one(points[index], int(seeds[index])) for index in share], shares)
         return np.array([pair for share in found for pair in share]).reshape(-1, 2).T
 
-    def paths(self, points: Floats, seeds: Integers, marks: Integers) -> Floats:
+    def paths(self, points: Floats, seeds: Integers, stops: Integers) -> Floats:
         """Runs again the very filter that each draw was accepted with, so that its path belongs to the posterior."""
         own = self.filtering
         assert own is not None
 
         def share_of(share: Integers) -> list[Floats]:
-            run, found = ParticleFilter(self._blocks, own.particles, own.by_patch, marks), []
+            run, found = ParticleFilter(self._blocks, own.particles, own.by_patch, stops), []
             for index in share:
                 run(points[index], int(seeds[index]))
                 found.append(run.path(np.random.default_rng([seeds[index], index])))

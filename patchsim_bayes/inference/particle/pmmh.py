@@ -5,11 +5,11 @@ from operator import methodcaller
 
 import numpy as np
 
-from patchsim_bayes.inference.checkpoint import Arrays, Slot, restore, state_of
-from patchsim_bayes.inference.diagnostics import judge_chains
-from patchsim_bayes.inference.particle.likelihood import Estimator
+from patchsim_bayes.inference.checkpoint import Arrays, Checkpoint, restore, state_of
+from patchsim_bayes.inference.diagnostics import check_convergence
+from patchsim_bayes.inference.particle.likelihood import LikelihoodEstimator
 from patchsim_bayes.inference.particle.proposals import Proposal, log_independent
-from patchsim_bayes.inference.particle.tuning import HOPELESS, MOST_WORK, QUICK_WORK, choose_filtering, estimated_draws
+from patchsim_bayes.inference.particle.tuning import HOPELESS, MOST_WORK, QUICK_WORK, estimated_draws, tune_filter
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
 from patchsim_bayes.inputs.options.inference import Inference, can_block
 from patchsim_bayes.messages import progress_bar
@@ -31,7 +31,7 @@ class _Chain:
     log_density: float = -np.inf
     seed: int = 0  # of the filter that gave that density
 
-    def advance(self, estimator: Estimator, proposal: Proposal, count: int) -> list[tuple[Floats, int, bool]]:
+    def advance(self, estimator: LikelihoodEstimator, proposal: Proposal, count: int) -> list[tuple[Floats, int, bool]]:
         z, visited = proposal.geometry.whitened(self.point), []
         independent, moves = proposal.draws(count, len(z), self.generator)
         seeds, levels = self.generator.integers(2**62, size=count), np.log(self.generator.uniform(size=count))
@@ -55,7 +55,9 @@ def sample(system: System, setup: Setup, options: Inference, generator: np.rando
     """`setup` is that of the model without its noise, which gives the start and the first proposal."""
     coordinates = Coordinates(system, setup.posterior.coordinates.centring)
     geometry, size = setup.geometry, system.layout.size
-    starts = [*setup.rivals, *geometry.points(0.5 * generator.normal(size=(options.chains, size)))][: options.chains]
+    starts = [*setup.other_modes, *geometry.points(0.5 * generator.normal(size=(options.chains, size)))][
+        : options.chains
+    ]
     chains = [_Chain(start, own) for start, own in zip(starts, generator.spawn(options.chains), strict=True)]
     proposal, centre = Proposal(geometry, independent_share=0.2), geometry.origin
     # Early rounds only have to find the posterior, and far from it an exact filter would need many more particles.
@@ -84,7 +86,7 @@ def sample(system: System, setup: Setup, options: Inference, generator: np.rando
     while True:
         points, seeds, accepted = (np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
         points, seeds = points[:, thinning - 1 :: thinning], seeds[:, thinning - 1 :: thinning]
-        mixing, diagnostics, problems = judge_chains(coordinates, points)
+        convergence, diagnostics, problems = check_convergence(coordinates, points)
         iterations = thinning * options.draws
         collapsed = estimator.filtering is not None and estimator.filtering.sd > HOPELESS
         hopeless = (
@@ -96,23 +98,25 @@ def sample(system: System, setup: Setup, options: Inference, generator: np.rando
         parts.append(_run(chains, estimator, proposal, more * options.draws, "sampling longer"))
         thinning += more
     diagnostics |= {"acceptance": float(accepted.mean()), "thinning": thinning}
-    return estimated_draws(estimator, points, seeds, diagnostics, problems, mixing)
+    return estimated_draws(estimator, points, seeds, diagnostics, problems, convergence)
 
 
 def _estimator(
     coordinates: Coordinates, centre: Floats, options: Inference, generator: np.random.Generator, most_work: float
-) -> Estimator:
+) -> LikelihoodEstimator:
     is_random = coordinates.system.model.stochastic
-    return Estimator(
-        coordinates, choose_filtering(coordinates, centre, options, generator, most_work) if is_random else None
+    return LikelihoodEstimator(
+        coordinates, tune_filter(coordinates, centre, options, generator, most_work) if is_random else None
     )
 
 
-def _run(chains: list[_Chain], estimator: Estimator, proposal: Proposal, count: int, label: str) -> tuple[Floats, ...]:
+def _run(
+    chains: list[_Chain], estimator: LikelihoodEstimator, proposal: Proposal, count: int, label: str
+) -> tuple[Floats, ...]:
     """The points, the filters' seeds and the acceptances, each by chain and iteration."""
     starts = [part for chain in chains for part in (chain.point, chain.generator)]
-    slot, visited = Slot("pmmh", count, estimator.filtering, proposal.geometry.origin, *starts), []
-    if saved := slot.load():
+    checkpoint, visited = Checkpoint("pmmh", count, estimator.filtering, proposal.geometry.origin, *starts), []
+    if saved := checkpoint.load():
         visited, estimator.tally = [[saved[key] for key in _VISIT]], saved["tally"]
         for index, chain in enumerate(chains):
             chain.take_up(saved, index)
@@ -123,9 +127,9 @@ def _run(chains: list[_Chain], estimator: Estimator, proposal: Proposal, count: 
             found = estimator.each(methodcaller("advance", estimator, proposal, batch), chains)
             visited.append([np.array([[visit[part] for visit in own] for own in found]) for part in range(len(_VISIT))])
             bar.update(batch * len(chains))
-            if slot.due or first + batch == count:
+            if checkpoint.due or first + batch == count:
                 visited = [[np.concatenate(each, axis=1) for each in zip(*visited, strict=True)]]
-                slot.save(
+                checkpoint.save(
                     **dict(zip(_VISIT, visited[0], strict=True)),
                     log_densities=[chain.log_density for chain in chains],
                     generators=[state_of(chain.generator) for chain in chains],

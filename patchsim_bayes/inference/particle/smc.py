@@ -12,10 +12,10 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp
 
 from patchsim_bayes.errors import InputError
-from patchsim_bayes.inference.checkpoint import Slot, restore, state_of
-from patchsim_bayes.inference.particle.likelihood import Estimator
+from patchsim_bayes.inference.checkpoint import Checkpoint, restore, state_of
+from patchsim_bayes.inference.particle.likelihood import LikelihoodEstimator
 from patchsim_bayes.inference.particle.proposals import Proposal, log_independent
-from patchsim_bayes.inference.particle.tuning import choose_filtering, estimated_draws
+from patchsim_bayes.inference.particle.tuning import estimated_draws, tune_filter
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
 from patchsim_bayes.inference.sampling.resampling import resampled
 from patchsim_bayes.inputs.options.inference import Inference
@@ -45,10 +45,8 @@ class _Population:
 def sample(system: System, setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
     """`setup` serves only to choose the coordinates and the number of particles. Each chain is a run of its own."""
     coordinates = Coordinates(system, setup.posterior.coordinates.centring)
-    filtering = (
-        choose_filtering(coordinates, setup.geometry.origin, options, generator) if system.model.stochastic else None
-    )
-    estimator, count = Estimator(coordinates, filtering), max(options.chains, 2)
+    filtering = tune_filter(coordinates, setup.geometry.origin, options, generator) if system.model.stochastic else None
+    estimator, count = LikelihoodEstimator(coordinates, filtering), max(options.chains, 2)
     for moves in _MOVES:
         with progress_bar("tempering", 100 * count) as bar:
             runs = [_run(estimator, options.draws, moves, generator, bar) for _ in range(count)]
@@ -75,10 +73,10 @@ def sample(system: System, setup: Setup, options: Inference, generator: np.rando
 
 
 def _run(
-    estimator: Estimator, count: int, moves: float, generator: np.random.Generator, bar: Any
+    estimator: LikelihoodEstimator, count: int, moves: float, generator: np.random.Generator, bar: Any
 ) -> tuple[_Population, float]:
-    slot = Slot("smc", generator, moves, estimator.filtering, estimator.coordinates.centring)
-    if saved := slot.load():
+    checkpoint = Checkpoint("smc", generator, moves, estimator.filtering, estimator.coordinates.centring)
+    if saved := checkpoint.load():
         population = _Population(*(saved[each.name] for each in fields(_Population)))
         (temperature, log_evidence, scale), estimator.tally = saved["progress"].tolist(), saved["tally"]
         restore(generator, saved["generator"])
@@ -93,14 +91,14 @@ def _run(
         population.take(resampled(np.exp(log_weights - logsumexp(log_weights)), count, generator))
         scale = _move(population, estimator, temperature, moves * (2 if temperature == 1 else 1), scale, generator)
         bar.update(int(100 * temperature**0.25) - int(100 * before**0.25))
-        if slot.due or temperature == 1:
+        if checkpoint.due or temperature == 1:
             progress = [temperature, log_evidence, scale]
-            slot.save(**vars(population), progress=progress, tally=estimator.tally, generator=state_of(generator))
+            checkpoint.save(**vars(population), progress=progress, tally=estimator.tally, generator=state_of(generator))
     population.take(generator.permutation(count))
     return population, log_evidence
 
 
-def _from_priors(estimator: Estimator, count: int, generator: np.random.Generator) -> _Population:
+def _from_priors(estimator: LikelihoodEstimator, count: int, generator: np.random.Generator) -> _Population:
     coordinates = estimator.coordinates
     population = _evaluated(
         estimator, coordinates.from_values(coordinates.system.prior_draws(count, generator)), generator
@@ -111,7 +109,7 @@ def _from_priors(estimator: Estimator, count: int, generator: np.random.Generato
     return population
 
 
-def _evaluated(estimator: Estimator, points: Floats, generator: np.random.Generator) -> _Population:
+def _evaluated(estimator: LikelihoodEstimator, points: Floats, generator: np.random.Generator) -> _Population:
     seeds = generator.integers(2**62, size=len(points))
     return _Population(points, seeds, *estimator.many(points, seeds))
 
@@ -128,7 +126,7 @@ def _next_step(log_likelihood: Floats, most: float) -> float:
 
 def _move(
     population: _Population,
-    estimator: Estimator,
+    estimator: LikelihoodEstimator,
     temperature: float,
     moves: float,
     scale: float,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from patchsim_bayes.engines.compiled.engine import CompiledEngine
-from patchsim_bayes.inference.particle.likelihood import Estimator, Filtering
+from patchsim_bayes.inference.particle.likelihood import FilterSettings, LikelihoodEstimator
 from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.preconditioning.geometry import Geometry
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
@@ -24,24 +24,24 @@ HOPELESS, _TOKEN_WORK = 6.0, 2e4  # an sd that no chain survives, and the work t
 _MOST_INVALID = 0.01
 
 
-def choose_filtering(
+def tune_filter(
     coordinates: Coordinates,
     point: Floats,
     options: Inference,
     generator: np.random.Generator,
     most_work: float = MOST_WORK,
-) -> Filtering:
+) -> FilterSettings:
     """The plain filter with enough particles for an sd near 1 at the point, or the block filter if it collapses."""
     system = coordinates.system
     check_filter(system, options)
     allowed = most_work * (10 if options.filter == "plain" else 1)  # asked for by name, it is worth waiting for
-    most = options.particles or max(int(allowed / len(system.marks) / system.size), _FEWEST)
+    most = options.particles or max(int(allowed / len(system.stops) / system.size), _FEWEST)
 
-    def tuned(by_patch: bool) -> Filtering:
-        filtering = Filtering(options.particles or _FEWEST, by_patch, np.inf)
+    def tuned(by_patch: bool) -> FilterSettings:
+        filtering = FilterSettings(options.particles or _FEWEST, by_patch, np.inf)
         while True:
             seeds = generator.integers(2**62, size=_TRIALS)
-            found = Estimator(coordinates, filtering).many(np.tile(point, (_TRIALS, 1)), seeds)[1]
+            found = LikelihoodEstimator(coordinates, filtering).many(np.tile(point, (_TRIALS, 1)), seeds)[1]
             filtering = replace(filtering, sd=float(found.std(ddof=1)) if np.isfinite(found).all() else np.inf)
             if filtering.sd <= _AIM or filtering.particles >= most:
                 return filtering
@@ -57,16 +57,16 @@ def choose_filtering(
         filtering = tuned(True)
     if filtering.sd > HOPELESS and options.particles is None:
         logger.warning(f"{filtering.collapse} `loglik` tells at which time; look for a mistyped count there.")
-        return replace(filtering, particles=max(int(_TOKEN_WORK / len(system.marks) / system.size), _FEWEST))
+        return replace(filtering, particles=max(int(_TOKEN_WORK / len(system.stops) / system.size), _FEWEST))
     return filtering
 
 
 def setup_from_priors(system: System, generator: np.random.Generator) -> Setup | None:
-    """For data that only chance can explain, on which the model without its noise cannot be fitted."""
+    """For data that only process noise can explain, on which the model without its noise cannot be fitted."""
     coordinates, size = Coordinates(system), system.layout.size
     points = generator.normal(size=(200, size))
     found = (
-        Estimator(coordinates, Filtering(300, False, np.inf))
+        LikelihoodEstimator(coordinates, FilterSettings(300, False, np.inf))
         .many(points, generator.integers(2**62, size=200))
         .sum(axis=0)
     )
@@ -74,21 +74,21 @@ def setup_from_priors(system: System, generator: np.random.Generator) -> Setup |
         return None
     relaxed = Coordinates(build_system(system.model, relax=True))
     posterior = Posterior(
-        "compiled", relaxed, CompiledEngine(relaxed.system, relaxed), np.ones(len(system.marks) - 1, np.intp)
+        "compiled", relaxed, CompiledEngine(relaxed.system, relaxed), np.ones(len(system.stops) - 1, np.intp)
     )
     return Setup(posterior, Geometry.linear(points[found.argmax()], 0.1 * np.eye(size)), np.zeros((0, size)))
 
 
 def estimated_draws(
-    estimator: Estimator,
+    estimator: LikelihoodEstimator,
     points: Floats,
     seeds: Integers,
     diagnostics: dict[str, Any],
     problems: list[str],
-    mixing: Floats | None = None,
+    convergence: Floats | None = None,
 ) -> Draws:
     """`seeds`, by chain and draw, are those of the filters that the draws were accepted with."""
-    draws = Draws(estimator.coordinates, points, diagnostics, problems, mixing=mixing)
+    draws = Draws(estimator.coordinates, points, diagnostics, problems, convergence=convergence)
     if (filtering := estimator.filtering) is None:
         return draws
     if filtering.sd > _COLLAPSE:
@@ -113,5 +113,5 @@ def estimated_draws(
         diagnostics=diagnostics | {"filter": record},
         problems=problems,
         approximate=filtering.by_patch,
-        paths=lambda chosen, marks: estimator.paths(flat[chosen], seeds.ravel()[chosen], marks),
+        paths=lambda chosen, stops: estimator.paths(flat[chosen], seeds.ravel()[chosen], stops),
     )

@@ -36,7 +36,7 @@ class Curvature:
         return Basis(root_of_inverse(self.precision), self.subspace, self.scaling)
 
     def given(self, held: np.ndarray) -> Basis:
-        """Whitens the other coordinates. A held one moves by itself, and carries them to their conditional peak."""
+        """Whitens the other coordinates. A held one moves by itself, and carries them to their conditional mode."""
         held = held if self.subspace is None else np.asarray(self.subspace[:, held].any(axis=1))
         matrix, own = np.eye(len(held)), self.precision[np.ix_(~held, ~held)]
         matrix[np.ix_(~held, ~held)] = root_of_inverse(own)
@@ -64,7 +64,7 @@ class _Products:
 
     def __call__(self, directions: Floats) -> Floats:
         found = np.full(directions.shape, np.nan)
-        for length in (1e-7, -1e-7):  # the peak may lie against a wall
+        for length in (1e-7, -1e-7):  # the optimum may lie against a wall
             if (left := np.isnan(found[:, 0])).any():
                 steps = length / np.abs(directions[left]).max(axis=1, keepdims=True)
                 found[left] = (self._here - self._posterior.gradients(self._point + steps * directions[left])) / steps
@@ -72,7 +72,7 @@ class _Products:
 
 
 def curvature_at(posterior: Posterior, point: Floats, held: np.ndarray, rough: bool = False) -> Curvature:
-    """`held` are the coordinates that may be `given`. A `rough` one is good enough to climb by."""
+    """`held` are the coordinates that may be `given`. A `rough` one is good enough to optimise by."""
     size, products, own = len(point), _Products(posterior, point), _by_patch(posterior, held)
     shared = np.setdiff1d(np.arange(size), own)
     block = max(len(shared) + len(shared) % 2, _LEAST_BLOCK)

@@ -17,7 +17,7 @@ from scipy.interpolate import CubicSpline, PPoly
 from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.preconditioning.basis import Basis
 from patchsim_bayes.inference.preconditioning.modes import Mode
-from patchsim_bayes.inference.preconditioning.optimise import climb, tilted
+from patchsim_bayes.inference.preconditioning.optimise import maximise, tilted
 from patchsim_bayes.model.expressions.graph import Floats
 
 _KNOT_SPACING = 0.7  # in standard deviations along the ridge
@@ -81,19 +81,19 @@ class Geometry:
 
 
 def straightened(posterior: Posterior, mode: Mode) -> Geometry:
-    """Whitens by the Laplace approximation, and runs the curve through the peaks of slices across the ridge."""
-    linear = Geometry.straight(mode.peak.point, mode.curvature.root)
+    """Whitens by the Laplace approximation, and runs the curve through the optima of slices across the ridge."""
+    linear = Geometry.straight(mode.optimum.point, mode.curvature.root)
     across = np.where(np.arange(posterior.size) > 0, np.inf, 0)
 
     def follow(direction: float) -> list[Floats]:
-        density, found = tilted(posterior.density(), mode.tilt), [mode.peak.point]
+        density, found = tilted(posterior.density(), mode.tilt), [mode.optimum.point]
         for _ in range(_MOST_KNOTS):
             guess = found[-1] + (found[-1] - found[-2] if len(found) > 1 else direction * linear.axis)
-            peak = climb(density, guess, linear.basis, across, most=80 if posterior.size <= 1000 else 30)
-            fall = mode.peak.log_density - peak.log_density
+            optimum = maximise(density, guess, linear.basis, across, most=80 if posterior.size <= 1000 else 30)
+            fall = mode.optimum.log_density - optimum.log_density
             if not -3 < fall < 4 * _DEPTH:  # off the ridge: up a funnel, or against a wall
                 break
-            found.append(peak.point)
+            found.append(optimum.point)
             if fall > _DEPTH:
                 break
         return found[1:]
@@ -101,7 +101,7 @@ def straightened(posterior: Posterior, mode: Mode) -> Geometry:
     below, above = posterior.each(follow, [-_KNOT_SPACING, _KNOT_SPACING])
     if not below and not above:
         return linear
-    ridge = linear.whitened(np.array([*below[::-1], mode.peak.point, *above]))
+    ridge = linear.whitened(np.array([*below[::-1], mode.optimum.point, *above]))
     return Geometry(linear.origin, linear.basis, ridge[:, 0].copy(), ridge * (np.arange(posterior.size) > 0))
 
 

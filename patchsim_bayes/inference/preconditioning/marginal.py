@@ -21,7 +21,7 @@ _FIRST_WARMUP, _WARMUP, _KEPT = 8, 3, 12  # trajectories
 class _Chain:
     generator: np.random.Generator
     step: float
-    offset: Floats | None = None  # from the peak
+    offset: Floats | None = None  # from the optimum
 
 
 class MarginalSlope:
@@ -31,34 +31,34 @@ class MarginalSlope:
         self._posterior, self._shared = posterior, shared
         self._chains = [_Chain(own, posterior.size**-0.25) for own in generator.spawn(_CHAINS)]
 
-    def __call__(self, peak: Floats, basis: Basis) -> Floats:
-        """Less the slope at the peak. In `basis` a shared coordinate carries the others to their conditional peak."""
-        slopes = self._posterior.each(lambda chain: self._mean_slope(chain, peak, basis), self._chains)
+    def __call__(self, optimum: Floats, basis: Basis) -> Floats:
+        """Less the slope at the mode. In `basis` a shared coordinate carries the others to their conditional mode."""
+        slopes = self._posterior.each(lambda chain: self._mean_slope(chain, optimum, basis), self._chains)
         return np.mean(slopes, axis=0) * self._shared
 
-    def _mean_slope(self, chain: _Chain, peak: Floats, basis: Basis) -> Floats:
+    def _mean_slope(self, chain: _Chain, optimum: Floats, basis: Basis) -> Floats:
         density, moving = self._posterior.density(), ~self._shared
 
         def at(z: Floats) -> tuple[Floats, float, Floats]:
-            value, gradient, _ = density(peak + basis.times(z))
+            value, gradient, _ = density(optimum + basis.times(z))
             return z, value, basis.pulled_back(gradient)
 
-        centre, slopes = at(np.zeros(len(peak))), []
+        centre, slopes = at(np.zeros(len(optimum))), []
         is_new = chain.offset is None
-        start = chain.generator.normal(size=len(peak)) if chain.offset is None else basis.solve(chain.offset)
+        start = chain.generator.normal(size=len(optimum)) if chain.offset is None else basis.solve(chain.offset)
         for share in (1, 0.5, 0.25):
             if (here := at(share * start * moving))[1] > -np.inf:
                 break
         for _ in range((_FIRST_WARMUP if is_new else _WARMUP) + _KEPT):
-            momentum, there = chain.generator.normal(size=len(peak)) * moving, here
+            momentum, there = chain.generator.normal(size=len(optimum)) * moving, here
             before, step = here[1] - 0.5 * momentum @ momentum, chain.step * chain.generator.uniform(0.8, 1.2)
             for _ in range(_LEAPS):
                 momentum += 0.5 * step * there[2] * moving
                 there = at(there[0] + step * momentum)
                 momentum += 0.5 * step * there[2] * moving
-            chance = np.exp(min(np.nan_to_num(there[1] - 0.5 * momentum @ momentum - before, nan=-np.inf), 0))
-            here = there if chain.generator.uniform() < chance else here
-            chain.step *= np.exp(0.4 * (chance - _ACCEPTANCE))
-            slopes.append(here[2] - centre[2] if here[1] > -np.inf else 0 * peak)
+            acceptance = np.exp(min(np.nan_to_num(there[1] - 0.5 * momentum @ momentum - before, nan=-np.inf), 0))
+            here = there if chain.generator.uniform() < acceptance else here
+            chain.step *= np.exp(0.4 * (acceptance - _ACCEPTANCE))
+            slopes.append(here[2] - centre[2] if here[1] > -np.inf else 0 * optimum)
         chain.offset = basis.times(here[0])
         return np.mean(slopes[-_KEPT:], axis=0)

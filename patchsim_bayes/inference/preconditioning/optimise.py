@@ -1,4 +1,4 @@
-"""Climbing a log density."""
+"""Maximising a log density, by L-BFGS-B."""
 
 from dataclasses import dataclass, replace
 
@@ -11,10 +11,10 @@ from patchsim_bayes.model.expressions.graph import Floats
 
 
 @dataclass(frozen=True)
-class Peak:
+class Optimum:
     point: Floats
     log_density: float
-    cut_short: bool = False  # whether the climb to it ran out of evaluations
+    cut_short: bool = False  # whether the search for it ran out of evaluations
 
 
 def tilted(density: Density, slope: Floats | None) -> Density:
@@ -25,9 +25,9 @@ def tilted(density: Density, slope: Floats | None) -> Density:
     return with_slope
 
 
-def climb(density: Density, start: Floats, basis: Basis | None, reach: Floats, most: int) -> Peak:
+def maximise(density: Density, start: Floats, basis: Basis | None, reach: Floats, most: int) -> Optimum:
     """The highest point found among `start + basis.times(z)`, where each |z| is within its `reach`, which may be 0."""
-    best, moving = Peak(start, -np.inf), np.flatnonzero(reach)
+    best, moving = Optimum(start, -np.inf), np.flatnonzero(reach)
     best_z, whole = np.zeros(len(moving)), np.zeros(len(start))
 
     def objective(z: Floats) -> tuple[float, Floats]:
@@ -36,7 +36,7 @@ def climb(density: Density, start: Floats, basis: Basis | None, reach: Floats, m
         point = start + (basis.times(whole) if basis else whole)
         value, gradient, _ = density(point)
         if value > best.log_density:
-            best, best_z = Peak(point, value), z.copy()
+            best, best_z = Optimum(point, value), z.copy()
         # L-BFGS-B gives up at an infinity or a very steep wall, but backs off from a high shelf.
         shelf = -best.log_density + 1e3 + abs(best.log_density)
         if not -value < shelf:

@@ -1,4 +1,4 @@
-"""Points to climb from, and the reason when there are none."""
+"""Starting points for the optimiser, and the reason when there are none."""
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def find_starts(system: System, kind: str, generator: np.random.Generator) -> tu
     # The likeliest candidates tend to agree, so half the starts are the others, in their own random order.
     likeliest = possible[np.argsort(-solutions.log_density[possible])[: wanted // 2]]
     chosen = list(dict.fromkeys([*likeliest, *possible]))[:wanted]
-    daily = np.ceil(np.diff(system.marks) - 1e-9).astype(np.intp)
+    daily = np.ceil(np.diff(system.stops) - 1e-9).astype(np.intp)
     steps = np.maximum(solutions.steps[chosen].max(axis=0), 1 if system.stepwise else np.maximum(daily, 1))
     return Posterior(kind, coordinates, engine, steps), candidates[chosen]
 
@@ -67,8 +67,8 @@ def _no_start(engine: Engine, coordinates: Coordinates, candidates: Floats) -> I
     solutions = engine.solve(candidates, _ROUGH[-1], keep=True)
     solved = solutions.status == Status.IMPOSSIBLE_DATA
     if solved.any():
-        for readout, outputs in zip(system.readouts, solutions.outputs, strict=True):
-            if error := impossible_row(readout.stream, outputs[solved], "for every parameter value tried"):
+        for measurement, outputs in zip(system.measurements, solutions.outputs, strict=True):
+            if error := impossible_row(measurement.stream, outputs[solved], "for every parameter value tried"):
                 return error
     check_values(system, coordinates.to_values(np.zeros(system.layout.size)))
     if (solutions.status == Status.NEGATIVE).any():

@@ -22,12 +22,12 @@ from patchsim_bayes.model.expressions.graph import Floats, Integers
 class Setup:
     posterior: Posterior
     geometry: Geometry
-    rivals: Floats  # (mode, coordinate), the peaks of other modes that hold a share of the mass
+    other_modes: Floats  # (mode, coordinate), other modes that hold a share of the mass
     effort: Any = None  # the method's own record of how hard it is trying
 
     def packed(self) -> Arrays:
         geometry, basis, posterior = self.geometry, self.geometry.basis, self.posterior
-        arrays = {"centring": posterior.coordinates.centring, "steps": posterior.steps, "rivals": self.rivals}
+        arrays = {"centring": posterior.coordinates.centring, "steps": posterior.steps, "other_modes": self.other_modes}
         arrays |= {"origin": geometry.origin, "knots": geometry.knots, "offsets": geometry.offsets}
         if basis.subspace is not None:
             scaling = basis.scaling.tocoo()
@@ -41,7 +41,9 @@ class Setup:
             scaling = sparse.csr_array((saved["scaling"], tuple(saved["places"])), shape=(posterior.size,) * 2)
             basis = Basis(saved["matrix"], saved["subspace"], scaling)
         geometry = Geometry(saved["origin"], basis, saved["knots"], saved["offsets"])
-        return cls(replace(posterior.recentred(saved["centring"]), steps=saved["steps"]), geometry, saved["rivals"])
+        return cls(
+            replace(posterior.recentred(saved["centring"]), steps=saved["steps"]), geometry, saved["other_modes"]
+        )
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,12 @@ class Draws:
     problems: list[str]  # each with its advice; empty if the draws can be trusted
     rejections: list[Rejections] = field(default_factory=list)
     stats: dict[str, np.ndarray] = field(default_factory=dict)  # each (chain, draw)
-    mixing: Floats | None = None  # (statistic, parameter), for draws that come from chains
+    convergence: Floats | None = None  # (statistic, parameter), for draws that come from chains
     retry: tuple[Setup, str] | None = None  # how the method would try again, and that in words
     method: str = ""
     approximate: bool = False
     warnings: tuple[str, ...] = ()
-    paths: Callable[[Integers, Integers], Floats] | None = None  # a stochastic model's, for some draws and marks
+    paths: Callable[[Integers, Integers], Floats] | None = None  # a stochastic model's, for some draws and stops
 
     @property
     def values(self) -> Floats:

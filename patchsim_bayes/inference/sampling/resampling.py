@@ -1,4 +1,4 @@
-"""Weighted draws: the heavy-tailed proposals that they come from, and their resampling."""
+"""Heavy-tailed proposals, and the resampling and thinning of draws."""
 
 import numpy as np
 

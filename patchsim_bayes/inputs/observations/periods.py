@@ -8,12 +8,12 @@ from patchsim_bayes.errors import InputError
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.expressions.graph import Floats
-from patchsim_bayes.model.spec.frequency import Rhythm, month_starts
+from patchsim_bayes.model.spec.frequency import Frequency, month_starts
 
 _MONTH = 365.25 / 12
 
 
-def read_rhythm(reports: Reports, has_flows: bool, start: date | None) -> Rhythm:
+def read_frequency(reports: Reports, has_flows: bool, start: date | None) -> Frequency:
     options = reports.table.options
     from_start = "dated" in options and options["dated"].choice(["start", "end"]) == "start"
     if from_start and reports.span == "week":
@@ -22,17 +22,17 @@ def read_rhythm(reports: Reports, has_flows: bool, start: date | None) -> Rhythm
         options["period"].fail("the rows are calendar months.", "Remove `period`.")
     origin = start.toordinal() if start else 0
     if reports.span == "month":
-        return Rhythm(_MONTH, 1.0, origin)
+        return Frequency(_MONTH, 1.0, origin)
     if _are_months(reports, from_start):
-        return Rhythm(_MONTH, _MONTH if from_start else 1.0, origin)
+        return Frequency(_MONTH, _MONTH if from_start else 1.0, origin)
     period = _period(reports, has_flows)
-    return Rhythm(period, period if from_start else float(reports.dated))
+    return Frequency(period, period if from_start else float(reports.dated))
 
 
-def spans_of(reports: Reports, rhythm: Rhythm, origin: int) -> tuple[Floats, Floats]:
+def spans_of(reports: Reports, frequency: Frequency, origin: int) -> tuple[Floats, Floats]:
     """When each row's period begins and ends. A difference of running totals covers the whole gap between them."""
-    begins, ends = rhythm.spans(reports.stamps - origin)
-    return begins if reports.baselines is None else rhythm.spans(reports.baselines - origin)[1], ends
+    begins, ends = frequency.spans(reports.stamps - origin)
+    return begins if reports.baselines is None else frequency.spans(reports.baselines - origin)[1], ends
 
 
 def _are_months(reports: Reports, from_start: bool) -> bool:
@@ -81,13 +81,13 @@ def _gaps(reports: Reports) -> Floats:
     return gaps if len(gaps) else np.round(np.diff(reports.file_stamps), 9)
 
 
-def note_period(reports: Reports, rhythm: Rhythm) -> None:
+def note_period(reports: Reports, frequency: Frequency) -> None:
     """Three equal gaps in a row look less like missing rows than like a longer period."""
-    notices, period = reports.table.notices, rhythm.period
+    notices, period = reports.table.notices, frequency.period
     if reports.baselines is not None:
         notices.note(f"{reports.name}: each value is the rise in a running total since the row before it.")
         return
-    if rhythm.months_from is not None:
+    if frequency.months_from is not None:
         notices.note(f"{reports.name}: each value covers a calendar month.")
         return
     ends = (

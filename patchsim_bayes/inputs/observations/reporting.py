@@ -62,8 +62,8 @@ def with_reporting(model: Model, stream: Stream, options: Fields) -> tuple[Model
             )
         stream = replace(stream, delay=replace(stream.delay, lags=_lags(model, stream.delay, options["delay"])))
     if stream.completeness:
-        periods = stream.rhythm.shifted(stream.times[-1], -np.arange(len(stream.completeness) + 1))
-        stream = replace(stream, incomplete=stream.rhythm.spans(periods)[1])
+        periods = stream.frequency.shifted(stream.times[-1], -np.arange(len(stream.completeness) + 1))
+        stream = replace(stream, incomplete=stream.frequency.spans(periods)[1])
     return _with_weekday(model, stream, options["weekday"]) if has_weekday else (model, stream)
 
 
@@ -85,7 +85,7 @@ def _lags(model: Model, delay: Delay, setting: Setting) -> int:
 def _with_weekday(model: Model, stream: Stream, setting: Setting) -> tuple[Model, Stream]:
     if model.start is None:
         setting.fail("nothing says which day of the week t = 0 is.", "Add a StartDate.")
-    if stream.rhythm.period != 1 or off_grid(stream.ends, 1).any():
+    if stream.frequency.period != 1 or off_grid(stream.ends, 1).any():
         setting.fail("weekday effects need a value for each day, and these rows are not daily.", "Remove `weekday`.")
     names = [f"{stream.name}_weekday_{day}" for day in _DAYS]
     prior = Prior("Gamma", (constant(10), constant(10)), place=setting.place)

@@ -10,7 +10,7 @@ import numpy as np
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.observations.levels import read_level, region_ids
-from patchsim_bayes.inputs.tables.as_of import View
+from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.numbers import ranges_in
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH, Patches
 from patchsim_bayes.inputs.tables.sources import Sources
@@ -78,9 +78,9 @@ def _reports(text: str, setting: Setting, patches: Patches, sources: Sources) ->
     def as_long(wide: Table) -> Table:
         return patches.as_long(wide, "value", text, regions=region_ids(wide, patches))
 
-    stamps = known_at_origin(read_stamps(sources.table(setting, _KEYS, as_long)), sources.view)
+    stamps = known_at_origin(read_stamps(sources.table(setting, _KEYS, as_long)), sources.as_of)
     cumulative = "cumulative" in stamps.table.options and stamps.table.options["cumulative"].flag()
-    reports = _in_order(text, stamps, cumulative, patches, sources.view)
+    reports = _in_order(text, stamps, cumulative, patches, sources.as_of)
     table, likelihood = reports.table, _likelihood(reports.table)
     if np.isnan(reports.values).all():
         raise InputError(
@@ -100,9 +100,9 @@ def _likelihood(table: Table) -> str:
     return table.options["likelihood"].text() if "likelihood" in table.options else ""
 
 
-def _in_order(text: str, stamps: Stamps, cumulative: bool, patches: Patches, view: View) -> Reports:
+def _in_order(text: str, stamps: Stamps, cumulative: bool, patches: Patches, as_of: AsOf) -> Reports:
     file_stamps, level_of = stamps.distinct, stamps.codes
-    first, last = fitted_range(stamps, view)
+    first, last = fitted_range(stamps, as_of)
     first = max(first - 1, 0) if cumulative else first  # the total before `since` is the baseline
     table = stamps.table
     if last - first + 1 < len(file_stamps):

@@ -6,7 +6,7 @@ from datetime import date
 import numpy as np
 
 from patchsim_bayes.errors import quoted
-from patchsim_bayes.inputs.observations.periods import note_period, read_rhythm, spans_of
+from patchsim_bayes.inputs.observations.periods import note_period, read_frequency, spans_of
 from patchsim_bayes.inputs.observations.reporting import read_completeness, read_delay
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.structure.parameters import read_distribution
@@ -73,8 +73,8 @@ def first_period(model: Model, operators: list[tuple[Reports, Operator]]) -> dat
     for reports, operator in operators:
         if reports.dated:
             has_flows = _counts_flows(model, operator)
-            rhythm, first = read_rhythm(reports, has_flows, None), reports.listed_stamps[:1]
-            begins = rhythm.spans(first)[0] if reports.baselines is None else spans_of(reports, rhythm, 0)[0]
+            frequency, first = read_frequency(reports, has_flows, None), reports.listed_stamps[:1]
+            begins = frequency.spans(first)[0] if reports.baselines is None else spans_of(reports, frequency, 0)[0]
             firsts.append(min(begins.min(), reports.stamps.min()) if has_flows else first[0])
     return date.fromordinal(max(int(min(firsts)), 1)) if firsts else None
 
@@ -105,13 +105,13 @@ def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
     if reports.baselines is not None and not has_flows:
         cause = "the totals are differenced into counts for each period, but the mean has no flow()."
         table.options["cumulative"].fail(cause, "Use a mean such as rho * flow(E, I), or remove `cumulative`.")
-    rhythm, origin = (
-        read_rhythm(reports, has_flows, model.start),
+    frequency, origin = (
+        read_frequency(reports, has_flows, model.start),
         model.start.toordinal() if model.start and reports.dated else 0,
     )
     if has_flows and "period" not in table.options:
-        note_period(reports, rhythm)
-    times, (begins, ends) = reports.stamps - origin, spans_of(reports, rhythm, origin)
+        note_period(reports, frequency)
+    times, (begins, ends) = reports.stamps - origin, spans_of(reports, frequency, origin)
     _check_times(model, reports, [times, begins, ends] if has_flows else [times])
     likelihood, named = LIKELIHOODS[operator.likelihood], quoted(operator.likelihood)
     if likelihood.counts:
@@ -129,7 +129,7 @@ def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
         likelihood=operator.likelihood,
         args=operator.args,
         level=reports.level,
-        rhythm=rhythm,
+        frequency=frequency,
         times=times[firsts],
         begins=begins[firsts],
         ends=ends[firsts],

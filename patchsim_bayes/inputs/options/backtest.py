@@ -37,13 +37,13 @@ def read_origins(
             chosen.fail(f"there are {len(chosen.items())} origins.", f"Give from 1 to {_MOST:,}.")
         return sorted({when(each) for each in chosen.items()})
     ends = np.unique(reports[0].stamps)
-    if first.rhythm.lead > dated and first.counts_flows:  # dated by their start, and known at their end
-        rhythm = first.rhythm if first.rhythm.months_from is None else replace(first.rhythm, months_from=0)
-        ends = rhythm.spans(ends)[1] - dated
+    if first.frequency.lead > dated and first.counts_flows:  # dated by their start, and known at their end
+        frequency = first.frequency if first.frequency.months_from is None else replace(first.frequency, months_from=0)
+        ends = frequency.spans(ends)[1] - dated
     origins = reports[0].vintages if len(reports[0].vintages) > 1 else ends
     origins = origins[origins <= when(fields["to"])] if "to" in fields else origins[origins <= ends[-1] - horizon]
     origins = origins[origins >= when(fields["from"])] if "from" in fields else origins
-    every = fields["every"].number(0, MAX_DAYS) if "every" in fields else 7.0 * (first.rhythm.period <= 1)
+    every = fields["every"].number(0, MAX_DAYS) if "every" in fields else 7.0 * (first.frequency.period <= 1)
     kept: list[float] = []
     for origin in origins.tolist() if "from" in fields else origins.tolist()[::-1]:
         kept += [origin] * (not kept or abs(origin - kept[-1]) > every - 1e-9)

@@ -1,4 +1,4 @@
-"""Everything that joins strata: the network and its `Coupling`, mixing between groups, and nearness."""
+"""Everything that joins strata: the network and its `Coupling`, contact mixing between groups, and nearness."""
 
 from dataclasses import replace
 
@@ -25,7 +25,7 @@ def with_coupling(model: Model, config: Fields, patches: Patches, sources: Sourc
     if distances is not None:
         nearness = replace(distances, weights=1 / distances.weights)
         model = replace(model, nearness=_in_each_group(nearness, model.strata))
-    model = replace(model, mixing=_mixing(config, patches, sources, notices))
+    model = replace(model, contact_matrix=_contact_matrix(config, patches, sources, notices))
     if (coupling := config.get("Coupling")) and isinstance(coupling.value, dict):
         model = replace(model, places={**model.places, "Coupling": coupling.place})
     return replace(model, network=_network(model, config, distances, patches, sources, notices))
@@ -39,7 +39,7 @@ def changed_contacts(
     if not any(nodes_of("foi", *each) for each in [model.dynamics, *model.definitions.values()]):
         next(iter(changes.values())).fail("no rate uses foi(), so this would change nothing.", "Remove it.")
     if "InteractionFile" in changes:
-        contacts = replace(contacts, mixing=_mixing(changes, patches, sources, notices))
+        contacts = replace(contacts, contact_matrix=_contact_matrix(changes, patches, sources, notices))
     if changes.keys() == {"InteractionFile"}:
         return contacts
     distances = read_distances(config["Distances"], patches, own) if "Distances" in config else None
@@ -91,7 +91,7 @@ def _in_each_group(between_patches: Matrix, strata: Strata) -> Matrix:
     return Matrix(strata.size, rows, columns, _for_groups(between_patches.weights, strata))
 
 
-def _mixing(config: Fields, patches: Patches, sources: Sources, notices: Notices) -> Matrix | None:
+def _contact_matrix(config: Fields, patches: Patches, sources: Sources, notices: Notices) -> Matrix | None:
     strata = patches.strata
     if "InteractionFile" not in config:
         if len(strata.groups) > 1:

@@ -25,7 +25,7 @@ def read_covariate(
     """Each value holds until the next one for its patch. That of a week or a month holds from its first day."""
     stamps = read_stamps(
         sources.table(setting, (*_ROLES, "value", "missing"), lambda wide: patches.as_long(wide, "value", text))
-    ).known(sources.view, model.start)
+    ).known(sources.as_of, model.start)
     if not len(stamps.table):
         setting.fail(f"{text} has no value by the origin.", "If it is known in advance, add `planned: true`.")
     table, when, times = stamps.table, stamps.column, stamps.since(model.start, first_day=True)
@@ -55,7 +55,7 @@ def read_event(setting: Setting, model: Model, patches: Patches, sources: Source
     source, target = read_arrow(fields["move"], fields["move"].text("a move such as S -> V"), model.compartments)
     stamps = read_stamps(sources.table(setting, keys, lambda wide: patches.as_long(wide, "count")))
     stamps, fraction = (
-        stamps.known(sources.view, model.start),
+        stamps.known(sources.as_of, model.start),
         fields["fraction"].expression() if "fraction" in fields else ONE,
     )
     if not len(stamps.table):

@@ -7,7 +7,7 @@ import numpy as np
 
 from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.inputs.config.setting import Setting
-from patchsim_bayes.inputs.tables.as_of import View
+from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.sources import Sources
@@ -43,7 +43,7 @@ def read_links(
     roles, notices = ("source", "target", "weight"), sources.notices
     keys = (*roles, *STAMP_KEYS, "direction", "normalize", "planned")
     table, when, days = _timed(
-        sources.table(setting, keys, lambda wide: matrix_as_long(wide, roles, patches.ids)), start, sources.view, since
+        sources.table(setting, keys, lambda wide: matrix_as_long(wide, roles, patches.ids)), start, sources.as_of, since
     )
     size, ids = len(patches.strata.patches), patches.strata.patches
     source, target = (table.lookup(table.column(role), ids, patches.source) for role in ("source", "target"))
@@ -73,7 +73,7 @@ def read_links(
     return Links(*_by_day(size, rows, columns, level, weights, days), source_is_row)
 
 
-def _timed(table: Table, start: date | None, view: View, since: float) -> tuple[Table, str, Floats]:
+def _timed(table: Table, start: date | None, as_of: AsOf, since: float) -> tuple[Table, str, Floats]:
     """The rows from the network at `since` on, the column that says when if there is one, and each row's day."""
     dates = table.find("date")
     is_snapshot = dates and table.cells[dates].nunique() == 1 and not (since and start)
@@ -88,7 +88,7 @@ def _timed(table: Table, start: date | None, view: View, since: float) -> tuple[
     cause = f"is the first, so the {'scenario' if since else 'run'} starts with no network."
     remedy = "Give the scenario that as its `from`." if since else "Add rows for day 0, or the StartDate."
     stamps.table.refuse((days == days.min()) & (days > since), stamps.column, cause, remedy)
-    if not len((stamps := stamps.known(view, start)).table):
+    if not len((stamps := stamps.known(as_of, start)).table):
         table.setting.fail("there is no network by the origin.", "If it is known in advance, add `planned: true`.")
     table, days = stamps.table, stamps.since(start, first_day=True)
     early = days < days[days <= since].max()

@@ -4,7 +4,7 @@ import numpy as np
 
 from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.messages import Notices
-from patchsim_bayes.model.equations.measurement import Readout, degree_in_people
+from patchsim_bayes.model.equations.measurement import Measurement, degree_in_people
 from patchsim_bayes.model.equations.resolver import Resolver
 from patchsim_bayes.model.equations.solvers import exit_rates
 from patchsim_bayes.model.equations.system import System
@@ -46,8 +46,8 @@ def advise(system: System, end: float | None, notices: Notices) -> None:
         notices.warn("no two patches are within the cutoff under Distances, so none has a neighbour.")
     if model.solver in ("binomial", "discrete"):
         _on_step_length(system, vector, notices)
-    for readout in system.readouts:
-        _on_stream(system, readout, notices)
+    for measurement in system.measurements:
+        _on_stream(system, measurement, notices)
 
 
 def _on_totals(system: System, vector: Floats, notices: Notices) -> None:
@@ -184,15 +184,15 @@ def _on_events(system: System, vector: Floats, end: float | None, notices: Notic
                 )
 
 
-def _on_stream(system: System, readout: Readout, notices: Notices) -> None:
-    model, stream = system.model, readout.stream
+def _on_stream(system: System, measurement: Measurement, notices: Notices) -> None:
+    model, stream = system.model, measurement.stream
     degree = degree_in_people(Resolver(model, system.layout).inline(stream.mean), model)
-    if len(readout.strata) < system.size and degree not in (0, 1) and stream.likelihood != "Binomial":
+    if len(measurement.strata) < system.size and degree not in (0, 1) and stream.likelihood != "Binomial":
         notices.warn(
             f"{stream.place}: the mean is neither a count nor a share. It is taken in each patch, then summed."
         )
     never_again = model.closed and all(each.target != model.compartments[0] for each in model.transitions)
-    if never_again and degree == 1 and nodes_of("flowed", readout.outputs[0]):
+    if never_again and degree == 1 and nodes_of("flowed", measurement.outputs[0]):
         people = np.bincount(stream.level.unit_of, value_of(model.population))
         totals = np.bincount(stream.unit, np.maximum(stream.values, 0), len(people))
         if len(over := np.flatnonzero(totals > people)):

@@ -1,4 +1,4 @@
-"""What a backtest may see: the rows of each table that were known at an origin."""
+"""What a backtest may see: the rows of each table as of an origin."""
 
 import hashlib
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ from patchsim_bayes.inputs.config.setting import Setting
 
 
 @dataclass(frozen=True)
-class View:
+class AsOf:
     """The default sees all that the config asks for."""
 
     origin: float = np.inf  # a day number if the observations are dated, else a time

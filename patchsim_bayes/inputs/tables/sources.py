@@ -23,7 +23,7 @@ from patchsim_bayes.inputs.formats.typed_tables import (
     read_parquet,
     read_workbook,
 )
-from patchsim_bayes.inputs.tables.as_of import View
+from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.messages import Notices
 
@@ -38,9 +38,9 @@ def located(folder: Path, path: str) -> Path:
 
 
 class Sources:
-    def __init__(self, folder: Path | Mapping[str, bytes], view: View | None = None) -> None:
+    def __init__(self, folder: Path | Mapping[str, bytes], as_of: AsOf | None = None) -> None:
         """A stored result gives its files by name, in place of a folder."""
-        self._folder, self.notices, self.view = folder, Notices(), view or View()
+        self._folder, self.notices, self.as_of = folder, Notices(), as_of or AsOf()
         self._files: dict[str, bytes] = {}
         self._stored_as: dict[int, str] = {}
         self._safe_names: dict[str, str] = {}
@@ -58,7 +58,7 @@ class Sources:
             table.note(f"left out line(s) {listed(grid.skipped, 5)}, as titles or footnotes.")
         table = _filtered(table)
         table = _excluded(as_long(table) if as_long else table, [role for role in _PATCH_ROLES if role in keys])
-        self.view.saw(setting, table.cells)
+        self.as_of.saw(setting, table.cells)
         return table
 
     def _grid(self, options: Fields, keys: Collection[str]) -> tuple[Grid, str]:

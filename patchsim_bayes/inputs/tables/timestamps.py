@@ -11,7 +11,7 @@ from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.formats.calendars import CALENDAR_KEYS, Calendar, read_dates
 from patchsim_bayes.inputs.formats.date_spellings import spelling_of
 from patchsim_bayes.inputs.formats.ids import as_number
-from patchsim_bayes.inputs.tables.as_of import View
+from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.model.expressions.graph import Floats, Integers
@@ -39,13 +39,13 @@ class Stamps:
         used, codes = np.unique(self.codes[~dropped], return_inverse=True)
         return replace(self, table=self.table.without(dropped, reason), distinct=self.distinct[used], codes=codes)
 
-    def known(self, view: View, start: date | None) -> "Stamps":
+    def known(self, as_of: AsOf, start: date | None) -> "Stamps":
         """For a table other than observations, which may say that it is `planned`."""
         is_planned = "planned" in self.table.options and self.table.options["planned"].flag()
-        if is_planned or view.origin == np.inf:
+        if is_planned or as_of.origin == np.inf:
             return self
-        known = self.without(self.since(start) > view.in_days(start), "they are after the origin")
-        view.saw(self.table.setting, known.table.cells)
+        known = self.without(self.since(start) > as_of.in_days(start), "they are after the origin")
+        as_of.saw(self.table.setting, known.table.cells)
         return known
 
     def since(self, start: date | None, first_day: bool = False) -> Floats:

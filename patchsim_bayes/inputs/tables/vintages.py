@@ -1,4 +1,4 @@
-"""Which rows of a stream's table are fitted: by vintage, by a backtest's origin, and by `since`, `until` and `last`."""
+"""Data vintages and revisions, and which rows `since`, `until` and `last` leave to be fitted."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from patchsim_bayes.errors import quoted
 from patchsim_bayes.inputs.formats.calendars import CALENDAR_KEYS, day_of
-from patchsim_bayes.inputs.tables.as_of import View
+from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.timestamps import Stamps, read_stamps
@@ -31,11 +31,11 @@ def vintages_of(stamps: Stamps) -> Floats | None:
     return own.distinct[own.codes]
 
 
-def known_at_origin(stamps: Stamps, view: View) -> Stamps:
-    if view.origin == np.inf:
+def known_at_origin(stamps: Stamps, as_of: AsOf) -> Stamps:
+    if as_of.origin == np.inf:
         return stamps
-    table, origin = stamps.table, view.origin
-    if stamps.dated != view.dated:
+    table, origin = stamps.table, as_of.origin
+    if stamps.dated != as_of.dated:
         table.setting.fail("one stream has dates and another has times.", "For a backtest, give all of them the same.")
     vintages, late = vintages_of(stamps), stamps.distinct[stamps.codes] > origin
     stamps = stamps.without(late if vintages is None else late | (vintages > origin), "they are after the origin")
@@ -44,7 +44,7 @@ def known_at_origin(stamps: Stamps, view: View) -> Stamps:
         stamps = stamps.without(unfinished[stamps.codes], "their period ends after the origin")
     if not len(stamps.table):
         table.setting.fail(f"no row of {table.source} was known by the origin.", "Choose a later origin.")
-    view.saw(table.setting, stamps.table.cells)
+    as_of.saw(table.setting, stamps.table.cells)
     return stamps
 
 
@@ -68,7 +68,7 @@ def superseded(stamps: Stamps, unit: Integers, vintages: Floats) -> np.ndarray:
     return vintages < latest[cell]
 
 
-def fitted_range(stamps: Stamps, view: View) -> tuple[int, int]:
+def fitted_range(stamps: Stamps, as_of: AsOf) -> tuple[int, int]:
     """The positions of the first and last stamps that are kept."""
     table, keep = stamps.table, np.ones(len(stamps.distinct), dtype=bool)
     for key, sign in (("since", 1), ("until", -1)):
@@ -77,6 +77,6 @@ def fitted_range(stamps: Stamps, view: View) -> tuple[int, int]:
             keep &= sign * (stamps.distinct - limit) >= 0
             if not keep.any():
                 setting.fail(f"{quoted(setting.text())} leaves no rows of {table.source}.", "Widen since and until.")
-    if "last" in table.options and not view.whole:
+    if "last" in table.options and not as_of.whole:
         keep &= stamps.distinct > stamps.distinct[keep][-1] - table.options["last"].number(0, MAX_DAYS)
     return int(np.argmax(keep)), int(np.flatnonzero(keep)[-1])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from patchsim_bayes.model.expressions.graph import Expr, apply, exp, less, log, total, where
-from patchsim_bayes.model.expressions.tiling import Sheet
+from patchsim_bayes.model.expressions.tiling import Tiling
 
 
 def _phi(z: Expr) -> Expr:
@@ -57,11 +57,11 @@ class Delay:
     args: tuple[Expr, ...]
     lags: int
 
-    def shares(self, args: Sequence[Expr], lags: int, size: int) -> Sheet:
+    def shares(self, args: Sequence[Expr], lags: int, size: int) -> Tiling:
         """`args` are the delay's own, resolved."""
         if self.family is None:
-            return Sheet.of(_listed, list(np.eye(self.lags)[:, :lags]), args, size)
-        return Sheet.of(self._censored, [np.arange(lags)], args, size)
+            return Tiling.of(_listed, list(np.eye(self.lags)[:, :lags]), args, size)
+        return Tiling.of(self._censored, [np.arange(lags)], args, size)
 
     def _censored(self, by_row: list[Expr], *args: Expr) -> Expr:
         """The event is at any time of its day, and only the day of its report is known.

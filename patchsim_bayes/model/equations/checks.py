@@ -84,9 +84,9 @@ def _requirements(system: System) -> Iterator[tuple[Expr, float, str, str, str]]
     for event in model.events:
         fraction = Resolver(model, system.layout).resolve(event.fraction)
         yield fraction, -1e-300, event.place, "the fraction is {value}.", "It must be 0 or more."
-    for readout in system.readouts:
-        stream = readout.stream
-        for label, value in zip(LIKELIHOODS[stream.likelihood].arguments, readout.outputs[1:], strict=False):
+    for measurement in system.measurements:
+        stream = measurement.stream
+        for label, value in zip(LIKELIHOODS[stream.likelihood].arguments, measurement.outputs[1:], strict=False):
             if not value.varies & Varies.DYNAMIC:
                 yield value, 0.0, stream.place, f"the likelihood's {label} is {{value}}.", "It must be above 0."
         yield from _of_reporting(stream, Resolver(model, system.layout))
@@ -120,8 +120,8 @@ def check_differentiable(system: System) -> None:
     places |= dict.fromkeys(system.change[len(system.model.compartments) :], "Continuous")
     places |= dict.fromkeys(system.step.jump, "Events")
     state_moves = any(each.varies & Varies.INPUT for each in (*places, *system.initial))
-    places |= {output: each.stream.place for each in system.readouts for output in each.outputs}
-    places |= {s.value: each.stream.place for each in system.readouts for s in (each.shares, each.scale) if s}
+    places |= {output: each.stream.place for each in system.measurements for output in each.outputs}
+    places |= {s.value: each.stream.place for each in system.measurements for s in (each.shares, each.scale) if s}
     places |= {value: prior.place for prior in system.priors.values() for value in prior.expressions}
     places |= dict.fromkeys(system.initial, "Initial")
     for expression, place in places.items():

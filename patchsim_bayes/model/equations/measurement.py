@@ -1,4 +1,4 @@
-"""A stream's observation operator: from the trajectory to the arguments of its likelihood."""
+"""The measurement model: from the trajectory to the mean and other arguments of a stream's likelihood."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,18 +9,18 @@ from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.equations.resolver import Resolver, per_head
 from patchsim_bayes.model.expressions.coupling import Matrix, couple
 from patchsim_bayes.model.expressions.graph import ONE, Expr, Floats, Integers, Varies, node, nodes_of, ordered, total
-from patchsim_bayes.model.expressions.tiling import Sheet
+from patchsim_bayes.model.expressions.tiling import Tiling
 from patchsim_bayes.model.spec.layout import Layout
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
 
 SCALE = node("scale", varies=Varies.INPUT | Varies.TIME | Varies.STRATUM)
-_AT_ONCE = Sheet(ONE, 1, 1)
+_AT_ONCE = Tiling(ONE, 1, 1)
 
 
 @dataclass(frozen=True, eq=False)
-class Readout:
-    """Report r reads the sizes at mark `at[r, lag]` and the flows from `first[r, lag]` to `last[r, lag]`.
+class Measurement:
+    """Report r reads the sizes at stop `at[r, lag]` and the flows from `first[r, lag]` to `last[r, lag]`.
 
     It adds those up over the lags, weighted by `shares`, and computes its outputs from the sums. They know the report's
     row of `scale` as the leaf SCALE.
@@ -28,8 +28,8 @@ class Readout:
 
     stream: Stream
     outputs: tuple[Expr, ...]  # the mean, then the likelihood's arguments
-    shares: Sheet
-    scale: Sheet | None
+    shares: Tiling
+    scale: Tiling | None
     first: Integers
     last: Integers
     at: Integers
@@ -46,7 +46,7 @@ def outputs_of(resolver: Resolver, stream: Stream) -> tuple[Expr, ...]:
 
 
 def window_of(stream: Stream, outputs: tuple[Expr, ...]) -> Floats:
-    """(3, report, lag): when flows start and end, and when sizes are read. What is not read needs no mark.
+    """(3, report, lag): when flows start and end, and when sizes are read. What is not read needs no stop.
 
     Before t = 0 nothing flows, and sizes are as they start.
     """
@@ -56,13 +56,13 @@ def window_of(stream: Stream, outputs: tuple[Expr, ...]) -> Floats:
     return np.maximum(np.array(edges if stream.counts_flows else [stream.times] * 3)[..., None] - np.arange(lags), 0)
 
 
-def readout_of(resolver: Resolver, stream: Stream, outputs: tuple[Expr, ...], window: Integers) -> Readout:
+def measurement_of(resolver: Resolver, stream: Stream, outputs: tuple[Expr, ...], window: Integers) -> Measurement:
     size, delay = resolver.model.strata.size, stream.delay
     shares = delay.shares([*map(resolver.static, delay.args)], window.shape[-1], size) if delay else _AT_ONCE
-    return Readout(stream, outputs, shares, scale_of(stream, resolver.static, size), *window)
+    return Measurement(stream, outputs, shares, scale_of(stream, resolver.static, size), *window)
 
 
-def scale_of(stream: Stream, resolve: Callable[[Expr], Expr], size: int) -> Sheet | None:
+def scale_of(stream: Stream, resolve: Callable[[Expr], Expr], size: int) -> Tiling | None:
     """Weekday factors times completeness. A report that covers several days or periods takes their mean."""
     if not stream.weekday and not stream.completeness:
         return None
@@ -81,7 +81,7 @@ def scale_of(stream: Stream, resolve: Callable[[Expr], Expr], size: int) -> Shee
         )
 
     factors = [resolve(each) for each in (*weekday_factors(stream), *stream.completeness)]
-    return Sheet.of(formula, [each / (ends - begins) for each in covered], factors, size)
+    return Tiling.of(formula, [each / (ends - begins) for each in covered], factors, size)
 
 
 def weekday_factors(stream: Stream) -> list[Expr]:

@@ -135,13 +135,13 @@ class Resolver:
 
     def _force_of_infection(self, change: Change, people: Expr, infectious: Expr, contact: Expr = ONE) -> Expr:
         assert change.contacts is not None
-        network, mixing = change.contacts.network, change.contacts.mixing
+        network, contact_matrix = change.contacts.network, change.contacts.contact_matrix
         weights = self._edge_weights(network.weights, change) if network and network.weights else None
         if network and network.commuting:  # those present by day take the place of the residents
             infectious, people = (couple(network.matrix.transposed, each, weights) for each in (infectious, people))
         pressure = per_head(contact * infectious, people)
-        if mixing is not None:
-            pressure = couple(mixing, pressure)
+        if contact_matrix is not None:
+            pressure = couple(contact_matrix, pressure)
         if network is None:
             return pressure
         pressure = couple(network.matrix, pressure, weights)
@@ -181,7 +181,7 @@ def _sqrt(base: Expr) -> Expr:
 
 
 def _step(x: Expr) -> Expr:
-    """A switch at a known time becomes a mark, so it can be read in the middle of each interval."""
+    """A switch at a known time becomes a stop, so it can be read in the middle of each interval."""
     held = x if x.varies & (Varies.STATE | Varies.INPUT) else substitute(x, {TIME: HELD_TIME})
     return where(apply("at_least", held, 0), 1, 0)
 

@@ -21,7 +21,7 @@ from patchsim_bayes.model.expressions.graph import (
     unless_zero,
     where,
 )
-from patchsim_bayes.model.expressions.random_draws import arriving, leaving, relaxed, rounded
+from patchsim_bayes.model.expressions.random_draws import binomial, poisson, relaxed, rounded
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.transitions import Transition
 
@@ -94,10 +94,10 @@ def _euler(model: Model, moving: Flows) -> tuple[list[Expr], Flows]:
 
 def _binomial(model: Model, resolver: Resolver, moving: Flows) -> tuple[list[Expr], Flows]:
     dt, staying = constant(model.time_step), []
-    moved = {each: arriving(each.label, dt * flow) for each, flow in moving.items() if each.source is None}
+    moved = {each: poisson(each.label, dt * flow) for each, flow in moving.items() if each.source is None}
     for index, text in enumerate(model.compartments):
         rates = list(exit_rates(model, resolver, moving, text).items())
-        left = leaving(f"leaving {text}", state(index), dt * total(rate for _, rate in rates)) if rates else ZERO
+        left = binomial(f"leaving {text}", state(index), dt * total(rate for _, rate in rates)) if rates else ZERO
         staying.append(state(index) - left)
         # Each exit in turn takes its share of those who are left, and the last takes them all.
         for position, (transition, rate) in enumerate(rates, start=1):
@@ -105,7 +105,7 @@ def _binomial(model: Model, resolver: Resolver, moving: Flows) -> tuple[list[Exp
             if position < len(rates):
                 others = total(each for _, each in rates[position:])
                 odds = rate * unless_zero(others, lambda each: 1 / each)
-                moved[transition] = leaving(
+                moved[transition] = binomial(
                     transition.label, left, where(apply("equal", others, 0), math.inf, apply("log1p", odds))
                 )
             left = left - moved[transition]
@@ -120,7 +120,7 @@ def _with_continuous(model: Model, counts: Sequence[Expr], slopes: Sequence[Expr
 
 
 def _in_whole_people(model: Model, states: Sequence[Expr]) -> list[Expr]:
-    """Running totals are rounded with one shared chance, which keeps a whole population as it is."""
+    """Running totals are rounded with one shared uniform draw, which keeps a whole population as it is."""
     count = len(model.compartments)
     running = [
         ZERO,

@@ -11,10 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from patchsim_bayes.model.distributions.priors import Prior, quantile
-from patchsim_bayes.model.equations.measurement import Readout, outputs_of, readout_of, weekday_factors, window_of
+from patchsim_bayes.model.equations.measurement import (
+    Measurement,
+    measurement_of,
+    outputs_of,
+    weekday_factors,
+    window_of,
+)
 from patchsim_bayes.model.equations.resolver import Resolver, flow_leaf
 from patchsim_bayes.model.equations.solvers import Step, net_change, step_of
-from patchsim_bayes.model.equations.timeline import index_of, marks_for, marks_of_steps
+from patchsim_bayes.model.equations.timeline import index_of, stops_for, stops_of_steps
 from patchsim_bayes.model.expressions.evaluation import evaluate, value_of
 from patchsim_bayes.model.expressions.graph import (
     HELD_TIME,
@@ -46,16 +52,16 @@ class System:
     initial: tuple[Expr, ...]
     moving: Mapping[Transition, Expr]  # in people a day
     change: tuple[Expr, ...]  # d state / dt
-    flows: tuple[Expr, ...]  # the leaves by which readouts know the flows that they need
+    flows: tuple[Expr, ...]  # the leaves by which measurements know the flows that they need
     advance: tuple[Expr, ...]  # `change` and those flows' rates; if stepwise, the next state and the people moved
     step: Step
-    readouts: tuple[Readout, ...]
-    marks: Floats
-    jump_marks: Integers
+    measurements: tuple[Measurement, ...]
+    stops: Floats
+    event_stops: Integers
 
     @property
     def stepwise(self) -> bool:
-        """Whether each interval between marks is one step of a map, rather than part of an ODE."""
+        """Whether each interval between stops is one step of a map, rather than part of an ODE."""
         return self.model.solver != "ode"
 
     @property
@@ -66,7 +72,7 @@ class System:
     @property
     def noise_shape(self) -> tuple[int, int, int]:
         """(step, draw in the step, stratum). An engine's point is the inputs and then this noise."""
-        return len(self.marks) - 1, len(self.step.noise), self.size
+        return len(self.stops) - 1, len(self.step.noise), self.size
 
     @property
     def noise_size(self) -> int:
@@ -216,10 +222,10 @@ def build_system(
     windows = [window_of(each, own) for each, own in zip(model.streams, outputs, strict=True)]
     end = max(np.max(each, initial=0) for each in [times, *windows])
     events = np.concatenate([[], *(each.times[each.times <= end + 1e-9] for each in model.events)])
-    stops = [times, *windows, events]
-    marks = marks_for(stops, change) if model.solver == "ode" else marks_of_steps(stops, model.time_step)
-    readouts = tuple(
-        readout_of(resolver, stream, own, index_of(marks, window))
+    wanted = [times, *windows, events]
+    stops = stops_for(wanted, change) if model.solver == "ode" else stops_of_steps(wanted, model.time_step)
+    measurements = tuple(
+        measurement_of(resolver, stream, own, index_of(stops, window))
         for stream, own, window in zip(model.streams, outputs, windows, strict=True)
     )
 
@@ -240,7 +246,7 @@ def build_system(
         flows=tuple(flows),
         advance=(*step.state, *(by_leaf[leaf] for leaf in flows)),
         step=step,
-        readouts=readouts,
-        marks=marks,
-        jump_marks=np.unique(index_of(marks, events)),
+        measurements=measurements,
+        stops=stops,
+        event_stops=np.unique(index_of(stops, events)),
     )

@@ -1,4 +1,4 @@
-"""The marks: the times at which a solver must stop, because something is read or jumps there."""
+"""The stops: the times at which a solver must end a step, because something is read or jumps there."""
 
 from collections.abc import Iterable
 
@@ -9,11 +9,11 @@ from patchsim_bayes.model.expressions.derivatives import pull_back
 from patchsim_bayes.model.expressions.evaluation import evaluate, value_of
 from patchsim_bayes.model.expressions.graph import HELD_TIME, ONE, Expr, Floats, Integers, Varies, nodes_of
 
-_DECIMALS = 9  # times closer than this are one mark
+_DECIMALS = 9  # times closer than this are one stop
 _SCANS_A_DAY = 16
 
 
-def marks_for(times: Iterable[ArrayLike], dynamics: Iterable[Expr]) -> Floats:
+def stops_for(times: Iterable[ArrayLike], dynamics: Iterable[Expr]) -> Floats:
     """For an ODE: the times asked for, and those at which a rate jumps."""
     wanted, dynamics = np.concatenate([[0.0], *(np.ravel(each) for each in times)]), list(dynamics)
     end, found = (
@@ -36,14 +36,14 @@ def off_grid(times: ArrayLike, step: float) -> np.ndarray:
     return np.abs(steps - np.round(steps)) > 1e-6
 
 
-def marks_of_steps(times: Iterable[ArrayLike], step: float) -> Floats:
+def stops_of_steps(times: Iterable[ArrayLike], step: float) -> Floats:
     """For a stepwise solver: every step, up to the last of the times."""
     end = max((np.max(each, initial=0) for each in times), default=0)
     return np.round(np.arange(round(end / step) + 1) * step, _DECIMALS)
 
 
-def index_of(marks: Floats, times: ArrayLike) -> Integers:
-    return np.searchsorted(marks, np.asarray(times, dtype=float) - 0.6 * 10.0**-_DECIMALS)
+def index_of(stops: Floats, times: ArrayLike) -> Integers:
+    return np.searchsorted(stops, np.asarray(times, dtype=float) - 0.6 * 10.0**-_DECIMALS)
 
 
 def _crossings(x: Expr, end: float) -> Floats:

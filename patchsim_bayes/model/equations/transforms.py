@@ -7,7 +7,7 @@ location m and scale s, which are m0 and s0 when the prior's own fitted argument
 
 So every prior is about a standard normal in v. The centring c matters only in a hierarchy: at 0 the value is
 non-centred, u = m + s v, and at 1 it is centred, u = m0 + s0 v. Any c gives the same posterior.
-This is the partial centring of Gorinova, Moore and Hoffman (2020), carried to every family by the delta method.
+This is the partial non-centring of Gorinova, Moore and Hoffman (2020), carried to every family by the delta method.
 """
 
 from functools import cached_property

@@ -12,7 +12,7 @@ from patchsim_bayes.model.expressions.functions import FUNCTIONS
 from patchsim_bayes.model.expressions.graph import Expr, node, ordered
 from patchsim_bayes.model.expressions.random_draws import RANDOM
 from patchsim_bayes.model.expressions.random_walks import level_at, levels
-from patchsim_bayes.model.expressions.tiling import Sheet, tile
+from patchsim_bayes.model.expressions.tiling import Tiling, tile
 
 
 class Arrays(Protocol):
@@ -106,9 +106,9 @@ def evaluate(roots: Iterable[Expr], given: Mapping[Expr, Any] | None = None) -> 
         return Program(roots, given or {}, NumpyArrays())(given or {})
 
 
-def sheet_values(sheet: Sheet, given: Mapping[Expr, Any]) -> Any:
+def tiled_values(tiling: Tiling, given: Mapping[Expr, Any]) -> Any:
     """(..., row, width)"""
-    return sheet.shaped(value_of(sheet.value, given), np.ones(sheet.rows * sheet.width))
+    return tiling.shaped(value_of(tiling.value, given), np.ones(tiling.rows * tiling.width))
 
 
 def value_of(root: Expr, given: Mapping[Expr, Any] | None = None) -> Any:

@@ -12,7 +12,7 @@ class Function:
     arity: int
     array: str  # the NumPy or SciPy function
     torch: str | None  # None where torch has no differentiable counterpart, and SciPy's stands in
-    source: str  # code on the compiled engine's lanes
+    source: str  # code on the compiled engine's SIMD vectors
     pullback: Callable[..., tuple[Expr, ...]]  # (adjoint, result, *arguments) to the arguments' adjoints
     public: bool = False  # may be called by name in a config
 

@@ -1,4 +1,4 @@
-"""The random operations of the stochastic solvers, and the smooth stand-ins that let gradients through them."""
+"""The random draws of the stochastic solvers, and their continuous relaxations, which let gradients through."""
 
 from collections.abc import Sequence
 
@@ -15,24 +15,24 @@ from patchsim_bayes.model.expressions.graph import (
     where,
 )
 
-RANDOM = ("leaving", "arriving", "uniform")
-_CHANCY = Varies.STATE | Varies.STRATUM
+RANDOM = ("binomial", "poisson", "uniform")
+_RANDOM = Varies.STATE | Varies.STRATUM
 _CERTAIN = 30.0  # a hazard that leaves nobody behind
 
 
-def leaving(label: str, count: Expr, hazard: Expr) -> Expr:
+def binomial(label: str, count: Expr, hazard: Expr) -> Expr:
     """Binomial(count, 1 - exp(-hazard)). The label tells one draw from another with the same arguments."""
-    return node("leaving", (count, hazard), label, _CHANCY)
+    return node("binomial", (count, hazard), label, _RANDOM)
 
 
-def arriving(label: str, mean: Expr) -> Expr:
+def poisson(label: str, mean: Expr) -> Expr:
     """Poisson(mean)."""
-    return node("arriving", (mean,), label, _CHANCY)
+    return node("poisson", (mean,), label, _RANDOM)
 
 
 def rounded(label: str, amount: Expr) -> Expr:
-    """Up or down at random, without bias. Amounts with one label share their chance, so their order is kept."""
-    return apply("floor", amount + node("uniform", (), label, _CHANCY))
+    """Up or down at random, without bias. Amounts with one label share their uniform draw, so their order is kept."""
+    return apply("floor", amount + node("uniform", (), label, _RANDOM))
 
 
 def relaxed(roots: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
@@ -41,9 +41,9 @@ def relaxed(roots: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
     leaves: list[Expr] = []
     for current in ordered(roots):
         args = tuple(done[arg] for arg in current.args)
-        if current.op in ("leaving", "arriving"):
-            leaves.append(node("noise", payload=len(leaves), varies=_CHANCY))
-            done[current] = (_relaxed_leaving if current.op == "leaving" else _relaxed_arriving)(leaves[-1], *args)
+        if current.op in ("binomial", "poisson"):
+            leaves.append(node("noise", payload=len(leaves), varies=_RANDOM))
+            done[current] = (_relaxed_binomial if current.op == "binomial" else _relaxed_poisson)(leaves[-1], *args)
         else:
             is_rounding = current.op == "floor" and any(each.op == "uniform" for each in current.args[0].args)
             done[current] = done[current.args[0].args[0]] if is_rounding else rebuilt(current, args)
@@ -56,11 +56,11 @@ def _log_normal(z: Expr, mean: Expr, relative_variance: Expr) -> Expr:
     return mean * exp(unless_zero(variance, lambda each: apply("sqrt", each)) * z - 0.5 * variance)
 
 
-def _relaxed_arriving(z: Expr, mean: Expr) -> Expr:
+def _relaxed_poisson(z: Expr, mean: Expr) -> Expr:
     return _log_normal(z, mean, 1 / (apply("max", mean, 0) + 1e-6))
 
 
-def _relaxed_leaving(z: Expr, count: Expr, hazard: Expr) -> Expr:
+def _relaxed_binomial(z: Expr, count: Expr, hazard: Expr) -> Expr:
     """The hazard is made random, which keeps the result between 0 and the count.
 
     Its variance is expm1(hazard) / count to first order. The rest of that formula, and the shift in its mean, make

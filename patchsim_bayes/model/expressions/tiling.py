@@ -1,4 +1,4 @@
-"""Values with a row axis before the stratum: a walk's knots, a delay's lags, or a stream's reports.
+"""Expressions tiled over a second axis before the stratum: a walk's knots, a delay's lags, or a stream's reports.
 
 The two axes are kept as one, so that the last axis of an array is still all that is not the draw.
 """
@@ -24,13 +24,13 @@ def untiled(root: Expr) -> Expr:
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class Tiling:
     value: Expr
     rows: int
     width: int  # the number of strata, or 1 if they all agree
 
     @classmethod
-    def of(cls, formula: Callable[..., Expr], by_row: Sequence[ArrayLike], args: Sequence[Expr], size: int) -> "Sheet":
+    def of(cls, formula: Callable[..., Expr], by_row: Sequence[ArrayLike], args: Sequence[Expr], size: int) -> "Tiling":
         """The formula is given a list of what differs by row, and then the arguments."""
         rows, width = np.size(by_row[0]), size if any(arg.varies & Varies.STRATUM for arg in args) else 1
         columns = [constant(np.repeat(each, width), Varies.STRATUM) for each in by_row]

@@ -19,7 +19,7 @@ from patchsim_bayes.model.reproduction.infection import Infection
 _MOST_ROUNDS = 500
 
 
-class Offspring:
+class EffectiveReproduction:
     def __init__(self, system: System, infection: Infection) -> None:
         model, moving, names = system.model, system.moving, infection.infected
         rows = [model.variables.index(text) for text in names]

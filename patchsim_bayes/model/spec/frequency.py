@@ -1,4 +1,4 @@
-"""Which days a report covers, and when the next ones come."""
+"""The frequency of a stream: which days a report covers, and when the next ones come."""
 
 from dataclasses import dataclass
 from datetime import date
@@ -22,7 +22,7 @@ def month_starts(days: Floats, later: int | np.ndarray = 0) -> Floats:
 
 
 @dataclass(frozen=True)
-class Rhythm:
+class Frequency:
     """A report covers `period` days, which end `lead` days after its time.
 
     If `months_from` is given, as the day number of t = 0, it covers its calendar month instead, and is dated by that

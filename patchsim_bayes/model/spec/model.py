@@ -60,7 +60,7 @@ class Contacts:
     """Who meets whom."""
 
     network: Network | None
-    mixing: Matrix | None
+    contact_matrix: Matrix | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ class Model:
     continuous: Mapping[str, Expr] = field(default_factory=dict)  # each variable's rate of change
     events: tuple[Event, ...] = ()
     network: Network | None = None
-    mixing: Matrix | None = None  # between the groups of each patch
+    contact_matrix: Matrix | None = None  # between the groups of each patch
     nearness: Matrix | None = None  # 1 / distance between neighbours
     solver: str = "ode"
     time_step: float = 1.0
@@ -103,7 +103,7 @@ class Model:
 
     @property
     def contacts(self) -> Contacts:
-        return Contacts(self.network, self.mixing)
+        return Contacts(self.network, self.contact_matrix)
 
     @property
     def closed(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from patchsim_bayes.model.distributions.delays import Delay
 from patchsim_bayes.model.expressions.graph import Expr, Floats, Integers
-from patchsim_bayes.model.spec.frequency import Rhythm
+from patchsim_bayes.model.spec.frequency import Frequency
 from patchsim_bayes.model.spec.strata import Level
 
 
@@ -25,7 +25,7 @@ class Stream:
     likelihood: str
     args: tuple[Expr, ...]
     level: Level
-    rhythm: Rhythm
+    frequency: Frequency
     times: Floats
     begins: Floats
     ends: Floats
@@ -56,7 +56,7 @@ class Stream:
     @property
     def held(self) -> Floats:
         """When each report reads covariates and switches. One that closes a period must not see what starts then."""
-        return self.times - 1e-6 * (self.counts_flows and self.rhythm.lead == 0)
+        return self.times - 1e-6 * (self.counts_flows and self.frequency.lead == 0)
 
     @property
     def end(self) -> float:

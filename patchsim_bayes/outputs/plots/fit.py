@@ -1,4 +1,4 @@
-"""Fit and forecast bands over the data, a panel for each stream and patch."""
+"""Posterior bands over time: each stream's fit and forecast over its data, and the epidemic summaries."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -108,9 +108,9 @@ def as_prior(panel: Panel) -> Panel:
 TITLES = {"Rt": "effective reproduction number", "infections": "new infections", "attack_rate": "attack rate"}
 
 
-def course_panels(course: pd.DataFrame, quantity: str, patches: Sequence[str], last: float) -> list[Panel]:
+def epidemic_panels(epidemic: pd.DataFrame, quantity: str, patches: Sequence[str], last: float) -> list[Panel]:
     """`last` is when the data end, as `as_numbers` gives it."""
-    own, dated = course[course["quantity"] == quantity], "date" in course
+    own, dated = epidemic[epidemic["quantity"] == quantity], "date" in epidemic
     rows, times = own.groupby("patch").indices, as_numbers(own["date" if dated else "time"])
     values, panels = own[["q2.5", "q25", "q50", "q75", "q97.5"]].to_numpy(), []
     for patch in patches:

@@ -73,7 +73,7 @@ def sections_of(system: System, fitted: Model, notes: list[str], in_a_fit: bool 
 
 
 def _observations(stream: Stream) -> list[str]:
-    period = "month" if stream.rhythm.months_from is not None else f"{stream.rhythm.period:g} day(s)"
+    period = "month" if stream.frequency.months_from is not None else f"{stream.frequency.period:g} day(s)"
     lines = [
         f"{stream.name} ~ {stream.likelihood}({listed(map(written, (stream.mean, *stream.args)))}): "
         f"{len(stream.values)} values, every {period} from t = {stream.times[0]:g} to {stream.times[-1]:g}"
@@ -107,9 +107,9 @@ def _coupling(system: System, vector: Floats) -> list[str]:
         if model.nearness is None
         else [f"{len(model.nearness.rows) // 2 // max(len(model.strata.groups), 1)} pairs of patches are neighbours."]
     )
-    if network is None and model.mixing is None:
+    if network is None and model.contact_matrix is None:
         return [*lines, "There is no network: foi(x, b) = b x / N in each patch."]
-    mixed = "sum over groups c of M_ac " if model.mixing is not None else ""
+    mixed = "sum over groups c of M_ac " if model.contact_matrix is not None else ""
     if network is None:
         return [*lines, f"foi(x, b) for group a = {mixed}b x_c / N_c, within each patch."]
     if network.commuting:

@@ -20,8 +20,8 @@ from patchsim_bayes.outputs.plots.selection import ResultPages
 from patchsim_bayes.outputs.report.explanation import sections_of
 from patchsim_bayes.outputs.report.markup import rendered
 from patchsim_bayes.outputs.report.verdict import diagnostics_rows, plain_verdict
-from patchsim_bayes.outputs.storage.folder import AVERTED, COURSE
-from patchsim_bayes.outputs.storage.stored_fit import Contents
+from patchsim_bayes.outputs.storage.folder import AVERTED, EPIDEMIC
+from patchsim_bayes.outputs.storage.stored_fit import StoredFit
 from patchsim_bayes.outputs.tables.tidy import shared_first
 
 _MOST_PANELS, _FEWEST_PANELS, _MOST_POINTS = 1000, 24, 200_000  # in one gallery
@@ -30,7 +30,7 @@ _HEADINGS = {
     MISFIT: ("Series that fit badly", "none stands out."),
     CONFLICT: ("Where prior and data conflict", "nowhere."),
     UNINFORMED: ("Parameters that the data did not inform", "none."),
-    COMBINATION: ("Parameters that are known mainly in combination", "none."),
+    COMBINATION: ("Parameters that are weakly identified", "none."),
 }
 
 
@@ -49,36 +49,36 @@ class _Gallery:
         return cls(sorted(figures, key=lambda each: not each[2]), legend, left_out)
 
 
-def report(contents: Contents, pages: ResultPages, pictures: Mapping[str, bytes]) -> bytes:
+def report(stored: StoredFit, pages: ResultPages, pictures: Mapping[str, bytes]) -> bytes:
     """`pictures` are the saved ones, by file name."""
-    run, project, model = contents.run, contents.project, contents.system.model
-    grade, headline, reasons = plain_verdict(run, contents.findings)
+    run, project, model = stored.run, stored.project, stored.system.model
+    grade, headline, reasons = plain_verdict(run, stored.findings)
     script = resources.files(__package__).joinpath("html", "report.js").read_text("utf-8")
-    labels = representative(contents.system.layout, _PRIOR_PANELS)
-    has_course, draws = COURSE in contents.predictions, len(contents.fitted.vectors)
+    labels = representative(stored.system.layout, _PRIOR_PANELS)
+    has_epidemic, draws = EPIDEMIC in stored.predictions, len(stored.fitted.vectors)
     return rendered(
         "report.html",
         run=run,
-        about=f"{len(contents.observed):,} observations in {len(model.strata.patches):,} patch(es), "
+        about=f"{len(stored.observed):,} observations in {len(model.strata.patches):,} patch(es), "
         f"fitted by {run['inference']['method']} with {draws:,} draws.",
         grade=grade,
         headline=headline,
         reasons=[re.sub(r"(pairs|traces)\.png", r"the \1 below", each) for each in reasons],
         findings={
-            heading: (nothing, [each.text for each in contents.findings if each.kind == kind])
+            heading: (nothing, [each.text for each in stored.findings if each.kind == kind])
             for kind, (heading, nothing) in _HEADINGS.items()
         },
         warnings=run.get("warnings", []),
-        fit=_fit(contents, pages),
-        scenarios=_averted(contents.predictions[AVERTED]) if AVERTED in contents.predictions else None,
-        parameters=_parameters(contents),
-        more_parameters=max(len(contents.summary) - _MOST_ROWS, 0),
-        priors=_Gallery.of(labels, pages.priors(labels).panels, _cut(len(labels), contents.system.layout.size, "")),
-        reproduction=_reproduction(contents, pages) if has_course else None,
-        latest_rt=_latest_rt(contents.predictions[COURSE], pages) if has_course else "",
+        fit=_fit(stored, pages),
+        scenarios=_averted(stored.predictions[AVERTED]) if AVERTED in stored.predictions else None,
+        parameters=_parameters(stored),
+        more_parameters=max(len(stored.summary) - _MOST_ROWS, 0),
+        priors=_Gallery.of(labels, pages.priors(labels).panels, _cut(len(labels), stored.system.layout.size, "")),
+        reproduction=_reproduction(stored, pages) if has_epidemic else None,
+        latest_rt=_latest_rt(stored.predictions[EPIDEMIC], pages) if has_epidemic else "",
         diagnostics=diagnostics_rows(run),
-        model=sections_of(contents.system, model, project.notices.notes, in_a_fit=True),
-        config=contents.inputs[STORED_CONFIG].decode(errors="replace"),
+        model=sections_of(stored.system, model, project.notices.notes, in_a_fit=True),
+        config=stored.inputs[STORED_CONFIG].decode(errors="replace"),
         pictures={
             name: _base64(pictures[name]) for name in ("pairs.png", "traces.png", "scenarios.png") if name in pictures
         },
@@ -99,9 +99,9 @@ def _cut(shown: int, count: int, rest: str) -> str:
     return f"These are {shown:,} of {count:,}{rest}." * (shown < count)
 
 
-def _fit(contents: Contents, pages: ResultPages) -> _Gallery:
-    every, bad = pages.fit_panels.series(), {each.subject for each in contents.findings if each.kind == MISFIT}
-    room = _room(len(every), int((contents.baseline["quantile"] == 0.5).sum()))
+def _fit(stored: StoredFit, pages: ResultPages) -> _Gallery:
+    every, bad = pages.fit_panels.series(), {each.subject for each in stored.findings if each.kind == MISFIT}
+    room = _room(len(every), int((stored.baseline["quantile"] == 0.5).sum()))
     first = [each for each in every if series_name(each) in bad][:room]
     kept = set(list(dict.fromkeys([*first, *pages.fit_panels.by_size]))[:room])
     series = [each for each in every if each in kept]
@@ -109,20 +109,21 @@ def _fit(contents: Contents, pages: ResultPages) -> _Gallery:
     return _Gallery.of([*map(series_name, series)], pages.fit_panels.panels(series), _cut(room, len(every), rest), bad)
 
 
-def _reproduction(contents: Contents, pages: ResultPages) -> _Gallery:
-    table = contents.predictions[COURSE]
+def _reproduction(stored: StoredFit, pages: ResultPages) -> _Gallery:
+    table = stored.predictions[EPIDEMIC]
     count = table["patch"].nunique()
     patches = pages.largest_patches(_room(count, int((table["quantity"] == "Rt").sum())))
     captions = ["all patches" if each == "all" else each for each in patches]
     left_out = _cut(len(patches), count, ", with the most infections. epidemic.csv has all")
-    return _Gallery.of(captions, pages.course_panels("Rt", patches), left_out)
+    return _Gallery.of(captions, pages.epidemic_panels("Rt", patches), left_out)
 
 
-def _latest_rt(course: pd.DataFrame, pages: ResultPages) -> str:
-    own = course[(course["quantity"] == "Rt") & (course["patch"] == course["patch"].iloc[-1])]
+def _latest_rt(epidemic: pd.DataFrame, pages: ResultPages) -> str:
+    own = epidemic[(epidemic["quantity"] == "Rt") & (epidemic["patch"] == epidemic["patch"].iloc[-1])]
     row = own[as_numbers(own["date" if "date" in own else "time"]) <= pages.end_of_data + 1e-9].iloc[-1]
     when = f"on {row['date']:%Y-%m-%d}" if "date" in own else f"at t = {row['time']:g}"
-    text = f"Where the data end, {when}, it is {row['q50']:.2f} (95%: {row['q2.5']:.2f} to {row['q97.5']:.2f})."
+    interval = f"95% credible interval: {row['q2.5']:.2f} to {row['q97.5']:.2f}"
+    text = f"Where the data end, {when}, it is {row['q50']:.2f} ({interval})."
     return "" if pd.isna(row["q50"]) else text
 
 
@@ -130,9 +131,9 @@ def _rows(table: pd.DataFrame) -> tuple[list[str], list[tuple[Any, ...]]]:
     return list(table), list(table.itertuples(index=False, name=None))
 
 
-def _parameters(contents: Contents) -> tuple[list[str], list[tuple[Any, ...]]]:
-    table = shared_first(contents.summary)[:_MOST_ROWS]
-    priors = {text: each.partition(", per ")[0] for text, each in contents.run.get("priors", {}).items()}
+def _parameters(stored: StoredFit) -> tuple[list[str], list[tuple[Any, ...]]]:
+    table = shared_first(stored.summary)[:_MOST_ROWS]
+    priors = {text: each.partition(", per ")[0] for text, each in stored.run.get("priors", {}).items()}
     return _rows(table.assign(prior=[priors.get(each.partition("[")[0], "") for each in table["parameter"]]))
 
 

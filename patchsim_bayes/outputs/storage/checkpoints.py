@@ -17,7 +17,7 @@ _FOLDER, _PREFIX = ".checkpoints", "fit-"
 _STOPPED_HERE = "Starting afresh. To go on from the fit that was stopped here, press Ctrl-C and add --resume."
 
 
-class Checkpoints:
+class CheckpointFolder:
     """Those of one set of inputs and one seed. To start another fit leaves them be, until that one has finished."""
 
     def __init__(self, output: Path, inputs: Mapping[str, str], seed: int, resume: bool) -> None:
@@ -63,7 +63,7 @@ class Checkpoints:
 
 def checkpoints_for(
     output: Path, files: Mapping[str, bytes], given_seed: int | None, own_seed: int | None, resume: bool
-) -> Checkpoints:
+) -> CheckpointFolder:
     """`files` are the config and its tables, and `own_seed` is the config's."""
     inputs = {name: digest(raw) for name, raw in files.items()}
     inputs |= {f"the version of {name}": str(version) for name, version in versions().items()}
@@ -71,7 +71,7 @@ def checkpoints_for(
     same = [each["seed"] for each in stopped if each["inputs"] == inputs and given_seed in (None, each["seed"])]
     if resume and same:
         logger.info("Going on from the checkpoint.")
-        return Checkpoints(output, inputs, same[0], resume=True)
+        return CheckpointFolder(output, inputs, same[0], resume=True)
     if resume and stopped:
         before = stopped[0]["inputs"]
         changed = [name for name in inputs | before if inputs.get(name) != before.get(name)] or ["the seed"]
@@ -81,7 +81,7 @@ def checkpoints_for(
         )
     if resume or same:
         logger.info("There is no checkpoint here. Starting afresh." if resume else _STOPPED_HERE)
-    return Checkpoints(output, inputs, seed_or_random(given_seed, own_seed), resume=False)
+    return CheckpointFolder(output, inputs, seed_or_random(given_seed, own_seed), resume=False)
 
 
 def _stopped(output: Path) -> list[dict[str, Any]]:

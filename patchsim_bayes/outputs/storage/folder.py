@@ -22,9 +22,9 @@ from patchsim_bayes.messages import logger
 FORMAT_VERSION = 1
 RUN, INPUTS = "run.json", "inputs/"
 TABLES = ("posterior.nc", "summary.csv", "forecast.csv")
-NOWCAST, COURSE = "nowcast.csv", "epidemic.csv"  # which not every result has
+NOWCAST, EPIDEMIC = "nowcast.csv", "epidemic.csv"  # which not every result has
 AVERTED = "averted.csv"
-COURSE_PLOTS = {"Rt": "reproduction.png", "infections": "infections.png", "attack_rate": "attack-rate.png"}
+EPIDEMIC_PLOTS = {"Rt": "reproduction.png", "infections": "infections.png", "attack_rate": "attack-rate.png"}
 REPORT, FINDINGS = "report.html", "findings.csv"
 FIT, FORECAST, SCORE, BACKTEST, PRIOR, SBC = "fit", "forecast", "score", "backtest", "prior", "sbc"
 _LOCK = ".lock"
@@ -41,8 +41,8 @@ def file_names(inputs: Iterable[str]) -> list[str]:
         RUN,
         REPORT,
         FINDINGS,
-        COURSE,
-        *COURSE_PLOTS.values(),
+        EPIDEMIC,
+        *EPIDEMIC_PLOTS.values(),
         "fit.png",
         "priors.png",
         "pairs.png",

@@ -14,22 +14,22 @@ from patchsim_bayes.checking.findings import KINDS, Finding
 from patchsim_bayes.checking.misfit import misfit_findings, residuals
 from patchsim_bayes.checking.parameters import parameter_findings
 from patchsim_bayes.errors import InputError, listed
-from patchsim_bayes.forecasting.trajectories import Fitted
+from patchsim_bayes.forecasting.trajectories import ParameterDraws
 from patchsim_bayes.inputs.project import STORED_CONFIG, Project, restore_project
 from patchsim_bayes.model.equations.system import System, build_system
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.spec.layout import Layout
 from patchsim_bayes.model.spec.scenarios import BASELINE
 from patchsim_bayes.outputs.storage import netcdf
-from patchsim_bayes.outputs.storage.folder import AVERTED, COURSE, INPUTS, NOWCAST, TABLES, Folder
+from patchsim_bayes.outputs.storage.folder import AVERTED, EPIDEMIC, INPUTS, NOWCAST, TABLES, Folder
 from patchsim_bayes.outputs.tables import tidy
 
-_PREDICTIONS = ("forecast.csv", NOWCAST, COURSE, AVERTED)
+_PREDICTIONS = ("forecast.csv", NOWCAST, EPIDEMIC, AVERTED)
 _RECORDED = ("title", "converged", "approximate", "problems", "seed", "inference", "diagnostics", "timings", "hashes")
 
 
 @dataclass(frozen=True, eq=False)
-class Contents:
+class StoredFit:
     run: dict[str, Any]
     groups: netcdf.Groups
     summary: pd.DataFrame
@@ -37,7 +37,7 @@ class Contents:
     inputs: Mapping[str, bytes]
 
     @classmethod
-    def read(cls, folder: Path) -> Contents:
+    def read(cls, folder: Path) -> StoredFit:
         run, files = Folder(folder).read()
         own = (name for name in run["files"] if name.startswith(INPUTS) or name in _PREDICTIONS)
         remedy = "Restore it, or fit again from inputs/config.yaml."
@@ -82,10 +82,10 @@ class Contents:
         return forecast[forecast["scenario"] == BASELINE]
 
     @cached_property
-    def fitted(self) -> Fitted:
+    def fitted(self) -> ParameterDraws:
         system, latent = self.system, netcdf.latent_from(self.groups)
         vectors = system.unnamed(self.draws(system.layout).reshape(-1, system.layout.size))
-        return Fitted(system.model, vectors, latent, self.project.inference.engine, self.run["seed"])
+        return ParameterDraws(system.model, vectors, latent, self.project.inference.engine, self.run["seed"])
 
     @cached_property
     def findings(self) -> list[Finding]:

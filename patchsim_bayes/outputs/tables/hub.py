@@ -1,4 +1,4 @@
-"""Forecasts in the hubverse's model-output format."""
+"""Forecasts in the hubverse's model-output format, and their check against a hub's tasks.json."""
 
 import json
 from collections.abc import Sequence
@@ -45,7 +45,7 @@ def hub_table(model: Model, series: Sequence[Series], hub: Hub, origin: float | 
             columns = {
                 "reference_date": as_dates(np.full(len(rows), model.start.toordinal() + reference)),
                 "target": target,
-                "horizon": np.ceil((ends - reference) / each.stream.rhythm.period - _SLACK).astype(int),
+                "horizon": np.ceil((ends - reference) / each.stream.frequency.period - _SLACK).astype(int),
                 "target_end_date": as_dates(model.start.toordinal() + ends),
                 "location": rows["patch"],
             }

@@ -1,4 +1,4 @@
-"""What only whole paths can tell: peaks, the chance of passing a threshold, and what a scenario averts."""
+"""What only whole paths can tell: peaks, exceedance probabilities, and what a scenario averts."""
 
 from collections.abc import Mapping, Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError
-from patchsim_bayes.forecasting.epidemic_summaries import COURSE_LEVELS
+from patchsim_bayes.forecasting.epidemic_summaries import SUMMARY_LEVELS
 from patchsim_bayes.forecasting.series import Series, quantiles_of
 from patchsim_bayes.inputs.options.forecast import EVERY_STREAM
 from patchsim_bayes.model.expressions.evaluation import value_of
@@ -15,7 +15,7 @@ from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.scenarios import BASELINE, Scenarios
 from patchsim_bayes.outputs.tables.tidy import by_report, joined, key_columns, when
 
-_LABELS = [f"q{100 * level:g}" for level in COURSE_LEVELS]
+_LABELS = [f"q{100 * level:g}" for level in SUMMARY_LEVELS]
 
 
 def _by_unit(series: Series) -> dict[str, object]:
@@ -28,17 +28,17 @@ def path_table(model: Model, series: Sequence[Series], count: int) -> pd.DataFra
 
 
 def peak_table(model: Model, series: Sequence[Series]) -> pd.DataFrame:
-    """Of each path's highest report after the data. Equal highest ones share the date's chance."""
+    """Of each path's highest report after the data. Equal highest ones share the date's probability."""
     frames = []
     for each in series:
         ahead = each.after()
         values = ahead.values
         sizes = values.max(axis=1)
         is_top = values == sizes[:, None]
-        chances = (is_top / is_top.sum(axis=1, keepdims=True)).mean(axis=0)  # (report, unit)
-        reports = (chances.cumsum(axis=0) < COURSE_LEVELS[:, None, None] - 1e-9).sum(axis=1)
+        probabilities = (is_top / is_top.sum(axis=1, keepdims=True)).mean(axis=0)  # (report, unit)
+        reports = (probabilities.cumsum(axis=0) < SUMMARY_LEVELS[:, None, None] - 1e-9).sum(axis=1)
         columns = _by_unit(each) | {
-            f"size_{label}": own for label, own in zip(_LABELS, quantiles_of([sizes], COURSE_LEVELS), strict=True)
+            f"size_{label}": own for label, own in zip(_LABELS, quantiles_of([sizes], SUMMARY_LEVELS), strict=True)
         }
         for label, own in zip(_LABELS, reports, strict=True):
             columns |= {
@@ -46,7 +46,7 @@ def peak_table(model: Model, series: Sequence[Series]) -> pd.DataFrame:
             }
         record = np.fmax.reduce(each.observed, axis=0)
         beaten = np.where(np.isnan(record), np.nan, (sizes > record).mean(axis=0))
-        frames.append(pd.DataFrame(columns | {"chance_at_end": chances[-1], "chance_of_record": beaten}))
+        frames.append(pd.DataFrame(columns | {"chance_at_end": probabilities[-1], "chance_of_record": beaten}))
     return joined(frames)
 
 
@@ -58,7 +58,9 @@ def main_peaks(peaks: pd.DataFrame) -> pd.DataFrame:
     return peaks.merge(largest)[["scenario", *keys, "size_q2.5", "size_q50", "size_q97.5", *dates, "chance_at_end"]]
 
 
-def chance_table(model: Model, series: Sequence[Series], thresholds: Mapping[str, tuple[Expr, ...]]) -> pd.DataFrame:
+def exceedance_table(
+    model: Model, series: Sequence[Series], thresholds: Mapping[str, tuple[Expr, ...]]
+) -> pd.DataFrame:
     frames = []
     for each in map(Series.after, series):
         values, (unit, _) = each.values, np.nonzero(each.shown.T)
@@ -95,4 +97,4 @@ def _identity(series: Series) -> tuple[str, ...]:
 
 def _spread(values: Floats) -> dict[str, Floats]:
     mean = np.where(np.isfinite(values).all(axis=0), np.nan_to_num(values, neginf=0, posinf=0).mean(axis=0), np.nan)
-    return {"mean": mean} | dict(zip(_LABELS, quantiles_of([values], COURSE_LEVELS), strict=True))
+    return {"mean": mean} | dict(zip(_LABELS, quantiles_of([values], SUMMARY_LEVELS), strict=True))

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from patchsim_bayes.forecasting.epidemic_summaries import COURSE_LEVELS, QUANTITIES, Course
+from patchsim_bayes.forecasting.epidemic_summaries import QUANTITIES, SUMMARY_LEVELS, EpidemicSummaries
 from patchsim_bayes.forecasting.series import LEVELS, Series, quantiles_of
-from patchsim_bayes.inference.diagnostics import MIXING
+from patchsim_bayes.inference.diagnostics import CONVERGENCE
 from patchsim_bayes.inputs.formats.text import shielded, unshielded
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH
@@ -71,22 +71,24 @@ def forecast_table(model: Model, series: Sequence[Series]) -> pd.DataFrame:
     return joined([by_report(model, each, "quantile", LEVELS, quantiles_of(each.chunks, LEVELS)) for each in series])
 
 
-def course_table(model: Model, course: Course) -> pd.DataFrame:
-    values = course.values.transpose(0, 1, 3, 2)
+def epidemic_table(model: Model, epidemic: EpidemicSummaries) -> pd.DataFrame:
+    values = epidemic.values.transpose(0, 1, 3, 2)
     quantity, patch, time = np.indices(values.shape[1:]).reshape(3, -1)
     keys = {
         "quantity": np.array(QUANTITIES)[quantity],
         "patch": np.array([*model.strata.patches, LONE_PATCH], object)[patch],
     }
-    levels = {f"q{100 * level:g}": own.ravel() for level, own in zip(COURSE_LEVELS, values, strict=True)}
-    return pd.DataFrame(keys | when(model, course.dated, course.times[time]) | levels)
+    levels = {f"q{100 * level:g}": own.ravel() for level, own in zip(SUMMARY_LEVELS, values, strict=True)}
+    return pd.DataFrame(keys | when(model, epidemic.dated, epidemic.times[time]) | levels)
 
 
-def summary_table(labels: Sequence[str], values: Floats, mixing: Floats | None) -> pd.DataFrame:
+def summary_table(labels: Sequence[str], values: Floats, convergence: Floats | None) -> pd.DataFrame:
     """`values` is (draw, parameter)."""
     columns = {"mean": values.mean(axis=0), "sd": values.std(axis=0, ddof=1) * (np.ptp(values, axis=0) > 0)}
     columns |= dict(zip(("q2.5", "q50", "q97.5"), np.quantile(values, [0.025, 0.5, 0.975], axis=0), strict=True))
-    columns |= dict.fromkeys(MIXING, np.nan) if mixing is None else dict(zip(MIXING, mixing, strict=True))
+    columns |= (
+        dict.fromkeys(CONVERGENCE, np.nan) if convergence is None else dict(zip(CONVERGENCE, convergence, strict=True))
+    )
     return pd.DataFrame(columns, index=pd.Index(labels, name="parameter"))
 
 

@@ -1,8 +1,8 @@
 # yaml-language-server: $schema=config.schema.json
 #
-# An outbreak among 300 people, where chance matters. The counts in cases.csv are synthetic: put your own in their place.
+# An outbreak among 300 people, where process noise matters. The counts in cases.csv are synthetic: put your own in their place.
 #
-#   patchsim-bayes simulate config.yaml --replicates 100   # how much outbreaks differ by chance
+#   patchsim-bayes simulate config.yaml --replicates 100   # how much outbreaks differ from run to run
 #   patchsim-bayes fit config.yaml                         # the fit and the forecast; then open report.html
 ModelName: A small outbreak
 OutputDir: output

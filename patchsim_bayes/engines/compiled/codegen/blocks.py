@@ -1,4 +1,4 @@
-"""Divides a system into the blocks that are generated: preparation, change, readouts and likelihood terms."""
+"""Divides a system into the blocks that are generated: preparation, change, measurements and likelihood terms."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from patchsim_bayes.engines.compiled.codegen.sweeps import Block, has_fitted_weights
 from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
-from patchsim_bayes.model.equations.measurement import SCALE, Readout
+from patchsim_bayes.model.equations.measurement import SCALE, Measurement
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.derivatives import pull_back
@@ -36,7 +36,7 @@ class Terms:
     block: Block
     first_output: int
     gathered: int
-    positions: Integers  # of each term's mean among the readout's outputs
+    positions: Integers  # of each term's mean among the measurement's outputs
     data: Floats
 
 
@@ -46,7 +46,12 @@ class Blocks:
         states = [state(index) for index in range(len(system.initial))]
         step, is_gillespie = system.step, system.random and system.model.solver == "gillespie"
         advance = list(step.moved.values()) if is_gillespie else system.advance
-        dynamic = [*advance, *step.jump, *step.settle, *(output for each in system.readouts for output in each.outputs)]
+        dynamic = [
+            *advance,
+            *step.jump,
+            *step.settle,
+            *(output for each in system.measurements for output in each.outputs),
+        ]
         self.invariants = [each for each in invariants_of(dynamic) if each.op not in ("edges", "levels")]
         # Within Gillespie's step, what comes from other strata is held, and so is an input to the propensities.
         couples = {each for each in nodes_of("couple", *advance) if is_gillespie and each.varies & Varies.DYNAMIC}
@@ -74,24 +79,24 @@ class Blocks:
             )
             for text in system.layout.knots
         }
-        sheets = [sheet for each in system.readouts for sheet in (each.shares, each.scale) if sheet]
-        self.sheets = {
+        tilings = [tiling for each in system.measurements for tiling in (each.shares, each.scale) if tiling]
+        self.tilings = {
             each: _by_row(substitute_all([each.value], values), op)
-            for each in sheets
+            for each in tilings
             if each.value.varies & Varies.INPUT
         }
 
         readable = [*states, *system.flows]
         self.sources = [
-            [row for row, leaf in enumerate(readable) if leaf in ordered(each.outputs)] for each in system.readouts
+            [row for row, leaf in enumerate(readable) if leaf in ordered(each.outputs)] for each in system.measurements
         ]
-        self.readouts = [
+        self.measurements = [
             Block(each.outputs, [readable[row] for row in rows] + [SCALE] * bool(each.scale), self.invariants)
-            for each, rows in zip(system.readouts, self.sources, strict=True)
+            for each, rows in zip(system.measurements, self.sources, strict=True)
         ]
         self.terms = [
             _terms_of(each, system.size) if len(each.stream.values) and not system.random else []
-            for each in system.readouts
+            for each in system.measurements
         ]
 
 
@@ -104,7 +109,7 @@ def _preparation(outputs: list[Expr], op: str) -> Block:
 
 
 def _by_row(outputs: list[Expr], op: str, *steps: Expr) -> Block:
-    """A preparation whose loop runs over the rows of a sheet too, along which even a shared walk's steps differ."""
+    """A preparation whose loop runs over the rows of a tiling too, along which even a shared walk's steps differ."""
     in_loop = {each: node(op, payload=each.payload, varies=each.varies | Varies.STRATUM) for each in steps}
     return _preparation(substitute_all([*map(untiled, outputs)], in_loop), op)
 
@@ -113,44 +118,44 @@ def _column(label: str, index: int = 0) -> Expr:
     return node("column", payload=(label, index), varies=Varies.STRATUM)
 
 
-def data_of(readout: Readout) -> Floats:
+def data_of(measurement: Measurement) -> Floats:
     """(3, row): the value, the trials, and the upper end of an interval."""
-    stream = readout.stream
+    stream = measurement.stream
     return np.array(
         [stream.values, np.zeros(len(stream.values)) if stream.trials is None else stream.trials, stream.highest]
     )
 
 
-def _leaves(readout: Readout) -> tuple[list[Expr], list[Expr], list[Expr]]:
+def _leaves(measurement: Measurement) -> tuple[list[Expr], list[Expr], list[Expr]]:
     """The outputs gathered for a row, its data, and the likelihood's arguments among those."""
-    gathered = [_column("output", index) for index in range(len(readout.outputs))]
+    gathered = [_column("output", index) for index in range(len(measurement.outputs))]
     data = [_column("data", index) for index in range(3)]
-    return gathered, data, [data[1]] if LIKELIHOODS[readout.stream.likelihood].from_column else gathered[1:]
+    return gathered, data, [data[1]] if LIKELIHOODS[measurement.stream.likelihood].from_column else gathered[1:]
 
 
-def scoring_blocks(readout: Readout) -> tuple[Block, Block]:
+def scoring_blocks(measurement: Measurement) -> tuple[Block, Block]:
     """The two parts of a row's log-likelihood, for a particle filter. A frame is the outputs, then the data."""
-    likelihood, (gathered, data, given) = LIKELIHOODS[readout.stream.likelihood], _leaves(readout)
+    likelihood, (gathered, data, given) = LIKELIHOODS[measurement.stream.likelihood], _leaves(measurement)
     value, mean = data[0], gathered[0]
     with_mean, without_mean = likelihood.with_mean(value, mean, *given), likelihood.without_mean(value, *given)
-    if not readout.stream.exact.all():
+    if not measurement.stream.exact.all():
         with_mean = where(less(value, data[2]), likelihood.log_within(value, data[2], mean, *given), with_mean)
         without_mean = where(less(value, data[2]), 0, without_mean)
     return Block([with_mean], [*gathered, *data]), Block([without_mean], [*gathered, *data])
 
 
-def _terms_of(readout: Readout, size: int) -> list[Terms]:
+def _terms_of(measurement: Measurement, size: int) -> list[Terms]:
     stream, likelihood, (gathered, columns, given) = (
-        readout.stream,
-        LIKELIHOODS[readout.stream.likelihood],
-        _leaves(readout),
+        measurement.stream,
+        LIKELIHOODS[measurement.stream.likelihood],
+        _leaves(measurement),
     )
-    (value, _, highest), weight, exact, data = columns, _column("weight"), stream.exact, data_of(readout)
-    positions = stream.report * len(gathered) * size + readout.strata[stream.unit]
+    (value, _, highest), weight, exact, data = columns, _column("weight"), stream.exact, data_of(measurement)
+    positions = stream.report * len(gathered) * size + measurement.strata[stream.unit]
 
     # The part without the mean is the same for all rows that share their value and their arguments.
     varies = Varies.NEVER
-    for arg in readout.outputs[1:]:
+    for arg in measurement.outputs[1:]:
         varies |= arg.varies
     keys = np.vstack([data, stream.report * bool(varies & Varies.DYNAMIC), stream.unit * bool(varies & Varies.STRATUM)])
     _, rows, repeats = np.unique(keys[:, exact], axis=1, return_index=True, return_counts=True)

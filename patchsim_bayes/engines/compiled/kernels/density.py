@@ -4,13 +4,13 @@ import math
 
 from numba import types
 
-from patchsim_bayes.engines.compiled.kernels.measurement import read_out, read_out_back
+from patchsim_bayes.engines.compiled.kernels.measurement import measure, measure_back
 from patchsim_bayes.engines.compiled.kernels.preparation import prepare, prepare_back
 from patchsim_bayes.engines.compiled.kernels.stepping import SOLVED, integrate, integrate_back
 from patchsim_bayes.engines.compiled.runtime.cache import callback, helper
 from patchsim_bayes.engines.compiled.runtime.calls import fill, run
 from patchsim_bayes.engines.compiled.runtime.pointers import Record, at, floats, integers
-from patchsim_bayes.engines.compiled.runtime.records import block_at, plan_at, preparation_at, readout_at, terms_at
+from patchsim_bayes.engines.compiled.runtime.records import block_at, measurement_at, plan_at, preparation_at, terms_at
 from patchsim_bayes.engines.interface import Status
 
 _IMPOSSIBLE_START, _IMPOSSIBLE_DATA = int(Status.IMPOSSIBLE_START), int(Status.IMPOSSIBLE_DATA)
@@ -29,8 +29,8 @@ def _forward(address: int, point_address: int) -> int:
     status = integrate(plan)
     if status != SOLVED:
         return status
-    for index in range(plan.readout_count):
-        read_out(plan, readout_at(plan.readouts, index))
+    for index in range(plan.measurement_count):
+        measure(plan, measurement_at(plan.measurements, index))
     plan.log_likelihood = 0.0
     for index in range(plan.terms_count):
         plan.log_likelihood += _score(terms_at(plan.terms, index))
@@ -47,8 +47,8 @@ def _reverse(address: int, gradient_address: int) -> int:
     fill(floats(plan.flows_bar), plan.intervals * plan.flow_size, 0.0)
     for index in range(plan.terms_count):
         _score_back(terms_at(plan.terms, index))
-    for index in range(plan.readout_count):
-        read_out_back(plan, readout_at(plan.readouts, index))
+    for index in range(plan.measurement_count):
+        measure_back(plan, measurement_at(plan.measurements, index))
     plan.noise_bar = gradient_address + 8 * plan.point_size
     for j in range(plan.intervals * plan.noise_size):
         floats(plan.noise_bar)[j] = -floats(plan.noise)[j]

@@ -7,24 +7,30 @@ from patchsim_bayes.engines.compiled.runtime.records import block_at
 
 
 @helper
-def finish_report(plan: Record, readout: Record, report: int, frame: Pointer, outputs: Pointer) -> None:
+def finish_report(plan: Record, measurement: Record, report: int, frame: Pointer, outputs: Pointer) -> None:
     """From a frame that holds the report's sizes and flows."""
-    if readout.scale:
+    if measurement.scale:
         row, scale = (
-            at(frame, readout.source_count * plan.size),
-            at(floats(readout.scale), report * readout.scale_width),
+            at(frame, measurement.source_count * plan.size),
+            at(floats(measurement.scale), report * measurement.scale_width),
         )
         for i in range(plan.size):
-            row[i] = scale[i if readout.scale_width > 1 else 0]
-    run(block_at(readout.block, 0), floats(readout.times)[report], floats(readout.held)[report], frame, outputs)
+            row[i] = scale[i if measurement.scale_width > 1 else 0]
+    run(
+        block_at(measurement.block, 0),
+        floats(measurement.times)[report],
+        floats(measurement.held)[report],
+        frame,
+        outputs,
+    )
 
 
 @helper
-def _span(plan: Record, readout: Record, report: int, lag: int, row: int) -> tuple:
+def _span(plan: Record, measurement: Record, report: int, lag: int, row: int) -> tuple:
     """Where a source is read: whether among the states rather than the flows, and a range of offsets."""
     window, offset = (
-        at(integers(readout.windows), 3 * (report * readout.lags + lag)),
-        integers(readout.sources)[row] * plan.size,
+        at(integers(measurement.windows), 3 * (report * measurement.lags + lag)),
+        integers(measurement.sources)[row] * plan.size,
     )
     if offset < plan.state_size:
         return True, window[2] * plan.state_size + offset, (window[2] + 1) * plan.state_size + offset, plan.state_size
@@ -34,45 +40,55 @@ def _span(plan: Record, readout: Record, report: int, lag: int, row: int) -> tup
 
 
 @helper
-def read_out(plan: Record, readout: Record) -> None:
-    block, n, width = block_at(readout.block, 0), plan.size, readout.shares_width
-    for report in range(readout.reports):
-        frame = at(floats(readout.frames), report * block.frame_size)
-        fill(frame, readout.source_count * n, 0.0)
-        for row in range(readout.source_count):
-            for lag in range(readout.lags):
-                is_state, offset, stop, stride = _span(plan, readout, report, lag, row)
-                values, share = floats(plan.states if is_state else plan.flows), at(floats(readout.shares), lag * width)
+def measure(plan: Record, measurement: Record) -> None:
+    block, n, width = block_at(measurement.block, 0), plan.size, measurement.shares_width
+    for report in range(measurement.reports):
+        frame = at(floats(measurement.frames), report * block.frame_size)
+        fill(frame, measurement.source_count * n, 0.0)
+        for row in range(measurement.source_count):
+            for lag in range(measurement.lags):
+                is_state, offset, stop, stride = _span(plan, measurement, report, lag, row)
+                values, share = (
+                    floats(plan.states if is_state else plan.flows),
+                    at(floats(measurement.shares), lag * width),
+                )
                 while offset < stop:
                     add_weighted(at(frame, row * n), at(values, offset), n, share, width, 1.0)
                     offset += stride
-        finish_report(plan, readout, report, frame, at(floats(readout.outputs), report * block.out_size))
+        finish_report(plan, measurement, report, frame, at(floats(measurement.outputs), report * block.out_size))
 
 
 @helper
-def read_out_back(plan: Record, readout: Record) -> None:
-    block, n, width, frame_bar = block_at(readout.block, 0), plan.size, readout.shares_width, floats(readout.frame_bar)
-    for report in range(readout.reports):
+def measure_back(plan: Record, measurement: Record) -> None:
+    block, n, width, frame_bar = (
+        block_at(measurement.block, 0),
+        plan.size,
+        measurement.shares_width,
+        floats(measurement.frame_bar),
+    )
+    for report in range(measurement.reports):
         frame, outputs_bar = (
-            at(floats(readout.frames), report * block.frame_size),
-            at(floats(readout.outputs_bar), report * block.out_size),
+            at(floats(measurement.frames), report * block.frame_size),
+            at(floats(measurement.outputs_bar), report * block.out_size),
         )
-        run_back(block, floats(readout.times)[report], floats(readout.held)[report], frame, outputs_bar, frame_bar)
+        run_back(
+            block, floats(measurement.times)[report], floats(measurement.held)[report], frame, outputs_bar, frame_bar
+        )
         fill(outputs_bar, block.out_size, 0.0)
-        if readout.scale_bar:
-            bar = at(floats(readout.scale_bar), report * readout.scale_width)
+        if measurement.scale_bar:
+            bar = at(floats(measurement.scale_bar), report * measurement.scale_width)
             for i in range(n):
-                bar[i if readout.scale_width > 1 else 0] += frame_bar[readout.source_count * n + i]
-        for row in range(readout.source_count):
+                bar[i if measurement.scale_width > 1 else 0] += frame_bar[measurement.source_count * n + i]
+        for row in range(measurement.source_count):
             bar = at(frame_bar, row * n)
-            for lag in range(readout.lags):
-                is_state, offset, stop, stride = _span(plan, readout, report, lag, row)
+            for lag in range(measurement.lags):
+                is_state, offset, stop, stride = _span(plan, measurement, report, lag, row)
                 values, bars = (
                     floats(plan.states if is_state else plan.flows),
                     floats(plan.states_bar if is_state else plan.flows_bar),
                 )
                 while offset < stop:
-                    add_weighted(at(bars, offset), bar, n, at(floats(readout.shares), lag * width), width, 1.0)
-                    if readout.shares_bar:
-                        add_products(at(floats(readout.shares_bar), lag * width), width, bar, at(values, offset), n)
+                    add_weighted(at(bars, offset), bar, n, at(floats(measurement.shares), lag * width), width, 1.0)
+                    if measurement.shares_bar:
+                        add_products(at(floats(measurement.shares_bar), lag * width), width, bar, at(values, offset), n)
                     offset += stride

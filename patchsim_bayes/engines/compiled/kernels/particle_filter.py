@@ -11,7 +11,7 @@ from patchsim_bayes.engines.compiled.kernels import gillespie
 from patchsim_bayes.engines.compiled.kernels.measurement import finish_report
 from patchsim_bayes.engines.compiled.kernels.preparation import prepare
 from patchsim_bayes.engines.compiled.kernels.random_draws import start_stream, uniform
-from patchsim_bayes.engines.compiled.kernels.stepping import SOLVED, judged
+from patchsim_bayes.engines.compiled.kernels.stepping import SOLVED, status_of
 from patchsim_bayes.engines.compiled.runtime.cache import callback, helper
 from patchsim_bayes.engines.compiled.runtime.calls import add, add_weighted, copy, fill, run, run_on
 from patchsim_bayes.engines.compiled.runtime.pointers import (
@@ -23,12 +23,12 @@ from patchsim_bayes.engines.compiled.runtime.pointers import (
     floats,
     integers,
 )
-from patchsim_bayes.engines.compiled.runtime.records import block_at, plan_at, readout_at, record_type, records_of
+from patchsim_bayes.engines.compiled.runtime.records import block_at, measurement_at, plan_at, record_type, records_of
 
-# `orders` is (order, 5), and `order_starts` gives each mark's first. `history_of` gives a mark's place in `history`.
+# `orders` is (order, 5), and `order_starts` gives each stop's first. `history_of` gives a stop's place in `history`.
 FILTER = record_type(
     "plan seed particles width buffers stages stage_ends orders order_starts scorers blocks block_of"
-    " log_weights ancestors ancestor_stride history history_of invalid increments effective"
+    " log_weights ancestors ancestor_stride history history_of invalid increments ess"
 )
 # One stream's likelihood: rows are in order of report, `starts` gives each report's first, and `strata` their units'.
 SCORER = record_type("with_mean without_mean is_constant starts strata gathered frame terms constants")
@@ -47,15 +47,15 @@ def _in_place(plan: Record, block: Record, t: float, state: Pointer) -> None:
 
 
 @helper
-def _arrive(plan: Record, mark: int, state: Pointer) -> None:
-    if integers(plan.jump_of)[mark] >= 0:
-        _in_place(plan, block_at(plan.jump, 0), floats(plan.marks)[mark], state)
+def _arrive(plan: Record, stop: int, state: Pointer) -> None:
+    if integers(plan.jump_of)[stop] >= 0:
+        _in_place(plan, block_at(plan.jump, 0), floats(plan.stops)[stop], state)
 
 
 @helper
-def _advance(plan: Record, mark: int, particle: Pointer) -> None:
-    """From this mark to the next."""
-    t, frame, out = floats(plan.marks)[mark], floats(plan.frames), floats(plan.slopes)
+def _advance(plan: Record, stop: int, particle: Pointer) -> None:
+    """From this stop to the next."""
+    t, frame, out = floats(plan.stops)[stop], floats(plan.frames), floats(plan.slopes)
     copy(frame, particle, plan.state_size)
     if plan.hold:
         gillespie.step(plan, t, frame, out)
@@ -65,42 +65,45 @@ def _advance(plan: Record, mark: int, particle: Pointer) -> None:
     add(at(particle, plan.state_size), at(out, plan.state_size), plan.flow_size)
     if plan.settle:
         _in_place(plan, block_at(plan.settle, 0), t, particle)
-    _arrive(plan, mark + 1, particle)
+    _arrive(plan, stop + 1, particle)
 
 
 @helper
-def _begin(own: Record, plan: Record, first_mark: int, particle: Pointer) -> None:
+def _begin(own: Record, plan: Record, first_stop: int, particle: Pointer) -> None:
     """From the workspace's first state, rounded to whole people."""
     fill(particle, own.width, 0.0)
     copy(particle, floats(plan.states), plan.state_size)
     _in_place(plan, block_at(plan.start, 0), 0.0, particle)
-    if first_mark < 0:
+    if first_stop < 0:
         _arrive(plan, 0, particle)
 
 
 @helper
-def _follow_orders(own: Record, plan: Record, mark: int, particle: Pointer, index: int, is_first: bool) -> None:
+def _follow_orders(own: Record, plan: Record, stop: int, particle: Pointer, index: int, is_first: bool) -> None:
     n, kept = plan.size, plan.state_size + plan.flow_size
-    place = integers(own.history_of)[mark]
+    place = integers(own.history_of)[stop]
     if place >= 0:
         copy(at(floats(own.history), (place * own.particles + index) * kept), particle, kept)
-    for number in range(integers(own.order_starts)[mark], integers(own.order_starts)[mark + 1]):
+    for number in range(integers(own.order_starts)[stop], integers(own.order_starts)[stop + 1]):
         order = at(integers(own.orders), 5 * number)
-        readout, slot = readout_at(plan.readouts, order[1]), at(particle, order[2] * n)
+        measurement, slot = measurement_at(plan.measurements, order[1]), at(particle, order[2] * n)
         if order[0] == SCORE:
             _score(own, plan, order[1], order[3], slot, index, is_first)
-            fill(slot, readout.source_count * n, 0.0)
+            fill(slot, measurement.source_count * n, 0.0)
         else:
-            share, sign = at(floats(readout.shares), order[4] * readout.shares_width), 1.0 if order[0] == ADD else -1.0
-            add_weighted(slot, at(particle, order[3] * n), n, share, readout.shares_width, sign)
+            share, sign = (
+                at(floats(measurement.shares), order[4] * measurement.shares_width),
+                1.0 if order[0] == ADD else -1.0,
+            )
+            add_weighted(slot, at(particle, order[3] * n), n, share, measurement.shares_width, sign)
 
 
 @helper
 def _score(own: Record, plan: Record, stream: int, report: int, slot: Pointer, index: int, is_first: bool) -> None:
-    readout, scorer, n = readout_at(plan.readouts, stream), scorer_at(own.scorers, stream), plan.size
-    frame, outputs, t = floats(readout.frames), floats(readout.outputs), floats(readout.times)[report]
-    copy(frame, slot, readout.source_count * n)
-    finish_report(plan, readout, report, frame, outputs)
+    measurement, scorer, n = measurement_at(plan.measurements, stream), scorer_at(own.scorers, stream), plan.size
+    frame, outputs, t = floats(measurement.frames), floats(measurement.outputs), floats(measurement.times)[report]
+    copy(frame, slot, measurement.source_count * n)
+    finish_report(plan, measurement, report, frame, outputs)
     first, last = integers(scorer.starts)[report], integers(scorer.starts)[report + 1]
     block, rows, strata = block_at(scorer.with_mean, 0), floats(scorer.frame), integers(scorer.strata)
     for output in range(scorer.gathered):
@@ -114,20 +117,20 @@ def _score(own: Record, plan: Record, stream: int, report: int, slot: Pointer, i
         floats(own.log_weights)[place] += floats(scorer.terms)[row] + floats(scorer.constants)[row]
 
 
-def _propagate(address: int, stage: int, first: int, last: int, first_mark: int) -> None:
-    """Carries some particles to the end of a stage, and weighs them. A first mark of -1 is before any event."""
+def _propagate(address: int, stage: int, first: int, last: int, first_stop: int) -> None:
+    """Carries some particles to the end of a stage, and weighs them. A first stop of -1 is before any event."""
     own = filter_at(address, 0)
     plan, size = plan_at(own.plan, 0), own.particles * own.width
     old, new = at(floats(own.buffers), (1 - stage % 2) * size), at(floats(own.buffers), stage % 2 * size)
     ancestors, n = at(integers(own.ancestors), (stage - 1) * own.ancestor_stride), plan.size
-    start = integers(own.stage_ends)[stage - 1] if stage else max(first_mark, 0)
+    start = integers(own.stage_ends)[stage - 1] if stage else max(first_stop, 0)
     for index in range(first, last):
         start_stream(plan.random, own.seed, stage, index)
         particle = at(new, index * own.width)
         for block in range(own.blocks):
             floats(own.log_weights)[block * own.particles + index] = 0.0
         if stage == 0:
-            _begin(own, plan, first_mark, particle)
+            _begin(own, plan, first_stop, particle)
             _follow_orders(own, plan, start, particle, index, index == first)
         elif own.blocks == 1:
             copy(particle, at(old, ancestors[index] * own.width), own.width)
@@ -136,10 +139,10 @@ def _propagate(address: int, stage: int, first: int, last: int, first_mark: int)
                 parent = at(old, ancestors[integers(own.block_of)[i] * own.particles + index] * own.width)
                 for j in range(i, own.width, n):
                     particle[j] = parent[j]
-        for mark in range(start, integers(own.stage_ends)[stage]):
-            _advance(plan, mark, particle)
-            _follow_orders(own, plan, mark + 1, particle, index, index == first)
-        if judged(plan, particle) != SOLVED:
+        for stop in range(start, integers(own.stage_ends)[stage]):
+            _advance(plan, stop, particle)
+            _follow_orders(own, plan, stop + 1, particle, index, index == first)
+        if status_of(plan, particle) != SOLVED:
             own.invalid += 1
             for block in range(own.blocks):
                 floats(own.log_weights)[block * own.particles + index] = -math.inf
@@ -149,13 +152,13 @@ def _resample(address: int, stage: int) -> int:
     """Systematically, in each block. Returns 1 if some block has no particle with any weight."""
     own = filter_at(address, 0)
     count, random = own.particles, plan_at(own.plan, 0).random
-    floats(own.increments)[stage], floats(own.effective)[stage] = 0.0, count
+    floats(own.increments)[stage], floats(own.ess)[stage] = 0.0, count
     for block in range(own.blocks):
         weights, highest = at(floats(own.log_weights), block * count), -math.inf
         for index in range(count):
             highest = weights[index] if highest < weights[index] < math.inf else highest
         if highest == -math.inf:
-            floats(own.increments)[stage], floats(own.effective)[stage] = -math.inf, 0.0
+            floats(own.increments)[stage], floats(own.ess)[stage] = -math.inf, 0.0
             return 1
         total, squares, final = 0.0, 0.0, 0
         for index in range(count):
@@ -163,7 +166,7 @@ def _resample(address: int, stage: int) -> int:
             total, squares, final = total + weight, squares + weight * weight, index if weight > 0 else final
             weights[index] = total
         floats(own.increments)[stage] += highest + math.log(total / count)
-        floats(own.effective)[stage] = min(floats(own.effective)[stage], total * total / squares)
+        floats(own.ess)[stage] = min(floats(own.ess)[stage], total * total / squares)
         start_stream(random, own.seed, stage, -1 - block)
         ancestors, parent = at(integers(own.ancestors), stage * own.ancestor_stride + block * count), 0
         offset, spacing = uniform(random), total / count

@@ -2,7 +2,7 @@
 
 import math
 
-from patchsim_bayes.engines.compiled.kernels.stepping import SOLVED, judged
+from patchsim_bayes.engines.compiled.kernels.stepping import SOLVED, status_of
 from patchsim_bayes.engines.compiled.runtime.cache import helper
 from patchsim_bayes.engines.compiled.runtime.calls import copy, fill, run, run_back
 from patchsim_bayes.engines.compiled.runtime.pointers import Pointer, Record, at, floats, integers
@@ -26,7 +26,7 @@ def prepare(plan: Record, point: Pointer) -> bool:
     copy(floats(plan.states), initial, plan.state_size)
     for j in range(plan.size):
         plan.log_prior += initial[plan.state_size + j]
-    return abs(plan.log_prior) < math.inf and judged(plan, initial) == SOLVED
+    return abs(plan.log_prior) < math.inf and status_of(plan, initial) == SOLVED
 
 
 @helper

@@ -13,7 +13,7 @@ from patchsim_bayes.engines.compiled.runtime.cache import callback
 from patchsim_bayes.engines.compiled.runtime.pointers import FLOATS, Pointer, at, integers, prefetch, short_integers
 from patchsim_bayes.engines.compiled.runtime.records import Fields, table_at
 from patchsim_bayes.engines.compiled.simd.loops import Place, Rows, Strata, counted, swept
-from patchsim_bayes.engines.compiled.simd.vectors import FLOAT, WIDTH, WORD, Lanes, builder, kind
+from patchsim_bayes.engines.compiled.simd.vectors import FLOAT, WIDTH, WORD, Vector, builder, kind
 from patchsim_bayes.model.expressions.coupling import Matrix
 from patchsim_bayes.model.expressions.graph import Integers
 
@@ -111,7 +111,7 @@ def _panel(first: Any, vectors: int, n: Any, weights: Rows, values: Rows, result
         start = emit.add(emit.mul(first, n), emit.mul(column, WORD(vectors * WIDTH)))
         for index, total in enumerate(totals):
             own = weights[0, Place(emit.add(start, WORD(index * WIDTH)), True)]
-            emit.store((Lanes(emit.load(total)) + own * values[0, Place(column, False)]).value, total)
+            emit.store((Vector(emit.load(total)) + own * values[0, Place(column, False)]).value, total)
     for index, total in enumerate(totals):
         row = emit.add(first, WORD(index * WIDTH))
-        result[0, Place(row, True) if index < vectors - 1 else Place.up_to(row, n)] = Lanes(emit.load(total))
+        result[0, Place(row, True) if index < vectors - 1 else Place.up_to(row, n)] = Vector(emit.load(total))

@@ -49,16 +49,16 @@ def skip(random: int, first: int, words: int) -> None:
 
 
 @helper
-def leaving(random: int, count: float, hazard: float) -> float:
+def binomial(random: int, count: float, hazard: float) -> float:
     """Binomial(count, 1 - exp(-hazard)), or NaN if the hazard is no rate."""
     first = integers(random)[0]
-    drawn = _leaving(random, count, hazard)
+    drawn = _binomial_by_hazard(random, count, hazard)
     skip(random, first, _WORDS_A_DRAW)
     return drawn
 
 
 @helper
-def _leaving(random: int, count: float, hazard: float) -> float:
+def _binomial_by_hazard(random: int, count: float, hazard: float) -> float:
     if count <= 0 or hazard == 0:
         return 0.0
     if not (hazard > 0 and count < 1e15):
@@ -114,7 +114,7 @@ def _log_ratio(a: float, b: float) -> float:
 
 
 @helper
-def arriving(random: int, mean: float) -> float:
+def poisson(random: int, mean: float) -> float:
     """Poisson(mean), or NaN if that is no mean."""
     first = integers(random)[0]
     drawn = _poisson(random, mean)

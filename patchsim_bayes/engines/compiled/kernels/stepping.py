@@ -1,4 +1,4 @@
-"""From mark to mark, by the model's solver and through its events; and back again for the gradient."""
+"""From stop to stop, by the model's solver and through its events; and back again for the gradient."""
 
 import math
 
@@ -13,7 +13,7 @@ SOLVED, NEGATIVE, UNSOLVED = int(Status.SOLVED), int(Status.NEGATIVE), int(Statu
 
 
 @helper
-def judged(plan: Record, state: Pointer) -> int:
+def status_of(plan: Record, state: Pointer) -> int:
     finite, positive = True, True
     for j in range(plan.state_size):
         finite &= abs(state[j]) < math.inf
@@ -24,15 +24,15 @@ def judged(plan: Record, state: Pointer) -> int:
 
 @helper
 def integrate(plan: Record) -> int:
-    """From the state at the first mark, fills in the states and flows. A tolerance of 0 means the fixed grid."""
-    marks, steps, count = floats(plan.marks), integers(plan.steps), plan.state_size
+    """From the state at the first stop, fills in the states and flows. A tolerance of 0 means the fixed grid."""
+    stops, steps, count = floats(plan.stops), integers(plan.steps), plan.state_size
     frames, tape, h, budget = floats(plan.frames), floats(plan.tape), math.inf, plan.most_steps
     copy(frames, floats(plan.states), count)
     for interval in range(plan.intervals + 1):
         status = _arrive(plan, interval, frames)
         if status != SOLVED or interval == plan.intervals:
             return status
-        start, end, flowed = marks[interval], marks[interval + 1], at(floats(plan.flows), interval * plan.flow_size)
+        start, end, flowed = stops[interval], stops[interval + 1], at(floats(plan.flows), interval * plan.flow_size)
         fill(flowed, plan.flow_size, 0.0)
         if plan.stepwise:
             copy(at(frames, count), at(floats(plan.noise), interval * plan.noise_size), plan.noise_size)
@@ -53,31 +53,31 @@ def integrate(plan: Record) -> int:
 
 
 @helper
-def _arrive(plan: Record, mark: int, state: Pointer) -> int:
-    """Applies the mark's events to the state, and keeps it."""
-    status, jump = judged(plan, state), integers(plan.jump_of)[mark]
+def _arrive(plan: Record, stop: int, state: Pointer) -> int:
+    """Applies the stop's events to the state, and keeps it."""
+    status, jump = status_of(plan, state), integers(plan.jump_of)[stop]
     if status == SOLVED and jump >= 0:
-        block, t = block_at(plan.jump, 0), floats(plan.marks)[mark]
+        block, t = block_at(plan.jump, 0), floats(plan.stops)[stop]
         frame = at(floats(plan.jump_frames), jump * block.frame_size)
         copy(frame, state, plan.state_size)
         run(block, t, t, frame, state)
-        status = judged(plan, state)
+        status = status_of(plan, state)
     if plan.keeps_states:
-        copy(at(floats(plan.states), mark * plan.state_size), state, plan.state_size)
+        copy(at(floats(plan.states), stop * plan.state_size), state, plan.state_size)
     return status
 
 
 @helper
 def integrate_back(plan: Record) -> None:
     """Carries the adjoints of all states and flows back, into that of the first state."""
-    marks, steps, count = floats(plan.marks), integers(plan.steps), plan.state_size
+    stops, steps, count = floats(plan.stops), integers(plan.steps), plan.state_size
     bar, tape, stride = floats(plan.spare), floats(plan.tape), plan.tape_stride * (1 if plan.stepwise else 4)
     for interval in range(plan.intervals):
         tape = at(tape, steps[interval] * stride)
     fill(bar, count, 0.0)
     for interval in range(plan.intervals - 1, -1, -1):
         _arrive_back(plan, interval + 1, bar)
-        start, end = marks[interval], marks[interval + 1]
+        start, end = stops[interval], stops[interval + 1]
         h, flowed_bar = (end - start) / steps[interval], at(floats(plan.flows_bar), interval * plan.flow_size)
         for step in range(steps[interval] - 1, -1, -1):
             tape = at(tape, -stride)
@@ -94,11 +94,11 @@ def integrate_back(plan: Record) -> None:
 
 
 @helper
-def _arrive_back(plan: Record, mark: int, bar: Pointer) -> None:
+def _arrive_back(plan: Record, stop: int, bar: Pointer) -> None:
     if plan.keeps_states:
-        add(bar, at(floats(plan.states_bar), mark * plan.state_size), plan.state_size)
-    jump = integers(plan.jump_of)[mark]
+        add(bar, at(floats(plan.states_bar), stop * plan.state_size), plan.state_size)
+    jump = integers(plan.jump_of)[stop]
     if jump >= 0:
-        block, t = block_at(plan.jump, 0), floats(plan.marks)[mark]
+        block, t = block_at(plan.jump, 0), floats(plan.stops)[stop]
         run_back(block, t, t, at(floats(plan.jump_frames), jump * block.frame_size), bar, floats(plan.jump_bar))
         copy(bar, floats(plan.jump_bar), plan.state_size)

@@ -60,10 +60,10 @@ PREPARATION = record_type(
     "block count positions inputs inputs_bar out out_bar levels levels_bar packed_count packed_edges packed"
 )
 
-# One stream's operator. `windows` is (report, lag, 3): the marks first, last and at. `sources` lists the frame's rows
+# One stream's operator. `windows` is (report, lag, 3): the stops first, last and at. `sources` lists the frame's rows
 # as compartments, and after those as flows; a last row holds the report's scale, if there is one. `shares` and `scale`
 # have rows of their own width, and an adjoint only if they are fitted.
-READOUT = record_type(
+MEASUREMENT = record_type(
     "block reports times held windows source_count sources frames frame_bar outputs outputs_bar"
     " lags shares shares_bar shares_width scale scale_bar scale_width"
 )
@@ -74,17 +74,17 @@ TERMS = record_type("block gathered stride positions outputs outputs_bar frame o
 PLAN = record_type(
     # Preparations turn a point into any fitted weights, then into `fixed`: invariants, initial counts, log prior.
     "preparation_count preparations point_size fixed fixed_bar initial_row"
-    # The dynamics. States are kept at each mark if anything reads them, flows for each interval, and on the tape what
+    # The dynamics. States are kept at each stop if anything reads them, flows for each interval, and on the tape what
     # the reverse needs of each stage. `stride` is that of `frames`, `slopes` and `stage_bars`.
-    " change stepwise size people_size state_size flow_size intervals marks steps states states_bar flows flows_bar"
+    " change stepwise size people_size state_size flow_size intervals stops steps states states_bar flows flows_bar"
     " keeps_states frames stride tape tape_stride slopes stage_bars spare floors"
-    # `jump_of` gives each mark's place among `jump_frames`, or -1.
+    # `jump_of` gives each stop's place among `jump_frames`, or -1.
     " jump jump_of jump_frames jump_bar"
     # A relaxed step's noise follows the point. `moves` is Gillespie's (move, 3): source, target and flow, or -1.
     " noise_size noise noise_bar random start settle hold move_count moves rates"
-    " readout_count readouts terms_count terms",
+    " measurement_count measurements terms_count terms",
     "time_step tolerance longest_step most_steps negative log_prior log_likelihood",
 )
 
 block_at, table_at, preparation_at = map(records_of, (BLOCK, TABLE, PREPARATION))
-readout_at, terms_at, plan_at = map(records_of, (READOUT, TERMS, PLAN))
+measurement_at, terms_at, plan_at = map(records_of, (MEASUREMENT, TERMS, PLAN))

@@ -1,9 +1,9 @@
-"""Elementary functions on lanes: series without branches, which are right to a few units in the last place."""
+"""Elementary functions on SIMD vectors: series without branches, which are right to a few units in the last place."""
 
 import math
 from collections.abc import Sequence
 
-from patchsim_bayes.engines.compiled.simd.vectors import Lanes, native, number, outlined, singly, where
+from patchsim_bayes.engines.compiled.simd.vectors import Vector, native, number, outlined, singly, where
 
 _LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # so short that its whole multiples are exact
 _LOG_2_LOW = 1.9082149292705877e-10  # the rest of log 2
@@ -11,7 +11,7 @@ _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617
 _SHIFT = 8  # from which Stirling's series is exact to rounding
 
 
-def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
+def _polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
     """Lowest power first. The even and odd terms are summed side by side, which halves the wait."""
     square, sums = x * x, []
     for part in (coefficients[::2], coefficients[1::2]):
@@ -22,20 +22,20 @@ def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
     return sums[0] + x * sums[1]
 
 
-def maximum(a: Lanes, b: Lanes) -> Lanes:
+def maximum(a: Vector, b: Vector) -> Vector:
     """NaN if either is."""
     return where(a < b, b, where(a >= b, a, math.nan))
 
 
-def minimum(a: Lanes, b: Lanes) -> Lanes:
+def minimum(a: Vector, b: Vector) -> Vector:
     return where(a < b, a, where(a >= b, b, math.nan))
 
 
-def _power_of_two(whole: Lanes) -> Lanes:
+def _power_of_two(whole: Vector) -> Vector:
     return (whole + (2.0**52 + 1023)).with_bits(("shl", 52))
 
 
-def _reduced(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+def _reduced(x: Vector) -> tuple[Vector, Vector, Vector]:
     """p, j and k with exp(x) = (1 + p) * 2**j * 2**k. One power of two could overflow where the result does not."""
     x = where(x < -750, -750, where(x > 750, 750, x))
     whole = native("floor", x * (1 / math.log(2)) + 0.5)
@@ -45,7 +45,7 @@ def _reduced(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @outlined
-def exp(x: Lanes) -> Lanes:
+def exp(x: Vector) -> Vector:
     if not x.wide:
         return singly(math.exp, x)
     p, j, k = _reduced(x)
@@ -53,7 +53,7 @@ def exp(x: Lanes) -> Lanes:
 
 
 @outlined
-def expm1(x: Lanes) -> Lanes:
+def expm1(x: Vector) -> Vector:
     if not x.wide:
         return singly(math.expm1, x)
     p, j, k = _reduced(x)
@@ -61,13 +61,13 @@ def expm1(x: Lanes) -> Lanes:
     return (scale * p + (scale - _power_of_two(-k))) * _power_of_two(k)
 
 
-def tanh(x: Lanes) -> Lanes:
+def tanh(x: Vector) -> Vector:
     grown = expm1(2 * where(x > 25, 25, x))
     return grown / (grown + 2)
 
 
 @outlined
-def log(x: Lanes) -> Lanes:
+def log(x: Vector) -> Vector:
     if not x.wide:
         return singly(math.log, x)
     # x = m * 2**k with m between the square roots of 1/2 and 2, and log m = 2 atanh((m - 1) / (m + 1)).
@@ -81,7 +81,7 @@ def log(x: Lanes) -> Lanes:
 
 
 @outlined
-def log1p(x: Lanes) -> Lanes:
+def log1p(x: Vector) -> Vector:
     if not x.wide:
         return singly(math.log1p, x)
     rounded = 1 + x
@@ -89,7 +89,7 @@ def log1p(x: Lanes) -> Lanes:
     return log(rounded) + where(lost.equals(lost), lost, 0)
 
 
-def _shifted(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+def _shifted(x: Vector) -> tuple[Vector, Vector, Vector]:
     """y, which is large enough for a series; then gamma(y) / gamma(x), and the derivative of that."""
     product, slope, is_small = x, number(1), x < _SHIFT
     for step in range(1, _SHIFT):
@@ -99,7 +99,7 @@ def _shifted(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @outlined
-def lgamma(x: Lanes) -> Lanes:
+def lgamma(x: Vector) -> Vector:
     """NaN below 0, where no density needs it."""
     y, product, _ = _shifted(x)
     inverse, terms = 1 / y, [each / (2 * n * (2 * n - 1)) for n, each in enumerate(_BERNOULLI, 1)]
@@ -108,7 +108,7 @@ def lgamma(x: Lanes) -> Lanes:
 
 
 @outlined
-def digamma(x: Lanes) -> Lanes:
+def digamma(x: Vector) -> Vector:
     y, product, slope = _shifted(x)
     inverse = 1 / y
     series = _polynomial(inverse * inverse, [each / (2 * n) for n, each in enumerate(_BERNOULLI, 1)])

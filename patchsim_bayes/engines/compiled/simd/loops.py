@@ -1,4 +1,4 @@
-"""Loops over strata, and the rows of memory that they read and write, for code on lanes."""
+"""Loops over strata, and the rows of memory that they read and write, for SIMD code."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from patchsim_bayes.engines.compiled.simd.vectors import (
     HAS_MASKS,
     WIDTH,
     WORD,
-    Lanes,
+    Vector,
     builder,
     called,
     emitting,
@@ -51,17 +51,17 @@ class Rows:
         start = builder().gep(self._pointer, [builder().mul(WORD(row), self._length)])
         return builder().bitcast(builder().gep(start, [place.first]), kind(FLOAT, place.wide).as_pointer())
 
-    def __getitem__(self, key: int | tuple[int, Place]) -> Lanes:
+    def __getitem__(self, key: int | tuple[int, Place]) -> Vector:
         row, place = key if isinstance(key, tuple) else (key, Place(WORD(0), False))
         address = self._address(row, place)
         if place.mask is None:
-            return Lanes(builder().load(address, align=8))
+            return Vector(builder().load(address, align=8))
         ones = repeated(FLOAT(1))  # in the lanes left out, where any function of them is quick
-        return Lanes(called(f"llvm.masked.load.v{WIDTH}f64.p0", ones.type, address, _ALIGNMENT, place.mask, ones))
+        return Vector(called(f"llvm.masked.load.v{WIDTH}f64.p0", ones.type, address, _ALIGNMENT, place.mask, ones))
 
-    def __setitem__(self, key: tuple[int, Place], lanes: Lanes) -> None:
+    def __setitem__(self, key: tuple[int, Place], vector: Vector) -> None:
         row, place = key
-        address, value = self._address(row, place), lanes.floats(place.wide)
+        address, value = self._address(row, place), vector.floats(place.wide)
         if place.mask is None:
             builder().store(value, address, align=8)
         else:
@@ -95,7 +95,7 @@ class Strata:
 def swept(function: Callable[..., None]) -> Any:
     """Lets compiled code call `function(strata, *arguments)` as `function((n, first, end), arguments)`.
 
-    A pointer arrives as rows of length n, and a float as lanes.
+    A pointer arrives as rows of length n, and a float as a vector.
     """
 
     def typed(_: Any, extent: Any, arguments: Any) -> Any:
@@ -104,7 +104,7 @@ def swept(function: Callable[..., None]) -> Any:
             given = [
                 Rows(value, length)
                 if isinstance(own, types.CPointer)
-                else Lanes(value)
+                else Vector(value)
                 if own == types.float64
                 else value
                 for own, value in zip(arguments, cgutils.unpack_tuple(emit, args[1], len(arguments)), strict=True)

@@ -1,4 +1,4 @@
-"""Arithmetic on several strata at once, in the lanes of a vector register.
+"""SIMD arithmetic: one instruction for several strata, each in a lane of a vector register.
 
 LLVM does not vectorise our loops by itself: it cannot tell that rows never overlap, and it has no vector `exp`. So the
 body of a loop is run once, while Numba compiles, on values that emit an instruction for each operation.
@@ -37,17 +37,17 @@ def builder() -> ir.IRBuilder:
     return _emitting[-1][1]
 
 
-def _operator(instruction: str, reflected: bool = False) -> Callable[[Lanes, Operand], Lanes]:
-    def emit(own: Lanes, other: Operand) -> Lanes:
+def _operator(instruction: str, reflected: bool = False) -> Callable[[Vector, Operand], Vector]:
+    def emit(own: Vector, other: Operand) -> Vector:
         values = _alike(own, other)[:: -1 if reflected else 1]
         if instruction.startswith("f"):
-            return Lanes(getattr(builder(), instruction)(*values, flags=["contract"]))
-        return Lanes(builder().fcmp_ordered(instruction, *values))
+            return Vector(getattr(builder(), instruction)(*values, flags=["contract"]))
+        return Vector(builder().fcmp_ordered(instruction, *values))
 
     return emit
 
 
-class Lanes:
+class Vector:
     """A float or a truth value in each lane; or just one, which then stands for all."""
 
     def __init__(self, value: ir.Value) -> None:
@@ -57,8 +57,8 @@ class Lanes:
     __radd__, __rsub__, __rmul__, __rtruediv__ = (_operator(each, True) for each in ("fadd", "fsub", "fmul", "fdiv"))
     __lt__, __gt__, __ge__, equals = (_operator(each) for each in ("<", ">", ">=", "=="))
 
-    def __neg__(self) -> Lanes:
-        return Lanes(builder().fneg(self.floats(self.wide)))
+    def __neg__(self) -> Vector:
+        return Vector(builder().fneg(self.floats(self.wide)))
 
     @property
     def wide(self) -> bool:
@@ -72,16 +72,16 @@ class Lanes:
         value = builder().uitofp(self.value, kind(FLOAT, self.wide)) if self.is_flag else self.value
         return repeated(value) if wide and not self.wide else value
 
-    def with_bits(self, *changes: tuple[str, int]) -> Lanes:
+    def with_bits(self, *changes: tuple[str, int]) -> Vector:
         """The floats whose bits are these, after integer instructions such as `("shl", 52)`."""
         words = kind(WORD, self.wide)
         bits = builder().bitcast(self.value, words)
         for instruction, operand in changes:
             bits = getattr(builder(), instruction)(bits, words([operand] * WIDTH if self.wide else operand))
-        return Lanes(builder().bitcast(bits, self.value.type))
+        return Vector(builder().bitcast(bits, self.value.type))
 
 
-Operand = Lanes | float
+Operand = Vector | float
 
 
 def kind(element: ir.Type, wide: bool = True) -> ir.Type:
@@ -95,8 +95,8 @@ def repeated(value: ir.Value) -> ir.Value:
     return builder().shuffle_vector(first, first, kind(ir.IntType(32))(None))
 
 
-def number(value: Operand) -> Lanes:
-    return value if isinstance(value, Lanes) else Lanes(FLOAT(float(value)))
+def number(value: Operand) -> Vector:
+    return value if isinstance(value, Vector) else Vector(FLOAT(float(value)))
 
 
 def _alike(*operands: Operand, wide: bool = False) -> list[ir.Value]:
@@ -104,10 +104,10 @@ def _alike(*operands: Operand, wide: bool = False) -> list[ir.Value]:
     return [each.floats(wide or any(other.wide for other in every)) for each in every]
 
 
-def where(condition: Lanes, if_true: Operand, if_false: Operand) -> Lanes:
+def where(condition: Vector, if_true: Operand, if_false: Operand) -> Vector:
     if not condition.is_flag:  # it has been kept in a row, as 0 or 1
         return where(condition.equals(0), if_false, if_true)
-    return Lanes(builder().select(condition.value, *_alike(if_true, if_false, wide=condition.wide)))
+    return Vector(builder().select(condition.value, *_alike(if_true, if_false, wide=condition.wide)))
 
 
 def called(symbol: str, result: ir.Type, *values: ir.Value) -> ir.Value:
@@ -115,37 +115,37 @@ def called(symbol: str, result: ir.Type, *values: ir.Value) -> ir.Value:
     return builder().call(cgutils.get_or_insert_function(builder().module, signature, symbol), values)
 
 
-def native(instruction: str, x: Lanes) -> Lanes:
+def native(instruction: str, x: Vector) -> Vector:
     """One that processors have, such as `sqrt`."""
     value = x.floats(x.wide)
-    return Lanes(called(f"llvm.{instruction}.{f'v{WIDTH}' * x.wide}f64", value.type, value))
+    return Vector(called(f"llvm.{instruction}.{f'v{WIDTH}' * x.wide}f64", value.type, value))
 
 
-def singly(function: Callable[..., float] | str, *args: Any) -> Lanes:
-    """For one stratum, calls what Numba can call, or a symbol in `special`. What is not lanes is an address."""
-    typed = [(types.float64, each.floats(False)) if isinstance(each, Lanes) else (types.intp, each) for each in args]
+def singly(function: Callable[..., float] | str, *args: Any) -> Vector:
+    """For one stratum, calls what Numba can call, or a symbol in `special`. What is not a vector is an address."""
+    typed = [(types.float64, each.floats(False)) if isinstance(each, Vector) else (types.intp, each) for each in args]
     if isinstance(function, str):  # its last argument is Cython's
-        return Lanes(called(function, FLOAT, *(value for _, value in typed), ir.IntType(32)(0)))
+        return Vector(called(function, FLOAT, *(value for _, value in typed), ir.IntType(32)(0)))
     context = _emitting[-1][0]
     callee = context.typing_context.resolve_value_type(function)
     signature = context.typing_context.resolve_function_type(callee, tuple(own for own, _ in typed), {})
     pairs = zip(typed, signature.args, strict=True)
     values = [context.cast(builder(), value, own, wanted) for (own, value), wanted in pairs]
-    return Lanes(context.get_function(callee, signature)(builder(), values))
+    return Vector(context.get_function(callee, signature)(builder(), values))
 
 
-def outlined(function: Callable[[Lanes], Lanes]) -> Callable[[Lanes], Lanes]:
+def outlined(function: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
     """Emits a long function once in a module, however often it is used."""
 
     @wraps(function)
-    def call(x: Lanes) -> Lanes:
+    def call(x: Vector) -> Vector:
         value, module = x.floats(x.wide), builder().module
-        symbol = f"lanes.{function.__name__}.{x.wide}"
+        symbol = f"simd.{function.__name__}.{x.wide}"
         if symbol not in module.globals:
             own = ir.Function(module, ir.FunctionType(value.type, [value.type]), symbol)
             own.linkage = "internal"
             with emitting(_emitting[-1][0], ir.IRBuilder(own.append_basic_block())):
-                builder().ret(function(Lanes(own.args[0])).value)
-        return Lanes(builder().call(module.globals[symbol], [value]))
+                builder().ret(function(Vector(own.args[0])).value)
+        return Vector(builder().call(module.globals[symbol], [value]))
 
     return call
