@@ -10,16 +10,15 @@ import time
 import numpy as np
 import pandas as pd
 
-from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
-from patchsim_bayes.engines.compiled.stochastic import ParticleFilter
 from patchsim_bayes.inputs.project import read_project
-from patchsim_bayes.model.equations.system import build_system
 from patchsim_bayes.parallel import cores
 
 os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={cores()}"
 os.environ["JAX_ENABLE_X64"] = "1"
 import jax
 import jax.numpy as jnp
+
+from patchsim_bayes.engines.factory import make_filters
 
 DAYS, PEOPLE, SEEDS, PARTICLES = 60, 5000, 10, 10_000
 BETA, SIGMA, GAMMA, RHO, K = 0.6, 0.4, 0.25, 0.4, 3.0
@@ -53,7 +52,7 @@ def ours(weights, cases):
             "likelihood": f"NegativeBinomial({K})",
         },
     }
-    run = ParticleFilter(Blocks(build_system(read_project(config).model), None), PARTICLES, threads=cores())
+    run = make_filters(read_project(config).system)(PARTICLES, threads=cores())
     return lambda seed: [run(np.zeros(0), seed).log_likelihood]
 
 

@@ -9,10 +9,7 @@ import pandas as pd
 import patchsim_bayes as pb
 
 ROOT = Path(__file__).parents[1]
-RUNS = {
-    "svi": ({"method": "svi"}, 0.3),
-    "nuts": ({"sampler": "pyro", "chains": 2, "warmup": 300, "draws": 500}, 0.25),
-}
+RUNS = {"svi": ({"method": "svi"}, 0.3), "nuts": ({"sampler": "pyro", "chains": 2, "warmup": 300, "draws": 500}, 0.25)}
 
 
 def main():

@@ -7,6 +7,7 @@ import pandas as pd
 
 from patchsim_bayes.forecasting.pointwise import simulated
 from patchsim_bayes.inputs.project import read_project
+from patchsim_bayes.model.equations.system import build_system
 from patchsim_bayes.simulation.given_values import with_medians
 
 CONFIGS = Path(__file__).resolve().parents[1] / "configs"
@@ -17,7 +18,7 @@ TEMPLATES = sorted((CONFIGS.parent / "patchsim_bayes" / "templates").glob("*/con
 
 def redraw(config, generator):
     """Replaces the values of each stream's file."""
-    _, model = simulated(with_medians(read_project(config).model, {}), generator, np.zeros(0))
+    _, model = simulated(build_system(with_medians(read_project(config).model, {})), generator, np.zeros(0))
     for stream in model.streams:
         table = pd.read_csv(config.parent / stream.source)
         table.loc[stream.lines - 2, "value" if "value" in table else table.columns[-1]] = stream.values.astype(int)

@@ -5,7 +5,13 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input, told as its place, its cause and a remedy."""
+    """Bad input. It is a `ValueError`, whose message gives the place, the cause and a remedy.
+
+    >>> pb.load({"Population": -5})
+    Traceback (most recent call last):
+    patchsim_bayes.errors.InputError: config, Population: found "-5".
+    It must be above 0.
+    """
 
     def __init__(self, place: str, cause: str, remedy: str = "") -> None:
         super().__init__(place, cause, remedy)

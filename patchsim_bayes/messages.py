@@ -44,8 +44,9 @@ class Notices:
     def warnings(self) -> list[str]:
         return [text for text, level in self._entries.items() if level == logging.WARNING]
 
-    def announce(self) -> None:
-        """Those that have not been yet."""
+    def announce(self, *warnings: str) -> None:
+        """Those that have not been yet, and then these further warnings."""
+        self._entries |= dict.fromkeys(warnings, logging.WARNING)
         for text, level in self._entries.items():
             if text not in self._told:
                 logger.log(level, text)

@@ -22,7 +22,7 @@ from patchsim_bayes.inputs.project import Config, Project, read_project
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.model.distributions.priors import written_prior
-from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.expressions.printing import written
 from patchsim_bayes.outputs.report.explanation import sections_of
@@ -42,19 +42,35 @@ _PYRO_TOLERANCE = Tolerance(1e-4, 1e-7, 500)
 
 
 def load(config: Config) -> Study:
-    """Reads a YAML file, or a dict of the same keys in which DataFrames may stand for files."""
+    """Reads a config and its tables, and returns the checked `Study`.
+
+    :param config: A YAML file, or a dict of the same keys in which DataFrames may stand for files.
+    :raises InputError: If the config or a table is at fault.
+
+    >>> pb.load("configs/boarding-school.yaml")
+    <Study "Influenza in a boarding school, 1978": S, I, R in 1 patch(es)>
+    """
     return Study(read_project(config))
 
 
 class Study:
-    """Made by `load`."""
+    """A model with its priors and data. `load` makes it.
+
+    >>> study = pb.load("configs/boarding-school.yaml")
+    """
 
     def __init__(self, project: Project) -> None:
         self._project, self._model = project, project.model
         project.notices.announce()
 
     def data(self) -> pd.DataFrame:
-        """The observations as read, without missing values."""
+        """Returns the observations as they were read, with a row for each value that is not missing.
+
+        :raises InputError: If the config has no Observations.
+
+        >>> len(study.data())
+        14
+        """
         self._project.require_observations()
         return tidy.observation_table(self._project.reports)
 
@@ -66,10 +82,16 @@ class Study:
         seed: int | None = None,
         **parameters: Any,
     ) -> Trajectory:
-        """Runs the model at `Parameters`, with any of them replaced by numbers, arrays of draws, or tensors.
+        """Runs the model at `Parameters`, and returns a `Trajectory`. With a tensor it is differentiable.
 
-        With a tensor, the result holds tensors and is differentiable. `times` defaults to the config's `TMax`.
-        `replicates` adds a first axis of independent runs.
+        :param times: The days to report. By default they are those of the config's `TMax`.
+        :param replicates: The length of a first axis of independent runs.
+        :param seed: Makes a stochastic run repeatable.
+        :param parameters: Numbers, arrays of draws or tensors, in place of the config's values.
+        :raises InputError: If a name or a shape is wrong, or a single run has no valid solution.
+
+        >>> study.simulate(range(15), beta=[1.5, 2.0], gamma=0.5)["I"].shape
+        (2, 15, 1)
         """
         model, days = self._model, self._times(times)
         counts = arguments(replicates=replicates, seed=seed).fields(("replicates", "seed"))
@@ -80,23 +102,44 @@ class Study:
         return Trajectory(values, solved, days, model.variables, model.strata, model.start)
 
     def loglik(self, *, particles: int | None = None, seed: int | None = None) -> float:
-        """The normalised log-likelihood at `Parameters`; for a stochastic model, a particle filter's estimate."""
+        """Returns the normalised log-likelihood at `Parameters`, by a particle filter if the model is stochastic.
+
+        :param particles: The size of that filter.
+        :param seed: Makes its estimate repeatable.
+        :raises InputError: If a parameter has no value, or an observation is impossible.
+
+        >>> pb.load("configs/vaccination.yaml").loglik() < 0
+        True
+        """
         self._project.require_observations()
         options = self._project.inference.changed_by(arguments(particles=particles, seed=seed))
         return runs.log_likelihood(self._model, options)
 
     def pyro_model(self, device: Any = None, *, relaxed: bool = True) -> Callable[[], dict[str, Any]]:
-        """A plain Pyro model of the priors, dynamics and observations.
+        """Returns a plain Pyro model of the priors, dynamics and observations, which takes no arguments.
 
-        Binomial steps are smooth functions of normal noise if `relaxed`, and otherwise Binomial sample sites.
+        :param device: The torch device to compute on.
+        :param relaxed: Whether binomial steps are smooth functions of normal noise, rather than Binomial sample sites.
+        :raises InputError: If the solver is `gillespie`, or a relaxed model has no gradient.
+
+        >>> study.pyro_model()()["in_bed"].shape
+        torch.Size([14])
         """
-        model = self._fitted_system(Inference(method="nuts" if relaxed else None, engine="torch")).model
+        system = self._fitted_system(Inference(method="nuts" if relaxed else None, engine="torch"))
         from patchsim_bayes.engines.torch.pyro_model import PyroModel
 
-        return PyroModel(build_system(model, relax=relaxed), _PYRO_TOLERANCE, device)
+        return PyroModel(system.relaxed if relaxed else system, _PYRO_TOLERANCE, device)
 
     def prior_predictive(self, *, draws: int = 1000, seed: int | None = None) -> PriorPredictive:
-        """What the priors alone predict, held against the data. It fits nothing."""
+        """Returns a `PriorPredictive`: what the priors alone predict, held against the data. It fits nothing.
+
+        :param draws: The number of draws from the priors.
+        :param seed: Makes them repeatable.
+        :raises InputError: If there are no Observations, or no draw has a valid solution.
+
+        >>> study.prior_predictive(draws=200, seed=1).warnings
+        []
+        """
         from patchsim_bayes.forecasting.predictive import predict_from_priors
         from patchsim_bayes.results.prior_predictive import PriorPredictive
 
@@ -121,25 +164,32 @@ class Study:
         particles: int | None = None,
         filter: str | None = None,
     ) -> Result:
-        """Fits and forecasts. Each argument replaces the key of that name under `Inference`."""
-        given = arguments(
-            method=method,
-            engine=engine,
-            sampler=sampler,
-            chains=chains,
-            warmup=warmup,
-            draws=draws,
-            seed=seed,
-            particles=particles,
-            filter=filter,
-        )
+        """Fits and forecasts, and returns a `Result`. Each argument replaces its key under `Inference`.
+
+        :param method: `nuts`, `svi`, `laplace`, `pmmh` or `smc`. By default it is chosen to suit the model.
+        :param engine: `compiled` or `torch`.
+        :param sampler: Whose NUTS runs: `nutpie` or `pyro`.
+        :param chains: The number of chains.
+        :param warmup: The draws that each chain spends on tuning.
+        :param draws: The draws that each chain keeps.
+        :param seed: Makes the fit repeatable.
+        :param particles: The size of a stochastic model's particle filter.
+        :param filter: Its kind: `plain` or `block`.
+        :raises InputError: If the method cannot fit the model, or the data are impossible under it.
+
+        >>> study.fit(seed=1).converged
+        True
+        """
+        sizes = {"chains": chains, "warmup": warmup, "draws": draws, "particles": particles}
+        given = arguments(method=method, engine=engine, sampler=sampler, filter=filter, seed=seed, **sizes)
         options = self._project.inference.changed_by(given)
         options = replace(options, seed=seed_or_random(options.seed))
         self._project.require_observations()
-        system, watch = self._fitted_system(options), Stopwatch()
+        self._fitted_system(options)
+        watch = Stopwatch()
         with watch.timing("imports"):
             from patchsim_bayes.workflows.fitting import fit_result
-        return fit_result(self._project, system, options, watch)
+        return fit_result(self._project, options, watch)
 
     def backtest(
         self,
@@ -149,10 +199,16 @@ class Study:
         scheduler: str | None = None,
         seed: int | None = None,
     ) -> Backtest:
-        """Fits and forecasts at each origin from what was known then, and scores that against a flat baseline.
+        """Forecasts from past origins with what was known then, and returns a `Backtest` with the scores.
 
-        With a folder, the results are written there, and a run that was stopped goes on from it. `scheduler` is the
-        address of a Dask scheduler; without it the origins run on this machine's cores.
+        :param folder: Where to write the results. A run that was stopped goes on from it.
+        :param origins: Dates or times, in place of the config's `Backtest`.
+        :param scheduler: The address of a Dask scheduler. Without it the fits run on this machine's cores.
+        :param seed: Makes the fits repeatable.
+        :raises InputError: If there is no origin or horizon, or the folder or scheduler cannot be used.
+
+        >>> study.backtest(origins=["1978-01-31"], seed=1)
+        <Backtest of 1 origins: 1 ok>
         """
         from patchsim_bayes.workflows.backtest import run_backtest
 
@@ -162,7 +218,7 @@ class Study:
         given = arguments(origins=listed_origins, seed=seed).fields(("origins", "seed"))
         options = project.inference.changed_by(arguments(seed=seed))
         self._fitted_system(options)
-        return run_backtest(project, options, given.get("origins"), None if folder is None else Path(folder), scheduler)
+        return run_backtest(project, options, given.get("origins"), _path(folder), scheduler)
 
     def sbc(
         self,
@@ -173,9 +229,17 @@ class Study:
         scheduler: str | None = None,
         seed: int | None = None,
     ) -> Calibration:
-        """Simulation-based calibration: fits data drawn from the priors, at the places and times of the real data.
+        """Fits data drawn from the priors, and returns their simulation-based `Calibration`.
 
-        `simulate_with` draws them from another study instead. `folder` and `scheduler` are as for `backtest`.
+        :param folder: Where to write the results. A run that was stopped goes on from it.
+        :param replicates: The number of data sets, each at the places and times of the real one.
+        :param simulate_with: Another study to draw them from.
+        :param scheduler: The address of a Dask scheduler. Without it the fits run on this machine's cores.
+        :param seed: Makes the run repeatable.
+        :raises InputError: If the studies do not match, or the folder or scheduler cannot be used.
+
+        >>> len(study.sbc(replicates=1, seed=1).replicates)
+        1
         """
         from patchsim_bayes.workflows.sbc import run_sbc
 
@@ -186,9 +250,7 @@ class Study:
         count = arguments(replicates=replicates).entries()["replicates"].whole(1, 10**4)
         options = self._project.inference.changed_by(arguments(seed=seed))
         self._fitted_system(options)
-        return run_sbc(
-            self._project, source._project, options, count, None if folder is None else Path(folder), scheduler
-        )
+        return run_sbc(self._project, source._project, options, count, _path(folder), scheduler)
 
     def __repr__(self) -> str:
         model = self._model
@@ -198,13 +260,14 @@ class Study:
     def _repr_html_(self) -> str:
         project, fitted = self._project, self._model
         with suppress(InputError):  # a model that cannot take the default priors can still be shown
-            fitted = project.fitted_model if fitted.streams else fitted
-        sections = sections_of(build_system(self._model), fitted, project.notices.notes)
+            fitted = project.fitted_system.model if fitted.streams else fitted
+        sections = sections_of(project.system, fitted, project.notices.notes)
         sections |= {"Warnings": project.notices.warnings} if project.notices.warnings else {}
         return card(project.title, sections.pop("Model"), sections=sections)
 
     def _fitted_system(self, options: Inference) -> System:
-        model, system = self._project.fitted_model, self._project.checked_system(options)
+        system = self._project.checked_system(options)
+        model = system.model
         for text, setting in self._project.config.get("Parameters", Setting(None, "")).entries().items():
             is_replaced = text in model.priors or model.parameters.get(text) is not self._model.parameters[text]
             if setting.source == OVERRIDE and is_replaced:
@@ -213,8 +276,9 @@ class Study:
         self._project.notices.announce()
         own = self._project.config["Priors"].entries() if "Priors" in self._project.config else {}
         lines = [f"  {text} ~ {written_prior(prior)}" for text, prior in model.priors.items() if text not in own]
-        lines += [f"  {text} = {written(model.parameters[text])}" for text in ("gamma", "beta") if not own]
-        lines += ["  R0 is the model's own, at t = 0."] * (not own)
+        if not own:
+            lines += [f"  {text} = {written(model.parameters[text])}" for text in ("gamma", "beta")]
+            lines.append("  R0 is the model's own, at t = 0.")
         if lines:
             logger.info("\n".join(["Default priors (name them under Priors to choose your own):", *lines]))
         return system
@@ -232,3 +296,7 @@ class Study:
             project.root.fail("nothing says how long to simulate.", "Add `TMax: 101` for days 0 to 100.")
         end = max(each.ends[-1] for each in self._model.streams) + project.forecast.horizon
         return np.round(np.arange(0, end + 1e-9, project.time_step), 9)
+
+
+def _path(folder: str | PathLike[str] | None) -> Path | None:
+    return None if folder is None else Path(folder)

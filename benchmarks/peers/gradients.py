@@ -13,9 +13,9 @@ from threadpoolctl import threadpool_limits
 from patchsim_bayes.engines.compiled.codegen.sweeps import Sweep
 from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.inputs.project import read_project
-from patchsim_bayes.model.equations.system import build_system
 from patchsim_bayes.model.equations.transforms import Coordinates
-from patchsim_bayes.model.expressions.graph import Varies, ordered
+from patchsim_bayes.model.expressions.graph import Varies
+from patchsim_bayes.model.expressions.traversal import ordered
 
 # Which way of writing the scan is quickest depends on the size.
 SCANS = {
@@ -26,7 +26,7 @@ SCANS = {
 
 def ours(config):
     """A function that takes one gradient with a step a day, the bytes that it needs, and its blocks."""
-    system = build_system(read_project(config).fitted_model)
+    system = read_project(config).fitted_system
     engine, steps = make_engine("compiled", system, Coordinates(system)), np.ones(len(system.stops) - 1, dtype=int)
     engine.density(steps)
     tracemalloc.start()

@@ -1,1 +1,1 @@
-"""Whether a model and its fit deserve belief: findings, prior checks, and the ranks of calibration."""
+"""Draws and predictions go in. Out come findings, prior predictive checks and tests of calibration."""

@@ -12,7 +12,7 @@ from scipy import special
 
 from patchsim_bayes.checking.findings import MISFIT, Finding
 from patchsim_bayes.forecasting.series import LEVELS
-from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS, Likelihood
+from patchsim_bayes.model.distributions.likelihoods import Likelihood
 from patchsim_bayes.model.expressions.graph import Floats
 
 _LEVEL = 0.007  # of each of seven checks, over all of a stream's series
@@ -38,11 +38,12 @@ def misfit_findings(residuals: pd.DataFrame) -> list[Finding]:
         wild, level = _wildness(rows["reach"].to_numpy(), sharp), _LEVEL / len(series)
         for (key, own), is_worse in zip(series.items(), _worse_than_the_others(squares, level), strict=True):
             faults = [*_own_faults(scores[own], outside[own], level)]
-            faults += ["it lies much further from the fit than the other series do"] * is_worse
+            if is_worse:
+                faults.append("it lies much further from the fit than the other series do")
             if count := int((wild[own] > 0).sum()):
                 row = rows.iloc[own[wild[own].argmax()]]
                 fault = f"{_at(row[when])} it is {row['value']:g}, where the fit expects about {row['expected']:.4g}"
-                faults.append(fault + f" (one of {count} such values)" * (count > 1))
+                faults.append(f"{fault} (one of {count} such values)" if count > 1 else fault)
             if faults:
                 subject = series_name(tuple(part for part in key if isinstance(part, str)))
                 found.append(Finding(MISFIT, subject, f"The model fits {subject} badly: {'; '.join(faults)}."))
@@ -106,10 +107,8 @@ def _has_weekday_effects(scores: pd.Series) -> bool:
         return False
     by_weekday = scores.groupby(days % 7)
     means, kinds = by_weekday.transform("mean"), by_weekday.ngroups
-    between, within = (
-        ((means - scores.mean()) ** 2).sum() / (kinds - 1),
-        ((scores - means) ** 2).sum() / (len(days) - kinds),
-    )
+    between = ((means - scores.mean()) ** 2).sum() / (kinds - 1)
+    within = ((scores - means) ** 2).sum() / (len(days) - kinds)
     return bool(between > 1 and special.fdtrc(kinds - 1, len(days) - kinds, between / max(within, 1e-9)) < _LEVEL)
 
 
@@ -117,7 +116,7 @@ _EDGES = np.concatenate([[0], LEVELS, [1]])
 _SHARP = 0.21  # the widest range of levels that still says where a value lies
 
 
-def residuals(forecast: pd.DataFrame, observed: pd.DataFrame, likelihoods: Mapping[str, str]) -> pd.DataFrame:
+def residuals(forecast: pd.DataFrame, observed: pd.DataFrame, likelihoods: Mapping[str, Likelihood]) -> pd.DataFrame:
     """The exact values of `observed`, with these columns. The rows of `forecast` run through the levels at each time.
 
     `score` stops at the outermost quantiles, and `reach` goes on beyond them. `outside` is of the 95% band. A small
@@ -134,7 +133,7 @@ def residuals(forecast: pd.DataFrame, observed: pd.DataFrame, likelihoods: Mappi
     reach = scores.copy()
     for text, likelihood in likelihoods.items():
         own = (seen["stream"] == text).to_numpy() & ((values < quantiles[:, 0]) | (values > quantiles[:, -1]))
-        reach[own] = _beyond(values[own], quantiles[own], LIKELIHOODS[likelihood])
+        reach[own] = _beyond(values[own], quantiles[own], likelihood)
     flags = {"outside": (high <= 0.025) | (low >= 0.975), "sharp": high - low < _SHARP}
     return seen.assign(expected=quantiles[:, len(LEVELS) // 2], score=scores, reach=reach, **flags)
 

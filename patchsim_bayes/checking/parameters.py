@@ -13,7 +13,8 @@ from patchsim_bayes.errors import listed
 from patchsim_bayes.inference.sampling.resampling import evenly
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import evaluate
-from patchsim_bayes.model.expressions.graph import Floats, names_in, nodes_of
+from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.model.expressions.traversal import names_in, nodes_of
 
 _KEPT_VARIANCE, _STILL = 0.8, 0.5  # of the prior's, and a shift in its sds: above one and below the other is no news
 _LEVEL, _LEAST_VARIANCE = 0.01, 0.25
@@ -99,10 +100,9 @@ def _weakly_identified(ranks: dict[str, Floats]) -> list[Finding]:
     for index in range(len(names)):
         members, shares[index] = _partners(correlations, index)
         if shares[index] >= _EXPLAINED:
-            groups = [each for each in groups if not each & members] + [
-                members.union(*(e for e in groups if e & members))
-            ]
-    shown, found = [text + " (on average)" * (ranks[text].shape[1] > 1) for text in names], []
+            merged = members.union(*(each for each in groups if each & members))
+            groups = [each for each in groups if not each & members] + [merged]
+    shown, found = [f"{text} (on average)" if ranks[text].shape[1] > 1 else text for text in names], []
     for group in map(sorted, groups):
         most, is_pair = max(group, key=shares.__getitem__), len(group) == 2
         sentence = (
@@ -110,7 +110,7 @@ def _weakly_identified(ranks: dict[str, Floats]) -> list[Finding]:
             f"with the {'other' if is_pair else 'others'} fixed, {shown[most]} would be "
             f"{1 / np.sqrt(max(1 - shares[most], 1e-4)):.1f} times as precise."
         )
-        sentence += f" Their correlation is {correlations[group[0], group[1]]:+.2f}." * is_pair
+        sentence += f" Their correlation is {correlations[group[0], group[1]]:+.2f}." if is_pair else ""
         found.append(Finding(COMBINATION, ", ".join(names[each] for each in group), sentence))
     return found
 

@@ -1,1 +1,1 @@
-"""The command line."""
+"""Arguments go in, and files, text and an exit status come out."""

@@ -36,7 +36,7 @@ def parser() -> argparse.ArgumentParser:
         change = "replace a key of the config, as in Inference.draws=2000; may be repeated"
         own.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=change)
         if writes:
-            default = "default: " + f"{name}/ in " * inside + "OutputDir, else output/<config name>"
+            default = f"default: {f'{name}/ in ' if inside else ''}OutputDir, else output/<config name>"
             own.add_argument("--output", type=Path, metavar="DIR", help=default)
             own.add_argument("--seed", type=_whole(0), metavar="N", help="default: Inference.seed, else random")
         return own

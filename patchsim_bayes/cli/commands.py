@@ -97,7 +97,7 @@ def prior(options: Namespace) -> None:
     found = study.prior_predictive(draws=options.draws, seed=options.seed)
     found.save(folder)
     print(brief(found.summary()), flush=True)
-    logger.info(f"{PLAUSIBLE} " * (not found.warnings) + f"Results are in {folder}")
+    logger.info(("" if found.warnings else f"{PLAUSIBLE} ") + f"Results are in {folder}")
 
 
 def simulate(options: Namespace) -> None:
@@ -133,16 +133,16 @@ def _check_is_a_trajectory(path: Path) -> None:
 
 def check(options: Namespace) -> None:
     project = _project(options)
-    model = fitted = project.model
-    if model.streams:
+    fitted = project.model
+    if fitted.streams:
         try:
-            fitted = project.fitted_model
+            fitted = project.fitted_system.model
             project.checked_system(project.inference)
         except InputError as error:
             project.notices.warn(f"`fit` would refuse this config. {error}".replace("\n", " "))
     for warning in project.notices.warnings:
         logger.warning(warning)
-    print(explain(model, fitted, project.title, project.notices.notes, project.notices.warnings))
+    print(explain(project.system, fitted, project.title, project.notices.notes, project.notices.warnings))
 
 
 def convert(options: Namespace) -> None:
@@ -180,7 +180,7 @@ def forecast(options: Namespace) -> bool:
         logger.info(f"The hub file is valid under {options.tasks}.")
     projection.save(folder)
     print(headline(projection), flush=True)
-    logger.info("NOT TRUSTWORTHY: see the warnings above. " * bool(projection.problems) + f"Results are in {folder}")
+    logger.info(f"{'NOT TRUSTWORTHY: see the warnings above. ' if projection.problems else ''}Results are in {folder}")
     return not projection.problems
 
 

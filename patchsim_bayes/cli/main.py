@@ -33,6 +33,7 @@ def run(arguments: Sequence[str] | None = None) -> NoReturn:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
+    go_on = _GO_ON.get(options.command, "")
     try:
         from patchsim_bayes.cli import commands
 
@@ -43,15 +44,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(error, file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
-        print(f"\nInterrupted.{_GO_ON.get(options.command, '')}", file=sys.stderr)
+        print(f"\nInterrupted.{go_on}", file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:  # the reader, such as `head`, has all that it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return DONE
     except (OSError, MemoryError) as error:
-        print(
-            f"The machine refused: {str(error) or 'out of memory'}.{_GO_ON.get(options.command, '')}", file=sys.stderr
-        )
+        print(f"The machine refused: {str(error) or 'out of memory'}.{go_on}", file=sys.stderr)
         return FAILED
 
 

@@ -15,6 +15,10 @@ _MOST_ROWS, _MOST_FINDINGS = 14, 6
 _FORMATS = {"mean": ".4g", "sd": ".3g", "q2.5": ".4g", "q97.5": ".4g", "ess_bulk": ".0f", "r_hat": ".3f"}
 
 
+def _more(count: int, where: str = "") -> str:
+    return f"\n... and {count} more{where}" if count > 0 else ""
+
+
 def short_table(summary: pd.DataFrame) -> str:
     """Every shared parameter, and the first few patches of the others."""
     names = summary.index.str.split("[").str[0]
@@ -24,14 +28,14 @@ def short_table(summary: pd.DataFrame) -> str:
     text = rows.to_string(
         formatters={column: f"{{:{_FORMATS[column]}}}".format for column in rows}, na_rep="", col_space=9
     )
-    return text + (f"\n... and {len(summary) - len(rows)} more in summary.csv" if len(rows) < len(summary) else "")
+    return text + _more(len(summary) - len(rows), " in summary.csv")
 
 
 def brief(table: pd.DataFrame) -> str:
     text = table[: 2 * _MOST_ROWS].to_string(
         index=False, na_rep="", float_format=lambda value: f"{value:.3g}" if abs(value) < 100 else f"{value:.0f}"
     )
-    return text + f"\n... and {len(table) - 2 * _MOST_ROWS} more" * (len(table) > 2 * _MOST_ROWS)
+    return text + _more(len(table) - 2 * _MOST_ROWS)
 
 
 def headline(projection: Projection) -> str:
@@ -45,5 +49,4 @@ def headline(projection: Projection) -> str:
 
 
 def first_findings(findings: pd.DataFrame) -> str:
-    more = len(findings) - _MOST_FINDINGS
-    return "".join(f"\n{each}" for each in findings["text"][:_MOST_FINDINGS]) + f"\n... and {more} more" * (more > 0)
+    return "".join(f"\n{each}" for each in findings["text"][:_MOST_FINDINGS]) + _more(len(findings) - _MOST_FINDINGS)

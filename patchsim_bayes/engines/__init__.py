@@ -1,1 +1,1 @@
-"""From a model description to trajectories and log densities. No engine knows a sampler."""
+"""A `System` goes in. Trajectories, log densities and particle filters come out, as `interface` sets out."""

@@ -1,6 +1,8 @@
 """Imports an engine only once it is wanted, since each takes a second or more to load."""
 
-from patchsim_bayes.engines.interface import Engine
+from functools import partial
+
+from patchsim_bayes.engines.interface import Engine, Filters
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates
 
@@ -13,3 +15,11 @@ def make_engine(kind: str, system: System, coordinates: Coordinates | None = Non
     from patchsim_bayes.engines.compiled.engine import CompiledEngine
 
     return CompiledEngine(system, coordinates)
+
+
+def make_filters(system: System, coordinates: Coordinates | None = None) -> Filters:
+    """Only the compiled engine has them."""
+    from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
+    from patchsim_bayes.engines.compiled.stochastic import CompiledFilter
+
+    return partial(CompiledFilter, Blocks(system, coordinates))

@@ -1,5 +1,6 @@
-"""What both engines offer."""
+"""What an engine offers: solutions, a log density with its gradient, and particle filters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Protocol
@@ -74,6 +75,37 @@ class Engine(Protocol):
 
         States and outputs are returned only with `keep`.
         """
-        ...
 
     def density(self, steps: Integers) -> Density: ...
+
+    def evaluator(self, tolerance: Tolerance) -> Callable[[Floats], tuple[float, float]]:
+        """From a point to its log prior and log-likelihood, under error control. One function serves one thread."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    log_prior: float
+    log_likelihood: float
+    ess: Floats  # (stage,), the effective number of particles at each stage reached, in the worst block
+    invalid: int = 0  # particles whose rates were negative or not finite
+
+
+class ParticleFilter(Protocol):
+    """A stochastic system's exact runs. It serves one caller at a time, and the seed alone decides its results."""
+
+    stage_ends: Integers  # the stops at which particles are weighed, and the last
+
+    def __call__(self, point: Floats, seed: int) -> Estimate: ...
+
+    def path(self, generator: np.random.Generator) -> Floats:
+        """(kept stop, row, stratum): one draw of the states and running flows, given all the data of the last run."""
+
+    def replicates(self, point: Floats, seed: int, start: tuple[int, Floats] | None = None) -> Floats:
+        """(particle, kept stop, row, stratum) for a system with no data; from a stop and its state if given."""
+
+
+class Filters(Protocol):
+    def __call__(
+        self, particles: int, by_patch: bool = False, kept_stops: Integers | None = None, threads: int = 1
+    ) -> ParticleFilter:
+        """`by_patch` makes it a block filter. States and running flows are kept at `kept_stops`."""

@@ -1,1 +1,1 @@
-"""From parameter values and draws to predictions."""
+"""Draws of the parameters go in, and predictions, epidemic summaries and scores come out."""

@@ -6,11 +6,11 @@ import numpy as np
 
 from patchsim_bayes.forecasting.series import quantiles_of
 from patchsim_bayes.forecasting.trajectories import Chunk, ParameterDraws, by_chunks
-from patchsim_bayes.model.equations.system import build_system
+from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.timeline import index_of
 from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Floats, state
-from patchsim_bayes.model.reproduction.infection import find_infection
+from patchsim_bayes.model.reproduction.infection import Infection, find_infection
 from patchsim_bayes.model.reproduction.rt import EffectiveReproduction
 from patchsim_bayes.model.spec.model import Model
 
@@ -27,9 +27,8 @@ class EpidemicSummaries:
     values: Floats  # (level, quantity, time, patch), and after several patches their total
 
 
-def tracking_infections(model: Model) -> Model:
-    moves = tuple((str(each.source), str(each.target)) for each in find_infection(build_system(model)).transitions)
-    return replace(model, tracked=moves)
+def tracking(system: System, infection: Infection) -> System:
+    return replace(system, tracked=tuple((str(each.source), str(each.target)) for each in infection.transitions))
 
 
 def summary_times(model: Model, horizon: float) -> Floats:
@@ -42,11 +41,11 @@ def summary_times(model: Model, horizon: float) -> Floats:
 
 def epidemic_summaries(fitted: ParameterDraws, horizon: float) -> EpidemicSummaries | None:
     """None if no transition is an infection, or if no draw can be solved."""
-    model, times = tracking_infections(fitted.model), summary_times(fitted.model, horizon)
-    if not model.tracked or (fitted.latent and not fitted.latent.holds(model.tracked)):
+    model, infection = fitted.system.model, find_infection(fitted.system)
+    system = tracking(fitted.system, infection).observing((), times := summary_times(model, horizon))
+    if not system.tracked or (fitted.latent and not fitted.latent.holds(system.tracked)):
         return None
-    system = build_system(replace(model, streams=()), times)
-    offspring, patches = EffectiveReproduction(system, find_infection(system)), len(model.strata.patches)
+    offspring, patches = EffectiveReproduction(system, infection), len(model.strata.patches)
     count = min(len(fitted.vectors), int(np.clip(_FLOATS / (len(times) * patches), _FEWEST_DRAWS, _MOST_DRAWS)))
     dated = model.start is not None and all(each.dated for each in model.streams) and not (times % 1).any()
     now = {TIME: times[:-1, None], HELD_TIME: times[:-1, None] + (0 if system.stepwise else 1e-8)}

@@ -1,11 +1,11 @@
 """Streams extended for a forecast: their gaps are filled, and their reports go on at the same frequency."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
@@ -41,9 +41,9 @@ def extended_streams(model: Model, horizon: float) -> list[ExtendedStream]:
     return [_extended(stream, end) for stream in model.streams]
 
 
-def system_ahead(model: Model, horizon: float, times: Floats | tuple[()] = ()) -> System:
-    """The model reporting at every time of a forecast, and also stopping at `times`."""
-    return build_system(replace(model, streams=tuple(each.stream for each in extended_streams(model, horizon))), times)
+def system_ahead(system: System, horizon: float) -> System:
+    """Reporting at every time of a forecast."""
+    return system.observing(each.stream for each in extended_streams(system.model, horizon))
 
 
 def _extended(stream: Stream, end: float) -> ExtendedStream:

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from patchsim_bayes.engines.factory import make_filters
 from patchsim_bayes.forecasting.horizon import system_ahead
 from patchsim_bayes.inference.sampling.resampling import evenly
 from patchsim_bayes.model.equations.measurement import SCALE, Measurement
@@ -47,7 +47,7 @@ def latent_of(paths: Callable[[Integers, Integers], Floats], count: int, fitted:
     """Keeps the paths at `times`, and wherever any forecast reads them."""
     streams, last = fitted.model.streams, len(fitted.stops) - 1
     ahead = system_ahead(
-        fitted.model, max(each.frequency.period + (each.delay.lags if each.delay else 0) for each in streams) + 2
+        fitted, max(own.frequency.period + (own.delay.lags if own.delay else 0) for own in streams) + 2
     )
     read = _stops_read(ahead, index_of(ahead.stops, times))
     stops = np.union1d(read[read < last], [last])
@@ -56,16 +56,9 @@ def latent_of(paths: Callable[[Integers, Integers], Floats], count: int, fitted:
     return Latent(draws, fitted.stops[stops], rows_of(fitted), paths(draws, stops))
 
 
-def _simulator(system: System, stops: Integers) -> Any:
-    from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
-    from patchsim_bayes.engines.compiled.stochastic import ParticleFilter
-
-    return ParticleFilter(Blocks(system, None), 1, kept_stops=stops)
-
-
 def from_the_start(system: System, also: Integers | None) -> Callable[..., tuple[Floats, Integers]]:
     """Like `continued`, for paths that have no past."""
-    simulator = _simulator(system, read := _stops_read(system, also))
+    simulator = make_filters(system)(1, kept_stops=(read := _stops_read(system, also)))
     return lambda _paths, vectors, seeds: (np.concatenate([*map(simulator.replicates, vectors, seeds)]), read)
 
 
@@ -73,7 +66,7 @@ def continued(system: System, latent: Latent, also: Integers | None) -> Callable
     """A function that carries some of the paths on. It gives them with their stops: those read, and `also`."""
     known, count = index_of(system.stops, latent.times), len(system.initial)
     later, rows = (read := _stops_read(system, also))[read > known[-1]], [*map(latent.rows.index, rows_of(system))]
-    simulator = _simulator(system, later) if len(later) else None
+    simulator = make_filters(system)(1, kept_stops=later) if len(later) else None
 
     def run(paths: Integers, vectors: Floats, seeds: list[int]) -> tuple[Floats, Integers]:
         past = latent.values[paths][:, :, rows]

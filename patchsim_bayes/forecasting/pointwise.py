@@ -7,18 +7,16 @@ import numpy as np
 from patchsim_bayes.engines.interface import ACCURATE
 from patchsim_bayes.forecasting.trajectories import Chunk, ParameterDraws, by_chunks, unsolvable_priors
 from patchsim_bayes.limits import check_memory
-from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.equations.log_likelihood import row_arguments, row_log_densities
-from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.spec.model import Model
 
 _TRIES = 200
 
 
-def _at_the_rows(model: Model) -> System:
-    streams = tuple(each.reporting_at(each.times, each.begins, each.ends) for each in model.streams)
-    return build_system(replace(model, streams=streams))
+def _at_the_rows(system: System) -> System:
+    return system.observing(each.reporting_at(each.times, each.begins, each.ends) for each in system.model.streams)
 
 
 def log_likelihoods(fitted: ParameterDraws) -> list[Floats]:
@@ -26,7 +24,7 @@ def log_likelihoods(fitted: ParameterDraws) -> list[Floats]:
 
     A stochastic fit has a draw for each stored path, and the likelihood is given that path.
     """
-    streams, count = fitted.model.streams, len(fitted.latent.draws if fitted.latent else fitted.vectors)
+    streams, count = fitted.system.model.streams, len(fitted.latent.draws if fitted.latent else fitted.vectors)
     check_memory(count * sum(len(each.values) for each in streams), "the pointwise log-likelihood")
 
     def of_some(chunk: Chunk) -> list[Floats]:
@@ -34,20 +32,20 @@ def log_likelihoods(fitted: ParameterDraws) -> list[Floats]:
         return [np.where(chunk.solved[:, None], each, np.nan) for each in found]
 
     exactly, generator = replace(fitted, engine="compiled", tolerance=ACCURATE), np.random.default_rng(0)
-    found = by_chunks(of_some, exactly, [_at_the_rows(fitted.model)], count, generator)
+    found = by_chunks(of_some, exactly, [_at_the_rows(fitted.system)], count, generator)
     return [np.concatenate(each) for each in zip(*found, strict=True)]
 
 
-def simulated(model: Model, generator: np.random.Generator, vector: Floats | None = None) -> tuple[Floats, Model]:
+def simulated(source: System, generator: np.random.Generator, vector: Floats | None = None) -> tuple[Floats, Model]:
     """The inputs, which are drawn from the priors unless given, and the model with values simulated from those.
 
     A draw with no valid solution is drawn again, just as a fit rejects it.
     """
-    system = _at_the_rows(model)
+    model, system = source.model, _at_the_rows(source)
     for _ in range(_TRIES):
         own = system.prior_draws(1, generator) if vector is None else vector[None]
         (chunk,) = by_chunks(
-            lambda each: each, ParameterDraws(model, own, None, "compiled", 0, ACCURATE), [system], 1, generator
+            lambda each: each, ParameterDraws(source, own, None, "compiled", 0, ACCURATE), [system], 1, generator
         )
         if chunk.valid[0]:
             break
@@ -55,6 +53,6 @@ def simulated(model: Model, generator: np.random.Generator, vector: Floats | Non
         raise unsolvable_priors(_TRIES)
     streams = []
     for stream, outputs in zip(model.streams, chunk.outputs, strict=True):
-        values = LIKELIHOODS[stream.likelihood].sample(generator, *row_arguments(stream, outputs))[0]
+        values = stream.likelihood.sample(generator, *row_arguments(stream, outputs))[0]
         streams.append(replace(stream, values=values, highest=values))
     return own[0], replace(model, streams=tuple(streams))

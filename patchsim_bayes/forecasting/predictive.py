@@ -11,13 +11,12 @@ from patchsim_bayes.forecasting.series import Series
 from patchsim_bayes.forecasting.trajectories import Chunk, ParameterDraws, by_chunks, unsolvable_priors
 from patchsim_bayes.limits import check_memory
 from patchsim_bayes.messages import logger, progress_bar
-from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.equations.measurement import adds_up, scale_of
-from patchsim_bayes.model.equations.resolver import Resolver
-from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.equations.system import System, build_system
 from patchsim_bayes.model.expressions.evaluation import tiled_values
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.spec.scenarios import BASELINE, Scenarios
+from patchsim_bayes.problems import Problem
 
 _MOST_DRAWS, _ENOUGH_DRAWS, _FEWEST_DRAWS = 4000, 1000, 400
 _MOST_FAILED = 0.005
@@ -26,6 +25,7 @@ _QUICK_FLOATS, _MOST_FLOATS = 2e6, 3e7  # of all draws together: the first to go
 
 @dataclass(frozen=True)
 class Prediction:
+    system: System  # the fitted one
     scenarios: Scenarios
     series: list[Series]  # as the values are reported, by scenario and then stream; empty if no draw can be solved
     nowcasts: list[Series]  # the final values of the periods that are incomplete
@@ -43,22 +43,25 @@ class Prediction:
         )
 
     @property
-    def trustworthy(self) -> bool:
-        return self.failed <= _MOST_FAILED * self.draws
+    def problems(self) -> list[Problem]:
+        """A few failed draws are only worth a warning."""
+        return [Problem("forecast", self.complaint)] if self.failed > _MOST_FAILED * self.draws else []
 
     def totals(self, name: str) -> list[Series]:
         """Of the streams whose values add up, which shares do not."""
-        found = (each.totals(name) for each in self.series if adds_up(self.scenarios.model, each.stream))
+        found = (each.totals(name) for each in self.series if adds_up(self.system.resolver, each.stream))
         return [each for each in found if each]
 
 
 def predict(fitted: ParameterDraws, horizon: float, scenarios: Scenarios | None = None) -> Prediction:
-    scenarios = scenarios or Scenarios(fitted.model)
-    models, own, latent = scenarios.models, extended_streams(fitted.model, horizon), fitted.latent
-    systems = [system_ahead(each, horizon) for each in models.values()]
+    model = fitted.system.model
+    scenarios = scenarios or Scenarios(model)
+    models, own, latent = scenarios.models, extended_streams(model, horizon), fitted.latent
+    resolved = map(build_system, models.values()) if scenarios.each else [fitted.system]
+    systems = [system_ahead(each, horizon) for each in resolved]
     end = max(each.stream.end for each in own)
     for late in (each for each in scenarios.each if each.start >= end and horizon):
-        logger.warning(f"{quoted(late.name)} starts at {fitted.model.when(late.start)}, after the forecast has ended.")
+        logger.warning(f"{quoted(late.name)} starts at {model.when(late.start)}, after the forecast has ended.")
     generator, cells = np.random.default_rng([fitted.seed, 1]), sum(each.shown.size for each in own)
     most = int(min(np.clip(_QUICK_FLOATS / cells, _ENOUGH_DRAWS, _MOST_DRAWS), _MOST_FLOATS / cells))
     count = len(latent.draws) if latent else min(len(fitted.vectors), max(most, _FEWEST_DRAWS))
@@ -82,26 +85,21 @@ def predict(fitted: ParameterDraws, horizon: float, scenarios: Scenarios | None 
             found.append(each)
             bar.update(each[0].shape[1])
     valid = np.hstack([each[0] for each in found])
-    series = [
-        Series.of(fitted.model, scenario, extended, [each[1][index] for each in found])
-        for index, (scenario, extended) in enumerate(product(models, own))
-    ]
-    nowcasts = [
-        replace(
-            Series.of(fitted.model, BASELINE, extended, []).at(_incomplete(extended)),
-            chunks=[e[2][index] for e in found],
-        )
-        for index, extended in enumerate(incomplete)
-    ]
+    runs = enumerate(product(models, own))
+    series = [Series.of(model, *run, [each[1][index] for each in found]) for index, run in runs]
+    latest = [Series.of(model, BASELINE, each, []).at(_incomplete(each)) for each in incomplete]
+    nowcasts = [replace(one, chunks=[each[2][index] for each in found]) for index, one in enumerate(latest)]
     solved, culprit = int(valid.all(axis=0).sum()), list(models)[valid.sum(axis=1).argmin()]
-    return Prediction(scenarios, series * bool(solved), nowcasts * bool(solved), count, count - solved, culprit)
+    return Prediction(
+        fitted.system, scenarios, series if solved else [], nowcasts if solved else [], count, count - solved, culprit
+    )
 
 
 def predict_from_priors(system: System, count: int, seed: int) -> Prediction:
     """Over the range of the data."""
     check_memory(count * system.layout.size, "the draws from the priors")
     vectors = system.prior_draws(count, np.random.default_rng([seed, 3]))
-    prediction = predict(ParameterDraws(system.model, vectors, None, "compiled", seed), 0)
+    prediction = predict(ParameterDraws(system, vectors, None, "compiled", seed), 0)
     if not prediction.series:
         raise unsolvable_priors(count)
     return prediction
@@ -109,7 +107,7 @@ def predict_from_priors(system: System, count: int, seed: int) -> Prediction:
 
 def _reported(extended: ExtendedStream, args: list[list[Floats]], generator: np.random.Generator) -> list[Floats]:
     """Draws for the baseline, and for each scenario the nearest that have its own distribution."""
-    likelihood, (old, *others) = LIKELIHOODS[extended.stream.likelihood], args
+    likelihood, (old, *others) = extended.stream.likelihood, args
     values, seed = [likelihood.sample(generator, *old, *extended.trials)], generator.integers(2**62)
     trials = [np.broadcast_to(each, old[0].shape) for each in extended.trials]
     for new in others:
@@ -130,8 +128,8 @@ def _completed(
 ) -> Floats:
     """Draws of the final values, given what has been reported of them where that is known exactly."""
     reports, stream, fitted = _incomplete(extended), extended.stream, extended.fitted
-    tiling = scale_of(replace(stream, weekday=()), Resolver(system.model, system.layout).static, system.size)
-    likelihood = LIKELIHOODS[stream.likelihood]
+    tiling = scale_of(replace(stream, weekday=()), system.resolver.static, system.size)
+    likelihood = stream.likelihood
     assert tiling is not None and likelihood.completed is not None
     shares = tiled_values(tiling, system.layout.given(vectors))[..., reports, :][..., stream.level.first % tiling.width]
     mean, *rest = (each[:, reports] for each in args)

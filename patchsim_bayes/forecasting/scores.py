@@ -18,9 +18,7 @@ def scored(rows: pd.DataFrame, keys: Sequence[str]) -> tuple[pd.DataFrame, pd.Da
     `rows` has `quantile`, `value` and `observed`, and with `model` the `keys` tell its forecasts apart.
     """
     keys = ["model", *keys]
-    rows = rows.assign(
-        forecast=rows.groupby(keys, sort=False, dropna=False).ngroup(), quantile=rows["quantile"].round(6)
-    )
+    rows = rows.round({"quantile": 6}).assign(forecast=rows.groupby(keys, sort=False, dropna=False).ngroup())
     _warn_of_crossings(rows)
     low = rows[rows["quantile"] <= 0.5]
     high = rows.loc[rows["quantile"] >= 0.5, ["forecast", "quantile", "value"]]

@@ -50,13 +50,9 @@ class Series:
 
     def at(self, reports: np.ndarray) -> Series:
         stream = self.stream
-        return replace(
-            self,
-            stream=stream.reporting_at(stream.times[reports], stream.begins[reports], stream.ends[reports]),
-            shown=self.shown[reports],
-            observed=self.observed[reports],
-            chunks=[each[:, reports] for each in self.chunks],
-        )
+        stream = stream.reporting_at(stream.times[reports], stream.begins[reports], stream.ends[reports])
+        chunks = [each[:, reports] for each in self.chunks]
+        return replace(self, stream=stream, shown=self.shown[reports], observed=self.observed[reports], chunks=chunks)
 
     def after(self, time: float | None = None) -> Series:
         """By default, after the data."""
@@ -77,25 +73,18 @@ class Series:
         words = {"patch": name, "group": LONE_PATCH}
         for axis in (each for each in axes if (units[each] == words[each]).any()):
             cause = f"a {axis} is called {quoted(words[axis])}, and so is the total."
-            raise InputError(
-                "Forecast", cause, f"Rename or exclude that {axis}" + ", or set `total`." * (axis == "patch")
-            )
+            remedy = f"Rename or exclude that {axis}" + (", or set `total`." if axis == "patch" else ".")
+            raise InputError("Forecast", cause, remedy)
         if not axes:
             return None
         ways = [each for count in (1, 2) for each in combinations(axes, count)]
         members = pd.concat([units.assign(**{axis: words[axis] for axis in each}) for each in ways])
         total, labels = pd.MultiIndex.from_frame(members).factorize()
         sums = sparse.csr_array((np.ones(len(members)), (members.index, total)))
-        return replace(
-            self,
-            labels={axis: labels.get_level_values(index).to_numpy(object) for index, axis in enumerate(units)},
-            people=self.people @ sums,
-            shown=(~self.shown) @ sums == 0,
-            observed=self.observed @ sums,
-            chunks=[
-                (each.reshape(-1, len(units)) @ sums).reshape(*each.shape[:2], len(labels)) for each in self.chunks
-            ],
-        )
+        named = {axis: labels.get_level_values(index).to_numpy(object) for index, axis in enumerate(units)}
+        chunks = [(each.reshape(-1, len(units)) @ sums).reshape(*each.shape[:2], len(labels)) for each in self.chunks]
+        people, shown, observed = self.people @ sums, (~self.shown) @ sums == 0, self.observed @ sums
+        return replace(self, labels=named, people=people, shown=shown, observed=observed, chunks=chunks)
 
 
 def quantiles_of(chunks: list[Floats], levels: Floats) -> Floats:

@@ -10,9 +10,8 @@ from patchsim_bayes.engines.interface import Status, Tolerance
 from patchsim_bayes.errors import InputError
 from patchsim_bayes.forecasting.latent import Latent, continued, from_the_start, measure
 from patchsim_bayes.inference.sampling.resampling import evenly
-from patchsim_bayes.model.equations.system import System, layout_of
+from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats, Integers
-from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.parallel import Outcome, parallel_map
 
 _FOR_BANDS = Tolerance(1e-4, 1e-9)
@@ -23,9 +22,9 @@ _Run = Callable[[Integers, Floats, Integers], _Found]
 
 @dataclass(frozen=True)
 class ParameterDraws:
-    """All that a forecast needs of a fit."""
+    """Values of a system's inputs, from its posterior or its priors, and how to run it at them."""
 
-    model: Model
+    system: System
     vectors: Floats  # (draw, input)
     latent: Latent | None  # without which a stochastic model runs from its start
     engine: str
@@ -67,7 +66,7 @@ def by_chunks(
 
     `work` gets a chunk for each system. They differ only in their data, and share their draws and random numbers.
     """
-    latent, shorter, first = fitted.latent, layout_of(fitted.model), systems[0]
+    latent, shorter, first = fitted.latent, fitted.system.layout, systems[0]
     draws = latent.draws if latent else evenly(len(fitted.vectors), count)
     size = int(np.clip(_CHUNK_FLOATS / (len(first.stops) * len(first.advance) * first.size), 8, 1000))
     shares = np.array_split(np.arange(len(draws)), -(-len(draws) // size))
@@ -75,10 +74,8 @@ def by_chunks(
 
     def of_some(job: tuple[Integers, np.random.Generator]) -> Outcome:
         share, own = job
-        vectors, seeds = (
-            first.continuing(fitted.vectors[draws[share]], shorter, own),
-            own.integers(2**62, size=len(share)),
-        )
+        vectors = first.continuing(fitted.vectors[draws[share]], shorter, own)
+        seeds = own.integers(2**62, size=len(share))
         return work(*(Chunk(*run(share, vectors, seeds), vectors, own) for run in runs))
 
     jobs = zip(shares, generator.spawn(len(shares)), strict=True)

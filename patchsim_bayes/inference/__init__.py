@@ -1,1 +1,1 @@
-"""From a log density to draws: starts, geometry, samplers and diagnostics."""
+"""A `System` with data goes in, and posterior `Draws` come out, with their diagnostics and problems."""

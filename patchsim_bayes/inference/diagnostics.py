@@ -5,6 +5,7 @@ take many parameters at once, and spare a fit the seconds that importing ArviZ t
 """
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import fft, special
 from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.parallel import parallel_map
+from patchsim_bayes.problems import Problem
 
 CONVERGENCE = ("ess_bulk", "ess_tail", "r_hat")
 MAX_R_HAT, MIN_ESS, MAX_DIVERGENT, MAX_PARETO_K = 1.01, 400, 0.005, 0.7
@@ -37,11 +39,9 @@ def _convergence(chains: Floats) -> list[Floats]:
         tails = np.quantile(chains, [0.05, 0.95], axis=(1, 2), keepdims=True)
         scores, quarters = _normal_scores(halves), halves if chains.shape[1] > 1 else _split(halves)
         folded = _normal_scores(np.abs(quarters - np.median(quarters, axis=(1, 2), keepdims=True)))
-        return [
-            _effective_size(scores),
-            np.minimum(*(_effective_size((halves <= each).astype(float)) for each in tails)),
-            np.fmax(_r_hat(scores if quarters is halves else _normal_scores(quarters)), _r_hat(folded)),
-        ]
+        tail = np.minimum(*(_effective_size((halves <= each).astype(float)) for each in tails))
+        r_hat = np.fmax(_r_hat(scores if quarters is halves else _normal_scores(quarters)), _r_hat(folded))
+        return [_effective_size(scores), tail, r_hat]
 
 
 def _split(chains: Floats) -> Floats:
@@ -77,7 +77,7 @@ def _effective_size(chains: Floats) -> Floats:
     even = correlations[:, : 2 * last + 1 : 2]
     pairs = even + correlations[:, 1 : 2 * last + 2 : 2]
     ends = np.where((pairs <= 0).any(axis=1), np.argmax(pairs <= 0, axis=1), last)
-    kept = np.minimum.accumulate(pairs, axis=1) * (np.arange(last + 1) < ends[:, None])
+    kept = np.where(np.arange(last + 1) < ends[:, None], np.minimum.accumulate(pairs, axis=1), 0)
     rest = np.where(pairs[each, ends] >= 0, even[each, ends], np.maximum(even[each, ends], 0))
     sizes = total / np.maximum(2 * kept.sum(axis=1) - 1 + rest, 1 / np.log10(total))
     return np.where(variance[:, 0] > 0, sizes, total)
@@ -104,7 +104,7 @@ def smoothed_weights(log_ratios: Floats) -> tuple[Floats, float]:
 
 def check_convergence(
     coordinates: Coordinates, points: Floats, diverging: np.ndarray | None = None
-) -> tuple[Floats, dict[str, Any], list[str]]:
+) -> tuple[Floats, dict[str, Any], list[Problem]]:
     """Each parameter's diagnostics, the worst of them, and the problems."""
     layout, named = coordinates.system.named(coordinates.to_values(points))
     convergence, count = convergence_of(named), coordinates.layout.size
@@ -119,31 +119,21 @@ def check_convergence(
     }
     if diverging is not None:
         diagnostics |= {"divergences": int(diverging.sum()), "divergent_share": float(diverging.mean())}
-    labels = layout.labels()
-    return (
-        convergence,
-        diagnostics,
-        _problems(diagnostics, labels[np.nanargmax(judged[2])], labels[np.nanargmin(judged[0])]),
-    )
+    worst = np.take(layout.labels(), [np.nanargmax(judged[2]), np.nanargmin(judged[0])])
+    return (convergence, diagnostics, [*_problems(diagnostics, *worst)])
 
 
-def _problems(diagnostics: dict, worst_r_hat: str, worst_ess: str) -> list[str]:
-    problems = []
-    if diagnostics["max_r_hat"] > MAX_R_HAT:
+def _problems(diagnostics: dict, worst_r_hat: str, worst_ess: str) -> Iterator[Problem]:
+    if (r_hat := diagnostics["max_r_hat"]) > MAX_R_HAT:
         several_modes = "The posterior may have several modes: see traces.png, and rule some out with priors."
-        problems.append(
-            f"The chains disagree about {worst_r_hat} (R-hat {diagnostics['max_r_hat']:.3f}, above {MAX_R_HAT}). "
-            + (several_modes if diagnostics["max_r_hat"] > 1.1 else "Raise Inference.draws.")
+        cause = f"The chains disagree about {worst_r_hat} (R-hat {r_hat:.3f}, above {MAX_R_HAT})."
+        yield Problem("r_hat", f"{cause} {several_modes if r_hat > 1.1 else 'Raise Inference.draws.'}")
+    if (ess := diagnostics["min_ess_bulk"]) < MIN_ESS:
+        remedy = "Raise Inference.draws, or fix or narrow parameters that the data cannot identify: see pairs.png."
+        yield Problem("ess", f"There are only {ess:.0f} effective draws of {worst_ess} (under {MIN_ESS}). {remedy}")
+    if (share := diagnostics.get("divergent_share", 0)) > MAX_DIVERGENT:
+        cause = (
+            f"{share:.1%} of the paths diverged (above {MAX_DIVERGENT:.1%}), so part of the posterior may be missing."
         )
-    if diagnostics["min_ess_bulk"] < MIN_ESS:
-        problems.append(
-            f"There are only {diagnostics['min_ess_bulk']:.0f} effective draws of {worst_ess} (under {MIN_ESS}). "
-            "Raise Inference.draws, or fix or narrow parameters that the data cannot tell apart: see pairs.png."
-        )
-    if diagnostics.get("divergent_share", 0) > MAX_DIVERGENT:
-        problems.append(
-            f"{diagnostics['divergent_share']:.1%} of the paths diverged (above {MAX_DIVERGENT:.1%}), so part "
-            "of the posterior may be missing. Narrow vague priors, and bound them away from impossible values such as "
-            "negative rates."
-        )
-    return problems
+        remedy = "Narrow vague priors, and bound them away from impossible values such as negative rates."
+        yield Problem("divergences", f"{cause} {remedy}")

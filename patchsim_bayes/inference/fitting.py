@@ -10,6 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from patchsim_bayes.errors import InputError
 from patchsim_bayes.inference.checkpoint import Checkpoint, restore, state_of
+from patchsim_bayes.inference.method_choice import choose_method, few_counts
+from patchsim_bayes.inference.particle.tuning import setup_from_priors
 from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.preconditioning.geometry import straightened
 from patchsim_bayes.inference.preconditioning.modes import find_modes
@@ -17,10 +19,11 @@ from patchsim_bayes.inference.preconditioning.process_noise import with_informed
 from patchsim_bayes.inference.preconditioning.starts import find_starts
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
 from patchsim_bayes.inference.solver_error import SolverCheck, check_solver, with_chosen_grid
-from patchsim_bayes.inputs.options.inference import WITHOUT_GRADIENT, Inference
+from patchsim_bayes.inputs.options.inference import METHODS, Inference
 from patchsim_bayes.messages import Stopwatch, logger
-from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.problems import Problem
 
 _PROBES = 32
 _REFINEMENTS = 3
@@ -31,16 +34,13 @@ def fit(system: System, options: Inference, generator: np.random.Generator, watc
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
         # A stochastic model is first fitted with its noise at 0, which shows every method where to look.
         try:
-            setup = prepare(build_system(system.model, relax=True), options.engine, generator, watch)
+            setup = prepare(system.relaxed, options.engine, generator, watch)
         except InputError as error:
             setup, options = _without_skeleton(system, options, generator, error)
         if options.method is None:
-            options = replace(options, method=_chosen_method(system, setup, options, generator))
-        if options.method in WITHOUT_GRADIENT:
-            with watch.timing("sample"):
-                draws = import_module(f"patchsim_bayes.inference.{options.method}").sample(
-                    system, setup, options, generator
-                )
+            options = replace(options, method=choose_method(system, setup, options, generator))
+        if not options.needs_gradient:
+            draws = _sample(setup, options, generator, watch)
         elif system.model.stochastic:
             draws = _relaxed(setup, options, generator, watch)
         else:
@@ -48,13 +48,17 @@ def fit(system: System, options: Inference, generator: np.random.Generator, watc
         return replace(draws, method=str(options.method))
 
 
+def _sample(setup: Setup, options: Inference, generator: np.random.Generator, watch: Stopwatch) -> Draws:
+    with watch.timing("sample"):
+        method = import_module(f"{__package__}.{METHODS[options.method or 'nuts'].module}")
+        return method.sample(setup, options, generator)
+
+
 def _without_skeleton(
     system: System, options: Inference, generator: np.random.Generator, error: InputError
 ) -> tuple[Setup, Inference]:
-    if not system.model.stochastic or options.engine == "torch" or options.method not in (None, *WITHOUT_GRADIENT):
+    if not system.model.stochastic or options.engine == "torch" or options.needs_gradient:
         raise error
-    from patchsim_bayes.inference.particle.tuning import setup_from_priors
-
     if (setup := setup_from_priors(system, generator)) is None:
         raise error
     if options.method is None:
@@ -62,35 +66,17 @@ def _without_skeleton(
     return setup, replace(options, method=options.method or "pmmh")
 
 
-def _chosen_method(system: System, setup: Setup, options: Inference, generator: np.random.Generator) -> str:
-    if not system.model.stochastic:
-        return "nuts"
-    from patchsim_bayes.inference.method_choice import choose_method
-
-    method, reason = choose_method(system, setup, options, generator)
-    logger.info(f"The method is {method}, because {reason}.")
-    return method
-
-
 def _relaxed(skeleton: Setup, options: Inference, generator: np.random.Generator, watch: Stopwatch) -> Draws:
-    from patchsim_bayes.inference.method_choice import few_counts
-
     with watch.timing("geometry"):
         posterior = with_informed_noise(skeleton.posterior, skeleton.geometry, generator)
     modes = np.vstack([skeleton.geometry.origin, skeleton.other_modes])
     setup = _shaped(posterior, np.pad(modes, ((0, 0), (0, posterior.size - modes.shape[1]))), generator, watch)
     reason = few_counts(setup)
-    warnings = (f"{reason}, too few to trust the smooth relaxation of the binomial steps. Use `method: pmmh`.",) * bool(
-        reason
-    )
+    warning = f"{reason}, too few to trust the smooth relaxation of the binomial steps. Use `method: pmmh`."
     draws = sample_and_check(setup, options, generator, watch)
     points = draws.points.reshape(-1, draws.points.shape[-1])
-    return replace(
-        draws,
-        approximate=True,
-        warnings=warnings,
-        paths=lambda chosen, stops: setup.posterior.paths(points[chosen], stops),
-    )
+    draws = replace(draws, approximate=True, warnings=(warning,) if reason else ())
+    return replace(draws, paths=lambda chosen, stops: setup.posterior.paths(points[chosen], stops))
 
 
 def prepare(system: System, engine: str, generator: np.random.Generator, watch: Stopwatch) -> Setup:
@@ -122,10 +108,7 @@ def _shaped(posterior: Posterior, starts: Floats, generator: np.random.Generator
 def sample_and_check(setup: Setup, options: Inference, generator: np.random.Generator, watch: Stopwatch) -> Draws:
     refinements, earlier = 0, []
     while True:
-        with watch.timing("sample"):
-            draws = import_module(f"patchsim_bayes.inference.{options.method or 'nuts'}").sample(
-                setup, options, generator
-            )
+        draws = _sample(setup, options, generator, watch)
         with watch.timing("solver_check"):
             posterior, size = setup.posterior, draws.points.shape[-1]
             rejected = np.array([point for each in draws.rejections for point in each.points])
@@ -140,25 +123,16 @@ def sample_and_check(setup: Setup, options: Inference, generator: np.random.Gene
             break
         logger.info(notice)
         earlier.append(record)
-    return replace(
-        draws,
-        diagnostics=record | {"earlier_attempts": earlier},
-        problems=draws.problems + ([] if check.finer_steps is None else [_solver_problem(check)]),
-    )
+    inaccurate = [] if check.finer_steps is None else [Problem("solver", _solver_problem(check))]
+    return replace(draws, diagnostics=record | {"earlier_attempts": earlier}, problems=draws.problems + inaccurate)
 
 
 def _solver_record(setup: Setup, draws: Draws, check: SolverCheck, refinements: int) -> dict[str, Any]:
     causes = sum((each.counts for each in draws.rejections), Counter[str]())
     steps = int(setup.posterior.steps.sum())
-    return {
-        "solver": {"steps": steps, "refinements": refinements, "log_density_error_sd": check.error_sd},
-        "rejections": {
-            "count": causes.total(),
-            "causes": dict(causes),
-            "solved_again": check.rejections_solved_again,
-            "with_weight": check.rejections_with_weight,
-        },
-    }
+    solver = {"steps": steps, "refinements": refinements, "log_density_error_sd": check.error_sd}
+    again = {"solved_again": check.rejections_solved_again, "with_weight": check.rejections_with_weight}
+    return {"solver": solver, "rejections": {"count": causes.total(), "causes": dict(causes), **again}}
 
 
 def _solver_problem(check: SolverCheck) -> str:

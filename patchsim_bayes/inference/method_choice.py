@@ -6,9 +6,9 @@ from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inference.particle.tuning import QUICK_WORK, tune_filter
 from patchsim_bayes.inference.sampling.draws import Setup
 from patchsim_bayes.inputs.options.inference import Inference
+from patchsim_bayes.messages import logger
 from patchsim_bayes.model.equations.checks import check_differentiable
 from patchsim_bayes.model.equations.system import System
-from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.reproduction.infection import find_infection
 
 FEW_INFECTED = 20  # at a patch's peak, below which the relaxation is in doubt
@@ -30,12 +30,20 @@ def few_counts(setup: Setup, share: float = 0) -> str | None:
     small = np.flatnonzero((peaks > 0) & (peaks < FEW_INFECTED))
     if len(small) <= share * (peaks > 0).sum():
         return None
-    inside = f" in {listed((quoted(model.strata.patches[each]) for each in small), 5)}" * (len(peaks) > 1)
+    inside = f" in {listed((quoted(model.strata.patches[each]) for each in small), 5)}" if len(peaks) > 1 else ""
     return f"fewer than {FEW_INFECTED} are infected at the peak{inside}"
 
 
-def choose_method(system: System, setup: Setup, options: Inference, generator: np.random.Generator) -> tuple[str, str]:
-    """The method and the reason. `setup` is that of the model without its noise."""
+def choose_method(system: System, setup: Setup, options: Inference, generator: np.random.Generator) -> str:
+    """`setup` is that of the model without its noise."""
+    if not system.model.stochastic:
+        return "nuts"
+    method, reason = _with_reason(system, setup, options, generator)
+    logger.info(f"The method is {method}, because {reason}.")
+    return method
+
+
+def _with_reason(system: System, setup: Setup, options: Inference, generator: np.random.Generator) -> tuple[str, str]:
     if system.model.solver == "gillespie":
         return "pmmh", "Gillespie's events have no gradient, and a particle filter fits them exactly"
     try:
@@ -51,7 +59,7 @@ def choose_method(system: System, setup: Setup, options: Inference, generator: n
     if reason := few_counts(setup, share=0.2):
         return "pmmh", f"{reason}, too few for the smooth relaxation that NUTS needs"
     if system.layout.size <= _FEW_PARAMETERS:
-        coordinates = Coordinates(system, setup.posterior.coordinates.centring)
+        coordinates = setup.exact_coordinates
         if tune_filter(coordinates, setup.geometry.origin, options, generator, QUICK_WORK).sd <= 1.3:
             return "pmmh", "the model is small enough for a particle filter to fit it exactly"
     return "nuts", "the counts are large enough for the smooth relaxation, and a particle filter would be slow"

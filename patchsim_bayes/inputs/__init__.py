@@ -1,1 +1,1 @@
-"""Configs and tables, turned into a model description."""
+"""A config and its tables go in. Out comes a `Project`: the checked model, its data and its options."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 from datetime import date
 
 from patchsim_bayes.errors import quoted
-from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.config.setting import NOTHING, Fields, Setting
 from patchsim_bayes.inputs.formats.calendars import day_of
 from patchsim_bayes.inputs.observations.defaults import completed, with_reporting_priors
 from patchsim_bayes.inputs.observations.reporting import with_reporting
@@ -12,6 +12,7 @@ from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.observations.streams import first_period, make_stream, read_operator
 from patchsim_bayes.inputs.options.forecast import Forecast
 from patchsim_bayes.inputs.options.solver import read_solver, read_time_step, read_times
+from patchsim_bayes.inputs.structure import validation
 from patchsim_bayes.inputs.structure.coupling import with_coupling
 from patchsim_bayes.inputs.structure.covariates_and_events import read_covariate, read_event
 from patchsim_bayes.inputs.structure.implied_names import with_implied_names
@@ -19,46 +20,37 @@ from patchsim_bayes.inputs.structure.initial import read_start
 from patchsim_bayes.inputs.structure.parameters import read_overrides, read_parameters, read_priors
 from patchsim_bayes.inputs.structure.plausibility import advise
 from patchsim_bayes.inputs.structure.transitions import interpreted, read_transitions
-from patchsim_bayes.inputs.structure.validation import (
-    check_definitions,
-    check_names,
-    check_priors_are_used,
-    check_stream,
-    check_uses,
-    placed_expressions,
-)
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.equations.checks import check_values
-from patchsim_bayes.model.equations.system import build_system
+from patchsim_bayes.model.equations.system import System, build_system
 from patchsim_bayes.model.expressions.graph import Varies, constant
 from patchsim_bayes.model.spec.model import Model
 
 
 def assemble(
     root: Setting, config: Fields, patches: Patches, reports: list[Reports], sources: Sources, notices: Notices
-) -> Model:
-    nothing = Setting(None, root.source)
-    slopes = {each.identifier(text): each for text, each in config.get("Continuous", nothing).entries().items()}
+) -> System:
+    slopes = {each.identifier(text): each for text, each in config.get("Continuous", NOTHING).entries().items()}
     start = read_start(config, tuple(slopes), patches, sources, root.source)
-    transitions = read_transitions(config.get("Transitions", nothing), start.compartments)
+    transitions = read_transitions(config.get("Transitions", NOTHING), start.compartments)
     if not transitions and not slopes:
         root.fail("there are no Transitions.", 'Add some, such as `I -> R: "gamma"` under Transitions.')
-    overrides, places = read_overrides(config.get("PatchParameters", nothing), patches)
-    places |= {text: each.place for text, each in (config.get("Parameters", nothing).entries() | slopes).items()}
+    overrides, places = read_overrides(config.get("PatchParameters", NOTHING), patches)
+    places |= {text: each.place for text, each in (config.get("Parameters", NOTHING).entries() | slopes).items()}
     model = Model(
         strata=patches.strata,
         population=constant(patches.population, Varies.STRATUM),
         compartments=start.compartments,
         transitions=tuple(transitions),
         initial=start.counts,
-        parameters=read_parameters(config.get("Parameters", nothing)),
+        parameters=read_parameters(config.get("Parameters", NOTHING)),
         overrides=overrides,
         continuous={text: each.expression() for text, each in slopes.items()},
         solver=read_solver(config),
         time_step=read_time_step(config),
-        priors=read_priors(config.get("Priors", nothing), patches),
+        priors=read_priors(config.get("Priors", NOTHING), patches),
         start=date.fromordinal(day_of(config["StartDate"])) if "StartDate" in config else None,
         places=places | {f"Initial.{text}": place for text, place in start.places.items()},
     )
@@ -69,23 +61,23 @@ def assemble(
     observed = [(part, each.table.options[key].place) for each, operator in pairs for key, part in operator.by_key]
     model = _with_resting_walks(model)
     model = with_implied_names(model, patches, observed, notices)
-    check_definitions(model)
+    validation.check_definitions(model)
     model = with_reporting_priors(model, operators, replace_numbers=not model.priors)
-    check_names(model, [*placed_expressions(model), *observed], patches.columns)
+    validation.check_names(model, [*validation.placed_expressions(model), *observed], patches.columns)
     model = interpreted(model, transitions, notices)
-    check_uses(model)
+    validation.check_uses(model)
     for each, operator in pairs:
         stream = make_stream(model, each, completed(operator, each, model, notices))
-        check_stream(model, stream)
+        validation.check_stream(model, stream)
         model, stream = with_reporting(model, stream, each.table.options)
         model = replace(model, streams=(*model.streams, stream))
-    check_priors_are_used(model, [*model.dynamics, *(part for each in model.streams for part in each.expressions)])
+    validation.check_priors_are_used(model, model.expressions)
     system = build_system(model)
     check_values(system)
     times, horizon = read_times(config), Forecast().changed_by(config.get("Forecast")).horizon
     ends = [each.ends[-1] + horizon for each in model.streams] + ([] if times is None else [times[-1]])
     advise(system, max(ends, default=None), notices)
-    return model
+    return system
 
 
 def _with_resting_walks(model: Model) -> Model:
@@ -97,11 +89,9 @@ def _with_resting_walks(model: Model) -> Model:
 
 def _with_timed_tables(model: Model, config: Fields, patches: Patches, sources: Sources) -> Model:
     parameters, places = dict(model.parameters), dict(model.places)
-    for text, setting in config["Covariates"].entries().items() if "Covariates" in config else ():
+    for text, setting in config.get("Covariates", NOTHING).entries().items():
         if setting.identifier(text) in (*parameters, *model.priors):
             setting.fail(f"{quoted(text)} is also a parameter.", "Rename one of the two.")
         parameters[text], places[text] = read_covariate(text, setting, model, patches, sources), setting.place
-    events = (
-        [read_event(each, model, patches, sources) for each in config["Events"].items()] if "Events" in config else []
-    )
+    events = [read_event(each, model, patches, sources) for each in config.get("Events", NOTHING).items()]
     return replace(model, parameters=parameters, places=places, events=tuple(events))

@@ -65,7 +65,7 @@ def translate(root: Setting, folder: Path, notices: Notices) -> tuple[dict[str, 
     parameters = {
         ours: keys[key].number(above=-1e-300) if key in keys else default for key, (ours, default) in _NUMBERS.items()
     }
-    rates = ["InfectionRate", "RecoveryRate"] + ["ExposureRate"] * ("ParamFile" not in keys)
+    rates = ["InfectionRate", "RecoveryRate"] + ([] if "ParamFile" in keys else ["ExposureRate"])
     if absent := [key for key in rates if key not in keys]:
         notices.warn(f"{root.source} has no {listed(absent)}. As in PatchSim, a missing rate is 0.")
     if "OutputFormat" in keys and keys["OutputFormat"].text().lower() not in ("whole", "fractional"):
@@ -82,10 +82,8 @@ def translate(root: Setting, folder: Path, notices: Notices) -> tuple[dict[str, 
     config["NetworkFile"] |= {"direction": "source_infects_target"} if force else {"normalize": False}
     contact = "beta"
     if "ParamFile" in keys:
-        table, contact = (
-            _betas(keys["ParamFile"], folder, patches, days, notices),
-            "listed_beta + (1 - is_listed) * beta",
-        )
+        table = _betas(keys["ParamFile"], folder, patches, days, notices)
+        contact = "listed_beta + (1 - is_listed) * beta"
         config["Covariates"] = {"listed_beta": {"file": table}, "is_listed": {"file": table}}
     config["Transitions"] = {
         "S -> E": f"foi({'I' if force else _INFECTIOUS}, {contact})",
@@ -96,19 +94,14 @@ def translate(root: Setting, folder: Path, notices: Notices) -> tuple[dict[str, 
     }
     if "RandomSeed" in keys:  # each rate is that day's probability, and so is turned into the hazard that gives it
         config |= {"Solver": "binomial", "Inference": {"seed": keys["RandomSeed"].whole(0, MAX_SEED)}}
-        config["Transitions"] = {
-            key: f"-log(1 - min({rate}, 1 - 1e-15))" for key, rate in config["Transitions"].items()
-        }
+        config["Transitions"] = {key: f"-log(1 - min({p}, 1 - 1e-15))" for key, p in config["Transitions"].items()}
     delay = keys["VaxDelay"].whole(0, MAX_DAYS) if "VaxDelay" in keys else 0
     moves: dict[str, dict[str, Any]] = {
         "SeedFile": {"move": "S -> I"},
         "VaxFile": {"move": "S -> V", "delay": delay, "fraction": "efficacy"},
     }
-    tables = {
-        key: _counts(keys[key], folder, patches, days - delay * (key == "VaxFile"), notices)
-        for key in moves
-        if key in keys
-    }
+    last_days = {key: days - move.get("delay", 0) for key, move in moves.items() if key in keys}
+    tables = {key: _counts(keys[key], folder, patches, last, notices) for key, last in last_days.items()}
     if events := [moves[key] | {"file": table} for key, table in tables.items() if len(table)]:
         config["Events"] = events
     if load := _file_if(root, keys, "LoadState", "LoadFile"):
@@ -146,9 +139,7 @@ def _last_of_each(table: Table, keys: pd.DataFrame, notices: Notices) -> np.ndar
     """PatchSim lets a later row overwrite an earlier one."""
     replaced = keys.duplicated(keep="last").to_numpy()
     if replaced.any():
-        notices.warn(
-            f"{table.place(int(np.argmax(replaced)))}: a later row repeats this one and, as in PatchSim, replaces it."
-        )
+        notices.warn(f"{table.place_of(replaced)}: a later row repeats this one and, as in PatchSim, replaces it.")
     return ~replaced
 
 
@@ -156,9 +147,7 @@ def _known_only(table: Table, columns: list[str], patches: Patches, notices: Not
     known = table.cells[columns].isin(patches.strata.patches)
     if not (keep := known.all(axis=1).to_numpy()).all():
         ids = listed(map(quoted, pd.unique(table.cells[columns].to_numpy()[~known.to_numpy()])), 5)
-        notices.warn(
-            f"{table.place(int(np.argmin(keep)))}: rows for {ids} are skipped, as they are not in {patches.source}."
-        )
+        notices.warn(f"{table.place_of(~keep)}: rows for {ids} are skipped, as they are not in {patches.source}.")
     return table.rows(keep)
 
 
@@ -190,24 +179,20 @@ def _network(keys: Fields, folder: Path, patches: Patches, days: int, force: boo
         notices.warn(f"{table.source}, line {line}: {cause} They are used as given.")
     changes = [day for day in range(days) if day == 0 or in_force[day] != in_force[day - 1]]
     by_day = pd.concat([rows[rows["index"] == in_force[day]].assign(day=day) for day in changes])
-    return by_day[["day", "source", "target", "weight"][kind == "static" :]]
+    return by_day[([] if kind == "static" else ["day"]) + ["source", "target", "weight"]]
 
 
 def _counts(setting: Setting, folder: Path, patches: Patches, days: int, notices: Notices) -> pd.DataFrame:
     table = read_rows(setting, folder, ["day", "patch", "count"])
     rows = table.cells.assign(day=_whole(table, "day"), count=numbers_in(table, "count"))
     if (late := rows["day"].to_numpy() >= days).any():
-        notices.warn(
-            f"{table.place(int(np.argmax(late)))}: {late.sum()} row(s) like this fall after the run, and are left out."
-        )
+        notices.warn(f"{table.place_of(late)}: {late.sum()} row(s) like this fall after the run, and are left out.")
     table, rows = table.rows(~late), rows[~late]
     if (
         over := rows["count"].to_numpy()
         > patches.population[table.lookup("patch", patches.strata.patches, patches.source)]
     ).any():
-        notices.warn(
-            f"{table.place(int(np.argmax(over)))}: the count is larger than its patch, so it moves all it can."
-        )
+        notices.warn(f"{table.place_of(over)}: the count is larger than its patch, so it moves all it can.")
     return rows[_last_of_each(table, rows[["day", "patch"]], notices)]
 
 

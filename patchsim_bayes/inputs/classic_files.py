@@ -33,9 +33,8 @@ def read_entries(text: str, source: str) -> Setting:
             raise InputError(f"{source}, line {number}", f"{quoted(line)} is not a setting.", "Write it as Key=value.")
         entry = Setting(match[2].strip() or None, source, number, match[1])
         if match[1] in entries:
-            entry.fail(
-                f"the key {quoted(match[1])} is already on line {entries[match[1]].line}.", "Keep one of the two."
-            )
+            cause = f"the key {quoted(match[1])} is already on line {entries[match[1]].line}."
+            entry.fail(cause, "Keep one of the two.")
         entries[match[1]] = entry
     return Setting(entries, source)
 
@@ -62,18 +61,13 @@ def read_state(setting: Setting, folder: Path, patches: int) -> Floats:
     raw = read_bytes(path, setting.place, MAX_TABLE_BYTES)
     try:
         file = io.BytesIO(raw)
-        reader = (
-            np.lib.format.read_array_header_1_0
-            if np.lib.format.read_magic(file)[0] == 1
-            else np.lib.format.read_array_header_2_0
-        )
+        npy = np.lib.format
+        reader = npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
         shape = reader(file)[0]
         state = np.load(io.BytesIO(raw), allow_pickle=False).astype(float) if shape == (6, patches) else None
     except (ValueError, TypeError, OSError, EOFError):
         setting.fail(f"{quoted(path.name)} is not a .npy file of numbers.", "Give a file that SaveFile wrote.")
     if state is None or not (state[:5] >= -1e-6).all() or not np.isfinite(state[:5]).all():
-        setting.fail(
-            f"{quoted(path.name)} is not 6 rows of counts for {patches} patches.",
-            "Give a state saved from these patches.",
-        )
+        cause = f"{quoted(path.name)} is not 6 rows of counts for {patches} patches."
+        setting.fail(cause, "Give a state saved from these patches.")
     return np.maximum(state[:5], 0)

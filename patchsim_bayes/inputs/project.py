@@ -74,34 +74,36 @@ class Project:
 
     def require_observations(self) -> None:
         if self.classic:
-            raise InputError(
-                self.root.source, "a classic project has no Observations.", "Run `convert`, and add them to its config."
-            )
+            cause = "a classic project has no Observations."
+            raise InputError(self.root.source, cause, "Run `convert`, and add them to its config.")
         if not self.reports:
             self.root.fail("there are no Observations.", "Add a line such as `Observations: cases.csv`.")
 
     @cached_property
-    def model(self) -> Model:
+    def system(self) -> System:
         """As written. The default priors on transmission are not yet in it."""
         notices = Notices() if self.classic else self.notices  # a translation has already told what matters, by line
         return assemble(self.root, self.config, self.patches, self.reports, self.sources, notices)
 
+    @property
+    def model(self) -> Model:
+        return self.system.model
+
     @cached_property
-    def fitted_model(self) -> Model:
+    def fitted_system(self) -> System:
         if "Priors" in self.config and self.config["Priors"].entries():
-            return self.model
-        return with_default_priors(self.model, self.root.source)
+            return self.system
+        return build_system(with_default_priors(self.model, self.root.source))
 
     def checked_system(self, options: Inference) -> System:
         """Refuses before a fit whatever its forecast would refuse after it."""
-        system = build_system(self.fitted_model)
-        check_values(system)
-        check_method(system, options)
+        check_values(self.fitted_system)
+        check_method(self.fitted_system, options)
         self.forecast.check(self.scenarios.model)
-        return system
+        return self.fitted_system
 
     def read_scenarios(self, setting: Setting, sources: Sources) -> Scenarios:
-        reader = ScenarioReader((self.model, self.fitted_model), self.config, self.patches, self.sources, sources)
+        reader = ScenarioReader(self.model, self.fitted_system, self.config, self.patches, self.sources, sources)
         found = reader.read(setting)
         return Scenarios(reader.model, tuple(found))
 
@@ -113,18 +115,13 @@ class Project:
         """Files that make a project of their own, which runs the same way wherever it is put."""
         assert self.scenarios if "Scenarios" in self.config else self.model  # which reads every table
         config = {key: self.sources.portable(each) for key, each in self.config.items() if key != "OutputDir"}
-        return {
-            STORED_CONFIG: write_yaml({"ModelName": self.title} | config | changes).encode(),
-            **self.sources.stored_files,
-        }
+        text = write_yaml({"ModelName": self.title} | config | changes)
+        return {STORED_CONFIG: text.encode(), **self.sources.stored_files}
 
     def stored(self, inference: Inference) -> dict[str, bytes]:
         forecast = self.sources.portable(self.config["Forecast"]) if "Forecast" in self.config else {}
         forecast = {key: value for key, value in forecast.items() if key.lower() != "horizon"}
-        return self.portable(
-            Inference=inference.given,
-            Forecast={"horizon": int(self.forecast.horizon)} | forecast,
-        )
+        return self.portable(Inference=inference.given, Forecast={"horizon": int(self.forecast.horizon)} | forecast)
 
 
 def read_project(config: Config, overrides: Sequence[str] = ()) -> Project:
@@ -132,14 +129,12 @@ def read_project(config: Config, overrides: Sequence[str] = ()) -> Project:
     if isinstance(config, Mapping):
         return Project(from_python(config), Path(), "study", Sources(Path()))
     path = Path(config)
-    text = decode(read_bytes(path, "", MAX_BYTES), str(path))
+    text, sources = decode(read_bytes(path, "", MAX_BYTES), str(path)), Sources(path.parent)
     if not is_classic(text):
-        return Project(
-            with_overrides(read_yaml(text, str(path)), overrides), path.parent, path.stem, Sources(path.parent)
-        )
+        return Project(with_overrides(read_yaml(text, str(path)), overrides), path.parent, path.stem, sources)
     notices = Notices()
     translation, output = translate(with_overrides(read_entries(text, str(path)), overrides), path.parent, notices)
-    project = Project(replace(from_python(translation), source=str(path)), path.parent, path.stem, Sources(path.parent))
+    project = Project(replace(from_python(translation), source=str(path)), path.parent, path.stem, sources)
     project.classic, project.notices = output, notices
     return project
 
@@ -154,10 +149,8 @@ def read_forecast_config(config: Config) -> tuple[Fields, Sources]:
     if isinstance(config, Mapping):
         root, folder = from_python(config, "the scenarios"), Path()
     else:
-        root, folder = (
-            read_yaml(decode(read_bytes(Path(config), "", MAX_BYTES), str(config)), str(config)),
-            Path(config).parent,
-        )
+        root = read_yaml(decode(read_bytes(Path(config), "", MAX_BYTES), str(config)), str(config))
+        folder = Path(config).parent
     if not {"scenarios", "forecast"} & {key.lower() for key in root.entries()}:
         return {"Scenarios": root}, Sources(folder)
     fields, sources = root.fields((*_KEYS, *PATCHSIM_ONLY)), Sources(folder)

@@ -1,1 +1,1 @@
-"""The frozen description of a model, and its mathematics. No files, torch or Numba."""
+"""The mathematics of a model, with no files, torch or Numba: a `Model` goes in, and a `System` comes out."""

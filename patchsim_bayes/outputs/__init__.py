@@ -1,1 +1,1 @@
-"""Result files, tables and plots."""
+"""Draws, predictions and findings go in, and tables, plots, the report and the result folder come out."""

@@ -24,10 +24,16 @@ CALIBRATION_FILES = ("replicates.csv", "ranks.csv", "uniformity.csv", "ranks.png
 
 
 class Calibration:
-    """Made by `Study.sbc`."""
+    """The result of simulation-based calibration. `Study.sbc` makes it.
 
-    replicates: pd.DataFrame  # each one's status (ok, flagged or failed), seconds and problems
-    ranks: pd.DataFrame  # of each quantity's true value
+    :ivar replicates: A table of each one's status (ok, flagged or failed), seconds and problems.
+    :ivar ranks: A table of the rank of each quantity's true value among the draws.
+
+    >>> calibration = pb.load("configs/boarding-school.yaml").sbc(replicates=1, seed=1)
+    """
+
+    replicates: pd.DataFrame
+    ranks: pd.DataFrame
 
     def __init__(self, title: str, replicates: pd.DataFrame, ranks: pd.DataFrame, draws: int) -> None:
         """Each rank is among that many `draws`."""
@@ -36,7 +42,11 @@ class Calibration:
         self._ranks = {text: own.to_numpy(int) for text, own in ranks.groupby("quantity", sort=False)["rank"]}
 
     def summary(self) -> pd.DataFrame:
-        """For each quantity, the test of its ranks, and how often central credible intervals held the truth."""
+        """Returns a table of each quantity's test of uniformity, and the coverage of its credible intervals.
+
+        >>> list(calibration.summary())
+        ['quantity', 'p_value', 'uniform', 'coverage_50', 'coverage_90']
+        """
         table = pd.DataFrame({"quantity": list(self._ranks)})
         table["p_value"] = [self._test.p_value(each) for each in self._ranks.values()]
         table["uniform"] = table["p_value"] * len(table) >= LEVEL
@@ -47,7 +57,11 @@ class Calibration:
 
     @property
     def problems(self) -> list[str]:
-        """Why the fits are not to be trusted, if they are not."""
+        """Why the fits are not to be trusted, if they are not.
+
+        >>> calibration.problems
+        []
+        """
         table, statuses, problems = self.summary().sort_values("p_value"), self.replicates["status"], []
         if len(skewed := table[~table["uniform"]]):
             problems.append(
@@ -56,14 +70,18 @@ class Calibration:
                 "slope biased."
             )
         if (statuses == "ok").mean() < _LEAST_CONVERGED:
-            problems.append(
-                f"Only {(statuses == 'ok').sum()} of {len(statuses)} fits passed their checks, which is under "
-                f"{_LEAST_CONVERGED:.0%}. replicates.csv says why."
-            )
+            passed = f"Only {(statuses == 'ok').sum()} of {len(statuses)} fits passed their checks"
+            problems.append(f"{passed}, which is under {_LEAST_CONVERGED:.0%}. replicates.csv says why.")
         return problems
 
     def plot(self, cumulative: bool = False) -> Figure:
-        """Rank histograms or, if `cumulative`, how far the ranks' distribution function strays from uniform."""
+        """Returns a figure of the ranks.
+
+        :param cumulative: Whether to show how far their distribution function is from uniform, or else histograms.
+
+        >>> len(calibration.plot().axes) == len(calibration.summary())
+        True
+        """
         return as_figure(self._page(cumulative))
 
     def _page(self, cumulative: bool) -> Page:

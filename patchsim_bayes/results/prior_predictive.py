@@ -27,7 +27,10 @@ PLAUSIBLE = "The priors could have led to data like these."
 
 
 class PriorPredictive:
-    """Made by `Study.prior_predictive`."""
+    """A prior predictive check. `Study.prior_predictive` makes it.
+
+    >>> check = pb.load("configs/boarding-school.yaml").prior_predictive(seed=1)
+    """
 
     def __init__(self, title: str, prediction: Prediction, observed: pd.DataFrame, seed: int) -> None:
         self._title, self._observed = title, observed
@@ -38,22 +41,48 @@ class PriorPredictive:
 
     @property
     def warnings(self) -> list[str]:
-        """Where the priors all but rule the data out."""
+        """Where the priors all but rule the data out.
+
+        >>> check.warnings
+        []
+        """
         return list(self._warnings)
 
     def quantiles(self) -> pd.DataFrame:
-        """Of the values that the priors predict, over the range of the data."""
+        """Returns a table of quantiles of the values that the priors predict, over the range of the data.
+
+        >>> check.quantiles()["quantile"].nunique()
+        23
+        """
         return self._quantiles.copy()
 
     def summary(self) -> pd.DataFrame:
-        """Each series' mean and peak: as observed, under the priors, and the share of draws below the data."""
+        """Returns a table of each series' mean and peak, as observed and under the priors.
+
+        >>> check.summary()["statistic"].tolist()
+        ['mean', 'peak']
+        """
         return self._statistics.copy()
 
     def plot(self, patches: Iterable[str] | None = None) -> Figure:
-        """The priors' bands over the data: for these patches, or else for the largest series."""
+        """Returns a figure of the priors' bands over the data.
+
+        :param patches: The ids of those to show. By default they are the largest series.
+        :raises InputError: If an id is unknown.
+
+        >>> len(check.plot().axes)
+        1
+        """
         return as_figure(self._page(patches))
 
     def save(self, folder: str | PathLike[str]) -> None:
+        """Writes the two tables and the plot.
+
+        :param folder: Where to write.
+        :raises InputError: If it cannot be written, or someone else's file is in the way.
+
+        >>> check.save("output/prior")
+        """
         files = (tidy.to_csv(self._quantiles), tidy.to_csv(self._statistics), as_png(self._page(None)))
         record = self._record | {"warnings": self._warnings}
         Folder(Path(folder), PRIOR).write(record, dict(zip(PRIOR_FILES, files, strict=True)))
@@ -65,5 +94,5 @@ class PriorPredictive:
         return card(f"{self._title}: prior predictive check", self._warnings or [PLAUSIBLE], self._statistics)
 
     def _page(self, patches: Iterable[str] | None) -> Page:
-        own = FitPanels(self._quantiles, None, self._observed)
+        own = FitPanels(self._quantiles, None, self._observed, "priors")
         return Page.grid(f"{self._title}: prior predictive", [*map(as_prior, own.panels(own.chosen(patches)))])

@@ -29,7 +29,13 @@ if TYPE_CHECKING:
 
 
 class Projection:
-    """Made by `Result.project`."""
+    """A forecast with its scenarios. `Result.project` makes it.
+
+    >>> result = pb.load("configs/boarding-school.yaml").fit(seed=1)
+    >>> changes = {"Scenarios": {"milder": {"Parameters": {"gamma": "2 * gamma"}}}}
+    >>> changes["Forecast"] = {"thresholds": 10, "hub": {"model": "lab-sir", "target": "in bed"}}
+    >>> projection = result.project(7, scenarios=changes)
+    """
 
     def __init__(self, prediction: Prediction, options: Forecast, record: Mapping[str, Any]) -> None:
         self._prediction, self._options, self._record = prediction, options, dict(record)
@@ -38,35 +44,70 @@ class Projection:
 
     @property
     def problems(self) -> list[str]:
-        """Why it is not to be trusted, if it is not."""
+        """Why it is not to be trusted, if it is not.
+
+        >>> projection.problems
+        []
+        """
         return list(self._record["problems"])
 
     def quantiles(self) -> pd.DataFrame:
-        """Over the fitted range and the horizon, in each patch and in total."""
+        """Returns a table of quantiles over the fitted range and the horizon, in each patch and in total.
+
+        >>> sorted(set(projection.quantiles()["scenario"]))
+        ['baseline', 'milder']
+        """
         return self._quantiles.copy()
 
     def paths(self) -> pd.DataFrame:
-        """Sample paths over the horizon. A number stands for the same draw in every patch, stream and scenario."""
+        """Returns a table of sample paths. A number is the same draw in every patch, stream and scenario.
+
+        >>> projection.paths()["path"].nunique()
+        100
+        """
         return path_table(self._model, self._series, self._options.paths)
 
     def peaks(self) -> pd.DataFrame:
-        """The size and date of the highest report within the horizon."""
+        """Returns a table of the size and date of the highest report within the horizon.
+
+        >>> projection.peaks()["scenario"].nunique()
+        2
+        """
         return peak_table(self._model, self._series)
 
     def chances(self) -> pd.DataFrame:
-        """Of a report above each threshold: on a date, and by that date."""
+        """Returns a table of the probability of a report above each threshold, on each date and by that date.
+
+        :raises InputError: If there are no thresholds.
+
+        >>> len(projection.chances())
+        14
+        """
         if not any(self._options.thresholds.values()):
             raise InputError("chances", "there are no thresholds.", "Give `thresholds`, here or under Forecast.")
         return exceedance_table(self._model, self._series, self._options.thresholds)
 
     def averted(self) -> pd.DataFrame:
-        """What each scenario takes off the baseline's reports, from its start to the horizon."""
+        """Returns a table of what each scenario takes off the baseline's reports, from its start to the horizon.
+
+        :raises InputError: If there are no scenarios.
+
+        >>> set(projection.averted()["scenario"])
+        {'milder'}
+        """
         if not self._prediction.scenarios.each:
             raise InputError("averted", "there are no scenarios.", "Give `scenarios`, or add Scenarios to the config.")
         return averted_table(self._series, self._prediction.scenarios)
 
     def hub(self, tasks: str | PathLike[str] | None = None) -> pd.DataFrame:
-        """The baseline in the hubverse's model-output format, checked against a hub's tasks.json if that is given."""
+        """Returns the baseline as a table in the hubverse's model-output format.
+
+        :param tasks: A hub's tasks.json, to check it against.
+        :raises InputError: If `Forecast.hub` is not set, or the table fails that check.
+
+        >>> set(projection.hub()["output_type"])
+        {'quantile'}
+        """
         if self._options.hub is None:
             remedy = "Add `hub: {model: TEAM-MODEL, target: NAME}` under Forecast."
             raise InputError("hub", "nothing names the hub's target.", remedy)
@@ -76,11 +117,24 @@ class Projection:
         return table
 
     def plot(self, patches: Iterable[str] | None = None) -> Figure:
-        """The scenarios and the latest data: for these patches, or else for the largest series."""
+        """Returns a figure of the scenarios and the latest data.
+
+        :param patches: The ids of those to show. By default they are the largest series.
+        :raises InputError: If an id is unknown.
+
+        >>> len(projection.plot().axes)
+        1
+        """
         return as_figure(self._page(patches))
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Writes every table that applies, in place of an earlier forecast's. A fit's files are never replaced."""
+        """Writes every table that applies, and the plot, in place of an earlier forecast's.
+
+        :param folder: Where to write.
+        :raises InputError: If it cannot be written, or someone else's file is in the way.
+
+        >>> projection.save("output/forecast")
+        """
         found = {"forecast.csv": self._quantiles, "peaks.csv": self.peaks()}
         found |= {"paths.csv": self.paths()} if self._options.paths else {}
         found |= {"chances.csv": self.chances()} if any(self._options.thresholds.values()) else {}
@@ -96,8 +150,12 @@ class Projection:
         return f"<Projection of {quoted(self._record['title'])} for {self._options.horizon:g} days: {names}>"
 
     def _repr_html_(self) -> str:
-        title = f"{self._record['title']}: the peak within {self._options.horizon:g} days"
-        return card(title + " (NOT TRUSTWORTHY)" * bool(self.problems), self.problems, main_peaks(self.peaks()))
+        return card(
+            self._title(f"the peak within {self._options.horizon:g} days"), self.problems, main_peaks(self.peaks())
+        )
+
+    def _title(self, what: str) -> str:
+        return f"{self._record['title']}: {what}" + (" (NOT TRUSTWORTHY)" if self.problems else "")
 
     @cached_property
     def _quantiles(self) -> pd.DataFrame:
@@ -108,5 +166,4 @@ class Projection:
         observed = [tidy.by_report(self._model, each, "row", np.zeros(1), each.observed[None]) for each in baseline]
         wanted = None if patches is None else known("patch", patches, list(self._quantiles["patch"].unique()))
         bands = "medians and 50% bands" if len(self._prediction.scenarios.each) > 1 else "medians, 50% and 95% bands"
-        title = f"{self._record['title']}: {bands}" + " (NOT TRUSTWORTHY)" * bool(self.problems)
-        return Page.grid(title, scenario_panels(self._quantiles, tidy.joined(observed), wanted))
+        return Page.grid(self._title(bands), scenario_panels(self._quantiles, tidy.joined(observed), wanted))

@@ -32,6 +32,7 @@ from patchsim_bayes.outputs.storage.folder import EPIDEMIC, FINDINGS, NOWCAST, R
 from patchsim_bayes.outputs.storage.stored_fit import StoredFit
 from patchsim_bayes.outputs.tables import tidy
 from patchsim_bayes.parallel import parallel_map
+from patchsim_bayes.problems import problems_of, recorded
 from patchsim_bayes.results.projection import Projection
 
 if TYPE_CHECKING:
@@ -40,9 +41,14 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """Made by `Study.fit` and `open_result`."""
+    """A finished fit. `Study.fit` and `open_result` make it.
 
-    run: dict[str, Any]  # the content of run.json
+    :ivar run: The content of run.json.
+
+    >>> result = pb.load("configs/boarding-school.yaml").fit(seed=1)
+    """
+
+    run: dict[str, Any]
 
     def __init__(self, stored: StoredFit) -> None:
         self.run = stored.run
@@ -50,36 +56,65 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether every diagnostic passed. If not, `run["problems"]` says why, and what to do."""
+        """Whether every diagnostic passed. If not, `run["problems"]` says why, and what to do.
+
+        >>> result.converged, result.run["problems"]
+        (True, [])
+        """
         return bool(self.run["converged"])
 
     @property
     def posterior(self) -> xr.Dataset:
-        """ParameterDraws and derived parameters, over chain, draw and patch."""
+        """The draws of the fitted and derived parameters, as a dataset over chain, draw and patch.
+
+        >>> result.posterior["R0"].shape
+        (4, 1000)
+        """
         return self._stored.groups["posterior"]
 
     def summary(self) -> pd.DataFrame:
-        """Moments, quantiles and diagnostics, indexed by parameter."""
+        """Returns a table of moments, quantiles and diagnostics, indexed by parameter.
+
+        >>> print(result.summary().loc["R0", "q50"].round())
+        3.0
+        """
         return self._stored.summary.copy()
 
     def findings(self) -> pd.DataFrame:
-        """Series that fit badly, and parameters in conflict with their prior, uninformed, or known only together."""
+        """Returns a table of misfits, conflicts with priors, and uninformed or weakly identified parameters.
+
+        >>> list(result.findings())
+        ['kind', 'subject', 'text']
+        """
         return pd.DataFrame(map(asdict, self._stored.findings), columns=["kind", "subject", "text"], dtype=str)
 
     def log_likelihood(self) -> xr.Dataset:
-        """Of each observation at each draw, by stream. A stochastic fit's is given each stored path, as one chain."""
+        """Returns that of each observation at each draw. A stochastic fit's is given each latent path.
+
+        :raises InputError: If it would need too much memory.
+
+        >>> result.log_likelihood().to_dataarray().shape
+        (1, 4, 1000, 14)
+        """
         fitted = self._stored.fitted
         chains = 1 if fitted.latent else self.posterior.sizes["chain"]
         return netcdf.log_likelihood_group(log_likelihoods(fitted), self._stored.observed, chains)
 
     def forecast(self, horizon: int | None = None) -> pd.DataFrame:
-        """Posterior predictive quantiles over the fitted range and `horizon` days more (by default the config's)."""
+        """Returns a table of posterior predictive quantiles, over the fitted range and beyond it.
+
+        :param horizon: The days beyond it. By default they are the config's.
+        :raises InputError: If no draw can be solved that far.
+
+        >>> result.forecast(horizon=7)["date"].nunique()
+        21
+        """
         stored = self._stored
         if horizon is None:
             return stored.predictions["forecast.csv"].copy()
         options = Forecast().changed_by(arguments(horizon=horizon))
         prediction = _predicted(stored.fitted, options.horizon, stored.project.scenarios)
-        return tidy.forecast_table(stored.fitted.model, prediction.series)
+        return tidy.forecast_table(stored.fitted.system.model, prediction.series)
 
     def project(
         self,
@@ -90,9 +125,17 @@ class Result:
         paths: int | None = None,
         seed: int | None = None,
     ) -> Projection:
-        """A forecast with totals, paths, peaks and scenarios. Each argument replaces the config's.
+        """Returns a `Projection`, with totals, paths, peaks and scenarios. Each argument replaces the config's.
 
-        `scenarios` is a dict or a YAML file: of scenarios by name, or with the keys `Scenarios` and `Forecast`.
+        :param horizon: The days to forecast.
+        :param scenarios: A dict or a YAML file: of scenarios by name, or with the keys `Scenarios` and `Forecast`.
+        :param thresholds: Values whose probability of being passed is wanted, or a dict of those by stream.
+        :param paths: The number of sample paths.
+        :param seed: Makes the forecast repeatable. By default it is the fit's.
+        :raises InputError: If a scenario is at fault, or no draw can be solved that far.
+
+        >>> result.project(7, paths=10).paths().shape[0]
+        70
         """
         project, fitted = self._stored.project, self._stored.fitted
         options, chosen = project.forecast, project.scenarios
@@ -102,17 +145,17 @@ class Result:
             chosen = project.read_scenarios(fields["Scenarios"], sources) if "Scenarios" in fields else chosen
             sources.notices.announce()
         given = arguments(horizon=horizon, thresholds=thresholds, paths=paths)
-        (options := options.changed_by(given)).check(fitted.model)
+        (options := options.changed_by(given)).check(fitted.system.model)
         if not options.horizon:
             raise InputError("Forecast", "the horizon is 0 days.", "Give a longer one.")
         seed = Inference(seed=fitted.seed).changed_by(arguments(seed=seed)).seed
         prediction = _predicted(replace(fitted, seed=seed or 0), options.horizon, chosen)
-        problems = [each for each in self.run["problems"] if "end of the forecast" not in each]
+        problems = [each for each in problems_of(self.run) if each.kind != "forecast"]
         for problem in problems:
-            logger.warning(f"the fit is not trustworthy. {problem}")
+            logger.warning(f"the fit is not trustworthy. {problem.text}")
         record = {
             "title": self.run["title"],
-            "problems": problems + [prediction.complaint] * (not prediction.trustworthy),
+            **recorded(problems + prediction.problems),
             "approximate": self.run["approximate"],
             "horizon": options.horizon,
             "scenarios": list(chosen.models),
@@ -123,44 +166,100 @@ class Result:
         return Projection(prediction, options, record)
 
     def nowcast(self) -> pd.DataFrame:
-        """Quantiles of the final values of the periods that `completeness` says are not yet fully reported."""
+        """Returns a table of quantiles of the final values of the periods that are not yet fully reported.
+
+        :raises InputError: If no stream has `completeness`.
+
+        >>> result.nowcast()
+        Traceback (most recent call last):
+        patchsim_bayes.errors.InputError: nowcast: no stream has `completeness`...
+        """
         if NOWCAST not in self._stored.predictions:
             raise InputError("nowcast", "no stream has `completeness`.", "Add it under Observations, and fit again.")
         return self._stored.predictions[NOWCAST].copy()
 
     def epidemic(self) -> pd.DataFrame:
-        """The effective reproduction number, new infections and the attack rate, by patch and time."""
+        """Returns a table of quantiles of Rt, new infections and the attack rate, by patch and time.
+
+        :raises InputError: If no transition is an infection.
+
+        >>> sorted(set(result.epidemic()["quantity"]))
+        ['Rt', 'attack_rate', 'infections']
+        """
         stored = self._stored
         if EPIDEMIC not in stored.predictions:
             if (epidemic := epidemic_summaries(stored.fitted, stored.project.forecast.horizon)) is None:
                 remedy = "If `check` finds a transition that is an infection, fit again."
                 raise InputError("epidemic", "this result holds no infections.", remedy)
-            stored.predictions[EPIDEMIC] = tidy.epidemic_table(stored.fitted.model, epidemic)
+            stored.predictions[EPIDEMIC] = tidy.epidemic_table(stored.fitted.system.model, epidemic)
         return stored.predictions[EPIDEMIC].copy()
 
     def plot_epidemic(self, quantity: str = "Rt", patches: Iterable[str] | None = None) -> Figure:
-        """One quantity of `epidemic()`: for these patches, or else for the total and those with the most infections."""
+        """Returns a figure of one quantity of `epidemic()`.
+
+        :param quantity: `Rt`, `infections` or `attack_rate`.
+        :param patches: The ids of those to show. By default they are the total and the most infected.
+        :raises InputError: If the quantity or an id is unknown.
+
+        >>> len(result.plot_epidemic("attack_rate").axes)
+        1
+        """
         self.epidemic()
         return as_figure(self._pages.epidemic(known("quantity", quantity, list(QUANTITIES))[0], patches))
 
     def plot_fit(self, patches: Iterable[str] | None = None) -> Figure:
-        """Fit and forecast bands over the data: for these patches, or else for the 24 series with the most cases."""
+        """Returns a figure of the fit and forecast, as bands over the data.
+
+        :param patches: The ids of those to show. By default they are the largest series.
+        :raises InputError: If an id is unknown.
+
+        >>> len(result.plot_fit().axes)
+        1
+        """
         return as_figure(self._pages.fit(patches))
 
     def plot_priors(self, parameters: Iterable[str] | None = None) -> Figure:
-        """Prior against posterior. `parameters` are labels of `summary()`, or names."""
+        """Returns a figure of each prior against its posterior.
+
+        :param parameters: Names, or labels of `summary()`. By default the shared ones come first.
+        :raises InputError: If one is unknown.
+
+        >>> len(result.plot_priors(["R0", "gamma"]).axes)
+        2
+        """
         return as_figure(self._pages.priors(parameters))
 
     def plot_pairs(self, parameters: Iterable[str] | None = None) -> Figure:
-        """Draws of each parameter against each other, with divergences marked."""
+        """Returns a figure of the draws of each parameter against each other, with divergences marked.
+
+        :param parameters: Names, or labels of `summary()`. By default the shared ones come first.
+        :raises InputError: If one is unknown.
+
+        >>> len(result.plot_pairs(["R0", "gamma"]).axes)
+        3
+        """
         return as_figure(self._pages.pairs(parameters))
 
     def plot_traces(self, parameters: Iterable[str] | None = None) -> Figure:
-        """Each chain's draws in order. By default the parameter with the worst R-hat is among them."""
+        """Returns a figure of each chain's draws in order.
+
+        :param parameters: Names, or labels of `summary()`. By default the worst R-hat is among them.
+        :raises InputError: If one is unknown.
+
+        >>> len(result.plot_traces(["R0"]).axes)
+        1
+        """
         return as_figure(self._pages.traces(parameters))
 
     def save(self, folder: str | PathLike[str], *, log_likelihood: bool = False) -> None:
-        """Writes the result, in place of any earlier one in the folder. Other files there are left alone."""
+        """Writes the result with its plots and report, in place of any earlier one in the folder.
+
+        :param folder: Where to write. Other files there are left alone.
+        :param log_likelihood: Whether posterior.nc also gets the pointwise log-likelihood.
+        :raises InputError: If the folder cannot be written, or someone else's file is in the way.
+
+        >>> result.save("output/school")
+        """
         watch = Stopwatch()
         with watch.timing("tables"):
             files = self._stored.files({"log_likelihood": self.log_likelihood()} if log_likelihood else {})
@@ -188,7 +287,7 @@ class Result:
     def _repr_html_(self) -> str:
         findings = self._stored.findings
         _, headline, reasons = plain_verdict(self.run, findings)
-        lines = [*reasons, *(each.text for each in findings[:8]), *["findings() has more."] * (len(findings) > 8)]
+        lines = [*reasons, *(each.text for each in findings[:8]), *(["findings() has more."] if findings[8:] else [])]
         return card(f"{self.run['title']}. {headline}", lines, tidy.shared_first(self._stored.summary))
 
 
@@ -202,5 +301,12 @@ def _predicted(fitted: ParameterDraws, horizon: float, scenarios: Scenarios) -> 
 
 
 def open_result(folder: str | PathLike[str]) -> Result:
-    """Opens what `fit` or `Result.save` wrote, wherever it has been moved to."""
+    """Returns the `Result` that `fit` or `Result.save` wrote.
+
+    :param folder: Its folder, wherever that has been moved to.
+    :raises InputError: If a file is missing or has changed, or the format is a later one.
+
+    >>> pb.open_result("output/school").converged
+    True
+    """
     return Result(StoredFit.read(Path(folder)))

@@ -24,7 +24,10 @@ if TYPE_CHECKING:
 
 
 class Scores:
-    """Made by `score` and `Study.backtest`."""
+    """Weighted interval scores and coverage of forecasts. `score` and `Study.backtest` make it.
+
+    >>> scores = pb.load("configs/boarding-school.yaml").backtest(origins=["1978-01-31"], seed=1).scores
+    """
 
     def __init__(self, table: pd.DataFrame, calibration: pd.DataFrame, baseline: str | None) -> None:
         self._table, self._calibration, self._baseline = table, calibration, baseline
@@ -32,26 +35,55 @@ class Scores:
         self._apart = ["model", *(each for each in ("stream", "target") if each in table)]
 
     def table(self) -> pd.DataFrame:
-        """A row for each forecast."""
+        """Returns a table with a row for each forecast.
+
+        >>> scores.table()["horizon"].unique().tolist()
+        [1, 2, 3, 4]
+        """
         return self._table.copy()
 
     def summary(self, by: str | Iterable[str] | None = None) -> pd.DataFrame:
-        """Means for each model and target, and by any of `horizon`, `patch`, `origin` and `date`."""
+        """Returns a table of means for each model and target.
+
+        :param by: Further columns to tell apart, such as `horizon`, `patch`, `origin` or `date`.
+        :raises InputError: If one is unknown.
+
+        >>> len(scores.summary(by="horizon"))
+        8
+        """
         ids = list(self._table.columns[: self._table.columns.get_loc("observed")])
         return summarised(
             self._table, list(dict.fromkeys([*self._apart, *([] if by is None else known("column", by, ids))]))
         )
 
     def plot(self) -> Figure:
-        """The scores by horizon, origin and patch, and the coverage."""
+        """Returns a figure of the scores by horizon, origin and patch, and of the coverage.
+
+        >>> len(scores.plot().axes)
+        6
+        """
         return as_figure(scores_page(self._table, self._calibration, self._baseline))
 
     def plot_forecasts(self, patches: Iterable[str] | None = None) -> Figure:
-        """The best model's forecasts over what happened: in these patches, or else in the largest."""
+        """Returns a figure of the best model's forecasts over what happened.
+
+        :param patches: The ids of those to show. By default they are the largest series.
+        :raises InputError: If an id is unknown.
+
+        >>> len(scores.plot_forecasts().axes)
+        1
+        """
         wanted = None if patches is None else known("patch", patches, list(self._table["patch"].unique()))
         return as_figure(forecasts_page(self._table, self._baseline, wanted))
 
     def save(self, folder: str | PathLike[str]) -> None:
+        """Writes the tables and the plots.
+
+        :param folder: Where to write.
+        :raises InputError: If it cannot be written, or someone else's file is in the way.
+
+        >>> scores.save("output/scores")
+        """
         Folder(Path(folder), SCORE).write({"baseline": self._baseline}, files_of(self))
 
     def __repr__(self) -> str:
@@ -73,11 +105,20 @@ def files_of(scores: Scores) -> dict[str, bytes]:
 
 @dataclass(frozen=True, repr=False)
 class Backtest:
-    """Made by `Study.backtest`."""
+    """Forecasts from past origins, with their scores. `Study.backtest` makes it.
 
-    origins: pd.DataFrame  # each one's status (ok, flagged or failed), seconds and problems
+    :ivar origins: A table of each one's status (ok, flagged or failed), seconds and problems.
+    :ivar forecasts: A table of the quantiles from every origin, with those of the baseline.
+    :ivar scores: Their `Scores`, or None if no forecast has been overtaken by data.
+
+    >>> backtest = pb.load("configs/boarding-school.yaml").backtest(origins=["1978-01-31"], seed=1)
+    >>> backtest.origins["status"].tolist()
+    ['ok']
+    """
+
+    origins: pd.DataFrame
     forecasts: pd.DataFrame
-    scores: Scores | None  # None if no forecast has been overtaken by data
+    scores: Scores | None
 
     def __repr__(self) -> str:
         counts = self.origins["status"].value_counts()

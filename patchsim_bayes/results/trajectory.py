@@ -16,10 +16,18 @@ from patchsim_bayes.outputs.tables.tidy import unit_columns
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
-    """Counts over time. `values` is an array or a tensor of shape (draws..., time, compartment, patch[, group])."""
+    """Counts over time. `Study.simulate` makes it, and `run["I"]` is one compartment.
+
+    :ivar values: An array or a tensor of shape (draws..., time, compartment, patch[, group]).
+    :ivar solved: For each draw, whether it has a valid solution. One that has none holds NaN.
+    :ivar times: The days.
+    :ivar compartments: The names of the compartments, and then of the continuous variables.
+
+    >>> run = pb.load("configs/patchsim-groups.yaml").simulate(range(3))
+    """
 
     values: Any
-    solved: Any  # (draws...), false for a draw that has no valid solution and holds NaN
+    solved: Any
     times: Floats
     compartments: tuple[str, ...]
     _strata: Strata
@@ -27,10 +35,20 @@ class Trajectory:
 
     @property
     def patches(self) -> tuple[str, ...]:
+        """The patches' ids, in the order of their axis.
+
+        >>> run.patches[:2]
+        ('Ash', 'Birch')
+        """
         return self._strata.patches
 
     @property
     def groups(self) -> tuple[str, ...]:
+        """The groups' names, likewise. It is empty for a model without groups.
+
+        >>> run.groups
+        ('child', 'adult')
+        """
         return self._strata.groups
 
     def __getitem__(self, compartment: str) -> Any:
@@ -40,7 +58,11 @@ class Trajectory:
         return self.values[(slice(None),) * self.solved.ndim + (slice(None), self.compartments.index(compartment))]
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each replicate (or draw), time and patch."""
+        """Returns a table with a row for each replicate (or draw), time, patch and group.
+
+        >>> len(run.to_frame())
+        48
+        """
         values = self.values if isinstance(self.values, np.ndarray) else self.values.detach().cpu().numpy()
         values = values.reshape(-1, len(self.times), len(self.compartments), self._strata.size)
         replicate, time, stratum = np.indices((len(values), len(self.times), self._strata.size)).reshape(3, -1)

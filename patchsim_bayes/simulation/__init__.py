@@ -1,0 +1,1 @@
+"""A model and given values go in, and trajectories or a log-likelihood come out."""

@@ -11,7 +11,7 @@ import pandas as pd
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.messages import logger
 from patchsim_bayes.model.equations.resolver import Resolver
-from patchsim_bayes.model.equations.system import build_system, layout_of
+from patchsim_bayes.model.equations.system import build_system
 from patchsim_bayes.model.expressions.graph import Expr, Varies, constant, name
 from patchsim_bayes.model.spec.model import Model
 
@@ -92,7 +92,7 @@ def _check_names(model: Model, values: Mapping[str, Any]) -> None:
 
 def _with_stratum_axis(model: Model, text: str, value: Any) -> Shaped:
     """A lone axis is the strata if the name differs by them, and else the draws. Of several, the last is strata."""
-    resolver = Resolver(model, layout_of(model))
+    resolver = Resolver(model)
     per = resolver.static(name(text)).varies & Varies.STRATUM if model.strata.size > 1 else Varies.NEVER
     if value.ndim == 0 or (value.ndim == 1 and not per):
         return value[..., None], Varies.NEVER

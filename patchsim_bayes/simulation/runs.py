@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
-from patchsim_bayes.engines.compiled.stochastic import ParticleFilter
-from patchsim_bayes.engines.factory import make_engine
+from patchsim_bayes.engines.factory import make_engine, make_filters
 from patchsim_bayes.engines.interface import ACCURATE, Solutions, Status, Tolerance
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.options.inference import Inference, can_block, check_filter
 from patchsim_bayes.limits import check_memory
 from patchsim_bayes.messages import logger
-from patchsim_bayes.model.equations.checks import NEGLIGIBLE, check_differentiable, check_values, impossible_row
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.equations.checks import NEGLIGIBLE, check_differentiable, check_values
+from patchsim_bayes.model.equations.log_likelihood import impossible_row
 from patchsim_bayes.model.equations.system import System, build_system
 from patchsim_bayes.model.equations.timeline import index_of, off_grid
 from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies, name, node
@@ -63,17 +63,15 @@ def simulate(
     states[:, :, : len(model.compartments)] = np.maximum(states[:, :, : len(model.compartments)], 0)
     states = states.reshape(*batch, *states.shape[1:])
     check_memory((replicates or 1) * states.size, "the replicates")
-    return np.broadcast_to(states, (*copies, *states.shape)).copy(), np.broadcast_to(
-        solved.reshape(batch), (*copies, *batch)
-    )
+    solved = np.broadcast_to(solved.reshape(batch), (*copies, *batch))
+    return np.broadcast_to(states, (*copies, *states.shape)).copy(), solved
 
 
 def daily_flow(model: Model, source: str, target: str, days: int, seed: int | None) -> tuple[Floats, Floats]:
     """How many make a transition on each day, (day, stratum), and the state at the end, (variable, stratum)."""
     times, mean = np.arange(1.0, days + 1), node("flow", (name(source), name(target)))
-    stream = Stream(
-        "flow", mean, "Poisson", (), Level(model.strata, Varies.STRATUM), Frequency(1, 0), times, times - 1, times
-    )
+    level = Level(model.strata, Varies.STRATUM)
+    stream = Stream("flow", mean, LIKELIHOODS["Poisson"], (), level, Frequency(1, 0), times, times - 1, times)
     system = build_system(replace(model, streams=(stream,)))
     if model.stochastic:
         run = replicate(system, np.zeros((1, 0)), np.arange(days + 1), 1, np.random.default_rng(seed))[0, 0]
@@ -85,9 +83,7 @@ def daily_flow(model: Model, source: str, target: str, days: int, seed: int | No
 
 def log_likelihood(model: Model, options: Inference) -> float:
     """At the values under `Parameters`."""
-    used = model.names_behind(
-        *model.dynamics, *(part for each in model.streams for part in each.expressions), fitted=False
-    )
+    used = model.names_behind(*model.expressions, fitted=False)
     if missing := [text for text in model.priors if text in used and text not in model.parameters]:
         cause = f"the log-likelihood is taken at Parameters, which gives no value for {listed(map(quoted, missing))}."
         raise InputError("Parameters", cause, "Add a number for each; a fit will still use its prior.")
@@ -123,14 +119,11 @@ def _solved_or_refused(system: System, vectors: Floats) -> Solutions:
     states, model = solutions.states[0], system.model
     if solutions.status[0] == Status.NEGATIVE:
         stop, index, stratum = np.argwhere(states[:, : len(model.compartments)] < -NEGLIGIBLE * system.people)[0]
-        text, inside = model.compartments[index], f" in patch {quoted(model.strata.label(stratum))}" * (system.size > 1)
+        text, inside = model.compartments[index], model.strata.inside(stratum)
         exits = [each for each in model.transitions if each.source == text and not each.per_capita]
         remedy = "A flow must fall to 0 as its source empties, and no rate may turn negative."
-        raise InputError(
-            exits[0].place if exits else "Transitions",
-            f"{text} is below 0{inside} by t = {system.stops[stop]:g}.",
-            remedy,
-        )
+        cause = f"{text} is below 0{inside} by t = {system.stops[stop]:g}."
+        raise InputError(exits[0].place if exits else "Transitions", cause, remedy)
     last = system.stops[np.isfinite(states).all(axis=(1, 2)).sum() - 1]
     remedy = (
         "Look for a rate that grows without bound, divides by 0, or is far faster than meant (mass action lacks / N)."
@@ -170,11 +163,9 @@ _INVALID = "a rate is negative or not finite, or an event is negative"
 def replicate(system: System, vectors: Floats, stops: Integers, count: int, generator: np.random.Generator) -> Floats:
     """(draw, replicate, stop, row, stratum), whose rows are the variables and then running totals of flows."""
     kept, place = np.unique(stops, return_inverse=True)
-    simulator = ParticleFilter(Blocks(system, None), count, kept_stops=kept, threads=cores())
+    simulator = make_filters(system)(count, kept_stops=kept, threads=cores())
     runs = np.array([simulator.replicates(vector, int(generator.integers(2**62))) for vector in vectors])
-    faulty = ~np.isfinite(runs).all(axis=(3, 4)) | (runs[:, :, :, : len(system.model.compartments)] < 0).any(
-        axis=(3, 4)
-    )
+    faulty = ~np.isfinite(runs).all((3, 4)) | (runs[:, :, :, : len(system.model.compartments)] < 0).any((3, 4))
     if faulty.any():
         cause = f"by t = {system.stops[kept[faulty.any(axis=(0, 1)).argmax()]]:g}, {_INVALID}."
         raise InputError("Transitions", cause, "Guard such a rate with max(0, ...).")
@@ -184,15 +175,13 @@ def replicate(system: System, vectors: Floats, stops: Integers, count: int, gene
 def filtered_log_likelihood(system: System, options: Inference, generator: np.random.Generator) -> float:
     check_filter(system, options)
     particles, by_patch = options.particles or _PARTICLES, options.filter == "block" and can_block(system)
-    run = ParticleFilter(Blocks(system, None), particles, by_patch, threads=cores())
+    run = make_filters(system)(particles, by_patch, threads=cores())
     estimate = run(np.zeros(0), int(generator.integers(2**62)))
     if estimate.invalid:
         raise InputError("Transitions", f"in some runs, {_INVALID}.", "Guard such a rate with max(0, ...).")
     worst = int(estimate.ess.argmin())
-    when, remedy = (
-        system.stops[run.stage_ends[worst]],
-        "Use more particles" + ", or `filter: block`" * (can_block(system) and not by_patch),
-    )
+    when = system.stops[run.stage_ends[worst]]
+    remedy = "Use more particles" + (", or `filter: block`" if can_block(system) and not by_patch else "")
     if estimate.log_likelihood == -np.inf:
         logger.warning(f"the filter collapses: no particle can explain the data at t = {when:g}. {remedy}.")
     elif estimate.ess[worst] < min(_COLLAPSED, particles / 4):

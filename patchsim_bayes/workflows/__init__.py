@@ -1,1 +1,1 @@
-"""Whole jobs: a fit, a backtest, a scoring."""
+"""Whole jobs, such as a fit or a backtest: a `Project` goes in, and one of the `results` comes out."""

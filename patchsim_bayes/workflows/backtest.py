@@ -27,9 +27,10 @@ from patchsim_bayes.outputs.storage.record import as_json, versions
 from patchsim_bayes.outputs.tables import tidy
 from patchsim_bayes.outputs.tables.hub import hub_path, hub_table
 from patchsim_bayes.outputs.tables.tidy import forecast_table, to_csv
+from patchsim_bayes.problems import recorded
 from patchsim_bayes.results.scores import Backtest, Scores, files_of
 from patchsim_bayes.version import VERSION
-from patchsim_bayes.workflows.fitting import fit_draws
+from patchsim_bayes.workflows.fitting import fit_draws, forecast
 from patchsim_bayes.workflows.job_records import JobRecords, Record, status_table
 
 _BASELINE_MODEL = "flat baseline"
@@ -114,10 +115,8 @@ class Origin:
 def forecast_from(files: Mapping[str, bytes], origin: Origin) -> dict[str, Any] | None:
     """Plain data with tables as CSV, or None if the stored forecast came from the same inputs."""
     started, as_of = time.perf_counter(), AsOf(origin.when, origin.dated)
-    project, history = (
-        restore_project(files, as_of),
-        restore_project(files, whole := AsOf(origin.when, origin.dated, True)),
-    )
+    project = restore_project(files, as_of)
+    history = restore_project(files, whole := AsOf(origin.when, origin.dated, True))
     own_seed = np.random.SeedSequence([project.inference.seed or 0, round(origin.when * 1e6) % 2**63])
     options = replace(project.inference, seed=int(own_seed.generate_state(1)[0]))
     system, reports = project.checked_system(options), history.reports
@@ -125,22 +124,20 @@ def forecast_from(files: Mapping[str, bytes], origin: Origin) -> dict[str, Any] 
     if fingerprint == origin.earlier:
         return None
     model, now, wanted = system.model, as_of.in_days(system.model.start), project.forecast
-    found = fit_draws(project, system, options, Stopwatch())
-    prediction = found.predict(now + wanted.horizon - max(each.times[-1] for each in model.streams))
+    draws, fitted = fit_draws(project, options, Stopwatch())
+    prediction = forecast(project, fitted, now + wanted.horizon - max(each.times[-1] for each in model.streams))
     if not prediction.series:
         raise InputError("", prediction.complaint)
     series = [*prediction.series, *prediction.totals(wanted.total)]
     generator = np.random.default_rng(own_seed)
-    baseline = [
-        baseline_forecast(each.after(now), known, origin.when - now, generator)
-        for each, known in zip(prediction.series, reports, strict=True)
-    ]
+    histories = zip(prediction.series, reports, strict=True)
+    baseline = [baseline_forecast(each.after(now), known, origin.when - now, generator) for each, known in histories]
     record = {
         "fingerprint": fingerprint,
         "seed": project.inference.seed,
-        "problems": found.problems,
+        **recorded(draws.problems + prediction.problems),
         "warnings": project.notices.warnings,
-        "diagnostics": found.draws.diagnostics,
+        "diagnostics": draws.diagnostics,
         "seconds": round(time.perf_counter() - started, 1),
         "forecast": to_csv(forecast_table(model, [each.after(now) for each in series])).decode(),
         "flat": to_csv(forecast_table(model, baseline)).decode(),

@@ -11,7 +11,6 @@ import pandas as pd
 from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.inference.diagnostics import MAX_PARETO_K, quiet_arviz
 from patchsim_bayes.messages import logger
-from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 from patchsim_bayes.outputs.tables.tidy import to_csv
 from patchsim_bayes.results.result import Result, open_result
 
@@ -26,7 +25,15 @@ _LIMITS = (
 
 
 def compare(results: Mapping[str, Stored] | Iterable[Stored]) -> pd.DataFrame:
-    """Ranks results or result folders, which may be given by name, with the best first."""
+    """Returns a table of fits to the same data, ranked by leave-one-out cross-validation with the best first.
+
+    :param results: Results or their folders, as a list or by name.
+    :raises InputError: If there are fewer than two, or their data differ.
+
+    >>> study = pb.load("configs/boarding-school.yaml")
+    >>> pb.compare({"one": study.fit(seed=1), "two": study.fit(seed=2)})["rank"].tolist()
+    [0, 1]
+    """
     if isinstance(results, Result | str | PathLike):
         results = [results]
     given = results if isinstance(results, Mapping) else _by_name(results)
@@ -72,20 +79,18 @@ def _common_order(results: Mapping[str, Result]) -> dict[str, np.ndarray]:
     rows, orders, kinds = {}, {}, {}
     for text, result in results.items():
         table, streams = result._stored.observed, result._stored.system.model.streams
-        table = table.drop(columns=["stream"] * (len(streams) == 1))
+        table = table.drop(columns="stream") if len(streams) == 1 else table
         rows[text] = table.sort_values(list(table))
         orders[text] = rows[text].index.to_numpy()
-        kinds[text] = sorted((each.name * (len(streams) > 1), LIKELIHOODS[each.likelihood].counts) for each in streams)
+        kinds[text] = sorted((each.name if len(streams) > 1 else "", each.likelihood.counts) for each in streams)
     first, *others = results
     for text in others:
         if (difference := _first_difference(rows[first], rows[text])) is not None:
             cause = f"{quoted(first)} and {quoted(text)} were fitted to other data: only one has the row {difference}."
             raise InputError("compare", cause, "Fit both to the same streams, patches, dates and values.")
         if kinds[text] != kinds[first]:
-            logger.warning(
-                f"of {quoted(first)} and {quoted(text)}, one gives probabilities and the other densities. "
-                "They are comparable only where the counts are large."
-            )
+            cause = f"of {quoted(first)} and {quoted(text)}, one gives probabilities and the other densities."
+            logger.warning(f"{cause} They are comparable only where the counts are large.")
     return orders
 
 

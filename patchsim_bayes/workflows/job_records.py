@@ -81,5 +81,5 @@ def _tell(job: str, record: Record, is_old: bool) -> None:
 def status_table(column: str, keys: Any, records: Iterable[Record]) -> pd.DataFrame:
     rows = [(_status(each), each.get("seconds", np.nan), " ".join(each["problems"])) for each in records]
     return pd.concat(
-        [pd.DataFrame({column: keys}), pd.DataFrame(rows, columns=["status", "seconds", "problems"])], axis=1
+        [pd.Series(keys, name=column), pd.DataFrame(rows, columns=["status", "seconds", "problems"])], axis=1
     )

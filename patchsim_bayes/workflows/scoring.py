@@ -23,9 +23,20 @@ def score(
     horizons: Iterable[int] | None = None,
     exclude: Iterable[str] = (),
 ) -> Scores:
-    """Scores the quantile forecasts in a hub's files, folders or DataFrames against its target data.
+    """Returns the `Scores` of a hub's quantile forecasts.
 
-    `baseline` is more such files, or the id of a model among the forecasts. `exclude` leaves locations out.
+    :param forecasts: Files, folders or DataFrames in a hub's layout.
+    :param truth: The hub's target data, likewise.
+    :param baseline: More such forecasts, or the id of a model among these.
+    :param target: The one target to score.
+    :param horizons: The horizons to score.
+    :param exclude: Locations to leave out.
+    :raises InputError: If a file is at fault, or no forecast has an observation.
+
+    >>> truth = pd.DataFrame({"date": ["2024-01-13"], "value": 12})
+    >>> median = truth.assign(reference_date="2024-01-06", quantile=0.5, value=10)
+    >>> pb.score(median, truth).table()["wis"].tolist()
+    [2.0]
     """
     notices = Notices()
     rows, observed, reference = read_forecasts(forecasts, "forecasts", notices), read_truth(truth, notices), None
@@ -51,9 +62,8 @@ def score(
     if reference is not None:
         table = against(table, reference, tasks)
         if table.loc[table["model"] != reference, "baseline_wis"].isna().all() and table["model"].nunique() > 1:
-            raise InputError(
-                "baseline", "it forecasts none of the same tasks.", "Check its dates, targets and horizons."
-            )
+            cause = "it forecasts none of the same tasks."
+            raise InputError("baseline", cause, "Check its dates, targets and horizons.")
         if lacking := int(table["baseline_wis"].isna().sum()):
             logger.warning(f"the baseline lacks {lacking:,} of the forecasts, which the relative WIS leaves out.")
     return Scores(table, calibration, reference)
@@ -104,9 +114,7 @@ def _latest(rows: pd.DataFrame, tasks: list[str]) -> pd.DataFrame:
 def _warn_of_finer_truth(rows: pd.DataFrame, observed: pd.DataFrame) -> None:
     if "target" in rows and "target" in observed:
         observed = observed[observed["target"].isin(rows["target"].unique())]
-    forecast, truth = (
-        each["date"].drop_duplicates().sort_values().diff().dt.days.median() for each in (rows, observed)
-    )
+    forecast, truth = (own["date"].drop_duplicates().sort_values().diff().dt.days.median() for own in (rows, observed))
     if truth < 0.6 * forecast:
         logger.warning(
             f"the forecasts are {forecast:g} days apart, and the truth {truth:g}. Each is scored against the value of "

@@ -35,7 +35,7 @@ class CompiledEngine:
         )
         points = np.ascontiguousarray(points)
         shape = (count, len(system.stops), len(system.initial), system.size)
-        check_memory(np.prod(shape, dtype=float) * keep, "the trajectories")
+        check_memory(np.prod(shape, dtype=float) if keep else 0, "the trajectories")
         solutions = Solutions(
             status=np.zeros(count, dtype=np.intp),
             log_prior=np.full(count, -np.inf),
@@ -94,7 +94,6 @@ class CompiledEngine:
         )
 
     def evaluator(self, tolerance: Tolerance) -> Callable[[Floats], tuple[float, float]]:
-        """The log prior and log-likelihood under error control, for one thread."""
         space = Workspace(self._blocks, tolerance, gradients=False)
 
         def evaluate(point: Floats) -> tuple[float, float]:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from patchsim_bayes.engines.compiled.codegen.blocks import Blocks, data_of, scoring_blocks
+from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
 from patchsim_bayes.engines.compiled.kernels import particle_filter
 from patchsim_bayes.engines.compiled.kernels.particle_filter import ADD, SCORE, SUBTRACT
 from patchsim_bayes.engines.compiled.runtime.records import Fields, Memory
 from patchsim_bayes.engines.compiled.workspace import Workspace
+from patchsim_bayes.engines.interface import Estimate
 from patchsim_bayes.limits import check_memory
 from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies
 from patchsim_bayes.parallel import cores
@@ -17,20 +18,7 @@ from patchsim_bayes.parallel import cores
 _WORK_A_THREAD = 5000  # particle-steps times strata in a stage, below which a second thread only costs
 
 
-@dataclass(frozen=True)
-class Estimate:
-    log_prior: float
-    log_likelihood: float
-    ess: Floats  # (stage,), the effective number of particles at each stage reached, in the worst block
-    invalid: int = 0  # particles whose rates were negative or not finite
-
-
-class ParticleFilter:
-    """One object serves one caller at a time. Its results depend on the seed, and never on `threads`.
-
-    `by_patch` makes it a block filter. States and running flows are kept at `kept_stops`, for `path`.
-    """
-
+class CompiledFilter:
     def __init__(
         self,
         blocks: Blocks,
@@ -51,48 +39,20 @@ class ParticleFilter:
         self._increments, self._ess = np.zeros((2, stages))
         history_of = np.full(len(system.stops), -1, dtype=np.intp)
         history_of[self._kept] = np.arange(len(self._kept))
-        shared: Fields = {
-            "particles": particles,
-            "width": plan.rows * n,
-            "buffers": np.zeros((2, particles, plan.rows, n)),
-        }
+        buffers = np.zeros((2, particles, plan.rows, n))
+        shared: Fields = {"particles": particles, "width": plan.rows * n, "buffers": buffers}
         shared |= {"stages": stages, "stage_ends": plan.stage_ends, "orders": plan.orders, "order_starts": plan.starts}
         shared |= {"blocks": count, "block_of": self._block_of, "log_weights": np.zeros((count, particles))}
-        shared |= {"ancestors": self._ancestors, "ancestor_stride": count * particles * bool(len(self._kept))}
-        shared |= {
-            "history": self.history,
-            "history_of": history_of,
-            "increments": self._increments,
-            "ess": self._ess,
-        }
+        shared |= {"ancestors": self._ancestors, "ancestor_stride": count * particles if len(self._kept) else 0}
+        shared |= {"history": self.history, "history_of": history_of, "increments": self._increments, "ess": self._ess}
         work = particles * n * len(system.stops) // stages
         steps = np.ones(len(system.stops) - 1, dtype=np.intp)
         self._spaces = [
             Workspace(blocks, steps, False) for _ in range(max(min(threads, work // _WORK_A_THREAD, particles), 1))
         ]
-        own = [shared | {"plan": space.address, "scorers": self._scorers(blocks, space)} for space in self._spaces]
+        own = [shared | {"plan": space.address} for space in self._spaces]
         self._records = self._memory.records(particle_filter.FILTER, own)
         self._addresses = [self._records[index:].ctypes.data for index in range(len(own))]
-
-    def _scorers(self, blocks: Blocks, space: Workspace) -> np.ndarray:
-        rows: list[Fields] = []
-        for measurement in blocks.system.measurements:
-            stream = measurement.stream
-            order, count = np.argsort(stream.report, kind="stable"), len(stream.values)
-            parts = zip(("with_mean", "without_mean"), scoring_blocks(measurement) if count else (), strict=False)
-            rows.append(
-                {key: space.block("a part of each row's log-likelihood", block, count) for key, block in parts}
-                | {
-                    "is_constant": not any(arg.varies & Varies.STATE for arg in measurement.outputs[1:]),
-                    "starts": np.searchsorted(stream.report[order], np.arange(len(stream.times) + 1)),
-                    "strata": measurement.strata[stream.unit[order]],
-                    "gathered": len(measurement.outputs),
-                    "frame": np.array([*np.zeros((len(measurement.outputs), count)), *data_of(measurement)[:, order]]),
-                    "terms": np.zeros(count),
-                    "constants": np.zeros(count),
-                }
-            )
-        return self._memory.records(particle_filter.SCORER, rows)
 
     def _prepared(self, point: Floats, seed: int) -> bool:
         point = np.ascontiguousarray(point, dtype=float)
@@ -117,16 +77,13 @@ class ParticleFilter:
 
     def _propagate(self, pool: ThreadPoolExecutor, stage: int, first_stop: int) -> None:
         ends = np.linspace(0, self.particles, len(self._spaces) + 1).astype(int).tolist()
-        own, *others = [
-            (each, stage, ends[index], ends[index + 1], first_stop) for index, each in enumerate(self._addresses)
-        ]
+        own, *others = [(each, stage, *ends[i : i + 2], first_stop) for i, each in enumerate(self._addresses)]
         running = [pool.submit(particle_filter.propagate.ctypes, *each) for each in others]
         particle_filter.propagate.ctypes(*own)
         for each in running:
             each.result()
 
     def path(self, generator: np.random.Generator) -> Floats:
-        """(kept stop, row, stratum): one draw of the states and running flows, given all the data of the last run."""
         lineage = np.full(self._ancestors.shape[1], generator.integers(self.particles))
         stage_of, path = np.searchsorted(self.stage_ends, self._kept), np.zeros(self.history[:, 0].shape)
         strata = np.arange(self.system.size)
@@ -137,7 +94,6 @@ class ParticleFilter:
         return path
 
     def replicates(self, point: Floats, seed: int, start: tuple[int, Floats] | None = None) -> Floats:
-        """(particle, kept stop, row, stratum) for a system with no data; from a stop and its state if given."""
         assert len(self.stage_ends) == 1
         if not self._prepared(point, seed):
             return np.full(self.history.swapaxes(0, 1).shape, np.nan)

@@ -10,9 +10,10 @@ from patchsim_bayes.engines.compiled.kernels.products import packing_of
 from patchsim_bayes.engines.compiled.runtime.records import Fields, aligned
 from patchsim_bayes.model.expressions.coupling import Matrix
 from patchsim_bayes.model.expressions.evaluation import value_of
-from patchsim_bayes.model.expressions.graph import Expr, Floats, nodes_of
+from patchsim_bayes.model.expressions.graph import Expr, Floats
 from patchsim_bayes.model.expressions.random_walks import Knots
 from patchsim_bayes.model.expressions.schedule import Schedule
+from patchsim_bayes.model.expressions.traversal import nodes_of
 
 _known_tables: WeakKeyDictionary[Expr, list[Fields]] = WeakKeyDictionary()  # by couple; every workspace only reads them
 
@@ -30,12 +31,8 @@ class FittedWeights:
         way = int(matrix.rows is not self._matrix.rows)
         packed = np.split(self.packed, [len(self._packings[0].edges)])[way]
         edges = {"edges": len(matrix.rows), "targets": matrix.rows.astype(np.intp), "values_bar": self.bar}
-        return (
-            _schedule(_always(packed))
-            | self._packings[way].fields
-            | edges
-            | {"columns": matrix.columns.astype(np.intp)}
-        )
+        edges["columns"] = matrix.columns.astype(np.intp)
+        return _schedule(_always(packed)) | self._packings[way].fields | edges
 
 
 def tables_of(block: Block, fitted: FittedWeights | None, levels: Mapping[str, Floats]) -> list[Fields]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from patchsim_bayes.engines.compiled.codegen.blocks import Blocks, Terms
+from patchsim_bayes.engines.compiled.codegen.blocks import Blocks, TermBlock
 from patchsim_bayes.engines.compiled.codegen.source import module_source
 from patchsim_bayes.engines.compiled.codegen.sweeps import Block
 from patchsim_bayes.engines.compiled.runtime import records
@@ -14,8 +14,9 @@ from patchsim_bayes.engines.compiled.tables import FittedWeights, tables_of
 from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.limits import check_memory
 from patchsim_bayes.model.equations.checks import NEGLIGIBLE
+from patchsim_bayes.model.equations.measurement import Measurement
 from patchsim_bayes.model.expressions.evaluation import tiled_values
-from patchsim_bayes.model.expressions.graph import Floats, Integers
+from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies
 from patchsim_bayes.model.expressions.tiling import Tiling
 
 
@@ -32,11 +33,8 @@ class Workspace:
         self._memory, self._random = records.Memory(), np.zeros(16, dtype=np.intp)  # a cache line to itself
         system, n = blocks.system, blocks.system.size
         intervals = len(system.stops) - 1
-        self.steps = (
-            np.ones(intervals, dtype=np.intp)
-            if isinstance(steps, Tolerance) or system.stepwise
-            else np.array(steps, dtype=np.intp)
-        )
+        has_grid = not (isinstance(steps, Tolerance) or system.stepwise)
+        self.steps = np.array(steps, dtype=np.intp) if has_grid else np.ones(intervals, dtype=np.intp)
         assert self.steps.shape == (intervals,) and self.steps.min(initial=1) >= 1
         stages = int(self.steps.sum()) * (1 if system.stepwise else 4) if gradients else 1
         check_memory(
@@ -48,13 +46,8 @@ class Workspace:
         self._weights = FittedWeights(blocks.network) if blocks.network else None
         self._levels = {text: np.zeros((2, system.layout.rows(text) + 1, n)) for text in blocks.walks}
         self._tilings = {each: np.zeros((2, each.rows, each.width)) for each in blocks.tilings}
-        fields = (
-            self._preparations()
-            | self._dynamics(stages)
-            | self._events()
-            | self._stochastic_steps()
-            | self._observation()
-        )
+        fields = self._preparations() | self._dynamics(stages) | self._events()
+        fields |= self._stochastic_steps() | self._observation()
         if isinstance(steps, Tolerance) and not system.stepwise:
             budget = steps.most_steps_a_day * max(system.stops[-1], 10) + intervals
             fields |= {
@@ -147,20 +140,10 @@ class Workspace:
             return fields
         rows = {text: row for row, text in enumerate(system.model.compartments)}
         flows = {leaf.payload: row for row, leaf in enumerate(system.flows)}
-        moves = [
-            (
-                rows.get(each.source or "", -1),
-                rows.get(each.target or "", -1),
-                flows.get((each.source, each.target), -1),
-            )
-            for each in system.step.moved
-        ]
+        ends = [(each.source or "", each.target or "") for each in system.step.moved]
+        moves = np.array([(rows.get(a, -1), rows.get(b, -1), flows.get((a, b), -1)) for a, b in ends], dtype=np.intp)
         fields |= {"hold": self.block("what is held over a step", blocks.hold, n), "time_step": system.model.time_step}
-        return fields | {
-            "move_count": len(moves),
-            "moves": np.array(moves, dtype=np.intp),
-            "rates": np.zeros((len(moves), n)),
-        }
+        return fields | {"move_count": len(moves), "moves": moves, "rates": np.zeros((len(moves), n))}
 
     def _dynamics(self, stages: int) -> Fields:
         system, change, n = self._blocks.system, self._blocks.change, self._blocks.system.size
@@ -195,11 +178,13 @@ class Workspace:
         measurements, terms = [], []
         for index, (measurement, block) in enumerate(zip(blocks.system.measurements, blocks.measurements, strict=True)):
             outputs, outputs_bar = self.outputs[index], np.zeros(self.outputs[index].shape)
-            terms += [self._terms(each, outputs, outputs_bar) for each in blocks.terms[index]]
+            terms += [self._terms(each, measurement, outputs, outputs_bar) for each in blocks.terms[index]]
             measurements.append(
                 {
                     "block": self.block("a stream's mean and arguments", block, n),
                     "reports": len(outputs),
+                    "first_terms": len(terms) - len(blocks.terms[index]),
+                    "last_terms": len(terms),
                     "times": np.array(measurement.stream.times, dtype=float),
                     "held": measurement.stream.held,
                     "windows": np.stack([measurement.first, measurement.last, measurement.at], axis=-1),
@@ -228,15 +213,20 @@ class Workspace:
             return {key: tiled_values(tiling, {}), f"{key}_width": tiling.width}
         return {key: self._tilings[tiling][0], f"{key}_bar": self._tilings[tiling][1], f"{key}_width": tiling.width}
 
-    def _terms(self, terms: Terms, outputs: Floats, outputs_bar: Floats) -> Fields:
-        count, n = len(terms.positions), self._blocks.system.size
+    def _terms(self, scored: TermBlock, measurement: Measurement, outputs: Floats, outputs_bar: Floats) -> Fields:
+        """A particle filter holds the outputs of one report at a time."""
+        terms, stream, system, count = scored.terms, measurement.stream, self._blocks.system, scored.terms.rows.shape[1]
+        read, reports = [leaf.payload for leaf in terms.outputs], stream.report[terms.rows]
         return {
-            "block": self.block("log-likelihood terms and their derivatives", terms.block, count, reverse=False),
-            "gathered": terms.gathered,
-            "stride": n,
-            "positions": terms.positions + terms.first_output * n,
+            "block": self.block("log-likelihood terms", scored.block, count, reverse=False),
+            "gathered": len(read),
+            "sources": np.array([(index * system.size, member * count) for index, member in read], dtype=np.intp),
+            "positions": measurement.strata[stream.unit[terms.rows]]
+            + (0 if system.random else reports * outputs[0].size),
             "outputs": outputs,
             "outputs_bar": outputs_bar,
-            "frame": np.ascontiguousarray(np.vstack([np.zeros((terms.gathered, count)), terms.data])),
-            "out": np.zeros((len(terms.block.outputs), count)),
+            "frame": np.ascontiguousarray(np.vstack([np.zeros((len(read), count)), terms.data])),
+            "out": np.zeros((len(scored.block.outputs), count)),
+            "starts": np.searchsorted(reports[0], np.arange(len(outputs) + 1)),
+            "is_constant": not any(measurement.outputs[index].varies & Varies.STATE for index, _ in read),
         }

@@ -1,1 +1,1 @@
-"""The engine that defines what a model means: torchdiffeq inside a plain Pyro model."""
+"""The engine that defines what a model means: a `System` goes in, and a plain Pyro model comes out."""

@@ -1,4 +1,4 @@
-"""The Pyro distributions that stock Pyro lacks: truncated priors, and likelihoods that allow a mean of 0."""
+"""Pyro distributions: truncated priors, likelihoods that allow a mean of 0, and the draws of the binomial solver."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 
 from patchsim_bayes.engines.torch.tensors import Tensors
-from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.distributions.likelihoods import Likelihood
 from patchsim_bayes.model.distributions.priors import quantile
 from patchsim_bayes.model.expressions.evaluation import as_arguments
 from patchsim_bayes.model.expressions.graph import Expr
@@ -37,9 +37,8 @@ class Truncated(dist.TorchDistribution):
         )
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Truncated":
-        return Truncated(
-            self.family, [arg.expand(batch_shape) for arg in self.args], self.lower, self.upper, self.log_mass
-        )
+        args = [arg.expand(batch_shape) for arg in self.args]
+        return Truncated(self.family, args, self.lower, self.upper, self.log_mass)
 
     def log_prob(self, value: Tensor) -> Tensor:
         whole = getattr(dist, self.family)(*self.args, validate_args=False)
@@ -57,24 +56,23 @@ class Observed(dist.TorchDistribution):
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
 
-    def __init__(self, family: str, *parameters: Tensor) -> None:
+    def __init__(self, family: Likelihood, *parameters: Tensor) -> None:
         self.family, self.parameters = family, torch.broadcast_tensors(*parameters)
         super().__init__(self.parameters[0].shape, validate_args=False)
 
     @property
     def support(self) -> Any:
-        likelihood = LIKELIHOODS[self.family]
-        continuous = constraints.positive if likelihood.positive else constraints.real
-        return constraints.nonnegative_integer if likelihood.counts else continuous
+        continuous = constraints.positive if self.family.positive else constraints.real
+        return constraints.nonnegative_integer if self.family.counts else continuous
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Observed":
         return Observed(self.family, *(each.expand(batch_shape) for each in self.parameters))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self._evaluated(LIKELIHOODS[self.family].log_density, value)
+        return self._evaluated(self.family.log_density, value)
 
     def log_within(self, lowest: Any, highest: Any) -> Tensor:
-        return self._evaluated(LIKELIHOODS[self.family].log_within, lowest, highest)
+        return self._evaluated(self.family.log_within, lowest, highest)
 
     def of_rows(self, rows: Any) -> "Observed":
         return Observed(self.family, *(each[..., np.flatnonzero(rows)] for each in self.parameters))
@@ -88,7 +86,7 @@ class Observed(dist.TorchDistribution):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape = self._extended_shape(torch.Size(sample_shape))
         generator = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))  # so that torch's seed decides
-        draws = LIKELIHOODS[self.family].sample(generator, *(_numpy(each.expand(shape)) for each in self.parameters))
+        draws = self.family.sample(generator, *(_numpy(each.expand(shape)) for each in self.parameters))
         return self.parameters[0].new_tensor(draws)
 
 
@@ -115,10 +113,8 @@ class Sites:
             # An invalid rate must come out as NaN, and so as a rejection, rather than stop the whole batch.
             valid = torch.stack(args).ge(0).all(0)
             # The strata are one event. A batch keeps its last axis free, for the model's plates.
-            safe = [
-                torch.where(valid, arg, 0).unsqueeze(-2) if len(self._shape) > 1 else torch.where(valid, arg, 0)
-                for arg in args
-            ]
+            safe = [torch.where(valid, arg, 0) for arg in args]
+            safe = [arg.unsqueeze(-2) for arg in safe] if len(self._shape) > 1 else safe
             site = f"{draw.payload}.{self._drawn[draw.payload]}"
             self._drawn[draw.payload] += 1
             value = pyro.sample(site, _DISTRIBUTIONS[draw.op](*safe).to_event(1)).reshape(self._shape)

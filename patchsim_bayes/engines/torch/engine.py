@@ -1,6 +1,6 @@
 """The torch engine's face."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
@@ -36,11 +36,8 @@ class TorchEngine:
         if not system.step.noise:
             return None
         given = points[..., system.layout.size :]
-        return (
-            given.reshape(*batch, *system.noise_shape)
-            if given.shape[-1]
-            else points.new_zeros(*batch, *system.noise_shape)
-        )
+        shape = (*batch, *system.noise_shape)
+        return given.reshape(shape) if given.shape[-1] else points.new_zeros(shape)
 
     @torch.no_grad()
     def solve(self, points: Floats, steps: Integers | Tolerance, keep: bool = False) -> Solutions:
@@ -77,6 +74,13 @@ class TorchEngine:
             ),
         )
 
+    def evaluator(self, tolerance: Tolerance) -> Callable[[Floats], tuple[float, float]]:
+        def evaluate(point: Floats) -> tuple[float, float]:
+            found = self.solve(point[None], tolerance)
+            return (-np.inf, -np.inf) if found.status[0] else (found.log_prior.item(), found.log_likelihood.item())
+
+        return evaluate
+
     def density(self, steps: Integers) -> Density:
         """Traces the Pyro model itself, so that a fit on this engine is a fit of that model."""
         assert self._coordinates is not None
@@ -87,12 +91,8 @@ class TorchEngine:
             with torch.enable_grad(), poutine.block():
                 tensor = self._tensors.array(np.array(point)).requires_grad_()
                 inputs, log_density = self._inputs(tensor, log_jacobian)
-                sites = {
-                    site_of(layout, leaf.payload): value[
-                        layout.firsts(leaf.payload) if layout.axes(leaf.payload) else 0
-                    ]
-                    for leaf, value in inputs.items()
-                }
+                own = {leaf: layout.firsts(leaf.payload) if layout.axes(leaf.payload) else 0 for leaf in inputs}
+                sites = {site_of(layout, leaf.payload): value[own[leaf]] for leaf, value in inputs.items()}
                 sites |= {} if (noise := self._noise(tensor)) is None else {"process noise": noise}
                 log_density = log_density + poutine.trace(poutine.condition(model, sites)).get_trace().log_prob_sum()
                 if (

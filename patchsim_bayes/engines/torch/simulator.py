@@ -16,7 +16,8 @@ from patchsim_bayes.model.equations.checks import NEGLIGIBLE
 from patchsim_bayes.model.equations.measurement import SCALE, Measurement
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import Program
-from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Integers, invariants_of, nodes_of, state
+from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Integers, state
+from patchsim_bayes.model.expressions.traversal import invariants_of, nodes_of
 
 Slope = Callable[[Tensor, Tensor], Tensor]
 
@@ -70,10 +71,8 @@ def simulate(
         before = torch.cat([counts, no_flows], -2)
         crossing = _Crossing(advance_at(0.5 * (start + end)), before, start, end, system.longest_step < math.inf)
         if system.stepwise:
-            t, rows = (
-                tensors.array(start),
-                [counts] if noise is None else [counts, noise[..., interval, :, :].expand(*batch, -1, -1)],
-            )
+            t = tensors.array(start)
+            rows = [counts] if noise is None else [counts, noise[..., interval, :, :].expand(*batch, -1, -1)]
             after, needed = advance_at(start)(t, torch.cat(rows, -2)), 1
             if step.settle:
                 after = torch.cat([settle_at(start)(t, after), after[..., count:, :]], -2)
@@ -95,14 +94,8 @@ def simulate(
     for value in inputs.values():
         if value.requires_grad:  # a failed draw's NaN must not reach a value that it shares with other draws
             value.register_hook(lambda bar: bar if bar is None else torch.where(status[..., None] == 0, bar, 0))
-    return Run(
-        torch.stack(states, -3),
-        torch.stack(flows, -3)[..., 1:, :, :],
-        status,
-        reached,
-        np.array(taken[1:], dtype=np.intp),
-        inputs,
-    )
+    by_interval = torch.stack(flows, -3)[..., 1:, :, :]
+    return Run(torch.stack(states, -3), by_interval, status, reached, np.array(taken[1:], dtype=np.intp), inputs)
 
 
 def _of_state(
@@ -130,7 +123,7 @@ def _of_state(
 def _status_of(system: System, counts: Tensor) -> Tensor:
     counts = counts.detach()
     people = counts[..., : len(system.model.compartments), :].flatten(-2)
-    negative = (people < -NEGLIGIBLE * system.people).any(-1) * int(Status.NEGATIVE)
+    negative = torch.where((people < -NEGLIGIBLE * system.people).any(-1), int(Status.NEGATIVE), int(Status.SOLVED))
     return torch.where(counts.flatten(-2).isfinite().all(-1), negative, int(Status.UNSOLVED))
 
 
@@ -155,7 +148,7 @@ class _Crossing:
             alive = alive & self.slope(self.before.new_tensor(self.start), self.before).isfinite().flatten(-2).all(-1)
             coarse = self.in_steps(steps)
         while True:
-            finer = 2 * steps + self.forced  # grids that share no times cannot both miss a periodic rate
+            finer = 2 * steps + 1 if self.forced else 2 * steps  # grids with no time in common cannot both miss a cycle
             fine = self.in_steps(finer)
             one, other = coarse.detach()[..., : len(floors), :], fine.detach()[..., : len(floors), :]
             allowed = tolerance.relative * (torch.minimum(one.abs(), other.abs()) + floors)

@@ -78,7 +78,5 @@ class _ThroughSciPy(torch.autograd.Function):
         (adjoint,), args = adjoints, ctx.saved_tensors
         given = as_arguments(arg.detach().cpu().numpy() for arg in args)
         partials = evaluate(FUNCTIONS[ctx.op].pullback(ONE, apply(ctx.op, *given), *given), given)
-        return None, *(
-            (adjoint * adjoint.new_tensor(each)).sum_to_size(arg.shape)
-            for each, arg in zip(partials, args, strict=True)
-        )
+        bars = [adjoint * adjoint.new_tensor(each) for each in partials]
+        return None, *(bar.sum_to_size(arg.shape) for bar, arg in zip(bars, args, strict=True))

@@ -14,7 +14,7 @@ import torch
 from pyro.infer import SVI, Trace_ELBO
 from torch import Tensor
 
-from patchsim_bayes.inference.approximate.importance import corrected
+from patchsim_bayes.inference.approximate.laplace import USE_NUTS, corrected
 from patchsim_bayes.inference.checkpoint import Checkpoint
 from patchsim_bayes.inference.preconditioning.curvature import DENSE_UP_TO
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
@@ -22,6 +22,7 @@ from patchsim_bayes.inference.sampling.target import Target
 from patchsim_bayes.inference.sampling.torch_bridge import LogDensity, isolated
 from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.messages import progress_bar
+from patchsim_bayes.problems import Problem
 
 _PARTICLES = 8
 _WINDOW = 50  # steps over which the ELBO is averaged
@@ -80,13 +81,10 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
         steps, settled = _optimise(model, guide, size, checkpoint)
         mean, root = (each.detach().numpy() for each in _mean_and_root(size))
     draws = corrected(setup, mean, root, options.chains * options.draws, generator)
-    unsettled = [] if settled else [f"The ELBO was still rising after {steps} steps. Use `method: nuts`."]
-    return replace(
-        draws,
-        rejections=[*draws.rejections, target.rejections],
-        diagnostics=draws.diagnostics | {"svi_steps": steps, "gradients": target.gradients},
-        problems=draws.problems + unsettled,
-    )
+    unsettled = [] if settled else [Problem("elbo", f"The ELBO was still rising after {steps} steps. {USE_NUTS}")]
+    diagnostics = draws.diagnostics | {"svi_steps": steps, "gradients": target.gradients}
+    rejections = [*draws.rejections, target.rejections]
+    return replace(draws, rejections=rejections, diagnostics=diagnostics, problems=draws.problems + unsettled)
 
 
 def _optimise(model: Any, guide: Any, size: int, checkpoint: Checkpoint) -> tuple[int, bool]:

@@ -22,12 +22,9 @@ class Chain:
     rejections: Rejections
 
     def then(self, later: Chain) -> Chain:
-        return Chain(
-            np.concatenate([self.z, later.z]),
-            {key: np.concatenate([each, later.stats[key]]) for key, each in self.stats.items()},
-            self.gradients + later.gradients,
-            self.rejections + later.rejections,
-        )
+        z = np.concatenate([self.z, later.z])
+        stats = {key: np.concatenate([each, later.stats[key]]) for key, each in self.stats.items()}
+        return Chain(z, stats, self.gradients + later.gradients, self.rejections + later.rejections)
 
     def packed(self) -> Arrays:
         counts = self.rejections.counts

@@ -116,12 +116,10 @@ def _scale(own: Record, values: Pointer, size: int) -> None:
 def _log_density(size: int, z: Pointer, z_bar: Pointer, value: Pointer, address: int) -> int:
     """nutpie takes a positive status for a rejected point."""
     target = _target_at(address, 0)
-    point, sheared, slope, breaks = (
-        floats(target.point),
-        floats(target.sheared),
-        floats(target.slope),
-        floats(target.breaks),
-    )
+    point = floats(target.point)
+    sheared = floats(target.sheared)
+    slope = floats(target.slope)
+    breaks = floats(target.breaks)
     piece = 0
     while piece < target.pieces - 1 and z[0] >= breaks[piece + 1]:
         piece += 1

@@ -62,9 +62,7 @@ class _Run:
         settings = core.PyNutsSettings.Diag(job.seed)
         settings.num_tune, settings.num_draws, settings.num_chains = job.warmup, job.draws, 1
         settings.target_accept = job.acceptance
-        variables = core.PyVariable.new_variables(
-            ["z"], ["float64"], [(job.target.size,)], self._sizes, {"z": ["axis"]}
-        )
+        variables = core.PyVariable.new_variables(["z"], ["float64"], [(job.start.size,)], self._sizes, {"z": ["axis"]})
         if job.target.native:  # nutpie's way in for C callbacks is named for PyMC, but needs nothing of it
             start, model = core.PySampler.from_pymc, self._native_model(core, variables)
         else:
@@ -91,10 +89,8 @@ class _Run:
     def _record(self, trace: Any) -> None:
         (draws,), (stats,) = trace.get_arrow_trace()
         draws, stats = (pa.record_batch(each).slice(self._job.warmup) for each in (draws, stats))
-        z, counter = (
-            draws["z"].flatten().to_numpy().reshape(-1, self._job.target.size),
-            self._native or self._job.target,
-        )
+        z = draws["z"].flatten().to_numpy().reshape(-1, self._job.target.size)
+        counter = self._native or self._job.target
         columns = {key: stats[key].to_numpy(zero_copy_only=False) for key in _STATS}
         self._job.record(Chain(z, columns, counter.gradients, Rejections() + counter.rejections))
 

@@ -18,8 +18,7 @@ def run_chains(jobs: list[ChainJob], bar: Any) -> None:
 
 def _run(job: ChainJob, bar: Any) -> None:
     kernel = NUTS(
-        potential_fn=lambda sites: -LogDensity.apply(sites["z"], job.target),
-        target_accept_prob=job.acceptance,
+        potential_fn=lambda sites: -LogDensity.apply(sites["z"], job.target), target_accept_prob=job.acceptance
     )
     drawn: list[np.ndarray] = []
 

@@ -66,13 +66,11 @@ def _run(setup: Setup, effort: Effort, options: Inference, generator: np.random.
     starts = _starts(setup, options.chains, generator)
     warmup = (options.warmup or _WARMUP[options.sampler]) * min(effort.attempt, 3)
     length = options.draws * effort.thinning
-    jobs = [
-        ChainJob(Target(posterior, geometry), start, int(generator.integers(2**62)), warmup, length, effort.acceptance)
-        for start in starts
-    ]
+    request = (warmup, length, effort.acceptance)
+    jobs = [ChainJob(Target(posterior, geometry), start, int(generator.integers(2**62)), *request) for start in starts]
     with progress_bar("sampling", options.chains * (warmup + length)) as bar:
-        bar.update(sum(length - job.draws + warmup * (not job.draws) for job in jobs))
-        sampler = import_module(f"patchsim_bayes.inference.{options.sampler}_sampler")
+        bar.update(sum(length - job.draws if job.draws else length + warmup for job in jobs))
+        sampler = import_module(f"{__package__}.{options.sampler}_sampler")
         sampler.run_chains([job for job in jobs if job.draws], bar)
     chains = [job.chain for job in jobs]
     kept = slice(effort.thinning - 1, None, effort.thinning)
@@ -96,11 +94,6 @@ def _starts(setup: Setup, count: int, generator: np.random.Generator) -> list[Fl
         while not target(z)[0] > floor and np.abs(z).max() > 1e-9:
             z = z / 2
         starts.append(z)
-    other_modes = [
-        z
-        for z in np.pad(
-            setup.geometry.whitened(setup.other_modes), ((0, 0), (0, target.size - setup.other_modes.shape[1]))
-        )
-        if target(z)[0] > -np.inf
-    ]
+    padding = ((0, 0), (0, target.size - setup.other_modes.shape[1]))
+    other_modes = [z for z in np.pad(setup.geometry.whitened(setup.other_modes), padding) if target(z)[0] > -np.inf]
     return [*other_modes, *starts][:count]

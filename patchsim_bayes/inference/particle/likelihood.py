@@ -3,14 +3,13 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from threading import Lock, local
 from typing import Any
 
 import numpy as np
 
-from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
-from patchsim_bayes.engines.compiled.engine import CompiledEngine
-from patchsim_bayes.engines.compiled.stochastic import ParticleFilter
+from patchsim_bayes.engines.factory import make_engine, make_filters
 from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates
@@ -42,7 +41,13 @@ class FilterSettings:
 class LikelihoodEstimator:
     def __init__(self, coordinates: Coordinates, filtering: FilterSettings | None) -> None:
         self.coordinates, self.filtering = coordinates, filtering
-        self._blocks, self._own = Blocks(coordinates.system, coordinates), local()
+        system, self._own = coordinates.system, local()
+        if filtering:
+            self._for_thread: Callable[..., Any] = partial(
+                make_filters(system, coordinates), filtering.particles, filtering.by_patch
+            )
+        else:
+            self._for_thread = partial(make_engine("compiled", system, coordinates).evaluator, _TOLERANCE)
         self.tally = np.zeros(2, dtype=int)  # the filters that gave a likelihood, without and with invalid particles
         self._lock = Lock()
         self._pool = ThreadPoolExecutor(cores())
@@ -58,12 +63,7 @@ class LikelihoodEstimator:
     def one(self, point: Floats, seed: int) -> tuple[float, float]:
         """The log prior and the log-likelihood, in the calling thread."""
         if not hasattr(self._own, "run"):
-            own = self.filtering
-            self._own.run = (
-                ParticleFilter(self._blocks, own.particles, own.by_patch)
-                if own
-                else CompiledEngine(self.coordinates.system, self.coordinates).evaluator(_TOLERANCE)
-            )
+            self._own.run = self._for_thread()
         if self.filtering is None:
             return self._own.run(point)
         estimate = self._own.run(point, seed)
@@ -85,11 +85,9 @@ class LikelihoodEstimator:
 
     def paths(self, points: Floats, seeds: Integers, stops: Integers) -> Floats:
         """Runs again the very filter that each draw was accepted with, so that its path belongs to the posterior."""
-        own = self.filtering
-        assert own is not None
 
         def share_of(share: Integers) -> list[Floats]:
-            run, found = ParticleFilter(self._blocks, own.particles, own.by_patch, stops), []
+            run, found = self._for_thread(stops), []
             for index in share:
                 run(points[index], int(seeds[index]))
                 found.append(run.path(np.random.default_rng([seeds[index], index])))

@@ -13,7 +13,6 @@ from patchsim_bayes.inference.particle.tuning import HOPELESS, MOST_WORK, QUICK_
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
 from patchsim_bayes.inputs.options.inference import Inference, can_block
 from patchsim_bayes.messages import progress_bar
-from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.graph import Floats
 
@@ -51,13 +50,12 @@ class _Chain:
         restore(self.generator, saved["generators"][index])
 
 
-def sample(system: System, setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
+def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
     """`setup` is that of the model without its noise, which gives the start and the first proposal."""
-    coordinates = Coordinates(system, setup.posterior.coordinates.centring)
-    geometry, size = setup.geometry, system.layout.size
-    starts = [*setup.other_modes, *geometry.points(0.5 * generator.normal(size=(options.chains, size)))][
-        : options.chains
-    ]
+    coordinates = setup.exact_coordinates
+    system = coordinates.system
+    geometry, size, count = setup.geometry, system.layout.size, options.chains
+    starts = [*setup.other_modes, *geometry.points(0.5 * generator.normal(size=(count, size)))][:count]
     chains = [_Chain(start, own) for start, own in zip(starts, generator.spawn(options.chains), strict=True)]
     proposal, centre = Proposal(geometry, independent_share=0.2), geometry.origin
     # Early rounds only have to find the posterior, and far from it an exact filter would need many more particles.
@@ -75,11 +73,8 @@ def sample(system: System, setup: Setup, options: Inference, generator: np.rando
         cloud = points[:, points.shape[1] // 4 :].reshape(-1, size)
         centre = np.median(cloud, axis=0)
         moved = accepted.sum() > 10 * size
-        proposal = (
-            Proposal.fitted(cloud, 0.3 if round_ < _ROUNDS - 1 else 0.7)
-            if moved
-            else replace(proposal, scale=proposal.scale / 3)
-        )
+        independent_share = 0.3 if round_ < _ROUNDS - 1 else 0.7
+        proposal = Proposal.fitted(cloud, independent_share) if moved else replace(proposal, scale=proposal.scale / 3)
 
     work = estimator.filtering.work(system) if estimator.filtering else 0
     parts, thinning = [_run(chains, estimator, proposal, options.draws, "sampling")], 1
@@ -89,9 +84,7 @@ def sample(system: System, setup: Setup, options: Inference, generator: np.rando
         convergence, diagnostics, problems = check_convergence(coordinates, points)
         iterations = thinning * options.draws
         collapsed = estimator.filtering is not None and estimator.filtering.sd > HOPELESS
-        hopeless = (
-            collapsed or options.chains * options.draws < 500 or (thinning >= 8 and diagnostics["max_r_hat"] > 1.5)
-        )
+        hopeless = collapsed or count * options.draws < 500 or (thinning >= 8 and diagnostics["max_r_hat"] > 1.5)
         if not problems or hopeless or thinning == _MOST_THINNING or 2 * iterations * options.chains * work > _BUDGET:
             break
         more = thinning if thinning < 4 else min(thinning // 2, _MOST_THINNING - thinning)
@@ -129,10 +122,7 @@ def _run(
             bar.update(batch * len(chains))
             if checkpoint.due or first + batch == count:
                 visited = [[np.concatenate(each, axis=1) for each in zip(*visited, strict=True)]]
-                checkpoint.save(
-                    **dict(zip(_VISIT, visited[0], strict=True)),
-                    log_densities=[chain.log_density for chain in chains],
-                    generators=[state_of(chain.generator) for chain in chains],
-                    tally=estimator.tally,
-                )
+                heights, states = [each.log_density for each in chains], [state_of(each.generator) for each in chains]
+                visits = dict(zip(_VISIT, visited[0], strict=True))
+                checkpoint.save(**visits, log_densities=heights, generators=states, tally=estimator.tally)
     return tuple(visited[0])

@@ -30,10 +30,8 @@ class Proposal:
 
     def draws(self, count: int, size: int, generator: np.random.Generator) -> tuple[np.ndarray, Floats]:
         """Which proposals are independent, and for each its position or else its step, in z."""
-        independent, noise = (
-            generator.uniform(size=count) < self.independent_share,
-            generator.normal(size=(count, size)),
-        )
+        independent = generator.uniform(size=count) < self.independent_share
+        noise = generator.normal(size=(count, size))
         heavy = with_student_tails(noise, _DF + size, generator)
         return independent, np.where(independent[:, None], 1.1 * heavy, self.scale * 2.2 / np.sqrt(size) * noise)
 

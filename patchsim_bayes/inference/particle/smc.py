@@ -20,9 +20,8 @@ from patchsim_bayes.inference.sampling.draws import Draws, Setup
 from patchsim_bayes.inference.sampling.resampling import resampled
 from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.messages import logger, progress_bar
-from patchsim_bayes.model.equations.system import System
-from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.graph import Floats, Integers
+from patchsim_bayes.problems import Problem
 
 _KEPT_ESS = 0.5  # of the members, from one temperature to the next
 _MOVES = (1.5, 5.0)  # accepted for each member at each temperature: at first, and if the runs then disagree
@@ -42,9 +41,10 @@ class _Population:
             setattr(self, field, values[chosen])
 
 
-def sample(system: System, setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
+def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
     """`setup` serves only to choose the coordinates and the number of particles. Each chain is a run of its own."""
-    coordinates = Coordinates(system, setup.posterior.coordinates.centring)
+    coordinates = setup.exact_coordinates
+    system = coordinates.system
     filtering = tune_filter(coordinates, setup.geometry.origin, options, generator) if system.model.stochastic else None
     estimator, count = LikelihoodEstimator(coordinates, filtering), max(options.chains, 2)
     for moves in _MOVES:
@@ -67,9 +67,8 @@ def sample(system: System, setup: Setup, options: Inference, generator: np.rando
         f"The runs disagree: their means of {layout.labels()[shifts.argmax()]} by {shifts.max():.2f} sd, and "
         f"their log evidence by {evidences.std(ddof=1):.2f}. Raise Inference.draws, or narrow vague priors."
     )
-    return estimated_draws(
-        estimator, points, np.array([each.seeds for each, _ in runs]), diagnostics, [] if agree else [problem]
-    )
+    seeds = np.array([each.seeds for each, _ in runs])
+    return estimated_draws(estimator, points, seeds, diagnostics, [] if agree else [Problem("runs", problem)])
 
 
 def _run(
@@ -140,12 +139,12 @@ def _move(
         proposed = np.where(independent[:, None], draws, z + draws)
         other = _evaluated(estimator, proposal.geometry.points(proposed), generator)
         gain = other.log_prior - population.log_prior + temperature * (other.log_likelihood - population.log_likelihood)
-        gain += independent * (log_independent(z) - log_independent(proposed))
+        gain += np.where(independent, log_independent(z) - log_independent(proposed), 0)
         accepted = np.log(generator.uniform(size=len(z))) < gain
         for field, values in vars(population).items():
             values[accepted] = getattr(other, field)[accepted]
         # A step of the walk counts for less than a fresh draw, by how far it goes.
-        made += np.mean(accepted * np.minimum(((proposed - z) ** 2).mean(axis=1), 1))
+        made += np.mean(np.where(accepted, np.minimum(((proposed - z) ** 2).mean(axis=1), 1), 0))
         walked = accepted[~independent].sum() / max((~independent).sum(), 1)
         proposal = Proposal(proposal.geometry, scale=float(np.clip(proposal.scale * np.exp(walked - 0.2), 0.02, 1.5)))
         if made >= moves:

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from patchsim_bayes.engines.compiled.engine import CompiledEngine
+from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.inference.particle.likelihood import FilterSettings, LikelihoodEstimator
 from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.preconditioning.geometry import Geometry
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
 from patchsim_bayes.inputs.options.inference import Inference, can_block, check_filter
 from patchsim_bayes.messages import logger
-from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.graph import Floats, Integers
+from patchsim_bayes.problems import Problem
 
 _AIM, _STICKY, _COLLAPSE = 1.1, 1.7, 2.5  # on the sd of the log-likelihood estimate
 _FEWEST = 12  # particles
@@ -65,16 +66,13 @@ def setup_from_priors(system: System, generator: np.random.Generator) -> Setup |
     """For data that only process noise can explain, on which the model without its noise cannot be fitted."""
     coordinates, size = Coordinates(system), system.layout.size
     points = generator.normal(size=(200, size))
-    found = (
-        LikelihoodEstimator(coordinates, FilterSettings(300, False, np.inf))
-        .many(points, generator.integers(2**62, size=200))
-        .sum(axis=0)
-    )
+    estimator = LikelihoodEstimator(coordinates, FilterSettings(300, False, np.inf))
+    found = estimator.many(points, generator.integers(2**62, size=200)).sum(axis=0)
     if not np.isfinite(found).any():
         return None
-    relaxed = Coordinates(build_system(system.model, relax=True))
+    relaxed = Coordinates(system.relaxed)
     posterior = Posterior(
-        "compiled", relaxed, CompiledEngine(relaxed.system, relaxed), np.ones(len(system.stops) - 1, np.intp)
+        "compiled", relaxed, make_engine("compiled", relaxed.system, relaxed), np.ones(len(system.stops) - 1, np.intp)
     )
     return Setup(posterior, Geometry.linear(points[found.argmax()], 0.1 * np.eye(size)), np.zeros((0, size)))
 
@@ -84,7 +82,7 @@ def estimated_draws(
     points: Floats,
     seeds: Integers,
     diagnostics: dict[str, Any],
-    problems: list[str],
+    problems: list[Problem],
     convergence: Floats | None = None,
 ) -> Draws:
     """`seeds`, by chain and draw, are those of the filters that the draws were accepted with."""
@@ -92,26 +90,15 @@ def estimated_draws(
     if (filtering := estimator.filtering) is None:
         return draws
     if filtering.sd > _COLLAPSE:
-        problems = [
-            *problems,
-            f"{filtering.collapse} Raise Inference.particles, allow the counts more noise, or use `method: nuts`.",
-        ]
+        remedy = "Raise Inference.particles, allow the counts more noise, or use `method: nuts`."
+        problems = [*problems, Problem("filter", f"{filtering.collapse} {remedy}")]
     if (share := estimator.share_with_invalid_particles) > _MOST_INVALID:
-        problems = [
-            *problems,
-            f"In {share:.0%} of the filters a rate turned negative or infinite in some runs. Dropping those biases "
-            "the posterior: guard the rate with max(0, ...).",
-        ]
-    record = {
-        "particles": filtering.particles,
-        "kind": "block" if filtering.by_patch else "plain",
-        "log_likelihood_sd": filtering.sd,
-    }
+        cause = f"In {share:.0%} of the filters a rate turned negative or infinite in some runs."
+        remedy = "Dropping those biases the posterior: guard the rate with max(0, ...)."
+        problems = [*problems, Problem("filter", f"{cause} {remedy}")]
+    kind = "block" if filtering.by_patch else "plain"
+    record = {"particles": filtering.particles, "kind": kind, "log_likelihood_sd": filtering.sd}
     flat = points.reshape(-1, points.shape[-1])
-    return replace(
-        draws,
-        diagnostics=diagnostics | {"filter": record},
-        problems=problems,
-        approximate=filtering.by_patch,
-        paths=lambda chosen, stops: estimator.paths(flat[chosen], seeds.ravel()[chosen], stops),
-    )
+    diagnostics = diagnostics | {"filter": record}
+    draws = replace(draws, diagnostics=diagnostics, problems=problems, approximate=filtering.by_patch)
+    return replace(draws, paths=lambda chosen, stops: estimator.paths(flat[chosen], seeds.ravel()[chosen], stops))

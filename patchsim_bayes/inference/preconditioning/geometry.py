@@ -102,7 +102,7 @@ def straightened(posterior: Posterior, mode: Mode) -> Geometry:
     if not below and not above:
         return linear
     ridge = linear.whitened(np.array([*below[::-1], mode.optimum.point, *above]))
-    return Geometry(linear.origin, linear.basis, ridge[:, 0].copy(), ridge * (np.arange(posterior.size) > 0))
+    return Geometry(linear.origin, linear.basis, ridge[:, 0].copy(), np.where(across > 0, ridge, 0))
 
 
 def learnt(points: Floats, known: Geometry | None) -> Geometry:

@@ -34,10 +34,10 @@ class MarginalSlope:
     def __call__(self, optimum: Floats, basis: Basis) -> Floats:
         """Less the slope at the mode. In `basis` a shared coordinate carries the others to their conditional mode."""
         slopes = self._posterior.each(lambda chain: self._mean_slope(chain, optimum, basis), self._chains)
-        return np.mean(slopes, axis=0) * self._shared
+        return np.where(self._shared, np.mean(slopes, axis=0), 0)
 
     def _mean_slope(self, chain: _Chain, optimum: Floats, basis: Basis) -> Floats:
-        density, moving = self._posterior.density(), ~self._shared
+        density, moving = self._posterior.density(), np.where(self._shared, 0.0, 1.0)
 
         def at(z: Floats) -> tuple[Floats, float, Floats]:
             value, gradient, _ = density(optimum + basis.times(z))
@@ -56,7 +56,8 @@ class MarginalSlope:
                 momentum += 0.5 * step * there[2] * moving
                 there = at(there[0] + step * momentum)
                 momentum += 0.5 * step * there[2] * moving
-            acceptance = np.exp(min(np.nan_to_num(there[1] - 0.5 * momentum @ momentum - before, nan=-np.inf), 0))
+            gain = there[1] - 0.5 * momentum @ momentum - before
+            acceptance = 0.0 if np.isnan(gain) else np.exp(min(float(gain), 0.0))
             here = there if chain.generator.uniform() < acceptance else here
             chain.step *= np.exp(0.4 * (acceptance - _ACCEPTANCE))
             slopes.append(here[2] - centre[2] if here[1] > -np.inf else 0 * optimum)

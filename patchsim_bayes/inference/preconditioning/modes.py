@@ -137,7 +137,7 @@ def _settled_hierarchy(
     When each value's centring is the share of its prior variance that the data remove, the joint mode is where the
     spread's own marginal density has its own, and the posterior is as far from a funnel as it can be.
     """
-    noise = generator.normal(size=(1000 if posterior.size <= DENSE_UP_TO else 300, posterior.size)) * ~held
+    noise = np.where(held, 0, generator.normal(size=(1000 if posterior.size <= DENSE_UP_TO else 300, posterior.size)))
     for _ in range(20):
         given_spreads = mode.optimum.point + mode.curvature.given(held).times(noise)
         before, posterior = posterior, posterior.recentred(informed_centring(posterior.coordinates, given_spreads))

@@ -6,7 +6,8 @@ from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.engines.interface import Engine, Status, Tolerance
 from patchsim_bayes.errors import InputError
 from patchsim_bayes.inference.posterior import Posterior
-from patchsim_bayes.model.equations.checks import check_values, impossible_row
+from patchsim_bayes.model.equations.checks import check_values
+from patchsim_bayes.model.equations.log_likelihood import impossible_row
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates, nominal_values
 from patchsim_bayes.model.expressions.graph import Floats

@@ -16,6 +16,7 @@ from patchsim_bayes.inference.preconditioning.geometry import Geometry
 from patchsim_bayes.inference.sampling.target import Rejections
 from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.graph import Floats, Integers
+from patchsim_bayes.problems import Problem
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,12 @@ class Setup:
     geometry: Geometry
     other_modes: Floats  # (mode, coordinate), other modes that hold a share of the mass
     effort: Any = None  # the method's own record of how hard it is trying
+
+    @property
+    def exact_coordinates(self) -> Coordinates:
+        """Those of the model itself, for a method that needs no relaxation."""
+        system = self.posterior.system
+        return Coordinates(system.unrelaxed or system, self.posterior.coordinates.centring)
 
     def packed(self) -> Arrays:
         geometry, basis, posterior = self.geometry, self.geometry.basis, self.posterior
@@ -41,9 +48,8 @@ class Setup:
             scaling = sparse.csr_array((saved["scaling"], tuple(saved["places"])), shape=(posterior.size,) * 2)
             basis = Basis(saved["matrix"], saved["subspace"], scaling)
         geometry = Geometry(saved["origin"], basis, saved["knots"], saved["offsets"])
-        return cls(
-            replace(posterior.recentred(saved["centring"]), steps=saved["steps"]), geometry, saved["other_modes"]
-        )
+        posterior = replace(posterior.recentred(saved["centring"]), steps=saved["steps"])
+        return cls(posterior, geometry, saved["other_modes"])
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,7 @@ class Draws:
     coordinates: Coordinates
     points: Floats  # (chain, draw, coordinate)
     diagnostics: dict[str, Any]
-    problems: list[str]  # each with its advice; empty if the draws can be trusted
+    problems: list[Problem]  # empty if the draws can be trusted
     rejections: list[Rejections] = field(default_factory=list)
     stats: dict[str, np.ndarray] = field(default_factory=dict)  # each (chain, draw)
     convergence: Floats | None = None  # (statistic, parameter), for draws that come from chains

@@ -44,7 +44,7 @@ def _changed_list(items: list[Setting], parts: list[str], new: Setting) -> list[
         remedy = "Give a position, counting from 0, or else set the whole list."
         new.fail(f"{quoted(parts[0])} is not a position in a list of {len(items)}.", remedy)
     index = int(parts[0])
-    own = [_changed(items[index], parts[1:], new)] if parts[1:] else [new] * (new.value is not None)
+    own = [_changed(items[index], parts[1:], new)] if parts[1:] else [] if new.value is None else [new]
     return [*items[:index], *own, *items[index + 1 :]]
 
 

@@ -118,10 +118,11 @@ class Setting:
 
 
 Fields = dict[str, Setting]
+NOTHING = Setting(None, "")  # stands in for a key that is absent
 
 
-def child_path(path: str, key: str) -> str:
-    return f"{path}.{key[:80]}" if path else key[:80]
+def child_path(path: str, key: object) -> str:
+    return f"{path}.{key!s:.80}" if path else f"{key!s:.80}"
 
 
 def arguments(**given: Any) -> Setting:
@@ -139,9 +140,7 @@ def from_python(config: Mapping[str, Any], source: str = "config") -> Setting:
         if depth > MAX_DEPTH or count > MAX_VALUES:
             raise InputError(source, "it is nested too deeply or is too large.", "Put long lists in tables.")
         if isinstance(value, Mapping):
-            entries = {
-                str(key).strip(): convert(each, child_path(path, str(key)), depth + 1) for key, each in value.items()
-            }
+            entries = {str(key).strip(): convert(own, child_path(path, key), depth + 1) for key, own in value.items()}
             if len(entries) < len(value):
                 raise InputError(f"{source}, {path}", "two keys are the same text.", "Keep one of the two.")
             return Setting(entries, source, None, path)
@@ -150,9 +149,8 @@ def from_python(config: Mapping[str, Any], source: str = "config") -> Setting:
         if value is None or isinstance(value, pd.DataFrame):
             return Setting(value, source, None, path)
         if not isinstance(value, str | int | float | np.generic | np.ndarray | datetime.date | os.PathLike):
-            raise InputError(
-                f"{source}, {path}", f"found a {type(value).__name__}.", "Give text, a number or a DataFrame."
-            )
+            cause = f"found a {type(value).__name__}."
+            raise InputError(f"{source}, {path}", cause, "Give text, a number or a DataFrame.")
         return Setting(str(value), source, None, path)
 
     return convert(config, "", 0)

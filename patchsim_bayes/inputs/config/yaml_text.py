@@ -17,9 +17,8 @@ _PLAIN_TAGS = {_STANDARD + kind for kind in _KINDS}
 
 def read_yaml(text: str, source: str) -> Setting:
     if not isinstance(root := _composed(text, source), yaml.MappingNode):
-        raise InputError(
-            source, "this is not a config.", "A config is a YAML mapping, with lines like `Population: 763`."
-        )
+        cause = "this is not a config."
+        raise InputError(source, cause, "A config is a YAML mapping, with lines like `Population: 763`.")
     return _convert(root, source, None, "", 0)
 
 
@@ -38,9 +37,8 @@ def _composed(text: str, source: str) -> yaml.Node | None:
         mark = error.problem_mark or error.context_mark
         cause = ", ".join(part for part in (error.context, error.problem) if part)
         remedy = "Indent with spaces, close every bracket, and put expressions in quotes."
-        raise InputError(
-            f"{source}, line {mark.line + 1 if mark else 1}", f"not valid YAML: {cause}.", remedy
-        ) from None
+        place = f"{source}, line {mark.line + 1 if mark else 1}"
+        raise InputError(place, f"not valid YAML: {cause}.", remedy) from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:
         raise InputError(source, f"not valid YAML: {str(error).splitlines()[0]}.", "Remove that character.") from None
 

@@ -72,12 +72,8 @@ def read_dates(cells: Sequence[str], calendar: Calendar, refuse: Refuse) -> Date
         refuse(index, "is not a date.", _REMEDY, "")
     if len(set(spans)) > 1:
         index = next(index for index, each in enumerate(spans) if each != spans[0])
-        refuse(
-            index,
-            f"is a {spans[index]}, but {quoted(cells[0])} is a {spans[0]}.",
-            "Put each kind in its own table.",
-            "",
-        )
+        cause = f"is a {spans[index]}, but {quoted(cells[0])} is a {spans[0]}."
+        refuse(index, cause, "Put each kind in its own table.", "")
     if (index := _first(spelt, "serial")) is not None:
         notes.append(f"the serial number {cells[index]} is read as {date.fromordinal(days[index])}")
     if spans[0] == "week" and not calendar.name:
@@ -108,12 +104,8 @@ def _order_of(spelt: list[Spelt], refuse: Refuse) -> str:
     # 20-03-31 and its neighbours are days apart with the year first, and years apart with it last.
     if days["ymd"].all() and all(np.ptp(days["ymd"]) < np.ptp(days[order]) for order in possible):
         if possible:
-            refuse(
-                own[0],
-                "could have its year first or last.",
-                "",
-                "date_order: ymd`, `date_order: dmy` or `date_order: mdy",
-            )
+            orders = "date_order: ymd`, `date_order: dmy` or `date_order: mdy"
+            refuse(own[0], "could have its year first or last.", "", orders)
         return "ymd" if not (days["dmy"] | days["mdy"]).all() else _mixed(own, days, refuse)
     if not possible:
         return _mixed(own, days, refuse)
@@ -155,6 +147,6 @@ def _day(spelt: Spelt, calendar: Calendar) -> int:
 def _end_of_week(year: int, week: int, is_mmwr: bool) -> int:
     """In both calendars week 1 holds 4 January. An MMWR week ends on Saturday, and an ISO week on Sunday."""
     firsts = [date(each, 1, 4) for each in (year, year + 1)]
-    own, following = (each.toordinal() + (6 - is_mmwr - each.weekday()) % 7 for each in firsts)
+    own, following = (each.toordinal() + ((5 if is_mmwr else 6) - each.weekday()) % 7 for each in firsts)
     end = own + 7 * (week - 1)
     return end if own <= end < following else 0

@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Collection
+from dataclasses import replace
 from itertools import islice, zip_longest
 
 import pandas as pd
@@ -13,19 +14,8 @@ from pyarrow import compute
 from pyarrow import csv as arrow_csv
 
 from patchsim_bayes.errors import InputError
-from patchsim_bayes.inputs.formats.grid import (
-    QUOTE,
-    SAMPLE,
-    TEXT,
-    Column,
-    Grid,
-    Rows,
-    categorical,
-    columns_of,
-    header_of,
-    titles_above,
-    under_header,
-)
+from patchsim_bayes.inputs.formats import grid
+from patchsim_bayes.inputs.formats.grid import QUOTE, SAMPLE, TEXT, Column, Grid, Rows
 
 _SEPARATORS = (";", "\t", "|", ",")  # a tie goes to the first, since a comma also turns up in names and numbers
 
@@ -42,11 +32,11 @@ def read_delimited(raw: bytes, expected: Collection[str], source: str) -> Grid:
         rows = [_cells(line, separator) for line in sample]
     except csv.Error as error:
         raise InputError(source, f"cannot be read as a table: {error}.", "Save it as CSV.") from None
-    header = header_of(rows, expected, source)
+    header = grid.header_of(rows, expected, source)
     body = raw[sum(map(len, head[:header])) :]
     columns, lines = _regular(body, separator, rows[header:]) or _irregular(body.decode(), separator, source, header)
-    cells, footnotes = under_header(columns, lines + header, source)
-    return Grid(cells, separator, "," if separator == ";" else "", [*titles_above(rows, header), *footnotes])
+    found = grid.under_header(columns, lines + header, rows[:header], source)
+    return replace(found, separator=separator, decimal="," if separator == ";" else "")
 
 
 def _regular(body: bytes, separator: str, sample: Rows) -> tuple[list[Column], pd.Index] | None:
@@ -59,10 +49,8 @@ def _regular(body: bytes, separator: str, sample: Rows) -> tuple[list[Column], p
     ):
         return None
     varied = [len(set(cells)) > 0.9 * SAMPLE and "." in cells[-1] for cells in zip_longest(*sample, fillvalue="")]
-    types = {
-        str(index): pa.string() if each else pa.dictionary(pa.int32(), pa.string())
-        for index, each in enumerate(varied[: len(sample[0])])
-    }
+    repeating = pa.dictionary(pa.int32(), pa.string())
+    types = {str(index): pa.string() if each else repeating for index, each in enumerate(varied[: len(sample[0])])}
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(body),
@@ -79,7 +67,7 @@ def _regular(body: bytes, separator: str, sample: Rows) -> tuple[list[Column], p
     columns = [
         pd.array(compute.utf8_trim_whitespace(column), dtype=TEXT)
         if column.type == pa.string()
-        else categorical(column)
+        else grid.categorical(column)
         for column in table.columns
     ]
     return columns, pd.RangeIndex(1, len(table) + 1)
@@ -98,7 +86,7 @@ def _irregular(body: str, separator: str, source: str, above: int) -> tuple[list
         lines.append(0)
     if rows[-1] != [end]:
         raise InputError(f"{source}, line {lines[-2] + above}", "the row has an unclosed quote.", QUOTE)
-    return columns_of(rows[:-1]), pd.Index(lines[:-2])
+    return grid.columns_of(rows[:-1]), pd.Index(lines[:-2])
 
 
 def _cells(line: str, separator: str) -> list[str]:

@@ -52,8 +52,8 @@ def frame_of(columns: Sequence[Column], names: Sequence[str], lines: Integers | 
     return pd.DataFrame(dict(enumerate(columns)), index=lines, copy=False).set_axis(list(names), axis=1)
 
 
-def under_header(columns: list[Column], lines: Integers | pd.Index, source: str) -> tuple[pd.DataFrame, list[int]]:
-    """The columns start with the header. Leaves out empty rows and columns, and footnotes, whose lines it gives."""
+def under_header(columns: list[Column], lines: Integers | pd.Index, above: Rows, source: str) -> Grid:
+    """The columns start with the header. Leaves out empty rows and columns, footnotes, and the titles `above`."""
     names, filled = [column[0] for column in columns], [np.asarray(column != "") for column in columns]
     counts = np.asarray(np.sum(filled, axis=0, dtype=np.min_scalar_type(len(filled))))
     rows: Any = range(1, len(counts)) if counts.all() else np.flatnonzero(counts)[1:]
@@ -68,7 +68,8 @@ def under_header(columns: list[Column], lines: Integers | pd.Index, source: str)
         raise InputError(f"{source}, line {lines[stray[0]]}", "the row has more cells than the header.", QUOTE)
     kept = [index for index in range(width) if names[index] or filled[index][chosen].any()]
     cells = frame_of([columns[each][chosen] for each in kept], [names[each] for each in kept], lines[chosen])
-    return cells, footnotes[::-1]
+    titles = [line for line, row in enumerate(above, 1) if "".join(row).strip() and not row[0].startswith("sep=")]
+    return Grid(cells, skipped=[*titles, *footnotes[::-1]])
 
 
 def header_of(rows: Rows, expected: Collection[str], source: str) -> int:
@@ -87,9 +88,9 @@ def header_of(rows: Rows, expected: Collection[str], source: str) -> int:
     def known(index: int) -> int:
         """A row of data can hold such a name too, but beside plain numbers and in a table that is no narrower."""
         own = words[index]
-        is_wider = len(own) > len(words[first]) + (not rows[first][0].strip())
+        is_wider = len(own) > len(words[first]) + (0 if rows[first][0].strip() else 1)
         may_be_header = index == first or is_wider or not any(_PLAIN.fullmatch(cell) for cell in own)
-        return sum(cell.lower() in expected for cell in own) * may_be_header
+        return sum(cell.lower() in expected for cell in own) if may_be_header else 0
 
     return max((index for index in candidates if index >= first), key=known)
 
@@ -98,8 +99,3 @@ def _is_title(words: list[list[str]], index: int) -> bool:
     """Whether the next row with anything in it is also all words, and has more of them."""
     following = next(filter(None, words[index + 1 : index + 4]), [])
     return len(following) > len(words[index]) and not any(map(_NUMERIC.match, following))
-
-
-def titles_above(rows: Rows, header: int) -> list[int]:
-    """Their lines."""
-    return [line for line, row in enumerate(rows[:header], 1) if "".join(row).strip() and not row[0].startswith("sep=")]

@@ -12,16 +12,7 @@ import pyarrow as pa
 
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.inputs.config.setting import Setting
-from patchsim_bayes.inputs.formats.grid import (
-    SAMPLE,
-    Grid,
-    categorical,
-    columns_of,
-    frame_of,
-    header_of,
-    titles_above,
-    under_header,
-)
+from patchsim_bayes.inputs.formats.grid import SAMPLE, Grid, categorical, columns_of, frame_of, header_of, under_header
 
 _MOST_UNPACKED = 2**31  # bytes
 _MOST_CELLS = 3e8
@@ -48,15 +39,13 @@ def read_workbook(raw: bytes, sheet: Setting | None, expected: Collection[str], 
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         chosen = book.get_sheet_by_name(_sheet_name(book, sheet, source))
         if chosen.end and (chosen.end[0] + 1) * (chosen.end[1] + 1) > _MOST_CELLS / 10:
-            raise InputError(
-                source, "the sheet has too many cells.", "Clear its unused rows and columns, or save it as CSV."
-            )
+            cause = "the sheet has too many cells."
+            raise InputError(source, cause, "Clear its unused rows and columns, or save it as CSV.")
         rows = [[_as_text(cell) for cell in row] for row in chosen.to_python(skip_empty_area=False)]
     except (CalamineError, zipfile.BadZipFile, OSError) as error:
         raise InputError(source, f"cannot be read as a workbook: {error}.", "Save it again, as .xlsx or CSV.") from None
     header = header_of(rows[:SAMPLE], expected, source)
-    cells, footnotes = under_header(columns_of(rows[header:]), np.arange(header, len(rows)) + 1, source)
-    return Grid(cells, skipped=[*titles_above(rows, header), *footnotes])
+    return under_header(columns_of(rows[header:]), np.arange(header, len(rows)) + 1, rows[:header], source)
 
 
 def _sheet_name(book: Any, sheet: Setting | None, source: str) -> str:
@@ -77,7 +66,7 @@ def _sheet_name(book: Any, sheet: Setting | None, source: str) -> str:
 def _as_text(cell: Any) -> str:
     if isinstance(cell, float):
         text = repr(cell).removesuffix(".0")
-        return text + "0" * (text[-4:-3] == "." and text[-3:].isdigit())  # 1.234 could be read as thousands
+        return f"{text}0" if text[-4:-3] == "." and text[-3:].isdigit() else text  # 1.234 could be read as thousands
     return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
 
 

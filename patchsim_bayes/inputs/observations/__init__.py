@@ -1,0 +1,1 @@
+"""The tables under `Observations` go in. `Reports` come out, and with the model a `Stream`."""

@@ -37,9 +37,7 @@ def with_reporting_priors(model: Model, written_operators: list[Operator], repla
     defaulted = {reporting} if any(each.mean is None for each in written_operators) else set()
     defaulted |= {dispersion} if any(each.likelihood is None for each in written_operators) else set()
     if replace_numbers:
-        defaulted |= model.names_behind(
-            *(part for each in written_operators for part in (each.mean, *each.args) if part)
-        )
+        defaulted |= model.names_behind(*(part for own in written_operators for part in (own.mean, *own.args) if part))
     priors = dict(model.priors)
     for text, prior in ((reporting, REPORTING_PRIOR), (dispersion, DISPERSION_PRIOR)):
         value = model.parameters.get(text)
@@ -54,8 +52,6 @@ def _new_infections(model: Model, reports: Reports) -> Expr:
     check_values(system)
     transitions = find_infection(system).transitions
     if not transitions:
-        reports.table.setting.fail(
-            "the stream has no `mean`, and no transition is an infection that it could count by default.",
-            'Add one, such as `mean: "rho * flow(S, I)"`.',
-        )
+        cause = "the stream has no `mean`, and no transition is an infection that it could count by default."
+        reports.table.setting.fail(cause, 'Add one, such as `mean: "rho * flow(S, I)"`.')
     return total(node("flow", (name(str(each.source)), name(str(each.target)))) for each in transitions)

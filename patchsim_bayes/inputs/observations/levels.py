@@ -28,9 +28,7 @@ def _candidates(table: Table, patches: Patches) -> list[str]:
     if patches.table is None:
         return []
     columns = patches.table.cells.columns
-    return [
-        each for each in columns[~columns.duplicated(keep=False)] if each and each != patches.table.find("population")
-    ]
+    return [each for each in columns.drop_duplicates(keep=False) if each not in ("", patches.table.find("population"))]
 
 
 def region_ids(table: Table, patches: Patches) -> list[Ids]:

@@ -37,7 +37,7 @@ def spans_of(reports: Reports, frequency: Frequency, origin: int) -> tuple[Float
 
 def _are_months(reports: Reports, from_start: bool) -> bool:
     """Whether every date is the last of its month, or the first under `dated: start`."""
-    days = reports.file_stamps + (not from_start)
+    days = reports.file_stamps + (0 if from_start else 1)
     is_possible = reports.span == "day" and "period" not in reports.table.options and len(days) > 1
     return is_possible and bool((days == month_starts(days)).all() and np.diff(days).min() <= 31)
 
@@ -90,12 +90,9 @@ def note_period(reports: Reports, frequency: Frequency) -> None:
     if frequency.months_from is not None:
         notices.note(f"{reports.name}: each value covers a calendar month.")
         return
-    ends = (
-        " that end with its date"
-        if reports.span == "day" and period > 1 and "dated" not in reports.table.options
-        else ""
-    )
-    hint = " If they start with it, give `dated: start`." * bool(ends)
+    is_open = reports.span == "day" and period > 1 and "dated" not in reports.table.options
+    ends = " that end with its date" if is_open else ""
+    hint = " If they start with it, give `dated: start`." if ends else ""
     notices.note(f"{reports.name}: each value covers {period:g} day(s){ends}, which is the rows' usual spacing.{hint}")
     gaps = np.where(np.diff(reports.unit) == 0, np.round(np.diff(reports.stamps), 9), 0)
     if len(rows := np.flatnonzero((gaps[2:] > period) & (gaps[2:] == gaps[1:-1]) & (gaps[2:] == gaps[:-2]))):

@@ -9,9 +9,7 @@ from patchsim_bayes.inputs.structure.parameters import read_distribution
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.distributions.delays import DELAYS, Delay
 from patchsim_bayes.model.distributions.families import FAMILIES
-from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.distributions.priors import Prior, quantile
-from patchsim_bayes.model.equations.resolver import Resolver
 from patchsim_bayes.model.equations.system import build_system
 from patchsim_bayes.model.equations.timeline import off_grid
 from patchsim_bayes.model.equations.transforms import nominal_values
@@ -52,14 +50,13 @@ def read_completeness(options: Fields) -> tuple[Expr, ...]:
 def with_reporting(model: Model, stream: Stream, options: Fields) -> tuple[Model, Stream]:
     """Completes the stream, and gives the model any priors that it needs."""
     has_weekday = "weekday" in options and options["weekday"].flag()
-    if LIKELIHOODS[stream.likelihood].completed is None and (has_weekday or stream.completeness):
-        cause = f"it scales a count, but the mean of a {stream.likelihood} is a probability."
+    if stream.likelihood.completed is None and (has_weekday or stream.completeness):
+        cause = f"it scales a count, but the mean of a {stream.likelihood.name} is a probability."
         options["weekday" if has_weekday else "completeness"].fail(cause, "Remove it.")
     if stream.delay:
         if model.solver != "ode" and off_grid(1.0, model.time_step):
-            options["delay"].fail(
-                "a delay is in whole days, and a day is not whole steps.", "Choose a TimeStep that divides 1."
-            )
+            cause = "a delay is in whole days, and a day is not whole steps."
+            options["delay"].fail(cause, "Choose a TimeStep that divides 1.")
         stream = replace(stream, delay=replace(stream.delay, lags=_lags(model, stream.delay, options["delay"])))
     if stream.completeness:
         periods = stream.frequency.shifted(stream.times[-1], -np.arange(len(stream.completeness) + 1))
@@ -69,7 +66,7 @@ def with_reporting(model: Model, stream: Stream, options: Fields) -> tuple[Model
 
 def _lags(model: Model, delay: Delay, setting: Setting) -> int:
     system = build_system(replace(model, streams=()))
-    args = [Resolver(model, system.layout).static(each) for each in delay.args]
+    args = [system.resolver.static(each) for each in delay.args]
     if delay.family is None or any(each.varies & Varies.DYNAMIC for each in args):
         return delay.lags
     is_fitted, given = any(each.varies & Varies.INPUT for each in args), {}
@@ -89,11 +86,8 @@ def _with_weekday(model: Model, stream: Stream, setting: Setting) -> tuple[Model
         setting.fail("weekday effects need a value for each day, and these rows are not daily.", "Remove `weekday`.")
     names = [f"{stream.name}_weekday_{day}" for day in _DAYS]
     prior = Prior("Gamma", (constant(10), constant(10)), place=setting.place)
-    model = replace(
-        model,
-        priors=dict(model.priors) | {text: prior for text in names if text not in model.definitions},
-        parameters=dict(model.parameters) | {text: constant(1) for text in names if text not in model.definitions},
-        places=dict.fromkeys(names, setting.place) | dict(model.places),
-    )
+    new, places = [text for text in names if text not in model.definitions], dict.fromkeys(names, setting.place)
+    model = replace(model, priors={**model.priors, **dict.fromkeys(new, prior)}, places={**places, **model.places})
+    model = replace(model, parameters={**model.parameters, **{text: constant(1) for text in new}})
     first = model.start.weekday() if model.start else 0
     return model, replace(stream, weekday=tuple(map(name, names[first:] + names[:first])))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +16,7 @@ from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, Stamps, read_stamps
 from patchsim_bayes.inputs.tables.vintages import fitted_range, known_at_origin, superseded, vintage_column, vintages_of
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS, Likelihood
 from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies
 from patchsim_bayes.model.spec.strata import Level
 
@@ -70,7 +70,7 @@ def read_reports(setting: Setting, patches: Patches, sources: Sources) -> list[R
     entries = setting.value if isinstance(setting.value, dict) else {}
     nameless = not isinstance(setting.value, dict) or any(key.lower() == "file" for key in entries)
     return [
-        _reports(text, each, patches, sources) for text, each in ({"cases": setting} if nameless else entries).items()
+        _reports(text, own, patches, sources) for text, own in ({"cases": setting} if nameless else entries).items()
     ]
 
 
@@ -81,23 +81,23 @@ def _reports(text: str, setting: Setting, patches: Patches, sources: Sources) ->
     stamps = known_at_origin(read_stamps(sources.table(setting, _KEYS, as_long)), sources.as_of)
     cumulative = "cumulative" in stamps.table.options and stamps.table.options["cumulative"].flag()
     reports = _in_order(text, stamps, cumulative, patches, sources.as_of)
-    table, likelihood = reports.table, _likelihood(reports.table)
+    table, likelihood = reports.table, _likelihood(reports.table)[0]
     if np.isnan(reports.values).all():
-        raise InputError(
-            table.source, f"the column {quoted(reports.column)} has no values.", "Name the right one with `value`."
-        )
+        cause = f"the column {quoted(reports.column)} has no values."
+        raise InputError(table.source, cause, "Name the right one with `value`.")
     reports = reports.without(np.isnan(reports.values), "the value is missing, which is not zero")
     reports = _differenced(_without_corrections(reports)) if cumulative else reports
-    # Only a Normal stream can hold something other than counts and amounts.
-    reports = reports if likelihood.startswith("Normal") and not cumulative else _without_corrections(reports)
+    reports = reports if likelihood.signed and not cumulative else _without_corrections(reports)
     if not len(reports.values):
         raise InputError(table.source, "no value is left to fit.", "Check `value`, `cumulative`, `since` and `until`.")
     _describe(reports, patches)
     return reports
 
 
-def _likelihood(table: Table) -> str:
-    return table.options["likelihood"].text() if "likelihood" in table.options else ""
+def _likelihood(table: Table) -> tuple[Likelihood, str]:
+    """With the text of its arguments. One that is misspelt is refused later, since `data` does not need it."""
+    family, _, rest = (table.options["likelihood"].text() if "likelihood" in table.options else "").partition("(")
+    return LIKELIHOODS.get(family.strip(), LIKELIHOODS["NegativeBinomial"]), rest.rpartition(")")[0].strip()
 
 
 def _in_order(text: str, stamps: Stamps, cumulative: bool, patches: Patches, as_of: AsOf) -> Reports:
@@ -109,8 +109,8 @@ def _in_order(text: str, stamps: Stamps, cumulative: bool, patches: Patches, as_
         outside = (level_of < first) | (level_of > last)
         limits = "`last`" if "last" in table.options else "`since` and `until`"
         table, level_of = table.without(outside, f"they are outside {limits}"), level_of[~outside]
-    likelihood = _likelihood(table)
-    taken = [stamps.column, *map(str.strip, re.findall(r"^Binomial *\((.*)\)", likelihood))]
+    likelihood, argument = _likelihood(table)
+    taken = [stamps.column, argument] if likelihood.from_column else [stamps.column]
     named = table.find("value") if "value" in table.options else table.named(text) or table.named("value")
     taken += [each for each in [vintage_column(table)] if each and each != named]
     level, unit, keys = read_level(table, patches, [*taken, named or ""])
@@ -126,12 +126,12 @@ def _in_order(text: str, stamps: Stamps, cumulative: bool, patches: Patches, as_
     if order is None:
         remedy = "Keep one row, or select rows with `where`, or name the `patch` column."
         table.refuse_repeats({stamps.column: level_of, **keys}, remedy)
-    values, highest = ranges_in(table, column, whole=not likelihood.startswith(("Normal", "LogNormal")))
+    values, highest = ranges_in(table, column, whole=likelihood.counts)
     if values is highest:
         values = highest = values[order]
     else:
         values, highest = values[order], highest[order]
-        if not likelihood.startswith("Normal"):
+        if not likelihood.signed:
             values = np.where(values == -np.inf, np.minimum(highest, 0), values)
     table, level_of = table.rows(order), level_of[order]
     unit = np.arange(len(level.first)).repeat(np.bincount(unit, minlength=len(level.first)))

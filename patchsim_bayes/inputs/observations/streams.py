@@ -15,7 +15,8 @@ from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.distributions.delays import Delay
 from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.equations.timeline import off_grid
-from patchsim_bayes.model.expressions.graph import ZERO, Expr, Floats, nodes_of
+from patchsim_bayes.model.expressions.graph import ZERO, Expr, Floats
+from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
 
@@ -35,11 +36,8 @@ class Operator:
     def by_key(self) -> list[tuple[str, Expr]]:
         """Each expression, with the key that it was written under."""
         parts = {"mean": [self.mean] if self.mean else [], "likelihood": self.args, "completeness": self.completeness}
-        return [
-            (key, each)
-            for key, own in (parts | {"delay": self.delay.args if self.delay else ()}).items()
-            for each in own
-        ]
+        parts["delay"] = self.delay.args if self.delay else ()
+        return [(key, each) for key, own in parts.items() for each in own]
 
 
 def read_operator(reports: Reports) -> Operator:
@@ -61,9 +59,8 @@ def read_operator(reports: Reports) -> Operator:
     else:
         setting.fail("the trials are an expression.", "Give a column of the file, or a number.")
     table.refuse(trials != np.round(trials), reports.column, "has trials that are not whole.", "Round them.")
-    table.refuse(
-        reports.values > trials, reports.column, "is more than the number of trials.", "Correct one of the two."
-    )
+    cause = "is more than the number of trials."
+    table.refuse(reports.values > trials, reports.column, cause, "Correct one of the two.")
     return replace(operator, likelihood=family, trials=trials)
 
 
@@ -88,14 +85,13 @@ def _counts_flows(model: Model, operator: Operator) -> bool:
 def _check_times(model: Model, reports: Reports, read_at: list[Floats]) -> None:
     table, when = reports.table, reports.stamp_column
     origin = f"StartDate {model.start}" if reports.dated else "t = 0"
-    remedy = f"To leave it out, {table.how_to_add('since: ...')}." + " Or set an earlier StartDate." * reports.dated
+    remedy = f"To leave it out, {table.how_to_add('since: ...')}."
+    remedy += " Or set an earlier StartDate." if reports.dated else ""
     table.refuse(np.min(read_at, axis=0) < -1e-9, when, f"reaches back before {origin}.", remedy)
     table.refuse(read_at[0] > MAX_DAYS, when, f"is over {MAX_DAYS:,} days after {origin}.", "Check the dates.")
     if model.solver != "ode":
-        cause, remedy = (
-            f"falls inside a step of the {model.solver} solver.",
-            "Choose a TimeStep that divides the times and the period.",
-        )
+        cause = f"falls inside a step of the {model.solver} solver."
+        remedy = "Choose a TimeStep that divides the times and the period."
         table.refuse(off_grid(read_at, model.time_step).sum(axis=0) > 0, when, cause, remedy)
 
 
@@ -105,10 +101,8 @@ def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
     if reports.baselines is not None and not has_flows:
         cause = "the totals are differenced into counts for each period, but the mean has no flow()."
         table.options["cumulative"].fail(cause, "Use a mean such as rho * flow(E, I), or remove `cumulative`.")
-    frequency, origin = (
-        read_frequency(reports, has_flows, model.start),
-        model.start.toordinal() if model.start and reports.dated else 0,
-    )
+    frequency = read_frequency(reports, has_flows, model.start)
+    origin = model.start.toordinal() if model.start and reports.dated else 0
     if has_flows and "period" not in table.options:
         note_period(reports, frequency)
     times, (begins, ends) = reports.stamps - origin, spans_of(reports, frequency, origin)
@@ -118,15 +112,14 @@ def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
         remedy = "Round it, or choose a Normal or LogNormal likelihood."
         table.refuse(values != np.round(values), reports.column, f"is not a whole number, as {named} needs.", remedy)
     if likelihood.positive:
-        table.refuse(
-            reports.highest <= 0, reports.column, f"is not above 0, as {named} needs.", "Choose another likelihood."
-        )
+        cause = f"is not above 0, as {named} needs."
+        table.refuse(reports.highest <= 0, reports.column, cause, "Choose another likelihood.")
     # A complex number sorts as a pair does.
     _, firsts, report = np.unique(times + 1j * np.round(begins, 9), return_index=True, return_inverse=True)
     return Stream(
         name=reports.name,
         mean=operator.mean,
-        likelihood=operator.likelihood,
+        likelihood=likelihood,
         args=operator.args,
         level=reports.level,
         frequency=frequency,

@@ -43,12 +43,13 @@ def read_origins(
     origins = reports[0].vintages if len(reports[0].vintages) > 1 else ends
     origins = origins[origins <= when(fields["to"])] if "to" in fields else origins[origins <= ends[-1] - horizon]
     origins = origins[origins >= when(fields["from"])] if "from" in fields else origins
-    every = fields["every"].number(0, MAX_DAYS) if "every" in fields else 7.0 * (first.frequency.period <= 1)
+    every = fields["every"].number(0, MAX_DAYS) if "every" in fields else 7.0 if first.frequency.period <= 1 else 0.0
     kept: list[float] = []
     for origin in origins.tolist() if "from" in fields else origins.tolist()[::-1]:
-        kept += [origin] * (not kept or abs(origin - kept[-1]) > every - 1e-9)
+        if not kept or abs(origin - kept[-1]) > every - 1e-9:
+            kept.append(origin)
     if not kept:
-        cause = f"no date of {quoted(reports[0].name)} can be an origin" + " in this range." * ("to" in fields)
-        cause += "" if "to" in fields else f", with {horizon:g} days of later data to score."
+        cause = f"no date of {quoted(reports[0].name)} can be an origin"
+        cause += " in this range." if "to" in fields else f", with {horizon:g} days of later data to score."
         raise InputError(setting.place if setting else "Backtest", cause, "List the `origins`, or shorten the horizon.")
     return kept if "from" in fields else sorted(kept[:_USUAL_COUNT])

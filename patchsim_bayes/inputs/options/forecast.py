@@ -9,7 +9,8 @@ from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH
 from patchsim_bayes.limits import MAX_DAYS
-from patchsim_bayes.model.expressions.graph import Expr, names_in, nodes_of
+from patchsim_bayes.model.expressions.graph import Expr
+from patchsim_bayes.model.expressions.traversal import names_in, nodes_of
 from patchsim_bayes.model.spec.model import Model
 
 EVERY_STREAM = ""
@@ -75,13 +76,9 @@ def _hub(setting: Setting) -> Hub:
     targets = target.entries() if isinstance(target.value, dict) else {EVERY_STREAM: target}
     if not targets:
         target.fail("there is no target.", "Give the hub's name for what is forecast.")
-    return Hub(
-        setting.place,
-        model,
-        {text: each.text() for text, each in targets.items()},
-        fields["lead"].whole(0, MAX_DAYS) if "lead" in fields else None,
-        fields["samples"].whole(0, 10**5) if "samples" in fields else 0,
-    )
+    lead = fields["lead"].whole(0, MAX_DAYS) if "lead" in fields else None
+    samples = fields["samples"].whole(0, 10**5) if "samples" in fields else 0
+    return Hub(setting.place, model, {text: each.text() for text, each in targets.items()}, lead, samples)
 
 
 _READERS: dict[str, Any] = {

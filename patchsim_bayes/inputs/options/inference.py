@@ -2,7 +2,7 @@
 
 import secrets
 from dataclasses import asdict, dataclass, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from patchsim_bayes.errors import InputError
 from patchsim_bayes.inputs.config.setting import Setting
@@ -11,9 +11,22 @@ from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Varies
 
 MAX_SEED = 2**63 - 1
-WITHOUT_GRADIENT = ("pmmh", "smc")
+
+
+class Method(NamedTuple):
+    module: str  # in `inference`, with a function `sample(setup, options, generator)`. It is imported only when used
+    needs_gradient: bool
+
+
+METHODS = {
+    "nuts": Method("nuts.sampling", True),
+    "svi": Method("approximate.svi", True),
+    "laplace": Method("approximate.laplace", True),
+    "pmmh": Method("particle.pmmh", False),
+    "smc": Method("particle.smc", False),
+}
 CHOICES = {
-    "method": ("nuts", "svi", "laplace", *WITHOUT_GRADIENT),
+    "method": tuple(METHODS),
     "engine": ("compiled", "torch"),
     "sampler": ("nutpie", "pyro"),
     "filter": ("plain", "block"),
@@ -51,6 +64,11 @@ class Inference:
         """As the keys of a config."""
         return {key: value for key, value in asdict(self).items() if value is not None}
 
+    @property
+    def needs_gradient(self) -> bool | None:
+        """None while the method is still to be chosen."""
+        return METHODS[self.method].needs_gradient if self.method else None
+
     def changed_by(self, setting: Setting) -> "Inference":
         changes: dict[str, Any] = {
             key: each.choice(CHOICES[key]) if key in CHOICES else each.whole(*_RANGES[key])
@@ -62,12 +80,12 @@ class Inference:
 def check_method(system: System, options: Inference) -> None:
     """Refuses a method or an engine that cannot fit this model."""
     solver, method = system.model.solver, options.method
-    if solver == "gillespie" and (options.engine == "torch" or method not in (None, *WITHOUT_GRADIENT)):
+    if solver == "gillespie" and (options.engine == "torch" or options.needs_gradient):
         cause = "the gillespie solver has no gradient, and runs only on the compiled engine."
         raise InputError("Inference", cause, "Use `method: pmmh` or `smc` on that engine, or `Solver: binomial`.")
-    if method in WITHOUT_GRADIENT and options.engine == "torch":
+    if options.needs_gradient is False and options.engine == "torch":
         raise InputError("Inference", f"{method} runs only on the compiled engine.", "Remove `engine: torch`.")
-    if method not in WITHOUT_GRADIENT and (method is not None or not system.model.stochastic):
+    if options.needs_gradient or (method is None and not system.model.stochastic):
         check_differentiable(system)
 
 

@@ -1,0 +1,1 @@
+"""The keys that describe the dynamics go in, and the checked parts of a `Model` come out."""

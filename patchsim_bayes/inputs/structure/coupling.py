@@ -14,8 +14,9 @@ from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.wide import matrix_as_long
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.coupling import Matrix
-from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies, constant, name, names_in, nodes_of, substitute
+from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies, constant, name
 from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
+from patchsim_bayes.model.expressions.traversal import names_in, nodes_of, substitute
 from patchsim_bayes.model.spec.model import Contacts, Model, Network
 from patchsim_bayes.model.spec.strata import Strata
 
@@ -59,18 +60,14 @@ def _network(
     strata, coupling = model.strata, config.get("Coupling")
     has_formula = coupling is not None and isinstance(coupling.value, dict)
     commuting = coupling is not None and not has_formula and coupling.choice(["weights", "commuting"]) == "commuting"
-    links = (
-        read_links(config["NetworkFile"], commuting, model.start, patches, sources, since)
-        if "NetworkFile" in config
-        else None
-    )
+    file = config.get("NetworkFile")
+    links = read_links(file, commuting, model.start, patches, sources, since) if file else None
     if coupling is not None and has_formula:
         return _from_formula(coupling, links, distances, patches, notices)
     if links is None:
         if coupling is not None and commuting:
-            coupling.fail(
-                "there is no NetworkFile to commute by.", "Add one, with the columns source, target and weight."
-            )
+            cause = "there is no NetworkFile to commute by."
+            coupling.fail(cause, "Add one, with the columns source, target and weight.")
         return None
     changing = (
         scheduled(Schedule.holding(links.days, _for_groups(links.weights, strata))) if len(links.days) > 1 else None
@@ -84,10 +81,8 @@ def _for_groups(by_edge: Floats, strata: Strata) -> Floats:
 
 def _in_each_group(between_patches: Matrix, strata: Strata) -> Matrix:
     groups = max(len(strata.groups), 1)
-    rows, columns = (
-        np.add.outer(groups * each, np.arange(groups)).ravel()
-        for each in (between_patches.rows, between_patches.columns)
-    )
+    ends = (between_patches.rows, between_patches.columns)
+    rows, columns = (np.add.outer(groups * each, np.arange(groups)).ravel() for each in ends)
     return Matrix(strata.size, rows, columns, _for_groups(between_patches.weights, strata))
 
 
@@ -100,13 +95,9 @@ def _contact_matrix(config: Fields, patches: Patches, sources: Sources, notices:
     if patches.group_table is None:
         config["InteractionFile"].fail("there are no groups to interact.", "Add a GroupFile.")
     roles = ("focal_group", "contributor_group", "weight")
-    table = sources.table(
-        config["InteractionFile"], roles, lambda wide: matrix_as_long(wide, roles, Ids(strata.groups))
-    )
-    focal, contributor = (
-        table.lookup(table.column(role), strata.groups, patches.group_table.source, "group")
-        for role in ("focal_group", "contributor_group")
-    )
+    table = sources.table(config["InteractionFile"], roles, lambda own: matrix_as_long(own, roles, Ids(strata.groups)))
+    home = patches.group_table.source
+    focal, contributor = (table.lookup(table.column(role), strata.groups, home, "group") for role in roles[:2])
     table.refuse_repeats({table.column("focal_group"): focal, table.column("contributor_group"): contributor})
     notices.note(f"{table.source}: each row's contributor_group infects its focal_group.")
     firsts, weights = strata.first_of(Varies.PATCH), numbers_in(table, table.column("weight"))
@@ -121,14 +112,11 @@ def _from_formula(
     fields = setting.fields(("weight", "normalize"), required=["weight"])
     edges = links.matrix if links else distances
     if edges is None or patches.table is None or not len(edges.rows):
-        setting.fail(
-            "there are no pairs of patches to weigh.",
-            "Add Distances, with a cutoff that leaves some, or a NetworkFile.",
-        )
+        cause = "there are no pairs of patches to weigh."
+        setting.fail(cause, "Add Distances, with a cutoff that leaves some, or a NetworkFile.")
     if links and len(links.days) > 1:
-        setting.fail(
-            "a weight expression cannot be used on a network that changes by day.", "Keep the rows of one day."
-        )
+        cause = "a weight expression cannot be used on a network that changes by day."
+        setting.fail(cause, "Keep the rows of one day.")
     source, target = (edges.rows, edges.columns) if links and links.source_is_row else (edges.columns, edges.rows)
     formula = fields["weight"].expression()
     meanings: dict[Expr, Expr] = {}
@@ -147,6 +135,6 @@ def _from_formula(
             continue
         meanings[name(text)] = constant(_for_groups(values, patches.strata), Varies.STRATUM)
     normalize = "normalize" in fields and fields["normalize"].flag()
-    scaled = ", scaled so that each exposed patch's weights add up to 1" * normalize
+    scaled = ", scaled so that each exposed patch's weights add up to 1" if normalize else ""
     notices.note(f"The network's weights are {fields['weight'].text()}{scaled}.")
     return Network(_in_each_group(edges, patches.strata), weights=substitute(formula, meanings), normalize=normalize)

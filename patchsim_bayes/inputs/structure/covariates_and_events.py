@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from patchsim_bayes.errors import InputError, quoted
+from patchsim_bayes.errors import InputError
 from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.structure.transitions import read_arrow
 from patchsim_bayes.inputs.tables.numbers import numbers_in
@@ -40,7 +40,7 @@ def read_covariate(
     grid[level, unit] = values
     grid, first = pd.DataFrame(grid).ffill().to_numpy(), int(np.searchsorted(times, since, side="right")) - 1
     if len(lacking := np.flatnonzero(np.isnan(grid[first]) | (first < 0))):
-        inside = f" for patch {quoted(model.strata.label(model.strata.first_of(per)[lacking[0]]))}" * bool(per)
+        inside = model.strata.inside(model.strata.first_of(per)[lacking[0]], "for") if per else ""
         rows = np.flatnonzero(unit == lacking[0])
         place = table.place(rows[np.argmin(level[rows])]) if len(rows) else table.source
         origin = model.when(since) if since else f"StartDate {model.start}" if stamps.dated else "day 0"
@@ -54,10 +54,8 @@ def read_event(setting: Setting, model: Model, patches: Patches, sources: Source
     fields = setting.fields((*TABLE_KEYS, *keys), required=["move", "file"])
     source, target = read_arrow(fields["move"], fields["move"].text("a move such as S -> V"), model.compartments)
     stamps = read_stamps(sources.table(setting, keys, lambda wide: patches.as_long(wide, "count")))
-    stamps, fraction = (
-        stamps.known(sources.as_of, model.start),
-        fields["fraction"].expression() if "fraction" in fields else ONE,
-    )
+    stamps = stamps.known(sources.as_of, model.start)
+    fraction = fields["fraction"].expression() if "fraction" in fields else ONE
     if not len(stamps.table):
         return Event(source, target, np.zeros(0), constant(0), fraction, setting.place, ())
     table, when, times = stamps.table, stamps.column, stamps.since(model.start)

@@ -32,16 +32,11 @@ def _from_table(setting: Setting, patches: Patches, sources: Sources) -> Matrix:
     """A pair that is listed one way only is as far apart the other way."""
     roles, size = ("source", "target", "distance"), len(patches.strata.patches)
     table = sources.table(setting, (*roles, "cutoff"), lambda wide: matrix_as_long(wide, roles, patches.ids))
-    ends = {
-        table.column(role): table.lookup(table.column(role), patches.strata.patches, patches.source)
-        for role in ("source", "target")
-    }
+    ends = {each: table.lookup(each, patches.strata.patches, patches.source) for each in map(table.column, roles[:2])}
     table.refuse_repeats(ends, "Keep one row.")
-    source, target, distances = (
-        ends[table.column("source")],
-        ends[table.column("target")],
-        numbers_in(table, table.column("distance")),
-    )
+    source = ends[table.column("source")]
+    target = ends[table.column("target")]
+    distances = numbers_in(table, table.column("distance"))
     remedy = "Give a distance above 0, or merge the two patches."
     table.refuse((distances == 0) & (source != target), table.column("distance"), "is 0 between two patches.", remedy)
     rows, columns, distances = np.append(target, source), np.append(source, target), np.tile(distances, 2)

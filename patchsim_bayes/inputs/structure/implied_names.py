@@ -12,8 +12,9 @@ from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.equations.resolver import BUILT_IN
-from patchsim_bayes.model.expressions.graph import ZERO, Expr, name, names_in
+from patchsim_bayes.model.expressions.graph import ZERO, Expr, name
 from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
+from patchsim_bayes.model.expressions.traversal import names_in
 from patchsim_bayes.model.spec.model import Model
 
 
@@ -36,9 +37,8 @@ def with_implied_names(model: Model, patches: Patches, observed: Iterable[Placed
         if text in parameters or text in model.priors:
             continue
         if text not in used:
-            raise InputError(
-                places[text], f"{quoted(text)} is not a parameter.", nearest(text, parameters) or "Remove it."
-            )
+            cause = f"{quoted(text)} is not a parameter."
+            raise InputError(places[text], cause, nearest(text, parameters) or "Remove it.")
         if len(left := np.flatnonzero(sum(each.mask for each in overrides) == 0)):
             cause = f"{quoted(text)} has no value in patch {quoted(model.strata.label(left[0]))}."
             raise InputError(places[text], cause, "Give the other patches' value under Parameters.")

@@ -87,10 +87,8 @@ def _seeded(
     counts = {text: np.zeros(patches.strata.size) for text in columns}
     for text, column in columns.items():
         counts[text][rows] = numbers_in(seeds, column, negative=text in continuous)
-    people, seeded = (
-        patches.population[rows],
-        sum((counts[text] for text in counts if text in compartments), np.zeros(patches.strata.size))[rows],
-    )
+    people = patches.population[rows]
+    seeded = sum((counts[text] for text in counts if text in compartments), np.zeros(patches.strata.size))[rows]
     if (over := seeded > people * (1 + 1e-6)).any():
         row = int(np.argmax(over))
         cause = f"patch {quoted(patches.strata.label(rows[row]))} starts with {seeded[row]:.10g} people"

@@ -117,9 +117,8 @@ def _check_shares(table: Table, sums: Floats, as_given: bool, notices: Notices) 
     if as_given:
         notices.warn(f"{table.place(row)}: {cause} They are used as given.")
     else:
-        table.fail(
-            row, cause, f"Count those who stay at home too. If these are counts, {table.how_to_add('normalize: true')}."
-        )
+        remedy = f"Count those who stay at home too. If these are counts, {table.how_to_add('normalize: true')}."
+        table.fail(row, cause, remedy)
 
 
 def _source_is_row(table: Table, commuting: bool, as_written: Matrix, notices: Notices) -> bool:
@@ -132,10 +131,8 @@ def _source_is_row(table: Table, commuting: bool, as_written: Matrix, notices: N
     if "direction" in table.options:
         direction = table.options["direction"].choice(DIRECTIONS)
     if "direction" not in table.options and table.find("day") and (as_written.sparse != as_written.sparse.T).nnz:
-        notices.warn(
-            f"{table.source} has a day column, so {DIRECTIONS[direction]} ({direction}). "
-            f"If {DIRECTIONS[other]}, {table.how_to_add(f'direction: {other}')}."
-        )
+        remedy = f"If {DIRECTIONS[other]}, {table.how_to_add(f'direction: {other}')}."
+        notices.warn(f"{table.source} has a day column, so {DIRECTIONS[direction]} ({direction}). {remedy}")
     else:
         notices.note(f"{table.source}: {DIRECTIONS[direction]} ({direction}).")
     return direction == "target_infects_source"

@@ -24,9 +24,8 @@ def read_overrides(setting: Setting, patches: Patches) -> tuple[dict[str, tuple[
         strata = patches.strata_in(fields["patch"], fields["patch"].text())
         for text, each in fields["parameters"].entries().items() if "parameters" in fields else ():
             if strata[0] in given.setdefault(each.identifier(text), {}):
-                each.fail(
-                    f"patch {quoted(fields['patch'].text())} already has a value of {text}.", "Keep one of the two."
-                )
+                cause = f"patch {quoted(fields['patch'].text())} already has a value of {text}."
+                each.fail(cause, "Keep one of the two.")
             given[text] |= dict.fromkeys(strata.tolist(), each.expression())
             places.setdefault(text, each.place)
     return {text: patches.overrides(values) for text, values in given.items()}, places
@@ -44,7 +43,7 @@ def _prior(setting: Setting, patches: Patches) -> Prior:
                 each.fail("YAML has split the distribution at its comma.", 'Put it in quotes: {prior: "Normal(2, 1)"}.')
         is_walk = any(typed.lower() == "walk" for typed in setting.value)
         keys = ("walk", "every", "persistence", "per") if is_walk else ("prior", "lower", "upper", "per", "walk")
-        fields = setting.fields(keys, required=keys[: 1 + is_walk])
+        fields = setting.fields(keys, required=["walk", "every"] if is_walk else ["prior"])
     family, args = read_distribution(
         fields.get("walk") or fields["prior"], {key: each.arguments for key, each in FAMILIES.items()}
     )
@@ -69,9 +68,8 @@ def read_distribution(setting: Setting, families: dict[str, tuple[str, ...]]) ->
     """`families` gives the names of each family's arguments."""
     family, args = parse_call(setting.text("a distribution"), setting.place)
     if family not in families:
-        setting.fail(
-            f"{quoted(family)} is not a choice here.", f"{nearest(family, families)}There are {listed(families)}."
-        )
+        cause = f"{quoted(family)} is not a choice here."
+        setting.fail(cause, f"{nearest(family, families)}There are {listed(families)}.")
     if len(args) != len(families[family]):
         setting.fail(f"{family} is given {len(args)} argument(s).", f"Write {family}({listed(families[family])}).")
     return family, args

@@ -5,23 +5,13 @@ import numpy as np
 from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.equations.measurement import Measurement, degree_in_people
-from patchsim_bayes.model.equations.resolver import Resolver
 from patchsim_bayes.model.equations.solvers import exit_rates
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import nominal_values
 from patchsim_bayes.model.expressions.evaluation import value_of
-from patchsim_bayes.model.expressions.graph import (
-    HELD_TIME,
-    TIME,
-    ZERO,
-    Floats,
-    Varies,
-    nodes_of,
-    state,
-    substitute,
-    total,
-)
+from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, ZERO, Floats, Varies, state, total
 from patchsim_bayes.model.expressions.printing import written
+from patchsim_bayes.model.expressions.traversal import nodes_of, substitute
 from patchsim_bayes.model.reproduction.infection import find_infection
 from patchsim_bayes.model.reproduction.r0 import DENSE_UP_TO, basic_reproduction_number
 from patchsim_bayes.model.spec.model import Event
@@ -52,10 +42,8 @@ def advise(system: System, end: float | None, notices: Notices) -> None:
 
 def _on_totals(system: System, vector: Floats, notices: Notices) -> None:
     model = system.model
-    people, population = (
-        system.initial_counts(vector)[: len(model.compartments)].sum(axis=0),
-        value_of(model.population),
-    )
+    people = system.initial_counts(vector)[: len(model.compartments)].sum(axis=0)
+    population = value_of(model.population)
     if len(differing := np.flatnonzero(np.abs(people - population) > 1e-6 * population)):
         first, text = differing[0], model.compartments[0]
         notices.warn(
@@ -124,12 +112,12 @@ def _on_infection(system: System, vector: Floats, notices: Notices) -> None:
 
 def _hazard(system: System, vector: Floats, text: str) -> float:
     """The highest rate of leaving a compartment at the start, times the step."""
-    model, resolver = system.model, Resolver(system.model, system.layout)
+    model, resolver = system.model, system.resolver
     counts = system.initial_counts(vector)
     counts[: len(model.compartments)] += np.minimum(
         1e-3 * value_of(model.population), 1
     )  # so that empty ones show their rates
-    rate = total(exit_rates(model, resolver, system.moving, text).values())
+    rate = total(exit_rates(resolver, system.moving, text).values())
     return float(np.max(value_of(rate, system.at_start(vector, list(counts))))) * model.time_step
 
 
@@ -141,15 +129,13 @@ def _on_step_length(system: System, vector: Floats, notices: Notices) -> None:
         if model.solver == "discrete" and hazard > 1 + 1e-9:
             notices.warn(f"{cause}, so everyone leaves in one step, and R0 is higher than stated. Shorten TimeStep.")
         elif model.solver == "binomial" and hazard > _LONG_STEP + 1e-9:
-            notices.warn(
-                f"{cause}, above {_LONG_STEP}, so stays there are {hazard / -np.expm1(-hazard) - 1:.0%} longer than in "
-                "the ODE. To match the ODE, shorten TimeStep."
-            )
+            effect = f"stays there are {hazard / -np.expm1(-hazard) - 1:.0%} longer than in the ODE"
+            notices.warn(f"{cause}, above {_LONG_STEP}, so {effect}. To match the ODE, shorten TimeStep.")
 
 
 def _on_divisors(system: System, vector: Floats, notices: Notices) -> None:
     """The shorthand keeps a divisor that is the population under another name."""
-    model, resolver = system.model, Resolver(system.model, system.layout)
+    model, resolver = system.model, system.resolver
     people = value_of(model.population)
     for transition in model.transitions:
         rate = transition.rate
@@ -158,10 +144,8 @@ def _on_divisors(system: System, vector: Floats, notices: Notices) -> None:
             if not divisor.varies & Varies.DYNAMIC:
                 size = np.max(value_of(divisor, system.layout.given(vector)))
                 if size >= 20 and 0.5 * people.max() <= size <= 2 * people.sum():
-                    notices.warn(
-                        f"{transition.place}: foi() already divides by N, and this divides by "
-                        f"{written(division.args[1])} too. If that is the population, write N."
-                    )
+                    cause = f"foi() already divides by N, and this divides by {written(division.args[1])} too."
+                    notices.warn(f"{transition.place}: {cause} If that is the population, write N.")
 
 
 def _on_events(system: System, vector: Floats, end: float | None, notices: Notices) -> None:
@@ -172,22 +156,20 @@ def _on_events(system: System, vector: Floats, end: float | None, notices: Notic
                 f"{event.rows[int(np.argmax(late))]}: the event at t = {event.times[late][0]:g} is after the run ends, "
                 f"at t = {end:g}, so only a longer run or forecast would reach it."
             )
-        size = event.counts * Resolver(model, system.layout).resolve(event.fraction)
+        size = event.counts * system.resolver.resolve(event.fraction)
         if event.source is not None and not size.varies & Varies.STATE:
             sizes = value_of(size, system.layout.given(vector) | dict.fromkeys((TIME, HELD_TIME), event.times[:, None]))
             if model.closed and len(over := np.argwhere(np.atleast_2d(sizes > population))):
                 level, stratum = over[0]
-                notices.warn(
-                    f"{event.rows[level]}: at this time {sizes[level, stratum]:g} are to leave {event.source} in "
-                    f"patch {quoted(model.strata.label(stratum))}, which has {population[stratum]:g} people. "
-                    "The event moves all it can."
-                )
+                patch = f"patch {quoted(model.strata.label(stratum))}, which has {population[stratum]:g} people"
+                cause = f"at this time {sizes[level, stratum]:g} are to leave {event.source} in {patch}."
+                notices.warn(f"{event.rows[level]}: {cause} The event moves all it can.")
 
 
 def _on_stream(system: System, measurement: Measurement, notices: Notices) -> None:
     model, stream = system.model, measurement.stream
-    degree = degree_in_people(Resolver(model, system.layout).inline(stream.mean), model)
-    if len(measurement.strata) < system.size and degree not in (0, 1) and stream.likelihood != "Binomial":
+    degree = degree_in_people(system.resolver.inline(stream.mean), model)
+    if len(measurement.strata) < system.size and degree not in (0, 1) and not stream.likelihood.from_column:
         notices.warn(
             f"{stream.place}: the mean is neither a count nor a share. It is taken in each patch, then summed."
         )
@@ -197,7 +179,7 @@ def _on_stream(system: System, measurement: Measurement, notices: Notices) -> No
         totals = np.bincount(stream.unit, np.maximum(stream.values, 0), len(people))
         if len(over := np.flatnonzero(totals > people)):
             place = ", ".join(each[over[0]] for each in stream.level.labels("all").values())
-            inside = f" in {quoted(place)}" * (len(people) > 1)
+            inside = f" in {quoted(place)}" if len(people) > 1 else ""
             notices.warn(
                 f"{stream.source}: the counts{inside} add up to {totals[over[0]]:g}, among {people[over[0]]:g} people "
                 "who can each be counted once. Check the population, and that the counts are not running totals."

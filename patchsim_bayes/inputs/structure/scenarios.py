@@ -18,7 +18,7 @@ from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.equations.resolver import Resolver
-from patchsim_bayes.model.equations.system import build_system, layout_of
+from patchsim_bayes.model.equations.system import System, build_system
 from patchsim_bayes.model.equations.timeline import off_grid
 from patchsim_bayes.model.expressions.evaluation import evaluate, value_of
 from patchsim_bayes.model.expressions.graph import Expr, Varies, name
@@ -34,10 +34,10 @@ class ScenarioReader:
     """For a project whose tables come from `own`. Those of the scenarios come from `sources`."""
 
     def __init__(
-        self, models: tuple[Model, Model], config: Fields, patches: Patches, own: Sources, sources: Sources
+        self, written: Model, fitted: System, config: Fields, patches: Patches, own: Sources, sources: Sources
     ) -> None:
-        """The models are as written and as fitted. The second gains the names that only a scenario uses."""
-        self._written, self.model = models
+        """`model` is the fitted one, and gains the names that only a scenario uses."""
+        self._written, self._fitted, self.model = written, fitted, fitted.model
         self._config, self._patches, self._own, self._sources = config, patches, own, sources
         self._notices = sources.notices
         self._end = max((each.end for each in self.model.streams), default=0.0)
@@ -52,10 +52,8 @@ class ScenarioReader:
             setting.fail(f"a scenario cannot be called {quoted(text)}.", "The baseline is always given. Rename it.")
         fields, nothing = setting.fields(_KEYS), Setting(None, setting.source)
         start, given = self._start(fields), fields.get("Parameters", nothing)
-        parameters, (overrides, places) = (
-            read_parameters(given),
-            read_overrides(fields.get("PatchParameters", nothing), self._patches),
-        )
+        parameters = read_parameters(given)
+        (overrides, places) = read_overrides(fields.get("PatchParameters", nothing), self._patches)
         places |= {key: each.place for key, each in given.entries().items()}
         placed: list[Placed] = [(value, places[key]) for key, value in parameters.items()]
         placed += [(each.value, places[key]) for key, own in overrides.items() for each in own]
@@ -75,9 +73,8 @@ class ScenarioReader:
             placed.append((contacts.network.weights, setting.place))
         self.model = with_implied_names(self.model, self._patches, placed, Notices())
         check_names(self.model, placed, self._patches.columns)
-        scenario = Scenario(
-            text, setting.place, start, parameters | self._held(places), overrides, contacts, tuple(events)
-        )
+        parameters |= self._held(places)
+        scenario = Scenario(text, setting.place, start, parameters, overrides, contacts, tuple(events))
         scenario = self._with_edge_weights(scenario, places)
         self._check_names_matter(scenario, places)
         self._check_events(scenario)
@@ -108,11 +105,8 @@ class ScenarioReader:
         """The default priors derive beta from gamma. The config does not, so there beta must not follow gamma."""
         numbers = {text for text, value in self._written.parameters.items() if value.op == "constant"}
         behind = {text: self.model.names_behind(name(text), fitted=False) for text in numbers.difference(changed)}
-        return {
-            text: name(text)
-            for text, own in behind.items()
-            if (causes := own.intersection(changed)) and causes <= numbers - self.model.priors.keys()
-        }
+        causes, fixed = {text: own & {*changed} for text, own in behind.items()}, numbers - self.model.priors.keys()
+        return {text: name(text) for text, own in causes.items() if own and own <= fixed}
 
     def _with_edge_weights(self, scenario: Scenario, places: dict[str, str]) -> Scenario:
         """To change a name in the formula of the network's weights is to change the network."""
@@ -127,13 +121,13 @@ class ScenarioReader:
         return replace(scenario, contacts=contacts) if used & places.keys() else scenario
 
     def _is_uniform(self, scenario: Scenario, text: str) -> bool:
-        value = Resolver(self.model, layout_of(self.model)).inline(scenario.parameters[text])
+        value = Resolver(self.model).inline(scenario.parameters[text])
         return not value.varies & (Varies.STRATUM | Varies.DYNAMIC)
 
     def _check_names_matter(self, scenario: Scenario, places: dict[str, str]) -> None:
         model, network = self.model, (scenario.contacts or self.model.contacts).network
-        running = [each.rate for each in model.transitions] + [e.fraction for e in (*model.events, *scenario.events)]
-        running += [*model.continuous.values(), *(part for each in model.streams for part in (each.mean, *each.args))]
+        running = [rate for rate, _ in model.rates] + [each.fraction for each in scenario.events]
+        running += [part for each in model.streams for part in (each.mean, *each.args)]
         running += [network.weights] if network and network.weights else []
         used = model.names_behind(*running, fitted=False) & model.definitions.keys()
         for text, place in places.items():
@@ -145,15 +139,10 @@ class ScenarioReader:
                 raise InputError(place, cause, remedy)
         behind = {text: model.names_behind(name(text), fitted=False) for text in sorted(used - places.keys())}
         following = [text for text, own in behind.items() if own & places.keys() and text not in scenario.parameters]
-        changes = [
-            *places,
-            *(key for key in ["the coupling"] if scenario.contacts),
-            *(f"the events {_move(e)}" for e in scenario.events),
-        ]
-        self._notices.note(
-            f"From {model.when(scenario.start)}, {quoted(scenario.name)} changes {listed(changes) or 'nothing'}"
-            + (f", and so {listed(following)}." if following else ".")
-        )
+        changes = [*places, "the coupling"] if scenario.contacts else [*places]
+        changes += [f"the events {_move(each)}" for each in scenario.events]
+        what = (listed(changes) or "nothing") + (f", and so {listed(following)}" if following else "")
+        self._notices.note(f"From {model.when(scenario.start)}, {quoted(scenario.name)} changes {what}.")
 
     def _check_events(self, scenario: Scenario) -> None:
         for event in scenario.events:
@@ -168,11 +157,8 @@ class ScenarioReader:
             at_end = any(np.isclose(each.times, self._end).any() for each in (event, *replaced))
             if self.model.stochastic and at_end and scenario.start <= self._end:
                 cause = f"the events at {self.model.when(self._end)} are part of a stochastic fit's past."
-                raise InputError(
-                    event.place,
-                    cause,
-                    "The state that was last fitted includes them. Start the scenario and its events a step later.",
-                )
+                remedy = "The state that was last fitted includes them. Start the scenario and its events a step later."
+                raise InputError(event.place, cause, remedy)
 
     def _check_whole(self, scenario: Scenario) -> None:
         changed = under(self.model, [scenario], scenario)
@@ -190,8 +176,7 @@ class ScenarioReader:
         vectors = system.prior_quantiles(np.linspace(0.001, 0.999, 3)[:, None].repeat(system.layout.size, axis=1))
         counts = [0.1 * value_of(self.model.population)] * len(system.initial)
         flows = evaluate(system.moving.values(), system.at_start(vectors, counts))
-        unchanged = build_system(self.model)
-        before = evaluate(unchanged.moving.values(), unchanged.at_start(vectors, counts))
+        before = evaluate(self._fitted.moving.values(), self._fitted.at_start(vectors, counts))
         for transition, new, old in zip(system.moving, flows, before, strict=True):
             if np.atleast_2d((new < 0) & (old >= 0)).all(axis=0).any():
                 cause = f"under it the rate of {transition.label} is negative."

@@ -6,8 +6,9 @@ from patchsim_bayes.errors import quoted
 from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.structure.initial import check_compartment
 from patchsim_bayes.messages import Notices
-from patchsim_bayes.model.expressions.graph import name, names_in, nodes_of
+from patchsim_bayes.model.expressions.graph import name
 from patchsim_bayes.model.expressions.printing import written
+from patchsim_bayes.model.expressions.traversal import names_in, nodes_of
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.transitions import Transition, coupled_shorthand, is_flow, opened
 
@@ -28,15 +29,13 @@ def read_transitions(setting: Setting, compartments: tuple[str, ...]) -> dict[Tr
     for text, entry in setting.entries().items():
         source, target = read_arrow(entry, text, compartments)
         if seen.setdefault((source, target), text) != text:
-            entry.fail(
-                f"{quoted(text)} repeats {quoted(seen[source, target])}.", "Add the two rates in one expression."
-            )
+            cause = f"{quoted(text)} repeats {quoted(seen[source, target])}."
+            entry.fail(cause, "Add the two rates in one expression.")
         stated = isinstance(entry.value, dict)
         fields = entry.fields(("rate", "flow")) if stated else {"rate" if source else "flow": entry}
         if len(fields) != 1:
-            entry.fail(
-                "it needs either a rate or a flow.", 'Write {rate: "..."} per capita, or {flow: "..."} in people.'
-            )
+            cause = "it needs either a rate or a flow."
+            entry.fail(cause, 'Write {rate: "..."} per capita, or {flow: "..."} in people.')
         ((kind, value),) = fields.items()
         if kind == "rate" and source is None:
             entry.fail("an inflow has no source for a per-capita rate.", 'Write {flow: "..."}, in people a day.')
@@ -71,18 +70,13 @@ def _coupled(model: Model, transition: Transition, states: set[str], notices: No
     if rate is None:
         return None
     named = names_in(transition.rate)
-    twice = (
-        " PatchSim 0.1.1 counts I twice here, so its numbers differ."
-        if "I" in named
-        else ' To keep it as written, use {rate: "..."}.'
-    )
+    differs = " PatchSim 0.1.1 counts I twice here, so its numbers differ."
+    twice = differs if "I" in named else ' To keep it as written, use {rate: "..."}.'
     notices.note(f"{transition.label}: {quoted(written(transition.rate))} is read as {quoted(written(rate))}.{twice}")
     return replace(transition, rate=rate, per_capita=True)
 
 
 def _note_summed_population(transition: Transition, notices: Notices) -> None:
     if any(name("S") in nodes_of("name", division.args[1]) for division in nodes_of("divide", transition.rate)):
-        notices.note(
-            f"{transition.label}: {quoted(written(transition.rate))} is a per-capita rate, so it is multiplied by S. "
-            "PatchSim 0.1.1 leaves that S out, so its numbers differ."
-        )
+        reading = f"{quoted(written(transition.rate))} is a per-capita rate, so it is multiplied by S."
+        notices.note(f"{transition.label}: {reading} PatchSim 0.1.1 leaves that S out, so its numbers differ.")

@@ -5,9 +5,9 @@ from graphlib import CycleError
 
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.model.equations.resolver import BUILT_IN, Resolver
-from patchsim_bayes.model.equations.system import layout_of
-from patchsim_bayes.model.expressions.graph import Expr, Varies, names_in, nodes_of
+from patchsim_bayes.model.expressions.graph import Expr, Varies
 from patchsim_bayes.model.expressions.printing import written
+from patchsim_bayes.model.expressions.traversal import names_in, nodes_of
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
 
@@ -16,14 +16,9 @@ _AXES = ("chain", "draw", "patch", "group")
 
 
 def placed_expressions(model: Model) -> list[Placed]:
-    found = [(transition.rate, transition.place) for transition in model.transitions]
-    found += [(event.fraction, event.place) for event in model.events]
-    found += [(slope, model.places[text]) for text, slope in model.continuous.items()]
-    found += (
-        [(model.network.weights, model.places["Coupling"])]
-        if model.network and "Coupling" in model.places and model.network.weights
-        else []
-    )
+    found = model.rates
+    if model.network and model.network.weights and "Coupling" in model.places:
+        found.append((model.network.weights, model.places["Coupling"]))
     found += [(count, model.places[f"Initial.{text}"]) for text, count in model.initial.items()]
     found += [(value, model.places[text]) for text, value in model.parameters.items()]
     found += [(each.value, model.places[text]) for text, own in model.overrides.items() for each in own]
@@ -41,9 +36,8 @@ def check_names(model: Model, expressions: Iterable[Placed], also_known: Iterabl
                 )
                 raise InputError(place, f"{quoted(text)} is not a known name.", remedy)
         if model.nearness is None and nodes_of("spread", expression):
-            raise InputError(
-                place, "spread() needs neighbours.", "Add a line such as `Distances: {x: x, y: y, cutoff: 2500}`."
-            )
+            cause = "spread() needs neighbours."
+            raise InputError(place, cause, "Add a line such as `Distances: {x: x, y: y, cutoff: 2500}`.")
         for call in nodes_of("flow", expression):
             if tuple(arg.payload if arg.op == "name" else "" for arg in call.args) not in moves:
                 labels = listed(each.label for each in model.transitions if each.source and each.target)
@@ -61,9 +55,8 @@ def check_definitions(model: Model) -> None:
             cause = (
                 f"{quoted(text)} has a prior, but Parameters derives it as {quoted(written(model.parameters[text]))}."
             )
-            raise InputError(
-                place, cause, "Put priors on the names that it is derived from, or remove that definition."
-            )
+            remedy = "Put priors on the names that it is derived from, or remove that definition."
+            raise InputError(place, cause, remedy)
     try:
         model.in_dependency_order()
     except CycleError as error:
@@ -74,25 +67,18 @@ def check_definitions(model: Model) -> None:
 
 
 def check_uses(model: Model) -> None:
-    resolver = Resolver(model, layout_of(model))
-    rates = [(each.rate, each.place) for each in model.transitions] + [
-        (each.fraction, each.place) for each in model.events
-    ]
-    for rate, place in rates + [(slope, model.places[text]) for text, slope in model.continuous.items()]:
+    resolver = Resolver(model)
+    for rate, place in model.rates:
         if nodes_of("flowed", resolver.inline(rate)):
             raise InputError(place, "flow() has a meaning only in Observations.", "Write out that rate.")
     if model.network and model.network.weights and "Coupling" in model.places:
         weights = model.network.weights
-        parts = [
-            *nodes_of("name", weights),
-            *(each for op in ("foi", "spread", "seasonal") for each in nodes_of(op, weights)),
-        ]
+        parts = [each for op in ("name", "foi", "spread", "seasonal") for each in nodes_of(op, weights)]
         for part in parts:
             if part.op != "name" or resolver.inline(part).varies & (Varies.STRATUM | Varies.DYNAMIC):
                 cause = f"{quoted(written(part))} differs by patch or in time, so it has no one value on an edge."
-                raise InputError(
-                    model.places["Coupling"], cause, "Use source_COLUMN or target_COLUMN, or move it into the rate."
-                )
+                remedy = "Use source_COLUMN or target_COLUMN, or move it into the rate."
+                raise InputError(model.places["Coupling"], cause, remedy)
     for text, count in model.initial.items():
         if resolver.static(count).varies & Varies.STATE:
             place = model.places[f"Initial.{text}"]
@@ -100,16 +86,15 @@ def check_uses(model: Model) -> None:
     for text, prior in model.priors.items():
         for value in map(resolver.static, prior.expressions):
             if value.varies & Varies.DYNAMIC or (prior.every and nodes_of("couple", value)):
-                raise InputError(
-                    prior.place, "a prior cannot use t, a walk or compartments.", "Use numbers and parameters."
-                )
+                cause = "a prior cannot use t, a walk or compartments."
+                raise InputError(prior.place, cause, "Use numbers and parameters.")
             if _finer(model, value, prior.per):
                 cause = f"the prior's arguments differ between strata that share one {quoted(text)}."
                 raise InputError(prior.place, cause, "Add `per: patch`, or use arguments that all of them share.")
 
 
 def check_stream(model: Model, stream: Stream) -> None:
-    resolver = Resolver(model, layout_of(model))
+    resolver = Resolver(model)
     for what, parts in (("the likelihood's argument", stream.args), ("completeness", stream.completeness)):
         if any(_finer(model, resolver.resolve(each), stream.level.per) for each in parts):
             cause = f"{what} differs between strata that the file adds together."

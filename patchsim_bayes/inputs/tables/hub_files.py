@@ -90,11 +90,8 @@ def _texts(table: Table, columns: Mapping[str, str], also_taken: Sequence[str | 
     taken = {*columns.values(), *also_taken}
     named = {role: columns[role] for role in ("target", "patch") if role in columns}
     named |= {each.lower(): each for each in table.cells if each not in taken and each.lower() not in _LABELS_ONLY}
-    return {
-        key: table.mapped(column, as_id, object)
-        for key, column in named.items()
-        if key not in _ROLES or key in ("target", "patch")
-    }
+    kept = [key for key in named if key not in _ROLES or key in ("target", "patch")]
+    return {key: table.mapped(named[key], as_id, object) for key in kept}
 
 
 def read_forecasts(files: Files, what: str, notices: Notices) -> pd.DataFrame:
@@ -121,9 +118,7 @@ def _forecasts(file: Path | pd.DataFrame, what: str, notices: Notices) -> pd.Dat
         return pd.DataFrame()
     levels = numbers_in(table, columns["quantile"])
     table.refuse((levels <= 0) | (levels >= 1), columns["quantile"], "is not a level.", "It must be between 0 and 1.")
-    rows = pd.DataFrame(
-        {"model": _model_of(file, what), "patch": "all"} | _texts(table, columns), index=range(len(table))
-    )
+    rows = pd.DataFrame({"model": _model_of(file, what), "patch": "all"} | _texts(table, columns), range(len(table)))
     rows["model"] = table.ids(columns["model"]) if "model" in columns else rows["model"]
     rows["origin"] = _days(table, columns["origin"])
     if "horizon" in columns:

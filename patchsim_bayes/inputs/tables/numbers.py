@@ -74,9 +74,7 @@ def ranges_in(table: Table, column: str, whole: bool) -> tuple[Floats, Floats]:
     words, count, values = _missing(table), len(cells), _read(table, column, codes, cells, whole)
     odd = np.flatnonzero(np.isnan(values))
     texts = dict(zip(odd.tolist(), cells[odd].tolist(), strict=True))
-    found = {
-        index: parts for index, cell in texts.items() if cell.lower() not in words and (parts := split_interval(cell))
-    }
+    found = {i: parts for i, cell in texts.items() if cell.lower() not in words and (parts := split_interval(cell))}
     if not found:
         values = _or_missing(table, column, values[codes], True)
         return values, values
@@ -84,8 +82,8 @@ def ranges_in(table: Table, column: str, whole: bool) -> tuple[Floats, Floats]:
     ends[:, list(found)] = np.transpose([parts[1:] for parts in found.values()])
     lowest, highest = _read(table, column, codes, pd.Index(ends.ravel()), whole).reshape(2, count).copy()
     for index, (relation, low, high) in found.items():
-        lowest[index] = lowest[index] + (whole and relation == ">") if low else -np.inf
-        highest[index] = highest[index] - (whole and relation == "<") if high else np.inf
+        lowest[index] = lowest[index] + (1 if whole and relation == ">" else 0) if low else -np.inf
+        highest[index] = highest[index] - (1 if whole and relation == "<" else 0) if high else np.inf
     bounded = np.isin(np.arange(count), list(found)) & (lowest <= highest)
     lowest = _or_missing(table, column, np.where(np.isnan(highest), np.nan, lowest)[codes], True, bounded[codes])
     return lowest, np.where(np.isnan(lowest), np.nan, highest[codes])

@@ -138,12 +138,8 @@ def patches_of(table: Table) -> Patches:
     column = table.column("patch")
     ids = table.ids(column)
     table.refuse_repeats({column: ids})
-    return Patches(
-        _within_limit(Strata(tuple(ids)), table),
-        numbers_in(table, table.column("population"), whole=True),
-        table.source,
-        table,
-    )
+    strata = _within_limit(Strata(tuple(ids)), table)
+    return Patches(strata, numbers_in(table, table.column("population"), whole=True), table.source, table)
 
 
 def _within_limit(strata: Strata, table: Table) -> Strata:
@@ -162,10 +158,7 @@ def _with_groups(patches: Patches, table: Table) -> Patches:
     sums = grouped.population.reshape(-1, len(groups)).sum(axis=1)
     if len(faults := np.flatnonzero(np.abs(sums - patches.population) > 1e-6 * patches.population)):
         own = np.flatnonzero(rows // len(groups) == faults[0])
-        raise InputError(
-            table.place(own[0]) if len(own) else table.source,
-            f"the groups of patch {quoted(strata.patches[faults[0]])} add up to {sums[faults[0]]:.10g}, "
-            f"but {patches.source} gives it {patches.population[faults[0]]:.10g}.",
-            "Correct one of the two.",
-        )
+        cause = f"the groups of patch {quoted(strata.patches[faults[0]])} add up to {sums[faults[0]]:.10g}, "
+        cause += f"but {patches.source} gives it {patches.population[faults[0]]:.10g}."
+        raise InputError(table.place(own[0]) if len(own) else table.source, cause, "Correct one of the two.")
     return grouped

@@ -12,17 +12,11 @@ import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.formats import typed_tables as typed
 from patchsim_bayes.inputs.formats.delimited import read_delimited
 from patchsim_bayes.inputs.formats.grid import Grid
 from patchsim_bayes.inputs.formats.ids import Ids, as_id
 from patchsim_bayes.inputs.formats.text import as_utf8, holds_a_formula, read_bytes
-from patchsim_bayes.inputs.formats.typed_tables import (
-    frame_as_csv,
-    is_parquet,
-    is_workbook,
-    read_parquet,
-    read_workbook,
-)
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.messages import Notices
@@ -65,11 +59,13 @@ class Sources:
         raw, source = self._read(options["file"])
         named = (each.value for key, each in options.items() if key in keys and isinstance(each.value, str))
         expected = {each.strip().lower() for each in (*keys, *named)}
-        if is_workbook(raw):
-            return read_workbook(raw, options.get("sheet"), expected, source), source
+        if typed.is_workbook(raw):
+            return typed.read_workbook(raw, options.get("sheet"), expected, source), source
         if "sheet" in options:
             options["sheet"].fail(f"{source} is not a workbook.", "Remove `sheet`.")
-        grid = read_parquet(raw, source) if is_parquet(raw) else read_delimited(as_utf8(raw, source), expected, source)
+        if typed.is_parquet(raw):
+            return typed.read_parquet(raw, source), source
+        grid = read_delimited(as_utf8(raw, source), expected, source)
         # A DataFrame's numbers are written with points, and a stored table cannot be told from a DataFrame.
         if isinstance(options["file"].value, pd.DataFrame) or not isinstance(self._folder, Path):
             grid = replace(grid, decimal=grid.decimal or ".")
@@ -77,7 +73,7 @@ class Sources:
 
     def _read(self, file: Setting) -> tuple[bytes, str]:
         if isinstance(file.value, pd.DataFrame):
-            raw, source = frame_as_csv(file.value), f"the DataFrame for {file.path}"
+            raw, source = typed.frame_as_csv(file.value), f"the DataFrame for {file.path}"
             stem = file.path.removesuffix(".file").rpartition(".")[2]
         elif not isinstance(self._folder, Path):
             if (source := file.text()) not in self._folder:
@@ -88,8 +84,8 @@ class Sources:
             path = located(self._folder, source)
             raw, stem = read_bytes(path, file.place, MAX_TABLE_BYTES), path.stem
         stem = re.sub(r"[^a-z0-9_-]", "_", stem.lower())[:60]
-        suffix = ".parquet" if is_parquet(raw) else ".csv"
-        if is_workbook(raw):
+        suffix = ".parquet" if typed.is_parquet(raw) else ".csv"
+        if typed.is_workbook(raw):
             suffix = "." + (re.sub("[^a-z]", "", Path(source).suffix.lower()) or "xlsx")
         names = (f"{stem}-{count}{suffix}" if count else stem + suffix for count in range(len(self._files) + 1))
         same = (each for each, kept in list(self._files.items()) if kept == raw)
@@ -125,10 +121,8 @@ def _filtered(table: Table) -> Table:
         column, values = table.chosen(setting, wanted), [each.text() for each in setting.items()]
         cells = table.cells[column]
         if not (keep := _among(table, column, values)).any():
-            setting.fail(
-                f"no row of {table.source} has {wanted} {listed(map(quoted, values))}.",
-                f"The column holds {listed(map(quoted, cells.unique()))}.",
-            )
+            cause = f"no row of {table.source} has {wanted} {listed(map(quoted, values))}."
+            setting.fail(cause, f"The column holds {listed(map(quoted, cells.unique()))}.")
         table = table.without(~keep, f"`where` keeps only {wanted} {listed(map(quoted, values))}")
     return table
 
@@ -136,9 +130,7 @@ def _filtered(table: Table) -> Table:
 def _among(table: Table, column: str, wanted: list[str]) -> np.ndarray:
     codes, cells = table.distinct(column)
     ids = Ids([as_id(cell) for cell in cells])
-    found = {
-        ids.known[position] for each in wanted if (position := ids.position(each, column == table.from_header)) >= 0
-    }
+    found = {ids.known[index] for each in wanted if (index := ids.position(each, column == table.from_header)) >= 0}
     return np.array([each in found for each in ids.known])[codes]
 
 

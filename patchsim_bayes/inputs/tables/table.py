@@ -40,11 +40,9 @@ class Table:
     def rows(self, keep: Any) -> Table:
         """By a mask or by positions."""
         is_mask = np.asarray(keep).dtype == bool
-        return (
-            self
-            if is_mask and keep.all()
-            else self.with_cells(self.cells.take(np.flatnonzero(keep) if is_mask else keep))
-        )
+        if is_mask and keep.all():
+            return self
+        return self.with_cells(self.cells.take(np.flatnonzero(keep) if is_mask else keep))
 
     def with_role(self, role: str, column: str) -> Table:
         return replace(self, options=self.options | {role: replace(self.setting, value=column)})
@@ -68,6 +66,9 @@ class Table:
 
     def place(self, row: int) -> str:
         return f"{self.source}, line {self.cells.index[row]}"
+
+    def place_of(self, among: Mask) -> str:
+        return self.place(self.earliest(among))
 
     def fail(self, row: int, cause: str, remedy: str) -> NoReturn:
         raise InputError(self.place(row), cause, remedy)
@@ -100,9 +101,8 @@ class Table:
         """The column that a setting names."""
         wanted = wanted or setting.text("a column's name")
         if (column := self.named(wanted)) is None:
-            setting.fail(
-                f"{self.source} has no column {quoted(wanted)}.", nearest(wanted, self.cells) + self._columns()
-            )
+            cause = f"{self.source} has no column {quoted(wanted)}."
+            setting.fail(cause, nearest(wanted, self.cells) + self._columns())
         return column
 
     def find(self, role: str) -> str | None:
@@ -120,11 +120,8 @@ class Table:
             return column
         others = [each for each in self.cells if each and each.lower() not in map(str.lower, [*taken, *self.filters])]
         if len(others) != 1:
-            cause = (
-                f"any of {listed(map(quoted, others))} could hold the values."
-                if others
-                else "no column is left for the values."
-            )
+            several = f"any of {listed(map(quoted, others))} could hold the values."
+            cause = several if others else "no column is left for the values."
             raise InputError(self.source, cause, f"To name the column, {self.how_to_add('value: COLUMN')}.")
         return self.named(others[0]) or others[0]
 
@@ -167,9 +164,7 @@ class Table:
         present = set(map(as_id, cells))
         changed = [index for index, each in enumerate(positions) if each >= 0 and known[each] != as_id(cells[index])]
         # A file that has both 1 and 01 has not lost its zeros.
-        positions[
-            [index for index in changed if known[positions[index]] in present and column != self.from_header]
-        ] = -1
+        positions[[i for i in changed if known[positions[i]] in present and column != self.from_header]] = -1
         if changed and positions.min() >= 0:
             example = f"{quoted(cells[changed[0]])} for {quoted(known[positions[changed[0]]])}"
             self.note(f"{len(changed)} id(s) match {home} but for leading zeros or a header's case, such as {example}.")
@@ -179,11 +174,8 @@ class Table:
             typed = self.cells[column].iloc[row]
             padded = [quoted(each) for each in known if as_number(each) == as_number(typed)]
             hint = f"Did you mean {' or '.join(padded)}? " if padded else nearest(typed, known)
-            leave = (
-                "Correct the id, or remove the row."
-                if self.classic
-                else f"To leave it out, {self.how_to_add(f'exclude: [{typed[:80]}]')}."
-            )
+            exclude = f"To leave it out, {self.how_to_add(f'exclude: [{typed[:80]}]')}."
+            leave = "Correct the id, or remove the row." if self.classic else exclude
             remedy = hint + (leave if kind == "patch" else "") if typed else f"Fill in the row's {kind}."
             self.fail(row, f"{kind} {quoted(typed)} is not in {home}.", remedy)
         return found

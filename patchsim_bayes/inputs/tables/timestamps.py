@@ -115,7 +115,8 @@ def _joined(table: Table, columns: list[str]) -> tuple[Table, str]:
     def label(year: str, part: str, *day: str) -> str:
         if spelling_of(part):
             return part
-        return "-".join([as_number(year), mark * as_number(part).isdecimal() + as_number(part), *map(as_number, day)])
+        number = as_number(part)
+        return "-".join([as_number(year), mark + number if number.isdecimal() else number, *map(as_number, day)])
 
     column = " and ".join(columns)
     labels = pd.Categorical([label(*each) for each in distinct])[codes]

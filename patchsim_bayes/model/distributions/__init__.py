@@ -1,0 +1,1 @@
+"""Tables of priors, delays and likelihoods: a name and arguments go in, and expressions come out."""

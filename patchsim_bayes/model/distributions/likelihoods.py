@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from patchsim_bayes.model.distributions.families import normal_log_density
 from patchsim_bayes.model.distributions.priors import log_between
-from patchsim_bayes.model.expressions.graph import ZERO, Expr, Floats, apply, less, log, where
+from patchsim_bayes.model.expressions.graph import ZERO, Expr, Floats, Integers, Varies, apply, less, log, node, where
+from patchsim_bayes.model.expressions.traversal import nodes_of
 
 # A mean this little outside its range is the solver's rounding of the range's end.
 ROUNDING = 1e-9
@@ -16,14 +18,53 @@ _TINY = 1e-100
 Args = Sequence[Floats]
 
 
+class Rows(Protocol):
+    """A stream's observed values."""
+
+    @property
+    def data(self) -> Floats: ...  # (3, row): the value, the trials, and the upper end of an interval
+
+    @property
+    def exact(self) -> np.ndarray: ...
+
+
+def output(index: int, member: int = 0) -> Expr:
+    """In a term, the mean (0) or a later argument at one of the term's rows."""
+    return node("output", payload=(index, member), varies=Varies.STRATUM)
+
+
+def datum(index: int) -> Expr:
+    """In a term, one of its `data`."""
+    return node("datum", payload=index, varies=Varies.STRATUM)
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Terms of a log-likelihood that share a formula."""
+
+    formula: Expr
+    rows: Integers  # (member, term): the rows that a term reads, all of one report. It is counted under the first
+    data: Floats  # (datum, term)
+
+    @property
+    def outputs(self) -> list[Expr]:
+        return sorted(nodes_of("output", self.formula), key=lambda leaf: leaf.payload)
+
+    @property
+    def leaves(self) -> list[Expr]:
+        return [*self.outputs, *map(datum, range(len(self.data)))]
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """A log density in two parts, of which the dear one is needed only once per distinct value.
 
     Tails are logs, except for counts.
-    Where `from_column` is set, the one argument is a column of the data rather than an expression.
+    Where `from_column` is set, the one argument is a column of the data rather than an expression, and the mean is a
+    probability. A likelihood over several rows is a subclass with its own `terms`.
     """
 
+    name: str
     arguments: tuple[str, ...]
     without_mean: Callable[..., Expr]  # (value, *arguments)
     with_mean: Callable[..., Expr]  # (value, mean, *arguments)
@@ -37,23 +78,37 @@ class Likelihood:
     positive: bool = False
     from_column: bool = False
 
+    @property
+    def signed(self) -> bool:
+        """Whether a value may be negative."""
+        return not (self.counts or self.positive)
+
+    def terms(self, rows: Rows) -> list[Terms]:
+        """Their sum is the log-likelihood."""
+        (value, trials, highest), mean, data = map(datum, range(3)), output(0), rows.data
+        args = [trials] if self.from_column else [output(1 + index) for index in range(len(self.arguments))]
+        exact, censored = np.flatnonzero(rows.exact), np.flatnonzero(~rows.exact)
+        parts = [(self.with_mean(value, mean, *args), exact), (self.without_mean(value, *args), exact)]
+        parts.append((self.log_within(value, highest, mean, *args), censored))
+        return [Terms(formula, own[None], data[:, own]) for formula, own in parts if len(own)]
+
     def log_density(self, value: Expr, mean: Expr, *args: Expr) -> Expr:
         return self.without_mean(value, *args) + self.with_mean(value, mean, *args)
 
     def log_within(self, lowest: Expr, highest: Expr, mean: Expr, *args: Expr) -> Expr:
         """Of an interval with both its ends, either of which may be infinite."""
-        floor = 0.0 if self.counts or self.positive else -math.inf
+        floor = -math.inf if self.signed else 0.0
         has_low, has_high = less(floor, lowest), less(highest, args[0] if self.from_column else math.inf)
-        inside = mean if floor < 0 else apply("max", mean, _TINY)
+        inside = mean if self.signed else apply("max", mean, _TINY)
         inside = apply("min", inside, 1 - 1e-16) if self.from_column else inside
         spare = 0 if self.counts else 1
-        low = self._log_tails(where(has_low, lowest - self.counts, spare), inside, *args)
+        low = self._log_tails(where(has_low, lowest - 1 if self.counts else lowest, spare), inside, *args)
         high = self._log_tails(where(has_high, highest, spare), inside, *args)
         below = [where(has_low, low[0], -math.inf), where(has_high, high[0], 0)]
         within = log_between(below, [where(has_low, low[1], 0), where(has_high, high[1], -math.inf)])
         if self.from_column:
             within = where(less(1 + ROUNDING, mean), -math.inf, within)
-        return within if floor < 0 else where(less(where(has_low, 0, -ROUNDING), mean), within, -math.inf)
+        return within if self.signed else where(less(where(has_low, 0, -ROUNDING), mean), within, -math.inf)
 
     def _log_tails(self, x: Expr, mean: Expr, *args: Expr) -> tuple[Expr, ...]:
         """A tail of counts that is too thin for a float is all but its first term."""
@@ -154,8 +209,9 @@ def _log_normal_moved(generator: np.random.Generator, value: Floats, old: Args, 
     return np.maximum(new[0], 0) * noise ** (new[1] / old[1])
 
 
-LIKELIHOODS: dict[str, Likelihood] = {
-    "NegativeBinomial": Likelihood(
+_LIKELIHOODS = (
+    Likelihood(
+        "NegativeBinomial",
         ("k",),
         _negative_binomial_constant,
         lambda count, mean, k: _times_log(count, mean) - (k + count) * apply("log1p", mean / k),
@@ -165,7 +221,8 @@ LIKELIHOODS: dict[str, Likelihood] = {
         _negative_binomial_moved,
         counts=True,
     ),
-    "Poisson": Likelihood(
+    Likelihood(
+        "Poisson",
         (),
         lambda count: -_log_factorial(count),
         lambda count, mean: _times_log(count, mean) - mean,
@@ -175,7 +232,8 @@ LIKELIHOODS: dict[str, Likelihood] = {
         _poisson_moved,
         counts=True,
     ),
-    "Binomial": Likelihood(
+    Likelihood(
+        "Binomial",
         ("trials",),
         lambda count, trials: _log_factorial(trials) - _log_factorial(count) - _log_factorial(trials - count),
         lambda count, p, trials: _times_log(count, p) + _times_log(trials - count, 1 - p),
@@ -186,7 +244,8 @@ LIKELIHOODS: dict[str, Likelihood] = {
         counts=True,
         from_column=True,
     ),
-    "Normal": Likelihood(
+    Likelihood(
+        "Normal",
         ("sd",),
         lambda value, sd: ZERO,
         normal_log_density,
@@ -195,7 +254,8 @@ LIKELIHOODS: dict[str, Likelihood] = {
         _scaled_up,
         _normal_moved,
     ),
-    "LogNormal": Likelihood(
+    Likelihood(
+        "LogNormal",
         ("sd",),
         lambda value, sd: -log(value),
         lambda value, median, sd: normal_log_density(log(value), log(median), sd),
@@ -205,4 +265,5 @@ LIKELIHOODS: dict[str, Likelihood] = {
         _log_normal_moved,
         positive=True,
     ),
-}
+)
+LIKELIHOODS = {each.name: each for each in _LIKELIHOODS}

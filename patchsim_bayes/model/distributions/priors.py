@@ -50,9 +50,7 @@ class Prior:
     @property
     def must_be_positive(self) -> dict[str, Expr]:
         family = FAMILIES[self.family]
-        wanted = {
-            label: arg for label, arg in zip(family.arguments, self.args, strict=True) if label in family.positive
-        }
+        wanted = {key: arg for key, arg in zip(family.arguments, self.args, strict=True) if key in family.positive}
         lower, upper = self.bounds
         return wanted if lower is None or upper is None else {**wanted, "range": upper - lower}
 
@@ -64,9 +62,7 @@ class Prior:
             if self.lower is not None:
                 return family.log_above(lower, *self.args)
             return ZERO if self.upper is None else family.log_below(upper, *self.args)
-        below, above = (
-            [tail(end, *self.args) for end in (lower, upper)] for tail in (family.log_below, family.log_above)
-        )
+        below, above = ([tail(x, *self.args) for x in (lower, upper)] for tail in (family.log_below, family.log_above))
         return log_between(below, above)
 
     def log_density(self, x: Expr) -> Expr:
@@ -115,5 +111,5 @@ def written_prior(prior: Prior) -> str:
     parts += [f"per {word}" for word, flag in (("patch", Varies.PATCH), ("group", Varies.GROUP)) if prior.per & flag]
     if prior.every:
         parts[0] = f"a walk with steps {parts[0]} every {prior.every:g} day(s)"
-        parts += [f"persistence {written(prior.persistence)}"] * (prior.persistence is not ONE)
+        parts += [] if prior.persistence is ONE else [f"persistence {written(prior.persistence)}"]
     return ", ".join(parts)

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from patchsim_bayes.errors import InputError, listed, quoted
-from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.distributions.priors import Prior
-from patchsim_bayes.model.equations.log_likelihood import row_arguments, row_log_densities
 from patchsim_bayes.model.equations.resolver import Resolver
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import value_of
-from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies, nodes_of, total
+from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies, total
+from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.model.spec.streams import Stream
 
 # A count is negative once it is below minus this share of the largest population.
@@ -33,8 +32,7 @@ def check_values(system: System, vector: Floats | None = None) -> None:
         values = np.resize(value_of(expression, given), system.size)
         faults = np.flatnonzero(~((values > floor) & (values < np.inf)))
         if len(faults):
-            differs = expression.varies & Varies.STRATUM and system.size > 1
-            inside = f" in patch {quoted(system.model.strata.label(faults[0]))}" if differs else ""
+            inside = system.model.strata.inside(faults[0]) if expression.varies & Varies.STRATUM else ""
             raise InputError(place, cause.replace("{value}", f"{values[faults[0]]:g}{inside}"), remedy)
 
 
@@ -56,52 +54,35 @@ def _requirements(system: System) -> Iterator[tuple[Expr, float, str, str, str]]
             others = listed(each for each in model.compartments if each in model.initial)
             cause = f"more people start in {others} than there are, which leaves {text} at {{value}}."
             place = model.places.get(f"Initial.{next(iter(model.initial))}", "")
-            yield (
-                count,
-                below_zero,
-                place,
-                cause,
-                "Lower the initial counts, or give them by patch, as {I: {North: 5}}.",
-            )
+            remedy = "Lower the initial counts, or give them by patch, as {I: {North: 5}}."
+            yield count, below_zero, place, cause, remedy
     if model.compartments[0] in model.initial:
         cause = "more people start in the compartments than there are: the population less their sum is {value}."
-        spare, place = (
-            model.population - total(system.initial[: len(model.compartments)]),
-            model.places.get(f"Initial.{model.compartments[0]}", ""),
-        )
-        yield (
-            spare,
-            -1e-6 * system.people,
-            place,
-            cause,
-            f"Leave out {model.compartments[0]}, so that it takes the rest.",
-        )
+        spare = model.population - total(system.initial[: len(model.compartments)])
+        place = model.places.get(f"Initial.{model.compartments[0]}", "")
+        remedy = f"Leave out {model.compartments[0]}, so that it takes the rest."
+        yield spare, -1e-6 * system.people, place, cause, remedy
     for transition, flow in system.moving.items():
         cause = f"the flow {transition.label} is {{value}} at the start."
         yield flow, below_zero, transition.place, cause, "A rate must be finite, and 0 or more: check its parameters."
     for text, slope in zip(model.continuous, system.change[len(model.compartments) :], strict=True):
         yield slope, -np.inf, model.places[text], f"{text} changes at {{value}} at the start.", "It must be finite."
     for event in model.events:
-        fraction = Resolver(model, system.layout).resolve(event.fraction)
+        fraction = system.resolver.resolve(event.fraction)
         yield fraction, -1e-300, event.place, "the fraction is {value}.", "It must be 0 or more."
     for measurement in system.measurements:
         stream = measurement.stream
-        for label, value in zip(LIKELIHOODS[stream.likelihood].arguments, measurement.outputs[1:], strict=False):
+        for label, value in zip(stream.likelihood.arguments, measurement.outputs[1:], strict=False):
             if not value.varies & Varies.DYNAMIC:
                 yield value, 0.0, stream.place, f"the likelihood's {label} is {{value}}.", "It must be above 0."
-        yield from _of_reporting(stream, Resolver(model, system.layout))
+        yield from _of_reporting(stream, system.resolver)
 
 
 def _of_reporting(stream: Stream, resolver: Resolver) -> Iterator[tuple[Expr, float, str, str, str]]:
     for share in map(resolver.static, stream.completeness):
         yield share, 0.0, stream.place, "a share under completeness is {value}.", "It must be above 0."
-        yield (
-            1 - share,
-            -1e-12,
-            stream.place,
-            "1 less a share under completeness is {value}.",
-            "Give shares, such as 0.6.",
-        )
+        cause = "1 less a share under completeness is {value}."
+        yield 1 - share, -1e-12, stream.place, cause, "Give shares, such as 0.6."
     for factor in map(resolver.static, stream.weekday):
         yield factor, -1e-300, stream.place, "a weekday's factor is {value}.", "It must be 0 or more."
     if stream.delay is None:
@@ -130,20 +111,5 @@ def check_differentiable(system: System) -> None:
             if fitted or (switch.varies & Varies.STATE and state_moves):
                 jump = "a season's end that depends on" if nodes_of("floor", switch) else "step() of"
                 cause = f"{jump} {listed(map(quoted, fitted)) or 'a compartment'} has no gradient to fit by."
-                raise InputError(
-                    place, cause, "Use a smooth switch, such as logistic((t - day) / width), or `method: smc`."
-                )
-
-
-def impossible_row(stream: Stream, outputs: Floats, when: str) -> InputError | None:
-    """The first observed value that has no probability in any draw of the outputs, (draw, report, output, unit)."""
-    rows = np.flatnonzero(~np.isfinite(row_log_densities(stream, outputs)).any(axis=0))
-    if not len(rows):
-        return None
-    row, means = rows[np.argmin(stream.lines[rows])], row_arguments(stream, outputs)[0]
-    place, count, mean = f"{stream.source}, line {stream.lines[row]}", stream.values[row], means[0, row]
-    if not means[:, row].any():
-        cause = f"the value is {count:g}, but the model's mean there is 0 {when}."
-        return InputError(place, cause, "Seed that patch under Initial, link it in the network, or start earlier.")
-    cause = f"the value {count:g} is impossible under {stream.likelihood} with a mean such as {mean:g}, {when}."
-    return InputError(place, cause, f"Check the mean and the likelihood at {stream.place}.")
+                remedy = "Use a smooth switch, such as logistic((t - day) / width), or `method: smc`."
+                raise InputError(place, cause, remedy)

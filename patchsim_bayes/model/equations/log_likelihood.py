@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
-from patchsim_bayes.model.expressions.evaluation import as_arguments, value_of
+from patchsim_bayes.errors import InputError
+from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.spec.streams import Stream
 
@@ -16,9 +16,25 @@ def row_arguments(stream: Stream, outputs: Floats) -> list[Floats]:
 
 def row_log_densities(stream: Stream, outputs: Floats) -> Floats:
     """(draw, row)"""
-    given = as_arguments([stream.values, stream.highest, *row_arguments(stream, outputs)])
-    likelihood, (value, highest, *rest) = LIKELIHOODS[stream.likelihood], given
-    densities = value_of(likelihood.log_density(value, *rest), given)
-    if stream.exact.all():
-        return densities
-    return np.where(stream.exact, densities, value_of(likelihood.log_within(value, highest, *rest), given))
+    densities, arguments = np.zeros((len(outputs), len(stream.values))), row_arguments(stream, outputs)
+    for terms in stream.terms:
+        read = [arguments[leaf.payload[0]][:, terms.rows[leaf.payload[1]]] for leaf in terms.outputs]
+        with np.errstate(invalid="ignore"):
+            densities[:, terms.rows[0]] += value_of(
+                terms.formula, dict(zip(terms.leaves, [*read, *terms.data], strict=True))
+            )
+    return densities
+
+
+def impossible_row(stream: Stream, outputs: Floats, when: str) -> InputError | None:
+    """The first observed value that has no probability in any draw of the outputs, (draw, report, output, unit)."""
+    rows = np.flatnonzero(~np.isfinite(row_log_densities(stream, outputs)).any(axis=0))
+    if not len(rows):
+        return None
+    row, means = rows[np.argmin(stream.lines[rows])], row_arguments(stream, outputs)[0]
+    place, count, mean = f"{stream.source}, line {stream.lines[row]}", stream.values[row], means[0, row]
+    if not means[:, row].any():
+        cause = f"the value is {count:g}, but the model's mean there is 0 {when}."
+        return InputError(place, cause, "Seed that patch under Initial, link it in the network, or start earlier.")
+    cause = f"the value {count:g} is impossible under {stream.likelihood.name} with a mean such as {mean:g}, {when}."
+    return InputError(place, cause, f"Check the mean and the likelihood at {stream.place}.")

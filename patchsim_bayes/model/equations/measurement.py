@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import mul
 
 import numpy as np
 
-from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.equations.resolver import Resolver, per_head
 from patchsim_bayes.model.expressions.coupling import Matrix, couple
-from patchsim_bayes.model.expressions.graph import ONE, Expr, Floats, Integers, Varies, node, nodes_of, ordered, total
+from patchsim_bayes.model.expressions.graph import ONE, Expr, Floats, Integers, Varies, node, total
 from patchsim_bayes.model.expressions.tiling import Tiling
-from patchsim_bayes.model.spec.layout import Layout
+from patchsim_bayes.model.expressions.traversal import nodes_of, ordered
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
 
@@ -73,12 +73,8 @@ def scale_of(stream: Stream, resolve: Callable[[Expr], Expr], size: int) -> Tili
     covered += [np.maximum(np.minimum(ends, end) - np.maximum(begins, begin), 0) for begin, end in edges]
 
     def formula(shares: list[Expr], *factors: Expr) -> Expr:
-        weekday = (
-            total(share * each for share, each in zip(shares[:days], factors[:days], strict=True)) if days else ONE
-        )
-        return weekday * (
-            1 - total(share * (1 - each) for share, each in zip(shares[days:], factors[days:], strict=True))
-        )
+        weekday = total(map(mul, shares[:days], factors[:days])) if days else ONE
+        return weekday * (1 - total(map(mul, shares[days:], (1 - each for each in factors[days:]))))
 
     factors = [resolve(each) for each in (*weekday_factors(stream), *stream.completeness)]
     return Tiling.of(formula, [each / (ends - begins) for each in covered], factors, size)
@@ -100,7 +96,7 @@ def reported_mean(resolver: Resolver, stream: Stream) -> Expr:
     def summed(values: Expr) -> Expr:
         return couple(gather.transposed, couple(gather, values))
 
-    if _is_share(resolver, stream) or stream.likelihood == "Binomial":
+    if _is_share(resolver, stream) or stream.likelihood.from_column:
         return per_head(summed(mean * resolver.stratum_total), summed(resolver.stratum_total))
     return summed(mean)
 
@@ -110,10 +106,9 @@ def _is_share(resolver: Resolver, stream: Stream) -> bool:
     return bool(inlined.varies & Varies.STATE) and degree_in_people(inlined, resolver.model) == 0
 
 
-def adds_up(model: Model, stream: Stream) -> bool:
+def adds_up(resolver: Resolver, stream: Stream) -> bool:
     """Whether the sum of its values over patches means anything."""
-    at_rest = Layout(model.strata, {text: each.per for text, each in model.priors.items()})
-    return LIKELIHOODS[stream.likelihood].counts or not _is_share(Resolver(model, at_rest), stream)
+    return stream.likelihood.counts or not _is_share(resolver, stream)
 
 
 def degree_in_people(root: Expr, model: Model) -> float:
@@ -127,7 +122,7 @@ def degree_in_people(root: Expr, model: Model) -> float:
                 current is model.population or (bool(current.varies & Varies.STATE) and not is_continuous)
             )
         elif current.op in ("multiply", "foi"):
-            degrees[current] = sum(own) - (current.op == "foi")
+            degrees[current] = sum(own) - 1 if current.op == "foi" else sum(own)
         elif current.op == "divide":
             degrees[current] = own[0] - own[1]
         elif current.op in ("add", "subtract", "negative", "min", "max"):

@@ -18,17 +18,14 @@ from patchsim_bayes.model.expressions.graph import (
     literal,
     name,
     node,
-    nodes_of,
-    ordered,
-    rebuilt,
     state,
-    substitute,
     total,
     unless_zero,
     where,
 )
 from patchsim_bayes.model.expressions.random_walks import Knots, walk
-from patchsim_bayes.model.spec.layout import Layout
+from patchsim_bayes.model.expressions.traversal import nodes_of, ordered, rebuilt, substitute
+from patchsim_bayes.model.spec.layout import Layout, layout_of
 from patchsim_bayes.model.spec.model import Change, Model, overridden
 
 _YEAR = 365
@@ -41,10 +38,10 @@ def flow_leaf(source: str, target: str) -> Expr:
 
 
 class Resolver:
-    """Resolves expressions in two stages. The names in `inputs` are left as leaves, for an engine to supply."""
+    """Resolves expressions in two stages. The `inputs`, by default the fitted names, are left as leaves."""
 
-    def __init__(self, model: Model, inputs: Layout) -> None:
-        self.model = model
+    def __init__(self, model: Model, inputs: Layout | None = None) -> None:
+        self.model, inputs = model, inputs or layout_of(model)
         self._unchanged = {name("t"): TIME, name("pi"): literal(math.pi), name("N"): STRATUM_TOTAL}
         self._unchanged |= {name(text): state(index) for index, text in enumerate(model.variables)}
         definitions: dict[str, Expr] = {}

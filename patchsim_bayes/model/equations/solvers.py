@@ -14,14 +14,13 @@ from patchsim_bayes.model.expressions.graph import (
     apply,
     constant,
     less,
-    nodes_of,
     state,
-    substitute_all,
     total,
     unless_zero,
     where,
 )
 from patchsim_bayes.model.expressions.random_draws import binomial, poisson, relaxed, rounded
+from patchsim_bayes.model.expressions.traversal import nodes_of, substitute_all
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.transitions import Transition
 
@@ -40,12 +39,13 @@ class Step:
     noise: Sequence[Expr] = ()  # the standard normal leaves of a relaxed step
 
 
-def step_of(model: Model, resolver: Resolver, moving: Flows, slopes: Sequence[Expr], relax: bool) -> Step:
+def step_of(resolver: Resolver, moving: Flows, slopes: Sequence[Expr], relax: bool) -> Step:
     """`slopes` are those of the continuous variables. Gillespie's steps are relaxed as binomial ones."""
+    model = resolver.model
     jump, states = _after_events(model, resolver), [state(index) for index in range(len(model.variables))]
     if model.solver == "ode":
         return Step([*net_change(model, moving), *slopes], moving, jump)
-    counts, moved = _euler(model, moving) if model.solver == "discrete" else _binomial(model, resolver, moving)
+    counts, moved = _euler(model, moving) if model.solver == "discrete" else _binomial(resolver, moving, relax)
     if model.stochastic and not relax:
         settle = _with_continuous(model, states[: len(counts)], slopes) if slopes else []
         exact = ([*counts, *states[len(counts) :]], moved) if model.solver == "binomial" else (states, moving)
@@ -59,22 +59,22 @@ def step_of(model: Model, resolver: Resolver, moving: Flows, slopes: Sequence[Ex
 def net_change(model: Model, moving: Flows) -> list[Expr]:
     change = dict.fromkeys([*model.compartments, None], ZERO)
     for transition, flow in moving.items():
-        change[transition.target] += flow
+        change[transition.target] += transition.arrivals(flow, whole=False)
     for transition, flow in moving.items():
         change[transition.source] -= flow
     return [change[text] for text in model.compartments]
 
 
-def exit_rates(model: Model, resolver: Resolver, moving: Flows, source: str) -> dict[Transition, Expr]:
+def exit_rates(resolver: Resolver, moving: Flows, source: str) -> dict[Transition, Expr]:
     """Per capita."""
-    held = state(model.compartments.index(source))
+    held = state(resolver.model.compartments.index(source))
     exits = [each for each in moving if each.source == source]
     return {each: resolver.resolve(each.rate) if each.per_capita else per_head(moving[each], held) for each in exits}
 
 
-def _with_arrivals(model: Model, staying: Sequence[Expr], moved: Flows) -> list[Expr]:
+def _with_arrivals(model: Model, staying: Sequence[Expr], moved: Flows, whole: bool) -> list[Expr]:
     return [
-        kept + total(amount for each, amount in moved.items() if each.target == text)
+        kept + total(each.arrivals(amount, whole) for each, amount in moved.items() if each.target == text)
         for text, kept in zip(model.compartments, staying, strict=True)
     ]
 
@@ -89,14 +89,15 @@ def _euler(model: Model, moving: Flows) -> tuple[list[Expr], Flows]:
         share = where(overdrawn, held / where(overdrawn, wanted, 1), 1)
         moved |= {each: moved[each] * share for each in exits}
         staying.append(where(overdrawn, 0, held - wanted) if exits else held)
-    return _with_arrivals(model, staying, moved), moved
+    return _with_arrivals(model, staying, moved, whole=False), moved
 
 
-def _binomial(model: Model, resolver: Resolver, moving: Flows) -> tuple[list[Expr], Flows]:
-    dt, staying = constant(model.time_step), []
-    moved = {each: poisson(each.label, dt * flow) for each, flow in moving.items() if each.source is None}
+def _binomial(resolver: Resolver, moving: Flows, relax: bool) -> tuple[list[Expr], Flows]:
+    model, dt, staying = resolver.model, constant(resolver.model.time_step), []
+    noise = {each: each.noise(resolver.resolve, model.time_step) for each in moving}
+    moved = {each: poisson(each.label, dt * flow * noise[each]) for each, flow in moving.items() if each.source is None}
     for index, text in enumerate(model.compartments):
-        rates = list(exit_rates(model, resolver, moving, text).items())
+        rates = [(each, rate * noise[each]) for each, rate in exit_rates(resolver, moving, text).items()]
         left = binomial(f"leaving {text}", state(index), dt * total(rate for _, rate in rates)) if rates else ZERO
         staying.append(state(index) - left)
         # Each exit in turn takes its share of those who are left, and the last takes them all.
@@ -109,7 +110,7 @@ def _binomial(model: Model, resolver: Resolver, moving: Flows) -> tuple[list[Exp
                     transition.label, left, where(apply("equal", others, 0), math.inf, apply("log1p", odds))
                 )
             left = left - moved[transition]
-    return _with_arrivals(model, staying, moved), moved
+    return _with_arrivals(model, staying, moved, whole=not relax), moved
 
 
 def _with_continuous(model: Model, counts: Sequence[Expr], slopes: Sequence[Expr]) -> list[Expr]:
@@ -122,10 +123,8 @@ def _with_continuous(model: Model, counts: Sequence[Expr], slopes: Sequence[Expr
 def _in_whole_people(model: Model, states: Sequence[Expr]) -> list[Expr]:
     """Running totals are rounded with one shared uniform draw, which keeps a whole population as it is."""
     count = len(model.compartments)
-    running = [
-        ZERO,
-        *(rounded("initial", total(apply("max", each, 0) for each in states[: index + 1])) for index in range(count)),
-    ]
+    sums = itertools.accumulate(apply("max", each, 0) for each in states[:count])
+    running = [ZERO, *(rounded("initial", each) for each in sums)]
     return [*(running[index + 1] - running[index] for index in range(count)), *states[count:]]
 
 

@@ -1,9 +1,10 @@
 """A model resolved into the equations that both engines compute."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -22,21 +23,13 @@ from patchsim_bayes.model.equations.resolver import Resolver, flow_leaf
 from patchsim_bayes.model.equations.solvers import Step, net_change, step_of
 from patchsim_bayes.model.equations.timeline import index_of, stops_for, stops_of_steps
 from patchsim_bayes.model.expressions.evaluation import evaluate, value_of
-from patchsim_bayes.model.expressions.graph import (
-    HELD_TIME,
-    TIME,
-    Expr,
-    Floats,
-    Integers,
-    Varies,
-    name,
-    nodes_of,
-    state,
-)
+from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Floats, Integers, Varies, name, state
 from patchsim_bayes.model.expressions.random_walks import steps_of
 from patchsim_bayes.model.expressions.tiling import tiled
-from patchsim_bayes.model.spec.layout import Layout
+from patchsim_bayes.model.expressions.traversal import nodes_of
+from patchsim_bayes.model.spec.layout import Layout, layout_of
 from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.streams import Stream
 from patchsim_bayes.model.spec.transitions import Transition
 
 _LONGEST_FORCED_STEP = 1.0  # days
@@ -44,7 +37,10 @@ _LONGEST_FORCED_STEP = 1.0  # days
 
 @dataclass(frozen=True, eq=False)
 class System:
+    """`build_system` resolves a model once. The same equations with other steps or reports come from its methods."""
+
     model: Model
+    resolver: Resolver
     layout: Layout  # of the inputs: the values that a caller supplies at each solve
     priors: Mapping[str, Prior]  # each after those it uses
     reported: Mapping[str, Expr]  # each input as results show it, which for a walk is its levels rather than its steps
@@ -52,12 +48,63 @@ class System:
     initial: tuple[Expr, ...]
     moving: Mapping[Transition, Expr]  # in people a day
     change: tuple[Expr, ...]  # d state / dt
-    flows: tuple[Expr, ...]  # the leaves by which measurements know the flows that they need
-    advance: tuple[Expr, ...]  # `change` and those flows' rates; if stepwise, the next state and the people moved
     step: Step
-    measurements: tuple[Measurement, ...]
-    stops: Floats
-    event_stops: Integers
+    times: ArrayLike = ()  # at which the solver stops too
+    tracked: tuple[tuple[str, str], ...] = ()  # moves whose flows are kept though no stream reads them
+    unrelaxed: System | None = None
+
+    @cached_property
+    def relaxed(self) -> System:
+        """With a stochastic model's steps as smooth functions of standard normal noise."""
+        if not self.random:
+            return self
+        slopes = self.change[len(self.model.compartments) :]
+        return replace(self, step=step_of(self.resolver, self.moving, slopes, relax=True), unrelaxed=self)
+
+    def observing(self, streams: Iterable[Stream], times: ArrayLike = ()) -> System:
+        """With these streams and stops. Only a walk that needs other knots has to be resolved again."""
+        model = replace(self.model, streams=tuple(streams))
+        if layout_of(model, times).knots == self.layout.knots:
+            return replace(self, model=model, times=times)
+        return replace(build_system(model, times), tracked=self.tracked)
+
+    @cached_property
+    def _reads(self) -> list[tuple[Stream, tuple[Expr, ...], Floats]]:
+        outputs = {each: outputs_of(self.resolver, each) for each in self.model.streams}
+        return [(each, own, window_of(each, own)) for each, own in outputs.items()]
+
+    @cached_property
+    def _wanted(self) -> list[ArrayLike]:
+        """The times that are asked for or read, and last those of the events until then."""
+        wanted = [self.times, *(window for _, _, window in self._reads)]
+        end = max(np.max(each, initial=0) for each in wanted)
+        return [*wanted, np.concatenate([[], *(each.times[each.times <= end + 1e-9] for each in self.model.events)])]
+
+    @cached_property
+    def stops(self) -> Floats:
+        if self.stepwise:
+            return stops_of_steps(self._wanted, self.model.time_step)
+        return stops_for(self._wanted, self.change)
+
+    @cached_property
+    def event_stops(self) -> Integers:
+        return np.unique(index_of(self.stops, self._wanted[-1]))
+
+    @cached_property
+    def measurements(self) -> list[Measurement]:
+        return [measurement_of(self.resolver, each, own, index_of(self.stops, at)) for each, own, at in self._reads]
+
+    @cached_property
+    def flows(self) -> list[Expr]:
+        """The leaves by which measurements know the flows that they need."""
+        outputs = (output for _, own, _ in self._reads for output in own)
+        return nodes_of("flowed", *outputs, *(flow_leaf(*each) for each in self.tracked))
+
+    @cached_property
+    def advance(self) -> list[Expr]:
+        """`change` and those flows' rates; if stepwise, the next state and the people moved."""
+        by_move = {(each.source, each.target): flow for each, flow in self.step.moved.items()}
+        return [*self.step.state, *(by_move[leaf.payload] for leaf in self.flows)]
 
     @property
     def stepwise(self) -> bool:
@@ -104,9 +151,7 @@ class System:
 
     def initial_counts(self, vector: Floats) -> Floats:
         """(compartment, stratum)"""
-        return np.array(
-            [np.broadcast_to(each, self.size) for each in evaluate(self.initial, self.layout.given(vector))]
-        )
+        return np.array([np.broadcast_to(own, self.size) for own in evaluate(self.initial, self.layout.given(vector))])
 
     def per(self, derived: Expr) -> Varies:
         """What a derived parameter differs by."""
@@ -161,21 +206,6 @@ class System:
         return self.prior_quantiles(generator.uniform(size=known.shape), known)
 
 
-def layout_of(model: Model, times: ArrayLike = ()) -> Layout:
-    """A walk has each knot that the run can see, and at least one."""
-    latest = max([np.max(times, initial=0), *(max(each.end - 1e-6, each.held.max()) for each in model.streams)])
-
-    def label(time: float) -> str:
-        return str(model.start + timedelta(days=time)) if model.start and time == int(time) else f"{time:.10g}"
-
-    knots = {
-        text: tuple(label(prior.every * knot) for knot in range(1, max(int(latest / prior.every + 1e-9), 1) + 1))
-        for text, prior in model.priors.items()
-        if prior.every
-    }
-    return Layout(model.strata, {text: prior.per for text, prior in model.priors.items()}, knots)
-
-
 def _resolved_prior(resolver: Resolver, layout: Layout, text: str) -> Prior:
     prior = resolver.model.priors[text].mapped(resolver.static)
     if text not in layout.knots:
@@ -200,53 +230,23 @@ def _reported(resolver: Resolver, layout: Layout) -> dict[str, Expr]:
     return reported
 
 
-def build_system(
-    model: Model, times: ArrayLike = (), inputs: Mapping[str, Varies] | None = None, relax: bool = False
-) -> System:
-    """The inputs are the fitted names, unless others are given. The solver also stops at `times`.
-
-    `relax` makes a stochastic model's steps smooth functions of standard normal noise.
-    """
+def build_system(model: Model, times: ArrayLike = (), inputs: Mapping[str, Varies] | None = None) -> System:
+    """The inputs are the fitted names, unless others are given. The solver also stops at `times`."""
     layout = layout_of(model, times) if inputs is None else Layout(model.strata, inputs)
-    resolver = Resolver(model, layout)
+    resolver, order = Resolver(model, layout), model.in_dependency_order()
     moving = {transition: resolver.resolve(transition.flow) for transition in model.transitions}
     slopes = [resolver.resolve(each) for each in model.continuous.values()]
-    change = [*net_change(model, moving), *slopes]
-    step = step_of(model, resolver, moving, slopes, relax)
-
-    outputs = [outputs_of(resolver, each) for each in model.streams]
-    flows = nodes_of(
-        "flowed", *(output for each in outputs for output in each), *(flow_leaf(*e) for e in model.tracked)
-    )
-    by_leaf = {flow_leaf(str(each.source), str(each.target)): flow for each, flow in step.moved.items()}
-    windows = [window_of(each, own) for each, own in zip(model.streams, outputs, strict=True)]
-    end = max(np.max(each, initial=0) for each in [times, *windows])
-    events = np.concatenate([[], *(each.times[each.times <= end + 1e-9] for each in model.events)])
-    wanted = [times, *windows, events]
-    stops = stops_for(wanted, change) if model.solver == "ode" else stops_of_steps(wanted, model.time_step)
-    measurements = tuple(
-        measurement_of(resolver, stream, own, index_of(stops, window))
-        for stream, own, window in zip(model.streams, outputs, windows, strict=True)
-    )
-
     derived = {text: resolver.resolve(name(text)) for text in model.parameters if text not in layout.per}
     return System(
         model=model,
+        resolver=resolver,
         layout=layout,
-        priors={
-            text: _resolved_prior(resolver, layout, text)
-            for text in model.in_dependency_order()
-            if text in model.priors
-        },
+        priors={text: _resolved_prior(resolver, layout, text) for text in order if text in model.priors},
         reported=_reported(resolver, layout),
         derived={text: value for text, value in derived.items() if value.varies & ~Varies.STRATUM == Varies.INPUT},
         initial=resolver.initial,
         moving=moving,
-        change=tuple(change),
-        flows=tuple(flows),
-        advance=(*step.state, *(by_leaf[leaf] for leaf in flows)),
-        step=step,
-        measurements=measurements,
-        stops=stops,
-        event_stops=np.unique(index_of(stops, events)),
+        change=(*net_change(model, moving), *slopes),
+        step=step_of(resolver, moving, slopes, relax=False),
+        times=times,
     )

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from patchsim_bayes.model.expressions.derivatives import pull_back
 from patchsim_bayes.model.expressions.evaluation import evaluate, value_of
-from patchsim_bayes.model.expressions.graph import HELD_TIME, ONE, Expr, Floats, Integers, Varies, nodes_of
+from patchsim_bayes.model.expressions.graph import HELD_TIME, ONE, Expr, Floats, Integers, Varies
+from patchsim_bayes.model.expressions.traversal import nodes_of
 
 _DECIMALS = 9  # times closer than this are one stop
 _SCANS_A_DAY = 16
@@ -16,10 +17,8 @@ _SCANS_A_DAY = 16
 def stops_for(times: Iterable[ArrayLike], dynamics: Iterable[Expr]) -> Floats:
     """For an ODE: the times asked for, and those at which a rate jumps."""
     wanted, dynamics = np.concatenate([[0.0], *(np.ravel(each) for each in times)]), list(dynamics)
-    end, found = (
-        wanted.max(),
-        [each.payload.times for each in nodes_of("schedule", *dynamics) + nodes_of("walk", *dynamics)],
-    )
+    end = wanted.max()
+    found = [each.payload.times for each in nodes_of("schedule", *dynamics) + nodes_of("walk", *dynamics)]
     if any(each.args[0] is HELD_TIME for each in nodes_of("floor", *dynamics)):
         found.append(np.arange(end))
     for switch in nodes_of("at_least", *dynamics):

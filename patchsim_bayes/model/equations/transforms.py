@@ -28,12 +28,10 @@ from patchsim_bayes.model.expressions.graph import (
     exp,
     less,
     log,
-    nodes_of,
-    substitute,
-    substitute_all,
     total,
     where,
 )
+from patchsim_bayes.model.expressions.traversal import nodes_of, substitute, substitute_all
 
 
 class Coordinates:
@@ -91,9 +89,8 @@ def _constrained(prior: Prior, u: Expr) -> tuple[Expr, Expr]:
     lower, upper = prior.bounds
     if lower is not None and upper is not None:
         size = apply("max", u, -u)
-        return lower + (upper - lower) * apply("logistic", u), log(upper - lower) - size - 2 * apply(
-            "log1p", exp(-size)
-        )
+        log_slope = log(upper - lower) - size - 2 * apply("log1p", exp(-size))
+        return lower + (upper - lower) * apply("logistic", u), log_slope
     if lower is not None:
         return lower + exp(u), u
     return (u, ZERO) if upper is None else (upper - exp(u), u)

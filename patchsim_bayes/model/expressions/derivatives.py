@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 
 from patchsim_bayes.model.expressions.coupling import couple
 from patchsim_bayes.model.expressions.functions import FUNCTIONS
-from patchsim_bayes.model.expressions.graph import ZERO, Expr, ordered
+from patchsim_bayes.model.expressions.graph import ZERO, Expr
+from patchsim_bayes.model.expressions.traversal import ordered
 
 
 def pull_back(seeds: Iterable[tuple[Expr, Expr]], leaves: Sequence[Expr]) -> list[Expr]:

@@ -9,10 +9,11 @@ import numpy as np
 
 from patchsim_bayes.model.expressions.coupling import Matrix
 from patchsim_bayes.model.expressions.functions import FUNCTIONS
-from patchsim_bayes.model.expressions.graph import Expr, node, ordered
-from patchsim_bayes.model.expressions.random_draws import RANDOM
+from patchsim_bayes.model.expressions.graph import Expr, node
+from patchsim_bayes.model.expressions.random_draws import DRAWS
 from patchsim_bayes.model.expressions.random_walks import level_at, levels
 from patchsim_bayes.model.expressions.tiling import Tiling, tile
+from patchsim_bayes.model.expressions.traversal import ordered
 
 
 class Arrays(Protocol):
@@ -66,7 +67,7 @@ class Program:
                 continue
             if current.op in ("literal", "constant"):
                 self._fixed[current] = arrays.array(current.payload)
-            elif current.op in RANDOM:
+            elif current.op in DRAWS:
                 assert random is not None
                 self._steps.append((current, random(current)))
             else:

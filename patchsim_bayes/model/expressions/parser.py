@@ -146,10 +146,8 @@ class _Parser:
         if not token:
             self._fail("ends too early.", "Look for a missing bracket or value.")
         remedy = "An expression holds only numbers, names, + - * / **, brackets and function calls."
-        self._fail(
-            f"has an unexpected {quoted(token)}.",
-            {"^": "Write powers with **.", ",": "Write numbers without commas, as 1234.5."}.get(token, remedy),
-        )
+        hints = {"^": "Write powers with **.", ",": "Write numbers without commas, as 1234.5."}
+        self._fail(f"has an unexpected {quoted(token)}.", hints.get(token, remedy))
 
     def _fail(self, cause: str, remedy: str) -> NoReturn:
         raise InputError(self._place, f"{quoted(self._text)} {cause}", remedy)

@@ -1,6 +1,7 @@
 """Expressions back to text, with numbers to six digits."""
 
-from patchsim_bayes.model.expressions.graph import Expr, ordered
+from patchsim_bayes.model.expressions.graph import Expr
+from patchsim_bayes.model.expressions.traversal import ordered
 
 _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(5)
 _INFIX = {"add": ("+", _SUM), "subtract": ("-", _SUM), "multiply": ("*", _PRODUCT), "divide": ("/", _PRODUCT)}
@@ -18,7 +19,7 @@ def written(root: Expr, as_term: bool = False) -> str:
         args = current.args
         if current.op in _INFIX:
             sign, binding = _INFIX[current.op]
-            right = binding + (current.op in ("subtract", "divide"))
+            right = binding + 1 if current.op in ("subtract", "divide") else binding
             done[current] = f"{operand(args[0], binding)} {sign} {operand(args[1], right)}", binding
         elif current.op == "power":
             done[current] = f"{operand(args[0], _ATOM)} ** {operand(args[1], _SIGN)}", _POWER

@@ -1,21 +1,10 @@
 """The random draws of the stochastic solvers, and their continuous relaxations, which let gradients through."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-from patchsim_bayes.model.expressions.graph import (
-    Expr,
-    Varies,
-    apply,
-    exp,
-    less,
-    node,
-    ordered,
-    rebuilt,
-    unless_zero,
-    where,
-)
+from patchsim_bayes.model.expressions.graph import Expr, Varies, apply, exp, less, node, unless_zero, where
+from patchsim_bayes.model.expressions.traversal import ordered, rebuilt
 
-RANDOM = ("binomial", "poisson", "uniform")
 _RANDOM = Varies.STATE | Varies.STRATUM
 _CERTAIN = 30.0  # a hazard that leaves nobody behind
 
@@ -41,9 +30,9 @@ def relaxed(roots: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
     leaves: list[Expr] = []
     for current in ordered(roots):
         args = tuple(done[arg] for arg in current.args)
-        if current.op in ("binomial", "poisson"):
+        if relaxation := DRAWS.get(current.op):
             leaves.append(node("noise", payload=len(leaves), varies=_RANDOM))
-            done[current] = (_relaxed_binomial if current.op == "binomial" else _relaxed_poisson)(leaves[-1], *args)
+            done[current] = relaxation(leaves[-1], *args)
         else:
             is_rounding = current.op == "floor" and any(each.op == "uniform" for each in current.args[0].args)
             done[current] = done[current.args[0].args[0]] if is_rounding else rebuilt(current, args)
@@ -70,3 +59,11 @@ def _relaxed_binomial(z: Expr, count: Expr, hazard: Expr) -> Expr:
     variance = apply("expm1", hazard) * (count + 8) / ((count + 4) * (count + 1))
     mean = hazard + 0.5 * variance
     return -count * apply("expm1", -_log_normal(z, mean, apply("max", variance, 0) / (mean * mean + 1e-24)))
+
+
+# Each draw, with its relaxation if it has one. Both engines have a sampler of the same name.
+DRAWS: dict[str, Callable[..., Expr] | None] = {
+    "binomial": _relaxed_binomial,
+    "poisson": _relaxed_poisson,
+    "uniform": None,
+}

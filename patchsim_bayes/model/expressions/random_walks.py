@@ -44,4 +44,4 @@ def level_at(knots: Knots, array: Callable[[Any], Any], values: Any, held: np.nd
     """`held` is one time, or is (time, 1), and then the values have a time axis of length 1 if they have any others."""
     taken = np.minimum(np.floor((held + ROUNDING) / knots.every), knots.number).astype(np.intp)
     values = values[..., 0, :] if held.ndim > 1 and values.ndim > 1 else values
-    return values[..., np.maximum(taken - 1, 0) * knots.size + np.arange(knots.size)] * array(taken > 0)
+    return values[..., np.maximum(taken - 1, 0) * knots.size + np.arange(knots.size)] * array(np.minimum(taken, 1))

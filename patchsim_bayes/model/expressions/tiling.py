@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchsim_bayes.model.expressions.graph import Expr, Varies, constant, node, ordered, substitute
+from patchsim_bayes.model.expressions.graph import Expr, Varies, constant, node
+from patchsim_bayes.model.expressions.traversal import ordered, substitute
 
 
 def tiled(value: Expr, rows: int, width: int) -> Expr:

@@ -7,7 +7,8 @@ import numpy as np
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates, nominal_values
 from patchsim_bayes.model.expressions.evaluation import value_of
-from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Floats, nodes_of
+from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Floats
+from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.transitions import Transition
 
@@ -24,25 +25,17 @@ class Infection:
 def find_infection(system: System) -> Infection:
     """An infection is driven by compartments other than its source, and leads to a compartment that drives one."""
     # A prior may be centred on 0, where its route of infection would not show.
-    vector = np.array(
-        [nominal_values(system), Coordinates(system).to_values(np.full(system.layout.size, 0.7))]
-        if system.priors
-        else [np.ones(system.layout.size)]
-    )[:, None]
-    probes = {
-        each: _probe(system, vector, system.moving[each], str(each.source))
-        for each in system.moving
-        if each.source and each.target
-    }
+    vector = np.ones((1, 1, size := system.layout.size))
+    if system.priors:
+        vector = np.array([nominal_values(system), Coordinates(system).to_values(np.full(size, 0.7))])[:, None]
+    inner = [each for each in system.moving if each.source and each.target]
+    probes = {each: _probe(system, vector, system.moving[each], str(each.source)) for each in inner}
     driven = {each: drivers for each, (drivers, _) in probes.items() if drivers}
     drivers = set().union(*driven.values())
     targets = {each.target for each in driven}
     # A latent class that contact hurries along has a driven exit too, but it also progresses by itself.
-    susceptible = {
-        str(each.source)
-        for each in driven
-        if each.source not in drivers and not (probes[each][1] and each.source in targets)
-    }
+    latent = {each for each in driven if probes[each][1] and each.source in targets}
+    susceptible = {str(each.source) for each in driven if each not in latent} - drivers
     links = moves(system.model)
     for index, text in enumerate(system.model.continuous, start=len(system.model.compartments)):
         shedding = _probe(system, vector, system.change[index], system.model.compartments[0])[0]
@@ -50,11 +43,8 @@ def find_infection(system: System) -> Infection:
     leading = upstream(links, drivers, susceptible) - susceptible
     transitions = tuple(each for each in driven if each.source in susceptible and each.target in leading)
     infected = upstream(links, set().union(*(driven[each] for each in transitions)), susceptible) - susceptible
-    return Infection(
-        transitions,
-        frozenset(str(each.source) for each in transitions),
-        tuple(text for text in system.model.variables if text in infected),
-    )
+    in_order = tuple(text for text in system.model.variables if text in infected)
+    return Infection(transitions, frozenset(str(each.source) for each in transitions), in_order)
 
 
 def moves(model: Model) -> list[tuple[str, str]]:
@@ -76,7 +66,7 @@ def _probe(system: System, vector: Floats, flow: Expr, source: str) -> tuple[set
     people = np.broadcast_to(value_of(system.model.population), system.size)
 
     def with_some(other: str | None) -> Floats:
-        counts = [people * (0.9 if text == source else 0.1 * (text == other)) for text in names]
+        counts = [people * (0.9 if text == source else 0.1 if text == other else 0.0) for text in names]
         return value_of(flow, system.at_start(vector, counts) | {TIME: _PROBE_TIMES, HELD_TIME: _PROBE_TIMES})
 
     alone = with_some(None)

@@ -8,7 +8,8 @@ import numpy as np
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import evaluate
 from patchsim_bayes.model.expressions.functions import FUNCTIONS
-from patchsim_bayes.model.expressions.graph import ONE, Expr, Floats, ordered, state, total
+from patchsim_bayes.model.expressions.graph import ONE, Expr, Floats, state, total
+from patchsim_bayes.model.expressions.traversal import ordered
 from patchsim_bayes.model.reproduction.infection import Infection, moves, upstream
 
 DENSE_UP_TO = 400  # infected compartments times strata
@@ -21,9 +22,7 @@ def basic_reproduction_number(system: System, vector: Floats, infection: Infecti
     names = system.model.variables
     given = system.at_start(vector, list(_disease_free(system, vector, infection)))
     infected = [names.index(text) for text in infection.infected]
-    arrivals = [
-        total(system.moving[each] for each in infection.transitions if each.target == names[i]) for i in infected
-    ]
+    arrivals = [total(system.moving[own] for own in infection.transitions if own.target == names[i]) for i in infected]
     leaves = [state(index) for index in infected]
     new = _jacobian(arrivals, leaves, given, system.size)
     leaving = new - _jacobian([system.change[index] for index in infected], leaves, given, system.size)
@@ -77,7 +76,7 @@ def _spectral_radius(new: Any, leaving: Any) -> float:
     # One-way links between parts that do not reach each other change no eigenvalue, but make them ill-conditioned.
     part = csgraph.connected_components((abs(new) + abs(leaving)) > 0, connection="strong")[1]
     new, leaving = (
-        csr_array((each.data * (part[each.row] == part[each.col]), each.coords), each.shape)
+        csr_array((np.where(part[each.row] == part[each.col], each.data, 0), each.coords), each.shape)
         for each in (new.tocoo(), leaving.tocoo())
     )
     try:

@@ -13,7 +13,8 @@ from patchsim_bayes.model.equations.solvers import net_change
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.derivatives import pull_back
 from patchsim_bayes.model.expressions.evaluation import as_arguments, evaluate
-from patchsim_bayes.model.expressions.graph import ONE, Expr, Floats, Varies, nodes_of, state, total
+from patchsim_bayes.model.expressions.graph import ONE, Expr, Floats, Varies, state, total
+from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.model.reproduction.infection import Infection
 
 _MOST_ROUNDS = 500
@@ -25,15 +26,9 @@ class EffectiveReproduction:
         rows = [model.variables.index(text) for text in names]
         others = net_change(model, {each: flow for each, flow in moving.items() if each not in infection.transitions})
         others = [[*others, *system.change[len(model.compartments) :]][row] for row in rows]
-        self._arrivals = [
-            total(moving[each] for each in infection.transitions if each.target == text) for text in names
-        ]
-        self._exposed = [
-            total(
-                state(model.variables.index(str(each.source))) for each in infection.transitions if each.target == text
-            )
-            for text in names
-        ]
+        self._arrivals = [total(moving[own] for own in infection.transitions if own.target == text) for text in names]
+        sources = {each: state(model.variables.index(str(each.source))) for each in infection.transitions}
+        self._exposed = [total(own for each, own in sources.items() if each.target == text) for text in names]
         # In I / N the numerator infects, and the denominator only says how many share the contacts.
         shares = [each for each in nodes_of("divide", *others, *self._arrivals) if each.args[0] is ONE]
         leaves, count = [*map(state, rows), *shares], len(rows)
@@ -48,9 +43,7 @@ class EffectiveReproduction:
         means = []
         for weights in (evaluate(self._arrivals, given), evaluate(self._exposed, given)):
             weights = [np.broadcast_to(np.maximum(each, 0), shape) for each in weights]
-            weighted = sum(
-                np.where(weight > 0, weight * own, 0) for weight, own in zip(weights, offspring, strict=True)
-            )
+            weighted = sum(np.where(each > 0, each * own, 0) for each, own in zip(weights, offspring, strict=True))
             means.append(summed(weighted) / summed(sum(weights)))
             if not np.isnan(means[0]).any():
                 return means[0]

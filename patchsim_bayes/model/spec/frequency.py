@@ -42,7 +42,7 @@ class Frequency:
     def shifted(self, time: float, periods: np.ndarray) -> Floats:
         if self.months_from is None:
             return time + self.period * periods
-        by_end = self.lead <= 1
+        by_end = 1 if self.lead <= 1 else 0
         return month_starts(np.array(time + self.months_from), periods + by_end) - by_end - self.months_from
 
     def following(self, time: float, end: float) -> Floats:

@@ -1,13 +1,16 @@
 """The one mapping between named values and the flat vector that engines and samplers use."""
 
 from collections.abc import Mapping
+from datetime import timedelta
 from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from patchsim_bayes.model.expressions.graph import Expr, Floats, Integers, Varies, node
+from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.strata import Strata
 
 
@@ -60,18 +63,28 @@ class Layout:
 
     def labels(self) -> list[str]:
         """Such as `R0[North]`, for each place in the vector."""
-        return [
-            f"{text}[{','.join(unit)}]" if unit else text
-            for text in self.per
-            for unit in product(*self.axes(text).values())
-        ]
+        units = ((text, unit) for text in self.per for unit in product(*self.axes(text).values()))
+        return [f"{text}[{','.join(unit)}]" if unit else text for text, unit in units]
 
     def unpack(self, vectors: Floats) -> dict[str, Floats]:
         batch = vectors.shape[:-1]
-        return {
-            text: vectors[..., part].reshape(*batch, *map(len, self.axes(text).values()))
-            for text, part in self.slices.items()
-        }
+        shapes = {text: (*batch, *map(len, self.axes(text).values())) for text in self.slices}
+        return {text: vectors[..., part].reshape(shapes[text]) for text, part in self.slices.items()}
 
     def pack(self, values: Mapping[str, Floats], batch: tuple[int, ...]) -> Floats:
         return np.concatenate([np.reshape(values[text], (*batch, -1)) for text in self.per], axis=-1)
+
+
+def layout_of(model: Model, times: ArrayLike = ()) -> Layout:
+    """A walk has each knot that the run can see, and at least one."""
+    latest = max([np.max(times, initial=0), *(max(each.end - 1e-6, each.held.max()) for each in model.streams)])
+
+    def label(time: float) -> str:
+        return str(model.start + timedelta(days=time)) if model.start and time == int(time) else f"{time:.10g}"
+
+    knots = {
+        text: tuple(label(prior.every * knot) for knot in range(1, max(int(latest / prior.every + 1e-9), 1) + 1))
+        for text, prior in model.priors.items()
+        if prior.every
+    }
+    return Layout(model.strata, {text: prior.per for text, prior in model.priors.items()}, knots)

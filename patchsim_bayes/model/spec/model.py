@@ -7,7 +7,8 @@ from graphlib import TopologicalSorter
 
 from patchsim_bayes.model.distributions.priors import Prior
 from patchsim_bayes.model.expressions.coupling import Matrix
-from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies, constant, less, names_in, where
+from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies, constant, less, where
+from patchsim_bayes.model.expressions.traversal import names_in
 from patchsim_bayes.model.spec.strata import Strata
 from patchsim_bayes.model.spec.streams import Stream
 from patchsim_bayes.model.spec.transitions import Transition
@@ -74,7 +75,7 @@ class Change:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Expressions here still use the user's names; `names.Resolver` gives them their meaning."""
+    """Expressions here still use the user's names; a `Resolver` gives them their meaning."""
 
     strata: Strata
     population: Expr
@@ -92,7 +93,6 @@ class Model:
     time_step: float = 1.0
     priors: Mapping[str, Prior] = field(default_factory=dict)
     streams: tuple[Stream, ...] = ()
-    tracked: tuple[tuple[str, str], ...] = ()  # moves whose flows are kept though no stream reads them
     changes: tuple[Change, ...] = ()  # where several are active, the last holds
     start: date | None = None
     places: Mapping[str, str] = field(default_factory=dict)  # where each parameter and initial count was given
@@ -108,8 +108,7 @@ class Model:
     @property
     def closed(self) -> bool:
         """Whether every stratum keeps its total."""
-        moves: list[Transition | Event] = [*self.transitions, *self.events]
-        return all(each.source and each.target for each in moves)
+        return all(each.keeps_total for each in self.transitions) and all(e.source and e.target for e in self.events)
 
     @property
     def stochastic(self) -> bool:
@@ -144,8 +143,19 @@ class Model:
         return found
 
     @property
+    def rates(self) -> list[tuple[Expr, str]]:
+        """The expressions that are evaluated in each stratum during the run, each with its place."""
+        found = [(part, each.place) for each in self.transitions for part in each.expressions]
+        found += [(each.fraction, each.place) for each in self.events]
+        return found + [(slope, self.places[text]) for text, slope in self.continuous.items()]
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """Those that decide the likelihood."""
+        return [*self.dynamics, *(part for each in self.streams for part in each.expressions)]
+
+    @property
     def dynamics(self) -> list[Expr]:
         """The expressions that decide the trajectory."""
-        rates = [*(each.rate for each in self.transitions), *(each.fraction for each in self.events)]
         weights = [self.network.weights] if self.network and self.network.weights else []
-        return [*rates, *self.continuous.values(), *self.initial.values(), *weights]
+        return [*(rate for rate, _ in self.rates), *self.initial.values(), *weights]

@@ -49,11 +49,8 @@ def under(model: Model, scenarios: Sequence[Scenario], chosen: Scenario | None) 
         on = np.array([float(scenario is chosen)])
         active = _switch(scenario.start, on)
         changes.append(Change(active, scenario.parameters, scenario.contacts))
-        changes += [
-            Change(_switch(scenario.start, on * each.mask, each.per), {text: each.value})
-            for text, own in scenario.overrides.items()
-            for each in own
-        ]
+        for text, own in scenario.overrides.items():
+            changes += [Change(_switch(scenario.start, on * each.mask, each.per), {text: each.value}) for each in own]
         replaced = [index for index, old in enumerate(model.events) if any(same_move(old, e) for e in scenario.events)]
         for index in replaced:
             groups[index][0] = replace(groups[index][0], counts=groups[index][0].counts * (1 - active))

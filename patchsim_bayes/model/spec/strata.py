@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from patchsim_bayes.errors import quoted
 from patchsim_bayes.model.expressions.graph import Integers, Varies
 
 
@@ -44,6 +45,10 @@ class Strata:
     def label(self, stratum: int) -> str:
         patch, group = divmod(int(stratum), max(len(self.groups), 1))
         return self.patches[patch] + (f", {self.groups[group]}" if self.groups else "")
+
+    def inside(self, stratum: int, word: str = "in") -> str:
+        """The end of a message that says where, if there is a choice."""
+        return f" {word} patch {quoted(self.label(stratum))}" if self.size > 1 else ""
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from patchsim_bayes.model.distributions.delays import Delay
+from patchsim_bayes.model.distributions.likelihoods import Likelihood, Terms
 from patchsim_bayes.model.expressions.graph import Expr, Floats, Integers
 from patchsim_bayes.model.spec.frequency import Frequency
 from patchsim_bayes.model.spec.strata import Level
@@ -22,7 +23,7 @@ class Stream:
 
     name: str
     mean: Expr
-    likelihood: str
+    likelihood: Likelihood
     args: tuple[Expr, ...]
     level: Level
     frequency: Frequency
@@ -50,13 +51,22 @@ class Stream:
         return (self.mean, *self.args, *(self.delay.args if self.delay else ()), *self.weekday, *self.completeness)
 
     @property
+    def data(self) -> Floats:
+        """(3, row): the value, the trials, and the upper end of an interval."""
+        return np.array([self.values, np.zeros(len(self.values)) if self.trials is None else self.trials, self.highest])
+
+    @property
+    def terms(self) -> list[Terms]:
+        return self.likelihood.terms(self) if len(self.values) else []
+
+    @property
     def exact(self) -> np.ndarray:
         return self.values == self.highest
 
     @property
     def held(self) -> Floats:
         """When each report reads covariates and switches. One that closes a period must not see what starts then."""
-        return self.times - 1e-6 * (self.counts_flows and self.frequency.lead == 0)
+        return self.times - (1e-6 if self.counts_flows and self.frequency.lead == 0 else 0)
 
     @property
     def end(self) -> float:

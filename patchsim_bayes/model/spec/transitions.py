@@ -1,13 +1,14 @@
 """A transition between compartments, and the conventions that decide what its expression means."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from patchsim_bayes.model.expressions.evaluation import array_function
 from patchsim_bayes.model.expressions.functions import FUNCTIONS
-from patchsim_bayes.model.expressions.graph import ONE, Expr, name, names_in, node, ordered, substitute
+from patchsim_bayes.model.expressions.graph import ONE, Expr, name, node
+from patchsim_bayes.model.expressions.traversal import names_in, ordered, substitute
 
 _ZERO_IF_FIRST_IS = ("divide", "power")
 _ZERO_IF_EITHER_IS = ("multiply", "min")
@@ -15,6 +16,12 @@ _ZERO_IF_EITHER_IS = ("multiply", "min")
 
 @dataclass(frozen=True)
 class Transition:
+    """People who move from one compartment to another.
+
+    The solvers know it only by these members. So another kind, such as one between strata or one with a noisy rate, is
+    a subclass that replaces some of them.
+    """
+
     source: str | None  # None for an inflow
     target: str | None  # None for people who leave the population
     rate: Expr
@@ -28,6 +35,24 @@ class Transition:
     @property
     def flow(self) -> Expr:
         return self.rate * name(self.source) if self.per_capita and self.source else self.rate
+
+    @property
+    def expressions(self) -> tuple[Expr, ...]:
+        """All that the user wrote for it."""
+        return (self.rate,)
+
+    @property
+    def keeps_total(self) -> bool:
+        """Whether it leaves the total of every stratum as it was."""
+        return bool(self.source and self.target)
+
+    def arrivals(self, departures: Expr, whole: bool) -> Expr:
+        """Who enters the target in each stratum, given who leaves the source. With `whole`, both are whole people."""
+        return departures
+
+    def noise(self, resolve: Callable[[Expr], Expr], time_step: float) -> Expr:
+        """The random factor on its rate during one binomial step."""
+        return ONE
 
 
 def opened(root: Expr, parameters: Mapping[str, Expr], order: list[str], states: set[str]) -> Expr:

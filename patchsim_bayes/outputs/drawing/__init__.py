@@ -1,1 +1,1 @@
-"""From a plot as data (`pages`) to a matplotlib figure, a PNG or SVG. Nothing here knows about epidemics."""
+"""A `Page` of marks goes in, and a matplotlib figure, a PNG or SVG comes out."""

@@ -35,13 +35,8 @@ def figure_of(page: Page) -> Plot:
         _frame(axes, panel)
     if labels := list(page.legend):
         anchor = (LEGEND_CORNER[0] / across, 1 - LEGEND_CORNER[1] / down)
-        style: dict[str, Any] = {
-            "loc": "center left",
-            "ncols": len(labels),
-            "frameon": False,
-            "fontsize": 9,
-            "borderaxespad": 0,
-        }
+        style: dict[str, Any] = {"loc": "center left", "frameon": False, "fontsize": 9, "borderaxespad": 0}
+        style["ncols"] = len(labels)
         drawn = figure.legend([legend[each] for each in labels], ["-"] * len(labels), bbox_to_anchor=anchor, **style)
         for text, label in zip(drawn.get_texts(), labels, strict=True):  # matplotlib would drop one that starts with _
             text.set(text=label, **_AS_TYPED)

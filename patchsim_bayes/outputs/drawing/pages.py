@@ -109,10 +109,10 @@ def as_numbers(when: Any) -> Floats:
     return values.astype("datetime64[s]").astype(float) / 86400 if values.dtype.kind == "M" else values.astype(float)
 
 
-def band_marks(x: Floats, quantiles: Floats, last: float) -> list[Mark]:
-    """Five rows of quantiles, in one colour up to `last` and another after it."""
+def band_marks(x: Floats, quantiles: Floats, last: float, name: str = "fit") -> list[Mark]:
+    """Five rows of quantiles, in one colour up to `last`, which has this name, and another after it."""
     marks, last = [], x[x <= last].max(initial=x[0])  # so that the two meet
-    for part, colour, label in ((x <= last, BLUE, "fit"), (x >= last, ORANGE, "forecast")):
+    for part, colour, label in ((x <= last, BLUE, name), (x >= last, ORANGE, "forecast")):
         if part.sum() > 1:
             marks += [
                 Mark(x[part], quantiles[low, part], colour, alpha=0.2, top=quantiles[4 - low, part]) for low in (0, 1)
@@ -123,9 +123,7 @@ def band_marks(x: Floats, quantiles: Floats, last: float) -> list[Mark]:
 
 def segments(x: Floats, low: Floats, high: Floats, colour: str, size: float = 1.0, label: str = "") -> Mark:
     """Upright ones."""
-    return Mark(
-        np.repeat(x, 3), np.column_stack([low, high, np.full(len(x), np.nan)]).ravel(), colour, size, label=label
-    )
+    return Mark(np.repeat(x, 3), np.column_stack([low, high, x * np.nan]).ravel(), colour, size, label=label)
 
 
 def over_time(title: str, marks: list[Mark], y: Axis, last: float, dated: bool) -> Panel:
@@ -172,9 +170,7 @@ def _dates(low: float, high: float) -> list[tuple[float, str]]:
     for unit, stride, form in _CALENDAR:  # noqa: B007
         every = np.arange(first.astype(f"datetime64[{unit}]"), last.astype(f"datetime64[{unit}]") + 1)
         days = every[every.astype(int) % stride == 0].astype("datetime64[D]")
-        if len(days := days[days >= first]) <= _MOST_DATES - (unit == "D"):
+        if len(days := days[days >= first]) <= (_MOST_DATES - 1 if unit == "D" else _MOST_DATES):
             break
-    return [
-        (float(day.astype(int)), day.item().strftime("%Y" if unit == "M" and day.item().month == 1 else form))
-        for day in days
-    ]
+    forms = ["%Y" if unit == "M" and day.item().month == 1 else form for day in days]
+    return [(float(day.astype(int)), day.item().strftime(own)) for day, own in zip(days, forms, strict=True)]

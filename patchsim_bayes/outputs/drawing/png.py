@@ -94,7 +94,7 @@ _marker = cache(MarkerStyle)
 
 @cache
 def _font(size: int, bold: bool) -> Any:
-    path = Path(matplotlib.get_data_path(), "fonts", "ttf", f"DejaVuSans{'-Bold' * bold}.ttf")
+    path = Path(matplotlib.get_data_path(), "fonts", "ttf", f"DejaVuSans{'-Bold' if bold else ''}.ttf")
     return ImageFont.truetype(str(path), size * _POINT, layout_engine=ImageFont.Layout.BASIC)
 
 
@@ -117,17 +117,17 @@ def _draw_panel(canvas: _Canvas, panel: Panel, box: Box) -> None:
     for mark in panel.marks:
         y, *top = (_pixels(panel.y, each, bottom, height) for each in (mark.y, mark.top) if each is not None)
         canvas.draw(mark, _pixels(panel.x, mark.x, left, width), y, top[0] if top else None, clip)
-    strokes = [(left, bottom, left + width, bottom)] + [(left, bottom, left, bottom + height)] * (
-        panel.y.kind != "none"
-    )
+    strokes = [(left, bottom, left + width, bottom)]
+    if panel.y.kind != "none":
+        strokes.append((left, bottom, left, bottom + height))
     for value, text in ticks_of(panel.x, int(np.clip(width // 55, 3, 7))):
         x = round(float(_pixels(panel.x, value, left, width)))
         strokes.append((x, bottom, x, bottom - _TICK))
-        canvas.write(text * panel.x.numbered, x, bottom - _TICK - 2, 8, (0.5, 1))
+        canvas.write(text if panel.x.numbered else "", x, bottom - _TICK - 2, 8, (0.5, 1))
     for value, text in ticks_of(panel.y, int(np.clip(height // 35, 3, 7))):
         y0 = round(float(_pixels(panel.y, value, bottom, height)))
         strokes.append((left, y0, left - _TICK, y0))
-        canvas.write(text * panel.y.numbered, left - _TICK - 2, y0, 8, (1, 0.5))
+        canvas.write(text if panel.y.numbered else "", left - _TICK - 2, y0, 8, (1, 0.5))
     xs, ys = (
         np.pad(np.reshape(strokes, (-1, 2, 2)) * 1.0, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2).T
     )

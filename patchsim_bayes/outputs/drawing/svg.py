@@ -12,7 +12,7 @@ _POINT, _TICK = 4.5, 16
 
 def as_svg(panel: Panel) -> str:
     marks = "".join(_shape(panel, mark) for mark in panel.marks if len(mark.x))
-    frame, texts = f"M0 {_HEIGHT}h{_WIDTH}" + f"M0 0v{_HEIGHT}" * (panel.y.kind != "none"), []
+    frame, texts = f"M0 {_HEIGHT}h{_WIDTH}" + ("" if panel.y.kind == "none" else f"M0 0v{_HEIGHT}"), []
     for index, (value, text) in enumerate(ticks_of(panel.x, 5)):
         text = f"day {text}" if panel.x.label == "day" and not index else text
         x = round(float(_WIDTH * panel.x.shares(value)))
@@ -29,10 +29,8 @@ def as_svg(panel: Panel) -> str:
 
 
 def _shape(panel: Panel, mark: Mark) -> str:
-    x, y, *top = (
-        _WIDTH * panel.x.shares(mark.x),
-        *(_HEIGHT * (1 - panel.y.shares(each)) for each in (mark.y, mark.top) if each is not None),
-    )
+    x = _WIDTH * panel.x.shares(mark.x)
+    y, *top = (_HEIGHT * (1 - panel.y.shares(each)) for each in (mark.y, mark.top) if each is not None)
     known = np.flatnonzero(np.isfinite([x, y, *top]).all(axis=0))
     runs = [each for each in np.split(known, np.flatnonzero(np.diff(known) > 1) + 1) if len(each)]
     if top:

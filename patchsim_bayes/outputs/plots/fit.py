@@ -46,12 +46,12 @@ class _BySeries:
 
 
 class FitPanels:
-    def __init__(self, forecast: pd.DataFrame, nowcast: pd.DataFrame | None, observed: pd.DataFrame) -> None:
-        self._forecast, self._nowcast = (
-            _BySeries(each[each["quantile"].isin(_LEVELS)])
-            for each in (forecast, forecast[:0] if nowcast is None else nowcast)
-        )
-        self._observed = _BySeries(observed)
+    def __init__(
+        self, forecast: pd.DataFrame, nowcast: pd.DataFrame | None, observed: pd.DataFrame, name: str = "fit"
+    ) -> None:
+        tables = (forecast, forecast[:0] if nowcast is None else nowcast)
+        self._forecast, self._nowcast = (_BySeries(each[each["quantile"].isin(_LEVELS)]) for each in tables)
+        self._observed, self._name = _BySeries(observed), name
         self._last = observed.groupby("stream")[[key for key in ("date", "time") if key in observed]].max()
 
     @cached_property
@@ -80,7 +80,7 @@ class FitPanels:
         x, bands = self._forecast.bands(series, when)
         seen_at, seen = as_numbers(self._observed.of(series, when)), self._observed.of(series, "value")
         final_at, final = self._nowcast.bands(series, when)
-        y, marks = Axis.around([bands, seen, final]), band_marks(x, bands, last)
+        y, marks = Axis.around([bands, seen, final]), band_marks(x, bands, last, self._name)
         # A wide forecast must not flatten the data.
         top = max(3 * np.nanmax([0, *bands[:, x <= last].ravel(), *seen]), 1.1 * bands[3].max())
         if 0 < top < y.high:
@@ -98,7 +98,7 @@ class FitPanels:
 
 def as_prior(panel: Panel) -> Panel:
     """The same for bands that come from the priors, which may reach so high as to flatten the data."""
-    marks = [replace(mark, label=mark.label.replace("fit:", "priors:")) for mark in panel.marks[1:]]
+    marks = panel.marks[1:]
     middle = np.concatenate([[0], *(mark.y for mark in marks if mark.top is None)])  # the data and the median
     low, high = 4 * np.nanmin(middle) - 0.16 * np.nanmax(middle), 4 * np.nanmax(middle)
     y = replace(panel.y, low=max(panel.y.low, low), high=high) if 0 < high < panel.y.high else panel.y
@@ -115,7 +115,7 @@ def epidemic_panels(epidemic: pd.DataFrame, quantity: str, patches: Sequence[str
     values, panels = own[["q2.5", "q25", "q50", "q75", "q97.5"]].to_numpy(), []
     for patch in patches:
         x, bands = times[rows[patch]], values[rows[patch]].T
-        threshold = [Mark(x[[0, -1]], np.ones(2), GREY, 0.8)] * (quantity == "Rt")
+        threshold = [Mark(x[[0, -1]], np.ones(2), GREY, 0.8)] if quantity == "Rt" else []
         y = replace(Axis.around([bands, [0, len(threshold)]]), low=0)
         title = "all patches" if patch == "all" else patch
         panels.append(over_time(title, [*threshold, *band_marks(x, bands, last)], y, last, dated))

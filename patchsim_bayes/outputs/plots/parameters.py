@@ -15,11 +15,8 @@ _CHAIN_COLOURS = (BLUE, ORANGE, "#2e8b57", RED, PURPLE, GREY)
 def representative(layout: Layout, most: int) -> list[str]:
     """Labels for a plot with little room: one of each name first, shared names before the others, then more patches."""
     labels = layout.labels()
-    ranks = {
-        label: (rank, len(labels[part]) > 1)
-        for part in layout.slices.values()
-        for rank, label in enumerate(labels[part])
-    }
+    by_name = [labels[part] for part in layout.slices.values()]
+    ranks = {label: (rank, len(own) > 1) for own in by_name for rank, label in enumerate(own)}
     chosen = set(sorted(labels, key=ranks.__getitem__)[:most])
     return sorted((label for label in labels if label in chosen), key=lambda label: ranks[label][1])
 
@@ -52,7 +49,7 @@ def traces_page(posteriors: Mapping[str, Floats], title: str) -> Page:
     for label, chains in posteriors.items():
         shown = np.arange(0, chains.shape[1], max(chains.shape[1] // 250, 1))
         marks = [
-            Mark(shown * 1.0, chain[shown], _CHAIN_COLOURS[index % 6], 0.5, 0.7, label=f"chain {index}" * (index < 6))
+            Mark(shown, chain[shown], _CHAIN_COLOURS[index % 6], 0.5, 0.7, label=f"chain {index}" if index < 6 else "")
             for index, chain in enumerate(chains)
         ]
         panels.append(Panel(shortened(label), marks, Axis.around([shown]), Axis.around([chains])))
@@ -69,9 +66,11 @@ def pairs_page(posteriors: Mapping[str, Floats], diverging: np.ndarray | None, t
             marks, upwards = [_histogram(x, np.array([x.min(), x.max()]), BLUE)], Axis(0, 1.05, "none")
         else:
             marks = [Mark(x[::every], y[::every], BLUE, 1, 0.3, marker="o")]
-            upwards = Axis.around([y], "linear", labels[row] * (column == 0), column == 0)
+            upwards = Axis.around([y], "linear", labels[row] if column == 0 else "", column == 0)
             if diverging is not None and diverging.any():
                 marks.append(Mark(x[diverging.ravel()], y[diverging.ravel()], RED, 3, marker="x", label="divergent"))
-        panels.append(Panel("", marks, Axis.around([x], "linear", labels[column] * is_lowest, is_lowest), upwards))
+        panels.append(
+            Panel("", marks, Axis.around([x], "linear", labels[column] if is_lowest else "", is_lowest), upwards)
+        )
         boxes.append((0.95 + column * side, 0.75 + row * side, side - 0.12, side - 0.12))
     return Page(title, (count * side + 1.1, count * side + 1.3), panels, boxes)

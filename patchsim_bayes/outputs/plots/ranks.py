@@ -49,7 +49,5 @@ def _histogram(test: Uniformity, ranks: Integers, uniform: bool) -> list[Mark]:
 def _departure(test: Uniformity, ranks: Integers, uniform: bool) -> list[Mark]:
     low, high, own = (each / test.count - test.levels for each in (*test.band(LEVEL), test.cumulative(ranks)))
     colour, label = _style(uniform)
-    return [
-        Mark(test.levels, low, GREY, alpha=0.3, top=high, label="99% range of a whole curve"),
-        Mark(test.levels, own, colour, label=label),
-    ]
+    band = Mark(test.levels, low, GREY, alpha=0.3, top=high, label="99% range of a whole curve")
+    return [band, Mark(test.levels, own, colour, label=label)]

@@ -54,7 +54,7 @@ class ResultPages:
     @property
     def end_of_data(self) -> float:
         """On the time axis of the epidemic summaries."""
-        model = self._stored.project.fitted_model
+        model = self._stored.project.fitted_system.model
         start = as_numbers(np.datetime64(model.start)) if "date" in self._stored.predictions[EPIDEMIC] else 0
         return float(start + max(each.times[-1] for each in model.streams))
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.model.distributions.priors import written_prior
-from patchsim_bayes.model.equations.resolver import Resolver
-from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import nominal_values
 from patchsim_bayes.model.expressions.evaluation import evaluate, value_of
 from patchsim_bayes.model.expressions.graph import HELD_TIME, Floats
@@ -25,9 +24,8 @@ _SOLVERS = {
 }
 
 
-def explain(model: Model, fitted: Model, title: str, notes: list[str], warnings: list[str]) -> str:
+def explain(system: System, fitted: Model, title: str, notes: list[str], warnings: list[str]) -> str:
     """`fitted` is the model with any default priors."""
-    system = build_system(model)
     (_, about), *others = sections_of(system, fitted, notes).items()
     ends = {"Reproduction number": [_reproduction(system, nominal_values(system))], "Warnings": warnings or ["None."]}
     return "\n\n".join("\n  ".join([heading, *lines]) for heading, lines in [(title, about), *others, *ends.items()])
@@ -56,7 +54,7 @@ def sections_of(system: System, fitted: Model, notes: list[str], in_a_fit: bool 
         ],
         "Coupling": _coupling(system, vector),
         "Parameters": [
-            f"{text} = {written(value)}" + " (except in some patches)" * (text in model.overrides)
+            f"{text} = {written(value)}" + (" (except in some patches)" if text in model.overrides else "")
             for text, value in model.parameters.items()
             if not (in_a_fit and text in fitted.priors)
         ],
@@ -75,14 +73,15 @@ def sections_of(system: System, fitted: Model, notes: list[str], in_a_fit: bool 
 def _observations(stream: Stream) -> list[str]:
     period = "month" if stream.frequency.months_from is not None else f"{stream.frequency.period:g} day(s)"
     lines = [
-        f"{stream.name} ~ {stream.likelihood}({listed(map(written, (stream.mean, *stream.args)))}): "
+        f"{stream.name} ~ {stream.likelihood.name}({listed(map(written, (stream.mean, *stream.args)))}): "
         f"{len(stream.values)} values, every {period} from t = {stream.times[0]:g} to {stream.times[-1]:g}"
     ]
     if delay := stream.delay:
         args = listed(map(written, delay.args))
         by = f"{delay.family}({args})" if delay.family else f"the shares {args}"
         lines.append(f"  delayed by {by}, over lags 0 to {delay.lags - 1}")
-    lines += ["  times a factor for each day of the week, with a mean of 1"] * bool(stream.weekday)
+    if stream.weekday:
+        lines.append("  times a factor for each day of the week, with a mean of 1")
     if stream.completeness:
         lines.append(f"  times {listed(map(written, stream.completeness))} in the last periods, latest first")
     return lines
@@ -91,22 +90,17 @@ def _observations(stream: Stream) -> list[str]:
 def _equations(model: Model) -> list[str]:
     lines = []
     for text in model.compartments:
-        terms = [
-            (f"+ {written(each.flow)}" if each.target == text else f"- {written(each.flow, as_term=True)}")
-            for each in model.transitions
-            if text in (each.source, each.target)
-        ]
+        own = [(each.target == text, each.flow) for each in model.transitions if text in (each.source, each.target)]
+        terms = [f"+ {written(flow)}" if is_gain else f"- {written(flow, as_term=True)}" for is_gain, flow in own]
         lines.append(f"d{text}/dt = {' '.join(terms).removeprefix('+ ') or 0}")
     return lines + [f"d{text}/dt = {written(slope)}" for text, slope in model.continuous.items()]
 
 
 def _coupling(system: System, vector: Floats) -> list[str]:
     model, network = system.model, system.model.network
-    lines = (
-        []
-        if model.nearness is None
-        else [f"{len(model.nearness.rows) // 2 // max(len(model.strata.groups), 1)} pairs of patches are neighbours."]
-    )
+    lines, groups = [], max(len(model.strata.groups), 1)
+    if model.nearness is not None:
+        lines.append(f"{len(model.nearness.rows) // 2 // groups} pairs of patches are neighbours.")
     if network is None and model.contact_matrix is None:
         return [*lines, "There is no network: foi(x, b) = b x / N in each patch."]
     mixed = "sum over groups c of M_ac " if model.contact_matrix is not None else ""
@@ -120,9 +114,7 @@ def _coupling(system: System, vector: Floats) -> list[str]:
         lines.append(f"foi(x, b) in patch i = sum over j of W_ij {mixed}b_j x_j / N_j.")
     given = system.layout.given(vector) | {HELD_TIME: np.zeros(1)}
     (weights,) = (
-        evaluate([Resolver(model, system.layout).static(network.weights)], given)
-        if network.weights
-        else [network.matrix.weights]
+        evaluate([system.resolver.static(network.weights)], given) if network.weights else [network.matrix.weights]
     )
     matrix, firsts = network.matrix.weighted(weights), slice(None, None, max(len(model.strata.groups), 1))
     return [*lines, _most_lopsided(matrix[firsts, firsts], model.strata.patches, network.commuting)]
@@ -148,8 +140,6 @@ def _reproduction(system: System, vector: Floats) -> str:
             "the rates have no slope at no infection." if infection.transitions else "no transition is an infection."
         )
     unset = [text for text in system.priors if text not in system.model.parameters]
-    return (
-        f"R0 = {r0:.6g}, from the next-generation matrix at t = 0, with new infections by "
-        f"{listed(each.label for each in infection.transitions)}"
-        + (f" and central prior values for {listed(unset)}." if unset else ".")
-    )
+    routes = listed(each.label for each in infection.transitions)
+    central = f" and central prior values for {listed(unset)}" if unset else ""
+    return f"R0 = {r0:.6g}, from the next-generation matrix at t = 0, with new infections by {routes}{central}."

@@ -4,7 +4,7 @@ import base64
 import hashlib
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import resources
 from typing import Any
 
@@ -13,6 +13,8 @@ import pandas as pd
 from patchsim_bayes.checking.findings import COMBINATION, CONFLICT, MISFIT, UNINFORMED
 from patchsim_bayes.checking.misfit import series_name
 from patchsim_bayes.inputs.project import STORED_CONFIG
+from patchsim_bayes.model.distributions.priors import written_prior
+from patchsim_bayes.model.expressions.graph import Varies
 from patchsim_bayes.outputs.drawing.pages import Mark, Panel, as_numbers
 from patchsim_bayes.outputs.drawing.svg import as_svg
 from patchsim_bayes.outputs.plots.parameters import representative
@@ -43,7 +45,7 @@ class _Gallery:
     @classmethod
     def of(cls, captions: Sequence[str], panels: Sequence[Panel], left_out: str = "", bad: Any = ()) -> "_Gallery":
         figures = [
-            (text, as_svg(own), "fits badly" * (text in bad)) for text, own in zip(captions, panels, strict=True)
+            (text, as_svg(own), "fits badly" if text in bad else "") for text, own in zip(captions, panels, strict=True)
         ]
         legend = {mark.label: mark for panel in panels for mark in panel.marks if mark.label}
         return cls(sorted(figures, key=lambda each: not each[2]), legend, left_out)
@@ -96,7 +98,7 @@ def _room(series: int, points: int) -> int:
 
 
 def _cut(shown: int, count: int, rest: str) -> str:
-    return f"These are {shown:,} of {count:,}{rest}." * (shown < count)
+    return f"These are {shown:,} of {count:,}{rest}." if shown < count else ""
 
 
 def _fit(stored: StoredFit, pages: ResultPages) -> _Gallery:
@@ -133,7 +135,7 @@ def _rows(table: pd.DataFrame) -> tuple[list[str], list[tuple[Any, ...]]]:
 
 def _parameters(stored: StoredFit) -> tuple[list[str], list[tuple[Any, ...]]]:
     table = shared_first(stored.summary)[:_MOST_ROWS]
-    priors = {text: each.partition(", per ")[0] for text, each in stored.run.get("priors", {}).items()}
+    priors = {text: written_prior(replace(each, per=Varies.NEVER)) for text, each in stored.system.model.priors.items()}
     return _rows(table.assign(prior=[priors.get(each.partition("[")[0], "") for each in table["parameter"]]))
 
 

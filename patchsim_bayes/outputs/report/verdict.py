@@ -37,18 +37,19 @@ def technical_verdict(run: Run) -> str:
         text = "The runs agree. The log evidence is {log_evidence:.2f}, with a standard error of {log_evidence_se:.2f}"
     else:
         text = "Converged: R-hat at most {max_r_hat:.3f}, bulk ESS at least {min_ess_bulk:.0f}"
-        text += ", {divergences} divergence(s)" * ("divergences" in diagnostics)
+        text += ", {divergences} divergence(s)" if "divergences" in diagnostics else ""
     kind = "block filter" if "filter" in diagnostics else "smooth relaxation of the binomial steps"
-    return f"{text.format(**diagnostics)}." + f" The result is approximate: it is by the {kind}." * run["approximate"]
+    text += f". The result is approximate: it is by the {kind}." if run["approximate"] else "."
+    return text.format(**diagnostics)
 
 
 def plain_verdict(run: Run, findings: Sequence[Finding]) -> tuple[str, str, list[str]]:
     """A grade (good, mixed or bad), a headline, and what stands behind it."""
     if not run["converged"]:
         return "bad", "Do not use this fit: it failed its checks.", list(run["problems"])
-    answer = "a close approximation to" if "pareto_k" in run["diagnostics"] else "an approximation to"
+    answer = "a close approximation to " if "pareto_k" in run["diagnostics"] else "an approximation to "
     lines = [
-        f"The computation passed every check, so the numbers below are {f'{answer} ' * run['approximate']}what "
+        f"The computation passed every check, so the numbers below are {answer if run['approximate'] else ''}what "
         f"this model and these priors make of the data. {technical_verdict(run)}"
     ]
     if any(each.kind in (MISFIT, CONFLICT) for each in findings):

@@ -76,9 +76,8 @@ def checkpoints_for(
         before = stopped[0]["inputs"]
         changed = [name for name in inputs | before if inputs.get(name) != before.get(name)] or ["the seed"]
         cause = f"the inputs have changed since the fit was stopped: {listed(changed)}."
-        raise InputError(
-            str(output), cause, "Change them back and give the same --set, or start afresh without --resume."
-        )
+        remedy = "Change them back and give the same --set, or start afresh without --resume."
+        raise InputError(str(output), cause, remedy)
     if resume or same:
         logger.info("There is no checkpoint here. Starting afresh." if resume else _STOPPED_HERE)
     return CheckpointFolder(output, inputs, seed_or_random(given_seed, own_seed), resume=False)

@@ -36,19 +36,8 @@ def digest(raw: bytes) -> str:
 
 def file_names(inputs: Iterable[str]) -> list[str]:
     """The files that a fit usually writes."""
-    return [
-        *TABLES,
-        RUN,
-        REPORT,
-        FINDINGS,
-        EPIDEMIC,
-        *EPIDEMIC_PLOTS.values(),
-        "fit.png",
-        "priors.png",
-        "pairs.png",
-        "traces.png",
-        *(INPUTS + each for each in inputs),
-    ]
+    pictures = [*EPIDEMIC_PLOTS.values(), "fit.png", "priors.png", "pairs.png", "traces.png"]
+    return [*TABLES, RUN, REPORT, FINDINGS, EPIDEMIC, *pictures, *(INPUTS + each for each in inputs)]
 
 
 @dataclass(frozen=True)
@@ -190,7 +179,5 @@ def _files_of(path: Path) -> set[str]:
     if not (run := _record(path)):
         return set()
     folder = path.parent.resolve()
-    return {
-        path.name,
-        *(name for name in run["files"] if "\0" not in name and folder in (folder / name).resolve().parents),
-    }
+    inside = {name for name in run["files"] if "\0" not in name and folder in (folder / name).resolve().parents}
+    return {path.name, *inside}

@@ -31,12 +31,8 @@ def groups_of(layout: Layout, values: Floats, stats: Mapping[str, np.ndarray]) -
 
 def latent_group(latent: Latent, system: System) -> xr.Dataset:
     strata = [system.model.strata.label(each) for each in range(system.size)]
-    coords = {
-        "path": latent.draws,
-        "time": latent.times,
-        "quantity": np.array(latent.rows, object),
-        "stratum": np.array(strata, object),
-    }
+    quantity, stratum = np.array(latent.rows, object), np.array(strata, object)
+    coords = {"path": latent.draws, "time": latent.times, "quantity": quantity, "stratum": stratum}
     group = xr.Dataset({"value": (tuple(coords), latent.values)}, coords)
     group["value"].encoding = {"zlib": True, "complevel": 1}
     return group

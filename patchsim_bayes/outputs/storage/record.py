@@ -11,24 +11,25 @@ from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.inputs.project import Project
 from patchsim_bayes.model.distributions.priors import written_prior
 from patchsim_bayes.outputs.storage.folder import FORMAT_VERSION, digest
+from patchsim_bayes.problems import Problem, recorded
 from patchsim_bayes.version import VERSION
 
 _LIBRARIES = ("numpy", "scipy", "numba", "nutpie", "torch", "pyro-ppl", "torchdiffeq", "arviz")
 
 
 def run_record(
-    project: Project, options: Inference, draws: Draws, problems: list[str], timings: dict[str, float]
+    project: Project, options: Inference, draws: Draws, problems: list[Problem], timings: dict[str, float]
 ) -> dict[str, Any]:
     record = {
         "format_version": FORMAT_VERSION,
         "title": project.title,
         "converged": not problems,
         "approximate": draws.approximate,
-        "problems": problems,
+        **recorded(problems),
         "warnings": project.notices.warnings,
         "seed": options.seed,
         "inference": asdict(options) | {"method": draws.method},
-        "priors": {text: written_prior(prior) for text, prior in project.fitted_model.priors.items()},
+        "priors": {text: written_prior(prior) for text, prior in project.fitted_system.model.priors.items()},
         "diagnostics": draws.diagnostics,
         "timings": timings,
         "versions": versions(),
@@ -38,9 +39,7 @@ def run_record(
 
 
 def versions() -> dict[str, str | None]:
-    return {"python": platform.python_version(), "patchsim-bayes": VERSION} | {
-        each: _version(each) for each in _LIBRARIES
-    }
+    return {"python": platform.python_version(), "patchsim-bayes": VERSION} | {key: _version(key) for key in _LIBRARIES}
 
 
 def _version(distribution: str) -> str | None:

@@ -16,7 +16,7 @@ from patchsim_bayes.checking.parameters import parameter_findings
 from patchsim_bayes.errors import InputError, listed
 from patchsim_bayes.forecasting.trajectories import ParameterDraws
 from patchsim_bayes.inputs.project import STORED_CONFIG, Project, restore_project
-from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.spec.layout import Layout
 from patchsim_bayes.model.spec.scenarios import BASELINE
@@ -68,9 +68,9 @@ class StoredFit:
     def project(self) -> Project:
         return restore_project(self.inputs)
 
-    @cached_property
+    @property
     def system(self) -> System:
-        return build_system(self.project.fitted_model)
+        return self.project.fitted_system
 
     @cached_property
     def observed(self) -> pd.DataFrame:
@@ -85,7 +85,7 @@ class StoredFit:
     def fitted(self) -> ParameterDraws:
         system, latent = self.system, netcdf.latent_from(self.groups)
         vectors = system.unnamed(self.draws(system.layout).reshape(-1, system.layout.size))
-        return ParameterDraws(system.model, vectors, latent, self.project.inference.engine, self.run["seed"])
+        return ParameterDraws(system, vectors, latent, self.project.inference.engine, self.run["seed"])
 
     @cached_property
     def findings(self) -> list[Finding]:

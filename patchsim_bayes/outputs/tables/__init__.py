@@ -1,0 +1,1 @@
+"""Predictions and draws go in, and tidy DataFrames and their CSV come out."""

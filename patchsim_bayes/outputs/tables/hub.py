@@ -86,9 +86,8 @@ def check_tasks(table: pd.DataFrame, path: Path) -> None:
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError):
         raise InputError(source, "this is not a hub's tasks.json.", "It is in the hub's folder hub-config.") from None
     if fault:
-        raise InputError(
-            source, f"the hub would refuse this forecast: {fault}.", "See `hub` and `total` under Forecast."
-        )
+        cause = f"the hub would refuse this forecast: {fault}."
+        raise InputError(source, cause, "See `hub` and `total` under Forecast.")
 
 
 def _allowed(values: dict[str, Any]) -> list[str]:

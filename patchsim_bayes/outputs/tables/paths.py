@@ -83,7 +83,9 @@ def averted_table(series: Sequence[Series], scenarios: Scenarios) -> pd.DataFram
         baseline = baselines[_identity(each)]
         stream, start = each.stream, starts[each.scenario]
         counted = each.shown & (stream.ends > start + 1e-9 if stream.counts_flows else stream.times >= start)[:, None]
-        before, after = (np.concatenate([(own * counted).sum(axis=1) for own in e.chunks]) for e in (baseline, each))
+        before, after = (
+            np.concatenate([np.where(counted, own, 0).sum(axis=1) for own in e.chunks]) for e in (baseline, each)
+        )
         with np.errstate(all="ignore"):
             share = np.where(before == after, 0, 1 - after / before)
         for quantity, values in {"averted": before - after, "share_averted": share}.items():

@@ -38,14 +38,11 @@ def observation_table(reports: Sequence[Reports]) -> pd.DataFrame:
     """A value that is known only as an interval is empty, and has its ends in `lowest` and `highest`."""
     frames = []
     for each in reports:
-        stamps, exact = (
-            {"date": as_dates(each.stamps)} if each.dated else {"time": each.stamps},
-            each.values == each.highest,
-        )
+        stamps = {"date": as_dates(each.stamps)} if each.dated else {"time": each.stamps}
+        exact = each.values == each.highest
         ends = {} if exact.all() else {"lowest": each.values, "highest": each.highest}
-        values = {"value": np.where(exact, each.values, np.nan)} | {
-            k: np.where(exact, np.nan, v) for k, v in ends.items()
-        }
+        values = {"value": np.where(exact, each.values, np.nan)}
+        values |= {key: np.where(exact, np.nan, own) for key, own in ends.items()}
         frames.append(pd.DataFrame({"stream": each.name, **unit_columns(each.level, each.unit), **stamps, **values}))
     return joined(frames)
 
@@ -74,17 +71,15 @@ def forecast_table(model: Model, series: Sequence[Series]) -> pd.DataFrame:
 def epidemic_table(model: Model, epidemic: EpidemicSummaries) -> pd.DataFrame:
     values = epidemic.values.transpose(0, 1, 3, 2)
     quantity, patch, time = np.indices(values.shape[1:]).reshape(3, -1)
-    keys = {
-        "quantity": np.array(QUANTITIES)[quantity],
-        "patch": np.array([*model.strata.patches, LONE_PATCH], object)[patch],
-    }
+    patches = np.array([*model.strata.patches, LONE_PATCH], object)
+    keys = {"quantity": np.array(QUANTITIES)[quantity], "patch": patches[patch]}
     levels = {f"q{100 * level:g}": own.ravel() for level, own in zip(SUMMARY_LEVELS, values, strict=True)}
     return pd.DataFrame(keys | when(model, epidemic.dated, epidemic.times[time]) | levels)
 
 
 def summary_table(labels: Sequence[str], values: Floats, convergence: Floats | None) -> pd.DataFrame:
     """`values` is (draw, parameter)."""
-    columns = {"mean": values.mean(axis=0), "sd": values.std(axis=0, ddof=1) * (np.ptp(values, axis=0) > 0)}
+    columns = {"mean": values.mean(axis=0), "sd": np.where(np.ptp(values, axis=0) > 0, values.std(axis=0, ddof=1), 0)}
     columns |= dict(zip(("q2.5", "q50", "q97.5"), np.quantile(values, [0.025, 0.5, 0.975], axis=0), strict=True))
     columns |= (
         dict.fromkeys(CONVERGENCE, np.nan) if convergence is None else dict(zip(CONVERGENCE, convergence, strict=True))

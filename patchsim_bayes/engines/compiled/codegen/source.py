@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from patchsim_bayes.engines.compiled.codegen.sweeps import Product, Row, Sweep
 from patchsim_bayes.engines.compiled.runtime.calls import ARGUMENTS
 from patchsim_bayes.model.expressions.functions import FUNCTIONS
-from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Varies, ordered
-from patchsim_bayes.model.expressions.random_draws import RANDOM
+from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Varies
+from patchsim_bayes.model.expressions.random_draws import DRAWS
+from patchsim_bayes.model.expressions.traversal import ordered
 
 _ENGINE = "patchsim_bayes.engines.compiled"
 _IMPORTS = {"elementary": "simd", "special": "simd", "random_draws": "kernels"}  # each only where it is called
@@ -52,9 +53,7 @@ def module_source(title: str, passes: Sequence[Sweep | Product], taped: int = 0)
             sweeps += _SWEEP.format(number=number, arguments=arguments, body=body)
             lines.append(f"sweep{number}((n, first, last), ({arguments},))")
     tables = sorted(set(re.findall(r"table(\d+)(_bar)?\[", sweeps)))
-    lines[:0] = [
-        f"table{index}{bar} = {'bars_at' if bar else 'values_at'}(tables, {index}, held)" for index, bar in tables
-    ]
+    lines[:0] = [f"table{i}{bar} = {'bars_at' if bar else 'values_at'}(tables, {i}, held)" for i, bar in tables]
     modules = [f"from {_ENGINE}.{package} import {name}" for name, package in _IMPORTS.items() if f"{name}." in sweeps]
     parts = {"title": title, "engine": _ENGINE, "modules": "\n".join(modules), "sweeps": sweeps}
     return _MODULE.format(**parts, arguments=ARGUMENTS, body=_indented(lines))
@@ -78,7 +77,7 @@ def _sweep_lines(sweep: Sweep) -> list[str]:
             continue
         elif current in names:
             continue
-        elif current.op in RANDOM:
+        elif current.op in DRAWS:
             code = f"singly(random_draws.{current.op}, {', '.join(['random', *(names[arg] for arg in current.args)])})"
         else:
             code = FUNCTIONS[current.op].source.format(*(names[arg] for arg in current.args))
@@ -90,8 +89,8 @@ def _sweep_lines(sweep: Sweep) -> list[str]:
 
 
 def _cell(row: Row, in_loop: bool) -> str:
-    return f"{row.array}[{row.number}{', i' * in_loop}]"
+    return f"{row.array}[{row.number}{', i' if in_loop else ''}]"
 
 
 def _literal(value: float) -> str:
-    return f"number({'-' * (value < 0)}{'math.inf' if math.isinf(value) else repr(abs(value))})"
+    return f"number({'-' if value < 0 else ''}{'math.inf' if math.isinf(value) else repr(abs(value))})"

@@ -6,7 +6,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 from patchsim_bayes.model.expressions.derivatives import pull_back
-from patchsim_bayes.model.expressions.graph import ZERO, Expr, Varies, node, nodes_of, ordered
+from patchsim_bayes.model.expressions.graph import ZERO, Expr, Varies, node
+from patchsim_bayes.model.expressions.traversal import nodes_of, ordered
 
 
 class Row(NamedTuple):
@@ -69,30 +70,21 @@ class Block:
                 self.couples.append(current)
         # Each couple has two rows of the frame: its argument, then its result.
         self._loads |= {each: Row("frame", len(inputs) + 2 * index + 1) for index, each in enumerate(self.couples)}
-        self._phases = [
-            [each for each in self.couples if depth[each] == level]
-            for level in sorted({depth[each] for each in self.couples})
-        ]
+        levels = sorted({depth[each] for each in self.couples})
+        self._phases = [[each for each in self.couples if depth[each] == level] for level in levels]
         self.frame_rows = len(inputs) + 2 * len(self.couples)
         # The block's tables are each couple's matrix followed by its transpose, and then the schedules and walks.
-        self._loads |= {
-            each: Row(f"table{2 * len(self.couples) + index}", 0) for index, each in enumerate(self.schedules)
-        }
+        self._loads |= {each: Row(f"table{2 * len(self.couples) + i}", 0) for i, each in enumerate(self.schedules)}
 
     @cached_property
     def forward(self) -> list[Sweep | Product]:
         passes: list[Sweep | Product] = []
         for couples in self._phases:
             passes.append(
-                Sweep(
-                    self._loads,
-                    [Store(Row("frame", self._argument(each)), each.args[0]) for each in couples],
-                )
+                Sweep(self._loads, [Store(Row("frame", self._argument(each)), each.args[0]) for each in couples])
             )
-            passes += [
-                Product(2 * self.couples.index(each), "frame", self._argument(each), self._argument(each) + 1)
-                for each in couples
-            ]
+            for each, row in zip(couples, map(self._argument, couples), strict=True):
+                passes.append(Product(2 * self.couples.index(each), "frame", row, row + 1))
         stores = [Store(Row("out", row), each) for row, each in enumerate(self.outputs)]
         return [*passes, Sweep(self._loads, stores + [Store(row, each) for each, row in self.tape.items()])]
 
@@ -116,16 +108,9 @@ class Block:
         passes: list[Sweep | Product] = [first]
         for phase in reversed(self._phases):
             couples = [each for each in phase if each in active]
-            passes += [
-                Product(
-                    2 * self.couples.index(each) + 1,
-                    "frame_bar",
-                    self._argument(each) + 1,
-                    self._argument(each),
-                    tape.get(each.args[0], Row("frame", self._argument(each))) if has_fitted_weights(each) else None,
-                )
-                for each in couples
-            ]
+            for each, row in zip(couples, map(self._argument, couples), strict=True):
+                multiplied = tape.get(each.args[0], Row("frame", row)) if has_fitted_weights(each) else None
+                passes.append(Product(2 * self.couples.index(each) + 1, "frame_bar", row + 1, row, multiplied))
             seeds = [(each.args[0], Row("frame_bar", self._argument(each))) for each in couples]
             passes.append(self._pulled_back(seeds, active, False))
         return [Sweep({**each.loads, **tape}, each.stores) if isinstance(each, Sweep) else each for each in passes]

@@ -4,12 +4,12 @@ import math
 
 from numba import types
 
-from patchsim_bayes.engines.compiled.kernels.measurement import measure, measure_back
+from patchsim_bayes.engines.compiled.kernels.measurement import measure, measure_back, score, score_back
 from patchsim_bayes.engines.compiled.kernels.preparation import prepare, prepare_back
 from patchsim_bayes.engines.compiled.kernels.stepping import SOLVED, integrate, integrate_back
 from patchsim_bayes.engines.compiled.runtime.cache import callback, helper
-from patchsim_bayes.engines.compiled.runtime.calls import fill, run
-from patchsim_bayes.engines.compiled.runtime.pointers import Record, at, floats, integers
+from patchsim_bayes.engines.compiled.runtime.calls import fill
+from patchsim_bayes.engines.compiled.runtime.pointers import Record, floats
 from patchsim_bayes.engines.compiled.runtime.records import block_at, measurement_at, plan_at, preparation_at, terms_at
 from patchsim_bayes.engines.interface import Status
 
@@ -33,7 +33,7 @@ def _forward(address: int, point_address: int) -> int:
         measure(plan, measurement_at(plan.measurements, index))
     plan.log_likelihood = 0.0
     for index in range(plan.terms_count):
-        plan.log_likelihood += _score(terms_at(plan.terms, index))
+        plan.log_likelihood += _sum_of(terms_at(plan.terms, index))
     return SOLVED if abs(plan.log_likelihood) < math.inf else _IMPOSSIBLE_DATA
 
 
@@ -43,10 +43,10 @@ def _reverse(address: int, gradient_address: int) -> int:
     for index in range(plan.preparation_count):
         preparation = preparation_at(plan.preparations, index)
         fill(floats(preparation.out_bar), block_at(preparation.block, 0).out_size, 0.0)
-    fill(floats(plan.states_bar), (plan.intervals + 1) * plan.state_size * plan.keeps_states, 0.0)
+    fill(floats(plan.states_bar), (plan.intervals + 1) * plan.state_size if plan.keeps_states else 0, 0.0)
     fill(floats(plan.flows_bar), plan.intervals * plan.flow_size, 0.0)
     for index in range(plan.terms_count):
-        _score_back(terms_at(plan.terms, index))
+        score_back(terms_at(plan.terms, index))
     for index in range(plan.measurement_count):
         measure_back(plan, measurement_at(plan.measurements, index))
     plan.noise_bar = gradient_address + 8 * plan.point_size
@@ -61,34 +61,12 @@ def _reverse(address: int, gradient_address: int) -> int:
 
 
 @helper
-def _score(terms: Record) -> float:
-    block, frame, out, positions = (
-        block_at(terms.block, 0),
-        floats(terms.frame),
-        floats(terms.out),
-        integers(terms.positions),
-    )
-    for row in range(terms.gathered):
-        outputs, target = at(floats(terms.outputs), row * terms.stride), at(frame, row * block.size)
-        for j in range(block.size):
-            target[j] = outputs[positions[j]]
-    run(block, 0.0, 0.0, frame, out)
-    total = 0.0
-    for j in range(block.size):
+def _sum_of(terms: Record) -> float:
+    count, out, total = block_at(terms.block, 0).size, floats(terms.out), 0.0
+    score(terms, 0, count)
+    for j in range(count):
         total += out[j]
     return total
-
-
-@helper
-def _score_back(terms: Record) -> None:
-    count, positions = block_at(terms.block, 0).size, integers(terms.positions)
-    for row in range(terms.gathered):
-        outputs_bar, partials = (
-            at(floats(terms.outputs_bar), row * terms.stride),
-            at(floats(terms.out), (row + 1) * count),
-        )
-        for j in range(count):
-            outputs_bar[positions[j]] += partials[j]
 
 
 forward, reverse = (callback(each, types.intp(types.intp, types.intp)) for each in (_forward, _reverse))

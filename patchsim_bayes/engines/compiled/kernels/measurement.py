@@ -1,7 +1,7 @@
-"""From the trajectory to each report's outputs, and back."""
+"""From the trajectory to each report's outputs and to the terms of the log-likelihood, and back."""
 
 from patchsim_bayes.engines.compiled.runtime.cache import helper
-from patchsim_bayes.engines.compiled.runtime.calls import add_products, add_weighted, fill, run, run_back
+from patchsim_bayes.engines.compiled.runtime.calls import add_products, add_weighted, fill, run, run_back, run_on
 from patchsim_bayes.engines.compiled.runtime.pointers import Pointer, Record, at, floats, integers
 from patchsim_bayes.engines.compiled.runtime.records import block_at
 
@@ -10,28 +10,19 @@ from patchsim_bayes.engines.compiled.runtime.records import block_at
 def finish_report(plan: Record, measurement: Record, report: int, frame: Pointer, outputs: Pointer) -> None:
     """From a frame that holds the report's sizes and flows."""
     if measurement.scale:
-        row, scale = (
-            at(frame, measurement.source_count * plan.size),
-            at(floats(measurement.scale), report * measurement.scale_width),
-        )
+        row = at(frame, measurement.source_count * plan.size)
+        scale = at(floats(measurement.scale), report * measurement.scale_width)
         for i in range(plan.size):
             row[i] = scale[i if measurement.scale_width > 1 else 0]
-    run(
-        block_at(measurement.block, 0),
-        floats(measurement.times)[report],
-        floats(measurement.held)[report],
-        frame,
-        outputs,
-    )
+    t, held = floats(measurement.times)[report], floats(measurement.held)[report]
+    run(block_at(measurement.block, 0), t, held, frame, outputs)
 
 
 @helper
 def _span(plan: Record, measurement: Record, report: int, lag: int, row: int) -> tuple:
     """Where a source is read: whether among the states rather than the flows, and a range of offsets."""
-    window, offset = (
-        at(integers(measurement.windows), 3 * (report * measurement.lags + lag)),
-        integers(measurement.sources)[row] * plan.size,
-    )
+    window = at(integers(measurement.windows), 3 * (report * measurement.lags + lag))
+    offset = integers(measurement.sources)[row] * plan.size
     if offset < plan.state_size:
         return True, window[2] * plan.state_size + offset, (window[2] + 1) * plan.state_size + offset, plan.state_size
     # Flows are summed from the intervals: a difference of running totals would lose a late, small one.
@@ -48,10 +39,8 @@ def measure(plan: Record, measurement: Record) -> None:
         for row in range(measurement.source_count):
             for lag in range(measurement.lags):
                 is_state, offset, stop, stride = _span(plan, measurement, report, lag, row)
-                values, share = (
-                    floats(plan.states if is_state else plan.flows),
-                    at(floats(measurement.shares), lag * width),
-                )
+                values = floats(plan.states if is_state else plan.flows)
+                share = at(floats(measurement.shares), lag * width)
                 while offset < stop:
                     add_weighted(at(frame, row * n), at(values, offset), n, share, width, 1.0)
                     offset += stride
@@ -60,17 +49,13 @@ def measure(plan: Record, measurement: Record) -> None:
 
 @helper
 def measure_back(plan: Record, measurement: Record) -> None:
-    block, n, width, frame_bar = (
-        block_at(measurement.block, 0),
-        plan.size,
-        measurement.shares_width,
-        floats(measurement.frame_bar),
-    )
+    block = block_at(measurement.block, 0)
+    n = plan.size
+    width = measurement.shares_width
+    frame_bar = floats(measurement.frame_bar)
     for report in range(measurement.reports):
-        frame, outputs_bar = (
-            at(floats(measurement.frames), report * block.frame_size),
-            at(floats(measurement.outputs_bar), report * block.out_size),
-        )
+        frame = at(floats(measurement.frames), report * block.frame_size)
+        outputs_bar = at(floats(measurement.outputs_bar), report * block.out_size)
         run_back(
             block, floats(measurement.times)[report], floats(measurement.held)[report], frame, outputs_bar, frame_bar
         )
@@ -83,12 +68,34 @@ def measure_back(plan: Record, measurement: Record) -> None:
             bar = at(frame_bar, row * n)
             for lag in range(measurement.lags):
                 is_state, offset, stop, stride = _span(plan, measurement, report, lag, row)
-                values, bars = (
-                    floats(plan.states if is_state else plan.flows),
-                    floats(plan.states_bar if is_state else plan.flows_bar),
-                )
+                values = floats(plan.states if is_state else plan.flows)
+                bars = floats(plan.states_bar if is_state else plan.flows_bar)
                 while offset < stop:
                     add_weighted(at(bars, offset), bar, n, at(floats(measurement.shares), lag * width), width, 1.0)
                     if measurement.shares_bar:
                         add_products(at(floats(measurement.shares_bar), lag * width), width, bar, at(values, offset), n)
                     offset += stride
+
+
+@helper
+def score(terms: Record, first: int, last: int) -> None:
+    """Sets these terms, from the outputs."""
+    block, frame, sources = block_at(terms.block, 0), floats(terms.frame), integers(terms.sources)
+    for row in range(terms.gathered):
+        outputs = at(floats(terms.outputs), sources[2 * row])
+        positions = at(integers(terms.positions), sources[2 * row + 1])
+        target = at(frame, row * block.size)
+        for j in range(first, last):
+            target[j] = outputs[positions[j]]
+    run_on(block, first, last, 0.0, 0.0, frame, floats(terms.out))
+
+
+@helper
+def score_back(terms: Record) -> None:
+    count, sources = block_at(terms.block, 0).size, integers(terms.sources)
+    for row in range(terms.gathered):
+        bar = at(floats(terms.outputs_bar), sources[2 * row])
+        positions = at(integers(terms.positions), sources[2 * row + 1])
+        partials = at(floats(terms.out), (row + 1) * count)
+        for j in range(count):
+            bar[positions[j]] += partials[j]

@@ -8,12 +8,12 @@ import math
 from numba import types
 
 from patchsim_bayes.engines.compiled.kernels import gillespie
-from patchsim_bayes.engines.compiled.kernels.measurement import finish_report
+from patchsim_bayes.engines.compiled.kernels.measurement import finish_report, score
 from patchsim_bayes.engines.compiled.kernels.preparation import prepare
 from patchsim_bayes.engines.compiled.kernels.random_draws import start_stream, uniform
 from patchsim_bayes.engines.compiled.kernels.stepping import SOLVED, status_of
 from patchsim_bayes.engines.compiled.runtime.cache import callback, helper
-from patchsim_bayes.engines.compiled.runtime.calls import add, add_weighted, copy, fill, run, run_on
+from patchsim_bayes.engines.compiled.runtime.calls import add, add_weighted, copy, fill, run
 from patchsim_bayes.engines.compiled.runtime.pointers import (
     Pointer,
     Record,
@@ -23,16 +23,21 @@ from patchsim_bayes.engines.compiled.runtime.pointers import (
     floats,
     integers,
 )
-from patchsim_bayes.engines.compiled.runtime.records import block_at, measurement_at, plan_at, record_type, records_of
+from patchsim_bayes.engines.compiled.runtime.records import (
+    block_at,
+    measurement_at,
+    plan_at,
+    record_type,
+    records_of,
+    terms_at,
+)
 
 # `orders` is (order, 5), and `order_starts` gives each stop's first. `history_of` gives a stop's place in `history`.
 FILTER = record_type(
-    "plan seed particles width buffers stages stage_ends orders order_starts scorers blocks block_of"
+    "plan seed particles width buffers stages stage_ends orders order_starts blocks block_of"
     " log_weights ancestors ancestor_stride history history_of invalid increments ess"
 )
-# One stream's likelihood: rows are in order of report, `starts` gives each report's first, and `strata` their units'.
-SCORER = record_type("with_mean without_mean is_constant starts strata gathered frame terms constants")
-filter_at, scorer_at = records_of(FILTER), records_of(SCORER)
+filter_at = records_of(FILTER)
 
 # An order is its kind, a stream and the first row of a slot; then for ADD and SUBTRACT a source row and a lag, and for
 # SCORE a report. To score a slot empties it.
@@ -91,30 +96,24 @@ def _follow_orders(own: Record, plan: Record, stop: int, particle: Pointer, inde
             _score(own, plan, order[1], order[3], slot, index, is_first)
             fill(slot, measurement.source_count * n, 0.0)
         else:
-            share, sign = (
-                at(floats(measurement.shares), order[4] * measurement.shares_width),
-                1.0 if order[0] == ADD else -1.0,
-            )
+            share = at(floats(measurement.shares), order[4] * measurement.shares_width)
+            sign = 1.0 if order[0] == ADD else -1.0
             add_weighted(slot, at(particle, order[3] * n), n, share, measurement.shares_width, sign)
 
 
 @helper
 def _score(own: Record, plan: Record, stream: int, report: int, slot: Pointer, index: int, is_first: bool) -> None:
-    measurement, scorer, n = measurement_at(plan.measurements, stream), scorer_at(own.scorers, stream), plan.size
-    frame, outputs, t = floats(measurement.frames), floats(measurement.outputs), floats(measurement.times)[report]
-    copy(frame, slot, measurement.source_count * n)
-    finish_report(plan, measurement, report, frame, outputs)
-    first, last = integers(scorer.starts)[report], integers(scorer.starts)[report + 1]
-    block, rows, strata = block_at(scorer.with_mean, 0), floats(scorer.frame), integers(scorer.strata)
-    for output in range(scorer.gathered):
-        for row in range(first, last):
-            rows[output * block.size + row] = outputs[output * n + strata[row]]
-    run_on(block, first, last, t, t, rows, floats(scorer.terms))
-    if is_first or not scorer.is_constant:
-        run_on(block_at(scorer.without_mean, 0), first, last, t, t, rows, floats(scorer.constants))
-    for row in range(first, last):
-        place = integers(own.block_of)[strata[row]] * own.particles + index
-        floats(own.log_weights)[place] += floats(scorer.terms)[row] + floats(scorer.constants)[row]
+    measurement = measurement_at(plan.measurements, stream)
+    copy(floats(measurement.frames), slot, measurement.source_count * plan.size)
+    finish_report(plan, measurement, report, floats(measurement.frames), floats(measurement.outputs))
+    for number in range(measurement.first_terms, measurement.last_terms):
+        terms = terms_at(plan.terms, number)
+        first, last = integers(terms.starts)[report], integers(terms.starts)[report + 1]
+        if is_first or not terms.is_constant:
+            score(terms, first, last)
+        for j in range(first, last):
+            place = integers(own.block_of)[integers(terms.positions)[j]] * own.particles + index
+            floats(own.log_weights)[place] += floats(terms.out)[j]
 
 
 def _propagate(address: int, stage: int, first: int, last: int, first_stop: int) -> None:

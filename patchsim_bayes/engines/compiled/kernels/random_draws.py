@@ -65,11 +65,9 @@ def _binomial_by_hazard(random: int, count: float, hazard: float) -> float:
         return math.nan
     if hazard < 0.69:
         return _binomial(random, count, math.expm1(hazard), hazard)
-    return (
-        count
-        if hazard > 700
-        else count - _binomial(random, count, 1 / math.expm1(hazard), -math.log1p(-math.exp(-hazard)))
-    )
+    if hazard > 700:
+        return count
+    return count - _binomial(random, count, 1 / math.expm1(hazard), -math.log1p(-math.exp(-hazard)))
 
 
 @helper

@@ -100,10 +100,8 @@ def cache_folder() -> Path:
         _make_private(root / edition)
         tempfile.TemporaryFile(dir=root / edition).close()
     except OSError:
-        logger.warning(
-            f"cannot keep private files in {root}, so models compile at every run. "
-            "Set PATCHSIM_BAYES_CACHE to a folder of your own."
-        )
+        remedy = "Set PATCHSIM_BAYES_CACHE to a folder of your own."
+        logger.warning(f"cannot keep private files in {root}, so models compile at every run. {remedy}")
         spare = tempfile.mkdtemp(prefix="patchsim-bayes-")
         atexit.register(shutil.rmtree, spare, ignore_errors=True)
         return Path(spare)

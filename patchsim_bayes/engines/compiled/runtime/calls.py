@@ -46,10 +46,8 @@ def run(block: Record, t: float, held: float, frame: Pointer, out: Pointer) -> N
 def run_back(block: Record, t: float, held: float, frame: Pointer, out_bar: Pointer, frame_bar: Pointer) -> None:
     """Sets `frame_bar`, and adds to the block's `fixed_bar`. The frame, or the tape, must be as it was left."""
     fixed, fixed_bar = floats(block.fixed), floats(block.fixed_bar)
-    call(
-        block.reverse,
-        (block.size, 0, block.size, t, held, frame, out_bar, fixed, frame, frame_bar, fixed_bar, block.tables, 0),
-    )
+    n, tables = block.size, block.tables
+    call(block.reverse, (n, 0, n, t, held, frame, out_bar, fixed, frame, frame_bar, fixed_bar, tables, 0))
 
 
 @helper

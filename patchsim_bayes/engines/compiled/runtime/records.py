@@ -39,9 +39,7 @@ def aligned(values: np.ndarray) -> np.ndarray:
 
 
 def record_type(integers: str, floats: str = "") -> np.dtype:
-    return np.dtype(
-        [(each, np.intp) for each in integers.split()] + [(each, float) for each in floats.split()], align=True
-    )
+    return np.dtype([(key, np.intp) for key in integers.split()] + [(key, float) for key in floats.split()], align=True)
 
 
 # A generated function and its reverse. Its frame starts with its inputs, and has room for what it couples.
@@ -65,11 +63,13 @@ PREPARATION = record_type(
 # have rows of their own width, and an adjoint only if they are fitted.
 MEASUREMENT = record_type(
     "block reports times held windows source_count sources frames frame_bar outputs outputs_bar"
-    " lags shares shares_bar shares_width scale scale_bar scale_width"
+    " lags shares shares_bar shares_width scale scale_bar scale_width first_terms last_terms"
 )
 
-# A sum of log-likelihood terms. Its block gives each term, then its derivative in each value gathered from `outputs`.
-TERMS = record_type("block gathered stride positions outputs outputs_bar frame out")
+# Terms of a log-likelihood. The block gives each, then its derivative in each value that is gathered from `outputs`.
+# `sources` is (gathered, 2): an offset into `outputs`, and one into `positions`, which is (member, term).
+# A particle filter also needs each report's first term, and whether the terms are the same in every particle.
+TERMS = record_type("block gathered sources positions outputs outputs_bar frame out starts is_constant")
 
 PLAN = record_type(
     # Preparations turn a point into any fitted weights, then into `fixed`: invariants, initial counts, log prior.

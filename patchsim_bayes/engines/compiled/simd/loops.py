@@ -101,14 +101,10 @@ def swept(function: Callable[..., None]) -> Any:
     def typed(_: Any, extent: Any, arguments: Any) -> Any:
         def generate(context: Any, emit: ir.IRBuilder, _signature: Any, args: Any) -> None:
             length, first, end = cgutils.unpack_tuple(emit, args[0], 3)
-            given = [
-                Rows(value, length)
-                if isinstance(own, types.CPointer)
-                else Vector(value)
-                if own == types.float64
-                else value
-                for own, value in zip(arguments, cgutils.unpack_tuple(emit, args[1], len(arguments)), strict=True)
-            ]
+            given = []
+            for own, value in zip(arguments, cgutils.unpack_tuple(emit, args[1], len(arguments)), strict=True):
+                is_rows = isinstance(own, types.CPointer)
+                given.append(Rows(value, length) if is_rows else Vector(value) if own == types.float64 else value)
             with emitting(context, emit):
                 function(Strata(first, end), *given)
 

@@ -11,11 +11,8 @@ def _linked(function: str, arity: int) -> str:
     signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
     wanted = f"double ({'double, ' * arity}int __pyx_skip_dispatch)".encode()
     # A function that takes several types is exported once for each, under a numbered name.
-    exported = next(
-        each
-        for each, capsule in cython_special.__pyx_capi__.items()
-        if each.removeprefix("__pyx_fuse_").lstrip("0123456789_") == function and signature_of(capsule) == wanted
-    )
+    typed = [each for each, capsule in cython_special.__pyx_capi__.items() if signature_of(capsule) == wanted]
+    exported = next(each for each in typed if each.removeprefix("__pyx_fuse_").lstrip("0123456789_") == function)
     symbol = f"patchsim_bayes_{function}"
     binding.add_symbol(symbol, get_cython_function_address(cython_special.__name__, exported))
     return symbol

@@ -118,7 +118,7 @@ def called(symbol: str, result: ir.Type, *values: ir.Value) -> ir.Value:
 def native(instruction: str, x: Vector) -> Vector:
     """One that processors have, such as `sqrt`."""
     value = x.floats(x.wide)
-    return Vector(called(f"llvm.{instruction}.{f'v{WIDTH}' * x.wide}f64", value.type, value))
+    return Vector(called(f"llvm.{instruction}.{f'v{WIDTH}' if x.wide else ''}f64", value.type, value))
 
 
 def singly(function: Callable[..., float] | str, *args: Any) -> Vector:
