@@ -10,7 +10,6 @@ from scipy.integrate import solve_ivp
 
 from patchsim_bayes.forecasting.trajectories import ParameterDraws
 from patchsim_bayes.inputs.project import read_project
-from patchsim_bayes.model.equations.system import build_system
 
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests" / "cases"
@@ -23,6 +22,24 @@ NETWORK = pd.DataFrame(
     [(PATCHES.patch[j], PATCHES.patch[i], WEIGHTS[i, j]) for i, j in np.argwhere(WEIGHTS)],
     columns=["source", "target", "weight"],
 )
+SHARES = WEIGHTS / WEIGHTS.sum(axis=1, keepdims=True)  # of the row's people who spend the day in the column
+MIXING = np.array([[1.5, 0.3], [0.6, 0.8]])
+BY_GROUP = np.outer(POPULATIONS, [0.3, 0.7])
+GROUPS = pd.DataFrame(
+    {"patch": np.repeat(PATCHES.patch, 2), "group": ["child", "adult"] * 3, "population": BY_GROUP.ravel()}
+)
+INTERACTIONS = pd.DataFrame(
+    {
+        "focal_group": ["child", "child", "adult", "adult"],
+        "contributor_group": ["child", "adult"] * 2,
+        "weight": MIXING.ravel(),
+    }
+)
+
+
+def rows_of(matrix, value="weight"):
+    rows = [(PATCHES.patch[i], PATCHES.patch[j], matrix[i, j]) for i, j in np.argwhere(matrix)]
+    return pd.DataFrame(rows, columns=["source", "target", value])
 
 
 def changed(config, **changes):
@@ -87,13 +104,13 @@ def sir_by_scipy(times, beta=0.5, gamma=0.2, weights=None):
 
 
 def system_of(config):
-    return build_system(read_project(config).fitted_model, relax=True)
+    return read_project(config).fitted_system.relaxed
 
 
 def at_values(config, vector=(), draws=4000):
     """As if a fit had found these values for certain."""
     return ParameterDraws(
-        system_of(config).model, np.tile(np.array(vector, dtype=float), (draws, 1)), None, "compiled", 0
+        read_project(config).fitted_system, np.tile(np.array(vector, dtype=float), (draws, 1)), None, "compiled", 0
     )
 
 

@@ -70,7 +70,7 @@ def test_a_second_process_compiles_nothing_for_new_values(tmp_path):
 
 TINY = """
 from numba import types
-from patchsim_bayes.engines.compiled.cache import callback
+from patchsim_bayes.engines.compiled.runtime.cache import callback
 def answer(x):
     return x + 42
 compiled = callback(answer, types.intp(types.intp))

@@ -27,11 +27,15 @@ def own_pyro_state():
 
 @pytest.fixture(scope="module")
 def small():
-    """A model of one parameter, with its posterior mean and sd by quadrature."""
-    config = sir(Priors={"beta": "LogNormal(log(0.5), 0.2)"}, Observations=stream(INFECTIOUS, "I"))
+    return by_quadrature(0.5)
+
+
+def by_quadrature(median):
+    """A model of one parameter whose prior has this median, with its posterior mean and sd."""
+    config = sir(Priors={"beta": f"LogNormal(log({median}), 0.2)"}, Observations=stream(INFECTIOUS, "I"))
     betas = np.linspace(0.35, 0.65, 61)
     weights = [stats.poisson(sir_by_scipy([4, 8], beta)[:, 1, 0]).pmf([16, 49]).prod() for beta in betas]
-    weights = weights * stats.lognorm(0.2, scale=0.5).pdf(betas)
+    weights = weights * stats.lognorm(0.2, scale=median).pdf(betas)
     mean = np.average(betas, weights=weights)
     return config, mean, np.sqrt(np.average((betas - mean) ** 2, weights=weights))
 
@@ -111,12 +115,13 @@ def test_stock_svi_finds_the_posterior(small):
     assert draws.std().item() == pytest.approx(sd, rel=0.3)
 
 
-def test_stock_nuts_finds_the_posterior(small):
-    config, mean, sd = small
-    sampler = MCMC(
-        NUTS(pb.load(config).pyro_model(), max_tree_depth=3), 60, 30, {"beta": tensor(-0.7)}, disable_progbar=True
-    )
+def test_stock_nuts_finds_the_posterior():
+    """The chain starts at the prior's median, which is many posterior sds from where it must end."""
+    config, mean, sd = by_quadrature(0.35)
+    start = {"beta": tensor(np.log(0.35))}
+    sampler = MCMC(NUTS(pb.load(config).pyro_model(), max_tree_depth=3), 60, 30, start, disable_progbar=True)
     sampler.run()
+    assert mean - 0.35 > 6 * sd
     assert sampler.get_samples()["beta"].mean().item() == pytest.approx(mean, abs=0.7 * sd)
     assert sampler.get_samples()["beta"].std().item() == pytest.approx(sd, rel=0.5)
 

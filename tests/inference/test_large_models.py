@@ -45,7 +45,7 @@ def test_half_the_directions_give_nearly_the_whole_hessians_covariance(setup, mo
     np.testing.assert_allclose(moves[:, held], np.eye(posterior.size)[:, held], atol=1e-12)
 
 
-def test_the_approximation_is_centred_on_the_mass_rather_than_the_joint_peak(setup):
+def test_the_approximation_is_centred_on_the_mass_rather_than_the_joint_mode(setup):
     """A hundred fitted values absorb some of the noise, so at the joint peak the counts look less dispersed."""
     expected = pd.read_csv(CONFIG.with_name("expected.csv"), index_col=0).loc["k"]
     centre = setup.posterior.coordinates.to_values(setup.geometry.origin)[setup.posterior.system.layout.slices["k"]]
@@ -64,8 +64,8 @@ def test_a_structured_geometry_inverts_and_has_the_right_gradient_in_c(setup):
         assert log_density.ctypes(size, *arrays, native.record.ctypes.data) == 0
         assert value[0] == pytest.approx(target(z)[0], rel=1e-12)
         np.testing.assert_allclose(gradient, target(z)[1], atol=1e-6)
-        difference = (target(z + 1e-5 * along)[0] - target(z - 1e-5 * along)[0]) / 2e-5
-        assert gradient @ along == pytest.approx(difference, rel=1e-4)
+        difference = (target(z + 1e-3 * along)[0] - target(z - 1e-3 * along)[0]) / 2e-3  # less is rounding
+        assert gradient @ along == pytest.approx(difference, rel=1e-5)
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("nuts", 0.2), ("svi", 0.4)])

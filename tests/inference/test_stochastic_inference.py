@@ -9,17 +9,15 @@ from pyro.infer.autoguide import AutoNormal
 from scipy import stats
 
 import patchsim_bayes as pb
-from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
-from patchsim_bayes.engines.compiled.stochastic import ParticleFilter
+from patchsim_bayes.engines.factory import make_filters
 from patchsim_bayes.inputs.project import read_project
-from patchsim_bayes.model.equations.system import build_system
 
 COUNTS = [1, 2, None, 3, 0]
 TABLE = {"time": [1, 2, 3, 4, 5], "cases": COUNTS}
 
 
 def filter_of(config, particles, **options):
-    return ParticleFilter(Blocks(build_system(read_project(config).model), None), particles, **options)
+    return make_filters(read_project(config).system)(particles, **options)
 
 
 def estimates(run, count):

@@ -8,6 +8,7 @@ import patchsim_bayes as pb
 from patchsim_bayes.checking.misfit import misfit_findings, residuals
 from patchsim_bayes.checking.parameters import parameter_findings, prior_scores
 from patchsim_bayes.forecasting.series import LEVELS
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 
 DAYS = {"time": [1, 2], "cases": [1, 2]}
 
@@ -58,7 +59,7 @@ def misfits(means, values, k=1e9):
     keys = pd.DataFrame({"stream": "cases", "patch": patch.astype(str), "time": time * 1.0})
     quantiles = stats.nbinom(k, k / (k + means.reshape(-1, 1))).ppf(LEVELS)
     forecast = keys.loc[keys.index.repeat(len(LEVELS))].assign(value=quantiles.ravel())
-    table = residuals(forecast, keys.assign(value=values.ravel() * 1.0), {"cases": "NegativeBinomial"})
+    table = residuals(forecast, keys.assign(value=values.ravel() * 1.0), {"cases": LIKELIHOODS["NegativeBinomial"]})
     return {each.subject: each.text for each in misfit_findings(table)}
 
 

@@ -37,7 +37,7 @@ def source_of(*ops):
     return module_source("a test", Block([apply(op, state(0)) for op in ops], [state(0)]).forward)
 
 
-def test_functions_on_lanes_are_right_to_rounding_and_at_their_edges():
+def test_functions_on_vectors_are_right_to_rounding_and_at_their_edges():
     x = np.concatenate([POSITIVE, -POSITIVE])
     for (op, oracle), found in zip(ORACLES.items(), run(source_of(*ORACLES), x, len(ORACLES)), strict=True):
         is_gamma = op.endswith("gamma")  # whose zeros are not found to full relative precision

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 import patchsim_bayes as pb
 from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import constant
-from patchsim_bayes.model.expressions.random_draws import leaving, relaxed
+from patchsim_bayes.model.expressions.random_draws import binomial, relaxed
 
 
 def runs(config, times, count, engine="compiled", seed=1):
@@ -160,7 +160,7 @@ def test_the_torch_steps_are_pyro_sites():
 
 @pytest.mark.parametrize(("count", "hazard"), [(1e6, 1e-8), (1e6, 1e-5), (40, 0.2), (500, 1.5)])
 def test_the_relaxation_keeps_the_binomial_mean_and_variance(count, hazard):
-    (moved,), (noise,) = relaxed([leaving("x", constant(count), constant(hazard))])
+    (moved,), (noise,) = relaxed([binomial("x", constant(count), constant(hazard))])
     z, weights = np.polynomial.hermite_e.hermegauss(120)
     values, exact = value_of(moved, {noise: z}), stats.binom(int(count), -np.expm1(-hazard))
     mean = np.average(values, weights=weights)

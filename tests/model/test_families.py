@@ -3,32 +3,30 @@
 import numpy as np
 import pandas as pd
 import pytest
-from examples import NETWORK, PATCHES, POPULATIONS, WEIGHTS, by_scipy, regions, sir, sir_by_scipy, stream
+from examples import (
+    BY_GROUP,
+    GROUPS,
+    INTERACTIONS,
+    MIXING,
+    NETWORK,
+    PATCHES,
+    POPULATIONS,
+    SHARES,
+    WEIGHTS,
+    by_scipy,
+    regions,
+    rows_of,
+    sir,
+    sir_by_scipy,
+    stream,
+)
 from scipy import stats
 
 import patchsim_bayes as pb
 
 DAYS = np.arange(41.0)
-SHARES = WEIGHTS / WEIGHTS.sum(axis=1, keepdims=True)  # of the row's people who spend the day in the column
-MIXING = np.array([[1.5, 0.3], [0.6, 0.8]])
-BY_GROUP = np.outer(POPULATIONS, [0.3, 0.7])
-GROUPS = pd.DataFrame(
-    {"patch": np.repeat(PATCHES.patch, 2), "group": ["child", "adult"] * 3, "population": BY_GROUP.ravel()}
-)
-INTERACTIONS = pd.DataFrame(
-    {
-        "focal_group": ["child", "child", "adult", "adult"],
-        "contributor_group": ["child", "adult"] * 2,
-        "weight": MIXING.ravel(),
-    }
-)
 PLACES = PATCHES.assign(x=[0, 3, 0], y=[0, 0, 4])
 DISTANCES = np.array([[np.inf, 3, 4], [3, np.inf, 5], [4, 5, np.inf]])
-
-
-def rows_of(matrix, value="weight"):
-    rows = [(PATCHES.patch[i], PATCHES.patch[j], matrix[i, j]) for i, j in np.argwhere(matrix)]
-    return pd.DataFrame(rows, columns=["source", "target", value])
 
 
 def assert_sir(config, force, people=POPULATIONS, seeds=(5, 0, 0), **options):

@@ -74,11 +74,11 @@ def test_a_nowcast_adds_what_is_still_to_come_to_what_is_known():
         np.testing.assert_allclose(found[2:-2], np.searchsorted(odds.cumsum() / odds.sum(), LEVELS[2:-2]), atol=3)
 
 
-def test_a_forecast_covers_the_same_days_as_the_data_and_keeps_their_rhythm():
+def test_a_forecast_covers_the_same_days_as_the_data_and_keeps_their_frequency():
     def medians(table, horizon, **options):
         config = sir(Priors={"beta": "Beta(5, 5)"}, Observations=stream(table, "flow(S, I)", "Normal(1e-9)", **options))
         fitted = at_values(config, [0.5], 10)
-        return forecast_table(fitted.model, predict(fitted, horizon).series).query("quantile == 0.5")
+        return forecast_table(fitted.system.model, predict(fitted, horizon).series).query("quantile == 0.5")
 
     left = sir_by_scipy(np.arange(130.0))[:, 0, 0]
     totals = medians({"time": [0, 1, 2, 5, 6], "cases": [0, 1, 2, 3, 4]}, 1, cumulative=True)

@@ -4,8 +4,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from examples import PATCHES, ROOT, WEIGHTS, regions, sir
-from test_families import GROUPS, INTERACTIONS, MIXING, SHARES, rows_of
+from examples import GROUPS, INTERACTIONS, MIXING, PATCHES, ROOT, SHARES, WEIGHTS, regions, rows_of, sir
 
 import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main

@@ -1,0 +1,36 @@
+"""The tables and values by which packages speak to each other."""
+
+import inspect
+from importlib import import_module
+
+import pytest
+from examples import SCHOOL
+
+import patchsim_bayes as pb
+from patchsim_bayes.inputs.options.inference import METHODS
+from patchsim_bayes.inputs.project import read_project
+from patchsim_bayes.model.equations.resolver import Resolver
+from patchsim_bayes.problems import Problem, problems_of, recorded
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_has_the_same_entry_point(name):
+    sample = import_module(f"patchsim_bayes.inference.{METHODS[name].module}").sample
+    assert list(inspect.signature(sample).parameters) == ["setup", "options", "generator"]
+
+
+def test_a_problem_is_known_by_its_kind_whatever_its_text():
+    problems = [Problem("r_hat", "They disagree about the end of the forecast."), Problem("forecast", "Reworded.")]
+    assert problems_of(recorded(problems)) == problems
+
+
+def test_a_record_without_kinds_still_tells_the_forecast_from_the_fit():
+    texts = ["The chains disagree about R0.", "9 of 1000 draws cannot be solved to the end of the forecast, and are..."]
+    assert [each.kind for each in problems_of({"problems": texts})] == ["", "forecast"]
+
+
+def test_a_fit_and_its_forecast_resolve_the_model_no_further(monkeypatch):
+    study, made = pb.Study(read_project(SCHOOL)), []
+    resolve = Resolver.__init__
+    monkeypatch.setattr(Resolver, "__init__", lambda *given: made.append(1) or resolve(*given))
+    assert study.fit(seed=1).converged and not made
