@@ -58,11 +58,11 @@ def shaped(table, generator):
     return [[case(each) if each in ("date", "patch", "cases") else each for each in table.columns], *rows]
 
 
-def write(folder, rows, generator):
+def write(folder, rows, generator, weeks=True):
     """Gives the config's entry for the table."""
     kind = pick(generator, ["text", "text", "text", "workbook", "parquet", "frame"])
     separator, stripped = pick(generator, ",;\t|"), generator.uniform() < 0.3
-    as_date, absent = DATES[pick(generator, DATES)], pick(generator, ["", "NA", "X"])
+    as_date, absent = DATES[pick(generator, list(DATES)[: None if weeks else -4])], pick(generator, ["", "NA", "X"])
     grouping = pick(generator, ["", " ", "'", "." if separator == ";" else ","])
     typed = kind != "text" and generator.uniform() < 0.6
 

@@ -1,6 +1,7 @@
 """Runs a command, and turns each way of ending, Ctrl-C among them, into an exit status."""
 
 import gc
+import io
 import os
 import signal
 import socket
@@ -20,6 +21,8 @@ _GO_ON = {"fit": " To go on, add --resume.", "backtest": " To go on, run it agai
 def run(arguments: Sequence[str] | None = None) -> NoReturn:
     """`main` as a whole process, which need not look for garbage among all that it imports, nor when it ends."""
     gc.set_threshold(500_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # whose encoding, as in a pipe on Windows, may lack a patch's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     watch_for_ctrl_c()
     try:
         status = main(arguments)

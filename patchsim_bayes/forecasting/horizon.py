@@ -59,6 +59,7 @@ def _extended(stream: Stream, end: float) -> ExtendedStream:
     shown = np.repeat(is_usual[:, None], len(stream.level.first), axis=1)
     for each in np.unique(report[~is_usual[report]]):
         inside = (reports[2] > reports[1, each] + 1e-9) & (reports[2] <= reports[2, each])
+        inside |= reports[0] == reports[0, each]
         shown[np.ix_(inside, stream.unit[report == each])] = False
     shown[report, stream.unit] = True
     return ExtendedStream(stream, stream.reporting_at(*reports.copy()), report, shown)

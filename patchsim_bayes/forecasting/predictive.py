@@ -9,6 +9,7 @@ from patchsim_bayes.errors import quoted
 from patchsim_bayes.forecasting.horizon import ExtendedStream, extended_streams, system_ahead
 from patchsim_bayes.forecasting.series import Series
 from patchsim_bayes.forecasting.trajectories import Chunk, ParameterDraws, by_chunks, unsolvable_priors
+from patchsim_bayes.inference.sampling.resampling import evenly
 from patchsim_bayes.limits import check_memory
 from patchsim_bayes.messages import logger, progress_bar
 from patchsim_bayes.model.equations.measurement import adds_up, scale_of
@@ -20,6 +21,7 @@ from patchsim_bayes.problems import Problem
 
 _MOST_DRAWS, _ENOUGH_DRAWS, _FEWEST_DRAWS = 4000, 1000, 400
 _MOST_FAILED = 0.005
+_STORED_FLOATS, _FEWEST_STORED = 1e6, 20  # of the replicated data that a result keeps, and of their draws
 _QUICK_FLOATS, _MOST_FLOATS = 2e6, 3e7  # of all draws together: the first to go beyond enough, the second to reach it
 
 
@@ -93,6 +95,24 @@ def predict(fitted: ParameterDraws, horizon: float, scenarios: Scenarios | None 
     return Prediction(
         fitted.system, scenarios, series if solved else [], nowcasts if solved else [], count, count - solved, culprit
     )
+
+
+def replicated_data(prediction: Prediction, horizon: float, chains: int, draws: int) -> list[Floats]:
+    """For each stream, (chain, draw, row). Unless every draw is there, in its place, some make up one chain."""
+    streams = extended_streams(prediction.system.model, horizon)
+    count = sum(map(len, prediction.series[0].chunks))
+    kept = evenly(count, max(int(_STORED_FLOATS / sum(len(each.report) for each in streams)), _FEWEST_STORED))
+    is_whole = len(kept) == prediction.draws == chains * draws and not prediction.failed and count == len(kept)
+    found = []
+    for extended, series in zip(streams, prediction.series, strict=False):
+        starts = np.cumsum([0, *map(len, series.chunks)])
+        parts = (
+            chunk[kept[(kept >= low) & (kept < low + len(chunk))] - low]
+            for chunk, low in zip(series.chunks, starts, strict=False)
+        )
+        rows = np.concatenate([each[:, extended.report, extended.fitted.unit] for each in parts])
+        found.append(rows.reshape(chains if is_whole else 1, -1, rows.shape[-1]))
+    return found
 
 
 def predict_from_priors(system: System, count: int, seed: int) -> Prediction:

@@ -41,7 +41,9 @@ class Series:
     def of(cls, model: Model, scenario: str, extended: ExtendedStream, chunks: list[Floats]) -> Series:
         fitted, level = extended.fitted, extended.stream.level
         people = np.bincount(level.unit_of, np.broadcast_to(value_of(model.population), model.strata.size))
-        usual = fitted.exact & ((fitted.ends - fitted.begins)[fitted.report] < 1.2 * fitted.frequency.period)
+        usual = (
+            fitted.exact & (np.abs((fitted.ends - fitted.begins) / fitted.frequency.period - 1) < 0.12)[fitted.report]
+        )
         observed = extended.by_cell(np.where(usual, fitted.values, np.nan))
         labels = level.labels(LONE_PATCH)
         return cls(

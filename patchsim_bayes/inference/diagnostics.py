@@ -4,7 +4,6 @@ R-hat and the effective sample sizes are the rank-normalised ones of Vehtari and
 take many parameters at once, and spare a fit the seconds that importing ArviZ takes.
 """
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -83,25 +82,6 @@ def _effective_size(chains: Floats) -> Floats:
     return np.where(variance[:, 0] > 0, sizes, total)
 
 
-def quiet_arviz() -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # its notice of a coming release is not for our users
-        import arviz
-    return arviz
-
-
-def smoothed_weights(log_ratios: Floats) -> tuple[Floats, float]:
-    """Pareto-smoothed importance weights, and the shape k of their tail."""
-    finite = np.isfinite(log_ratios)
-    weights = np.zeros(len(log_ratios))
-    if finite.sum() < 25:
-        return weights, np.inf
-    with np.errstate(all="ignore"):
-        log_weights, k = quiet_arviz().psislw(log_ratios[finite] - log_ratios[finite].max())
-    weights[finite] = np.exp(log_weights)
-    return weights / weights.sum(), float(k)
-
-
 def check_convergence(
     coordinates: Coordinates, points: Floats, diverging: np.ndarray | None = None
 ) -> tuple[Floats, dict[str, Any], list[Problem]]:
@@ -119,11 +99,11 @@ def check_convergence(
     }
     if diverging is not None:
         diagnostics |= {"divergences": int(diverging.sum()), "divergent_share": float(diverging.mean())}
-    worst = np.take(layout.labels(), [np.nanargmax(judged[2]), np.nanargmin(judged[0])])
+    worst = np.take(layout.labels(), [np.nanargmax(judged[2]), *np.nanargmin(judged[:2], axis=1)])
     return (convergence, diagnostics, [*_problems(diagnostics, *worst)])
 
 
-def _problems(diagnostics: dict, worst_r_hat: str, worst_ess: str) -> Iterator[Problem]:
+def _problems(diagnostics: dict, worst_r_hat: str, worst_ess: str, worst_tail: str) -> Iterator[Problem]:
     if (r_hat := diagnostics["max_r_hat"]) > MAX_R_HAT:
         several_modes = "The posterior may have several modes: see traces.png, and rule some out with priors."
         cause = f"The chains disagree about {worst_r_hat} (R-hat {r_hat:.3f}, above {MAX_R_HAT})."
@@ -131,6 +111,9 @@ def _problems(diagnostics: dict, worst_r_hat: str, worst_ess: str) -> Iterator[P
     if (ess := diagnostics["min_ess_bulk"]) < MIN_ESS:
         remedy = "Raise Inference.draws, or fix or narrow parameters that the data cannot identify: see pairs.png."
         yield Problem("ess", f"There are only {ess:.0f} effective draws of {worst_ess} (under {MIN_ESS}). {remedy}")
+    elif (ess := diagnostics["min_ess_tail"]) < MIN_ESS:
+        cause = f"There are only {ess:.0f} effective draws in the tails of {worst_tail} (under {MIN_ESS})"
+        yield Problem("ess", f"{cause}, so the ends of its credible interval are imprecise. Raise Inference.draws.")
     if (share := diagnostics.get("divergent_share", 0)) > MAX_DIVERGENT:
         cause = (
             f"{share:.1%} of the paths diverged (above {MAX_DIVERGENT:.1%}), so part of the posterior may be missing."

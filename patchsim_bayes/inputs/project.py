@@ -15,7 +15,8 @@ from patchsim_bayes.inputs.config.overrides import with_overrides
 from patchsim_bayes.inputs.config.setting import Fields, Setting, from_python
 from patchsim_bayes.inputs.config.yaml_text import MAX_BYTES, read_yaml, write_yaml
 from patchsim_bayes.inputs.formats.text import decode, read_bytes
-from patchsim_bayes.inputs.observations.reports import Reports, read_reports
+from patchsim_bayes.inputs.observations.reading import read_reports
+from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.options.forecast import Forecast
 from patchsim_bayes.inputs.options.inference import Inference, check_method
 from patchsim_bayes.inputs.options.solver import read_time_step, read_times
@@ -70,7 +71,7 @@ class Project:
     def reports(self) -> list[Reports]:
         if "Observations" not in self.config:
             return []
-        return read_reports(self.config["Observations"], self.patches, self.sources)
+        return read_reports(self.config, self.patches, self.sources)
 
     def require_observations(self) -> None:
         if self.classic:
@@ -139,9 +140,9 @@ def read_project(config: Config, overrides: Sequence[str] = ()) -> Project:
     return project
 
 
-def restore_project(files: Mapping[str, bytes], as_of: AsOf | None = None) -> Project:
+def restore_project(files: Mapping[str, bytes], as_of: AsOf | None = None, literal: bool = False) -> Project:
     root = read_yaml(decode(files[STORED_CONFIG], STORED_CONFIG), STORED_CONFIG)
-    return Project(root, Path(), "study", Sources(files, as_of))
+    return Project(root, Path(), "study", Sources(files, as_of, literal))
 
 
 def read_forecast_config(config: Config) -> tuple[Fields, Sources]:

@@ -75,6 +75,11 @@ _STAMPS = _roles("date", "time", "day", "year", "week", "month") | {
 _PLANNED = {"planned": _flag("Whether a backtest may see the rows after its origin.")}
 _MISSING = {"missing": _values("Other words that mark a missing value.")}
 _NORMALIZE = {"normalize": _flag("Makes the weights of each home or exposed patch sum to 1.")}
+_REPEATED = {"repeated": _value("Adds up the rows that share a place and date.", ["sum"])}
+_LINE_LIST = {"line_list": _flag("Whether each row counts one.")}
+_COLUMNS = {"columns": _values('The columns of a wide table to read: a list, or a pattern such as "Cases_{patch}".')}
+_LABELS = {"labels": _values("For a matrix with no header, the ids in their order.")}
+_SLIPS = {"slips": _value("What becomes of running totals that leap and soon come back.", ("missing", "kept"))}
 _STREAM = {
     **_STAMPS,
     **_roles("patch", "group", "value", "vintage"),
@@ -91,6 +96,10 @@ _STREAM = {
     "delay": _values("A distribution of reporting delays, or daily shares from lag 0."),
     "weekday": _flag("Fits a factor for each day of the week."),
     "completeness": _values("The share reported so far, for the last period first."),
+    "start": _value("The column that holds the first day of each row's period."),
+    "end": _value("The column that holds its last day."),
+    "absent": _value("What a skipped date or place means.", ("missing", "zero", "carried")),
+    **(_REPEATED | _LINE_LIST | _COLUMNS | _SLIPS),
 }
 _PRIOR = {
     "prior": _value("A distribution.", _calls(FAMILIES)),
@@ -108,6 +117,13 @@ _EVENT = {
     "move": _value("Who moves.", ["S -> V"]),
     "delay": _value("Days from a row's date to its effect."),
     "fraction": _value("The share of the count that moves."),
+    "cumulative": _flag("Whether the counts are running totals."),
+    **(_REPEATED | _LINE_LIST | _COLUMNS | _SLIPS),
+}
+_COVARIATE = {
+    **(_STAMPS | _roles("patch", "group", "value") | _MISSING | _PLANNED | _REPEATED | _COLUMNS),
+    "absent": _value("Whether the last value holds over a skipped date (missing), or it is 0.", ("missing", "zero")),
+    "period": _value("Under `absent: zero`, the days for which a value holds."),
 }
 _PARAMETERS = _named("Numbers or expressions, by name.", _value("A number or an expression."))
 _CHANGEABLE = {
@@ -116,15 +132,14 @@ _CHANGEABLE = {
         "Values that some patches have of their own.",
         _keys("One patch's values.", {"patch": _value("Its id."), "parameters": _PARAMETERS}),
     ),
-    "Covariates": _named(
-        "Tables that give a name its value over time.",
-        _table("A covariate.", _STAMPS | _roles("patch", "group", "value") | _MISSING | _PLANNED),
-    ),
+    "Covariates": _named("Tables that give a name its value over time.", _table("A covariate.", _COVARIATE)),
     "Events": _values("People moved on given days.", _table("One kind of event.", _EVENT)),
     "NetworkFile": _table(
         "The weights between patches.",
         _roles("source", "target", "weight")
-        | {**_STAMPS, **_NORMALIZE, **_PLANNED, "direction": _value("Who infects whom.", DIRECTIONS)},
+        | {**_STAMPS, **_NORMALIZE, **_PLANNED, "direction": _value("Who infects whom.", DIRECTIONS)}
+        | {"stayers": _value("With rest, weights are commuters, and all others stay at home.", ("rest", "none"))}
+        | (_LABELS | _REPEATED | _LINE_LIST),
     ),
     "Coupling": _keys(
         "What the weights mean, or a formula for them.",
@@ -132,7 +147,10 @@ _CHANGEABLE = {
         short=True,
     )
     | {"examples": ["weights", "commuting"]},
-    "InteractionFile": _table("The weights between groups.", _roles("focal_group", "contributor_group", "weight")),
+    "InteractionFile": _table(
+        "The weights between groups.",
+        _roles("focal_group", "contributor_group", "weight") | _LABELS | {"transpose": _flag("Swaps the two groups.")},
+    ),
 }
 _INFERENCE = {
     "method": _value("By default nuts, or one that suits a stochastic model.", CHOICES["method"]),
@@ -164,9 +182,11 @@ _BACKTEST = {
     "to": _value("The last origin."),
     "every": _value("Days between origins."),
 }
-_DISTANCES = _roles("x", "y", "latitude", "longitude", "source", "target", "distance") | {
-    "cutoff": _value("Only patches within this distance are neighbours.")
-}
+_DISTANCES = (
+    _roles("x", "y", "latitude", "longitude", "source", "target", "distance")
+    | {"cutoff": _value("Only patches within this distance are neighbours.")}
+    | _LABELS
+)
 
 
 def config_schema() -> Schema:

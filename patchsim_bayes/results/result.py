@@ -98,7 +98,9 @@ class Result:
         """
         fitted = self._stored.fitted
         chains = 1 if fitted.latent else self.posterior.sizes["chain"]
-        return netcdf.log_likelihood_group(log_likelihoods(fitted), self._stored.observed, chains)
+        return netcdf.by_row(
+            [e.reshape(chains, -1, e.shape[-1]) for e in log_likelihoods(fitted)], self._stored.observed
+        )
 
     def forecast(self, horizon: int | None = None) -> pd.DataFrame:
         """Returns a table of posterior predictive quantiles, over the fitted range and beyond it.

@@ -1,15 +1,15 @@
-"""Fits to the same data, compared by ArviZ's leave-one-out cross-validation."""
+"""Fits to the same data, compared by leave-one-out cross-validation (Vehtari, Gelman and Gabry, 2017)."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from os import PathLike
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from patchsim_bayes.errors import InputError, quoted
-from patchsim_bayes.inference.diagnostics import MAX_PARETO_K, quiet_arviz
+from patchsim_bayes.inference.diagnostics import MAX_PARETO_K
+from patchsim_bayes.inference.importance import smoothed_log_weights
 from patchsim_bayes.messages import logger
 from patchsim_bayes.outputs.tables.tidy import to_csv
 from patchsim_bayes.results.result import Result, open_result
@@ -42,12 +42,8 @@ def compare(results: Mapping[str, Stored] | Iterable[Stored]) -> pd.DataFrame:
     if not all(isinstance(each, Result | str | PathLike) for each in given.values()):
         raise InputError("compare", "one of these is not a fit.", "Give results of `fit`, or their folders.")
     opened = {str(text): each if isinstance(each, Result) else open_result(each) for text, each in given.items()}
-    orders, arviz = _common_order(opened), quiet_arviz()
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # what they say is in the table
-        found = {text: _loo(text, each, orders[text]) for text, each in opened.items()}
-        table = arviz.compare(found).drop(columns=["warning", "scale", "weight"]).rename_axis("fit")
-    table["high_k"] = pd.Series({text: int((~(each.pareto_k <= MAX_PARETO_K)).sum()) for text, each in found.items()})
+    orders = _common_order(opened)
+    table = _ranking({text: _loo(text, each, orders[text]) for text, each in opened.items()})
     count, converged = len(next(iter(orders.values()))), pd.Series({k: v.converged for k, v in opened.items()})
     table["trustworthy"] = converged & (table["high_k"] <= _MOST_UNRELIABLE * count)
     for text, high in table["high_k"].items():
@@ -99,7 +95,20 @@ def _first_difference(one: pd.DataFrame, other: pd.DataFrame) -> str | None:
     return quoted(min(ours ^ theirs)) if ours != theirs else None
 
 
-def _loo(name: str, result: Result, order: np.ndarray) -> Any:
+def _ranking(pointwise: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    elpd, penalty, k = (
+        pd.DataFrame({text: each[key] for text, each in pointwise.items()}) for key in ("elpd", "p", "k")
+    )
+    behind, root = elpd.rsub(elpd[elpd.sum().idxmax()], axis=0), np.sqrt(len(elpd))
+    columns = {"elpd_loo": elpd.sum(), "p_loo": penalty.sum(), "elpd_diff": behind.sum()}
+    columns |= {"se": root * elpd.std(ddof=0), "dse": root * behind.std(ddof=0), "high_k": (~(k <= MAX_PARETO_K)).sum()}
+    table = pd.DataFrame(columns).sort_values("elpd_diff", kind="stable").rename_axis("fit")
+    table.insert(0, "rank", range(len(table)))
+    return table
+
+
+def _loo(name: str, result: Result, order: np.ndarray) -> pd.DataFrame:
+    """For each observation: its expected log predictive density, its effective parameters and its Pareto k."""
     values = np.concatenate([each.to_numpy() for each in result.log_likelihood().values()], axis=-1)[..., order]
     values = values.reshape(-1, len(order))
     solved = np.isfinite(values).all(axis=1)
@@ -108,5 +117,7 @@ def _loo(name: str, result: Result, order: np.ndarray) -> Any:
         raise InputError(name, cause, "Fit it again with `method: nuts`.")
     effective = result.summary()["ess_bulk"].mean()
     efficiency = 1.0 if np.isnan(effective) else min(effective / len(values), 1.0)
-    arviz = quiet_arviz()
-    return arviz.loo(arviz.from_dict(log_likelihood={"all": values[None, solved]}), pointwise=True, reff=efficiency)
+    values = np.ascontiguousarray(values[solved].T)
+    log_weights, k = smoothed_log_weights(-values, efficiency)
+    elpd = special.logsumexp(log_weights + values, axis=1)
+    return pd.DataFrame({"elpd": elpd, "p": special.logsumexp(values, axis=1, b=1 / solved.sum()) - elpd, "k": k})

@@ -4,7 +4,7 @@ import numpy as np
 
 from patchsim_bayes.forecasting.epidemic_summaries import epidemic_summaries, summary_times, tracking
 from patchsim_bayes.forecasting.latent import latent_of
-from patchsim_bayes.forecasting.predictive import Prediction, predict
+from patchsim_bayes.forecasting.predictive import Prediction, predict, replicated_data
 from patchsim_bayes.forecasting.trajectories import ParameterDraws
 from patchsim_bayes.inference.fitting import fit
 from patchsim_bayes.inference.sampling.draws import Draws
@@ -14,7 +14,7 @@ from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.model.reproduction.infection import find_infection
 from patchsim_bayes.model.spec.scenarios import Scenarios
 from patchsim_bayes.outputs.storage.folder import AVERTED, EPIDEMIC, NOWCAST
-from patchsim_bayes.outputs.storage.netcdf import groups_of, latent_group
+from patchsim_bayes.outputs.storage.netcdf import groups_of, latent_group, predictive_groups
 from patchsim_bayes.outputs.storage.record import run_record
 from patchsim_bayes.outputs.storage.stored_fit import StoredFit
 from patchsim_bayes.outputs.tables import tidy
@@ -60,6 +60,9 @@ def fit_result(project: Project, options: Inference, watch: Stopwatch) -> Result
             prediction = predict(fitted, horizon := 0)
         predicted = {"forecast.csv": tidy.forecast_table(model, prediction.series)}
         predicted |= {NOWCAST: tidy.forecast_table(model, prediction.nowcasts)} if prediction.nowcasts else {}
+        if prediction.series:
+            replicates = replicated_data(prediction, horizon, *draws.points.shape[:2])
+            groups |= predictive_groups(model.streams, replicates, tidy.observation_table(project.reports))
         if prediction.scenarios.each:
             series = [*prediction.series, *prediction.totals(project.forecast.total)]
             predicted[AVERTED] = averted_table(series, prediction.scenarios)

@@ -8,7 +8,9 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import suppress
 from dataclasses import dataclass
+from multiprocessing.connection import Connection, Pipe
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -20,7 +22,7 @@ from patchsim_bayes.parallel import cores, on_cores
 Shared = TypeVar("Shared")
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS, _POLL_SECONDS = 10, 0.1
 _one_at_a_time = threading.Lock()  # Pyro's parameters and BLAS's threads belong to the whole process
 
 
@@ -62,12 +64,12 @@ def _failure(error: BaseException) -> Failure:
     )
 
 
-def _serve(parent: int) -> None:
-    """A worker leaves Ctrl-C to its parent, and does not outlive it."""
+def _serve(parent: Connection) -> None:
+    """A worker leaves Ctrl-C to its parent, and does not outlive it. On every system the pipe closes when that dies."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        with suppress(EOFError, OSError):
+            parent.recv_bytes()
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -81,11 +83,12 @@ def _locally(
     from loky import ProcessPoolExecutor
 
     count = max(min(cores(), len(jobs)), 1)
+    theirs, ours = Pipe(duplex=False)
     waiting, idle, running = deque(jobs), list[Any](), dict[Future[Any], tuple[Job, Any]]()
     try:
         while waiting or running:
             while waiting and len(running) < count:
-                pool = idle.pop() if idle else ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
+                pool = idle.pop() if idle else ProcessPoolExecutor(1, initializer=_serve, initargs=(theirs,))
                 job = waiting.popleft()
                 running[pool.submit(_guarded, work, shared, job, cores() // count)] = job, pool
             for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -99,6 +102,8 @@ def _locally(
     finally:
         for pool in [*idle, *(pool for _, pool in running.values())]:
             pool.shutdown(kill_workers=pool not in idle)
+        ours.close()
+        theirs.close()
 
 
 def _same(value: Shared) -> Shared:
@@ -123,10 +128,18 @@ def _on_dask(
             logger.info("Waiting for the scheduler to have a worker.")
         # As a task, and not scattered, so that it is sent again if the workers that hold it die.
         held = client.submit(_same, shared, pure=False)
-        futures = {client.submit(_guarded, work, held, job, 0, pure=False): job for job in jobs}
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
-                outcome = future.result()
-            except Exception as error:  # it has killed several workers, or they lack this package
-                outcome = _failure(error)
-            yield futures.pop(future), outcome
+        # A job takes all of a worker's threads. Dask would send it a job for each, to wait there while others are idle.
+        waiting, running = deque(jobs), dict[str, tuple[Any, Job]]()
+        while waiting or running:
+            threads = client.nthreads() if waiting else {}
+            for worker in sorted(threads.keys() - running, key=threads.__getitem__, reverse=True)[: len(waiting)]:
+                place = {"workers": [worker], "allow_other_workers": True, "pure": False}  # others, in case it dies
+                running[worker] = client.submit(_guarded, work, held, job := waiting.popleft(), 0, **place), job
+            time.sleep(_POLL_SECONDS)
+            for worker in [each for each, (future, _) in running.items() if future.done()]:
+                future, job = running.pop(worker)
+                try:
+                    outcome = future.result()
+                except Exception as error:  # it has killed several workers, or they lack this package
+                    outcome = _failure(error)
+                yield job, outcome

@@ -86,8 +86,8 @@ def test_a_negative_count_is_missing_with_a_warning(capsys):
     assert "line 3: 1 negative count" in capsys.readouterr().err
 
 
-def test_a_change_to_weekly_rows_is_not_passed_over_in_silence(capsys):
-    pb.load(sir(Observations=stream({"time": [1, 2, 3, 4, 5, 12, 19, 26], "cases": 1})))
+def test_a_spell_of_weekly_rows_is_not_passed_over_in_silence(capsys):
+    pb.load(sir(Observations=stream({"time": [1, 2, 3, 4, 5, 12, 19, 26, 27, 28], "cases": 1})))
     assert "line 7: here values come every 7 days, but each is read as covering 1" in capsys.readouterr().err
 
 

@@ -76,6 +76,22 @@ def test_arviz_reads_the_posterior_and_agrees_with_the_summary(result, saved):
         np.testing.assert_allclose(result.summary()[column], theirs.loc[result.summary().index, column], rtol=1e-9)
 
 
+def test_arviz_draws_its_predictive_plots_from_the_stored_groups(result, saved):
+    data = arviz.from_netcdf(saved / "posterior.nc")
+    (name,) = data.observed_data.data_vars
+    observed, drawn = data.observed_data[name], data.posterior_predictive[name]
+    assert observed.to_numpy().tolist() == result._stored.observed["value"].tolist()
+    assert drawn.shape == (*result.posterior["R0"].shape[:2], len(observed))
+    rows = result._stored.observed.merge(result.forecast().query("quantile == 0.5"), on=["patch", "date"], how="left")
+    np.testing.assert_allclose(drawn.median(["chain", "draw"]), rows["value_y"], atol=1)
+    assert data.prior["R0"].dims == data.posterior["R0"].dims and data.prior["R0"].std() > data.posterior["R0"].std()
+    if arviz.__version__ < "1":
+        plots = arviz.plot_ppc(data, num_pp_samples=5), arviz.plot_dist_comparison(data, var_names="R0")
+    else:
+        plots = arviz.plot_ppc_dist(data, num_samples=5), arviz.plot_prior_posterior(data, var_names=["R0"])
+    assert all(each is not None for each in plots)
+
+
 def test_the_forecast_fills_gaps_and_covers_the_horizon_at_the_hub_quantiles(result):
     forecast = result.forecast()
     assert list(forecast) == ["scenario", "stream", "patch", "date", "quantile", "value"]
@@ -169,7 +185,7 @@ def test_two_writers_at_once_leave_one_whole_result(tmp_path):
 
 def test_the_run_record_holds_what_it_promises(saved):
     run = json.loads((saved / "run.json").read_text())
-    assert (run["format_version"], run["converged"], run["approximate"], run["seed"]) == (1, True, False, 1)
+    assert (run["format_version"], run["converged"], run["approximate"], run["seed"]) == (2, True, False, 1)
     assert run["versions"]["numpy"] == np.__version__
     assert run["hashes"]["config.yaml"] == run["files"]["inputs/config.yaml"]
     assert run["timings"]["sample"] > 0 and run["diagnostics"]["rejections"]["with_weight"] == 0

@@ -50,7 +50,8 @@ def test_stored_fits_are_compared_and_arviz_reads_the_stored_log_likelihood(fits
     printed = capsys.readouterr()
     assert pd.read_csv(io.StringIO(printed.out))["fit"][0].endswith("near") and "backtest" in printed.err
     stored = arviz.from_netcdf(tmp_path / "near" / "posterior.nc")
-    assert arviz.loo(stored).elpd_loo == pytest.approx(exact_loo(2, 0.2), rel=0.01)
+    theirs = arviz.loo(stored)
+    assert (theirs.elpd_loo if arviz.__version__ < "1" else theirs.elpd) == pytest.approx(exact_loo(2, 0.2), rel=0.01)
     assert "log_likelihood" not in arviz.from_netcdf(tmp_path / "far" / "posterior.nc")
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from patchsim_bayes.engines.interface import Status
-from patchsim_bayes.inference.diagnostics import MAX_PARETO_K, smoothed_weights
+from patchsim_bayes.inference.diagnostics import MAX_PARETO_K
+from patchsim_bayes.inference.importance import smoothed_weights
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
 from patchsim_bayes.inference.sampling.resampling import log_student, resampled, with_student_tails
 from patchsim_bayes.inference.sampling.target import Rejections

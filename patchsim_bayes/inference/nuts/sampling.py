@@ -5,7 +5,7 @@ from importlib import import_module
 
 import numpy as np
 
-from patchsim_bayes.inference.diagnostics import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS, check_convergence
+from patchsim_bayes.inference.diagnostics import MAX_DIVERGENT, MIN_ESS, check_convergence
 from patchsim_bayes.inference.nuts.chains import ChainJob
 from patchsim_bayes.inference.preconditioning.curvature import DENSE_UP_TO
 from patchsim_bayes.inference.preconditioning.geometry import learnt
@@ -44,14 +44,15 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
 
 
 def _brief(draws: Draws) -> str:
-    return "R-hat {max_r_hat:.3f}, ESS {min_ess_bulk:.0f}, {divergences} divergences".format(**draws.diagnostics)
+    text = "R-hat {max_r_hat:.3f}, bulk ESS {min_ess_bulk:.0f}, tail ESS {min_ess_tail:.0f}, {divergences} divergences"
+    return text.format(**draws.diagnostics)
 
 
 def _escalated(setup: Setup, draws: Draws, effort: Effort) -> Setup:
     diagnostics = draws.diagnostics
     if diagnostics["divergent_share"] > MAX_DIVERGENT / 2:
         effort = replace(effort, acceptance=next((each for each in _ACCEPTANCES if each > effort.acceptance), 0.995))
-    if diagnostics["max_r_hat"] > MAX_R_HAT or diagnostics["min_ess_bulk"] < MIN_ESS:
+    if any(each.kind in ("r_hat", "ess") for each in draws.problems):
         effort = replace(effort, thinning=min(2 * effort.thinning, _MOST_THINNING))
     points = draws.points[..., : setup.posterior.size].reshape(-1, setup.posterior.size)
     afresh = effort.attempt == 2 and not setup.posterior.rest and setup.posterior.size <= DENSE_UP_TO

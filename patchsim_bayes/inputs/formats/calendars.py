@@ -67,13 +67,12 @@ def read_dates(cells: Sequence[str], calendar: Calendar, refuse: Refuse) -> Date
     if not days.all():
         index = int(np.argmin(days))
         if spans[index] == "week" and spelt[index].parts[1] == 53:
-            other = "iso" if calendar.name == "mmwr" else "mmwr"
-            refuse(index, f"is not a week: that year has 52 {_weeks(calendar)} weeks.", "", f"calendar: {other}")
+            _refuse_week_53(cells, spelt, index, calendar, refuse)
         refuse(index, "is not a date.", _REMEDY, "")
     if len(set(spans)) > 1:
         index = next(index for index, each in enumerate(spans) if each != spans[0])
         cause = f"is a {spans[index]}, but {quoted(cells[0])} is a {spans[0]}."
-        refuse(index, cause, "Put each kind in its own table.", "")
+        refuse(index, cause, "Put each kind in its own table, or give each row's `start` and `end` as days.", "")
     if (index := _first(spelt, "serial")) is not None:
         notes.append(f"the serial number {cells[index]} is read as {date.fromordinal(days[index])}")
     if spans[0] == "week" and not calendar.name:
@@ -88,6 +87,21 @@ def _first(spelt: list[Spelt], *kinds: str) -> int | None:
 
 def _weeks(calendar: Calendar) -> str:
     return "MMWR" if calendar.name == "mmwr" else "ISO"
+
+
+def _refuse_week_53(cells: Sequence[str], spelt: list[Spelt], index: int, own: Calendar, refuse: Refuse) -> NoReturn:
+    """The other calendar is advised only if it has every week 53 of the file."""
+    other, cause = (
+        Calendar("iso" if own.name == "mmwr" else "mmwr"),
+        f"is not a week: that year has 52 {_weeks(own)} weeks",
+    )
+    lacking = [
+        cell for cell, each in zip(cells, spelt, strict=True) if each.parts[1:] == (53,) and not _day(each, other)
+    ]
+    if not lacking:
+        refuse(index, f"{cause}.", "", f"calendar: {other.name}")
+    cause += f", and the {_weeks(other)} calendar has no {quoted(lacking[0])}. So no calendar has all of these weeks."
+    refuse(index, cause, "Ask the source which days they cover, and give those as dates, or as `start` and `end`.", "")
 
 
 def _span(kind: str, calendar: Calendar) -> str:

@@ -4,6 +4,8 @@ import re
 from datetime import date
 from typing import NamedTuple
 
+from patchsim_bayes.inputs.formats.text import narrowed
+
 
 class Spelt(NamedTuple):
     """`kind` is one of these, and the parts are in the order written for `triple`, and otherwise largest first.
@@ -68,7 +70,7 @@ def spelling_of(cell: str) -> Spelt | None:
     """A time of day is ignored."""
     if len(cell) > 60:
         return None
-    text = _WEEKDAY.sub("", _TIME.sub("", " ".join(cell.lower().split())))
+    text = _WEEKDAY.sub("", _TIME.sub("", " ".join(narrowed(cell).lower().split())))
     if re.fullmatch(r"[1-7][0-9]{4}([.,][0-9]*)?", text):
         return Spelt("serial", (_SERIAL_ZERO + int(text[:5]),))
     if re.fullmatch(r"1[0-9]{9}([0-9]{3})?", text):

@@ -20,8 +20,8 @@ from patchsim_bayes.inputs.formats.grid import QUOTE, SAMPLE, TEXT, Column, Grid
 _SEPARATORS = (";", "\t", "|", ",")  # a tie goes to the first, since a comma also turns up in names and numbers
 
 
-def read_delimited(raw: bytes, expected: Collection[str], source: str) -> Grid:
-    """`raw` is UTF-8 with plain line ends."""
+def read_delimited(raw: bytes, expected: Collection[str] | None, source: str) -> Grid:
+    """`raw` is UTF-8 with plain line ends. `expected` are likely column names, or None if there is no header."""
     head = list(islice(io.BytesIO(raw), SAMPLE))
     sample = [line.decode().removesuffix("\n") for line in head] or [""]
     declared = re.fullmatch(r'"?sep=(.)"?', sample[0])
@@ -32,10 +32,14 @@ def read_delimited(raw: bytes, expected: Collection[str], source: str) -> Grid:
         rows = [_cells(line, separator) for line in sample]
     except csv.Error as error:
         raise InputError(source, f"cannot be read as a table: {error}.", "Save it as CSV.") from None
-    header = grid.header_of(rows, expected, source)
+    header = 0 if expected is None else grid.header_of(rows, expected, source)
     body = raw[sum(map(len, head[:header])) :]
-    columns, lines = _regular(body, separator, rows[header:]) or _irregular(body.decode(), separator, source, header)
-    found = grid.under_header(columns, lines + header, rows[:header], source)
+    if expected is None:
+        found = grid.without_header(*_irregular(body.decode(), separator, source, 0))
+    else:
+        regular = _regular(body, separator, rows[header:])
+        columns, lines = regular or _irregular(body.decode(), separator, source, header)
+        found = grid.under_header(columns, lines + header, rows[:header], source)
     return replace(found, separator=separator, decimal="," if separator == ";" else "")
 
 

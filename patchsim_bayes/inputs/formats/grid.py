@@ -72,6 +72,16 @@ def under_header(columns: list[Column], lines: Integers | pd.Index, above: Rows,
     return Grid(cells, skipped=[*titles, *footnotes[::-1]])
 
 
+def without_header(columns: list[Column], lines: Integers | pd.Index) -> Grid:
+    """Every row and column that holds anything, less the rows with no number, such as titles."""
+    cells = frame_of(columns, [""] * len(columns), lines)
+    numbers = cells.astype(str).map(lambda cell: bool(_NUMERIC.match(cell))).any(axis=1).to_numpy()
+    filled = (cells != "").to_numpy()
+    kept = filled.any(axis=1) & numbers
+    skipped = cells.index[filled.any(axis=1) & ~numbers].tolist()
+    return Grid(cells.iloc[kept, filled[kept].any(axis=0)], skipped=skipped)
+
+
 def header_of(rows: Rows, expected: Collection[str], source: str) -> int:
     """The first row that is about as full as a row of data and is no title. `expected` are likely column names."""
     words = [[] if row and row[0].startswith(("#", "sep=")) else [c.strip() for c in row if c.strip()] for row in rows]

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
-from patchsim_bayes.inputs.formats.text import unshielded
+from patchsim_bayes.inputs.formats.text import narrowed, unshielded
 
 _AS_NUMBER = re.compile(r"0*([0-9]+?)(?:\.0+)?")
 _AS_FORMULA = re.compile(r'="([^"]*)"')
@@ -20,7 +20,7 @@ def as_id(text: str) -> str:
 
 def as_number(text: str) -> str:
     """What a spreadsheet makes of an id."""
-    match = _AS_NUMBER.fullmatch(text)
+    match = _AS_NUMBER.fullmatch(narrowed(text))
     return match[1] if match else text
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
 
+from patchsim_bayes.inputs.formats.text import narrowed
 from patchsim_bayes.model.expressions.graph import Floats
 
 _PLAIN = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
@@ -54,7 +55,7 @@ def readings_of(cells: pd.Index) -> Readings:
     mark, length = compute.find_substring(texts, ".").to_numpy(), compute.binary_length(texts).to_numpy()
     comma = np.where(mark >= 0, np.nan, point)
     others = np.flatnonzero(~plain | ((mark > 0) & (mark <= 4) & (length - mark == 4)))
-    for index, cell in zip(others, cells[others].tolist(), strict=True):
+    for index, cell in zip(others, map(narrowed, cells[others].tolist()), strict=True):
         point[index], comma[index] = _under_point(cell), _under_point(cell.translate(_SWAPPED))
     return Readings(point, comma)
 
@@ -72,7 +73,7 @@ _TWO_SIDED = re.compile(r"([0-9]+)\s*(?:-|\N{EN DASH}|to)\s*([0-9]+)")
 
 def split_interval(cell: str) -> tuple[str, str, str] | None:
     """The relation and the ends of a cell such as `<5` or `1-4`. An end that is not there is empty."""
-    if match := _TWO_SIDED.fullmatch(cell):
+    if match := _TWO_SIDED.fullmatch(cell := narrowed(cell)):
         return ("-", match[1], match[2]) if float(match[1]) <= float(match[2]) else None
     if not (match := _ONE_SIDED.fullmatch(cell)):
         return None

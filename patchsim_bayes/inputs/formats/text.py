@@ -10,6 +10,12 @@ _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (cod
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 # The start of a cell, and a sign that opens neither a plain number nor a lone dash. %b is what may end a cell.
 _FORMULA_CELL = rb'(?:^|[,;|\t\n])[ "]*+(?:[=@]|[+-](?![0-9.,]{0,40}(?:[eE][+-]?[0-9]+)?[ "]*+(?:[%b]|$)))'
+_FULL_WIDTH = {0x3000: " "} | {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
+
+
+def narrowed(cell: str) -> str:
+    """With full-width digits and signs as plain ones. Unicode's own NFKC would also make a digit of a footnote's ²."""
+    return cell if cell.isascii() else cell.translate(_FULL_WIDTH)
 
 
 def read_bytes(path: Path, place: str, limit: int) -> bytes:

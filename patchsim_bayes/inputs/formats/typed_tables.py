@@ -12,7 +12,16 @@ import pyarrow as pa
 
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.inputs.config.setting import Setting
-from patchsim_bayes.inputs.formats.grid import SAMPLE, Grid, categorical, columns_of, frame_of, header_of, under_header
+from patchsim_bayes.inputs.formats.grid import (
+    SAMPLE,
+    Grid,
+    categorical,
+    columns_of,
+    frame_of,
+    header_of,
+    under_header,
+    without_header,
+)
 
 _MOST_UNPACKED = 2**31  # bytes
 _MOST_CELLS = 3e8
@@ -26,7 +35,7 @@ def is_parquet(raw: bytes) -> bool:
     return raw.startswith(b"PAR1") and b"\0" in raw[:1000]
 
 
-def read_workbook(raw: bytes, sheet: Setting | None, expected: Collection[str], source: str) -> Grid:
+def read_workbook(raw: bytes, sheet: Setting | None, expected: Collection[str] | None, source: str) -> Grid:
     """Lines are the sheet's row numbers."""
     from python_calamine import CalamineError, CalamineWorkbook
 
@@ -44,6 +53,8 @@ def read_workbook(raw: bytes, sheet: Setting | None, expected: Collection[str], 
         rows = [[_as_text(cell) for cell in row] for row in chosen.to_python(skip_empty_area=False)]
     except (CalamineError, zipfile.BadZipFile, OSError) as error:
         raise InputError(source, f"cannot be read as a workbook: {error}.", "Save it again, as .xlsx or CSV.") from None
+    if expected is None:
+        return without_header(columns_of(rows), np.arange(len(rows)) + 1)
     header = header_of(rows[:SAMPLE], expected, source)
     return under_header(columns_of(rows[header:]), np.arange(header, len(rows)) + 1, rows[:header], source)
 

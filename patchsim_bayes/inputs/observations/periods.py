@@ -1,10 +1,11 @@
 """How long the periods are that a stream's values cover."""
 
 from datetime import date
+from itertools import pairwise
 
 import numpy as np
 
-from patchsim_bayes.errors import InputError
+from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.expressions.graph import Floats
@@ -15,12 +16,16 @@ _MONTH = 365.25 / 12
 
 def read_frequency(reports: Reports, has_flows: bool, start: date | None) -> Frequency:
     options = reports.table.options
-    from_start = "dated" in options and options["dated"].choice(["start", "end"]) == "start"
+    from_start = reports.table.choice("dated", "start", "end") == "start"
     if from_start and reports.span == "week":
         options["dated"].fail("a week label already says which days it covers.", "Remove `dated`.")
     if reports.span == "month" and "period" in options:
         options["period"].fail("the rows are calendar months.", "Remove `period`.")
     origin = start.toordinal() if start else 0
+    if reports.own_periods and "period" not in options:
+        last, length = reports.listed_stamps[-1:] + 1, reports.usual_length
+        are_months = reports.dated and 28 <= length <= 31 and last == month_starts(last)
+        return Frequency(_MONTH, 1.0, origin) if are_months else Frequency(length, float(reports.dated))
     if reports.span == "month":
         return Frequency(_MONTH, 1.0, origin)
     if _are_months(reports, from_start):
@@ -30,7 +35,9 @@ def read_frequency(reports: Reports, has_flows: bool, start: date | None) -> Fre
 
 
 def spans_of(reports: Reports, frequency: Frequency, origin: int) -> tuple[Floats, Floats]:
-    """When each row's period begins and ends. A difference of running totals covers the whole gap between them."""
+    """When each row's period begins and ends. A value with a baseline covers the whole gap since that."""
+    if reports.own_periods and reports.baselines is not None:
+        return reports.baselines + reports.dated - origin, reports.stamps + reports.dated - origin
     begins, ends = frequency.spans(reports.stamps - origin)
     return begins if reports.baselines is None else frequency.spans(reports.baselines - origin)[1], ends
 
@@ -53,8 +60,7 @@ def _period(reports: Reports, has_flows: bool) -> float:
         if has_flows:
             raise InputError(table.source, "one date does not show how long a reporting period is.", remedy)
         return 1.0
-    spacings, counts = np.unique(gaps, return_counts=True)
-    usual = float(spacings[np.argmax(counts)])
+    spacings, usual = np.unique(gaps), usual_gap(gaps)
     if not has_flows or reports.baselines is not None:
         return usual
     same_day = not np.ptp(reports.file_stamps - month_starts(reports.file_stamps)) if reports.dated else False
@@ -67,8 +73,48 @@ def _period(reports: Reports, has_flows: bool) -> float:
         cause = (
             f"rows are usually {usual:g} days apart, but some, as here, only {spacings[0]:g}: the period is unclear."
         )
-        table.fail(row, cause, remedy)
+        others = "`absent: zero` if a skipped date had no cases, or `absent: carried` if the next report holds them"
+        table.fail(row, cause, f"{remedy} Or give {others}, or each row's own `start` and `end`.")
     return usual
+
+
+def usual_gap(gaps: Floats) -> float:
+    spacings, counts = np.unique(gaps, return_counts=True)
+    return float(spacings[np.argmax(counts)])
+
+
+def refuse_changed_spacing(reports: Reports) -> None:
+    """A series that starts or ends with a run of longer gaps has had two periods, and its rows say neither."""
+    table, days = reports.table, reports.listed_stamps
+    if reports.span not in ("day", "") or "period" in table.options:
+        return
+    is_complete = len(reports.unit) == (reports.unit[-1] + 1) * len(days)
+    edges = [0, len(days)] if is_complete else np.unique(np.searchsorted(reports.unit, np.arange(reports.unit[-1] + 2)))
+    for first, end in pairwise(edges):
+        gaps = np.round(np.diff(reports.stamps[first:end]), 9)
+        for backwards in (False, True) if len(gaps) > 2 and gaps.max() > 1.2 * gaps.min() else ():
+            if run := _longer_run(gaps[::-1] if backwards else gaps):
+                place = len(gaps) - run if backwards else run
+                before, after = (usual_gap(each) for each in (gaps[:place], gaps[place:]))
+                day = quoted(reports.when(first + place))
+                cause = f"the days between rows change from {before:g} to {after:g} at {day}."
+                remedy = (
+                    "Name columns with each row's own `start` and `end`, or fit one part with `since` or `until`. If "
+                    f"each value covers the time since the last, {table.how_to_add('absent: carried')}; if the dates "
+                    "between are unknown, `absent: missing`."
+                )
+                table.fail(first + place, f"{cause} So the values cover different periods.", remedy)
+
+
+def _longer_run(gaps: Floats) -> int:
+    """How many of the first gaps are alike and longer than most of the rest, if that is too many for skipped rows."""
+    is_month = (gaps >= 28) & (gaps <= 31)
+    alike = is_month if is_month[0] else gaps == gaps[0]
+    run = int(np.argmin(alike)) if not alike.all() else 0
+    if not run or len(gaps) - run < 2 or gaps[0] < 1.5 * (short := usual_gap(gaps[run:])):
+        return 0
+    fewest = 2 if (gaps[:run] % short).any() else 3 if gaps[0] >= 7 else 7
+    return run if run >= fewest and (gaps[run:] == short).mean() >= 0.5 else 0
 
 
 def _gaps(reports: Reports) -> Floats:
@@ -85,7 +131,9 @@ def note_period(reports: Reports, frequency: Frequency) -> None:
     """Three equal gaps in a row look less like missing rows than like a longer period."""
     notices, period = reports.table.notices, frequency.period
     if reports.baselines is not None:
-        notices.note(f"{reports.name}: each value is the rise in a running total since the row before it.")
+        what = "is the rise in a running total" if reports.table.flag("cumulative") else "covers the time"
+        what = "covers its own period" if reports.own_periods else f"{what} since the row before it"
+        notices.note(f"{reports.name}: each value {what}.")
         return
     if frequency.months_from is not None:
         notices.note(f"{reports.name}: each value covers a calendar month.")
@@ -95,8 +143,12 @@ def note_period(reports: Reports, frequency: Frequency) -> None:
     hint = " If they start with it, give `dated: start`." if ends else ""
     notices.note(f"{reports.name}: each value covers {period:g} day(s){ends}, which is the rows' usual spacing.{hint}")
     gaps = np.where(np.diff(reports.unit) == 0, np.round(np.diff(reports.stamps), 9), 0)
-    if len(rows := np.flatnonzero((gaps[2:] > period) & (gaps[2:] == gaps[1:-1]) & (gaps[2:] == gaps[:-2]))):
+    in_a_run = (gaps[2:] > period) & (gaps[2:] == gaps[1:-1]) & (gaps[2:] == gaps[:-2])
+    is_odd = (gaps >= 28) & (gaps <= 31) & (gaps % period > 0)  # a month among weeks
+    rows = np.flatnonzero(is_odd | np.pad(in_a_run, (0, len(gaps) - len(in_a_run))))
+    if len(rows) and not reports.table.options.keys() & {"absent", "line_list"}:
         notices.warn(
             f"{reports.table.place(rows[0] + 1)}: here values come every {gaps[rows[0]]:g} days, but each is read as "
-            f"covering {period:g}. If they cover more, make them a stream of their own; if not, give `period`."
+            f"covering {period:g}. If they cover more, give `absent: carried`, or `start` and `end`; "
+            "if not, `absent: missing`."
         )

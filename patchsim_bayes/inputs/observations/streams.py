@@ -10,7 +10,6 @@ from patchsim_bayes.inputs.observations.periods import note_period, read_frequen
 from patchsim_bayes.inputs.observations.reporting import read_completeness, read_delay
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.structure.parameters import read_distribution
-from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.distributions.delays import Delay
 from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
@@ -55,7 +54,11 @@ def read_operator(reports: Reports) -> Operator:
     if args[0].op == "constant":
         trials = np.full(len(table), float(args[0].payload))
     elif args[0].op == "name":
-        trials = numbers_in(table, table.chosen(setting, args[0].payload), whole=True)
+        column = table.chosen(setting, args[0].payload)
+        assert reports.trials is not None
+        trials = reports.trials
+        table.refuse(~np.isfinite(trials), column, "is not a number.", "Give the trials of each row that has a value.")
+        table.refuse(trials < 0, column, "is negative.", "It must be 0 or more.")
     else:
         setting.fail("the trials are an expression.", "Give a column of the file, or a number.")
     table.refuse(trials != np.round(trials), reports.column, "has trials that are not whole.", "Round them.")
@@ -98,9 +101,11 @@ def _check_times(model: Model, reports: Reports, read_at: list[Floats]) -> None:
 def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
     assert operator.mean is not None and operator.likelihood is not None
     table, values, has_flows = reports.table, reports.values, _counts_flows(model, operator)
-    if reports.baselines is not None and not has_flows:
-        cause = "the totals are differenced into counts for each period, but the mean has no flow()."
-        table.options["cumulative"].fail(cause, "Use a mean such as rho * flow(E, I), or remove `cumulative`.")
+    if reports.baselines is not None and not has_flows and not reports.own_periods:
+        key = "cumulative" if table.flag("cumulative") else "absent"
+        what = "the totals are differenced into counts" if key == "cumulative" else "carried values are counts"
+        cause = f"{what} for each period, but the mean has no flow()."
+        table.options[key].fail(cause, f"Use a mean such as rho * flow(E, I), or remove `{key}`.")
     frequency = read_frequency(reports, has_flows, model.start)
     origin = model.start.toordinal() if model.start and reports.dated else 0
     if has_flows and "period" not in table.options:

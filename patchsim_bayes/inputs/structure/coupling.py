@@ -11,6 +11,7 @@ from patchsim_bayes.inputs.structure.network import Links, read_links
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.sources import Sources
+from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.wide import matrix_as_long
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.coupling import Matrix
@@ -19,6 +20,8 @@ from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
 from patchsim_bayes.model.expressions.traversal import names_in, nodes_of, substitute
 from patchsim_bayes.model.spec.model import Contacts, Model, Network
 from patchsim_bayes.model.spec.strata import Strata
+
+_NOTICEABLE, _FAR_NEARER = 0.05, 2.5  # for the imbalance of a contact matrix, and against that of its transpose
 
 
 def with_coupling(model: Model, config: Fields, patches: Patches, sources: Sources, notices: Notices) -> Model:
@@ -95,14 +98,40 @@ def _contact_matrix(config: Fields, patches: Patches, sources: Sources, notices:
     if patches.group_table is None:
         config["InteractionFile"].fail("there are no groups to interact.", "Add a GroupFile.")
     roles = ("focal_group", "contributor_group", "weight")
-    table = sources.table(config["InteractionFile"], roles, lambda own: matrix_as_long(own, roles, Ids(strata.groups)))
+    table = sources.table(
+        config["InteractionFile"],
+        (*roles, "labels", "transpose"),
+        lambda own: matrix_as_long(own, roles, Ids(strata.groups)),
+    )
     home = patches.group_table.source
     focal, contributor = (table.lookup(table.column(role), strata.groups, home, "group") for role in roles[:2])
     table.refuse_repeats({table.column("focal_group"): focal, table.column("contributor_group"): contributor})
-    notices.note(f"{table.source}: each row's contributor_group infects its focal_group.")
     firsts, weights = strata.first_of(Varies.PATCH), numbers_in(table, table.column("weight"))
+    if table.flag("transpose"):
+        focal, contributor, roles = contributor, focal, (roles[1], roles[0], roles[2])
+    notices.note(f"{table.source}: each row's {roles[1]} infects its {roles[0]}.")
+    if "transpose" not in table.options:
+        people = patches.population.reshape(len(firsts), -1).sum(axis=0)
+        _warn_if_transposed(table, Matrix(len(people), focal, contributor, weights).sparse.toarray(), people)
     rows, columns = (np.add.outer(firsts, each).ravel() for each in (focal, contributor))
     return Matrix(strata.size, rows, columns, np.tile(weights, len(firsts)))
+
+
+def _warn_if_transposed(table: Table, contacts: Floats, people: Floats) -> None:
+    """Contacts are reciprocal: group a has as many with c as c has with a, so that M_ac N_a = M_ca N_c."""
+
+    def imbalance(matrix: Floats) -> float:
+        totals = matrix * people[:, None] * (1 - np.eye(len(people)))
+        return float(np.abs(totals - totals.T).sum() / max(2 * totals.sum(), 1e-300))
+
+    given, transposed = imbalance(contacts), imbalance(contacts.T)
+    if given > _NOTICEABLE and given > _FAR_NEARER * transposed:
+        table.notices.warn(
+            f"{table.source}: this contact matrix looks transposed. The contacts of each pair of groups with each "
+            f"other are out of balance by {given:.0%}, but only by {transposed:.0%} the other way round. A weight is "
+            f"the contacts of one person in the focal group. To turn it, {table.how_to_add('transpose: true')}; if it "
+            "is right, `transpose: false`."
+        )
 
 
 def _from_formula(

@@ -31,7 +31,7 @@ def _cutoff(fields: Fields) -> float:
 def _from_table(setting: Setting, patches: Patches, sources: Sources) -> Matrix:
     """A pair that is listed one way only is as far apart the other way."""
     roles, size = ("source", "target", "distance"), len(patches.strata.patches)
-    table = sources.table(setting, (*roles, "cutoff"), lambda wide: matrix_as_long(wide, roles, patches.ids))
+    table = sources.table(setting, (*roles, "cutoff", "labels"), lambda wide: matrix_as_long(wide, roles, patches.ids))
     ends = {each: table.lookup(each, patches.strata.patches, patches.source) for each in map(table.column, roles[:2])}
     table.refuse_repeats(ends, "Keep one row.")
     source = ends[table.column("source")]

@@ -10,6 +10,7 @@ from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.patches import Patches
+from patchsim_bayes.inputs.tables.repeats import summed
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, read_stamps
@@ -41,22 +42,28 @@ def read_links(
 ) -> Links:
     """`since` is when the network is first needed, which for a scenario's is later than t = 0."""
     roles, notices = ("source", "target", "weight"), sources.notices
-    keys = (*roles, *STAMP_KEYS, "direction", "normalize", "planned")
+    keys = (*roles, *STAMP_KEYS, "direction", "normalize", "stayers", "planned", "labels", "repeated", "line_list")
     table, when, days = _timed(
         sources.table(setting, keys, lambda wide: matrix_as_long(wide, roles, patches.ids)), start, sources.as_of, since
     )
     size, ids = len(patches.strata.patches), patches.strata.patches
     source, target = (table.lookup(table.column(role), ids, patches.source) for role in ("source", "target"))
-    weights = numbers_in(table, table.column("weight"))
-    table.refuse_repeats(
-        {table.column("source"): source, table.column("target"): target} | ({when: days} if when else {})
-    )
+    stayers = table.choice("stayers", "rest", "none")
+    if stayers and not commuting:
+        table.options["stayers"].fail("only commuters stay at home.", "Add `Coupling: commuting`, or remove this.")
+    ends = {table.column("source"): source, table.column("target"): target}
+    weights = numbers_in(table, table.column("weight"), whole=stayers == "rest")
+    kept, (weights,) = summed(table, ends | ({when: days} if when else {}), weights)
+    table, source, target, days = table.rows(kept), source[kept], target[kept], days[kept]
     days, level = np.unique(days, return_inverse=True)
     source_is_row = _source_is_row(
         table, commuting, Matrix(size * len(days), level * size + source, level * size + target, weights), notices
     )
     rows, columns = (source, target) if source_is_row else (target, source)
 
+    if stayers == "rest":
+        level, rows, columns, weights = _with_the_rest_at_home(table, patches, level, rows, columns, weights)
+        return Links(*_by_day(size, rows, columns, level, weights, days), source_is_row)
     sums = np.bincount(level * size + rows, weights, len(days) * size)
     own_sums = sums[level * size + rows]
     normalize = table.options["normalize"].flag() if "normalize" in table.options else None
@@ -64,6 +71,8 @@ def read_links(
         weights = weights / np.where(own_sums > 0, own_sums, 1)
     elif commuting:
         _check_shares(table, own_sums, as_given=normalize is False, notices=notices)
+    if commuting and normalize is not False and not stayers:
+        _warn_if_nobody_stays(table, level * size + rows, np.where(rows == columns, weights, 0), own_sums)
     if commuting and normalize is not False and len(absent := np.flatnonzero(sums == 0)):
         notices.note(
             f"{table.source}: nobody leaves {listed((quoted(ids[each]) for each in np.unique(absent % size)), 5)}."
@@ -71,6 +80,37 @@ def read_links(
         level, weights = np.append(level, absent // size), np.append(weights, np.ones(len(absent)))
         rows, columns = np.append(rows, absent % size), np.append(columns, absent % size)
     return Links(*_by_day(size, rows, columns, level, weights, days), source_is_row)
+
+
+def _with_the_rest_at_home(
+    table: Table, patches: Patches, level: Integers, homes: Integers, places: Integers, people: Floats
+) -> tuple[Integers, Integers, Integers, Floats]:
+    """The edges as shares of each home, from numbers of people. A row from a home to itself is part of that rest."""
+    size, count = len(patches.strata.patches), level.max() + 1
+    population, people = patches.population.reshape(size, -1).sum(axis=1), np.where(homes == places, 0, people)
+    away = np.bincount(level * size + homes, people, count * size)
+    if (over := away[level * size + homes] > population[homes] * (1 + 1e-9)).any():
+        row = table.earliest(over)
+        home = f"home {quoted(patches.strata.patches[homes[row]])}, which has {population[homes[row]]:.10g}"
+        cause = f"{away[level[row] * size + homes[row]]:.10g} people leave {home}."
+        table.fail(row, cause, "Under `stayers: rest` each weight is the people who commute on one day.")
+    if 0 < people.max() < 1:
+        remedy = "Multiply each by its home's population, or else give the share that stays, and remove `stayers`."
+        table.options["stayers"].fail("the weights must be people, but they look like shares.", remedy)
+    every_level, every_home = np.divmod(np.arange(count * size), size)
+    rows, divisors = np.append(homes, every_home), np.where(population > 0, population, 1)
+    weights = np.append(people / divisors[homes], np.maximum(1 - away / divisors[every_home], 0))
+    return np.append(level, every_level), rows, np.append(places, every_home), weights
+
+
+def _warn_if_nobody_stays(table: Table, home: Integers, staying: Floats, sums: Floats) -> None:
+    if (empty := (np.bincount(home, staying)[home] == 0) & (sums > 0)).any():
+        homes = table.cells[table.column("source")][empty].unique()
+        table.notices.warn(
+            f"{table.place_of(empty)}: no row leads from {listed(map(quoted, homes), 3)} to itself, so everyone who "
+            "lives there spends the day elsewhere. If the weights are the people who leave, "
+            f"{table.how_to_add('stayers: rest')}; if nobody stays, `stayers: none`."
+        )
 
 
 def _timed(table: Table, start: date | None, as_of: AsOf, since: float) -> tuple[Table, str, Floats]:
@@ -117,8 +157,8 @@ def _check_shares(table: Table, sums: Floats, as_given: bool, notices: Notices) 
     if as_given:
         notices.warn(f"{table.place(row)}: {cause} They are used as given.")
     else:
-        remedy = f"Count those who stay at home too. If these are counts, {table.how_to_add('normalize: true')}."
-        table.fail(row, cause, remedy)
+        remedy = f"If these are the people who leave, {table.how_to_add('stayers: rest')}."
+        table.fail(row, cause, f"{remedy} If they are counts that include those who stay, add `normalize: true`.")
 
 
 def _source_is_row(table: Table, commuting: bool, as_written: Matrix, notices: Notices) -> bool:

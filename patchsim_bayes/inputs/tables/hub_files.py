@@ -77,7 +77,7 @@ def _columns(table: Table, needed: Sequence[str]) -> dict[str, str]:
 
 
 def _days(table: Table, column: str) -> np.ndarray:
-    stamps = read_stamps(table.with_role("date", column))
+    stamps = read_stamps(table.with_role("date", column), every_row=True)
     return as_dates(stamps.distinct[stamps.codes])
 
 

@@ -43,7 +43,7 @@ def _decimal_mark(table: Table, readings: Readings, ambiguous: str, whole: bool)
     return table.decimal or ("." if is_usual else None)
 
 
-def _missing(table: Table) -> frozenset[str]:
+def missing_words(table: Table) -> frozenset[str]:
     own = table.options["missing"].items() if "missing" in table.options else []
     return MISSING | {each.text().lower() for each in own}
 
@@ -58,7 +58,7 @@ def numbers_in(table: Table, column: str, missing: bool = False, negative: bool 
 def _or_missing(table: Table, column: str, values: Floats, allowed: bool, excused: Mask | bool = False) -> Floats:
     faults, remedy = ~(np.isfinite(values) | excused), "Write a plain number, such as 1234.5."
     if allowed and (faults.any() or "missing" in table.options):
-        words = _missing(table)
+        words = missing_words(table)
         codes, cells = table.factorized(column)
         absent = cells.str.lower().isin(words)[codes]
         faults, values = faults & ~absent, np.where(absent, np.nan, values)
@@ -71,7 +71,7 @@ def _or_missing(table: Table, column: str, values: Floats, allowed: bool, excuse
 def ranges_in(table: Table, column: str, whole: bool) -> tuple[Floats, Floats]:
     """The lowest and highest that each cell allows, which differ for one such as `<5`. NaN where it is missing."""
     codes, cells = table.factorized(column, once=False)
-    words, count, values = _missing(table), len(cells), _read(table, column, codes, cells, whole)
+    words, count, values = missing_words(table), len(cells), _read(table, column, codes, cells, whole)
     odd = np.flatnonzero(np.isnan(values))
     texts = dict(zip(odd.tolist(), cells[odd].tolist(), strict=True))
     found = {i: parts for i, cell in texts.items() if cell.lower() not in words and (parts := split_interval(cell))}

@@ -122,11 +122,30 @@ def read_patches(config: Fields, sources: Sources, source: str) -> Patches:
         patches = Patches(Strata((LONE_PATCH,)), np.array([config["Population"].number(above=0)]), "the config")
     elif "PatchFile" in config:
         patches = patches_of(sources.table(config["PatchFile"], ("patch", "population"), _patches_as_long))
+        _warn_of_a_total(patches)
     else:
         raise InputError(source, "there is no PatchFile or Population.", "Add `Population: 1000` for a single patch.")
     if "GroupFile" not in config:
         return patches
     return _with_groups(patches, sources.table(config["GroupFile"], ("patch", "group", "population"), groups_as_long))
+
+
+def _warn_of_a_total(patches: Patches) -> None:
+    """A nation that is listed beside its states may be meant as a patch, and round numbers add up by chance."""
+    table, people = patches.table, patches.population
+    row = int(people.argmax())
+    if (
+        table
+        and "exclude" not in table.options
+        and len(people) > 3
+        and people[row] % 100
+        and 2 * people[row] == people.sum()
+    ):
+        text = patches.strata.patches[row]
+        table.notices.warn(
+            f"{table.place(row)}: the population of {quoted(text)} is the sum of the others. If it is their total, "
+            f"{table.how_to_add(f'exclude: [{text}]')}; if it is a patch, `exclude: []`."
+        )
 
 
 def _patches_as_long(table: Table) -> Table:

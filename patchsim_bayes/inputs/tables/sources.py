@@ -18,7 +18,10 @@ from patchsim_bayes.inputs.formats.grid import Grid
 from patchsim_bayes.inputs.formats.ids import Ids, as_id
 from patchsim_bayes.inputs.formats.text import as_utf8, holds_a_formula, read_bytes
 from patchsim_bayes.inputs.tables.as_of import AsOf
+from patchsim_bayes.inputs.tables.extra_rows import without_total, without_units
+from patchsim_bayes.inputs.tables.repeats import counted
 from patchsim_bayes.inputs.tables.table import Table
+from patchsim_bayes.inputs.tables.wide import labelled
 from patchsim_bayes.messages import Notices
 
 TABLE_KEYS = ("file", "sheet", "where", "exclude", "decimal")
@@ -32,9 +35,13 @@ def located(folder: Path, path: str) -> Path:
 
 
 class Sources:
-    def __init__(self, folder: Path | Mapping[str, bytes], as_of: AsOf | None = None) -> None:
-        """A stored result gives its files by name, in place of a folder."""
-        self._folder, self.notices, self.as_of = folder, Notices(), as_of or AsOf()
+    def __init__(self, folder: Path | Mapping[str, bytes], as_of: AsOf | None = None, literal: bool = False) -> None:
+        """A stored result gives its files by name, in place of a folder.
+
+        One of format 1 is read as it was fitted, which is `literal`: no row is taken for a total or a slip, and a
+        change of spacing is not refused.
+        """
+        self._folder, self.notices, self.as_of, self.literal = folder, Notices(), as_of or AsOf(), literal
         self._files: dict[str, bytes] = {}
         self._stored_as: dict[int, str] = {}
         self._safe_names: dict[str, str] = {}
@@ -50,7 +57,13 @@ class Sources:
             raise InputError(source, "the table has a header but no rows.", "Check that this is the right file.")
         if grid.skipped:
             table.note(f"left out line(s) {listed(grid.skipped, 5)}, as titles or footnotes.")
+        if "labels" in options:
+            table = labelled(table)
+        elif not self.literal:
+            table = without_total(without_units(table))
         table = _filtered(table)
+        if table.flag("line_list"):
+            table = counted(table, next(role for role in ("value", "count", "weight") if role in keys))
         table = _excluded(as_long(table) if as_long else table, [role for role in _PATCH_ROLES if role in keys])
         self.as_of.saw(setting, table.cells)
         return table
@@ -58,7 +71,7 @@ class Sources:
     def _grid(self, options: Fields, keys: Collection[str]) -> tuple[Grid, str]:
         raw, source = self._read(options["file"])
         named = (each.value for key, each in options.items() if key in keys and isinstance(each.value, str))
-        expected = {each.strip().lower() for each in (*keys, *named)}
+        expected = None if "labels" in options else {each.strip().lower() for each in (*keys, *named)}
         if typed.is_workbook(raw):
             return typed.read_workbook(raw, options.get("sheet"), expected, source), source
         if "sheet" in options:
@@ -116,9 +129,15 @@ class Sources:
         return setting.value if isinstance(setting.value, str) else None
 
 
+def cells_named(setting: Setting) -> list[str]:
+    """Null and "" both stand for an empty cell."""
+    items = [setting] if setting.value is None else setting.items()
+    return ["" if each.value is None or str(each.value).strip() == "" else each.text() for each in items]
+
+
 def _filtered(table: Table) -> Table:
     for wanted, setting in table.options["where"].entries().items() if "where" in table.options else ():
-        column, values = table.chosen(setting, wanted), [each.text() for each in setting.items()]
+        column, values = table.chosen(setting, wanted), cells_named(setting)
         cells = table.cells[column]
         if not (keep := _among(table, column, values)).any():
             cause = f"no row of {table.source} has {wanted} {listed(map(quoted, values))}."
@@ -138,7 +157,7 @@ def _excluded(table: Table, roles: list[str]) -> Table:
     if "exclude" not in table.options:
         return table
     setting = table.options["exclude"]
-    dropped = [each.text() for each in setting.items()]
+    dropped = cells_named(setting)
     columns = [column for role in roles if (column := table.find(role))]
     if not columns:
         setting.fail(f"{table.source} has no patch column to exclude by.", "Name it with `patch: COLUMN`.")

@@ -47,6 +47,13 @@ class Table:
     def with_role(self, role: str, column: str) -> Table:
         return replace(self, options=self.options | {role: replace(self.setting, value=column)})
 
+    def flag(self, key: str) -> bool:
+        return key in self.options and self.options[key].flag()
+
+    def choice(self, key: str, *choices: str) -> str:
+        """Empty if the key is not given."""
+        return self.options[key].choice(choices) if key in self.options else ""
+
     def tell_left_out(self, dropped: Mask, reason: str) -> None:
         if dropped.any():
             self.note(
@@ -152,6 +159,13 @@ class Table:
         codes, distinct = self.distinct(column)
         return np.array([convert(cell) for cell in distinct], dtype=dtype)[codes]
 
+    def matching(self, column: str, test: Callable[[str], bool]) -> Mask:
+        """Like `mapped`, and quick where no cell passes."""
+        cells = self.cells[column]
+        if isinstance(cells.dtype, pd.CategoricalDtype) and not any(map(test, cells.cat.categories.tolist())):
+            return np.zeros(len(self), dtype=bool)
+        return self.mapped(column, test, bool)
+
     def ids(self, column: str) -> list[str]:
         ids = self.mapped(column, as_id, object)
         self.refuse(ids == "", column, "is empty.", "Every row needs an id.")
@@ -177,6 +191,8 @@ class Table:
             exclude = f"To leave it out, {self.how_to_add(f'exclude: [{typed[:80]}]')}."
             leave = "Correct the id, or remove the row." if self.classic else exclude
             remedy = hint + (leave if kind == "patch" else "") if typed else f"Fill in the row's {kind}."
+            if kind == "patch" and not typed and not self.classic:
+                remedy += f" To leave such rows out, {self.how_to_add('exclude: [null]')}."
             self.fail(row, f"{kind} {quoted(typed)} is not in {home}.", remedy)
         return found
 

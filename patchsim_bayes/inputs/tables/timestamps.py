@@ -1,23 +1,32 @@
 """When each row of a table applies: its date or time, from whichever columns say so."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import reduce
 from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, quoted
-from patchsim_bayes.inputs.formats.calendars import CALENDAR_KEYS, Calendar, read_dates
+from patchsim_bayes.inputs.formats.calendars import CALENDAR_KEYS, Calendar, Refuse, read_dates
 from patchsim_bayes.inputs.formats.date_spellings import spelling_of
 from patchsim_bayes.inputs.formats.ids import as_number
 from patchsim_bayes.inputs.tables.as_of import AsOf
-from patchsim_bayes.inputs.tables.numbers import numbers_in
+from patchsim_bayes.inputs.tables.numbers import MISSING, missing_words, numbers_in
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.model.spec.frequency import month_starts
 
-STAMP_KEYS = ("date", "time", "day", "year", "week", "month", *CALENDAR_KEYS)
+_ROLES = ("date", "time", "day", "year", "week", "month")
+STAMP_KEYS = (*_ROLES, *CALENDAR_KEYS)
+TOTAL = re.compile(r"(?i)(?:grand )?(?:tota+l[es]?|summe|sum|all|overall|(?:ins)?gesamt|合計|合计|総数)(?![^\W\d])")
+_UNKNOWN = re.compile(
+    r"(?i)[-?.*\N{EN DASH}]+|(?:date )?(?:unk(?:nown)?|unspecified|not (?:known|stated|reported))(?: date)?"
+    r"|nat|missing|undated|no date|unbekannt|inconnue?|desconocid[oa]|ignorado|不明"
+)
 
 
 @dataclass(frozen=True)
@@ -39,14 +48,34 @@ class Stamps:
         used, codes = np.unique(self.codes[~dropped], return_inverse=True)
         return replace(self, table=self.table.without(dropped, reason), distinct=self.distinct[used], codes=codes)
 
+    def between(self, low: int, high: int) -> "Stamps":
+        """The rows whose stamp has a place in this range."""
+        low, high = max(low, 0), min(high, len(self.distinct))
+        if high - low == len(self.distinct):
+            return self
+        keep = (self.codes >= low) & (self.codes < high)
+        return replace(
+            self, table=self.table.rows(keep), distinct=self.distinct[low:high], codes=self.codes[keep] - low
+        )
+
     def known(self, as_of: AsOf, start: date | None) -> "Stamps":
         """For a table other than observations, which may say that it is `planned`."""
-        is_planned = "planned" in self.table.options and self.table.options["planned"].flag()
-        if is_planned or as_of.origin == np.inf:
+        if self.table.flag("planned") or as_of.origin == np.inf:
             return self
         known = self.without(self.since(start) > as_of.in_days(start), "they are after the origin")
         as_of.saw(self.table.setting, known.table.cells)
         return known
+
+    @property
+    def starts(self) -> Floats | None:
+        """The first day of each row's own period, if the table gives those."""
+        if not (columns := period_columns(self.table)):
+            return None
+        if not self.dated:
+            return numbers_in(self.table, columns[0], negative=True)
+        codes, cells = self.table.distinct(columns[0])
+        dates = read_dates(cells, self.calendar, _refusal(self.table, columns[0], codes, cells))
+        return _first_days(dates.days.astype(float), dates.span)[codes]
 
     def since(self, start: date | None, first_day: bool = False) -> Floats:
         """In days from the start. With `first_day`, a week or a month stands at its beginning."""
@@ -56,18 +85,37 @@ class Stamps:
         if start is None:
             cause = f"{self.table.source} has dates, but nothing says which date is t = 0."
             self.table.setting.fail(cause, "Add a StartDate.")
-        if first_day and self.span != "day":
-            days = days - 6 if self.span == "week" else month_starts(days)
-        return days - start.toordinal()
+        return (_first_days(days, self.span) if first_day else days) - start.toordinal()
+
+
+def _first_days(days: Floats, span: str) -> Floats:
+    return days if span == "day" else days - 6 if span == "week" else month_starts(days)
+
+
+def names_no_date(cell: str) -> bool:
+    """Whether a cell says that its row has no date, which a mistyped date does not."""
+    return cell.lower() in MISSING or bool(_UNKNOWN.fullmatch(cell) or TOTAL.match(cell))
+
+
+def period_columns(table: Table) -> list[str]:
+    """Those of the roles `start` and `end`. Their names are enough only where no other column says when."""
+    given = table.options.keys() & {"start", "end"}
+    has_stamps = table.options.keys() & {*_ROLES} or any(map(table.named, _ROLES))
+    if given or (not has_stamps and table.named("start") and table.named("end")):
+        return [table.column("start"), table.column("end")]
+    return []
 
 
 def looks_like_dates(cells: list[str]) -> bool:
     """A bare number never does, since a count can pass for a serial."""
+    cells = [cell for cell in cells if not names_no_date(cell)]
     return bool(cells) and all(not cell.replace(".", "", 1).isdecimal() and spelling_of(cell) for cell in cells)
 
 
 def stamp_columns(table: Table) -> list[str]:
     """The column of dates or times, or those of the year and the week or month. Empty if there is none."""
+    if own := period_columns(table):
+        return own[1:]
     roles = [["date"], ["time"], ["day"], ["year", "week"], ["year", "month"]]
     for own in sorted(roles, key=lambda own: own[-1] not in table.options):
         if all(columns := [table.find(role) for role in own]):
@@ -82,29 +130,69 @@ def stamp_columns(table: Table) -> list[str]:
     return [str(each) for each, cells in head.items() if looks_like_dates(cells.tolist())]
 
 
-def read_stamps(table: Table) -> Stamps:
+def read_stamps(table: Table, every_row: bool = False) -> Stamps:
+    """Rows with no date are left out, or with `every_row` refused."""
     columns = stamp_columns(table)
     if not columns:
         table.column("date")
     if len(columns) > 1 and columns[0] != table.find("year"):
         cause = f"any of {listed(map(quoted, columns))} could hold the dates."
         raise InputError(table.source, cause, f"To name the column, {table.how_to_add('date: COLUMN')}.")
+    table = table if every_row else _without_undated(table, columns)
     table, column = _joined(table, columns) if len(columns) > 1 else (table, columns[0])
     codes, cells = table.distinct(column)
+    own_period = period_columns(table)
     is_time = "date" not in table.options and column in (table.find("time"), table.find("day"))
+    is_time |= bool(own_period) and not any(map(spelling_of, cells[:50]))
     if is_time and not looks_like_dates(cells[:50]):
         times, codes = np.unique(np.round(numbers_in(table, column, negative=True), 9), return_inverse=True)
         return Stamps(table, column, times, codes, "", Calendar())
 
-    def refuse(index: int, cause: str, remedy: str, key: str) -> NoReturn:
-        remedy = remedy or f"To settle it, {table.how_to_add(key)}."
-        table.fail(int(np.argmax(codes == index)), f"{column or 'date'} {quoted(cells[index])} {cause}", remedy)
-
-    dates = read_dates(cells, Calendar.given(table.options), refuse)
+    calendar = Calendar.given(table.options)
+    if own_period and not calendar.order:  # either column may settle the order of day and month
+        with suppress(InputError):
+            both = [*cells, *table.distinct(own_period[0])[1]]
+            calendar = replace(
+                calendar, order=read_dates(both, calendar, _refusal(table, column, codes, both)).calendar.order
+            )
+    dates = read_dates(cells, calendar, _refusal(table, column, codes, cells))
     for note in dates.notes:
         table.note(f"{note}.")
     days, places = np.unique(dates.days, return_inverse=True)
     return Stamps(table, column, days.astype(float), places.astype(codes.dtype)[codes], dates.span, dates.calendar)
+
+
+def _refusal(table: Table, column: str, codes: Integers, cells: list[str]) -> Refuse:
+    def refuse(index: int, cause: str, remedy: str, key: str) -> NoReturn:
+        remedy = remedy or f"To settle it, {table.how_to_add(key)}."
+        table.fail(int(np.argmax(codes == index)), f"{column or 'date'} {quoted(cells[index])} {cause}", remedy)
+
+    return refuse
+
+
+def _without_undated(table: Table, columns: list[str]) -> Table:
+    words = missing_words(table) if "missing" in table.options else MISSING
+    found = [
+        table.matching(each, lambda cell: names_no_date(cell) or (cell.lower() in words and not cell.isdecimal()))
+        for each in columns
+    ]
+    if not (undated := reduce(np.logical_or, found)).any():
+        return table
+    lines, is_line_list = np.unique(table.cells.index[undated]), table.flag("line_list")
+    if undated.all() or (undated.mean() > 0.5 and not is_line_list):  # as when a spreadsheet's cells are merged
+        table.refuse(undated, columns[-1], "is no date, and most rows have none.", "Give every row its date.")
+
+    def content(line: int) -> str:
+        rows = table.cells[table.cells.index == line].drop(columns=columns)[:4]
+        return listed((f"{key} {quoted(cell)}" for _, row in rows.iterrows() for key, cell in row.items() if cell), 8)
+
+    shown = listed(f"line {line}" if is_line_list else f"line {line} ({content(line)})" for line in lines[:5])
+    cause = "1 row has no date, and is" if len(lines) == 1 else f"{len(lines):,} rows have no date, and are"
+    table.notices.warn(
+        f"{table.source}: {cause} left out: {shown}{' and more' if len(lines) > 5 else ''}. "
+        "To use one, give it a date; `where` leaves rows out without a warning."
+    )
+    return table.rows(~undated)
 
 
 def _joined(table: Table, columns: list[str]) -> tuple[Table, str]:

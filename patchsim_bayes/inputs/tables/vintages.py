@@ -1,8 +1,9 @@
-"""Data vintages and revisions, and which rows `since`, `until` and `last` leave to be fitted."""
+"""Data vintages and revisions, and which rows `since` and `until` leave to be fitted."""
 
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from patchsim_bayes.errors import quoted
 from patchsim_bayes.inputs.formats.calendars import CALENDAR_KEYS, day_of
@@ -27,7 +28,7 @@ def vintages_of(stamps: Stamps) -> Floats | None:
     if not stamps.dated:
         return numbers_in(table, column, negative=True)
     bare = replace(table, options={key: each for key, each in table.options.items() if key in CALENDAR_KEYS})
-    own = read_stamps(bare.with_role("date", column))
+    own = read_stamps(bare.with_role("date", column), every_row=True)
     return own.distinct[own.codes]
 
 
@@ -39,7 +40,7 @@ def known_at_origin(stamps: Stamps, as_of: AsOf) -> Stamps:
         table.setting.fail("one stream has dates and another has times.", "For a backtest, give all of them the same.")
     vintages, late = vintages_of(stamps), stamps.distinct[stamps.codes] > origin
     stamps = stamps.without(late if vintages is None else late | (vintages > origin), "they are after the origin")
-    if "dated" in table.options and table.options["dated"].choice(["start", "end"]) == "start" and len(stamps.table):
+    if table.choice("dated", "start", "end") == "start" and len(stamps.table) and not table.flag("line_list"):
         unfinished = _period_ends(stamps) > origin + stamps.dated
         stamps = stamps.without(unfinished[stamps.codes], "their period ends after the origin")
     if not len(stamps.table):
@@ -60,23 +61,26 @@ def _period_ends(stamps: Stamps) -> Floats:
     return starts + np.diff(starts).min(initial=MAX_DAYS)
 
 
-def superseded(stamps: Stamps, unit: Integers, vintages: Floats) -> np.ndarray:
-    """The rows for which a later vintage has the same place and stamp."""
-    _, cell = np.unique(unit.astype(np.int64) * len(stamps.distinct) + stamps.codes, return_inverse=True)
-    latest = np.full(cell.max() + 1, -np.inf)
-    np.maximum.at(latest, cell, vintages)
-    return vintages < latest[cell]
+def superseded(table: Table, cell: Integers, vintages: Floats, others: list[str]) -> np.ndarray:
+    """The rows for which a later vintage has the same `cell`, which stands for their place and stamp.
+
+    Where rows are to be added up, each is revised on its own, so those of the `others` columns count too that tell the
+    rows of one vintage apart. Words are tried before numbers, which may be further measurements.
+    """
+    rows = pd.DataFrame({"cell": cell, "vintage": vintages})
+    for column in sorted(others, key=lambda each: (table.cells[each].iloc[0].isdecimal(), table.cells[each].nunique())):
+        finer = rows.assign(**{f"by {column}": table.factorized(column)[0]})
+        rows = finer if finer.duplicated().sum() < rows.duplicated().sum() else rows
+    return vintages < rows.groupby([each for each in rows if each != "vintage"])["vintage"].transform("max").to_numpy()
 
 
-def fitted_range(stamps: Stamps, as_of: AsOf) -> tuple[int, int]:
-    """The positions of the first and last stamps that are kept."""
-    table, keep = stamps.table, np.ones(len(stamps.distinct), dtype=bool)
-    for key, sign in (("since", 1), ("until", -1)):
+def fitted_range(stamps: Stamps) -> tuple[float, float]:
+    """`since` and `until`, each of which is infinite if it is not given."""
+    table, keep, limits = stamps.table, np.ones(len(stamps.distinct), dtype=bool), [-np.inf, np.inf]
+    for index, (key, sign) in enumerate((("since", 1), ("until", -1))):
         if setting := table.options.get(key):
-            limit = day_of(setting, stamps.calendar) if stamps.dated else setting.number()
-            keep &= sign * (stamps.distinct - limit) >= 0
+            limits[index] = day_of(setting, stamps.calendar) if stamps.dated else setting.number()
+            keep &= sign * (stamps.distinct - limits[index]) >= 0
             if not keep.any():
                 setting.fail(f"{quoted(setting.text())} leaves no rows of {table.source}.", "Widen since and until.")
-    if "last" in table.options and not as_of.whole:
-        keep &= stamps.distinct > stamps.distinct[keep][-1] - table.options["last"].number(0, MAX_DAYS)
-    return int(np.argmax(keep)), int(np.flatnonzero(keep)[-1])
+    return limits[0], limits[1]

@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from patchsim_bayes.errors import quoted
+from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.formats.date_spellings import spelling_of
 from patchsim_bayes.inputs.formats.grid import columns_of, frame_of
 from patchsim_bayes.inputs.formats.ids import Ids
+from patchsim_bayes.inputs.formats.numerals import readings_of
 from patchsim_bayes.inputs.tables.numbers import floats_in
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.timestamps import stamp_columns
@@ -49,6 +51,8 @@ def _names_any(table: Table, positions: Sequence[int], *known: Ids) -> bool:
 
 def series_as_long(table: Table, names: Sequence[str], places: Sequence[Ids], groups: Ids) -> Table:
     """A table of values by time and place. `names` are what its column of values would be called if it were long."""
+    if "columns" in table.options:
+        return _chosen_series(table, names[0], places, groups)
     if names[0] in table.options or any(map(table.named, names)):
         return table
     stamps, patch, group = stamp_columns(table), table.find("patch"), table.find("group")
@@ -73,6 +77,82 @@ def series_as_long(table: Table, names: Sequence[str], places: Sequence[Ids], gr
     return melted(table, list(wide), "date" if dated else "time", names[0], list(wide.values()))
 
 
+def _chosen_columns(table: Table, roles: Sequence[str], groups: Sequence[str] = ()) -> dict[int, dict[str, str]]:
+    """By position, what `columns` makes of each header: the parts of a pattern, or for a list the whole under ""."""
+    setting, headers = table.options["columns"], list(table.cells.columns)
+    if isinstance(setting.value, dict):
+        setting.fail("YAML has read the braces as a mapping.", 'Put the pattern in quotes: columns: "{patch}_cases".')
+    parts = re.split(r"\{(\w+)\}", setting.value.strip()) if isinstance(setting.value, str) else []
+    if len(parts) < 2:
+        columns = [table.chosen(each) for each in setting.items()] or setting.fail("the list is empty.", "Name some.")
+        return {headers.index(each): {"": each} for each in columns}
+    holes = parts[1::2]
+    if not {*holes} <= {*roles} or len({*holes}) < len(holes):
+        setting.fail("the pattern is not understood.", f"It may hold {listed(f'{{{e}}}' for e in roles)}, once each.")
+    # Beside another hole a group is matched by its name, since a patch's may hold the sign that parts the two.
+    group = "|".join(map(re.escape, sorted(groups, key=len, reverse=True))) if groups and len(holes) > 1 else ".+"
+    parts[::2], parts[1::2] = map(re.escape, parts[::2]), (f"(?P<{e}>{group if e == 'group' else '.+'})" for e in holes)
+    spoken_for = {each.lower() for each in (*stamp_columns(table), *table.filters)}
+    matches = {i: re.fullmatch("".join(parts), e, re.I) for i, e in enumerate(headers) if e.lower() not in spoken_for}
+    if not any(matches.values()):
+        setting.fail(f"no column of {table.source} matches.", f"Its columns are {listed(map(quoted, headers))}.")
+    return {index: match.groupdict() for index, match in matches.items() if match}
+
+
+def _chosen_series(table: Table, value: str, places: Sequence[Ids], groups: Ids) -> Table:
+    if value in table.options:
+        table.options[value].fail("there is also `columns`.", "Keep one: `columns` is for a wide table.")
+    chosen = _chosen_columns(table, ("patch", "group", "date", "time"), groups.known)
+    labels = {role: [each[role] for each in chosen.values()] for role in next(iter(chosen.values()))}
+    if whole := labels.pop("", None):
+        labels = {_role_of(table, whole, places, groups): whole}
+    if "patch" not in labels and not table.find("patch") and labels.keys() & {"date", "time"}:
+        ids = [each for each in range(min(chosen)) if _holds_ids(table, each, places[0])]
+        table = _renamed(table, ids[0], "patch") if ids else table
+    # No column that is left may pass for one of the new ones.
+    taken = [
+        index for index, each in enumerate(table.cells) if each.lower() in (*labels, value) and index not in chosen
+    ]
+    table, (role, *others) = reduce(lambda own, index: _renamed(own, index, ""), taken, table), labels
+    long = melted(table, list(chosen), role, value, labels[role])
+    more = {each: pd.Categorical(labels[each]).repeat(len(table)) for each in others}
+    return reduce(
+        lambda own, key: own.with_role(key, key), [*labels, value], long.with_cells(long.cells.assign(**more))
+    )
+
+
+def _role_of(table: Table, headers: list[str], places: Sequence[Ids], groups: Ids) -> str:
+    def names(known: Ids) -> bool:
+        return any(known.position(each, any_case=True) >= 0 for each in headers)
+
+    if not table.find("patch") and any(map(names, places)):
+        return "patch"
+    if names(groups):
+        return "group"
+    return "patch" if stamp_columns(table) else "date" if all(map(spelling_of, headers)) else "time"
+
+
+def labelled(table: Table) -> Table:
+    """A matrix with no header, with its `labels` as the header and the first column."""
+    setting, cells = table.options["labels"], table.cells
+    labels = [each.text("an id") for each in setting.items()]
+    if len({*labels}) < len(labels):
+        setting.fail("an id is listed twice.", "Give each row of the matrix its own.")
+
+    def only_counts(line: pd.Series) -> bool:
+        """As the header or the index that R or pandas gives a bare matrix."""
+        own = [re.sub("^[VvXx]", "", each) for each in line.tolist()[-len(labels) :]]
+        return any(own == [str(first + index) for index in range(len(labels))] for first in (0, 1))
+
+    cells = cells[1:] if len(cells) == len(labels) + 1 and only_counts(cells.iloc[0]) else cells
+    cells = cells.iloc[:, 1:] if cells.shape[1] == len(labels) + 1 and only_counts(cells.iloc[:, 0]) else cells
+    if cells.shape != (len(labels),) * 2:
+        cause = f"there are {len(labels)} labels, but {table.source} has {len(cells)} rows of {cells.shape[1]} cells."
+        setting.fail(cause, "Give an id for each row and column. If the file names them itself, remove `labels`.")
+    columns = [pd.Categorical(labels), *(cells.iloc[:, index].array for index in range(len(labels)))]
+    return table.with_cells(frame_of(columns, ["", *labels], cells.index))
+
+
 def _holds_ids(table: Table, position: int, known: Ids) -> bool:
     cells = table.cells.iloc[:, position].unique()
     return 2 * sum(known.position(cell) >= 0 for cell in cells) > len(cells)
@@ -92,6 +172,10 @@ def matrix_as_long(table: Table, roles: tuple[str, str, str], known: Ids) -> Tab
     first = next((index for index, each in enumerate(table.cells.columns) if each not in stamps), 0)
     long = table if any(found) else _renamed(table, first, rows)
     others = _others(long, [long.find(rows), *stamps])
+    is_square = len(table) + 1 == table.cells.shape[1] == len(known.known)
+    if is_square and not np.isnan(np.fmax(*astuple(readings_of(table.cells.columns)))).any():
+        remedy = f"To give the ids in their order, {table.how_to_add(f'labels: [{listed(known.known, 3)}]')}."
+        raise InputError(table.source, "this is a matrix with no header.", remedy)
     if not _names_any(long, others, known):
         return table
     table.note(f"it is a matrix, with a row for each {rows}.")

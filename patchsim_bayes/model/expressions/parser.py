@@ -14,7 +14,8 @@ MAX_DEPTH = 60
 MAX_EXPONENT = 1000
 
 NAME = re.compile(r"[^\W\d]\w*")
-_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|{NAME.pattern}|\*\*|\S")
+_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+\N{{MINUS SIGN}}]?[0-9]+)?|{NAME.pattern}|\*\*|\S")
+_QUOTED = re.compile(r""""(?:[^"]|"")+"|'(?:[^']|'')+'|`[^`]+`""")
 _OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
 _UNLIMITED = MAX_LENGTH
 
@@ -32,8 +33,8 @@ def parse(text: str, place: str) -> Expr:
 
 
 def parse_call(text: str, place: str) -> tuple[str, tuple[Expr, ...]]:
-    """A distribution such as `Gamma(5, 1)` or `Poisson`, as its name and arguments."""
-    parser = _Parser(text, place)
+    """A distribution such as `Gamma(5, 1)` or `Poisson`, as its name and arguments. A name in it may be quoted."""
+    parser = _Parser(text, place, quotes=True)
     head = parser.take()
     if not NAME.fullmatch(head):
         raise InputError(place, f"{quoted(text)} is not a distribution.", "Write one such as Gamma(5, 1).")
@@ -43,11 +44,12 @@ def parse_call(text: str, place: str) -> tuple[str, tuple[Expr, ...]]:
 
 
 class _Parser:
-    def __init__(self, text: str, place: str) -> None:
-        self._text, self._place = text, place
+    def __init__(self, text: str, place: str, quotes: bool = False) -> None:
+        self._text, self._place, self._quotes = text, place, quotes
         if len(text) > MAX_LENGTH:
             self._fail(f"is longer than {MAX_LENGTH} characters.", "Name its parts under Parameters.")
-        self._tokens = _TOKEN.findall(text.replace("\N{MINUS SIGN}", "-"))[::-1]
+        found = re.findall(f"{_QUOTED.pattern}|{_TOKEN.pattern}" if quotes else _TOKEN, text)
+        self._tokens = [e if _QUOTED.match(e) else e.replace("\N{MINUS SIGN}", "-") for e in reversed(found)]
         self._depth = 0
 
     def peek(self) -> str:
@@ -112,6 +114,8 @@ class _Parser:
             return inner
         if NAME.fullmatch(token):
             return self._call(token) if self.peek() == "(" else name(token)
+        if _QUOTED.fullmatch(token):
+            return name(token[1:-1].replace(2 * token[0], token[0]).strip())
         if not re.match(r"\.?[0-9]", token):
             self._unexpected(token)
         return self._number(float(token))
@@ -146,6 +150,7 @@ class _Parser:
         if not token:
             self._fail("ends too early.", "Look for a missing bracket or value.")
         remedy = "An expression holds only numbers, names, + - * / **, brackets and function calls."
+        remedy += ' Put the name of a column in quotes, as in Binomial("all tests").' if self._quotes else ""
         hints = {"^": "Write powers with **.", ",": "Write numbers without commas, as 1234.5."}
         self._fail(f"has an unexpected {quoted(token)}.", hints.get(token, remedy))
 

@@ -68,17 +68,10 @@ class ResultPages:
         sizes = table[table["quantity"] == "infections"].groupby("patch", sort=False)["q50"].sum()
         return [sizes.index[-1], *sizes.index[sizes.index.isin(sizes.iloc[:-1].nlargest(count - 1).index)]]
 
-    @cached_property
-    def _prior_draws(self) -> dict[str, Floats]:
-        """By label."""
-        system = self._stored.system
-        count = int(np.clip(4e5 / system.layout.size, 500, 10_000))
-        layout, priors = system.named(system.prior_draws(count, np.random.default_rng(0)))
-        return dict(zip(layout.labels(), priors.T, strict=True))
-
     def priors(self, parameters: Iterable[str] | None) -> Page:
         chosen = self._chosen(parameters, 16)
-        return priors_page(self._prior_draws, chosen, self._title("prior and posterior"))
+        priors = dict(zip(self._stored.system.named_layout.labels(), self._stored.prior_draws.T, strict=True))
+        return priors_page(priors, chosen, self._title("prior and posterior"))
 
     def pairs(self, parameters: Iterable[str] | None) -> Page:
         stats = self._stored.groups.get("sample_stats")

@@ -49,7 +49,11 @@ def sections_of(system: System, fitted: Model, notes: list[str], in_a_fit: bool 
         "Equations": _equations(model),
         "Events": [
             f"{each.source or ''} -> {each.target or ''}: count * {written(each.fraction)}, "
-            f"at {len(each.times)} time(s) from t = {each.times[0]:g} to {each.times[-1]:g}"
+            + (
+                f"at {len(each.times)} time(s) from t = {each.times[0]:g} to {each.times[-1]:g}"
+                if len(each.times)
+                else "never"
+            )
             for each in model.events
         ],
         "Coupling": _coupling(system, vector),

@@ -11,7 +11,7 @@ Run = Mapping[str, Any]
 _DIAGNOSTICS = (
     (("max_r_hat",), "Agreement between chains (worst R-hat)", ".3f", f"at most {MAX_R_HAT}"),
     (("min_ess_bulk",), "Effective draws (worst bulk ESS)", ",.0f", f"at least {MIN_ESS}"),
-    (("min_ess_tail",), "Effective draws in the tails (worst tail ESS)", ",.0f", ""),
+    (("min_ess_tail",), "Effective draws in the tails (worst tail ESS)", ",.0f", f"at least {MIN_ESS}"),
     (("divergent_share",), "Divergent paths", ".2%", f"at most {MAX_DIVERGENT:.1%}"),
     (("pareto_k",), "Match of the approximation (Pareto k)", ".2f", f"at most {MAX_PARETO_K}"),
     (("importance_ess",), "Effective draws after importance sampling", ",.0f", ""),
@@ -37,6 +37,7 @@ def technical_verdict(run: Run) -> str:
         text = "The runs agree. The log evidence is {log_evidence:.2f}, with a standard error of {log_evidence_se:.2f}"
     else:
         text = "Converged: R-hat at most {max_r_hat:.3f}, bulk ESS at least {min_ess_bulk:.0f}"
+        text += ", tail ESS at least {min_ess_tail:.0f}"
         text += ", {divergences} divergence(s)" if "divergences" in diagnostics else ""
     kind = "block filter" if "filter" in diagnostics else "smooth relaxation of the binomial steps"
     text += f". The result is approximate: it is by the {kind}." if run["approximate"] else "."

@@ -8,7 +8,6 @@ import hashlib
 import json
 import os
 import shutil
-import tempfile
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -18,8 +17,9 @@ from filelock import FileLock
 
 from patchsim_bayes.errors import InputError, listed
 from patchsim_bayes.messages import logger
+from patchsim_bayes.permissions import is_writable, try_writing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RUN, INPUTS = "run.json", "inputs/"
 TABLES = ("posterior.nc", "summary.csv", "forecast.csv")
 NOWCAST, EPIDEMIC = "nowcast.csv", "epidemic.csv"  # which not every result has
@@ -59,7 +59,7 @@ class Folder:
         folder = self.path
         try:
             existing = next(each for each in (folder.absolute(), *folder.absolute().parents) if each.exists())
-            tempfile.TemporaryFile(dir=existing).close()
+            try_writing(existing)
         except OSError as error:
             raise InputError(str(folder), f"cannot write here: {error.strerror}.", "Choose another --output.") from None
         if self._hidden("swap").is_dir():
@@ -108,7 +108,7 @@ class Folder:
         if not (self.path / self.record).is_file() and not self._hidden("swap").is_dir():
             remedy = f"Give the output folder of a {self.command}."
             raise InputError(str(self.path), f"there is no {self.record} here.", remedy)
-        if not os.access(self.path, os.W_OK):
+        if not is_writable(self.path):
             return self._read()
         with FileLock(self.path / _LOCK):
             self._finish_swap()

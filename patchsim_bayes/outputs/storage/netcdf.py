@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from patchsim_bayes.forecasting.latent import Latent
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.spec.layout import Layout
+from patchsim_bayes.model.spec.streams import Stream
 
 Groups = dict[str, xr.Dataset]
 
@@ -46,15 +48,30 @@ def latent_from(groups: Groups) -> Latent | None:
     return Latent(draws, times, tuple(rows), values)
 
 
-def log_likelihood_group(values: Sequence[Floats], observed: pd.DataFrame, chains: int) -> xr.Dataset:
-    """`values` are (draw, row) for each stream. A row's place and time are coordinates, such as `cases_patch`."""
-    variables, coords = {}, {"chain": np.arange(chains), "draw": np.arange(len(values[0]) // chains)}
+def by_row(values: Sequence[np.ndarray], observed: pd.DataFrame) -> xr.Dataset:
+    """`values` are (row,) or (chain, draw, row) for each stream. A row's place and time are coordinates.
+
+    Those are named like `cases_patch`, and `cases_row` is the row's position in its stream.
+    """
+    variables, coords = {}, dict[str, Any](zip(("chain", "draw"), map(np.arange, values[0].shape[:-1]), strict=False))
     for own, (text, rows) in zip(values, observed.groupby("stream", sort=False), strict=True):
         text = text.replace("/", "_")  # which NetCDF does not allow
-        variables[text] = (("chain", "draw", f"{text}_row"), own.reshape(chains, -1, own.shape[-1]))
+        variables[text] = (("chain", "draw", f"{text}_row")[-own.ndim :], own)
         keys = (key for key in ("patch", "group", "date", "time") if key in rows and rows[key].notna().all())
-        coords |= {f"{text}_{key}": (f"{text}_row", rows[key].to_numpy()) for key in keys}  # type: ignore[misc]
+        coords |= {f"{text}_{key}": (f"{text}_row", rows[key].to_numpy()) for key in keys}
+        coords[f"{text}_row"] = np.arange(len(rows))
     return xr.Dataset(variables, coords)
+
+
+def predictive_groups(streams: Sequence[Stream], replicates: Sequence[Floats], observed: pd.DataFrame) -> Groups:
+    """`replicates` are (chain, draw, row). A value known only as an interval cannot be plotted, and is left out."""
+
+    def typed(stream: Stream, values: Floats) -> np.ndarray:  # ArviZ plots whole numbers as counts
+        return values.astype(np.int32) if stream.likelihood.counts and np.abs(values).max() < 2**31 else values
+
+    groups = {"observed_data": [each.values for each in streams], "posterior_predictive": replicates}
+    exact = {f"{each.name.replace('/', '_')}_row": each.exact for each in streams}
+    return {key: by_row([*map(typed, streams, own)], observed).isel(exact) for key, own in groups.items()}
 
 
 def to_netcdf(groups: Groups) -> bytes:

@@ -8,7 +8,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 from patchsim_bayes.checking.findings import KINDS, Finding
 from patchsim_bayes.checking.misfit import misfit_findings, residuals
@@ -25,6 +27,7 @@ from patchsim_bayes.outputs.storage.folder import AVERTED, EPIDEMIC, INPUTS, NOW
 from patchsim_bayes.outputs.tables import tidy
 
 _PREDICTIONS = ("forecast.csv", NOWCAST, EPIDEMIC, AVERTED)
+_PRIOR_DRAWS = 1000
 _RECORDED = ("title", "converged", "approximate", "problems", "seed", "inference", "diagnostics", "timings", "hashes")
 
 
@@ -61,12 +64,23 @@ class StoredFit:
         """Those that `read` needs. The posterior gains `more` groups."""
         frames = {"summary.csv": self.summary.reset_index()} | self.predictions
         files = {INPUTS + name: raw for name, raw in self.inputs.items()}
-        files["posterior.nc"] = netcdf.to_netcdf(self.groups | more)
+        files["posterior.nc"] = netcdf.to_netcdf(
+            {**self.groups, "prior": self.groups.get("prior") or self._prior_group(), **more}
+        )
         return files | {name: tidy.to_csv(each) for name, each in frames.items()}
 
     @cached_property
+    def prior_draws(self) -> Floats:
+        """(draw, parameter), with the derived ones."""
+        count = int(np.clip(4e5 / self.system.layout.size, 500, 10_000))
+        return self.system.named(self.system.prior_draws(count, np.random.default_rng(0)))[1]
+
+    def _prior_group(self) -> xr.Dataset:
+        return netcdf.groups_of(self.system.named_layout, self.prior_draws[None, :_PRIOR_DRAWS], {})["posterior"]
+
+    @cached_property
     def project(self) -> Project:
-        return restore_project(self.inputs)
+        return restore_project(self.inputs, literal=self.run["format_version"] == 1)
 
     @property
     def system(self) -> System:

@@ -18,12 +18,16 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import llvmlite
 import numba
+import numpy as np
 from filelock import FileLock
 from platformdirs import user_cache_path
 
-from patchsim_bayes.engines import interface
+from patchsim_bayes import version
+from patchsim_bayes.engines.compiled.simd.vectors import HAS_MASKS, PROCESSOR, WIDTH
 from patchsim_bayes.messages import logger
+from patchsim_bayes.permissions import try_writing
 
 # No reference counting, since nothing is allocated; inf and NaN in place of exceptions.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
@@ -83,22 +87,45 @@ def _keep(path: Path, raw: bytes) -> None:
             staged.unlink(missing_ok=True)
 
 
+_SOURCES = (
+    *("engines/compiled/**/*.py", "engines/interface.py", "model/expressions/schedule.py"),
+    *("inference/nuts/native_target.py", "inference/sampling/target.py"),
+)
+_NUMBA_SETTINGS = (
+    "OPT",
+    "LOOP_VECTORIZE",
+    "SLP_VECTORIZE",
+    "ENABLE_AVX",
+    "USING_SVML",
+    "BOUNDSCHECK",
+    "DEBUGINFO_DEFAULT",
+)
 _SEAL = "seal.sha256"
 _PATIENCE_SECONDS = 120  # with another process that is compiling the same function
 
 
+def source_files() -> list[Path]:
+    """All that holds compiled code, or a constant that is compiled into it."""
+    package = Path(version.__file__).parent
+    return [path for pattern in _SOURCES for path in sorted(package.glob(pattern))]
+
+
+def _edition() -> str:
+    """Of all that shapes the code. Numba's own key sees only one file's date and the processor, and not our width."""
+    libraries = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+    settings = [getattr(numba.config, each, None) for each in _NUMBA_SETTINGS]
+    about = repr((libraries, PROCESSOR, WIDTH, HAS_MASKS, settings, _user())).encode()
+    return hashlib.sha256(b"".join(path.read_bytes() for path in source_files()) + about).hexdigest()[:12]
+
+
 @cache
 def cache_folder() -> Path:
-    """Named for this engine's own source, because Numba notices a change only in the file that it compiles."""
-    engines = Path(interface.__file__).parent
-    paths = [path for path in sorted(engines.rglob("*.py")) if engines / "torch" not in path.parents]
-    own = b"".join(path.read_bytes() for path in paths)
-    edition = hashlib.sha256(own + f"{numba.__version__} {sys.version} {_user()}".encode()).hexdigest()[:12]
+    edition = _edition()
     root = Path(os.environ.get("PATCHSIM_BAYES_CACHE") or user_cache_path("patchsim-bayes"))
     try:
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
         _make_private(root / edition)
-        tempfile.TemporaryFile(dir=root / edition).close()
+        try_writing(root / edition)
     except OSError:
         remedy = "Set PATCHSIM_BAYES_CACHE to a folder of your own."
         logger.warning(f"cannot keep private files in {root}, so models compile at every run. {remedy}")

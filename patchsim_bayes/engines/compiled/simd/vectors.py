@@ -11,13 +11,13 @@ from contextlib import contextmanager
 from functools import wraps
 from typing import Any
 
-import numba
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 
-_FEATURES = binding.get_host_cpu_features().flatten() if numba.config.CPU_NAME is None else numba.config.CPU_FEATURES
-HAS_MASKS = "+avx512f" in (_FEATURES or "")  # with which a last, partly filled vector costs no more than a full one
+PROCESSOR = cpu_target.target_context.codegen().magic_tuple()  # the triple, name and features that Numba compiles for
+HAS_MASKS = "+avx512f" in PROCESSOR[2]  # with which a last, partly filled vector costs no more than a full one
 WIDTH = 8 if HAS_MASKS else 4
 FLOAT, WORD, FLAG = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
 

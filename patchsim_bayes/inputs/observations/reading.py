@@ -1,0 +1,191 @@
+"""From a stream's table to its `Reports`, by the keys that say what the rows mean."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.inputs.config.setting import NOTHING, Fields, Setting
+from patchsim_bayes.inputs.observations import gaps
+from patchsim_bayes.inputs.observations.levels import region_ids
+from patchsim_bayes.inputs.observations.periods import refuse_changed_spacing
+from patchsim_bayes.inputs.observations.reports import Reports
+from patchsim_bayes.inputs.observations.rows import likelihood_of, rows_in_order
+from patchsim_bayes.inputs.tables import running_totals
+from patchsim_bayes.inputs.tables.patches import LONE_PATCH, Patches
+from patchsim_bayes.inputs.tables.sources import Sources
+from patchsim_bayes.inputs.tables.table import Table
+from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, Stamps, period_columns, read_stamps
+from patchsim_bayes.inputs.tables.vintages import fitted_range, known_at_origin, vintage_column
+from patchsim_bayes.limits import MAX_DAYS
+from patchsim_bayes.model.expressions.graph import Varies
+
+_KEYS = (
+    *(*STAMP_KEYS, "start", "end", "patch", "group", "level", "value", "columns", "missing", "vintage"),
+    *("since", "until", "last", "period", "dated", "cumulative", "slips", "repeated", "line_list", "absent"),
+    *("mean", "likelihood", "delay", "weekday", "completeness"),
+)
+
+
+def read_reports(config: Fields, patches: Patches, sources: Sources) -> list[Reports]:
+    """A bare table, or the keys of one stream with no name above them, is the stream `cases`."""
+    setting = config["Observations"]
+    entries = setting.value if isinstance(setting.value, dict) else {}
+    if not isinstance(setting.value, dict) or any(key.lower() == "file" for key in entries):
+        entries = {"cases": setting}
+    parameters = config.get("Parameters", NOTHING)
+    return [_reports(text, each, patches, sources, parameters) for text, each in entries.items()]
+
+
+def _reports(text: str, setting: Setting, patches: Patches, sources: Sources, parameters: Setting) -> Reports:
+    def as_long(wide: Table) -> Table:
+        return patches.as_long(wide, "value", text, regions=region_ids(wide, patches))
+
+    stamps = known_at_origin(read_stamps(sources.table(setting, _KEYS, as_long)), sources.as_of)
+    table, is_count = stamps.table, _counts_flows(stamps.table, parameters)
+    reports = _in_range(stamps, lambda own: rows_in_order(text, own, patches), sources)
+    if np.isnan(reports.values).all():
+        cause = f"the column {quoted(reports.column)} has no values."
+        raise InputError(table.source, cause, "Name the right one with `value`.")
+    is_plain = is_count and not table.flag("cumulative") and reports.baselines is None and not _absent(table)
+    if is_plain and not sources.literal:
+        refuse_changed_spacing(reports)
+        gaps.warn_of_gaps(reports)
+    reports = reports.without(np.isnan(reports.values), "the value is missing, which is not zero")
+    if table.flag("cumulative"):
+        reports = _without_corrections(_differenced(_without_corrections(reports)))
+    elif not likelihood_of(table)[0].signed:
+        reports = _without_corrections(_without_slipped_counts(reports))
+    if not len(reports.values):
+        raise InputError(table.source, "no value is left to fit.", "Check `value`, `cumulative`, `since` and `until`.")
+    if is_count:
+        running_totals.warn_if_running_total(reports.table, reports.unit, reports.values)
+    _describe(reports, patches)
+    return reports
+
+
+def _counts_flows(table: Table, parameters: Setting) -> bool:
+    """Whether the values count events over a period. It is read from the text, since `data` builds no model."""
+    known = parameters.value if isinstance(parameters.value, dict) else {}
+    words, pending = set[str](), [table.options["mean"].text() if "mean" in table.options else "flow("]
+    while pending:
+        new = set(re.findall(r"\w+(?:\s*\()?", pending.pop())) - words
+        words |= new
+        pending += [str(known[each].value) for each in new if each in known]
+    return any(re.fullmatch(r"flow\s*\(", each) for each in words)
+
+
+def _absent(table: Table) -> str:
+    """What a skipped date means, or nothing if the config does not say."""
+    absent = table.choice("absent", "missing", "zero", "carried") or ("zero" if table.flag("line_list") else "")
+    if period_columns(table):
+        for key in table.options.keys() & {"date", "time", "day", "period", "dated", "line_list"}:
+            table.options[key].fail("the rows give their own `start` and `end`.", f"Remove `{key}`.")
+        if absent in ("zero", "carried") or table.flag("cumulative"):
+            key = "cumulative" if table.flag("cumulative") else "absent"
+            table.options[key].fail("the rows give their own `start` and `end`.", f"Remove those, or `{key}`.")
+    return absent
+
+
+def _in_range(stamps: Stamps, read: Callable[[Stamps], Reports], sources: Sources) -> Reports:
+    """The rows that are fitted, with gaps settled. Those just outside help to read the ones at the ends."""
+    table, days, as_of, absent = stamps.table, stamps.distinct, sources.as_of, _absent(stamps.table)
+    (since, until), is_total = fitted_range(stamps), table.flag("cumulative")
+    end = days[days <= until][-1]
+    if absent == "zero":  # then the data go on through days with no row, unless those may not have been published
+        is_live = as_of.origin < np.inf
+        limit = until if table.flag("line_list") and until < np.inf and not is_live else min(until, days[-1])
+        end = min(until, as_of.origin) if is_live and not vintage_column(table) else limit
+    first = since
+    if "last" in table.options and not as_of.whole:
+        first = max(since, end - table.options["last"].number(0, MAX_DAYS) + 1e-6)
+    low, high = int(np.searchsorted(days, first)), int(np.searchsorted(days, end, side="right"))
+    baseline = max(low - 1, 0) if is_total else low  # the total before the first that is fitted
+    if high - baseline < len(days):
+        limits = "`last`" if "last" in table.options else "`since` and `until`"
+        table.tell_left_out((stamps.codes < baseline) | (stamps.codes >= high), f"they are outside {limits}")
+
+    def between(low: int, high: int) -> Reports:
+        return replace(read(stamps.between(low, high)), file_stamps=days)
+
+    if is_total:
+        reports = None
+        with suppress(InputError):  # a fault in a row that is not fitted must not stop the others
+            reports = between(baseline - running_totals.LONGEST_SLIP, high + running_totals.LONGEST_SLIP)
+        reports = reports or between(baseline, high)
+        reports = (reports if sources.literal else _without_slips(reports, days[baseline], end)).within(
+            days[baseline], end
+        )
+        return gaps.with_zeros(reports, days[baseline], end) if absent == "zero" else reports
+    if absent == "carried":
+        return gaps.carried(between(0, high)).within(first, end)
+    if absent == "zero":
+        start = since if table.flag("line_list") and since > -np.inf else max(since, days[0])
+        return gaps.with_zeros(between(int(np.searchsorted(days, since)), high), start, end).within(first, np.inf)
+    return between(low, high)
+
+
+def _without_slips(totals: Reports, first: float, last: float) -> Reports:
+    if totals.table.choice("slips", "missing", "kept") == "kept":
+        return totals
+    slipped = running_totals.slips_in(totals.unit, np.where(totals.values == totals.highest, totals.values, np.nan))
+    what = "total(s) that leap and soon come back. Those are treated as missing, so the next difference covers the gap"
+    running_totals.warn_of_slips(
+        totals.table, slipped & (totals.stamps >= first) & (totals.stamps <= last), totals.column, what
+    )
+    return totals.with_missing(slipped)
+
+
+def _without_slipped_counts(counts: Reports) -> Reports:
+    """Counts that were differenced from a total that slipped: a large negative one, and one that makes up for it."""
+    if counts.values.min() >= 0 or counts.table.choice("slips", "missing", "kept") == "kept":
+        return counts
+    starts = np.flatnonzero(np.diff(counts.unit, prepend=-1))
+    totals = 0.5 + np.cumsum(np.insert(counts.values, starts, 0))  # of which none is a true 0
+    slipped = running_totals.slips_in(np.insert(counts.unit, starts, counts.unit[starts]), totals)
+    slipped = np.delete(slipped | np.roll(slipped, 1), starts + np.arange(len(starts)))
+    what = "counts in which a large negative one and its neighbour cancel out. The positive ones are fitted as they are"
+    running_totals.warn_of_slips(counts.table, slipped, counts.column, what)
+    return counts.rows(~slipped) if "slips" in counts.table.options else counts
+
+
+def _without_corrections(reports: Reports) -> Reports:
+    if not (negative := reports.values < 0).any():
+        return reports
+    table = reports.table
+    row = table.earliest(negative)
+    what = (
+        "fall(s) in a running total"
+        if table.flag("cumulative") and reports.baselines is not None
+        else "negative count(s)"
+    )
+    table.notices.warn(
+        f"{table.place(row)}: {negative.sum()} {what}, from this line on "
+        f"({quoted(reports.when(row))}), are taken for corrections and treated as missing."
+    )
+    return reports.rows(~negative)
+
+
+def _differenced(totals: Reports) -> Reports:
+    totals = totals.without(totals.values < totals.highest, "a total that is an interval has no difference")
+    rises, is_first = np.diff(totals.values, prepend=np.nan), np.diff(totals.unit, prepend=-1) != 0
+    counts = replace(totals, values=rises, highest=rises, baselines=np.roll(totals.stamps, 1))
+    counts = counts.without(is_first, "the first of a running total is only its baseline")
+    if len(counts.values) >= 8 and (counts.values < 0).mean() > 0.25:
+        totals.table.notices.warn(f"{totals.table.source}: these totals often fall. Are they really `cumulative`?")
+    return counts
+
+
+def _describe(reports: Reports, patches: Patches) -> None:
+    table, level = reports.table, reports.level
+    for axis, labels in patches.strata.axes(Varies.STRATUM & ~level.per).items():
+        if len(labels) > 1 and not (axis == "patch" and level.regions):
+            table.notices.note(f"{table.source} has no {axis} column, so its values are totals over every {axis}.")
+    if len(silent := np.flatnonzero(np.bincount(reports.unit, minlength=len(level.first)) == 0)):
+        names = map(", ".join, zip(*(each[silent] for each in level.labels(LONE_PATCH).values()), strict=True))
+        table.note(f"there are no values for {listed(map(quoted, names), 5)}.")
+    if count := (reports.values < reports.highest).sum():
+        table.note(f"{count:,} value(s) are known only as an interval, and enter the likelihood as one.")

@@ -1,0 +1,94 @@
+"""A stream's rows in order of unit and time, with one for each: the latest vintage, and the sum of any repeats."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from patchsim_bayes.errors import InputError
+from patchsim_bayes.inputs.observations.levels import read_level
+from patchsim_bayes.inputs.observations.reports import Reports
+from patchsim_bayes.inputs.tables.numbers import floats_in, ranges_in
+from patchsim_bayes.inputs.tables.patches import Patches
+from patchsim_bayes.inputs.tables.repeats import summed
+from patchsim_bayes.inputs.tables.table import Table
+from patchsim_bayes.inputs.tables.timestamps import Stamps, period_columns
+from patchsim_bayes.inputs.tables.vintages import superseded, vintage_column, vintages_of
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS, Likelihood
+from patchsim_bayes.model.expressions.graph import Integers
+from patchsim_bayes.model.expressions.parser import parse_call
+
+
+def likelihood_of(table: Table) -> tuple[Likelihood, str | None]:
+    """With the column of its trials, if it has one. One that is misspelt is refused later, since `data` needs none."""
+    family, column = "", None
+    if setting := table.options.get("likelihood"):
+        family = setting.text().partition("(")[0].strip()
+        with suppress(InputError):
+            args = parse_call(setting.text(), setting.place)[1]
+            column = args[0].payload if args and args[0].op == "name" else None
+    likelihood = LIKELIHOODS.get(family, LIKELIHOODS["NegativeBinomial"])
+    return likelihood, table.named(column) if column and likelihood.from_column else None
+
+
+def rows_in_order(text: str, stamps: Stamps, patches: Patches) -> Reports:
+    table, (likelihood, trials_column) = stamps.table, likelihood_of(stamps.table)
+    named = table.find("value") if "value" in table.options else table.named(text) or table.named("value")
+    taken = [stamps.column, *period_columns(table), *filter(None, [trials_column])]
+    taken += [each for each in [vintage_column(table)] if each and each != named]
+    level, unit, keys = read_level(table, patches, [*taken, named or ""])
+    column, counts = table.value_column(text, [*taken, *keys]), (len(level.first), len(stamps.distinct))
+    vintages = None if table.flag("line_list") else vintages_of(stamps)  # a case is never replaced by a later one
+    every_vintage = np.zeros(0) if vintages is None else np.unique(vintages)
+    if (order := _order(unit, stamps.codes, *counts)) is None and vintages is not None:
+        distinct = table.cells.columns.drop_duplicates(keep=False) if table.choice("repeated", "sum") else []
+        others = [each for each in distinct if each not in (*taken, *keys, column)]
+        old = superseded(table, unit * counts[1] + stamps.codes, vintages, others)
+        table, unit = table.without(old, "a later vintage replaces them"), unit[~old]
+        stamps, keys = replace(stamps, table=table, codes=stamps.codes[~old]), {k: v[~old] for k, v in keys.items()}
+        order = _order(unit, stamps.codes, *counts)
+    values, highest = ranges_in(table, column, whole=likelihood.counts)
+    if values is not highest and not likelihood.signed:
+        values = np.where(values == -np.inf, np.minimum(highest, 0), values)
+    numbers = [values, highest, *([floats_in(table, trials_column, whole=True)] if trials_column else [])]
+    starts = stamps.starts
+    if order is None:
+        own = {period_columns(table)[0]: starts} if starts is not None else {}
+        order, numbers = summed(table, {**keys, stamps.column: stamps.codes, **own}, *numbers)
+        by_unit = np.lexsort((stamps.codes[order], unit[order]))
+        order, numbers = order[by_unit], [each[by_unit] for each in numbers]
+        unit = unit[order]
+    else:
+        numbers = (
+            [values[order]] * 2 + [each[order] for each in numbers[2:]]
+            if values is highest
+            else [e[order] for e in numbers]
+        )
+        unit = np.arange(counts[0]).repeat(np.bincount(unit, minlength=counts[0]))
+    rows, days = (unit, stamps.distinct[stamps.codes[order]], numbers[0], numbers[1]), stamps.distinct
+    about = (text, table.rows(order), column, stamps.column, stamps.span, level)
+    reports = Reports(*about, *rows, days, days, every_vintage, numbers[2] if trials_column else None)
+    return reports if starts is None else _with_own_periods(replace(reports, baselines=starts[order] - 1))
+
+
+def _with_own_periods(reports: Reports) -> Reports:
+    assert reports.baselines is not None
+    table, start = reports.table, period_columns(reports.table)[0]
+    table.refuse(reports.baselines >= reports.stamps, start, "is after the row's end.", "Correct one of the two.")
+    overlaps = (np.diff(reports.unit, prepend=-1) == 0) & (reports.baselines < np.roll(reports.stamps, 1))
+    remedy = "Both ends are included, so start after the last period's end. Or select rows with `where`."
+    table.refuse(overlaps, start, "is inside another row's period, which would be counted twice.", remedy)
+    return replace(reports, own_periods=True, span="day" if reports.dated else "")
+
+
+def _order(unit: Integers, stamp: Integers, units: int, stamps: int) -> Integers | None:
+    """That of unit and then stamp, or None if two rows have the same of both."""
+    key = unit * stamps
+    key += stamp
+    if units * stamps > 4 * len(key):
+        order = np.argsort(key)
+        return order if np.diff(key[order]).all() else None
+    rows: Integers = np.full(units * stamps, -1)  # most pairs have a row, so each is put in its place
+    rows[key] = np.arange(len(key), dtype=np.min_scalar_type(len(key)))
+    rows = rows if rows.min() >= 0 else rows[rows >= 0]
+    return rows if len(rows) == len(key) else None

@@ -1,0 +1,74 @@
+"""Rows that are no data: one of units or tags under the header, and a last one that adds up the others."""
+
+import re
+
+import numpy as np
+
+from patchsim_bayes.inputs.formats.date_spellings import spelling_of
+from patchsim_bayes.inputs.formats.numerals import readings_of
+from patchsim_bayes.inputs.tables.numbers import missing_words
+from patchsim_bayes.inputs.tables.table import Table
+from patchsim_bayes.inputs.tables.timestamps import TOTAL, names_no_date, stamp_columns
+
+_NUMBER = re.compile(r"[-+.<>≤≥= ]*\d")
+_UNIT = re.compile(
+    r"(?i)#.*|\(.*\)|\[.*\]|%|n|no\.|km.?|(?:int(?:eger)?|float|double|numeric|percent)\w*|.*\bper\b.*"
+    r"|(?:.* )?(?:count|number|case|death|dose|test|person|people|inhabitant|resident|day|degree|anzahl|personen)s?"
+)
+_MOST_UNIT_ROWS, _SAMPLE = 3, 20
+
+
+def _is_value(cell: str) -> bool:
+    return bool(_NUMBER.match(cell) or spelling_of(cell))
+
+
+def without_units(table: Table) -> Table:
+    for _ in range(_MOST_UNIT_ROWS):
+        if len(table) > 1 and _starts_with_units(table):
+            table.note(f"left out line {table.cells.index[0]}, as units or tags.")
+            table = table.with_cells(table.cells[1:])
+    return table
+
+
+def _starts_with_units(table: Table) -> bool:
+    """A word in place of a number may be a fault, which must be refused. So the row must lack a date, or name units."""
+    first, head = table.cells.iloc[0].tolist(), table.with_cells(table.cells[1:_SAMPLE])
+    if any(map(_is_value, first)):
+        return False
+    absent = missing_words(table)
+    words = {
+        column: cell
+        for cell, (column, below) in zip(first, head.cells.items(), strict=True)
+        if cell.lower() not in absent and not names_no_date(cell) and any(map(_is_value, below))
+    }
+    return bool(words) and (
+        all(map(_UNIT.fullmatch, words.values())) or not words.keys().isdisjoint(stamp_columns(head))
+    )
+
+
+def without_total(table: Table) -> Table:
+    """It must say that it is one, or have no label at all, since small numbers add up by chance."""
+    last = table.cells.iloc[-1].tolist()
+    labels = [cell for cell in last if cell and not _NUMBER.match(cell)]
+    is_named = any(map(TOTAL.match, labels))
+    if len(table) < 2 or not (is_named or not (labels or last[0])):
+        return table
+    numbers = [index for index, cell in enumerate(last) if _NUMBER.match(cell)]
+    stamps = stamp_columns(table.with_cells(table.cells[:-1][:_SAMPLE]))
+    if any(table.cells.columns[each] in stamps for each in numbers) or (
+        stamps and spelling_of(table.cells[stamps[0]].iloc[-1])
+    ):
+        return table
+    adds_up = [_adds_up(table, index, 0.01 if is_named else 1e-9) for index in numbers]
+    if not any(adds_up) or not (is_named or (all(adds_up) and len(table) > 2)):
+        return table
+    table.note(f"left out line {table.cells.index[-1]}, which is the sum of the others.")
+    return table.with_cells(table.cells[:-1])
+
+
+def _adds_up(table: Table, column: int, tolerance: float) -> bool:
+    codes, cells = table.cells.iloc[:, column].factorize()
+    readings = readings_of(cells.astype(str))
+    return any(
+        np.isclose(np.nansum(own[:-1]), own[-1], tolerance, 0) for own in (readings.point[codes], readings.comma[codes])
+    )

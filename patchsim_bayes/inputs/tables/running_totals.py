@@ -1,0 +1,88 @@
+"""Running totals: their slips, and counts that look like them. Rows are in order of unit and time."""
+
+import math
+
+import numpy as np
+
+from patchsim_bayes.errors import quoted
+from patchsim_bayes.inputs.tables.table import Mask, Table
+from patchsim_bayes.model.expressions.graph import Floats, Integers
+
+LONGEST_SLIP = 3  # reports
+_FAR, _NEARBY = 5, 7  # times the usual step, and the steps on each side that show what is usual
+_LEAST_NOISE = 0.1  # the coefficient of variation that reported counts have beyond a Poisson's
+_FALSE_ALARMS, _CORRECTIONS = 1e-3, 0.15  # the second is a share of the falls that counts would have
+
+
+def slips_in(unit: Integers, totals: Floats) -> Mask:
+    """The totals of each dip that rebounds, and of each spike that is taken back. NaN is passed over."""
+    known, slipped = np.flatnonzero(~np.isnan(totals)), np.zeros(len(totals), dtype=bool)
+    unit, totals = unit[known], totals[known]
+    for fall in (np.flatnonzero((np.diff(totals) < 0) & (np.diff(unit) == 0)) + 1).tolist():
+        if not slipped[known[fall - 1 : fall + 1]].any():
+            near = np.arange(max(fall - _NEARBY - 1, 0), min(fall + _NEARBY + 1, len(totals)))
+            near = near[(unit[near] == unit[fall]) & ~slipped[known[near]]]
+            slipped[known[near[_slip_at(totals[near], int(np.searchsorted(near, fall)))]]] = True
+    return slipped
+
+
+def _slip_at(totals: Floats, fall: int) -> slice:
+    """The fewest totals without which the series does not fall here, if a leap leads out of them or into them."""
+    steps = np.diff(totals)
+    for count in range(1, LONGEST_SLIP + 1):
+        for first in (fall, fall - count):  # a dip, then a spike
+            if first > 0 and first + count < len(totals) and totals[first + count] >= totals[first - 1]:
+                inside, others = steps[first - 1 : first + count], np.delete(steps, slice(first - 1, first + count))
+                far = _FAR * np.median(np.abs(others[others != 0])) if others.any() else _FAR
+                far = far if totals[first : first + count].any() else 0  # a total never returns to 0 by a correction
+                if -inside.min() > far and inside.max() > max(far, -0.5 * inside.min()):
+                    return slice(first, first + count)
+    return slice(0)
+
+
+def warn_of_slips(table: Table, slipped: Mask, column: str, what: str) -> None:
+    """`what` says what they are, and what becomes of them."""
+    if slipped.any() and not table.choice("slips", "missing", "kept"):
+        first = f"{column} {quoted(table.cells[column].iloc[table.earliest(slipped)])}"
+        remedy = f"If they are slips, {table.how_to_add('slips: missing')}; if they are right, `slips: kept`."
+        table.notices.warn(f"{table.place_of(slipped)}: {first} is the first of {slipped.sum():,} {what}. {remedy}")
+
+
+def warn_if_running_total(table: Table, unit: Integers, values: Floats) -> None:
+    """Counts fall now and then, unless they grow quickly. The warning needs far fewer falls than noise would give."""
+    if "cumulative" in table.options or table.flag("line_list"):
+        return
+    edges = np.unique(np.searchsorted(unit, np.arange(unit[-1] + 2)))
+    falls = np.append(values[1:] < values[:-1], False)
+    falls[edges[1:] - 1] = False
+    counts, lengths = np.add.reduceat(falls, edges[:-1], dtype=np.int32), np.diff(edges)
+    rising = np.flatnonzero((counts <= _CORRECTIONS * lengths) & (lengths > 3))
+    expected = np.array([_expected_falls(values[edges[each] : edges[each + 1]]) for each in rising])
+    alone = [_too_few(counts[each], own, len(lengths)) for each, own in zip(rising, expected, strict=True)]
+    # Many series that each say next to nothing would add up to a warning about counts with little noise.
+    if any(alone) or (expected.sum() > len(lengths) and _too_few(counts.sum(), expected.sum(), 1)):
+        row = edges[rising[np.argmax(alone if any(alone) else expected)]]
+        table.notices.warn(
+            f"{table.place(row)}: from here on the values hardly ever fall, so they look like a running total. If they "
+            f"are, {table.how_to_add('cumulative: true')}; if each is a count of its own, `cumulative: false`."
+        )
+
+
+def _expected_falls(values: Floats) -> float:
+    """If they were counts whose mean changes as they do. A series that hardly rises is no running total."""
+    from scipy import special
+
+    values = np.maximum(values, 0)
+    before, after = values[:-1][values[:-1] > 0], values[1:][values[:-1] > 0]
+    if (np.diff(values) > 0).sum() < 3 or values[-1] <= values[0]:
+        return 0.0
+    sd = np.sqrt(before + after + _LEAST_NOISE**2 * (before**2 + after**2))
+    return float(-special.log_ndtr((np.abs(after - before) + 0.5) / sd).sum())
+
+
+def _too_few(falls: int, expected: float, series: int) -> bool:
+    if falls >= _CORRECTIONS * expected:
+        return False
+    # The Chernoff bound on a Poisson's lower tail.
+    log_tail = falls - expected + (falls * math.log(expected / falls) if falls else 0)
+    return log_tail < math.log(_FALSE_ALARMS / series)
