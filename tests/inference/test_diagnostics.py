@@ -23,7 +23,7 @@ def test_r_hat_and_effective_sizes_are_arvizs(chains, draws):
     assert np.isnan(found[:, -1]).all()
     for own, each in zip(found.T, series, strict=False):
         halves = each if chains > 1 else np.vstack([each[:, : draws // 2], each[:, -(draws // 2) :]])
-        expected = arviz.ess(each, method="bulk"), arviz.ess(each, method="tail"), arviz.rhat(halves)
+        expected = arviz.ess(each, method="bulk"), arviz.ess(each, method="tail", prob=(0.05, 0.95)), arviz.rhat(halves)
         np.testing.assert_allclose(own, expected, rtol=1e-9)
 
 

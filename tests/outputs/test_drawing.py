@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from importlib import metadata
 
 import numpy as np
 import pytest
@@ -57,5 +58,5 @@ def test_a_default_fit_imports_no_slow_library_and_leaves_nutpie_usable(tmp_path
     )
     assert subprocess.check_output([sys.executable, "-c", program, SCHOOL, tmp_path], text=True).split() == [
         "[]",
-        "0.16.8",
+        metadata.version("nutpie"),
     ]

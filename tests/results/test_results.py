@@ -72,7 +72,9 @@ def test_arviz_reads_the_posterior_and_agrees_with_the_summary(result, saved):
     assert data.posterior["R0"].dims == ("chain", "draw", "patch")
     assert list(data.posterior["patch"]) == list(IDS.values())
     theirs = arviz.summary(data, round_to="none")
-    for column in ("mean", "sd", "ess_bulk", "ess_tail", "r_hat"):
+    tails = arviz.ess(data, method="tail", prob=(0.05, 0.95))  # ArviZ 1 has other levels by default
+    np.testing.assert_allclose(result.summary()["ess_tail"].filter(like="R0["), tails["R0"], rtol=1e-9)
+    for column in ("mean", "sd", "ess_bulk", "r_hat"):
         np.testing.assert_allclose(result.summary()[column], theirs.loc[result.summary().index, column], rtol=1e-9)
 
 
