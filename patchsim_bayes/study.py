@@ -25,6 +25,7 @@ from patchsim_bayes.model.distributions.priors import written_prior
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.expressions.printing import written
+from patchsim_bayes.model.spec.model import whole_of
 from patchsim_bayes.outputs.report.explanation import sections_of
 from patchsim_bayes.outputs.report.markup import card
 from patchsim_bayes.outputs.tables import tidy
@@ -98,8 +99,11 @@ class Study:
         whole = {key: each.whole(key == "replicates", MAX_SEED) for key, each in counts.items()}
         own_seed = None if any(map(is_tensor, parameters.values())) else self._project.inference.seed
         values, solved = runs.simulate(model, days, parameters, whole.get("replicates"), whole.get("seed", own_seed))
+        if model.stages:
+            sums = np.equal.outer(model.named_variables, [*map(whole_of, model.variables)]).astype(float)
+            values = (values.new_tensor(sums) if is_tensor(values) else sums) @ values
         values = values.reshape(*values.shape[:-1], *model.strata.shape())
-        return Trajectory(values, solved, days, model.variables, model.strata, model.start)
+        return Trajectory(values, solved, days, model.named_variables, model.strata, model.start)
 
     def loglik(self, *, particles: int | None = None, seed: int | None = None) -> float:
         """Returns the normalised log-likelihood at `Parameters`, by a particle filter if the model is stochastic.
@@ -254,7 +258,7 @@ class Study:
 
     def __repr__(self) -> str:
         model = self._model
-        shape = f"{listed(model.compartments)} in {len(model.strata.patches)} patch(es)"
+        shape = f"{listed(model.named_compartments or model.variables)} in {len(model.strata.patches)} patch(es)"
         return f"<Study {quoted(self._project.title)}: {shape}>"
 
     def _repr_html_(self) -> str:

@@ -12,7 +12,7 @@ from scipy import special
 
 from patchsim_bayes.checking.findings import MISFIT, Finding
 from patchsim_bayes.forecasting.series import LEVELS
-from patchsim_bayes.model.distributions.likelihoods import Likelihood
+from patchsim_bayes.model.distributions.terms import Likelihood
 from patchsim_bayes.model.expressions.graph import Floats
 
 _LEVEL = 0.007  # of each of seven checks, over all of a stream's series

@@ -43,6 +43,7 @@ class Solutions:
     states: Floats | None  # (draw, time, compartment, stratum), at the stops
     flows: Floats | None  # (draw, interval, flow, stratum)
     outputs: tuple[Floats, ...]  # for each stream (draw, report, output, unit): the mean, then the arguments
+    shortfalls: Floats  # how many events asked for more than their source held
 
     @property
     def log_density(self) -> Floats:
@@ -94,6 +95,10 @@ class ParticleFilter(Protocol):
     """A stochastic system's exact runs. It serves one caller at a time, and the seed alone decides its results."""
 
     stage_ends: Integers  # the stops at which particles are weighed, and the last
+
+    @property
+    def shortfalls(self) -> float:
+        """How many events asked for more than their source held, in all particles since the last run began."""
 
     def __call__(self, point: Floats, seed: int) -> Estimate: ...
 

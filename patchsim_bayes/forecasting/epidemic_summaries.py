@@ -28,7 +28,7 @@ class EpidemicSummaries:
 
 
 def tracking(system: System, infection: Infection) -> System:
-    return replace(system, tracked=tuple((str(each.source), str(each.target)) for each in infection.transitions))
+    return replace(system, tracked=infection.moves)
 
 
 def summary_times(model: Model, horizon: float) -> Floats:
@@ -54,7 +54,7 @@ def epidemic_summaries(fitted: ParameterDraws, horizon: float) -> EpidemicSummar
         own = values.reshape(*values.shape[:-1], patches, -1).sum(axis=-1)
         return np.concatenate([own, own.sum(axis=-1, keepdims=True)], axis=-1) if patches > 1 else own
 
-    people = by_patch(value_of(model.population))
+    people, onset = by_patch(value_of(model.population)), system.resolver.onset
 
     def quantities(chunk: Chunk) -> Floats:
         assert chunk.paths is not None
@@ -64,8 +64,22 @@ def epidemic_summaries(fitted: ParameterDraws, horizon: float) -> EpidemicSummar
         so_far = by_patch(paths[:, :, len(model.variables) :].sum(axis=2))
         new = np.diff(so_far, axis=1) if dated else np.diff(so_far[:, :-1], axis=1, prepend=0)
         with np.errstate(all="ignore"):
-            return np.stack([offspring.mean(given, by_patch), new, so_far[:, :-1] / people], axis=1)
+            rt = offspring.mean(given, by_patch)
+            rt = (
+                rt
+                if onset is None
+                else np.where(times[:-1, None] < np.atleast_1d(value_of(onset, given))[..., :1] - 1e-9, np.nan, rt)
+            )
+            return np.stack([rt, new, so_far[:, :-1] / people], axis=1)
 
     generator = np.random.default_rng([fitted.seed, 2])
     kept = list(by_chunks(quantities, fitted, [system], count, generator, index_of(system.stops, times)))
-    return EpidemicSummaries(times[:-1], dated, quantiles_of(kept, SUMMARY_LEVELS)) if sum(map(len, kept)) else None
+    if not sum(map(len, kept)):
+        return None
+    values = quantiles_of(kept, SUMMARY_LEVELS)
+    if onset is not None:  # Rt is that of the draws which have begun, once most have
+        rt = np.concatenate([each[:, 0] for each in kept])
+        begun = np.isnan(rt).mean(axis=0) < 0.5
+        values[:, 0] = np.nan
+        values[:, 0, begun] = np.nanquantile(rt[:, begun], SUMMARY_LEVELS, axis=0, method="inverted_cdf")
+    return EpidemicSummaries(times[:-1], dated, values)

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from patchsim_bayes.model.distributions.multinomial import Multinomial
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.model.spec.model import Model
@@ -33,7 +34,16 @@ class ExtendedStream:
         usual = np.full(self.shown.shape[1], np.median(trials))
         for unit in np.unique(units):
             usual[unit] = np.median(trials[units == unit])
-        return [self.by_cell(trials, np.round(usual))]
+        found = self.by_cell(trials, np.round(usual))
+        if isinstance(self.fitted.likelihood, Multinomial):
+            found[self.left_out] = 0
+        return [found]
+
+    @property
+    def left_out(self) -> np.ndarray:
+        """(report, unit): the categories that are missing from a split that was observed."""
+        seen, count = ~np.isnan(self.by_cell(self.fitted.values)), getattr(self.fitted.likelihood, "categories", 1)
+        return ~seen & seen.reshape(len(seen), -1, count).any(axis=-1).repeat(count, axis=-1)
 
 
 def extended_streams(model: Model, horizon: float) -> list[ExtendedStream]:
@@ -62,4 +72,6 @@ def _extended(stream: Stream, end: float) -> ExtendedStream:
         inside |= reports[0] == reports[0, each]
         shown[np.ix_(inside, stream.unit[report == each])] = False
     shown[report, stream.unit] = True
-    return ExtendedStream(stream, stream.reporting_at(*reports.copy()), report, shown)
+    extended = ExtendedStream(stream, stream.reporting_at(*reports.copy()), report, shown)
+    shown[extended.left_out] = False
+    return extended

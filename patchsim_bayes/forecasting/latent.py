@@ -9,6 +9,7 @@ from patchsim_bayes.engines.factory import make_filters
 from patchsim_bayes.forecasting.horizon import system_ahead
 from patchsim_bayes.inference.sampling.resampling import evenly
 from patchsim_bayes.model.equations.measurement import SCALE, Measurement
+from patchsim_bayes.model.equations.resolver import LENGTH, Integrand
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.timeline import index_of
 from patchsim_bayes.model.expressions.evaluation import evaluate, tiled_values
@@ -30,8 +31,8 @@ class Latent:
         return all(_row_name(each) in self.rows for each in moves)
 
 
-def _row_name(move: tuple[str, str]) -> str:
-    return "total {} -> {}".format(*move)
+def _row_name(move: tuple[str, str] | Integrand) -> str:
+    return f"integral for {move.label}" if isinstance(move, Integrand) else "total {} -> {}".format(*move)
 
 
 def rows_of(system: System) -> tuple[str, ...]:
@@ -93,5 +94,6 @@ def measure(system: System, measurement: Measurement, paths: Floats, stops: Inte
     given = system.layout.given(vectors[:, None]) | {TIME: stream.times[:, None], HELD_TIME: stream.held[:, None]}
     given |= {leaf: sums[:, :, row] for row, leaf in enumerate([*map(state, range(count)), *system.flows])}
     given |= {SCALE: tiled_values(measurement.scale, inputs)} if measurement.scale else {}
-    outputs = [np.broadcast_to(each, sums[:, :, 0].shape) for each in evaluate(measurement.outputs, given)]
-    return np.stack(outputs, axis=2)[..., measurement.strata]
+    given[LENGTH] = (stream.ends - stream.begins)[:, None]
+    outputs = np.stack([np.broadcast_to(e, sums[:, :, 0].shape) for e in evaluate(measurement.outputs, given)], axis=2)
+    return outputs.reshape(*outputs.shape[:2], len(measurement.by_output), -1)[..., measurement.strata]

@@ -53,6 +53,6 @@ def simulated(source: System, generator: np.random.Generator, vector: Floats | N
         raise unsolvable_priors(_TRIES)
     streams = []
     for stream, outputs in zip(model.streams, chunk.outputs, strict=True):
-        values = stream.likelihood.sample(generator, *row_arguments(stream, outputs))[0]
+        values = stream.likelihood.sample_rows(generator, stream, *row_arguments(stream, outputs))[0]
         streams.append(replace(stream, values=values, highest=values))
     return own[0], replace(model, streams=tuple(streams))

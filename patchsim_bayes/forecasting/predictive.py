@@ -128,14 +128,12 @@ def predict_from_priors(system: System, count: int, seed: int) -> Prediction:
 def _reported(extended: ExtendedStream, args: list[list[Floats]], generator: np.random.Generator) -> list[Floats]:
     """Draws for the baseline, and for each scenario the nearest that have its own distribution."""
     likelihood, (old, *others) = extended.stream.likelihood, args
-    values, seed = [likelihood.sample(generator, *old, *extended.trials)], generator.integers(2**62)
+    values, seed = likelihood.drawn(generator, *old, *extended.trials), generator.integers(2**62)
     trials = [np.broadcast_to(each, old[0].shape) for each in extended.trials]
-    for new in others:
-        changed = np.any([before != after for before, after in zip(old, new, strict=True)], axis=0)
-        before, after = ([each[changed] for each in (*own, *trials)] for own in (old, new))
-        values.append(values[0].copy())
-        values[-1][changed] = likelihood.moved(np.random.default_rng(seed), values[0][changed], before, after)
-    return values
+    changed = (
+        likelihood.under_change(np.random.default_rng(seed), values, [*old, *trials], [*new, *trials]) for new in others
+    )
+    return [values, *changed]
 
 
 def _incomplete(extended: ExtendedStream) -> np.ndarray:

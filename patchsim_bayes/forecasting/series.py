@@ -40,15 +40,13 @@ class Series:
     @classmethod
     def of(cls, model: Model, scenario: str, extended: ExtendedStream, chunks: list[Floats]) -> Series:
         fitted, level = extended.fitted, extended.stream.level
-        people = np.bincount(level.unit_of, np.broadcast_to(value_of(model.population), model.strata.size))
+        people = level.summed(value_of(model.population))
         usual = (
             fitted.exact & (np.abs((fitted.ends - fitted.begins) / fitted.frequency.period - 1) < 0.12)[fitted.report]
         )
         observed = extended.by_cell(np.where(usual, fitted.values, np.nan))
         labels = level.labels(LONE_PATCH)
-        return cls(
-            scenario, extended.stream, fitted.times[-1], labels, people.astype(float), extended.shown, observed, chunks
-        )
+        return cls(scenario, extended.stream, fitted.times[-1], labels, people, extended.shown, observed, chunks)
 
     def at(self, reports: np.ndarray) -> Series:
         stream = self.stream

@@ -12,6 +12,7 @@ from patchsim_bayes.forecasting.latent import Latent, continued, from_the_start,
 from patchsim_bayes.inference.sampling.resampling import evenly
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats, Integers
+from patchsim_bayes.model.spec.streams import Stream
 from patchsim_bayes.parallel import Outcome, parallel_map
 
 _FOR_BANDS = Tolerance(1e-4, 1e-9)
@@ -39,13 +40,15 @@ class Chunk:
     paths: Floats | None  # (draw, stop, row, stratum): the variables, then the running totals of the flows
     vectors: Floats  # with the walks' later steps
     generator: np.random.Generator  # its own, so that no result depends on the threads
+    streams: Sequence[Stream]
 
     @property
     def valid(self) -> np.ndarray:
         """The draws that are solved, and whose likelihoods can be drawn from."""
         valid = self.solved
-        for outputs in self.outputs:
-            valid = valid & np.isfinite(outputs).all(axis=(1, 2, 3)) & (outputs[:, :, 1:] > 0).all(axis=(1, 2, 3))
+        for stream, outputs in zip(self.streams, self.outputs, strict=True):
+            allowed = outputs[:, :, 1:] >= 0 if stream.likelihood.sharp else outputs[:, :, 1:] > 0
+            valid = valid & np.isfinite(outputs).all(axis=(1, 2, 3)) & allowed.all(axis=(1, 2, 3))
         return valid
 
 
@@ -76,7 +79,7 @@ def by_chunks(
         share, own = job
         vectors = first.continuing(fitted.vectors[draws[share]], shorter, own)
         seeds = own.integers(2**62, size=len(share))
-        return work(*(Chunk(*run(share, vectors, seeds), vectors, own) for run in runs))
+        return work(*(Chunk(*run(share, vectors, seeds), vectors, own, first.model.streams) for run in runs))
 
     jobs = zip(shares, generator.spawn(len(shares)), strict=True)
     return parallel_map(of_some, jobs, 1 if first.random or fitted.engine == "torch" else 0)

@@ -14,12 +14,15 @@ from patchsim_bayes.inputs.options.forecast import Forecast
 from patchsim_bayes.inputs.options.solver import read_solver, read_time_step, read_times
 from patchsim_bayes.inputs.structure import validation
 from patchsim_bayes.inputs.structure.coupling import with_coupling
-from patchsim_bayes.inputs.structure.covariates_and_events import read_covariate, read_event
+from patchsim_bayes.inputs.structure.covariates import read_covariate
+from patchsim_bayes.inputs.structure.events import read_event
 from patchsim_bayes.inputs.structure.implied_names import with_implied_names
+from patchsim_bayes.inputs.structure.indices import short_forms
 from patchsim_bayes.inputs.structure.initial import read_start
+from patchsim_bayes.inputs.structure.movements import read_ageing, read_movements
 from patchsim_bayes.inputs.structure.parameters import read_overrides, read_parameters, read_priors
 from patchsim_bayes.inputs.structure.plausibility import advise
-from patchsim_bayes.inputs.structure.transitions import interpreted, read_transitions
+from patchsim_bayes.inputs.structure.transitions import interpreted, read_stages, read_transitions
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.messages import Notices
@@ -27,6 +30,7 @@ from patchsim_bayes.model.equations.checks import check_values
 from patchsim_bayes.model.equations.system import System, build_system
 from patchsim_bayes.model.expressions.graph import Varies, constant
 from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.stages import with_stages
 
 
 def assemble(
@@ -35,10 +39,11 @@ def assemble(
     slopes = {each.identifier(text): each for text, each in config.get("Continuous", NOTHING).entries().items()}
     start = read_start(config, tuple(slopes), patches, sources, root.source)
     transitions = read_transitions(config.get("Transitions", NOTHING), start.compartments)
-    if not transitions and not slopes:
+    if not (transitions or slopes or config.keys() & {"Movements", "Ageing", "Events"}):
         root.fail("there are no Transitions.", 'Add some, such as `I -> R: "gamma"` under Transitions.')
     overrides, places = read_overrides(config.get("PatchParameters", NOTHING), patches)
     places |= {text: each.place for text, each in (config.get("Parameters", NOTHING).entries() | slopes).items()}
+    places |= {"Onset": config["Onset"].place} if "Onset" in config else {}
     model = Model(
         strata=patches.strata,
         population=constant(patches.population, Varies.STRATUM),
@@ -52,19 +57,29 @@ def assemble(
         time_step=read_time_step(config),
         priors=read_priors(config.get("Priors", NOTHING), patches),
         start=date.fromordinal(day_of(config["StartDate"])) if "StartDate" in config else None,
+        onset=config["Onset"].expression() if "Onset" in config else None,
+        stages=read_stages(config.get("Stages", NOTHING), start.compartments, transitions),
+        short_forms=short_forms(root),
         places=places | {f"Initial.{text}": place for text, place in start.places.items()},
     )
     operators = [read_operator(each) for each in reports]
     pairs = list(zip(reports, operators, strict=True))
     model = replace(model, start=model.start or first_period(model, pairs))
     model = _with_timed_tables(with_coupling(model, config, patches, sources, notices), config, patches, sources)
-    observed = [(part, each.table.options[key].place) for each, operator in pairs for key, part in operator.by_key]
+    written = [(key, part, each.table.options[key].place) for each, operator in pairs for key, part in operator.by_key]
+    observed = [(part, place) for _, part, place in written]
     model = _with_resting_walks(model)
     model = with_implied_names(model, patches, observed, notices)
     validation.check_definitions(model)
     model = with_reporting_priors(model, operators, replace_numbers=not model.priors)
-    validation.check_names(model, [*validation.placed_expressions(model), *observed], patches.columns)
+    validation.check_names(
+        model,
+        [*validation.placed_expressions(model), *(e[1:] for e in written if e[0] != "likelihood")],
+        patches.columns,
+    )
+    validation.check_names(model, [each[1:] for each in written if each[0] == "likelihood"], [*patches.columns, "mean"])
     model = interpreted(model, transitions, notices)
+    model = with_stages(model) if model.stages else model
     validation.check_uses(model)
     for each, operator in pairs:
         stream = make_stream(model, each, completed(operator, each, model, notices))
@@ -94,4 +109,7 @@ def _with_timed_tables(model: Model, config: Fields, patches: Patches, sources: 
             setting.fail(f"{quoted(text)} is also a parameter.", "Rename one of the two.")
         parameters[text], places[text] = read_covariate(text, setting, model, patches, sources), setting.place
     events = [read_event(each, model, patches, sources) for each in config.get("Events", NOTHING).items()]
-    return replace(model, parameters=parameters, places=places, events=tuple(events))
+    moving = [*read_movements(config.get("Movements", NOTHING), model, patches, sources), *read_ageing(config, model)]
+    return replace(
+        model, parameters=parameters, places=places, events=tuple(events), transitions=(*model.transitions, *moving)
+    )

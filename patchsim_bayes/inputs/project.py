@@ -20,6 +20,7 @@ from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.options.forecast import Forecast
 from patchsim_bayes.inputs.options.inference import Inference, check_method
 from patchsim_bayes.inputs.options.solver import read_time_step, read_times
+from patchsim_bayes.inputs.structure import indices
 from patchsim_bayes.inputs.structure.scenarios import ScenarioReader
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.patches import Patches, read_patches
@@ -38,6 +39,7 @@ _KEYS = (
     *("ModelName", "OutputDir", "PatchFile", "Population", "compartments", "SeedFile", "Initial"),
     *("Parameters", "PatchParameters", "Transitions", "NetworkFile", "Coupling", "Distances"),
     *("GroupFile", "InteractionFile", "Continuous", "Covariates", "Events"),
+    *("Movements", "Ageing", "Indices", "Stages", "Onset"),
     *("Solver", "TMax", "TimeStep", "StartDate", "Priors", "Observations", "Inference"),
     *("Forecast", "Scenarios", "Backtest"),
 )
@@ -50,7 +52,8 @@ class Project:
     def __init__(self, root: Setting, folder: Path, stem: str, sources: Sources) -> None:
         self.root, self.folder, self.stem = root, folder, stem
         self.classic: ClassicOutput | None = None  # if the config is a translation
-        self.config = self.root.fields((*_KEYS, *PATCHSIM_ONLY))
+        self.config = self.root.fields((*_KEYS, *PATCHSIM_ONLY))  # as it was written
+        self.expanded = indices.expanded(self.config, indices.read_scope(self.config))
         self.sources, self.notices = sources, sources.notices
         self.title = self.config["ModelName"].text() if "ModelName" in self.config else self.stem
         self.inference = Inference().changed_by(self.config["Inference"]) if "Inference" in self.config else Inference()
@@ -71,7 +74,7 @@ class Project:
     def reports(self) -> list[Reports]:
         if "Observations" not in self.config:
             return []
-        return read_reports(self.config, self.patches, self.sources)
+        return read_reports(self.expanded, self.patches, self.sources)
 
     def require_observations(self) -> None:
         if self.classic:
@@ -84,7 +87,7 @@ class Project:
     def system(self) -> System:
         """As written. The default priors on transmission are not yet in it."""
         notices = Notices() if self.classic else self.notices  # a translation has already told what matters, by line
-        return assemble(self.root, self.config, self.patches, self.reports, self.sources, notices)
+        return assemble(self.root, self.expanded, self.patches, self.reports, self.sources, notices)
 
     @property
     def model(self) -> Model:
@@ -104,7 +107,7 @@ class Project:
         return self.fitted_system
 
     def read_scenarios(self, setting: Setting, sources: Sources) -> Scenarios:
-        reader = ScenarioReader(self.model, self.fitted_system, self.config, self.patches, self.sources, sources)
+        reader = ScenarioReader(self.model, self.fitted_system, self.expanded, self.patches, self.sources, sources)
         found = reader.read(setting)
         return Scenarios(reader.model, tuple(found))
 

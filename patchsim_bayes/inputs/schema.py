@@ -100,6 +100,8 @@ _STREAM = {
     "end": _value("The column that holds its last day."),
     "absent": _value("What a skipped date or place means.", ("missing", "zero", "carried")),
     **(_REPEATED | _LINE_LIST | _COLUMNS | _SLIPS),
+    "over": _value("An index, whose values are categories. A column of that name gives each row's."),
+    "outliers": _value("A probability that is added to each report's.", [1e-18]),
 }
 _PRIOR = {
     "prior": _value("A distribution.", _calls(FAMILIES)),
@@ -114,16 +116,28 @@ _EVENT = {
     **_STAMPS,
     **_roles("patch", "group", "count"),
     **_PLANNED,
-    "move": _value("Who moves.", ["S -> V"]),
+    "move": _values("Who moves: such as S -> V, or between strata a list of compartments, or all."),
     "delay": _value("Days from a row's date to its effect."),
     "fraction": _value("The share of the count that moves."),
     "cumulative": _flag("Whether the counts are running totals."),
     **(_REPEATED | _LINE_LIST | _COLUMNS | _SLIPS),
+    **_roles("source", "target", "source_group", "target_group", "proportion"),
+    "draw": _value("How a stochastic solver makes whole people of a proportion.", ("round", "binomial")),
+}
+_MOVEMENT = {
+    **(_roles("source", "target", "weight") | _STAMPS | _PLANNED | _LABELS | _REPEATED | _LINE_LIST),
+    "who": _values("The compartments that move. The default is all."),
+    "rate": _value("A factor on every weight, read in the source."),
+    "unit": _value("Whether a weight is a rate per capita, or people a day.", ("rate", "people")),
 }
 _COVARIATE = {
     **(_STAMPS | _roles("patch", "group", "value") | _MISSING | _PLANNED | _REPEATED | _COLUMNS),
     "absent": _value("Whether the last value holds over a skipped date (missing), or it is 0.", ("missing", "zero")),
     "period": _value("Under `absent: zero`, the days for which a value holds."),
+    "start": _value("The column that holds the day from which each value holds."),
+    "end": _value("The column that holds its last day."),
+    "between": _value("What lies between the rows.", ("hold", "linear", "spline")),
+    "lag": _value("Days from a row's date to its effect."),
 }
 _PARAMETERS = _named("Numbers or expressions, by name.", _value("A number or an expression."))
 _CHANGEABLE = {
@@ -151,6 +165,7 @@ _CHANGEABLE = {
         "The weights between groups.",
         _roles("focal_group", "contributor_group", "weight") | _LABELS | {"transpose": _flag("Swaps the two groups.")},
     ),
+    "Movements": _values("People who go from patch to patch.", _table("One table of rates.", _MOVEMENT)),
 }
 _INFERENCE = {
     "method": _value("By default nuts, or one that suits a stochastic model.", CHOICES["method"]),
@@ -192,6 +207,7 @@ _DISTANCES = (
 def config_schema() -> Schema:
     changeable = {key: _defined(key) for key in _CHANGEABLE}
     rate = {"rate": _value("Per capita."), "flow": _value("In people a day.")}
+    rate["noise"] = _value("The intensity of gamma noise on it, for the stochastic solvers.")
     keys = {
         "ModelName": _value("A title."),
         "OutputDir": _value("The default output folder."),
@@ -221,6 +237,10 @@ def config_schema() -> Schema:
         ),
         "Backtest": _keys("Where `backtest` forecasts from.", _BACKTEST),
         **{key: {"description": "PatchSim's. It has no effect here."} for key in PATCHSIM_ONLY},
+        "Ageing": _value("The rate per capita at which people pass from each group to the next."),
+        "Indices": _named("Indices for names such as I[strain].", _values("Its values.")),
+        "Stages": _named("Compartments that are several stages in a row.", _value("How many.")),
+        "Onset": _value("The time at which Initial holds and the model begins to move."),
     }
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",

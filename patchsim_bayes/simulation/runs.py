@@ -20,7 +20,7 @@ from patchsim_bayes.model.equations.system import System, build_system
 from patchsim_bayes.model.equations.timeline import index_of, off_grid
 from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies, name, node
 from patchsim_bayes.model.spec.frequency import Frequency
-from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.model import Model, whole_of
 from patchsim_bayes.model.spec.strata import Level
 from patchsim_bayes.model.spec.streams import Stream
 from patchsim_bayes.parallel import cores
@@ -59,6 +59,7 @@ def simulate(
     assert solutions.states is not None
     solved = solutions.status == Status.SOLVED
     _warn_of_failures(solved)
+    _warn(shortfall_warning(solutions.shortfalls.mean(), len(vectors)))
     states = np.where(solved[:, None, None, None], solutions.states[:, at], np.nan)
     states[:, :, : len(model.compartments)] = np.maximum(states[:, :, : len(model.compartments)], 0)
     states = states.reshape(*batch, *states.shape[1:])
@@ -95,6 +96,7 @@ def log_likelihood(model: Model, options: Inference) -> float:
     for measurement, outputs in zip(system.measurements, solutions.outputs, strict=True):
         if error := impossible_row(measurement.stream, outputs, "at these Parameters"):
             raise error
+    _warn(shortfall_warning(solutions.shortfalls[0], 1))
     return float(solutions.log_likelihood[0])
 
 
@@ -119,7 +121,7 @@ def _solved_or_refused(system: System, vectors: Floats) -> Solutions:
     states, model = solutions.states[0], system.model
     if solutions.status[0] == Status.NEGATIVE:
         stop, index, stratum = np.argwhere(states[:, : len(model.compartments)] < -NEGLIGIBLE * system.people)[0]
-        text, inside = model.compartments[index], model.strata.inside(stratum)
+        text, inside = whole_of(model.compartments[index]), model.strata.inside(stratum)
         exits = [each for each in model.transitions if each.source == text and not each.per_capita]
         remedy = "A flow must fall to 0 as its source empties, and no rate may turn negative."
         cause = f"{text} is below 0{inside} by t = {system.stops[stop]:g}."
@@ -147,7 +149,30 @@ def _on_torch(
         run = simulator.simulate(system, inputs, ACCURATE, batch=batch)
     solved = run.status == Status.SOLVED
     _warn_of_failures(solved)
+    _warn(shortfall_warning(run.shortfalls.mean().item(), solved.numel()))
     return run.states[..., at, :, :].masked_fill(~solved[..., None, None, None], np.nan), solved
+
+
+def shortfall_warning(mean: float, runs: int) -> list[str]:
+    how_often = f"{mean:,.0f} event(s)" if runs == 1 else f"on average {mean:,.3g} events a run"
+    return [f"{how_often} asked for more than their source held, and moved what was there."] if mean else []
+
+
+def shortfalls_at(system: System, vectors: Floats) -> list[str]:
+    """That warning, for these draws over the range of the data. A stochastic model is run afresh from its start."""
+    if not system.model.events:
+        return []
+    if not system.random:
+        found = make_engine("compiled", system).solve(vectors, Tolerance(1e-4, 1e-9)).shortfalls
+        return shortfall_warning(found.mean(), len(vectors))
+    simulator = make_filters(system.observing((), system.stops[-1:]))(1)
+    counts = [(simulator.replicates(each, seed), simulator.shortfalls)[1] for seed, each in enumerate(vectors)]
+    return shortfall_warning(float(np.mean(counts)), len(vectors))
+
+
+def _warn(warnings: list[str]) -> None:
+    for each in warnings:
+        logger.warning(each)
 
 
 def _warn_of_failures(solved: Any) -> None:
@@ -164,7 +189,9 @@ def replicate(system: System, vectors: Floats, stops: Integers, count: int, gene
     """(draw, replicate, stop, row, stratum), whose rows are the variables and then running totals of flows."""
     kept, place = np.unique(stops, return_inverse=True)
     simulator = make_filters(system)(count, kept_stops=kept, threads=cores())
-    runs = np.array([simulator.replicates(vector, int(generator.integers(2**62))) for vector in vectors])
+    found = [(simulator.replicates(each, int(generator.integers(2**62))), simulator.shortfalls) for each in vectors]
+    runs = np.array([each for each, _ in found])
+    _warn(shortfall_warning(np.mean([each for _, each in found]) / count, len(vectors) * count))
     faulty = ~np.isfinite(runs).all((3, 4)) | (runs[:, :, :, : len(system.model.compartments)] < 0).any((3, 4))
     if faulty.any():
         cause = f"by t = {system.stops[kept[faulty.any(axis=(0, 1)).argmax()]]:g}, {_INVALID}."

@@ -119,5 +119,6 @@ def _loo(name: str, result: Result, order: np.ndarray) -> pd.DataFrame:
     efficiency = 1.0 if np.isnan(effective) else min(effective / len(values), 1.0)
     values = np.ascontiguousarray(values[solved].T)
     log_weights, k = smoothed_log_weights(-values, efficiency)
+    k[np.ptp(values, axis=1) == 0] = 0  # such as the later rows of a multinomial split, which add nothing
     elpd = special.logsumexp(log_weights + values, axis=1)
     return pd.DataFrame({"elpd": elpd, "p": special.logsumexp(values, axis=1, b=1 / solved.sum()) - elpd, "k": k})

@@ -8,6 +8,7 @@ from patchsim_bayes.forecasting.predictive import Prediction, predict, replicate
 from patchsim_bayes.forecasting.trajectories import ParameterDraws
 from patchsim_bayes.inference.fitting import fit
 from patchsim_bayes.inference.sampling.draws import Draws
+from patchsim_bayes.inference.sampling.resampling import evenly
 from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.inputs.project import Project
 from patchsim_bayes.messages import Stopwatch, logger
@@ -20,6 +21,9 @@ from patchsim_bayes.outputs.storage.stored_fit import StoredFit
 from patchsim_bayes.outputs.tables import tidy
 from patchsim_bayes.outputs.tables.paths import averted_table
 from patchsim_bayes.results.result import Result
+from patchsim_bayes.simulation.runs import shortfalls_at
+
+_CHECKED_DRAWS = 20
 
 
 def fit_draws(project: Project, options: Inference, watch: Stopwatch) -> tuple[Draws, ParameterDraws]:
@@ -32,7 +36,7 @@ def fit_draws(project: Project, options: Inference, watch: Stopwatch) -> tuple[D
     if draws.paths is not None:
         with watch.timing("forecast"):
             latent = latent_of(draws.paths, len(vectors), tracked, summary_times(system.model, 0))
-    project.notices.announce(*draws.warnings)
+    project.notices.announce(*draws.warnings, *shortfalls_at(system, vectors[evenly(len(vectors), _CHECKED_DRAWS)]))
     return draws, ParameterDraws(system, vectors, latent, options.engine, options.seed)
 
 

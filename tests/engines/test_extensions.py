@@ -10,7 +10,7 @@ from scipy import stats
 from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.engines.interface import ACCURATE
 from patchsim_bayes.inputs.project import read_project
-from patchsim_bayes.model.distributions.likelihoods import Likelihood, Terms, datum, output
+from patchsim_bayes.model.distributions.terms import Likelihood, Terms, datum, output
 from patchsim_bayes.model.equations.log_likelihood import row_log_densities
 from patchsim_bayes.model.equations.system import build_system
 from patchsim_bayes.model.equations.transforms import Coordinates

@@ -41,10 +41,11 @@ class CompiledEngine:
             log_prior=np.full(count, -np.inf),
             log_likelihood=np.full(count, -np.inf),
             steps=np.ones((count, len(system.stops) - 1), dtype=np.intp),
+            shortfalls=np.zeros(count),
             states=np.full(shape, np.nan) if keep else None,
             flows=np.zeros((count, shape[1] - 1, len(system.flows), system.size)) if keep else None,
             outputs=tuple(
-                np.full((count, len(each.at), len(each.outputs), len(each.strata)), np.nan)
+                np.full((count, len(each.at), len(each.by_output), len(each.strata)), np.nan)
                 for each in system.measurements
                 if keep
             ),
@@ -78,6 +79,7 @@ class CompiledEngine:
             if solutions.states is not None:
                 space.states[:], space.flows[:] = np.nan, 0
             solutions.status[draw] = status = forward.ctypes(space.address, points[draw].ctypes.data)
+            solutions.shortfalls[draw] = plan["shortfalls"]
             if solutions.states is not None and solutions.flows is not None:
                 solutions.states[draw], solutions.flows[draw] = space.states, space.flows
             if status in (Status.SOLVED, Status.IMPOSSIBLE_DATA):

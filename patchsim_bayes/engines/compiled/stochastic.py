@@ -54,6 +54,10 @@ class CompiledFilter:
         self._records = self._memory.records(particle_filter.FILTER, own)
         self._addresses = [self._records[index:].ctypes.data for index in range(len(own))]
 
+    @property
+    def shortfalls(self) -> float:
+        return sum(space.plan["shortfalls"].item() for space in self._spaces)
+
     def _prepared(self, point: Floats, seed: int) -> bool:
         point = np.ascontiguousarray(point, dtype=float)
         self._records["seed"], self._records["invalid"] = seed, 0

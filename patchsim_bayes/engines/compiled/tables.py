@@ -1,21 +1,31 @@
-"""A block's matrices and schedules, as the fields of their records."""
+"""Matrices, schedules and transfers, as the fields of their records."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache
+from itertools import zip_longest
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numba import types
 
 from patchsim_bayes.engines.compiled.codegen.sweeps import Block, has_fitted_weights
-from patchsim_bayes.engines.compiled.kernels.products import packing_of
+from patchsim_bayes.engines.compiled.kernels import transfers
+from patchsim_bayes.engines.compiled.kernels.products import packing_of, scattering_of
+from patchsim_bayes.engines.compiled.runtime.cache import callback
 from patchsim_bayes.engines.compiled.runtime.records import Fields, aligned
-from patchsim_bayes.model.expressions.coupling import Matrix
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.expressions.coupling import Matrix, is_scatter
 from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import Expr, Floats
 from patchsim_bayes.model.expressions.random_walks import Knots
 from patchsim_bayes.model.expressions.schedule import Schedule
 from patchsim_bayes.model.expressions.traversal import nodes_of
+from patchsim_bayes.model.spec.events import Transfer
 
-_known_tables: WeakKeyDictionary[Expr, list[Fields]] = WeakKeyDictionary()  # by couple; every workspace only reads them
+# By matrix and weights. Every couple and workspace only reads them.
+_known_tables: WeakKeyDictionary[Matrix, dict[tuple[Expr, ...], list[Fields]]] = WeakKeyDictionary()
 
 
 class FittedWeights:
@@ -42,16 +52,38 @@ def tables_of(block: Block, fitted: FittedWeights | None, levels: Mapping[str, F
         both = (couple.payload, couple.payload.transposed)
         if fitted and has_fitted_weights(couple):
             tables += [fitted.table(matrix) for matrix in both]
+        elif is_scatter(couple):  # which has no reverse
+            weights = _weights_of(couple)
+            hazards = _schedule(replace(weights, values=couple.payload.hazards(weights.values)))
+            tables += [hazards | scattering_of(couple.payload), {}]
         else:
-            if couple not in _known_tables:
-                _known_tables[couple] = [_known(matrix, _weights_of(couple)) for matrix in both]
-            tables += _known_tables[couple]
+            known = _known_tables.setdefault(couple.payload, {})
+            if (key := couple.args[1:]) not in known:
+                known[key] = [_known(matrix, _weights_of(couple)) for matrix in both]
+            tables += known[key]
     for each in block.schedules:
         is_walk = each.op == "walk"
         tables.append(
             _walk(each.payload, *levels[each.args[0].args[0].payload]) if is_walk else _schedule(each.payload)
         )
     return tables
+
+
+def transfer_fields(system: System, transfer: Transfer, gradients: bool) -> Fields:
+    rows = {text: row for row, text in enumerate(system.model.compartments)}
+    pairs = zip_longest(transfer.members, transfer.destinations)
+    members = np.array([[rows.get(each, -1) for each in pair] for pair in pairs], dtype=np.intp)
+    starts = system.first_rows(transfer)
+    fields: Fields = {key: getattr(transfer, key) for key in ("origins", "ends", "sizes", "proportional", "binomial")}
+    fields |= {"starts": starts, "member_count": len(members), "members": members}
+    fields["tape"] = np.zeros(np.diff(starts).max(initial=0) * len(members))
+    fields["transfer"] = _compiled(transfers.at_random if system.random else transfers.in_proportion).address
+    return fields | ({"transfer_back": _compiled(transfers.in_proportion_back).address} if gradients else {})
+
+
+@cache
+def _compiled(function: Callable[..., None]) -> Any:
+    return callback(function, types.void(types.intp, types.intp, types.intp))
 
 
 def _walk(knots: Knots, values: Floats, bars: Floats) -> Fields:

@@ -10,7 +10,7 @@ from patchsim_bayes.engines.compiled.codegen.sweeps import Block
 from patchsim_bayes.engines.compiled.runtime import records
 from patchsim_bayes.engines.compiled.runtime.cache import address_of
 from patchsim_bayes.engines.compiled.runtime.records import Fields
-from patchsim_bayes.engines.compiled.tables import FittedWeights, tables_of
+from patchsim_bayes.engines.compiled.tables import FittedWeights, tables_of, transfer_fields
 from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.limits import check_memory
 from patchsim_bayes.model.equations.checks import NEGLIGIBLE
@@ -41,7 +41,9 @@ class Workspace:
             n * (stages * len(blocks.change.tape) + 2 * len(system.stops) * len(blocks.change.outputs)), "a solve"
         )
         self.states = np.zeros((intervals + 1, len(system.initial), n))
-        self.outputs = [np.zeros((len(each.at), len(each.outputs), n)) for each in system.measurements]
+        self.outputs = [
+            np.zeros((len(each.at), len(each.by_output), each.categories * n)) for each in system.measurements
+        ]
         self._fixed, self._fixed_bar = np.zeros((2, len(blocks.prepare.outputs), n))
         self._weights = FittedWeights(blocks.network) if blocks.network else None
         self._levels = {text: np.zeros((2, system.layout.rows(text) + 1, n)) for text in blocks.walks}
@@ -58,8 +60,10 @@ class Workspace:
             }
         self.plan = self._memory.records(records.PLAN, [fields])
         self.address: int = self.plan.ctypes.data
+        self.plan["address"] = self.address
 
     def block(self, title: str, block: Block, size: int, fixed: Floats | None = None, reverse: bool = True) -> Any:
+        tables = tables_of(block, self._weights, self._levels)
         fields = {
             "forward": _compiled(title, block, False),
             "size": size,
@@ -68,7 +72,7 @@ class Workspace:
             "fixed": self._fixed if fixed is None else fixed,
             "random": self._random,
             "fixed_bar": self._fixed_bar,
-            "tables": self._memory.records(records.TABLE, tables_of(block, self._weights, self._levels)),
+            "tables": self._memory.records(records.TABLE, [each | {"random": self._random} for each in tables]),
         }
         if reverse and self._gradients:
             fields["reverse"] = _compiled(f"{title}, in reverse", block, True)
@@ -115,17 +119,19 @@ class Workspace:
         }
 
     def _events(self) -> Fields:
-        system, jump, n = self._blocks.system, self._blocks.jump, self._blocks.system.size
+        system, n, jumps = self._blocks.system, self._blocks.system.size, []
         jump_of = np.full(len(system.stops), -1, dtype=np.intp)
         jump_of[system.event_stops] = np.arange(len(system.event_stops))
-        if not system.step.jump:
-            return {"jump_of": jump_of}
-        return {
-            "jump": self.block("the state after events", jump, n),
-            "jump_of": jump_of,
-            "jump_frames": np.zeros((len(system.event_stops), jump.frame_rows, n)),
-            "jump_bar": np.zeros((jump.frame_rows, n)),
-        }
+        for jump, block in zip(system.step.jumps, self._blocks.jumps, strict=True):
+            frames = np.zeros((len(system.event_stops) if self._gradients else 1, block.frame_rows, n))
+            own: Fields = {"block": self.block("the state after events", block, n), "frames": frames}
+            own |= {
+                "frame_stride": block.frame_rows * n if self._gradients else 0,
+                "frame_bar": np.zeros((block.frame_rows, n)),
+            }
+            own |= {key: np.zeros((len(block.outputs), n)) for key in ("out", "out_bar")}
+            jumps.append(own | (transfer_fields(system, jump.transfer, self._gradients) if jump.transfer else {}))
+        return {"jump_count": len(jumps), "jumps": self._memory.records(records.JUMP, jumps), "jump_of": jump_of}
 
     def _stochastic_steps(self) -> Fields:
         blocks, system, n = self._blocks, self._blocks.system, self._blocks.system.size
@@ -136,18 +142,24 @@ class Workspace:
         ):
             if getattr(blocks, key).outputs:
                 fields[key] = self.block(title, getattr(blocks, key), n)
-        if blocks.hold is None:
+        if blocks.hold is None or blocks.propensities is None:
             return fields
         rows = {text: row for row, text in enumerate(system.model.compartments)}
-        flows = {leaf.payload: row for row, leaf in enumerate(system.flows)}
-        ends = [(each.source or "", each.target or "") for each in system.step.moved]
-        moves = np.array([(rows.get(a, -1), rows.get(b, -1), flows.get((a, b), -1)) for a, b in ends], dtype=np.intp)
+        # Those who go to another stratum arrive only at the step's end.
+        ends = [
+            (rows.get(e.source or "", -1), rows.get(e.target or "", -1) if e.local else -1) for e in system.step.moved
+        ]
         fields |= {"hold": self.block("what is held over a step", blocks.hold, n), "time_step": system.model.time_step}
-        return fields | {"move_count": len(moves), "moves": moves, "rates": np.zeros((len(moves), n))}
+        fields |= {"propensities": self.block("the rates of Gillespie's events", blocks.propensities, n)}
+        return fields | {
+            "move_count": len(ends),
+            "moves": np.array(ends, dtype=np.intp),
+            "rates": np.zeros((len(ends), n)),
+        }
 
     def _dynamics(self, stages: int) -> Fields:
         system, change, n = self._blocks.system, self._blocks.change, self._blocks.system.size
-        every = (change, self._blocks.jump, self._blocks.settle, self._blocks.hold or change)
+        every = (change, self._blocks.settle, self._blocks.hold or change)
         stride = -(-n * max(len(system.advance), *(each.frame_rows for each in every)) // 8) * 8
         reads_states = any(row < len(system.initial) for rows in self._blocks.sources for row in rows)
         self.flows = flows = np.zeros((len(self.steps), len(system.flows), n))
@@ -188,6 +200,7 @@ class Workspace:
                     "times": np.array(measurement.stream.times, dtype=float),
                     "held": measurement.stream.held,
                     "windows": np.stack([measurement.first, measurement.last, measurement.at], axis=-1),
+                    "lengths": 0 if measurement.lengths is None else measurement.lengths,
                     "lags": measurement.shares.rows,
                     **self._tiling("shares", measurement.shares),
                     **self._tiling("scale", measurement.scale),
@@ -220,7 +233,7 @@ class Workspace:
         return {
             "block": self.block("log-likelihood terms", scored.block, count, reverse=False),
             "gathered": len(read),
-            "sources": np.array([(index * system.size, member * count) for index, member in read], dtype=np.intp),
+            "sources": np.array([(index * outputs.shape[-1], member * count) for index, member in read], dtype=np.intp),
             "positions": measurement.strata[stream.unit[terms.rows]]
             + (0 if system.random else reports * outputs[0].size),
             "outputs": outputs,
@@ -228,5 +241,5 @@ class Workspace:
             "frame": np.ascontiguousarray(np.vstack([np.zeros((len(read), count)), terms.data])),
             "out": np.zeros((len(scored.block.outputs), count)),
             "starts": np.searchsorted(reports[0], np.arange(len(outputs) + 1)),
-            "is_constant": not any(measurement.outputs[index].varies & Varies.STATE for index, _ in read),
+            "is_constant": not any(e.varies & Varies.STATE for index, _ in read for e in measurement.by_output[index]),
         }

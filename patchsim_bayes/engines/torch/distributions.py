@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,10 +13,12 @@ from pyro.distributions import constraints
 from torch import Tensor
 
 from patchsim_bayes.engines.torch.tensors import Tensors
-from patchsim_bayes.model.distributions.likelihoods import Likelihood
 from patchsim_bayes.model.distributions.priors import quantile
+from patchsim_bayes.model.distributions.terms import Likelihood
+from patchsim_bayes.model.expressions.coupling import Scatter, is_scatter
 from patchsim_bayes.model.expressions.evaluation import as_arguments
 from patchsim_bayes.model.expressions.graph import Expr
+from patchsim_bayes.model.spec.streams import Stream
 
 
 class Truncated(dist.TorchDistribution):
@@ -85,9 +88,67 @@ class Observed(dist.TorchDistribution):
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape = self._extended_shape(torch.Size(sample_shape))
-        generator = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))  # so that torch's seed decides
-        draws = self.family.sample(generator, *(_numpy(each.expand(shape)) for each in self.parameters))
+        draws = self._draws(_generator(), *(_numpy(each.expand(shape)) for each in self.parameters))
         return self.parameters[0].new_tensor(draws)
+
+    def _draws(self, generator: np.random.Generator, *parameters: Any) -> Any:
+        return self.family.sample(generator, *parameters)
+
+
+class Split(Observed):
+    """A multinomial stream's rows. A split's log probability stands under its first row."""
+
+    def __init__(self, stream: Stream, *parameters: Tensor) -> None:
+        super().__init__(stream.likelihood, *parameters)
+        self._stream = stream
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Split":
+        return Split(self._stream, *(each.expand(batch_shape) for each in self.parameters))
+
+    def of_rows(self, rows: Any) -> "Split":
+        return self  # none is an interval
+
+    def log_prob(self, value: Any) -> Tensor:
+        tensors = Tensors(self.parameters[0].device)
+        value, *parameters = torch.broadcast_tensors(tensors.array(value), *self.parameters)
+        found = torch.zeros_like(value)
+        for terms in self._stream.terms:
+            read = [parameters[leaf.payload[0]][..., terms.rows[leaf.payload[1]]] for leaf in terms.outputs]
+            given = dict(zip(terms.leaves, [*read, *(value[..., each] for each in terms.rows)], strict=True))
+            found = found.index_add(-1, tensors.indices(terms.rows[0]), tensors.evaluate([terms.formula], given)[0])
+        return torch.where(found.isnan(), -torch.inf, found)
+
+    def _draws(self, generator: np.random.Generator, *parameters: Any) -> Any:
+        return self.family.sample_rows(generator, self._stream, *parameters)
+
+
+class Hypergeometric(dist.TorchDistribution):
+    """How many of those drawn without replacement are good."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.nonnegative_integer
+
+    def __init__(self, good: Tensor, bad: Tensor, drawn: Tensor) -> None:
+        self.good, self.bad, self.drawn = good, bad, drawn
+        super().__init__(good.shape, validate_args=False)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        def log_choose(n: Tensor, k: Tensor) -> Tensor:
+            return (n + 1).lgamma() - (k + 1).lgamma() - (n - k + 1).lgamma()
+
+        ways = log_choose(self.good, value) + log_choose(self.bad, self.drawn - value)
+        return ways - log_choose(self.good + self.bad, self.drawn)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        good, bad, drawn = (_numpy(each).astype(np.int64) for each in (self.good, self.bad, self.drawn))
+        return self.good.new_tensor(
+            _generator().hypergeometric(good, bad, drawn, self._extended_shape(torch.Size(sample_shape)))
+        )
+
+
+def _generator() -> np.random.Generator:
+    """One that torch's seed decides."""
+    return np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
 
 
 def _numpy(tensor: Tensor) -> Any:
@@ -97,6 +158,8 @@ def _numpy(tensor: Tensor) -> Any:
 _DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
     "binomial": lambda count, hazard: dist.Binomial(count, -torch.expm1(-hazard)),
     "poisson": dist.Poisson,
+    "gamma": lambda variance: dist.Gamma(*[1 / variance.clamp(min=1e-24)] * 2),
+    "hypergeometric": Hypergeometric,
     "uniform": lambda one: dist.Uniform(0 * one, one),
 }
 
@@ -108,16 +171,29 @@ class Sites:
         self._tensors, self._shape, self._drawn = tensors, shape, Counter[str]()
 
     def __call__(self, draw: Expr) -> Callable[..., Tensor]:
-        def sample(*args: Tensor) -> Tensor:
-            args = tuple(arg.expand(self._shape) for arg in args or [self._tensors.array(1.0)])
-            # An invalid rate must come out as NaN, and so as a rejection, rather than stop the whole batch.
-            valid = torch.stack(args).ge(0).all(0)
-            # The strata are one event. A batch keeps its last axis free, for the model's plates.
-            safe = [torch.where(valid, arg, 0) for arg in args]
-            safe = [arg.unsqueeze(-2) for arg in safe] if len(self._shape) > 1 else safe
-            site = f"{draw.payload}.{self._drawn[draw.payload]}"
-            self._drawn[draw.payload] += 1
-            value = pyro.sample(site, _DISTRIBUTIONS[draw.op](*safe).to_event(1)).reshape(self._shape)
-            return torch.where(valid | (args[0] == 0), value, torch.nan)
+        return partial(self._scattered, draw.payload) if is_scatter(draw) else partial(self.draw, draw.op, draw.payload)
 
-        return sample
+    def _scattered(self, scatter: Scatter, people: Tensor, weights: Tensor | None = None) -> Tensor:
+        hazards = scatter.hazards(scatter.weights if weights is None else _numpy(weights).reshape(-1))
+        left, arrived = people.expand(self._shape), people.new_zeros(self._shape)
+        for edges in scatter.by_rank:
+            columns, rows = (self._tensors.indices(each[edges]) for each in (scatter.columns, scatter.rows))
+            taken = self.draw(
+                "binomial", "destinations", left[..., columns], self._tensors.array(hazards[edges]), size=len(edges)
+            )
+            left, arrived = left.index_add(-1, columns, -taken), arrived.index_add(-1, rows, taken)
+        return arrived
+
+    def draw(self, op: str, label: str, *args: Tensor, size: int = 0) -> Tensor:
+        """One in each stratum, or else `size` of them."""
+        shape = (*self._shape[:-1], size or self._shape[-1])
+        args = tuple(arg.expand(shape) for arg in args or [self._tensors.array(1.0)])
+        # An invalid rate must come out as NaN, and so as a rejection, rather than stop the whole batch.
+        valid = torch.stack(args).ge(0).all(0)
+        # The strata are one event. A batch keeps its last axis free, for the model's plates.
+        safe = [torch.where(valid, arg, 0) for arg in args]
+        safe = [arg.unsqueeze(-2) for arg in safe] if len(shape) > 1 else safe
+        site = f"{label}.{self._drawn[label]}"
+        self._drawn[label] += 1
+        value = pyro.sample(site, _DISTRIBUTIONS[op](*safe).to_event(1)).reshape(shape)
+        return torch.where(valid | (args[0] == 0), value, torch.nan)

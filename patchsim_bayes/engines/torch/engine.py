@@ -66,6 +66,7 @@ class TorchEngine:
             status=status.cpu().numpy(),
             log_prior=masked(log_prior, -np.inf),
             log_likelihood=masked(log_likelihood, -np.inf),
+            shortfalls=run.shortfalls.cpu().numpy(),
             steps=np.tile(run.steps, (count, 1)),
             flows=run.flows.cpu().numpy() if keep else None,
             states=np.where(unreached[..., None, None], np.nan, run.states.cpu().numpy()) if keep else None,

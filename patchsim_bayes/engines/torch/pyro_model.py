@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from patchsim_bayes.engines.interface import Tolerance
-from patchsim_bayes.engines.torch.distributions import Observed, Truncated
+from patchsim_bayes.engines.torch.distributions import Observed, Split, Truncated
 from patchsim_bayes.engines.torch.simulator import Run, measure, simulate
 from patchsim_bayes.engines.torch.tensors import Tensors
+from patchsim_bayes.model.distributions.multinomial import Multinomial
 from patchsim_bayes.model.distributions.priors import Prior
 from patchsim_bayes.model.equations.measurement import Measurement
 from patchsim_bayes.model.equations.system import System
@@ -113,4 +114,6 @@ def observed(system: System, measurement: Measurement, run: Run) -> Observed:
     stream = measurement.stream
     parameters = [each[..., stream.report, stream.unit] for each in measure(system, measurement, run)]
     trials = [] if stream.trials is None else [run.states.new_tensor(stream.trials)]
+    if isinstance(stream.likelihood, Multinomial):
+        return Split(stream, *parameters, *trials)
     return Observed(stream.likelihood, *parameters, *trials)

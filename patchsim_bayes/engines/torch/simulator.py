@@ -12,8 +12,10 @@ from torchdiffeq import odeint
 from patchsim_bayes.engines.interface import Status, Tolerance
 from patchsim_bayes.engines.torch.distributions import Sites
 from patchsim_bayes.engines.torch.tensors import Tensors
+from patchsim_bayes.engines.torch.transfers import transferred
 from patchsim_bayes.model.equations.checks import NEGLIGIBLE
 from patchsim_bayes.model.equations.measurement import SCALE, Measurement
+from patchsim_bayes.model.equations.resolver import LENGTH
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import Program
 from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Integers, state
@@ -32,6 +34,7 @@ class Run:
     reached: Tensor  # (...), the last stop with a good state
     steps: Integers  # (interval,)
     inputs: Mapping[Expr, Tensor]
+    shortfalls: Tensor  # (...), how many events asked for more than their source held
 
 
 def simulate(
@@ -51,12 +54,22 @@ def simulate(
     )
     inputs = {leaf: value.expand(*batch, value.shape[-1] if value.dim() else 1) for leaf, value in inputs.items()}
     sites, step = Sites(tensors, (*batch, system.size)), system.step
-    parts = (system.advance, step.jump, step.start, step.settle)
-    advance_at, jump_at, start_at, settle_at = (_of_state(system, roots, inputs, tensors, sites) for roots in parts)
-    jumps = set(system.stops[system.event_stops])
+    parts = (system.advance, step.start, step.settle, *(each.outputs for each in step.jumps))
+    advance_at, start_at, settle_at, *jumps_at = (_of_state(system, roots, inputs, tensors, sites) for roots in parts)
+    jumps, shortfalls = (
+        {t: place for place, t in enumerate(system.stops[system.event_stops])},
+        tensors.array(np.zeros(batch)),
+    )
 
     def jumped(counts: Tensor, t: float) -> Tensor:
-        return jump_at(t)(tensors.array(t), counts) if t in jumps else counts
+        for jump, jump_at in zip(step.jumps, jumps_at, strict=True) if t in jumps else ():
+            counts, factors, short = jump_at(t)(tensors.array(t), counts).split([count, 1, 1], -2)
+            shortfalls.add_(short.detach().sum((-2, -1)))
+            if jump.transfer:
+                rows = range(*system.first_rows(jump.transfer)[jumps[t] : jumps[t] + 2])
+                counts, short = transferred(system, jump.transfer, rows, counts, factors[..., 0, :], sites)
+                shortfalls.add_(short)
+        return counts
 
     counts = torch.stack([each.expand(*batch, system.size) for each in tensors.evaluate(system.initial, inputs)], -2)
     counts = start_at(0.0)(tensors.array(0.0), counts) if step.start else counts
@@ -95,7 +108,9 @@ def simulate(
         if value.requires_grad:  # a failed draw's NaN must not reach a value that it shares with other draws
             value.register_hook(lambda bar: bar if bar is None else torch.where(status[..., None] == 0, bar, 0))
     by_interval = torch.stack(flows, -3)[..., 1:, :, :]
-    return Run(torch.stack(states, -3), by_interval, status, reached, np.array(taken[1:], dtype=np.intp), inputs)
+    return Run(
+        torch.stack(states, -3), by_interval, status, reached, np.array(taken[1:], dtype=np.intp), inputs, shortfalls
+    )
 
 
 def _of_state(
@@ -113,7 +128,7 @@ def _of_state(
         def slope(t: Tensor, y: Tensor) -> Tensor:
             rows = y.unbind(-2)
             values = program(given | dict(zip(states, rows, strict=False)) | {TIME: t})
-            return torch.stack(torch.broadcast_tensors(*values, rows[0])[:-1], -2)
+            return torch.stack(torch.broadcast_tensors(*values, rows[0])[:-1], -2).to(y)
 
         return slope
 
@@ -165,6 +180,7 @@ def measure(system: System, measurement: Measurement, run: Run) -> list[Tensor]:
     stream, shares = measurement.stream, tensors.tiling(measurement.shares, run.inputs)
     given |= {TIME: tensors.array(stream.times[:, None]), HELD_TIME: tensors.array(stream.held[:, None])}
     given |= {SCALE: tensors.tiling(measurement.scale, run.inputs)} if measurement.scale else {}
+    given[LENGTH] = tensors.array((stream.ends - stream.begins)[:, None])
     for leaf in nodes_of("state", *measurement.outputs):
         given[leaf] = (run.states[..., leaf.payload, :][..., measurement.at, :] * shares.unsqueeze(-3)).sum(-2)
     lengths = (measurement.last - measurement.first).ravel()
@@ -174,4 +190,8 @@ def measure(system: System, measurement: Measurement, run: Run) -> list[Tensor]:
     for index, leaf in enumerate(system.flows):
         flows = run.flows[..., intervals, index, :] * shares[..., lags, :]
         given[leaf] = zeros.index_add(-2, tensors.indices(reports), flows)
-    return [each.expand_as(zeros)[..., measurement.strata] for each in tensors.evaluate(measurement.outputs, given)]
+    found = iter(tensors.evaluate(measurement.outputs, given))
+    return [
+        torch.cat([next(found).expand_as(zeros) for _ in own], -1)[..., measurement.strata]
+        for own in measurement.by_output
+    ]

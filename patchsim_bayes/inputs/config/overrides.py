@@ -83,7 +83,7 @@ def _refuse_a_slip(root: Setting, parts: list[str], new: Setting) -> None:
         return
     words = {word for text in _texts(root) for word in re.findall(r"\w+", text)}
     known = [text for key, each in root.entries().items() if key.lower() == "parameters" for text in each.entries()]
-    if parts[1] not in words and new.value is not None and new.expression().op == "constant":
+    if parts[1].partition("[")[0] not in words and new.value is not None and new.expression().op == "constant":
         remedy = f"{nearest(parts[1], known)}If a later --set uses it, put that one first."
         new.fail(f"nothing in the config uses {quoted(parts[1])}.", remedy)
 

@@ -7,15 +7,16 @@ import math
 import os
 import re
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
+from patchsim_bayes.inputs.config.scope import Scope
 from patchsim_bayes.model.expressions.graph import Expr
-from patchsim_bayes.model.expressions.parser import NAME, parse
+from patchsim_bayes.model.expressions.parser import INDEXED, NAME, parse
 
 MAX_DEPTH = 20
 MAX_VALUES = 500_000
@@ -30,6 +31,15 @@ class Setting:
     source: str
     line: int | None = None
     path: str = ""
+    scope: Scope = field(default_factory=Scope, compare=False)
+    identity: object = field(default_factory=object, compare=False)  # which its copies share
+
+    def within(self, scope: Scope) -> Setting:
+        """A copy in which indices have this meaning, throughout."""
+        if isinstance(self.value, dict):
+            return replace(self, scope=scope, value={key: each.within(scope) for key, each in self.value.items()})
+        value = [each.within(scope) for each in self.value] if isinstance(self.value, list) else self.value
+        return replace(self, scope=scope, value=value)
 
     @property
     def place(self) -> str:
@@ -51,12 +61,16 @@ class Setting:
     def identifier(self, text: str | None = None) -> str:
         """This value, or the key that it stands under, as a name for expressions."""
         text = self.text("a name") if text is None else text
-        if not NAME.fullmatch(text):
-            self.fail(f"{quoted(text)} cannot be a name.", "Use letters, digits and _, and do not start with a digit.")
+        if not (NAME.fullmatch(text) or (self.scope.indices and INDEXED.fullmatch(text))):
+            self.fail(
+                f"{quoted(text)} cannot be a name.",
+                "Use letters, digits and _, and do not start with a digit."
+                + (" Brackets need Indices." if "[" in text else ""),
+            )
         return text
 
     def expression(self) -> Expr:
-        return parse(self.text("a number or an expression"), self.place)
+        return self.scope.expanded(parse(self.text("a number or an expression"), self.place), self.place)
 
     def number(self, above: float = -math.inf, most: float = math.inf) -> float:
         parsed = parse(self.text("a number"), self.place)

@@ -36,7 +36,7 @@ def _composed(text: str, source: str) -> yaml.Node | None:
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         cause = ", ".join(part for part in (error.context, error.problem) if part)
-        remedy = "Indent with spaces, close every bracket, and put expressions in quotes."
+        remedy = "Indent with spaces, close every bracket, and put expressions and names with indices in quotes."
         place = f"{source}, line {mark.line + 1 if mark else 1}"
         raise InputError(place, f"not valid YAML: {cause}.", remedy) from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:

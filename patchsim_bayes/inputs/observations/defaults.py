@@ -26,7 +26,8 @@ def completed(operator: Operator, reports: Reports, model: Model, notices: Notic
         operator = replace(operator, mean=mean)
         notices.note(f"{reports.name}: the mean is {written(mean)}, by default.")
     if operator.likelihood is None:
-        operator = replace(operator, likelihood="NegativeBinomial", args=(name(dispersion),))
+        by_category = tuple((*each, name(dispersion)) for each in operator.by_category)
+        operator = replace(operator, likelihood="NegativeBinomial", args=(name(dispersion),), by_category=by_category)
         notices.note(f"{reports.name}: the likelihood is NegativeBinomial({dispersion}), by default.")
     return operator
 
@@ -37,7 +38,9 @@ def with_reporting_priors(model: Model, written_operators: list[Operator], repla
     defaulted = {reporting} if any(each.mean is None for each in written_operators) else set()
     defaulted |= {dispersion} if any(each.likelihood is None for each in written_operators) else set()
     if replace_numbers:
-        defaulted |= model.names_behind(*(part for own in written_operators for part in (own.mean, *own.args) if part))
+        defaulted |= model.names_behind(
+            *(part for own in written_operators for key, part in own.by_key if key in ("mean", "likelihood"))
+        )
     priors = dict(model.priors)
     for text, prior in ((reporting, REPORTING_PRIOR), (dispersion, DISPERSION_PRIOR)):
         value = model.parameters.get(text)
@@ -50,8 +53,7 @@ def with_reporting_priors(model: Model, written_operators: list[Operator], repla
 def _new_infections(model: Model, reports: Reports) -> Expr:
     system = build_system(model)
     check_values(system)
-    transitions = find_infection(system).transitions
-    if not transitions:
+    if not (moves := find_infection(system).moves):
         cause = "the stream has no `mean`, and no transition is an infection that it could count by default."
         reports.table.setting.fail(cause, 'Add one, such as `mean: "rho * flow(S, I)"`.')
-    return total(node("flow", (name(str(each.source)), name(str(each.target)))) for each in transitions)
+    return total(node("flow", (name(source), name(target))) for source, target in moves)

@@ -9,24 +9,26 @@ import numpy as np
 
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.config.setting import NOTHING, Fields, Setting
+from patchsim_bayes.inputs.formats.ids import Ids
 from patchsim_bayes.inputs.observations import gaps
 from patchsim_bayes.inputs.observations.levels import region_ids
 from patchsim_bayes.inputs.observations.periods import refuse_changed_spacing
 from patchsim_bayes.inputs.observations.reports import Reports
-from patchsim_bayes.inputs.observations.rows import likelihood_of, rows_in_order
+from patchsim_bayes.inputs.observations.rows import categories_of, likelihood_of, rows_in_order
 from patchsim_bayes.inputs.tables import running_totals
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH, Patches
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, Stamps, period_columns, read_stamps
 from patchsim_bayes.inputs.tables.vintages import fitted_range, known_at_origin, vintage_column
+from patchsim_bayes.inputs.tables.wide import melted
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.expressions.graph import Varies
 
 _KEYS = (
     *(*STAMP_KEYS, "start", "end", "patch", "group", "level", "value", "columns", "missing", "vintage"),
     *("since", "until", "last", "period", "dated", "cumulative", "slips", "repeated", "line_list", "absent"),
-    *("mean", "likelihood", "delay", "weekday", "completeness"),
+    *("mean", "likelihood", "delay", "weekday", "completeness", "over", "outliers"),
 )
 
 
@@ -42,10 +44,14 @@ def read_reports(config: Fields, patches: Patches, sources: Sources) -> list[Rep
 
 def _reports(text: str, setting: Setting, patches: Patches, sources: Sources, parameters: Setting) -> Reports:
     def as_long(wide: Table) -> Table:
+        if (over := wide.options.get("over")) and not wide.named(over.text()):  # then each value may have a column
+            own = [index for index, each in enumerate(wide.cells) if Ids(categories_of(wide)).position(each, True) >= 0]
+            wide = melted(wide, own, over.text(), "value") if own else wide
         return patches.as_long(wide, "value", text, regions=region_ids(wide, patches))
 
     stamps = known_at_origin(read_stamps(sources.table(setting, _KEYS, as_long)), sources.as_of)
-    table, is_count = stamps.table, _counts_flows(stamps.table, parameters)
+    table, likelihood = stamps.table, likelihood_of(stamps.table)[0]
+    is_count = _counts_flows(table, parameters) and likelihood.completed is not None  # and not shares of a sample
     reports = _in_range(stamps, lambda own: rows_in_order(text, own, patches), sources)
     if np.isnan(reports.values).all():
         cause = f"the column {quoted(reports.column)} has no values."
@@ -57,7 +63,7 @@ def _reports(text: str, setting: Setting, patches: Patches, sources: Sources, pa
     reports = reports.without(np.isnan(reports.values), "the value is missing, which is not zero")
     if table.flag("cumulative"):
         reports = _without_corrections(_differenced(_without_corrections(reports)))
-    elif not likelihood_of(table)[0].signed:
+    elif not likelihood.signed:
         reports = _without_corrections(_without_slipped_counts(reports))
     if not len(reports.values):
         raise InputError(table.source, "no value is left to fit.", "Check `value`, `cumulative`, `since` and `until`.")
@@ -69,7 +75,11 @@ def _reports(text: str, setting: Setting, patches: Patches, sources: Sources, pa
 
 def _counts_flows(table: Table, parameters: Setting) -> bool:
     """Whether the values count events over a period. It is read from the text, since `data` builds no model."""
-    known = parameters.value if isinstance(parameters.value, dict) else {}
+    known = (
+        {key.partition("[")[0]: each for key, each in parameters.value.items()}
+        if isinstance(parameters.value, dict)
+        else {}
+    )
     words, pending = set[str](), [table.options["mean"].text() if "mean" in table.options else "flow("]
     while pending:
         new = set(re.findall(r"\w+(?:\s*\()?", pending.pop())) - words

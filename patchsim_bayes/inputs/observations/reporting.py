@@ -51,7 +51,7 @@ def with_reporting(model: Model, stream: Stream, options: Fields) -> tuple[Model
     """Completes the stream, and gives the model any priors that it needs."""
     has_weekday = "weekday" in options and options["weekday"].flag()
     if stream.likelihood.completed is None and (has_weekday or stream.completeness):
-        cause = f"it scales a count, but the mean of a {stream.likelihood.name} is a probability."
+        cause = f"it scales a count, but the mean of a {stream.likelihood.name} is a probability or a weight."
         options["weekday" if has_weekday else "completeness"].fail(cause, "Remove it.")
     if stream.delay:
         if model.solver != "ode" and off_grid(1.0, model.time_step):

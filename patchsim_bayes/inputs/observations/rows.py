@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from patchsim_bayes.errors import InputError
+from patchsim_bayes.errors import InputError, nearest, quoted
 from patchsim_bayes.inputs.observations.levels import read_level
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.tables.numbers import floats_in, ranges_in
@@ -14,7 +14,8 @@ from patchsim_bayes.inputs.tables.repeats import summed
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.timestamps import Stamps, period_columns
 from patchsim_bayes.inputs.tables.vintages import superseded, vintage_column, vintages_of
-from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS, Likelihood
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.distributions.terms import Likelihood
 from patchsim_bayes.model.expressions.graph import Integers
 from patchsim_bayes.model.expressions.parser import parse_call
 
@@ -31,12 +32,27 @@ def likelihood_of(table: Table) -> tuple[Likelihood, str | None]:
     return likelihood, table.named(column) if column and likelihood.from_column else None
 
 
+def categories_of(table: Table) -> tuple[str, ...]:
+    """The values of the index that `over` names."""
+    if (setting := table.options.get("over")) is None:
+        return ()
+    free = {key: each for key, each in setting.scope.indices.items() if key not in setting.scope.bound}
+    if (text := setting.text("an index")) not in free:
+        setting.fail(f"{quoted(text)} is not an index.", nearest(text, free) or "Add it under Indices.")
+    return free[text]
+
+
 def rows_in_order(text: str, stamps: Stamps, patches: Patches) -> Reports:
     table, (likelihood, trials_column) = stamps.table, likelihood_of(stamps.table)
     named = table.find("value") if "value" in table.options else table.named(text) or table.named("value")
     taken = [stamps.column, *period_columns(table), *filter(None, [trials_column])]
     taken += [each for each in [vintage_column(table)] if each and each != named]
+    categories, over = categories_of(table), table.options.get("over")
+    taken += [table.chosen(over)] if over else []
     level, unit, keys = read_level(table, patches, [*taken, named or ""])
+    if over:
+        keys[taken[-1]] = table.lookup(taken[-1], categories, f"the index {over.text()}", over.text())
+        level, unit = replace(level, categories=categories), unit * len(categories) + keys[taken[-1]]
     column, counts = table.value_column(text, [*taken, *keys]), (len(level.first), len(stamps.distinct))
     vintages = None if table.flag("line_list") else vintages_of(stamps)  # a case is never replaced by a later one
     every_vintage = np.zeros(0) if vintages is None else np.unique(vintages)

@@ -6,6 +6,7 @@ from datetime import date
 import numpy as np
 
 from patchsim_bayes.errors import quoted
+from patchsim_bayes.inputs.config.setting import Fields
 from patchsim_bayes.inputs.observations.periods import note_period, read_frequency, spans_of
 from patchsim_bayes.inputs.observations.reporting import read_completeness, read_delay
 from patchsim_bayes.inputs.observations.reports import Reports
@@ -13,8 +14,10 @@ from patchsim_bayes.inputs.structure.parameters import read_distribution
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.distributions.delays import Delay
 from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.distributions.multinomial import Multinomial
+from patchsim_bayes.model.distributions.terms import Likelihood
 from patchsim_bayes.model.equations.timeline import off_grid
-from patchsim_bayes.model.expressions.graph import ZERO, Expr, Floats
+from patchsim_bayes.model.expressions.graph import ZERO, Expr, Floats, Varies, total
 from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
@@ -30,23 +33,45 @@ class Operator:
     trials: Floats | None = None
     delay: Delay | None = None
     completeness: tuple[Expr, ...] = ()
+    by_category: tuple[tuple[Expr, ...], ...] = ()
 
     @property
     def by_key(self) -> list[tuple[str, Expr]]:
         """Each expression, with the key that it was written under."""
         parts = {"mean": [self.mean] if self.mean else [], "likelihood": self.args, "completeness": self.completeness}
+        parts["likelihood"] = [*self.args, *(arg for each in self.by_category for arg in each[1:])]
         parts["delay"] = self.delay.args if self.delay else ()
         return [(key, each) for key, own in parts.items() for each in own]
 
 
 def read_operator(reports: Reports) -> Operator:
-    table, options = reports.table, reports.table.options
+    table, setting = reports.table, reports.table.setting
+    if not reports.level.categories:
+        return _operator(reports, table.options)
+    if "mean" not in table.options:
+        setting.fail("a stream with `over` needs a `mean`.", 'Add one, such as `mean: "flow(S, I[strain])"`.')
+    scopes = setting.scope.each([table.options["over"].text()], setting.place)
+    each = [
+        _operator(
+            reports,
+            table.options | {k: table.options[k].within(own) for k in table.options.keys() & {"mean", "likelihood"}},
+        )
+        for own in scopes
+    ]
+    by_category = tuple((own.mean or ZERO, *own.args) for own in each)
+    return replace(each[0], mean=total(own[0] for own in by_category), by_category=by_category)
+
+
+def _operator(reports: Reports, options: Fields) -> Operator:
+    table = reports.table
     mean = options["mean"].expression() if "mean" in options else None
     operator = Operator(mean, None, delay=read_delay(options, table.notices), completeness=read_completeness(options))
     if "likelihood" not in options:
         return operator
     setting = options["likelihood"]
     family, args = read_distribution(setting, {key: each.arguments for key, each in LIKELIHOODS.items()})
+    if operator.mean is None and isinstance(LIKELIHOODS[family], Multinomial):
+        setting.fail(f"{family} needs a `mean` that weighs each category.", 'Add one, such as `mean: "flow(S, I)"`.')
     if not LIKELIHOODS[family].from_column:
         return replace(operator, likelihood=family, args=args)
     if operator.mean is None:
@@ -64,7 +89,7 @@ def read_operator(reports: Reports) -> Operator:
     table.refuse(trials != np.round(trials), reports.column, "has trials that are not whole.", "Round them.")
     cause = "is more than the number of trials."
     table.refuse(reports.values > trials, reports.column, cause, "Correct one of the two.")
-    return replace(operator, likelihood=family, trials=trials)
+    return replace(operator, likelihood=family, args=args[1:], trials=trials)
 
 
 def first_period(model: Model, operators: list[tuple[Reports, Operator]]) -> date | None:
@@ -82,7 +107,7 @@ def first_period(model: Model, operators: list[tuple[Reports, Operator]]) -> dat
 def _counts_flows(model: Model, operator: Operator) -> bool:
     own, definitions = [operator.mean or ZERO, *operator.args], model.definitions
     behind = [part for text in model.names_behind(*own) for part in definitions.get(text, ())]
-    return operator.mean is None or bool(nodes_of("flow", *own, *behind))
+    return operator.mean is None or any(nodes_of(op, *own, *behind) for op in ("flow", "average"))
 
 
 def _check_times(model: Model, reports: Reports, read_at: list[Floats]) -> None:
@@ -112,7 +137,7 @@ def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
         note_period(reports, frequency)
     times, (begins, ends) = reports.stamps - origin, spans_of(reports, frequency, origin)
     _check_times(model, reports, [times, begins, ends] if has_flows else [times])
-    likelihood, named = LIKELIHOODS[operator.likelihood], quoted(operator.likelihood)
+    likelihood, named = _likelihood(reports, LIKELIHOODS[operator.likelihood]), quoted(operator.likelihood)
     if likelihood.counts:
         remedy = "Round it, or choose a Normal or LogNormal likelihood."
         table.refuse(values != np.round(values), reports.column, f"is not a whole number, as {named} needs.", remedy)
@@ -121,7 +146,7 @@ def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
         table.refuse(reports.highest <= 0, reports.column, cause, "Choose another likelihood.")
     # A complex number sorts as a pair does.
     _, firsts, report = np.unique(times + 1j * np.round(begins, 9), return_index=True, return_inverse=True)
-    return Stream(
+    stream = Stream(
         name=reports.name,
         mean=operator.mean,
         likelihood=likelihood,
@@ -143,4 +168,25 @@ def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
         lines=table.cells.index.to_numpy(),
         source=table.source,
         place=table.setting.place,
+        by_category=operator.by_category,
     )
+    if not isinstance(likelihood, Multinomial):
+        return stream
+    splits = likelihood.splits(stream)
+    return replace(stream, trials=np.bincount(splits, values)[splits].astype(float))
+
+
+def _likelihood(reports: Reports, likelihood: Likelihood) -> Likelihood:
+    table, level = reports.table, reports.level
+    if likelihood.tails is None:
+        cause = f"is an interval, which {likelihood.name} cannot take."
+        table.refuse(reports.values < reports.highest, reports.column, cause, "List it under `missing`.")
+    if "outliers" in table.options:
+        likelihood = replace(likelihood, outliers=table.options["outliers"].number(0, 0.1))
+    if not isinstance(likelihood, Multinomial):
+        return likelihood
+    count = len(level.categories) or (len(level.strata.groups) if level.per & Varies.GROUP else 0)
+    if count < 2:
+        remedy = "Give the file a `group` column, or name an index with `over`."
+        table.options["likelihood"].fail(f"{likelihood.name} has no categories to split a total among.", remedy)
+    return replace(likelihood, categories=count)

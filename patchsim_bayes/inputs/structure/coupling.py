@@ -28,7 +28,7 @@ def with_coupling(model: Model, config: Fields, patches: Patches, sources: Sourc
     distances = read_distances(config["Distances"], patches, sources) if "Distances" in config else None
     if distances is not None:
         nearness = replace(distances, weights=1 / distances.weights)
-        model = replace(model, nearness=_in_each_group(nearness, model.strata))
+        model = replace(model, nearness=in_each_group(nearness, model.strata))
     model = replace(model, contact_matrix=_contact_matrix(config, patches, sources, notices))
     if (coupling := config.get("Coupling")) and isinstance(coupling.value, dict):
         model = replace(model, places={**model.places, "Coupling": coupling.place})
@@ -73,20 +73,20 @@ def _network(
             coupling.fail(cause, "Add one, with the columns source, target and weight.")
         return None
     changing = (
-        scheduled(Schedule.holding(links.days, _for_groups(links.weights, strata))) if len(links.days) > 1 else None
+        scheduled(Schedule.holding(links.days, for_groups(links.weights, strata))) if len(links.days) > 1 else None
     )
-    return Network(_in_each_group(links.matrix, strata), commuting, changing)
+    return Network(in_each_group(links.matrix, strata), commuting, changing)
 
 
-def _for_groups(by_edge: Floats, strata: Strata) -> Floats:
+def for_groups(by_edge: Floats, strata: Strata) -> Floats:
     return np.repeat(by_edge, max(len(strata.groups), 1), axis=-1)
 
 
-def _in_each_group(between_patches: Matrix, strata: Strata) -> Matrix:
+def in_each_group(between_patches: Matrix, strata: Strata) -> Matrix:
     groups = max(len(strata.groups), 1)
     ends = (between_patches.rows, between_patches.columns)
     rows, columns = (np.add.outer(groups * each, np.arange(groups)).ravel() for each in ends)
-    return Matrix(strata.size, rows, columns, _for_groups(between_patches.weights, strata))
+    return Matrix(strata.size, rows, columns, for_groups(between_patches.weights, strata))
 
 
 def _contact_matrix(config: Fields, patches: Patches, sources: Sources, notices: Notices) -> Matrix | None:
@@ -162,8 +162,8 @@ def _from_formula(
             values = patches.by_patch(column)[source if end == "source" else target]
         else:
             continue
-        meanings[name(text)] = constant(_for_groups(values, patches.strata), Varies.STRATUM)
+        meanings[name(text)] = constant(for_groups(values, patches.strata), Varies.STRATUM)
     normalize = "normalize" in fields and fields["normalize"].flag()
     scaled = ", scaled so that each exposed patch's weights add up to 1" if normalize else ""
     notices.note(f"The network's weights are {fields['weight'].text()}{scaled}.")
-    return Network(_in_each_group(edges, patches.strata), weights=substitute(formula, meanings), normalize=normalize)
+    return Network(in_each_group(edges, patches.strata), weights=substitute(formula, meanings), normalize=normalize)

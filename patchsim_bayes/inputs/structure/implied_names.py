@@ -25,13 +25,13 @@ def with_implied_names(model: Model, patches: Patches, observed: Iterable[Placed
         matches = [each for each in patches.columns if each.lower() == text.lower()]
         if text in parameters and text in patches.columns:
             notices.warn(f"{quoted(text)} is both a column of {patches.source} and a parameter. The parameter is used.")
-        elif text not in (*parameters, *model.variables, *BUILT_IN) and text in (*patches.columns, "population"):
+        elif text not in (*parameters, *model.named_variables, *BUILT_IN) and text in (*patches.columns, "population"):
             parameters[text] = model.population if text == "population" else patches.column(text)
             places[text] = patches.source
-        elif text not in (*model.definitions, *model.variables, *BUILT_IN) and len(matches) == 1:
+        elif text not in (*model.definitions, *model.named_variables, *BUILT_IN) and len(matches) == 1:
             parameters[text], places[text] = patches.column(matches[0]), patches.source
             notices.note(f"{quoted(text)} is the column {quoted(matches[0])} of {patches.source}.")
-        elif text == "day_of_year" and text not in (*model.definitions, *model.variables, *model.overrides):
+        elif text == "day_of_year" and text not in (*model.definitions, *model.named_variables, *model.overrides):
             parameters[text], places[text] = _day_of_year(model.start), "StartDate"
     for text, overrides in model.overrides.items():
         if text in parameters or text in model.priors:

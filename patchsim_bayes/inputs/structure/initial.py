@@ -37,7 +37,7 @@ def read_start(config: Fields, continuous: tuple[str, ...], patches: Patches, so
         check_compartment(setting, text, (*compartments, *continuous))
         before = counts.get(text, ZERO)
         counts[text], places[text] = _count(setting, patches, before), setting.place
-        if compartments[0] in counts and compartments[0] not in entries and text in compartments:
+        if text in compartments and compartments[0] in counts and compartments[0] not in entries:
             counts[compartments[0]] += before - counts[text]
     return Start(compartments, counts, places)
 
@@ -55,9 +55,11 @@ def _compartments(config: Fields, seeds: Table | None, continuous: tuple[str, ..
     elif seeds:
         setting = seeds.setting
         names = [setting.identifier(each) for each in _count_columns(seeds) if each not in continuous]
+    elif continuous:
+        setting, names = config["Continuous"], []
     else:
         raise InputError(source, "there are no compartments.", "Add a line such as `compartments: [S, I, R]`.")
-    if not 0 < len(names) <= MAX_COMPARTMENTS:
+    if not (names or continuous) or len(names) > MAX_COMPARTMENTS:
         setting.fail(f"there are {len(names)} compartments.", f"A model has from 1 to {MAX_COMPARTMENTS}.")
     every = [*names, *continuous]
     for index, text in enumerate(every):
@@ -93,7 +95,7 @@ def _seeded(
         row = int(np.argmax(over))
         cause = f"patch {quoted(patches.strata.label(rows[row]))} starts with {seeded[row]:.10g} people"
         seeds.fail(row, f"{cause}, but {patches.source} gives it {people[row]:.10g}.", "Correct one of the two.")
-    if compartments[0] in counts:
+    if compartments and compartments[0] in counts:
         unlisted = np.setdiff1d(np.arange(patches.strata.size), rows)
         counts[compartments[0]][unlisted] = patches.population[unlisted]
     return {text: constant(values, Varies.STRATUM) for text, values in counts.items()}

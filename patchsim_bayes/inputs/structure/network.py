@@ -43,7 +43,7 @@ def read_links(
     """`since` is when the network is first needed, which for a scenario's is later than t = 0."""
     roles, notices = ("source", "target", "weight"), sources.notices
     keys = (*roles, *STAMP_KEYS, "direction", "normalize", "stayers", "planned", "labels", "repeated", "line_list")
-    table, when, days = _timed(
+    table, when, days = timed_rows(
         sources.table(setting, keys, lambda wide: matrix_as_long(wide, roles, patches.ids)), start, sources.as_of, since
     )
     size, ids = len(patches.strata.patches), patches.strata.patches
@@ -63,7 +63,7 @@ def read_links(
 
     if stayers == "rest":
         level, rows, columns, weights = _with_the_rest_at_home(table, patches, level, rows, columns, weights)
-        return Links(*_by_day(size, rows, columns, level, weights, days), source_is_row)
+        return Links(*by_day(size, rows, columns, level, weights, days), source_is_row)
     sums = np.bincount(level * size + rows, weights, len(days) * size)
     own_sums = sums[level * size + rows]
     normalize = table.options["normalize"].flag() if "normalize" in table.options else None
@@ -79,7 +79,7 @@ def read_links(
         )
         level, weights = np.append(level, absent // size), np.append(weights, np.ones(len(absent)))
         rows, columns = np.append(rows, absent % size), np.append(columns, absent % size)
-    return Links(*_by_day(size, rows, columns, level, weights, days), source_is_row)
+    return Links(*by_day(size, rows, columns, level, weights, days), source_is_row)
 
 
 def _with_the_rest_at_home(
@@ -113,7 +113,7 @@ def _warn_if_nobody_stays(table: Table, home: Integers, staying: Floats, sums: F
         )
 
 
-def _timed(table: Table, start: date | None, as_of: AsOf, since: float) -> tuple[Table, str, Floats]:
+def timed_rows(table: Table, start: date | None, as_of: AsOf, since: float) -> tuple[Table, str, Floats]:
     """The rows from the network at `since` on, the column that says when if there is one, and each row's day."""
     dates = table.find("date")
     is_snapshot = dates and table.cells[dates].nunique() == 1 and not (since and start)
@@ -125,7 +125,7 @@ def _timed(table: Table, start: date | None, as_of: AsOf, since: float) -> tuple
         table = table.with_role("day", table.column("day"))
     stamps = read_stamps(table)
     days = stamps.since(start, first_day=True)
-    cause = f"is the first, so the {'scenario' if since else 'run'} starts with no network."
+    cause = f"is the first, so the {'scenario' if since else 'run'} starts with none of these rows."
     remedy = "Give the scenario that as its `from`." if since else "Add rows for day 0, or the StartDate."
     stamps.table.refuse((days == days.min()) & (days > since), stamps.column, cause, remedy)
     if not len((stamps := stamps.known(as_of, start)).table):
@@ -136,7 +136,7 @@ def _timed(table: Table, start: date | None, as_of: AsOf, since: float) -> tuple
     return table, stamps.column, np.where(days > since, days, 0)[~early]
 
 
-def _by_day(
+def by_day(
     size: int, rows: Integers, columns: Integers, level: Integers, weights: Floats, days: Floats
 ) -> tuple[Matrix, Floats, Floats]:
     """A later day's rows replace the whole network, so an edge that they leave out has weight 0."""

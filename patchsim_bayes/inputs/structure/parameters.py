@@ -72,4 +72,4 @@ def read_distribution(setting: Setting, families: dict[str, tuple[str, ...]]) ->
         setting.fail(cause, f"{nearest(family, families)}There are {listed(families)}.")
     if len(args) != len(families[family]):
         setting.fail(f"{family} is given {len(args)} argument(s).", f"Write {family}({listed(families[family])}).")
-    return family, args
+    return family, tuple(setting.scope.expanded(each, setting.place) for each in args)

@@ -14,7 +14,8 @@ from patchsim_bayes.model.expressions.printing import written
 from patchsim_bayes.model.expressions.traversal import nodes_of, substitute
 from patchsim_bayes.model.reproduction.infection import find_infection
 from patchsim_bayes.model.reproduction.r0 import DENSE_UP_TO, basic_reproduction_number
-from patchsim_bayes.model.spec.model import Event
+from patchsim_bayes.model.spec.events import Event, Transfer
+from patchsim_bayes.model.spec.model import whole_of
 from patchsim_bayes.model.spec.transitions import Transition
 
 _PLAUSIBLE_R0 = (0.005, 100)
@@ -24,7 +25,7 @@ _LONG_STEP = 0.2
 def advise(system: System, end: float | None, notices: Notices) -> None:
     """`end` is when the run ends, if that is known."""
     model, vector = system.model, nominal_values(system)
-    if model.compartments[0] in model.initial:
+    if model.first in model.initial:
         _on_totals(system, vector, notices)
     for text in model.overrides.keys() & model.priors.keys():
         notices.warn(f"{quoted(text)} is fitted, but keeps its PatchParameters value in the patches that have one.")
@@ -32,6 +33,7 @@ def advise(system: System, end: float | None, notices: Notices) -> None:
     _on_infection(system, vector, notices)
     _on_events(system, vector, end, notices)
     _on_divisors(system, vector, notices)
+    _on_onset(system, notices)
     if model.nearness is not None and not len(model.nearness.rows):
         notices.warn("no two patches are within the cutoff under Distances, so none has a neighbour.")
     if model.solver in ("binomial", "discrete"):
@@ -45,7 +47,7 @@ def _on_totals(system: System, vector: Floats, notices: Notices) -> None:
     people = system.initial_counts(vector)[: len(model.compartments)].sum(axis=0)
     population = value_of(model.population)
     if len(differing := np.flatnonzero(np.abs(people - population) > 1e-6 * population)):
-        first, text = differing[0], model.compartments[0]
+        first, text = differing[0], model.first
         notices.warn(
             f"{model.places[f'Initial.{text}']}: the counts of patch {quoted(model.strata.label(first))} "
             f"add up to {people[first]:.10g}, but its population is {population[first]:.10g}. "
@@ -83,7 +85,9 @@ def _on_infection(system: System, vector: Floats, notices: Notices) -> None:
         if is_infection and set(nodes_of("state", flow)) <= {state(model.compartments.index("S"))}:
             notices.warn(f"{transition.place}: people are infected even when nobody is infectious. Multiply by I / N.")
     infection = find_infection(system)
-    is_quick = len(infection.infected) * system.size <= DENSE_UP_TO or model.network is None
+    is_quick = len(infection.infected) * system.size <= DENSE_UP_TO or (
+        model.network is None and all(e.local for e in system.moving)
+    )
     r0 = basic_reproduction_number(system, vector, infection) if is_quick else np.nan
     if _PLAUSIBLE_R0[1] < r0 < np.inf:
         hint = "Without a network, beta * I is mass action; for a rate per contact, write beta * I / N."
@@ -124,6 +128,8 @@ def _hazard(system: System, vector: Floats, text: str) -> float:
 def _on_step_length(system: System, vector: Floats, notices: Notices) -> None:
     model = system.model
     for text in model.compartments:
+        if text not in (whole_of(text), model.stages_of(whole_of(text))[0]):
+            continue
         hazard = _hazard(system, vector, text)
         cause = f"the rate of leaving {text} times TimeStep is {hazard:.3g}"
         if model.solver == "discrete" and hazard > 1 + 1e-9:
@@ -157,7 +163,7 @@ def _on_events(system: System, vector: Floats, end: float | None, notices: Notic
                 f"at t = {end:g}, so only a longer run or forecast would reach it."
             )
         size = event.counts * system.resolver.resolve(event.fraction)
-        if event.source is not None and not size.varies & Varies.STATE:
+        if event.source is not None and not isinstance(event, Transfer) and not size.varies & Varies.STATE:
             sizes = value_of(size, system.layout.given(vector) | dict.fromkeys((TIME, HELD_TIME), event.times[:, None]))
             if model.closed and len(over := np.argwhere(np.atleast_2d(sizes > population))):
                 level, stratum = over[0]
@@ -166,16 +172,28 @@ def _on_events(system: System, vector: Floats, end: float | None, notices: Notic
                 notices.warn(f"{event.rows[level]}: {cause} The event moves all it can.")
 
 
+def _on_onset(system: System, notices: Notices) -> None:
+    if (onset := system.resolver.onset) is None:
+        return
+    model, draws = system.model, system.prior_draws(400, np.random.default_rng(0))
+    times = np.ravel(value_of(onset, system.layout.given(draws)))
+    if onset.varies & Varies.INPUT and (share := (times < 0).mean()) > 0.01:
+        cause = f"{share:.0%} of the prior puts the onset before t = 0, and a fit rejects that part."
+        notices.warn(f"{model.places['Onset']}: {cause} Start earlier, or bound the prior.")
+    for event in (each for each in model.events if len(each.times) and each.times[0] < np.quantile(times, 0.99) - 1e-9):
+        notices.warn(f"{event.rows[0]}: this event may come before the onset, and then does not happen.")
+
+
 def _on_stream(system: System, measurement: Measurement, notices: Notices) -> None:
     model, stream = system.model, measurement.stream
     degree = degree_in_people(system.resolver.inline(stream.mean), model)
-    if len(measurement.strata) < system.size and degree not in (0, 1) and not stream.likelihood.from_column:
+    if len(stream.level.places.first) < system.size and degree not in (0, 1) and stream.trials is None:
         notices.warn(
             f"{stream.place}: the mean is neither a count nor a share. It is taken in each patch, then summed."
         )
-    never_again = model.closed and all(each.target != model.compartments[0] for each in model.transitions)
-    if never_again and degree == 1 and nodes_of("flowed", measurement.outputs[0]):
-        people = np.bincount(stream.level.unit_of, value_of(model.population))
+    never_again = model.closed and all(each.move[1] != model.first for each in model.transitions)
+    if never_again and degree == 1 and nodes_of("flowed", system.resolver.inline(stream.mean)):
+        people = stream.level.summed(value_of(model.population))
         totals = np.bincount(stream.unit, np.maximum(stream.values, 0), len(people))
         if len(over := np.flatnonzero(totals > people)):
             place = ", ".join(each[over[0]] for each in stream.level.labels("all").values())

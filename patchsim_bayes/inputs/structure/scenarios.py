@@ -2,15 +2,19 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import chain, repeat
 
 import numpy as np
 
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
-from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.config.setting import NOTHING, Fields, Setting
 from patchsim_bayes.inputs.formats.calendars import day_of
 from patchsim_bayes.inputs.structure.coupling import changed_contacts
-from patchsim_bayes.inputs.structure.covariates_and_events import read_covariate, read_event
+from patchsim_bayes.inputs.structure.covariates import read_covariate
+from patchsim_bayes.inputs.structure.events import read_event
 from patchsim_bayes.inputs.structure.implied_names import with_implied_names
+from patchsim_bayes.inputs.structure.indices import expanded, read_scope
+from patchsim_bayes.inputs.structure.movements import read_movements
 from patchsim_bayes.inputs.structure.parameters import read_overrides, read_parameters
 from patchsim_bayes.inputs.structure.validation import Placed, check_names, check_stream, check_uses
 from patchsim_bayes.inputs.tables.patches import Patches
@@ -22,11 +26,11 @@ from patchsim_bayes.model.equations.system import System, build_system
 from patchsim_bayes.model.equations.timeline import off_grid
 from patchsim_bayes.model.expressions.evaluation import evaluate, value_of
 from patchsim_bayes.model.expressions.graph import Expr, Varies, name
-from patchsim_bayes.model.spec.model import Event, Model
+from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.scenarios import BASELINE, Scenario, same_move, under
 
 _CONTACTS = ("NetworkFile", "Coupling", "InteractionFile")
-_KEYS = ("from", "Parameters", "PatchParameters", "Covariates", "Events", *_CONTACTS)
+_KEYS = ("from", "Parameters", "PatchParameters", "Covariates", "Events", "Movements", *_CONTACTS)
 _MOST_SCENARIOS = 30
 
 
@@ -50,7 +54,7 @@ class ScenarioReader:
     def _scenario(self, text: str, setting: Setting) -> Scenario:
         if text.lower() == BASELINE or not text:
             setting.fail(f"a scenario cannot be called {quoted(text)}.", "The baseline is always given. Rename it.")
-        fields, nothing = setting.fields(_KEYS), Setting(None, setting.source)
+        fields, nothing = expanded(setting.fields(_KEYS), read_scope(self._config)), NOTHING
         start, given = self._start(fields), fields.get("Parameters", nothing)
         parameters = read_parameters(given)
         (overrides, places) = read_overrides(fields.get("PatchParameters", nothing), self._patches)
@@ -65,7 +69,10 @@ class ScenarioReader:
         events = [
             read_event(each, self.model, self._patches, self._sources) for each in fields.get("Events", nothing).items()
         ]
-        contacts = None
+        contacts, movements = None, None
+        if "Movements" in fields:
+            movements = tuple(read_movements(fields["Movements"], self.model, self._patches, self._sources, start))
+            placed += [(each.rate, each.place) for each in movements]
         if own := {key: fields[key] for key in _CONTACTS if key in fields}:
             contacts = changed_contacts(self.model, own, self._config, self._patches, self._sources, self._own, start)
         placed += [(each.fraction, each.place) for each in events]
@@ -74,7 +81,7 @@ class ScenarioReader:
         self.model = with_implied_names(self.model, self._patches, placed, Notices())
         check_names(self.model, placed, self._patches.columns)
         parameters |= self._held(places)
-        scenario = Scenario(text, setting.place, start, parameters, overrides, contacts, tuple(events))
+        scenario = Scenario(text, setting.place, start, parameters, overrides, contacts, tuple(events), movements)
         scenario = self._with_edge_weights(scenario, places)
         self._check_names_matter(scenario, places)
         self._check_events(scenario)
@@ -127,7 +134,8 @@ class ScenarioReader:
     def _check_names_matter(self, scenario: Scenario, places: dict[str, str]) -> None:
         model, network = self.model, (scenario.contacts or self.model.contacts).network
         running = [rate for rate, _ in model.rates] + [each.fraction for each in scenario.events]
-        running += [part for each in model.streams for part in (each.mean, *each.args)]
+        running += [each.rate for each in scenario.movements or ()]
+        running += [part for each in model.streams for own in each.outputs for part in own]
         running += [network.weights] if network and network.weights else []
         used = model.names_behind(*running, fitted=False) & model.definitions.keys()
         for text, place in places.items():
@@ -140,7 +148,8 @@ class ScenarioReader:
         behind = {text: model.names_behind(name(text), fitted=False) for text in sorted(used - places.keys())}
         following = [text for text, own in behind.items() if own & places.keys() and text not in scenario.parameters]
         changes = [*places, "the coupling"] if scenario.contacts else [*places]
-        changes += [f"the events {_move(each)}" for each in scenario.events]
+        changes += [] if scenario.movements is None else ["the movements"]
+        changes += [f"the events {each.label}" for each in scenario.events]
         what = (listed(changes) or "nothing") + (f", and so {listed(following)}" if following else "")
         self._notices.note(f"From {model.when(scenario.start)}, {quoted(scenario.name)} changes {what}.")
 
@@ -153,7 +162,7 @@ class ScenarioReader:
                 )
             replaced = [each for each in self.model.events if same_move(each, event)]
             if replaced:
-                self._notices.note(f"In {quoted(scenario.name)}, the events {_move(event)} replace the config's.")
+                self._notices.note(f"In {quoted(scenario.name)}, the events {event.label} replace the config's.")
             at_end = any(np.isclose(each.times, self._end).any() for each in (event, *replaced))
             if self.model.stochastic and at_end and scenario.start <= self._end:
                 cause = f"the events at {self.model.when(self._end)} are part of a stochastic fit's past."
@@ -177,11 +186,7 @@ class ScenarioReader:
         counts = [0.1 * value_of(self.model.population)] * len(system.initial)
         flows = evaluate(system.moving.values(), system.at_start(vectors, counts))
         before = evaluate(self._fitted.moving.values(), self._fitted.at_start(vectors, counts))
-        for transition, new, old in zip(system.moving, flows, before, strict=True):
+        for transition, new, old in zip(system.moving, flows, chain(before, repeat(0)), strict=False):
             if np.atleast_2d((new < 0) & (old >= 0)).all(axis=0).any():
                 cause = f"under it the rate of {transition.label} is negative."
                 raise InputError(scenario.place, cause, "A rate must be 0 or more.")
-
-
-def _move(event: Event) -> str:
-    return f"{event.source or ''} -> {event.target or ''}".strip()

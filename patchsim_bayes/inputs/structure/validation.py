@@ -19,6 +19,7 @@ def placed_expressions(model: Model) -> list[Placed]:
     found = model.rates
     if model.network and model.network.weights and "Coupling" in model.places:
         found.append((model.network.weights, model.places["Coupling"]))
+    found += [(model.onset, model.places["Onset"])] if model.onset else []
     found += [(count, model.places[f"Initial.{text}"]) for text, count in model.initial.items()]
     found += [(value, model.places[text]) for text, value in model.parameters.items()]
     found += [(each.value, model.places[text]) for text, own in model.overrides.items() for each in own]
@@ -26,11 +27,13 @@ def placed_expressions(model: Model) -> list[Placed]:
 
 
 def check_names(model: Model, expressions: Iterable[Placed], also_known: Iterable[str] = ()) -> None:
-    known = {*BUILT_IN, *model.variables, *model.parameters, *model.priors, *also_known}
-    moves = {(transition.source, transition.target) for transition in model.transitions}
+    known = {*BUILT_IN, *model.named_variables, *model.parameters, *model.priors, *also_known}
+    moves = {each.move for each in model.transitions if each.local}
     for expression, place in expressions:
         for text in names_in(expression):
             if text not in known:
+                if own := sorted(each for each in known if each.partition("[")[0] == text.partition("[")[0]):
+                    raise InputError(place, f"{quoted(text)} is not a known name.", f"There are {listed(own)}.")
                 remedy = (
                     f"{nearest(text, sorted(known))}A new name needs a value under Parameters, or a prior under Priors."
                 )
@@ -40,7 +43,7 @@ def check_names(model: Model, expressions: Iterable[Placed], also_known: Iterabl
             raise InputError(place, cause, "Add a line such as `Distances: {x: x, y: y, cutoff: 2500}`.")
         for call in nodes_of("flow", expression):
             if tuple(arg.payload if arg.op == "name" else "" for arg in call.args) not in moves:
-                labels = listed(each.label for each in model.transitions if each.source and each.target)
+                labels = listed(dict.fromkeys(each.label for each in model.transitions if each.keeps_total))
                 raise InputError(place, f"{written(call)} is not one of the transitions.", f"They are {labels}.")
 
 
@@ -71,9 +74,18 @@ def check_uses(model: Model) -> None:
     for rate, place in model.rates:
         if nodes_of("flowed", resolver.inline(rate)):
             raise InputError(place, "flow() has a meaning only in Observations.", "Write out that rate.")
+        if nodes_of("average", resolver.inline(rate)):
+            raise InputError(place, "average() has a meaning only in Observations.", "Use the value itself.")
+    if resolver.onset is not None and resolver.onset.varies & (
+        Varies.DYNAMIC | (Varies.STRATUM if model.strata.size > 1 else Varies.NEVER)
+    ):
+        cause = "the onset is one time for the whole model, so it cannot differ by patch or use t or compartments."
+        raise InputError(model.places["Onset"], cause, "To seed patches at their own times, use Events or a rate.")
     if model.network and model.network.weights and "Coupling" in model.places:
         weights = model.network.weights
-        parts = [each for op in ("name", "foi", "spread", "seasonal") for each in nodes_of(op, weights)]
+        parts = [
+            each for op in ("name", "foi", "spread", "seasonal", "total", "average") for each in nodes_of(op, weights)
+        ]
         for part in parts:
             if part.op != "name" or resolver.inline(part).varies & (Varies.STRATUM | Varies.DYNAMIC):
                 cause = f"{quoted(written(part))} differs by patch or in time, so it has no one value on an edge."
@@ -95,7 +107,11 @@ def check_uses(model: Model) -> None:
 
 def check_stream(model: Model, stream: Stream) -> None:
     resolver = Resolver(model)
-    for what, parts in (("the likelihood's argument", stream.args), ("completeness", stream.completeness)):
+    args = [arg for each in stream.outputs for arg in each[1:]]
+    for call in nodes_of("average", *(resolver.inline(part) for each in stream.outputs for part in each)):
+        if nodes_of("flowed", call.args[0]) + nodes_of("average", call.args[0]):
+            raise InputError(stream.place, "average() cannot hold flow() or average().", "Use it on compartments.")
+    for what, parts in (("the likelihood's argument", args), ("completeness", stream.completeness)):
         if any(_finer(model, resolver.resolve(each), stream.level.per) for each in parts):
             cause = f"{what} differs between strata that the file adds together."
             raise InputError(stream.place, cause, "Use one that all of them share.")

@@ -123,6 +123,8 @@ def read_patches(config: Fields, sources: Sources, source: str) -> Patches:
     elif "PatchFile" in config:
         patches = patches_of(sources.table(config["PatchFile"], ("patch", "population"), _patches_as_long))
         _warn_of_a_total(patches)
+    elif "Continuous" in config and not config.keys() & {"compartments", "SeedFile"}:
+        patches = Patches(Strata((LONE_PATCH,)), np.ones(1), "the config")
     else:
         raise InputError(source, "there is no PatchFile or Population.", "Add `Population: 1000` for a single patch.")
     if "GroupFile" not in config:

@@ -43,7 +43,7 @@ class Sources:
         """
         self._folder, self.notices, self.as_of, self.literal = folder, Notices(), as_of or AsOf(), literal
         self._files: dict[str, bytes] = {}
-        self._stored_as: dict[int, str] = {}
+        self._stored_as: dict[object, str] = {}
         self._safe_names: dict[str, str] = {}
 
     def table(self, setting: Setting, keys: Collection[str], as_long: Callable[[Table], Table] | None = None) -> Table:
@@ -61,7 +61,7 @@ class Sources:
             table = labelled(table)
         elif not self.literal:
             table = without_total(without_units(table))
-        table = _filtered(table)
+        table = _of_its_index(_filtered(table))
         if table.flag("line_list"):
             table = counted(table, next(role for role in ("value", "count", "weight") if role in keys))
         table = _excluded(as_long(table) if as_long else table, [role for role in _PATCH_ROLES if role in keys])
@@ -103,7 +103,7 @@ class Sources:
         names = (f"{stem}-{count}{suffix}" if count else stem + suffix for count in range(len(self._files) + 1))
         same = (each for each, kept in list(self._files.items()) if kept == raw)
         stored = next(same, None) or next(each for each in names if self._files.setdefault(each, raw) == raw)
-        self._stored_as[id(file)] = stored
+        self._stored_as[file.identity] = stored
         return raw, source
 
     def _safe_name(self, name: str) -> str:
@@ -120,8 +120,8 @@ class Sources:
 
     def portable(self, setting: Setting) -> Any:
         """A config as plain data, with every table that was read replaced by its stored name."""
-        if id(setting) in self._stored_as:
-            return self._safe_name(self._stored_as[id(setting)])
+        if setting.identity in self._stored_as and not isinstance(setting.value, dict):
+            return self._safe_name(self._stored_as[setting.identity])
         if isinstance(setting.value, dict):
             return {key: self.portable(each) for key, each in setting.value.items()}
         if isinstance(setting.value, list):
@@ -143,6 +143,22 @@ def _filtered(table: Table) -> Table:
             cause = f"no row of {table.source} has {wanted} {listed(map(quoted, values))}."
             setting.fail(cause, f"The column holds {listed(map(quoted, cells.unique()))}.")
         table = table.without(~keep, f"`where` keeps only {wanted} {listed(map(quoted, values))}")
+    return table
+
+
+def _of_its_index(table: Table) -> Table:
+    """An entry that stands for several reads its own rows, if a column is named for the index."""
+    scope = table.setting.scope
+    for index, value in scope.bound.items():
+        if column := table.named(index):
+            own = table.lookup(column, scope.indices[index], f"the index {index}", index) == scope.indices[index].index(
+                value
+            )
+            if not own.any():
+                table.setting.fail(
+                    f"no row of {table.source} has {index} {quoted(value)}.", "Name the values that it has."
+                )
+            table = table.with_cells(table.cells[own].drop(columns=column))
     return table
 
 

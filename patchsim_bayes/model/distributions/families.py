@@ -35,7 +35,7 @@ def normal_log_density(x: Expr, loc: Expr, scale: Expr) -> Expr:
     return -0.5 * z * z - log(scale) - _HALF_LOG_TAU
 
 
-def _student_log_density(x: Expr, df: Expr, loc: Expr, scale: Expr) -> Expr:
+def student_log_density(x: Expr, df: Expr, loc: Expr, scale: Expr) -> Expr:
     z = (x - loc) / scale
     return -0.5 * (df + 1) * apply("log1p", z * z / df) - log(scale) - 0.5 * log(df) - log_beta(0.5 * df, 0.5 * ONE)
 
@@ -44,7 +44,7 @@ def _log(probability: Expr) -> Expr:
     return unless_zero(probability, log, -math.inf)
 
 
-def _student_log_below(z: Expr, df: Expr) -> Expr:
+def student_log_below(z: Expr, df: Expr) -> Expr:
     # The symmetric beta form is smooth at z = 0, where the usual one has a kink.
     return _log(apply("betainc", 0.5 * df, 0.5 * df, 0.5 + 0.5 * z / apply("sqrt", df + z * z)))
 
@@ -110,9 +110,9 @@ FAMILIES: dict[str, Family] = {
         ("df", "loc", "scale"),
         ("df", "scale"),
         _anywhere,
-        _student_log_density,
-        lambda x, df, loc, scale: _student_log_below((x - loc) / scale, df),
-        lambda x, df, loc, scale: _student_log_below((loc - x) / scale, df),
+        student_log_density,
+        lambda x, df, loc, scale: student_log_below((x - loc) / scale, df),
+        lambda x, df, loc, scale: student_log_below((loc - x) / scale, df),
         lambda df, loc, scale: (loc, scale),
         lambda special, p, q, df, loc, scale: loc + scale * _symmetric(partial(special.stdtrit, df), p, q),
     ),

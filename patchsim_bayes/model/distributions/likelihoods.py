@@ -1,124 +1,15 @@
 """The table of observation distributions."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
-from patchsim_bayes.model.distributions.families import normal_log_density
-from patchsim_bayes.model.distributions.priors import log_between
-from patchsim_bayes.model.expressions.graph import ZERO, Expr, Floats, Integers, Varies, apply, less, log, node, where
-from patchsim_bayes.model.expressions.traversal import nodes_of
+from patchsim_bayes.model.distributions.families import normal_log_density, student_log_below, student_log_density
+from patchsim_bayes.model.distributions.multinomial import DIRICHLET_MULTINOMIAL, MULTINOMIAL, log_rising
+from patchsim_bayes.model.distributions.terms import ROUNDING, Args, Likelihood
+from patchsim_bayes.model.expressions.graph import ZERO, Expr, Floats, apply, exp, less, log, where
 
-# A mean this little outside its range is the solver's rounding of the range's end.
-ROUNDING = 1e-9
-_TINY = 1e-100
-Args = Sequence[Floats]
-
-
-class Rows(Protocol):
-    """A stream's observed values."""
-
-    @property
-    def data(self) -> Floats: ...  # (3, row): the value, the trials, and the upper end of an interval
-
-    @property
-    def exact(self) -> np.ndarray: ...
-
-
-def output(index: int, member: int = 0) -> Expr:
-    """In a term, the mean (0) or a later argument at one of the term's rows."""
-    return node("output", payload=(index, member), varies=Varies.STRATUM)
-
-
-def datum(index: int) -> Expr:
-    """In a term, one of its `data`."""
-    return node("datum", payload=index, varies=Varies.STRATUM)
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """Terms of a log-likelihood that share a formula."""
-
-    formula: Expr
-    rows: Integers  # (member, term): the rows that a term reads, all of one report. It is counted under the first
-    data: Floats  # (datum, term)
-
-    @property
-    def outputs(self) -> list[Expr]:
-        return sorted(nodes_of("output", self.formula), key=lambda leaf: leaf.payload)
-
-    @property
-    def leaves(self) -> list[Expr]:
-        return [*self.outputs, *map(datum, range(len(self.data)))]
-
-
-@dataclass(frozen=True)
-class Likelihood:
-    """A log density in two parts, of which the dear one is needed only once per distinct value.
-
-    Tails are logs, except for counts.
-    Where `from_column` is set, the one argument is a column of the data rather than an expression, and the mean is a
-    probability. A likelihood over several rows is a subclass with its own `terms`.
-    """
-
-    name: str
-    arguments: tuple[str, ...]
-    without_mean: Callable[..., Expr]  # (value, *arguments)
-    with_mean: Callable[..., Expr]  # (value, mean, *arguments)
-    sample: Callable[..., Floats]  # (generator, mean, *arguments)
-    tails: Callable[..., tuple[Expr, Expr]]  # (x, mean, *arguments) to P(value <= x) and P(value > x)
-    # (generator, value, share, mean, *arguments) to a final value, when this share of its mean has been reported
-    completed: Callable[..., Floats] | None
-    # (generator, value, (mean, *arguments), the same changed) to a draw under the change that stays near the value
-    moved: Callable[..., Floats]
-    counts: bool = False
-    positive: bool = False
-    from_column: bool = False
-
-    @property
-    def signed(self) -> bool:
-        """Whether a value may be negative."""
-        return not (self.counts or self.positive)
-
-    def terms(self, rows: Rows) -> list[Terms]:
-        """Their sum is the log-likelihood."""
-        (value, trials, highest), mean, data = map(datum, range(3)), output(0), rows.data
-        args = [trials] if self.from_column else [output(1 + index) for index in range(len(self.arguments))]
-        exact, censored = np.flatnonzero(rows.exact), np.flatnonzero(~rows.exact)
-        parts = [(self.with_mean(value, mean, *args), exact), (self.without_mean(value, *args), exact)]
-        parts.append((self.log_within(value, highest, mean, *args), censored))
-        return [Terms(formula, own[None], data[:, own]) for formula, own in parts if len(own)]
-
-    def log_density(self, value: Expr, mean: Expr, *args: Expr) -> Expr:
-        return self.without_mean(value, *args) + self.with_mean(value, mean, *args)
-
-    def log_within(self, lowest: Expr, highest: Expr, mean: Expr, *args: Expr) -> Expr:
-        """Of an interval with both its ends, either of which may be infinite."""
-        floor = -math.inf if self.signed else 0.0
-        has_low, has_high = less(floor, lowest), less(highest, args[0] if self.from_column else math.inf)
-        inside = mean if self.signed else apply("max", mean, _TINY)
-        inside = apply("min", inside, 1 - 1e-16) if self.from_column else inside
-        spare = 0 if self.counts else 1
-        low = self._log_tails(where(has_low, lowest - 1 if self.counts else lowest, spare), inside, *args)
-        high = self._log_tails(where(has_high, highest, spare), inside, *args)
-        below = [where(has_low, low[0], -math.inf), where(has_high, high[0], 0)]
-        within = log_between(below, [where(has_low, low[1], 0), where(has_high, high[1], -math.inf)])
-        if self.from_column:
-            within = where(less(1 + ROUNDING, mean), -math.inf, within)
-        return within if self.signed else where(less(where(has_low, 0, -ROUNDING), mean), within, -math.inf)
-
-    def _log_tails(self, x: Expr, mean: Expr, *args: Expr) -> tuple[Expr, ...]:
-        """A tail of counts that is too thin for a float is all but its first term."""
-        tails = self.tails(x, mean, *args)
-        if not self.counts:
-            return tails
-        return tuple(
-            where(thin := less(tail, 1e-280), self.log_density(first, mean, *args), log(where(thin, 1, tail)))
-            for tail, first in zip(tails, (x, x + 1), strict=True)
-        )
+_FARTHEST = 1e6
 
 
 def _beta_tails(a: Expr, b: Expr, below: Expr, above: Expr) -> tuple[Expr, Expr]:
@@ -209,6 +100,73 @@ def _log_normal_moved(generator: np.random.Generator, value: Floats, old: Args, 
     return np.maximum(new[0], 0) * noise ** (new[1] / old[1])
 
 
+def _log_choose(count: Expr, trials: Expr) -> Expr:
+    return _log_factorial(trials) - _log_factorial(count) - _log_factorial(trials - count)
+
+
+def _beta_binomial(count: Expr, p: Expr, concentration: Expr, trials: Expr) -> Expr:
+    rising = log_rising(p * concentration, count) + log_rising((1 - p) * concentration, trials - count)
+    is_valid = less(apply("max", -p, p - 1), ROUNDING)
+    return where(is_valid, rising - log_rising(concentration, trials), -math.inf)
+
+
+def _shapes(p: Floats, concentration: Floats) -> tuple[Floats, Floats]:
+    return np.maximum(p * concentration, 1e-300), np.maximum((1 - p) * concentration, 1e-300)
+
+
+def _beta_binomial_moved(generator: np.random.Generator, count: Floats, old: Args, new: Args) -> Floats:
+    """The probability is drawn given the count, and keeps its quantile."""
+    from scipy import special
+
+    (a, b), trials = _shapes(*old[:2]), old[2]
+    before = generator.beta(a + count, b + trials - count)
+    level = np.where((before > 0) & (before < 1), special.betainc(a, b, before), generator.uniform(size=a.shape))
+    return _binomial_moved(generator, count, [before, trials], [special.betaincinv(*_shapes(*new[:2]), level)])
+
+
+def _rounded_tails(x: Expr, mean: Expr, sd: Expr) -> tuple[Expr, Expr]:
+    """The logs of P(value <= x) and P(value > x).
+
+    Beyond `_FARTHEST` sds a tail is as good as 0, and the gradient of its log would be lost to rounding.
+    """
+    is_sharp = less(sd, 1e-100)
+    z = where(is_sharp, where(less(mean, x + 0.5), _FARTHEST, -_FARTHEST), (x + 0.5 - mean) / where(is_sharp, 1, sd))
+    z = apply("max", apply("min", z, _FARTHEST), -_FARTHEST)
+    return apply("log_ndtr", z), apply("log_ndtr", -z)
+
+
+def _rounded_normal(count: Expr, mean: Expr, sd: Expr) -> Expr:
+    """From the thinner tail. The ends of a count that is out of reach are kept apart, so that no gradient is NaN."""
+    low, high = _rounded_tails(count - 1, mean, sd), _rounded_tails(count, mean, sd)
+    from_below = less(count, apply("max", mean, 0.5))
+    outer = where(from_below, high[0], low[1])
+    gap = where(from_below, where(less(0, count), low[0] - high[0], -math.inf), high[1] - low[1])
+    is_reached = less(-0.5 * _FARTHEST**2, outer)
+    within = outer + log(-apply("expm1", where(is_reached, gap, -1)))
+    return where(less(sd, 0), -math.inf, where(is_reached, within, -math.inf))
+
+
+def _rounded(values: Floats) -> Floats:
+    return np.maximum(np.floor(values + 0.5), 0)
+
+
+def _rounded_normal_moved(generator: np.random.Generator, count: Floats, old: Args, new: Args) -> Floats:
+    """The normal noise is drawn given the count."""
+    from scipy import special
+
+    with np.errstate(all="ignore"):
+        low, high = (special.ndtr((count + each - old[0]) / old[1]) for each in (-0.5, 0.5))
+    low, high = np.nan_to_num(np.where(count > 0, low, 0)), np.nan_to_num(high, nan=1)
+    return _rounded(new[0] + new[1] * special.ndtri(generator.uniform(low, high).clip(1e-16, 1 - 1e-16)))
+
+
+def _student_moved(_generator: np.random.Generator, value: Floats, old: Args, new: Args) -> Floats:
+    from scipy import special
+
+    z = (value - old[0]) / old[2]
+    return new[0] + new[2] * np.where(old[1] == new[1], z, special.stdtrit(new[1], special.stdtr(old[1], z)))
+
+
 _LIKELIHOODS = (
     Likelihood(
         "NegativeBinomial",
@@ -235,7 +193,7 @@ _LIKELIHOODS = (
     Likelihood(
         "Binomial",
         ("trials",),
-        lambda count, trials: _log_factorial(trials) - _log_factorial(count) - _log_factorial(trials - count),
+        _log_choose,
         lambda count, p, trials: _times_log(count, p) + _times_log(trials - count, 1 - p),
         _binomial,
         lambda count, p, trials: _beta_tails(apply("max", trials - count, 1), count + 1, 1 - p, p),
@@ -265,5 +223,41 @@ _LIKELIHOODS = (
         _log_normal_moved,
         positive=True,
     ),
+    Likelihood(
+        "BetaBinomial",
+        ("trials", "c"),
+        lambda count, c, trials: _log_choose(count, trials),
+        _beta_binomial,
+        lambda generator, p, c, trials: _binomial(generator, generator.beta(*_shapes(p, c)), trials),
+        None,
+        None,
+        _beta_binomial_moved,
+        counts=True,
+        from_column=True,
+    ),
+    Likelihood(
+        "RoundedNormal",
+        ("sd",),
+        lambda count, sd: ZERO,
+        _rounded_normal,
+        lambda generator, mean, sd: _rounded(generator.normal(mean, sd)),
+        lambda x, mean, sd: (exp((tails := _rounded_tails(x, mean, sd))[0]), exp(tails[1])),
+        lambda generator, count, share, *_: _rounded(count / share),
+        _rounded_normal_moved,
+        counts=True,
+        sharp=True,
+    ),
+    Likelihood(
+        "StudentT",
+        ("df", "sd"),
+        lambda value, df, sd: ZERO,
+        lambda value, mean, df, sd: student_log_density(value, df, mean, sd),
+        lambda generator, mean, df, sd: mean + sd * generator.standard_t(np.broadcast_to(df, np.shape(mean))),
+        lambda x, mean, df, sd: (student_log_below((x - mean) / sd, df), student_log_below((mean - x) / sd, df)),
+        _scaled_up,
+        _student_moved,
+    ),
+    MULTINOMIAL,
+    DIRICHLET_MULTINOMIAL,
 )
 LIKELIHOODS = {each.name: each for each in _LIKELIHOODS}

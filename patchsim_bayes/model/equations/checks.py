@@ -12,6 +12,7 @@ from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies, total
 from patchsim_bayes.model.expressions.traversal import nodes_of
+from patchsim_bayes.model.spec.model import whole_of
 from patchsim_bayes.model.spec.streams import Stream
 
 # A count is negative once it is below minus this share of the largest population.
@@ -46,21 +47,30 @@ def _requirements(system: System) -> Iterator[tuple[Expr, float, str, str, str]]
             yield value, 0.0, prior.place, cause, remedy
         for value in prior.expressions:
             yield value, -np.inf, prior.place, "an argument of the prior is {value}.", "It must be a finite number."
-    for text, count in reversed(list(zip(model.compartments, system.initial, strict=False))):
+    if (onset := system.resolver.onset) is not None:
+        yield (
+            onset,
+            -1e-300,
+            model.places["Onset"],
+            "the onset is at t = {value}.",
+            "It must be 0 or later: start earlier.",
+        )
+    for stage, count in reversed(list(zip(model.compartments, system.resolver.initial, strict=False))):
+        count *= model.stages.get(text := whole_of(stage), 1)
         if text in model.initial:
             cause, remedy = f"{text} starts at {{value}}.", "An initial count must be 0 or more."
             yield count, below_zero, model.places.get(f"Initial.{text}", ""), cause, remedy
-        elif text == model.compartments[0] and model.initial:
-            others = listed(each for each in model.compartments if each in model.initial)
+        elif text == model.first and model.initial:
+            others = listed(each for each in model.named_compartments if each in model.initial)
             cause = f"more people start in {others} than there are, which leaves {text} at {{value}}."
             place = model.places.get(f"Initial.{next(iter(model.initial))}", "")
             remedy = "Lower the initial counts, or give them by patch, as {I: {North: 5}}."
             yield count, below_zero, place, cause, remedy
-    if model.compartments[0] in model.initial:
+    if model.first in model.initial:
         cause = "more people start in the compartments than there are: the population less their sum is {value}."
         spare = model.population - total(system.initial[: len(model.compartments)])
-        place = model.places.get(f"Initial.{model.compartments[0]}", "")
-        remedy = f"Leave out {model.compartments[0]}, so that it takes the rest."
+        place = model.places.get(f"Initial.{model.first}", "")
+        remedy = f"Leave out {model.first}, so that it takes the rest."
         yield spare, -1e-6 * system.people, place, cause, remedy
     for transition, flow in system.moving.items():
         cause = f"the flow {transition.label} is {{value}} at the start."
@@ -72,9 +82,10 @@ def _requirements(system: System) -> Iterator[tuple[Expr, float, str, str, str]]
         yield fraction, -1e-300, event.place, "the fraction is {value}.", "It must be 0 or more."
     for measurement in system.measurements:
         stream = measurement.stream
-        for label, value in zip(stream.likelihood.arguments, measurement.outputs[1:], strict=False):
-            if not value.varies & Varies.DYNAMIC:
-                yield value, 0.0, stream.place, f"the likelihood's {label} is {{value}}.", "It must be above 0."
+        floor, remedy = (-1e-300, "It must be 0 or more.") if stream.likelihood.sharp else (0.0, "It must be above 0.")
+        for label, values in zip(stream.likelihood.expressions, measurement.by_output[1:], strict=False):
+            for value in (each for each in values if not each.varies & Varies.DYNAMIC):
+                yield value, floor, stream.place, f"the likelihood's {label} is {{value}}.", remedy
         yield from _of_reporting(stream, system.resolver)
 
 
@@ -99,9 +110,10 @@ def check_differentiable(system: System) -> None:
     """Refuses a `step` whose position moves with the inputs, since the gradient would silently miss that."""
     places: dict[Any, str] = {flow: transition.place for transition, flow in system.moving.items()}
     places |= dict.fromkeys(system.change[len(system.model.compartments) :], "Continuous")
-    places |= dict.fromkeys(system.step.jump, "Events")
+    places |= {output: "Events" for each in system.step.jumps for output in each.outputs}
     state_moves = any(each.varies & Varies.INPUT for each in (*places, *system.initial))
     places |= {output: each.stream.place for each in system.measurements for output in each.outputs}
+    places |= dict.fromkeys(system.integrals.values(), "Observations")
     places |= {s.value: each.stream.place for each in system.measurements for s in (each.shares, each.scale) if s}
     places |= {value: prior.place for prior in system.priors.values() for value in prior.expressions}
     places |= dict.fromkeys(system.initial, "Initial")

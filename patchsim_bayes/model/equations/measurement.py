@@ -6,11 +6,12 @@ from operator import mul
 
 import numpy as np
 
+from patchsim_bayes.model.distributions.multinomial import Multinomial
 from patchsim_bayes.model.equations.resolver import Resolver, per_head
 from patchsim_bayes.model.expressions.coupling import Matrix, couple
-from patchsim_bayes.model.expressions.graph import ONE, Expr, Floats, Integers, Varies, node, total
+from patchsim_bayes.model.expressions.graph import ONE, Expr, Floats, Integers, Varies, apply, name, node, total
 from patchsim_bayes.model.expressions.tiling import Tiling
-from patchsim_bayes.model.expressions.traversal import nodes_of, ordered
+from patchsim_bayes.model.expressions.traversal import nodes_of, ordered, substitute
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
 
@@ -27,7 +28,7 @@ class Measurement:
     """
 
     stream: Stream
-    outputs: tuple[Expr, ...]  # the mean, then the likelihood's arguments
+    outputs: tuple[Expr, ...]  # the mean, then the likelihood's arguments; each of those for every category in turn
     shares: Tiling
     scale: Tiling | None
     first: Integers
@@ -36,13 +37,33 @@ class Measurement:
 
     @property
     def strata(self) -> Integers:
-        """(unit,), the stratum in which each unit's outputs are read."""
-        return self.stream.level.first
+        """(unit,), where each unit's outputs are read, in rows that run through the strata for each category."""
+        level = self.stream.level
+        return level.first + level.strata.size * (np.arange(len(level.first)) % self.categories)
+
+    @property
+    def categories(self) -> int:
+        return len(self.stream.outputs)
+
+    @property
+    def by_output(self) -> list[tuple[Expr, ...]]:
+        return [self.outputs[first : first + self.categories] for first in range(0, len(self.outputs), self.categories)]
+
+    @property
+    def lengths(self) -> Floats | None:
+        """Of the reports' periods, if the outputs read those as the leaf LENGTH."""
+        return self.stream.ends - self.stream.begins if nodes_of("length", *self.outputs) else None
 
 
 def outputs_of(resolver: Resolver, stream: Stream) -> tuple[Expr, ...]:
-    mean = reported_mean(resolver, stream)
-    return (SCALE * mean if stream.weekday or stream.completeness else mean, *map(resolver.resolve, stream.args))
+    found = []
+    for own, *args in stream.outputs:
+        mean = reported_mean(resolver, stream, own)
+        mean = SCALE * mean if stream.weekday or stream.completeness else mean
+        # The name is left only where the user has not defined it. The solver may round a count to just below 0.
+        known = {name("mean"): mean if stream.likelihood.signed else apply("max", mean, 0)}
+        found.append([mean, *(substitute(resolver.resolve(each), known) for each in args)])
+    return tuple(each for by_category in zip(*found, strict=True) for each in by_category)
 
 
 def window_of(stream: Stream, outputs: tuple[Expr, ...]) -> Floats:
@@ -85,10 +106,10 @@ def weekday_factors(stream: Stream) -> list[Expr]:
     return [each * (7 / total(stream.weekday)) for each in stream.weekday]
 
 
-def reported_mean(resolver: Resolver, stream: Stream) -> Expr:
+def reported_mean(resolver: Resolver, stream: Stream, written: Expr) -> Expr:
     """Counts add up. A share, such as I / N, is averaged over people instead."""
-    strata, mean = resolver.model.strata, resolver.resolve(stream.mean)
-    first = stream.level.first
+    strata, mean = resolver.model.strata, resolver.resolve(written)
+    first = stream.level.places.first
     if len(first) == strata.size:
         return mean
     gather = Matrix(strata.size, first[stream.level.unit_of], np.arange(strata.size), np.ones(strata.size))
@@ -96,7 +117,9 @@ def reported_mean(resolver: Resolver, stream: Stream) -> Expr:
     def summed(values: Expr) -> Expr:
         return couple(gather.transposed, couple(gather, values))
 
-    if _is_share(resolver, stream) or stream.likelihood.from_column:
+    if stream.likelihood.from_column or (
+        _is_share(resolver, stream) and not isinstance(stream.likelihood, Multinomial)
+    ):
         return per_head(summed(mean * resolver.stratum_total), summed(resolver.stratum_total))
     return summed(mean)
 
@@ -125,7 +148,7 @@ def degree_in_people(root: Expr, model: Model) -> float:
             degrees[current] = sum(own) - 1 if current.op == "foi" else sum(own)
         elif current.op == "divide":
             degrees[current] = own[0] - own[1]
-        elif current.op in ("add", "subtract", "negative", "min", "max"):
+        elif current.op in ("add", "subtract", "negative", "min", "max", "total", "average"):
             degrees[current] = own[0] if own[0] == own[-1] else np.nan
         else:
             degrees[current] = np.nan if any(own) else 0

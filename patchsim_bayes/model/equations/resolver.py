@@ -4,8 +4,11 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
-from patchsim_bayes.model.expressions.coupling import couple
+import numpy as np
+
+from patchsim_bayes.model.expressions.coupling import Matrix, couple
 from patchsim_bayes.model.expressions.graph import (
     HELD_TIME,
     ONE,
@@ -23,10 +26,11 @@ from patchsim_bayes.model.expressions.graph import (
     unless_zero,
     where,
 )
+from patchsim_bayes.model.expressions.printing import written
 from patchsim_bayes.model.expressions.random_walks import Knots, walk
 from patchsim_bayes.model.expressions.traversal import nodes_of, ordered, rebuilt, substitute
 from patchsim_bayes.model.spec.layout import Layout, layout_of
-from patchsim_bayes.model.spec.model import Change, Model, overridden
+from patchsim_bayes.model.spec.model import Change, Model, overridden, whole_of
 
 _YEAR = 365
 BUILT_IN = ("t", "pi", "N")
@@ -37,6 +41,16 @@ def flow_leaf(source: str, target: str) -> Expr:
     return node("flowed", payload=(source, target), varies=Varies.STATE | Varies.STRATUM)
 
 
+class Integrand(NamedTuple):
+    """In place of a move, the payload of a leaf that stands for an integral over time."""
+
+    label: str
+    value: Expr
+
+
+LENGTH = node("length", varies=Varies.TIME | Varies.STRATUM)  # of a report's period
+
+
 class Resolver:
     """Resolves expressions in two stages. The `inputs`, by default the fitted names, are left as leaves."""
 
@@ -44,6 +58,11 @@ class Resolver:
         self.model, inputs = model, inputs or layout_of(model)
         self._unchanged = {name("t"): TIME, name("pi"): literal(math.pi), name("N"): STRATUM_TOTAL}
         self._unchanged |= {name(text): state(index) for index, text in enumerate(model.variables)}
+        self._unchanged |= {
+            name(e): total(self._unchanged[name(own)] for own in model.stages_of(e))
+            for e in model.stages
+            if e not in model.variables
+        }
         definitions: dict[str, Expr] = {}
         self._definitions = definitions
         for text in model.in_dependency_order():
@@ -90,15 +109,32 @@ class Resolver:
         at_start = dict.fromkeys([TIME, HELD_TIME, *nodes_of("walk", *given.values())], ZERO)
         given = {text: substitute(count, at_start) for text, count in given.items()}
         others = total(count for text, count in given.items() if text not in self.model.continuous)
-        given.setdefault(self.model.compartments[0], self.model.population - others)
-        return tuple(given.get(text, ZERO) for text in self.model.variables)
+        given.setdefault(self.model.first, self.model.population - others)
+        return tuple(
+            given.get(text, ZERO) / self.model.stages.get(text, 1) for text in map(whole_of, self.model.variables)
+        )
 
     @cached_property
     def stratum_total(self) -> Expr:
         if not self.model.closed:
             return total(state(index) for index in range(len(self.model.compartments)))
-        names = self.model.compartments
-        return total(self.initial[: len(names)]) if names[0] in self.model.initial else self.model.population
+        count = len(self.model.compartments)
+        return total(self.initial[:count]) if self.model.first in self.model.initial else self.model.population
+
+    @cached_property
+    def onset(self) -> Expr | None:
+        return self.model.onset and self.static(self.model.onset)
+
+    @cached_property
+    def _to_first_group(self) -> Matrix:
+        strata = self.model.strata
+        firsts = strata.first_of(Varies.PATCH)[strata.unit_of(Varies.PATCH)]
+        return Matrix(strata.size, firsts, np.arange(strata.size), np.ones(strata.size))
+
+    def _total(self, value: Expr) -> Expr:
+        if len(self.model.strata.groups) < 2:
+            return value
+        return couple(self._to_first_group.transposed, couple(self._to_first_group, value))
 
     def _expand(self, root: Expr, stratum_total: Expr, changes: Sequence[Change]) -> Expr:
         """The second stage: special functions become plain operations, guarded where a stratum can be empty."""
@@ -119,6 +155,10 @@ class Resolver:
                 done[current] = force
             elif current.op == "spread":
                 done[current] = self._spread(stratum_total, *args)
+            elif current.op == "total":
+                done[current] = self._total(*args)
+            elif current.op == "average":
+                done[current] = node("flowed", (), Integrand(current.payload, *args), STRATUM_TOTAL.varies) / LENGTH
             elif current.op in _EXPANSIONS:
                 done[current] = _EXPANSIONS[current.op](*args)
             else:
@@ -152,6 +192,9 @@ class Resolver:
 
 def _inlined(root: Expr, meanings: dict[Expr, Expr]) -> Expr:
     flows = {call: flow_leaf(*(arg.payload for arg in call.args)) for call in nodes_of("flow", root)}
+    averages = [call for call in nodes_of("average", root) if call.payload is None]
+    for call in averages:  # which keeps its text, to name it in a stored path
+        flows[call] = node("average", (_inlined(call.args[0], meanings),), written(call), STRATUM_TOTAL.varies)
     return substitute(root, meanings | flows if flows else meanings)
 
 
@@ -162,15 +205,17 @@ def per_head(amount: Expr, people: Expr) -> Expr:
 
 def _never_negative(base: Expr) -> Expr:
     """A Runge-Kutta stage can dip just below 0, where the solution never goes and a root is NaN."""
-    return substitute(base, {each: apply("max", each, 0) for each in nodes_of("state", base)})
+    return substitute(base, {each: where(less(each, 0), 0, each) for each in nodes_of("state", base)})
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
     if exponent.op == "literal":  # a whole number
         small = {0: ONE, 1: base, 2: base * base}
         return small.get(exponent.payload) or apply("power", base, exponent)
-    at_zero = where(less(0, exponent), 0, where(less(exponent, 0), math.inf, 1))
-    return unless_zero(_never_negative(base), lambda nonzero: apply("power", nonzero, exponent), at_zero)
+    base = _never_negative(base)
+    rising = where(apply("equal", exponent, 1), base, 0)  # so that a first power has its slope at 0 too
+    at_zero = where(less(0, exponent), rising, where(less(exponent, 0), math.inf, 1))
+    return unless_zero(base, lambda nonzero: apply("power", nonzero, exponent), at_zero)
 
 
 def _sqrt(base: Expr) -> Expr:

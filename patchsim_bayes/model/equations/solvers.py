@@ -5,22 +5,25 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from patchsim_bayes.model.equations.jumps import Jump, jumps_of
+from patchsim_bayes.model.equations.onset import share_after
 from patchsim_bayes.model.equations.resolver import Resolver, per_head
 from patchsim_bayes.model.expressions.graph import (
-    HELD_TIME,
+    ONE,
     TIME,
     ZERO,
     Expr,
     apply,
     constant,
     less,
+    node,
     state,
     total,
     unless_zero,
     where,
 )
 from patchsim_bayes.model.expressions.random_draws import binomial, poisson, relaxed, rounded
-from patchsim_bayes.model.expressions.traversal import nodes_of, substitute_all
+from patchsim_bayes.model.expressions.traversal import substitute_all
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.transitions import Transition
 
@@ -32,28 +35,34 @@ class Step:
     """Each part is a function of the state, and an empty one does nothing."""
 
     state: Sequence[Expr]  # an ODE's rates of change, or else the next state
-    moved: Flows  # an ODE's flows and Gillespie's propensities, or else the people moved
-    jump: Sequence[Expr]  # the state after an instant's events
+    moved: Flows  # an ODE's flows, or else the people moved
+    jumps: Sequence[Jump]
     start: Sequence[Expr] = ()  # the initial state in whole people
     settle: Sequence[Expr] = ()  # the continuous variables' step, once the counts have been drawn
     noise: Sequence[Expr] = ()  # the standard normal leaves of a relaxed step
+    # Gillespie's events change the state one by one. Then `moved` are leaves, and `state` adds those who arrive.
+    propensities: Sequence[Expr] = ()
 
 
 def step_of(resolver: Resolver, moving: Flows, slopes: Sequence[Expr], relax: bool) -> Step:
     """`slopes` are those of the continuous variables. Gillespie's steps are relaxed as binomial ones."""
-    model = resolver.model
-    jump, states = _after_events(model, resolver), [state(index) for index in range(len(model.variables))]
+    model, count = resolver.model, len(resolver.model.compartments)
+    jumps, states = jumps_of(resolver, relax), [state(index) for index in range(len(model.variables))]
     if model.solver == "ode":
-        return Step([*net_change(model, moving), *slopes], moving, jump)
-    counts, moved = _euler(model, moving) if model.solver == "discrete" else _binomial(resolver, moving, relax)
-    if model.stochastic and not relax:
-        settle = _with_continuous(model, states[: len(counts)], slopes) if slopes else []
-        exact = ([*counts, *states[len(counts) :]], moved) if model.solver == "binomial" else (states, moving)
-        return Step(*exact, jump, _in_whole_people(model, states), settle)
-    after, noise = relaxed([*_with_continuous(model, counts, slopes), *moved.values()])
-    return Step(
-        after[: len(states)], dict(zip(moved, after[len(states) :], strict=True)), relaxed(jump)[0], noise=noise
-    )
+        return Step([*net_change(model, moving), *slopes], moving, jumps)
+    share = ONE if resolver.onset is None else share_after(resolver.onset, TIME, TIME + constant(model.time_step))
+    dt = constant(model.time_step) * share
+    counts, moved = _euler(model, moving, dt) if model.solver == "discrete" else _binomial(resolver, moving, dt)
+    if not model.stochastic or relax:
+        after, noise = relaxed([*_with_continuous(counts, slopes, dt), *moved.values()])
+        return Step(after[: len(states)], dict(zip(moved, after[len(states) :], strict=True)), jumps, noise=noise)
+    start, settle = _in_whole_people(model, states), _with_continuous(states[:count], slopes, dt) if slopes else []
+    if model.solver == "binomial":
+        return Step([*counts, *states[count:]], moved, jumps, start, settle)
+    moved = {each: node("count", payload=index, varies=state(0).varies) for index, each in enumerate(moving)}
+    counts = _with_arrivals(model, states[:count], {e: own for e, own in moved.items() if not e.local}, whole=True)
+    propensities = [share * flow * each.noise(resolver.resolve, model.time_step) for each, flow in moving.items()]
+    return Step([*counts, *states[count:]], moved, jumps, start, settle, propensities=propensities)
 
 
 def net_change(model: Model, moving: Flows) -> list[Expr]:
@@ -79,8 +88,8 @@ def _with_arrivals(model: Model, staying: Sequence[Expr], moved: Flows, whole: b
     ]
 
 
-def _euler(model: Model, moving: Flows) -> tuple[list[Expr], Flows]:
-    dt, staying = constant(model.time_step), []
+def _euler(model: Model, moving: Flows, dt: Expr) -> tuple[list[Expr], Flows]:
+    staying = []
     moved = {transition: dt * flow for transition, flow in moving.items()}
     for index, text in enumerate(model.compartments):
         exits, held = [each for each in moving if each.source == text], state(index)
@@ -92,8 +101,8 @@ def _euler(model: Model, moving: Flows) -> tuple[list[Expr], Flows]:
     return _with_arrivals(model, staying, moved, whole=False), moved
 
 
-def _binomial(resolver: Resolver, moving: Flows, relax: bool) -> tuple[list[Expr], Flows]:
-    model, dt, staying = resolver.model, constant(resolver.model.time_step), []
+def _binomial(resolver: Resolver, moving: Flows, dt: Expr) -> tuple[list[Expr], Flows]:
+    model, staying = resolver.model, []
     noise = {each: each.noise(resolver.resolve, model.time_step) for each in moving}
     moved = {each: poisson(each.label, dt * flow * noise[each]) for each, flow in moving.items() if each.source is None}
     for index, text in enumerate(model.compartments):
@@ -110,12 +119,11 @@ def _binomial(resolver: Resolver, moving: Flows, relax: bool) -> tuple[list[Expr
                     transition.label, left, where(apply("equal", others, 0), math.inf, apply("log1p", odds))
                 )
             left = left - moved[transition]
-    return _with_arrivals(model, staying, moved, whole=not relax), moved
+    return _with_arrivals(model, staying, moved, whole=True), moved
 
 
-def _with_continuous(model: Model, counts: Sequence[Expr], slopes: Sequence[Expr]) -> list[Expr]:
+def _with_continuous(counts: Sequence[Expr], slopes: Sequence[Expr], dt: Expr) -> list[Expr]:
     """An Euler step with the new counts, but the old continuous values and the old t."""
-    dt = constant(model.time_step)
     with_new_counts = substitute_all(slopes, {state(index): value for index, value in enumerate(counts)})
     return [*counts, *(state(len(counts) + index) + dt * slope for index, slope in enumerate(with_new_counts))]
 
@@ -126,22 +134,3 @@ def _in_whole_people(model: Model, states: Sequence[Expr]) -> list[Expr]:
     sums = itertools.accumulate(apply("max", each, 0) for each in states[:count])
     running = [ZERO, *(rounded("initial", each) for each in sums)]
     return [*(running[index + 1] - running[index] for index in range(count)), *states[count:]]
-
-
-def _after_events(model: Model, resolver: Resolver) -> list[Expr]:
-    """Events happen in the order of the config. Other patches are seen as they were before that instant."""
-    values = {text: state(index) for index, text in enumerate(model.variables)}
-    own_numbers = itertools.count()
-    for event in model.events:
-        number = next(own_numbers) if event.replaces is None else event.replaces
-        size = event.counts * resolver.resolve(event.fraction)
-        now = {state(index): value for index, value in enumerate(values.values())} | {TIME: HELD_TIME}
-        (wanted,) = substitute_all([size], now | {each: each for each in nodes_of("couple", size)})
-        if model.stochastic:
-            wanted = rounded(f"event {number}", wanted)
-        if event.source is not None:
-            wanted = where(less(values[event.source], wanted), values[event.source], wanted)
-            values[event.source] -= wanted
-        if event.target is not None:
-            values[event.target] += wanted
-    return list(values.values()) if model.events else []

@@ -19,14 +19,31 @@ from patchsim_bayes.model.equations.measurement import (
     weekday_factors,
     window_of,
 )
-from patchsim_bayes.model.equations.resolver import Resolver, flow_leaf
+from patchsim_bayes.model.equations.onset import at_start, from_onset
+from patchsim_bayes.model.equations.resolver import Integrand, Resolver, flow_leaf
 from patchsim_bayes.model.equations.solvers import Step, net_change, step_of
 from patchsim_bayes.model.equations.timeline import index_of, stops_for, stops_of_steps
 from patchsim_bayes.model.expressions.evaluation import evaluate, value_of
-from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Floats, Integers, Varies, name, state
+from patchsim_bayes.model.expressions.graph import (
+    HELD_TIME,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    Floats,
+    Integers,
+    Varies,
+    constant,
+    less,
+    name,
+    state,
+    total,
+    where,
+)
 from patchsim_bayes.model.expressions.random_walks import steps_of
 from patchsim_bayes.model.expressions.tiling import tiled
 from patchsim_bayes.model.expressions.traversal import nodes_of
+from patchsim_bayes.model.spec.events import Transfer
 from patchsim_bayes.model.spec.layout import Layout, layout_of
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
@@ -84,11 +101,16 @@ class System:
     def stops(self) -> Floats:
         if self.stepwise:
             return stops_of_steps(self._wanted, self.model.time_step)
-        return stops_for(self._wanted, self.change)
+        return stops_for(self._wanted, [*self.change, *self.integrals.values()])
 
     @cached_property
     def event_stops(self) -> Integers:
         return np.unique(index_of(self.stops, self._wanted[-1]))
+
+    def first_rows(self, transfer: Transfer) -> Integers:
+        """Its first row at each of the `event_stops`, and the end of those at the last."""
+        times = self.stops[self.event_stops]
+        return transfer.starts[np.searchsorted(transfer.times, np.append(times - 1e-7, times[-1:] + 1e-7))]
 
     @cached_property
     def measurements(self) -> list[Measurement]:
@@ -103,8 +125,26 @@ class System:
     @cached_property
     def advance(self) -> list[Expr]:
         """`change` and those flows' rates; if stepwise, the next state and the people moved."""
-        by_move = {(each.source, each.target): flow for each, flow in self.step.moved.items()}
-        return [*self.step.state, *(by_move[leaf.payload] for leaf in self.flows)]
+        rates, before, onset = [*self.step.state], [ZERO] * len(self.initial), self.resolver.onset
+        for leaf in self.flows:
+            if isinstance(leaf.payload, Integrand):
+                rates.append(self.integrals[leaf])
+            else:
+                rates.append(
+                    total(flow for each, flow in self.step.moved.items() if each.counted and each.move == leaf.payload)
+                )
+            before.append(at_start(rates[-1], self.resolver.initial) if leaf in self.integrals else ZERO)
+        return (
+            rates
+            if self.stepwise or onset is None or len(self.stops) < 2
+            else from_onset(rates, before, onset, self.stops)
+        )
+
+    @cached_property
+    def integrals(self) -> dict[Expr, Expr]:
+        """What each `average` gains in a day, or if stepwise in a step, over which the state at its start holds."""
+        dt = constant(self.model.time_step) if self.stepwise else ONE
+        return {leaf: dt * leaf.payload.value for leaf in self.flows if isinstance(leaf.payload, Integrand)}
 
     @property
     def stepwise(self) -> bool:
@@ -128,7 +168,7 @@ class System:
     @cached_property
     def longest_step(self) -> float:
         """An error check sees a rate only where it samples it, so one that changes with time is sampled densely."""
-        return _LONGEST_FORCED_STEP if nodes_of("time", *self.change) else np.inf
+        return _LONGEST_FORCED_STEP if nodes_of("time", *self.change, *self.integrals.values()) else np.inf
 
     @property
     def size(self) -> int:
@@ -237,6 +277,9 @@ def build_system(model: Model, times: ArrayLike = (), inputs: Mapping[str, Varie
     moving = {transition: resolver.resolve(transition.flow) for transition in model.transitions}
     slopes = [resolver.resolve(each) for each in model.continuous.values()]
     derived = {text: resolver.resolve(name(text)) for text in model.parameters if text not in layout.per}
+    initial, onset = resolver.initial, resolver.onset
+    if onset is not None and onset.varies & Varies.INPUT:  # a draw that would start before t = 0 is impossible
+        initial = (where(less(onset, 0), -math.inf, initial[0]), *initial[1:])
     return System(
         model=model,
         resolver=resolver,
@@ -244,7 +287,7 @@ def build_system(model: Model, times: ArrayLike = (), inputs: Mapping[str, Varie
         priors={text: _resolved_prior(resolver, layout, text) for text in order if text in model.priors},
         reported=_reported(resolver, layout),
         derived={text: value for text, value in derived.items() if value.varies & ~Varies.STRATUM == Varies.INPUT},
-        initial=resolver.initial,
+        initial=initial,
         moving=moving,
         change=(*net_change(model, moving), *slopes),
         step=step_of(resolver, moving, slopes, relax=False),

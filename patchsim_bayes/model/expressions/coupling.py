@@ -45,6 +45,38 @@ class Matrix:
         return result
 
 
+@dataclass(frozen=True, eq=False)
+class Scatter(Matrix):
+    """A random product: the whole people in each column are shared among its edges by a multinomial draw.
+
+    The edges are in order of column, and each column's weights add up to 1, or else nobody is there.
+    """
+
+    @cached_property
+    def by_rank(self) -> list[Integers]:
+        """The first edge of every column, then the second, and so on."""
+        ranks = np.arange(len(self.columns)) - np.searchsorted(self.columns, self.columns)
+        return np.split(np.argsort(ranks, kind="stable"), np.cumsum(np.bincount(ranks))[:-1])
+
+    def hazards(self, weights: Floats) -> Floats:
+        """Of taking each edge, for those who have not taken an earlier one. It is infinite for the last."""
+        found, later = np.zeros(weights.shape), np.zeros((*weights.shape[:-1], self.size))
+        for edges in reversed(self.by_rank):
+            own, columns = weights[..., edges], self.columns[edges]
+            with np.errstate(all="ignore"):
+                found[..., edges] = np.where(own > 0, np.log1p(own / later[..., columns]), 0)
+            later[..., columns] += own
+        return found
+
+    @cached_property
+    def mean(self) -> Matrix:
+        return Matrix(self.size, self.rows, self.columns, self.weights)
+
+
+def is_scatter(current: Expr) -> bool:
+    return isinstance(current.payload, Scatter)
+
+
 def couple(matrix: Matrix, values: Expr, weights: Expr | None = None) -> Expr:
     """The `edges` node marks where the last axis stops being the stratum."""
     return node("couple", (values,) if weights is None else (values, node("edges", (weights,))), matrix, Varies.STRATUM)

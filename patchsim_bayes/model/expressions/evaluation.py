@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from patchsim_bayes.model.expressions.coupling import Matrix
+from patchsim_bayes.model.expressions.coupling import Matrix, is_scatter
 from patchsim_bayes.model.expressions.functions import FUNCTIONS
 from patchsim_bayes.model.expressions.graph import Expr, node
 from patchsim_bayes.model.expressions.random_draws import DRAWS
@@ -67,7 +67,7 @@ class Program:
                 continue
             if current.op in ("literal", "constant"):
                 self._fixed[current] = arrays.array(current.payload)
-            elif current.op in DRAWS:
+            elif current.op in DRAWS or is_scatter(current):
                 assert random is not None
                 self._steps.append((current, random(current)))
             else:

@@ -14,7 +14,10 @@ MAX_DEPTH = 60
 MAX_EXPONENT = 1000
 
 NAME = re.compile(r"[^\W\d]\w*")
-_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+\N{{MINUS SIGN}}]?[0-9]+)?|{NAME.pattern}|\*\*|\S")
+INDEXED = re.compile(rf"({NAME.pattern})\s*\[([^\[\]]*)\]")  # a name, and its indices or their values
+_TOKEN = re.compile(
+    rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+\N{{MINUS SIGN}}]?[0-9]+)?|{NAME.pattern}(?:\s*\[[^\[\]]*\])?|\*\*|\S"
+)
 _QUOTED = re.compile(r""""(?:[^"]|"")+"|'(?:[^']|'')+'|`[^`]+`""")
 _OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
 _UNLIMITED = MAX_LENGTH
@@ -22,7 +25,7 @@ _UNLIMITED = MAX_LENGTH
 # The fewest and most arguments of each function that a config may call.
 _CALLS = {op: (function.arity, function.arity) for op, function in FUNCTIONS.items() if function.public}
 _CALLS |= {"min": (2, _UNLIMITED), "max": (2, _UNLIMITED), "step": (1, 1), "foi": (1, 2), "flow": (2, 2)}
-_CALLS |= {"spread": (1, 1), "seasonal": (2, _UNLIMITED)}
+_CALLS |= {"spread": (1, 1), "seasonal": (2, _UNLIMITED), "sum": (1, 1), "total": (1, 1), "average": (1, 1)}
 
 
 def parse(text: str, place: str) -> Expr:
@@ -114,6 +117,8 @@ class _Parser:
             return inner
         if NAME.fullmatch(token):
             return self._call(token) if self.peek() == "(" else name(token)
+        if INDEXED.fullmatch(token):
+            return name("".join(token.split()))
         if _QUOTED.fullmatch(token):
             return name(token[1:-1].replace(2 * token[0], token[0]).strip())
         if not re.match(r"\.?[0-9]", token):
@@ -123,7 +128,7 @@ class _Parser:
     def _call(self, function: str) -> Expr:
         if function not in _CALLS:
             hint = nearest(function, _CALLS)
-            self._fail(f"calls {quoted(function)}, which is not a function.", f"{hint}There are {listed(_CALLS, 20)}.")
+            self._fail(f"calls {quoted(function)}, which is not a function.", f"{hint}There are {listed(_CALLS, 30)}.")
         args = self.arguments()
         fewest, most = _CALLS[function]
         if not fewest <= len(args) <= most:

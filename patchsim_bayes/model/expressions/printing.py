@@ -1,7 +1,7 @@
 """Expressions back to text, with numbers to six digits."""
 
 from patchsim_bayes.model.expressions.graph import Expr
-from patchsim_bayes.model.expressions.traversal import ordered
+from patchsim_bayes.model.expressions.traversal import nodes_of, ordered
 
 _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(5)
 _INFIX = {"add": ("+", _SUM), "subtract": ("-", _SUM), "multiply": ("*", _PRODUCT), "divide": ("/", _PRODUCT)}
@@ -9,6 +9,8 @@ _INFIX = {"add": ("+", _SUM), "subtract": ("-", _SUM), "multiply": ("*", _PRODUC
 
 def written(root: Expr, as_term: bool = False) -> str:
     """`as_term` puts brackets round a sum."""
+    if nodes_of("time", root):  # which only an interpolated covariate holds, before its names are resolved
+        return "(from its table)"
     done: dict[Expr, tuple[str, int]] = {}
 
     def operand(arg: Expr, binding: int) -> str:

@@ -1,8 +1,10 @@
 """The random draws of the stochastic solvers, and their continuous relaxations, which let gradients through."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
-from patchsim_bayes.model.expressions.graph import Expr, Varies, apply, exp, less, node, unless_zero, where
+from patchsim_bayes.model.expressions.coupling import Scatter, couple, is_scatter
+from patchsim_bayes.model.expressions.graph import ONE, Expr, Varies, apply, exp, less, node, unless_zero, where
 from patchsim_bayes.model.expressions.traversal import ordered, rebuilt
 
 _RANDOM = Varies.STATE | Varies.STRATUM
@@ -19,6 +21,11 @@ def poisson(label: str, mean: Expr) -> Expr:
     return node("poisson", (mean,), label, _RANDOM)
 
 
+def gamma(label: str, variance: Expr) -> Expr:
+    """With a mean of 1."""
+    return node("gamma", (variance,), label, _RANDOM)
+
+
 def rounded(label: str, amount: Expr) -> Expr:
     """Up or down at random, without bias. Amounts with one label share their uniform draw, so their order is kept."""
     return apply("floor", amount + node("uniform", (), label, _RANDOM))
@@ -30,7 +37,7 @@ def relaxed(roots: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
     leaves: list[Expr] = []
     for current in ordered(roots):
         args = tuple(done[arg] for arg in current.args)
-        if relaxation := DRAWS.get(current.op):
+        if relaxation := partial(_relaxed_scatter, current.payload) if is_scatter(current) else DRAWS.get(current.op):
             leaves.append(node("noise", payload=len(leaves), varies=_RANDOM))
             done[current] = relaxation(leaves[-1], *args)
         else:
@@ -61,9 +68,18 @@ def _relaxed_binomial(z: Expr, count: Expr, hazard: Expr) -> Expr:
     return -count * apply("expm1", -_log_normal(z, mean, apply("max", variance, 0) / (mean * mean + 1e-24)))
 
 
+def _relaxed_scatter(scatter: Scatter, z: Expr, people: Expr, *edges: Expr) -> Expr:
+    """A multinomial is Poisson draws that are scaled to their total. Each destination's is shared by its edges."""
+    matrix, weights = scatter.mean, edges[0].args[0] if edges else None
+    pull = _log_normal(z, ONE, 1 / (apply("max", couple(matrix, people, weights), 0) + 1))
+    each = unless_zero(couple(matrix.transposed, pull, weights), lambda total: people / total)
+    return pull * couple(matrix, each, weights)
+
+
 # Each draw, with its relaxation if it has one. Both engines have a sampler of the same name.
 DRAWS: dict[str, Callable[..., Expr] | None] = {
     "binomial": _relaxed_binomial,
     "poisson": _relaxed_poisson,
+    "gamma": lambda z, variance: _log_normal(z, ONE, variance),
     "uniform": None,
 }

@@ -21,6 +21,11 @@ class Infection:
     susceptible: frozenset[str]
     infected: tuple[str, ...]  # infectious, or on the way to being so
 
+    @property
+    def moves(self) -> tuple[tuple[str, str], ...]:
+        """As `flow()` names them."""
+        return tuple(dict.fromkeys((str(each.move[0]), str(each.move[1])) for each in self.transitions))
+
 
 def find_infection(system: System) -> Infection:
     """An infection is driven by compartments other than its source, and leads to a compartment that drives one."""
@@ -28,7 +33,7 @@ def find_infection(system: System) -> Infection:
     vector = np.ones((1, 1, size := system.layout.size))
     if system.priors:
         vector = np.array([nominal_values(system), Coordinates(system).to_values(np.full(size, 0.7))])[:, None]
-    inner = [each for each in system.moving if each.source and each.target]
+    inner = [each for each in system.moving if each.source and each.target and each.local]
     probes = {each: _probe(system, vector, system.moving[each], str(each.source)) for each in inner}
     driven = {each: drivers for each, (drivers, _) in probes.items() if drivers}
     drivers = set().union(*driven.values())
@@ -38,7 +43,7 @@ def find_infection(system: System) -> Infection:
     susceptible = {str(each.source) for each in driven if each not in latent} - drivers
     links = moves(system.model)
     for index, text in enumerate(system.model.continuous, start=len(system.model.compartments)):
-        shedding = _probe(system, vector, system.change[index], system.model.compartments[0])[0]
+        shedding = _probe(system, vector, system.change[index], next(iter(system.model.compartments), ""))[0]
         links += [(each, text) for each in shedding]
     leading = upstream(links, drivers, susceptible) - susceptible
     transitions = tuple(each for each in driven if each.source in susceptible and each.target in leading)

@@ -9,27 +9,41 @@ from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import evaluate
 from patchsim_bayes.model.expressions.functions import FUNCTIONS
 from patchsim_bayes.model.expressions.graph import ONE, Expr, Floats, state, total
-from patchsim_bayes.model.expressions.traversal import ordered
+from patchsim_bayes.model.expressions.traversal import nodes_of, ordered
 from patchsim_bayes.model.reproduction.infection import Infection, moves, upstream
 
 DENSE_UP_TO = 400  # infected compartments times strata
+_TRACE, _NEGLIGIBLE = 1e-40, 1e-25  # the infected with whom slopes are taken, and a slope that only they cause
 
 
 def basic_reproduction_number(system: System, vector: Floats, infection: Infection) -> float:
-    """Infinite where the infected never leave, and NaN where the model has no infection."""
+    """Infinite where the infected never leave. NaN where there is no infection, or it is not linear in the infected."""
     if not infection.transitions:
         return np.nan
     names = system.model.variables
-    given = system.at_start(vector, list(_disease_free(system, vector, infection)))
     infected = [names.index(text) for text in infection.infected]
     arrivals = [total(system.moving[own] for own in infection.transitions if own.target == names[i]) for i in infected]
     leaves = [state(index) for index in infected]
-    new = _jacobian(arrivals, leaves, given, system.size)
-    leaving = new - _jacobian([system.change[index] for index in infected], leaves, given, system.size)
+    counts = _disease_free(system, vector, infection)
+    peopled = counts[: len(system.model.compartments)].sum(axis=0) > 0
+
+    def slopes(outputs: list[Expr], trace: float = _TRACE) -> Any:
+        counts[infected] = np.where(peopled, trace, 0)
+        found = _jacobian(outputs, leaves, system.at_start(vector, list(counts)), system.size)
+        found.data[np.abs(found.data) < _NEGLIGIBLE] = 0
+        return found
+
+    new = slopes(arrivals)
+    if (
+        nodes_of("power", *arrivals) + nodes_of("sqrt", *arrivals)
+        and abs(new - slopes(arrivals, _TRACE**2)).max() > 1e-6 * abs(new).max()
+    ):
+        return np.nan
+    leaving = new - slopes([system.change[index] for index in infected])
     if not (np.isfinite(new.data).all() and np.isfinite(leaving.data).all()):
         return np.nan
-    peopled = np.tile(system.initial_counts(vector)[: len(system.model.compartments)].sum(axis=0) > 0, len(infected))
-    return _spectral_radius(new[peopled][:, peopled], leaving[peopled][:, peopled]) if peopled.any() else np.nan
+    kept = np.tile(peopled | any(not each.local for each in system.moving), len(infected))  # or those who pass through
+    return _spectral_radius(new[kept][:, kept], leaving[kept][:, kept]) if peopled.any() else np.nan
 
 
 def _disease_free(system: System, vector: Floats, infection: Infection) -> Floats:

@@ -17,7 +17,7 @@ from patchsim_bayes.model.expressions.graph import ONE, Expr, Floats, Varies, st
 from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.model.reproduction.infection import Infection
 
-_MOST_ROUNDS = 500
+_MOST_ROUNDS = 5000
 
 
 class EffectiveReproduction:
@@ -68,5 +68,5 @@ class EffectiveReproduction:
             changes = solved([gain + each for gain, each in zip(gains, passed_on, strict=True)])
             offspring = [own + change for own, change in zip(offspring, changes, strict=True)]
             if not any((np.abs(change) > 1e-5 * own).any() for own, change in zip(offspring, changes, strict=True)):
-                break
-        return offspring
+                return offspring
+        return [np.where(self._passed_on is None, each, np.nan) for each in offspring]

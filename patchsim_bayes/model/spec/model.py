@@ -9,23 +9,17 @@ from patchsim_bayes.model.distributions.priors import Prior
 from patchsim_bayes.model.expressions.coupling import Matrix
 from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies, constant, less, where
 from patchsim_bayes.model.expressions.traversal import names_in
+from patchsim_bayes.model.spec.events import Event
 from patchsim_bayes.model.spec.strata import Strata
 from patchsim_bayes.model.spec.streams import Stream
 from patchsim_bayes.model.spec.transitions import Transition
 
+_STAGE = " (stage "
 
-@dataclass(frozen=True, eq=False)
-class Event:
-    """People moved at given instants: `counts`, a schedule of pulses, times `fraction`."""
 
-    source: str | None
-    target: str | None
-    times: Floats
-    counts: Expr
-    fraction: Expr
-    place: str
-    rows: tuple[str, ...]  # the place of a row at each time
-    replaces: int | None = None  # in a scenario, the position of the event whose random numbers it takes over
+def whole_of(text: str) -> str:
+    """The compartment that a stage is part of."""
+    return text.partition(_STAGE)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +87,13 @@ class Model:
     time_step: float = 1.0
     priors: Mapping[str, Prior] = field(default_factory=dict)
     streams: tuple[Stream, ...] = ()
+    unstaged: tuple[Transition, ...] = ()  # the transitions as they were written, if there are stages
     changes: tuple[Change, ...] = ()  # where several are active, the last holds
     start: date | None = None
+    onset: Expr | None = None  # when `initial` holds and the model begins to move, if not at t = 0
+    stages: Mapping[str, int] = field(default_factory=dict)  # by the name of the whole, which `initial` uses too
+    # By place, the entries that stand for several, as they were written:
+    short_forms: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     places: Mapping[str, str] = field(default_factory=dict)  # where each parameter and initial count was given
 
     def when(self, time: float) -> str:
@@ -108,7 +107,7 @@ class Model:
     @property
     def closed(self) -> bool:
         """Whether every stratum keeps its total."""
-        return all(each.keeps_total for each in self.transitions) and all(e.source and e.target for e in self.events)
+        return all(each.keeps_total for each in self.transitions) and all(each.keeps_total for each in self.events)
 
     @property
     def stochastic(self) -> bool:
@@ -118,6 +117,23 @@ class Model:
     def variables(self) -> tuple[str, ...]:
         """The rows of the state."""
         return (*self.compartments, *self.continuous)
+
+    def stages_of(self, text: str) -> tuple[str, ...]:
+        return tuple(f"{text}{_STAGE}{n + 1})" for n in range(self.stages[text])) if text in self.stages else (text,)
+
+    @property
+    def named_compartments(self) -> tuple[str, ...]:
+        """As the user knows them, with stages as one."""
+        return tuple(dict.fromkeys(map(whole_of, self.compartments)))
+
+    @property
+    def named_variables(self) -> tuple[str, ...]:
+        return (*self.named_compartments, *self.continuous)
+
+    @property
+    def first(self) -> str:
+        """The compartment that takes the rest of the population, if there is any."""
+        return whole_of(self.compartments[0]) if self.compartments else ""
 
     @property
     def definitions(self) -> dict[str, list[Expr]]:
@@ -158,4 +174,4 @@ class Model:
     def dynamics(self) -> list[Expr]:
         """The expressions that decide the trajectory."""
         weights = [self.network.weights] if self.network and self.network.weights else []
-        return [*(rate for rate, _ in self.rates), *self.initial.values(), *weights]
+        return [*(rate for rate, _ in self.rates), *self.initial.values(), *weights, *filter(None, [self.onset])]

@@ -11,7 +11,9 @@ import numpy as np
 
 from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies
 from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
-from patchsim_bayes.model.spec.model import Change, Contacts, Event, Model, Override
+from patchsim_bayes.model.spec.events import Event
+from patchsim_bayes.model.spec.model import Change, Contacts, Model, Override
+from patchsim_bayes.model.spec.transitions import Movement
 
 BASELINE = "baseline"
 
@@ -25,6 +27,7 @@ class Scenario:
     overrides: Mapping[str, tuple[Override, ...]] = field(default_factory=dict)
     contacts: Contacts | None = None
     events: tuple[Event, ...] = ()  # each in place of the model's own with the same move
+    movements: tuple[Movement, ...] | None = None  # in place of all of the model's own
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +48,20 @@ def under(model: Model, scenarios: Sequence[Scenario], chosen: Scenario | None) 
     changes: list[Change] = []
     groups = [[each] for each in model.events]
     added: list[Event] = []
+    transitions, moving = list(model.transitions), list[Movement]()
     for scenario in scenarios:
         on = np.array([float(scenario is chosen)])
         active = _switch(scenario.start, on)
         changes.append(Change(active, scenario.parameters, scenario.contacts))
         for text, own in scenario.overrides.items():
             changes += [Change(_switch(scenario.start, on * each.mask, each.per), {text: each.value}) for each in own]
+        if scenario.movements is not None:
+            is_travel = [isinstance(each, Movement) and not each.is_ageing for each in transitions]
+            transitions = [
+                replace(e, rate=e.rate * (1 - active)) if own else e
+                for e, own in zip(transitions, is_travel, strict=True)
+            ]
+            moving += [replace(each, rate=each.rate * active) for each in scenario.movements]
         replaced = [index for index, old in enumerate(model.events) if any(same_move(old, e) for e in scenario.events)]
         for index in replaced:
             groups[index][0] = replace(groups[index][0], counts=groups[index][0].counts * (1 - active))
@@ -61,11 +72,12 @@ def under(model: Model, scenarios: Sequence[Scenario], chosen: Scenario | None) 
                 added.append(event)
             else:  # events at one instant happen in order, so it takes the old one's turn
                 groups[replaced.pop(replaced.index(turn))].append(replace(event, replaces=turn))
-    return replace(model, changes=tuple(changes), events=(*(each for own in groups for each in own), *added))
+    events = (*(each for own in groups for each in own), *added)
+    return replace(model, changes=tuple(changes), events=events, transitions=(*transitions, *moving))
 
 
 def same_move(one: Event, other: Event) -> bool:
-    return (one.source, one.target) == (other.source, other.target)
+    return one.label == other.label
 
 
 def _switch(start: float, value: Floats, per: Varies = Varies.NEVER) -> Expr:

@@ -1,12 +1,12 @@
 """The patches and groups that a population is divided into."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from patchsim_bayes.errors import quoted
-from patchsim_bayes.model.expressions.graph import Integers, Varies
+from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies
 
 
 @dataclass(frozen=True)
@@ -59,10 +59,20 @@ class Level:
     per: Varies  # what it tells apart in full
     regions: tuple[str, ...] = ()  # in place of the patches
     region_of: Integers | None = None  # (patch,)
+    categories: tuple[str, ...] = ()  # the values of an index, for each of which a place has a unit
+
+    @cached_property
+    def places(self) -> "Level":
+        return replace(self, categories=()) if self.categories else self
+
+    def summed(self, values: Floats) -> Floats:
+        """From each stratum to each unit."""
+        sums = np.bincount(self.unit_of, np.broadcast_to(values, self.strata.size))
+        return sums.astype(float).repeat(len(self.categories) or 1)
 
     @cached_property
     def unit_of(self) -> Integers:
-        """Each stratum's unit."""
+        """Each stratum's unit among `places`."""
         within = self.strata.unit_of(self.per)
         if self.region_of is None:
             return within
@@ -71,7 +81,7 @@ class Level:
     @cached_property
     def first(self) -> Integers:
         """Each unit's first stratum."""
-        return np.unique(self.unit_of, return_index=True)[1]
+        return np.unique(self.unit_of, return_index=True)[1].repeat(len(self.categories) or 1)
 
     def labels(self, total: str) -> dict[str, np.ndarray]:
         """The patch and group of each unit, with `total` for what it adds up."""
@@ -84,4 +94,7 @@ class Level:
             elif not self.per & flag and len(labels) > 1:
                 labels, own = (total,), 0 * own
             found[axis] = np.array(labels, dtype=object)[own]
+        if self.categories:  # results show a category as they do a group
+            own = np.resize(np.array(self.categories, dtype=object), len(self.first))
+            found["group"] = found["group"] + ", " + own if self.per & Varies.GROUP else own
         return found

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from patchsim_bayes.model.distributions.delays import Delay
-from patchsim_bayes.model.distributions.likelihoods import Likelihood, Terms
+from patchsim_bayes.model.distributions.terms import Likelihood, Terms
 from patchsim_bayes.model.expressions.graph import Expr, Floats, Integers
 from patchsim_bayes.model.spec.frequency import Frequency
 from patchsim_bayes.model.spec.strata import Level
@@ -36,6 +36,7 @@ class Stream:
     weekday: tuple[Expr, ...] = ()  # the factor of the day that starts at t = 0, and of the next six
     completeness: tuple[Expr, ...] = ()  # of the period that ends at `incomplete[0]`, and of those before it
     incomplete: Floats = field(default_factory=lambda: np.zeros(0))  # those periods' edges, latest first
+    by_category: tuple[tuple[Expr, ...], ...] = ()  # the mean and arguments of each, if the level has categories
     # One entry for each observed value:
     report: Integers = field(default_factory=_no_rows)
     unit: Integers = field(default_factory=_no_rows)
@@ -48,7 +49,13 @@ class Stream:
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
-        return (self.mean, *self.args, *(self.delay.args if self.delay else ()), *self.weekday, *self.completeness)
+        own = (part for each in self.outputs for part in each)
+        return (*own, *(self.delay.args if self.delay else ()), *self.weekday, *self.completeness)
+
+    @property
+    def outputs(self) -> tuple[tuple[Expr, ...], ...]:
+        """The mean and arguments, for each category or for the whole."""
+        return self.by_category or ((self.mean, *self.args),)
 
     @property
     def data(self) -> Floats:

@@ -5,13 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from patchsim_bayes.model.expressions.coupling import Scatter, couple
 from patchsim_bayes.model.expressions.evaluation import array_function
 from patchsim_bayes.model.expressions.functions import FUNCTIONS
 from patchsim_bayes.model.expressions.graph import ONE, Expr, name, node
+from patchsim_bayes.model.expressions.random_draws import gamma
 from patchsim_bayes.model.expressions.traversal import names_in, ordered, substitute
 
 _ZERO_IF_FIRST_IS = ("divide", "power")
 _ZERO_IF_EITHER_IS = ("multiply", "min")
+
+Move = tuple[str | None, str | None]
 
 
 @dataclass(frozen=True)
@@ -27,10 +31,22 @@ class Transition:
     rate: Expr
     per_capita: bool
     place: str = ""
+    written_as: Move | None = None  # if its ends are stages
+    counted: bool = True  # in flow(), as a step from one stage to the next is not
+
+    @property
+    def move(self) -> Move:
+        """Its ends as the user knows them."""
+        return self.written_as or (self.source, self.target)
 
     @property
     def label(self) -> str:
-        return f"{self.source or ''} -> {self.target or ''}".strip()
+        return " -> ".join(each or "" for each in self.move).strip()
+
+    @property
+    def local(self) -> bool:
+        """Whether people arrive in the stratum that they leave."""
+        return True
 
     @property
     def flow(self) -> Expr:
@@ -44,15 +60,62 @@ class Transition:
     @property
     def keeps_total(self) -> bool:
         """Whether it leaves the total of every stratum as it was."""
-        return bool(self.source and self.target)
+        return bool(self.source and self.target) and self.local
 
     def arrivals(self, departures: Expr, whole: bool) -> Expr:
-        """Who enters the target in each stratum, given who leaves the source. With `whole`, both are whole people."""
+        """Who enters the target in each stratum, given who leaves the source. With `whole`, it is a random draw."""
         return departures
 
     def noise(self, resolve: Callable[[Expr], Expr], time_step: float) -> Expr:
         """The random factor on its rate during one binomial step."""
         return ONE
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoisyTransition(Transition):
+    """With the gamma white noise of Bretó and others (2009) on its rate."""
+
+    intensity: Expr  # in root days
+
+    @property
+    def expressions(self) -> tuple[Expr, ...]:
+        return self.rate, self.intensity
+
+    def noise(self, resolve: Callable[[Expr], Expr], time_step: float) -> Expr:
+        return gamma(f"noise on {self.label}", resolve(self.intensity) * resolve(self.intensity) / time_step)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Movement(Transition):
+    """People who go to another stratum, and keep their compartment. The rate is that of leaving, for anywhere."""
+
+    routes: Scatter  # the share of each column's leavers that goes to each row
+    shares: Expr | None = None  # in place of those, if they change by day
+    description: str = ""
+    is_ageing: bool = False
+
+    @property
+    def label(self) -> str:
+        return f"{self.move[0]} {'ageing' if self.is_ageing else 'moving'}"
+
+    @property
+    def local(self) -> bool:
+        return False
+
+    def arrivals(self, departures: Expr, whole: bool) -> Expr:
+        has_choice = whole and len(self.routes.by_rank) > 1
+        return couple(self.routes if has_choice else self.routes.mean, departures, self.shares)
+
+
+def per_capita_rate(flow: Expr, source: str) -> Expr:
+    """By cancelling a factor where there is one, so that the rate is right in an empty compartment too."""
+    factors, rate = _factors(flow), ONE
+    if (name(source), True) not in factors:
+        return flow / name(source)
+    factors.remove((name(source), True))
+    for factor, above in factors:
+        rate = rate * factor if above else rate / factor
+    return rate
 
 
 def opened(root: Expr, parameters: Mapping[str, Expr], order: list[str], states: set[str]) -> Expr:

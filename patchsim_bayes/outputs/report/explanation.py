@@ -1,5 +1,7 @@
 """A model in words and equations, as `check` prints it."""
 
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,10 @@ from patchsim_bayes.model.expressions.graph import HELD_TIME, Floats
 from patchsim_bayes.model.expressions.printing import written
 from patchsim_bayes.model.reproduction.infection import find_infection
 from patchsim_bayes.model.reproduction.r0 import basic_reproduction_number
+from patchsim_bayes.model.spec.events import Event, Transfer
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
+from patchsim_bayes.model.spec.transitions import Movement, NoisyTransition, Transition
 
 _SOLVERS = {
     "ode": "an ODE, with its steps chosen by an error check",
@@ -36,33 +40,31 @@ def sections_of(system: System, fitted: Model, notes: list[str], in_a_fit: bool 
     model, vector, strata = system.model, nominal_values(system), system.model.strata
     groups = f" x {len(strata.groups)} groups ({listed(strata.groups)})" if strata.groups else ""
     start = f" t = 0 is the start of {model.start}." if model.start else ""
+    start += f" It holds still until t = {written(model.onset)}." if model.onset else ""
+    people = f", {value_of(model.population).sum():,.10g} people" if model.compartments else ""
     sections = {
         "Model": [
-            f"{len(strata.patches)} patch(es){groups}, {value_of(model.population).sum():,.10g} people.",
+            f"{len(strata.patches)} patch(es){groups}{people}.",
             f"Solved as {_SOLVERS[model.solver].format(model.time_step)}.{start}",
         ],
-        "Transitions": [
-            f"{each.label}: {written(each.rate)}   "
-            + (f"(per capita, so times {each.source})" if each.per_capita else "(a flow, in people a day)")
-            for each in model.transitions
+        "Transitions": _once(_transition(model, each) for each in model.unstaged or model.transitions if each.local),
+        "Stages": [
+            f"{text} is {count} stages in a row, so a stay has an Erlang distribution."
+            for text, count in model.stages.items()
         ],
+        "Movements": _once(f"{each.description}." for each in model.transitions if isinstance(each, Movement)),
         "Equations": _equations(model),
-        "Events": [
-            f"{each.source or ''} -> {each.target or ''}: count * {written(each.fraction)}, "
-            + (
-                f"at {len(each.times)} time(s) from t = {each.times[0]:g} to {each.times[-1]:g}"
-                if len(each.times)
-                else "never"
-            )
-            for each in model.events
-        ],
+        "Events": [*map(_event, model.events)],
         "Coupling": _coupling(system, vector),
-        "Parameters": [
-            f"{text} = {written(value)}" + (" (except in some patches)" if text in model.overrides else "")
+        "Parameters": _once(
+            " = ".join(model.short_forms.get(model.places.get(text, ""), (text, written(value))))
+            + (" (except in some patches)" if text in model.overrides else "")
             for text, value in model.parameters.items()
             if not (in_a_fit and text in fitted.priors)
-        ],
-        "Priors": [f"{text} ~ {written_prior(prior)}" for text, prior in fitted.priors.items()]
+        ),
+        "Priors": _once(
+            " ~ ".join(model.short_forms.get(e.place, (text, written_prior(e)))) for text, e in fitted.priors.items()
+        )
         + [
             f"{text} = {written(value)}, in a fit"
             for text, value in fitted.parameters.items()
@@ -72,6 +74,28 @@ def sections_of(system: System, fitted: Model, notes: list[str], in_a_fit: bool 
         "Conventions": notes,
     }
     return {heading: lines for heading, lines in sections.items() if lines}
+
+
+def _once(lines: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(lines))
+
+
+def _transition(model: Model, each: Transition) -> str:
+    noise = f", noise: {written(each.intensity)}" if isinstance(each, NoisyTransition) else ""
+    key, text = model.short_forms.get(each.place, (each.label, written(each.rate) + noise))
+    source = re.split("->|\N{RIGHTWARDS ARROW}", key)[0].strip()
+    return f"{key}: {text}   " + (
+        f"(per capita, so times {source})" if each.per_capita else "(a flow, in people a day)"
+    )
+
+
+def _event(each: Event) -> str:
+    times = (
+        f"at {len(each.times)} time(s) from t = {each.times[0]:g} to {each.times[-1]:g}" if len(each.times) else "never"
+    )
+    rows = f"{len(each.sizes):,} rows of " if isinstance(each, Transfer) else ""
+    size = "count or proportion" if isinstance(each, Transfer) and each.proportional.any() else "count"
+    return f"{each.label}: {rows}{size} * {written(each.fraction)}, {times}"
 
 
 def _observations(stream: Stream) -> list[str]:
@@ -84,6 +108,10 @@ def _observations(stream: Stream) -> list[str]:
         args = listed(map(written, delay.args))
         by = f"{delay.family}({args})" if delay.family else f"the shares {args}"
         lines.append(f"  delayed by {by}, over lags 0 to {delay.lags - 1}")
+    if stream.level.categories:
+        lines.append(f"  with that mean's own term for each of {listed(stream.level.categories)}")
+    if stream.likelihood.outliers:
+        lines.append(f"  with {stream.likelihood.outliers:g} added to each probability")
     if stream.weekday:
         lines.append("  times a factor for each day of the week, with a mean of 1")
     if stream.completeness:
@@ -92,12 +120,17 @@ def _observations(stream: Stream) -> list[str]:
 
 
 def _equations(model: Model) -> list[str]:
+    """With indices or stages the transitions say more, in fewer lines."""
     lines = []
-    for text in model.compartments:
-        own = [(each.target == text, each.flow) for each in model.transitions if text in (each.source, each.target)]
+    for text in () if model.stages or any("[" in each for each in model.compartments) else model.compartments:
+        own = [(e.target == text, e.flow) for e in model.transitions if text in (e.source, e.target) and e.local]
         terms = [f"+ {written(flow)}" if is_gain else f"- {written(flow, as_term=True)}" for is_gain, flow in own]
+        terms += ["+ arrivals - departures"] if any(e.source == text and not e.local for e in model.transitions) else []
         lines.append(f"d{text}/dt = {' '.join(terms).removeprefix('+ ') or 0}")
-    return lines + [f"d{text}/dt = {written(slope)}" for text, slope in model.continuous.items()]
+    slopes = (
+        model.short_forms.get(model.places[text], (text, written(each))) for text, each in model.continuous.items()
+    )
+    return lines + _once(f"d{text}/dt = {slope}" for text, slope in slopes)
 
 
 def _coupling(system: System, vector: Floats) -> list[str]:
@@ -105,6 +138,8 @@ def _coupling(system: System, vector: Floats) -> list[str]:
     lines, groups = [], max(len(model.strata.groups), 1)
     if model.nearness is not None:
         lines.append(f"{len(model.nearness.rows) // 2 // groups} pairs of patches are neighbours.")
+    if not model.compartments:
+        return lines
     if network is None and model.contact_matrix is None:
         return [*lines, "There is no network: foi(x, b) = b x / N in each patch."]
     mixed = "sum over groups c of M_ac " if model.contact_matrix is not None else ""
@@ -141,9 +176,11 @@ def _reproduction(system: System, vector: Floats) -> str:
     r0 = basic_reproduction_number(system, vector, infection)
     if np.isnan(r0):
         return "R0 is not defined: " + (
-            "the rates have no slope at no infection." if infection.transitions else "no transition is an infection."
+            "new infections are not in proportion to the infected when those are few."
+            if infection.transitions
+            else "no transition is an infection."
         )
     unset = [text for text in system.priors if text not in system.model.parameters]
-    routes = listed(each.label for each in infection.transitions)
+    routes = listed(_once(system.model.short_forms.get(e.place, (e.label,))[0] for e in infection.transitions))
     central = f" and central prior values for {listed(unset)}" if unset else ""
     return f"R0 = {r0:.6g}, from the next-generation matrix at t = 0, with new infections by {routes}{central}."

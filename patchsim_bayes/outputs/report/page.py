@@ -136,7 +136,9 @@ def _rows(table: pd.DataFrame) -> tuple[list[str], list[tuple[Any, ...]]]:
 def _parameters(stored: StoredFit) -> tuple[list[str], list[tuple[Any, ...]]]:
     table = shared_first(stored.summary)[:_MOST_ROWS]
     priors = {text: written_prior(replace(each, per=Varies.NEVER)) for text, each in stored.system.model.priors.items()}
-    return _rows(table.assign(prior=[priors.get(each.partition("[")[0], "") for each in table["parameter"]]))
+    return _rows(
+        table.assign(prior=[priors.get(each) or priors.get(each.rpartition("[")[0], "") for each in table["parameter"]])
+    )
 
 
 def _averted(table: pd.DataFrame) -> tuple[list[str], list[tuple[Any, ...]]]:

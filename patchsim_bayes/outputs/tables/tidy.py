@@ -31,6 +31,7 @@ def unit_columns(level: Level, unit: Integers) -> dict[str, Any]:
 def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Streams with dates and with times may be mixed."""
     frame = pd.concat(frames, ignore_index=True)
+    frame = frame.fillna({"group": LONE_PATCH}) if "group" in frame else frame  # only some may have categories
     return frame[[*(key for key in _KEYS if key in frame), *(key for key in frame if key not in _KEYS)]]
 
 

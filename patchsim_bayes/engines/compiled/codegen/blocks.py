@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from patchsim_bayes.engines.compiled.codegen.sweeps import Block, has_fitted_weights
-from patchsim_bayes.model.distributions.likelihoods import Terms, datum
+from patchsim_bayes.model.distributions.terms import Terms, datum
 from patchsim_bayes.model.equations.measurement import SCALE, Measurement
+from patchsim_bayes.model.equations.resolver import LENGTH
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.derivatives import pull_back
@@ -27,20 +28,23 @@ class Blocks:
     def __init__(self, system: System, coordinates: Coordinates | None) -> None:
         self.system = system
         states = [state(index) for index in range(len(system.initial))]
-        step, is_gillespie = system.step, system.random and system.model.solver == "gillespie"
-        advance = list(step.moved.values()) if is_gillespie else system.advance
-        outputs = [output for each in system.measurements for output in each.outputs]
-        dynamic = [*advance, *step.jump, *step.settle, *outputs]
+        step, advance = system.step, system.advance
+        outputs = [output for each in step.jumps for output in each.outputs]
+        outputs += [output for each in system.measurements for output in each.outputs]
+        dynamic = [*advance, *step.propensities, *step.settle, *outputs]
         self.invariants = [each for each in invariants_of(dynamic) if each.op not in ("edges", "levels")]
-        # Within Gillespie's step, what comes from other strata is held, and so is an input to the propensities.
-        couples = {each for each in nodes_of("couple", *advance) if is_gillespie and each.varies & Varies.DYNAMIC}
-        held = [each for each in ordered(advance, stop=couples) if each in couples]
-        self.hold = Block(held, states, self.invariants) if is_gillespie else None
-        self.change = Block(advance, [*states, *step.noise, *held], self.invariants, taped=not system.random)
-        self.jump, self.start, self.settle = (
-            Block(each, states, self.invariants) for each in (step.jump, step.start, step.settle)
-        )
-
+        self.change = Block(advance, [*states, *step.noise], self.invariants, taped=not system.random)
+        self.hold = self.propensities = None
+        if system.random and system.model.solver == "gillespie":
+            # Within its step, noise and what comes from other strata are held, and so are inputs to the other blocks.
+            ends = {*nodes_of("couple", *step.propensities), *nodes_of("gamma", *step.propensities)}
+            ends = {each for each in (*ends, *system.integrals.values()) if each.varies & Varies.DYNAMIC}
+            held = [each for each in ordered([*step.propensities, *system.integrals.values()], ends) if each in ends]
+            self.hold = Block(held, states, self.invariants)
+            self.propensities = Block(step.propensities, [*states, *held], self.invariants)
+            self.change = Block(advance, [*states, *held, *step.moved.values()], self.invariants)
+        self.start, self.settle = (Block(each, states, self.invariants) for each in (step.start, step.settle))
+        self.jumps = [Block(each.outputs, states, self.invariants) for each in step.jumps]
         values, op = (coordinates.values, "coordinate") if coordinates else ({}, "input")
         log_prior = coordinates.log_prior if coordinates else {}
         self.prepare = _preparation(
@@ -63,11 +67,15 @@ class Blocks:
             [row for row, leaf in enumerate(readable) if leaf in ordered(each.outputs)] for each in system.measurements
         ]
         self.measurements = [
-            Block(each.outputs, [readable[row] for row in rows] + ([SCALE] if each.scale else []), self.invariants)
+            Block(each.outputs, [readable[row] for row in rows] + _by_report(each), self.invariants)
             for each, rows in zip(system.measurements, self.sources, strict=True)
         ]
         term_block = _for_filter if system.random else _with_derivatives
         self.terms = [[term_block(each, own) for own in each.stream.terms] for each in system.measurements]
+
+
+def _by_report(measurement: Measurement) -> list[Expr]:
+    return ([SCALE] if measurement.scale else []) + ([] if measurement.lengths is None else [LENGTH])
 
 
 def _preparation(outputs: list[Expr], op: str) -> Block:
@@ -87,15 +95,16 @@ def _for_filter(measurement: Measurement, terms: Terms) -> TermBlock:
     """In order of report."""
     order = np.argsort(measurement.stream.report[terms.rows[0]], kind="stable")
     return TermBlock(
-        Block([terms.formula], terms.leaves), Terms(terms.formula, terms.rows[:, order], terms.data[:, order])
+        Block([terms.formula], terms.leaves), Terms(terms.formula, terms.rows.take(order, 1), terms.data.take(order, 1))
     )
 
 
 def _with_derivatives(measurement: Measurement, terms: Terms) -> TermBlock:
     """Terms that do not read the mean are often equal, and then one is computed, with a weight."""
     if all(leaf.payload[0] for leaf in terms.outputs):
-        stream, varies = measurement.stream, [arg.varies for arg in measurement.outputs[1:]]
+        stream, varies = measurement.stream, [arg.varies for arg in measurement.outputs[measurement.categories :]]
         apart = ((stream.report, Varies.DYNAMIC), (stream.unit, Varies.STRATUM))
+        varies += [Varies.STRATUM] if measurement.categories > 1 else []
         keys = [terms.data, *(each[terms.rows] for each, flag in apart if any(own & flag for own in varies))]
         _, kept, repeats = np.unique(np.vstack(keys), axis=1, return_index=True, return_counts=True)
         terms = Terms(

@@ -14,18 +14,19 @@ MOST_EVENTS = 100_000_000  # in one stratum and step
 @helper
 def step(plan: Record, t: float, before: Pointer, out: Pointer) -> None:
     """Sets `out` to the next state and then the flows, with NaN in a stratum whose rates are not valid."""
-    change, n, frame = block_at(plan.change, 0), plan.size, floats(plan.stage_bars)
+    propensities, n, frame = block_at(plan.propensities, 0), plan.size, floats(plan.stage_bars)
     copy(frame, before, plan.state_size)
     run(block_at(plan.hold, 0), t, t, before, at(frame, plan.state_size))
-    fill(at(out, plan.state_size), plan.flow_size, 0.0)
+    counts = at(frame, propensities.frame_size)
+    fill(counts, plan.move_count * n, 0.0)
     rates, moves = floats(plan.rates), integers(plan.moves)
     for i in range(n):
         remaining, first = plan.time_step, integers(plan.random)[0]
         for event in range(MOST_EVENTS + 1):
-            run_on(change, i, i + 1, t, t, frame, rates)
+            run_on(propensities, i, i + 1, t, t, frame, rates)
             total = 0.0
             for move in range(plan.move_count):
-                source, rate = moves[3 * move], rates[move * n + i]
+                source, rate = moves[2 * move], rates[move * n + i]
                 total += 0.0 if source >= 0 and frame[source * n + i] < 1 else rate if rate >= 0 else math.nan
                 rates[move * n + i] = total
             if not total < math.inf or event == MOST_EVENTS:
@@ -37,12 +38,11 @@ def step(plan: Record, t: float, before: Pointer, out: Pointer) -> None:
             chosen, level = 0, total * uniform(plan.random)
             while rates[chosen * n + i] < level:
                 chosen += 1
-            source, target, flow = moves[3 * chosen], moves[3 * chosen + 1], moves[3 * chosen + 2]
+            source, target = moves[2 * chosen], moves[2 * chosen + 1]
             if source >= 0:
                 frame[source * n + i] -= 1
             if target >= 0:
                 frame[target * n + i] += 1
-            if flow >= 0:
-                out[plan.state_size + flow * n + i] += 1
+            counts[chosen * n + i] += 1
         skip(plan.random, first, 2 * MOST_EVENTS + 3)
-    copy(out, frame, plan.state_size)
+    run(block_at(plan.change, 0), t, t, frame, out)

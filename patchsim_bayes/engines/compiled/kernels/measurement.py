@@ -9,8 +9,10 @@ from patchsim_bayes.engines.compiled.runtime.records import block_at
 @helper
 def finish_report(plan: Record, measurement: Record, report: int, frame: Pointer, outputs: Pointer) -> None:
     """From a frame that holds the report's sizes and flows."""
+    row = at(frame, measurement.source_count * plan.size)
+    if measurement.lengths:
+        fill(at(row, plan.size if measurement.scale else 0), plan.size, floats(measurement.lengths)[report])
     if measurement.scale:
-        row = at(frame, measurement.source_count * plan.size)
         scale = at(floats(measurement.scale), report * measurement.scale_width)
         for i in range(plan.size):
             row[i] = scale[i if measurement.scale_width > 1 else 0]

@@ -8,6 +8,7 @@ import math
 from numba import types
 
 from patchsim_bayes.engines.compiled.kernels import gillespie
+from patchsim_bayes.engines.compiled.kernels.jumps import jump
 from patchsim_bayes.engines.compiled.kernels.measurement import finish_report, score
 from patchsim_bayes.engines.compiled.kernels.preparation import prepare
 from patchsim_bayes.engines.compiled.kernels.random_draws import start_stream, uniform
@@ -54,7 +55,7 @@ def _in_place(plan: Record, block: Record, t: float, state: Pointer) -> None:
 @helper
 def _arrive(plan: Record, stop: int, state: Pointer) -> None:
     if integers(plan.jump_of)[stop] >= 0:
-        _in_place(plan, block_at(plan.jump, 0), floats(plan.stops)[stop], state)
+        jump(plan, stop, state)
 
 
 @helper
@@ -112,7 +113,7 @@ def _score(own: Record, plan: Record, stream: int, report: int, slot: Pointer, i
         if is_first or not terms.is_constant:
             score(terms, first, last)
         for j in range(first, last):
-            place = integers(own.block_of)[integers(terms.positions)[j]] * own.particles + index
+            place = integers(own.block_of)[integers(terms.positions)[j] % plan.size] * own.particles + index
             floats(own.log_weights)[place] += floats(terms.out)[j]
 
 

@@ -11,7 +11,7 @@ from patchsim_bayes.engines.compiled.runtime.records import block_at, preparatio
 
 @helper
 def prepare(plan: Record, point: Pointer) -> bool:
-    plan.log_prior = 0.0
+    plan.log_prior = plan.shortfalls = 0.0
     for index in range(plan.preparation_count):
         preparation = preparation_at(plan.preparations, index)
         inputs, positions = floats(preparation.inputs), integers(preparation.positions)

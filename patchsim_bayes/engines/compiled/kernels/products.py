@@ -9,12 +9,14 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 
+from patchsim_bayes.engines.compiled.kernels.random_draws import WORDS_A_DRAW, binomial, skip
 from patchsim_bayes.engines.compiled.runtime.cache import callback
+from patchsim_bayes.engines.compiled.runtime.calls import fill
 from patchsim_bayes.engines.compiled.runtime.pointers import FLOATS, Pointer, at, integers, prefetch, short_integers
 from patchsim_bayes.engines.compiled.runtime.records import Fields, table_at
 from patchsim_bayes.engines.compiled.simd.loops import Place, Rows, Strata, counted, swept
 from patchsim_bayes.engines.compiled.simd.vectors import FLOAT, WIDTH, WORD, Vector, builder, kind
-from patchsim_bayes.model.expressions.coupling import Matrix
+from patchsim_bayes.model.expressions.coupling import Matrix, Scatter
 from patchsim_bayes.model.expressions.graph import Integers
 
 _PANEL = 8  # vectors of rows that a dense product sums at once, in registers
@@ -37,6 +39,17 @@ def packing_of(matrix: Matrix, dense: bool | None = None) -> Packing:
             vectors < len(by_slices.edges) + 2 * n and np.bincount(matrix.rows * n + matrix.columns).max(initial=0) == 1
         )
     return _by_panels(matrix) if dense else by_slices
+
+
+def scattering_of(scatter: Scatter) -> Fields:
+    """The fields of a random product, whose weights are its hazards in their own order."""
+    starts = np.searchsorted(scatter.columns, np.arange(scatter.size + 1))
+    return {
+        "multiply": _compiled(_scatter).address,
+        "size": scatter.size,
+        "starts": starts,
+        "targets": scatter.rows.astype(np.intp),
+    }
 
 
 def _by_panels(matrix: Matrix) -> Packing:
@@ -85,6 +98,23 @@ def _sparse(
             place += _SLICE
         first = _SLICE * part
         result[rows[first]], result[rows[first + 1]], result[rows[first + 2]], result[rows[first + 3]] = a, b, c, d
+
+
+def _scatter(
+    tables: int, index: int, hazards: Pointer, people: Pointer, result: Pointer, _soon: Pointer, _rows: int
+) -> None:
+    matrix = table_at(tables, index)
+    fill(result, matrix.size, 0.0)
+    for column in range(matrix.size):
+        left, first_word = people[column], integers(matrix.random)[0]
+        first, end = integers(matrix.starts)[column], integers(matrix.starts)[column + 1]
+        for edge in range(first, end):
+            if left == 0:
+                break
+            taken = binomial(matrix.random, left, hazards[edge])
+            result[integers(matrix.targets)[edge]] += taken
+            left -= taken
+        skip(matrix.random, first_word, (end - first) * WORDS_A_DRAW)
 
 
 def _dense(

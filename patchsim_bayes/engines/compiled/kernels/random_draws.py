@@ -12,7 +12,7 @@ from patchsim_bayes.engines.compiled.runtime.cache import helper
 from patchsim_bayes.engines.compiled.runtime.pointers import integers
 
 _INCREMENT, _FIRST, _SECOND = (np.uint64(each) for each in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
-_WORDS_A_DRAW = 67  # far more than rejection ever takes
+WORDS_A_DRAW = 67  # far more than rejection ever takes
 _BY_INVERSION = 25.0  # the mean below which counting up from 0 is quicker than rejection
 
 
@@ -53,7 +53,7 @@ def binomial(random: int, count: float, hazard: float) -> float:
     """Binomial(count, 1 - exp(-hazard)), or NaN if the hazard is no rate."""
     first = integers(random)[0]
     drawn = _binomial_by_hazard(random, count, hazard)
-    skip(random, first, _WORDS_A_DRAW)
+    skip(random, first, WORDS_A_DRAW)
     return drawn
 
 
@@ -116,7 +116,7 @@ def poisson(random: int, mean: float) -> float:
     """Poisson(mean), or NaN if that is no mean."""
     first = integers(random)[0]
     drawn = _poisson(random, mean)
-    skip(random, first, _WORDS_A_DRAW)
+    skip(random, first, WORDS_A_DRAW)
     return drawn
 
 
@@ -144,3 +144,46 @@ def _poisson(random: int, mean: float) -> float:
             log_mass = k * math.log(mean) - mean - math.lgamma(k + 1)
             if math.log(v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)) <= log_mass:
                 return k
+
+
+@helper
+def gamma(random: int, variance: float) -> float:
+    """With a mean of 1, by the method of Marsaglia and Tsang (2000). NaN if that is no variance."""
+    first = integers(random)[0]
+    drawn = 1.0 if 0 <= variance <= 1e-300 else math.nan
+    if 1e-300 < variance < math.inf:
+        shape = 1 / variance
+        d = shape + (2 / 3 if shape < 1 else -1 / 3)
+        while True:
+            z = math.sqrt(-2 * math.log(uniform(random))) * math.cos(2 * math.pi * uniform(random))
+            root, u = 1 + z / math.sqrt(9 * d), uniform(random)
+            v = root * root * root
+            if root > 0 and (u < 1 - 0.0331 * z**4 or math.log(u) < 0.5 * z * z + d * (1 - v + math.log(v))):
+                break
+        drawn = d * v * variance * (uniform(random) ** variance if shape < 1 else 1.0)
+    skip(random, first, WORDS_A_DRAW)
+    return drawn
+
+
+@helper
+def hypergeometric(random: int, good: float, bad: float, drawn: float) -> float:
+    """How many of those drawn without replacement are good. By inversion, going outwards from the mode."""
+    lowest, highest = max(drawn - bad, 0.0), min(drawn, good)
+    if not lowest < highest:
+        return highest
+    up = down = min(max(np.floor((drawn + 1) * (good + 1) / (good + bad + 2)), lowest), highest)
+    log_mass = (
+        _log_ratio(good, good - up) + _log_ratio(bad, bad - drawn + up) - _log_ratio(good + bad, good + bad - drawn)
+    )
+    above = below = math.exp(log_mass + _log_ratio(drawn, drawn - up) - math.lgamma(up + 1))
+    left, mode = uniform(random) - above, up
+    while left > 0 and above + below > 0:
+        above *= (good - up) * (drawn - up) / ((up + 1) * (bad - drawn + up + 1))
+        up, left = up + 1, left - above
+        if left <= 0:
+            return up
+        below *= down * (bad - drawn + down) / ((good - down + 1) * (drawn - down + 1))
+        down, left = down - 1, left - below
+        if left <= 0:
+            return down
+    return mode

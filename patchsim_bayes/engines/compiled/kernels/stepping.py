@@ -3,8 +3,9 @@
 import math
 
 from patchsim_bayes.engines.compiled.kernels import runge_kutta
+from patchsim_bayes.engines.compiled.kernels.jumps import jump, jump_back
 from patchsim_bayes.engines.compiled.runtime.cache import helper
-from patchsim_bayes.engines.compiled.runtime.calls import add, copy, fill, run, run_back, run_taped
+from patchsim_bayes.engines.compiled.runtime.calls import add, copy, fill, run_back, run_taped
 from patchsim_bayes.engines.compiled.runtime.pointers import Pointer, Record, at, floats, integers
 from patchsim_bayes.engines.compiled.runtime.records import block_at
 from patchsim_bayes.engines.interface import Status
@@ -55,12 +56,9 @@ def integrate(plan: Record) -> int:
 @helper
 def _arrive(plan: Record, stop: int, state: Pointer) -> int:
     """Applies the stop's events to the state, and keeps it."""
-    status, jump = status_of(plan, state), integers(plan.jump_of)[stop]
-    if status == SOLVED and jump >= 0:
-        block, t = block_at(plan.jump, 0), floats(plan.stops)[stop]
-        frame = at(floats(plan.jump_frames), jump * block.frame_size)
-        copy(frame, state, plan.state_size)
-        run(block, t, t, frame, state)
+    status = status_of(plan, state)
+    if status == SOLVED and integers(plan.jump_of)[stop] >= 0:
+        jump(plan, stop, state)
         status = status_of(plan, state)
     if plan.keeps_states:
         copy(at(floats(plan.states), stop * plan.state_size), state, plan.state_size)
@@ -97,8 +95,5 @@ def integrate_back(plan: Record) -> None:
 def _arrive_back(plan: Record, stop: int, bar: Pointer) -> None:
     if plan.keeps_states:
         add(bar, at(floats(plan.states_bar), stop * plan.state_size), plan.state_size)
-    jump = integers(plan.jump_of)[stop]
-    if jump >= 0:
-        block, t = block_at(plan.jump, 0), floats(plan.stops)[stop]
-        run_back(block, t, t, at(floats(plan.jump_frames), jump * block.frame_size), bar, floats(plan.jump_bar))
-        copy(bar, floats(plan.jump_bar), plan.state_size)
+    if integers(plan.jump_of)[stop] >= 0:
+        jump_back(plan, stop, bar)

@@ -49,6 +49,7 @@ BLOCK = record_type("forward reverse size frame_size out_size fixed fixed_bar ta
 # function that multiplies by it, what that needs to find them, and for fitted weights each edge's target and column.
 TABLE = record_type(
     "levels times rows width values values_bar multiply size starts packed_rows packed_columns edges targets columns"
+    " random"
 )
 
 # A block of the point: it gathers its inputs from `positions`, and sets `out`, whose adjoint is `out_bar`. For a
@@ -59,11 +60,11 @@ PREPARATION = record_type(
 )
 
 # One stream's operator. `windows` is (report, lag, 3): the stops first, last and at. `sources` lists the frame's rows
-# as compartments, and after those as flows; a last row holds the report's scale, if there is one. `shares` and `scale`
+# as compartments, and after those as flows; further rows hold any scale and length of the report. `shares` and `scale`
 # have rows of their own width, and an adjoint only if they are fitted.
 MEASUREMENT = record_type(
     "block reports times held windows source_count sources frames frame_bar outputs outputs_bar"
-    " lags shares shares_bar shares_width scale scale_bar scale_width first_terms last_terms"
+    " lags shares shares_bar shares_width scale scale_bar scale_width first_terms last_terms lengths"
 )
 
 # Terms of a log-likelihood. The block gives each, then its derivative in each value that is gathered from `outputs`.
@@ -71,20 +72,27 @@ MEASUREMENT = record_type(
 # A particle filter also needs each report's first term, and whether the terms are the same in every particle.
 TERMS = record_type("block gathered sources positions outputs outputs_bar frame out starts is_constant")
 
+# A block whose `out` is the state, a row of factors and a row of shortfalls, and then any transfer, which changes `out`
+# in place. `starts` gives the first row at each stop with events. `members` is (member, 2): compartments from and to,
+# or -1. `tape` holds what the members had before each row of one stop.
+JUMP = record_type(
+    "block frames frame_stride frame_bar out out_bar transfer transfer_back"
+    " starts origins ends sizes proportional binomial member_count members tape"
+)
 PLAN = record_type(
     # Preparations turn a point into any fitted weights, then into `fixed`: invariants, initial counts, log prior.
-    "preparation_count preparations point_size fixed fixed_bar initial_row"
+    "address preparation_count preparations point_size fixed fixed_bar initial_row"
     # The dynamics. States are kept at each stop if anything reads them, flows for each interval, and on the tape what
     # the reverse needs of each stage. `stride` is that of `frames`, `slopes` and `stage_bars`.
     " change stepwise size people_size state_size flow_size intervals stops steps states states_bar flows flows_bar"
     " keeps_states frames stride tape tape_stride slopes stage_bars spare floors"
-    # `jump_of` gives each stop's place among `jump_frames`, or -1.
-    " jump jump_of jump_frames jump_bar"
-    # A relaxed step's noise follows the point. `moves` is Gillespie's (move, 3): source, target and flow, or -1.
-    " noise_size noise noise_bar random start settle hold move_count moves rates"
+    # `jump_of` gives each stop's place among those with events, or -1.
+    " jump_count jumps jump_of"
+    # A relaxed step's noise follows the point. `moves` is Gillespie's (move, 2): source and target, or -1.
+    " noise_size noise noise_bar random start settle hold propensities move_count moves rates"
     " measurement_count measurements terms_count terms",
-    "time_step tolerance longest_step most_steps negative log_prior log_likelihood",
+    "time_step tolerance longest_step most_steps negative log_prior log_likelihood shortfalls",
 )
 
 block_at, table_at, preparation_at = map(records_of, (BLOCK, TABLE, PREPARATION))
-measurement_at, terms_at, plan_at = map(records_of, (MEASUREMENT, TERMS, PLAN))
+measurement_at, terms_at, jump_at, plan_at = map(records_of, (MEASUREMENT, TERMS, JUMP, PLAN))

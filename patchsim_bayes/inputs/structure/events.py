@@ -1,0 +1,179 @@
+"""`Events`: people moved on given days, between compartments or between strata."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.errors import listed
+from patchsim_bayes.inputs.config.setting import Setting
+from patchsim_bayes.inputs.structure.movements import members_of
+from patchsim_bayes.inputs.structure.transitions import read_arrow
+from patchsim_bayes.inputs.tables import running_totals
+from patchsim_bayes.inputs.tables.numbers import numbers_in
+from patchsim_bayes.inputs.tables.patches import Patches
+from patchsim_bayes.inputs.tables.repeats import summed
+from patchsim_bayes.inputs.tables.sources import TABLE_KEYS, Sources
+from patchsim_bayes.inputs.tables.table import Mask, Table
+from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, read_stamps
+from patchsim_bayes.limits import MAX_DAYS, check_memory
+from patchsim_bayes.model.equations.timeline import off_grid
+from patchsim_bayes.model.expressions.graph import ONE, Floats, Integers, Varies
+from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
+from patchsim_bayes.model.spec.events import Event, Transfer
+from patchsim_bayes.model.spec.model import Model, whole_of
+
+_KEYS = (*STAMP_KEYS, "move", "count", "delay", "fraction", "planned")
+_WITHIN = (*_KEYS, "patch", "group", "columns", "repeated", "line_list", "cumulative", "slips")
+_BETWEEN = (*_KEYS, "source", "target", "source_group", "target_group", "proportion", "draw", "line_list")
+# Counts are kept by time and stratum, unless there would be this many cells, and this many for each row.
+_FEW_CELLS, _SPARSE = 1e6, 10
+
+
+def _new_counts(table: Table, column: str, stratum: Integers, counts: Floats) -> Floats:
+    """The rows are in order of stratum and time. A running total starts from 0, so its first value is an event too."""
+    known = ~np.isnan(counts)
+    if not table.flag("cumulative"):
+        if known.any():
+            running_totals.warn_if_running_total(table.rows(known), stratum[known], counts[known])
+        return np.where(known, counts, 0)
+    if table.choice("slips", "missing", "kept") != "kept":
+        slipped = running_totals.slips_in(stratum, counts)
+        running_totals.warn_of_slips(
+            table, slipped, column, "total(s) that leap and soon come back. Those are left out"
+        )
+        known &= ~slipped
+    rises = np.zeros(len(counts))
+    rises[known] = np.where(np.diff(stratum[known], prepend=-1) == 0, np.diff(counts[known], prepend=0), counts[known])
+    if (falls := rises < 0).any():
+        table.notices.warn(
+            f"{table.place_of(falls)}: {falls.sum()} fall(s) in a running total are taken for corrections, and move "
+            "nobody."
+        )
+    return np.maximum(rises, 0)
+
+
+def read_event(setting: Setting, model: Model, patches: Patches, sources: Sources) -> Event:
+    move = setting.fields((*TABLE_KEYS, *_WITHIN, *_BETWEEN), required=["move", "file"])["move"]
+    if not re.search("->|\N{RIGHTWARDS ARROW}", move.value if isinstance(move.value, str) else ""):
+        return _between_strata(setting, members_of(move, model), model, patches, sources)
+    source, target = read_arrow(move, move.text(), model.named_compartments)
+    stamps = read_stamps(sources.table(setting, _WITHIN, lambda wide: patches.as_long(wide, "count")))
+    stamps = stamps.known(sources.as_of, model.start)
+    table, stratum, times, counts = stamps.table, np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0)
+    if len(table):
+        (_, stratum, ids), times = patches.locate_strata(table), stamps.since(model.start)
+        counts = numbers_in(table, table.column("count"), missing=bool(table.from_header), whole=True)
+        if (absent := np.isnan(counts)).any():
+            table.note(f"{absent.sum():,} cell(s) have no count, so nothing happens there.")
+            counts = counts if table.flag("cumulative") else np.where(absent, 0, counts)
+        rows, (counts,) = summed(table, {stamps.column: times, **ids}, counts)
+        order = np.lexsort((times[rows], stratum[rows]))
+        table, stratum, times = table.rows(rows[order]), stratum[rows[order]], times[rows[order]]
+        counts = _new_counts(table, table.column("count"), stratum, counts[order])
+    rows, times = _in_the_run(table, stamps.column, times, counts, model)
+    table, stratum, counts = table.rows(rows), stratum[rows], counts[rows]
+    arrival = target and model.stages_of(target)[0]
+    event = _event(table, times, f"{source or ''} -> {target or ''}".strip())
+    event, members = replace(event, source=source, target=arrival), model.stages_of(source) if source else ()
+    if len(members) > 1 or len(event.times) * model.strata.size > max(_FEW_CELLS, _SPARSE * len(rows)):
+        destinations = (arrival,) * max(len(members), 1) if arrival else ()
+        return _as_transfer(
+            event, times, members, destinations, stratum, stratum if arrival else 0 * stratum - 1, counts
+        )
+    check_memory(2 * len(event.times) * model.strata.size, f"the events in {table.source}")
+    grid = np.zeros((len(event.times), model.strata.size))
+    grid[np.searchsorted(event.times, times), stratum] = counts
+    return replace(event, counts=scheduled(Schedule.pulses(event.times, grid), Varies.STRATUM))
+
+
+def _between_strata(
+    setting: Setting, members: tuple[str, ...], model: Model, patches: Patches, sources: Sources
+) -> Event:
+    stamps = read_stamps(sources.table(setting, _BETWEEN)).known(sources.as_of, model.start)
+    table, label = stamps.table, f"{listed(dict.fromkeys(map(whole_of, members)), 300)} between strata"
+    if not members:
+        setting.fail("the model has no compartments to move.", "Remove this.")
+    origins, ends = (_strata_of(table, role, patches) for role in ("source", "target"))
+    table.refuse(
+        origins < 0, table.find("source") or stamps.column, "is empty.", "For people who enter, use `move: -> S`."
+    )
+    sizes, proportional = _sizes(table)
+    times = stamps.since(model.start) if len(table) else np.zeros(0)
+    rows, times = _in_the_run(table, stamps.column, times, np.where(proportional, 0, sizes), model)
+    own = (origins[rows], ends[rows], sizes[rows])
+    transfer = _as_transfer(_event(table.rows(rows), times, label), times, members, members, *own)
+    return replace(
+        transfer,
+        proportional=proportional[rows].astype(np.intp),
+        binomial=table.choice("draw", "round", "binomial") == "binomial",
+    )
+
+
+def _strata_of(table: Table, role: str, patches: Patches) -> Integers:
+    """-1 where the patch is empty, or with one patch and no column for it, the group."""
+    strata, found = patches.strata, np.zeros(len(table), dtype=np.intp)
+    patch = table.column(role) if len(strata.patches) > 1 or len(strata.groups) < 2 else table.find(role)
+    group = table.column(f"{role}_group") if len(strata.groups) > 1 else None
+    given = table.mapped(str(patch or group), lambda cell: cell != "", bool)
+    if given.any() and patch and patches.table is not None:
+        found[given] = table.rows(given).lookup(patch, strata.patches, patches.source) * max(len(strata.groups), 1)
+    if given.any() and group and patches.group_table is not None:
+        found[given] += table.rows(given).lookup(group, strata.groups, patches.group_table.source, "group")
+    return np.where(given, found, -1)
+
+
+def _sizes(table: Table) -> tuple[Floats, Mask]:
+    """Each row's size, and which are proportions. With both columns, as in SimInf, a count of 0 is none."""
+    if (shares := table.find("proportion")) is None:
+        return numbers_in(table, table.column("count"), whole=True), np.zeros(len(table), dtype=bool)
+    column = table.find("count")
+    counts = numbers_in(table, column, missing=True, whole=True) if column else np.full(len(table), np.nan)
+    given = numbers_in(table, shares, missing=bool(column))
+    table.refuse(given > 1, shares, "is above 1.", "Give a share, such as 0.25.")
+    table.refuse(np.isnan(counts) & np.isnan(given), shares, "is empty, and so is the count.", "Give one of the two.")
+    table.refuse((counts > 0) & (given > 0), shares, "stands beside a count.", "Give one of the two.")
+    is_share = (given > 0) | np.isnan(counts)
+    return np.where(is_share, given, counts), is_share
+
+
+def _in_the_run(table: Table, when: str, times: Floats, counts: Floats, model: Model) -> tuple[Integers, Floats]:
+    """The rows that take effect, in order of time and else as they stand, and when they do."""
+    delay = table.options["delay"].number(-MAX_DAYS, MAX_DAYS) if "delay" in table.options else 0
+    times = np.round(times + delay, 9)
+    if (early := times < 0).any():
+        table.notices.warn(
+            f"{table.place_of(early)}: {early.sum():,} event(s) before {model.when(0)}, with a count of "
+            f"{counts[early].sum():.10g} in all, are left out. If they matter, put those people under `Initial`, or "
+            "set an earlier `StartDate`."
+        )
+    if model.solver != "ode":
+        cause, remedy = (
+            f"falls inside a step of the {model.solver} solver.",
+            "Choose a TimeStep that divides the event's time.",
+        )
+        table.refuse(off_grid(times, model.time_step) & ~early, when, cause, remedy)
+    rows = np.argsort(times, kind="stable")[early.sum() :]
+    return rows, times[rows]
+
+
+def _event(table: Table, times: Floats, label: str) -> Event:
+    """Which as yet moves nobody."""
+    distinct, firsts = np.unique(times, return_index=True)
+    fraction = table.options["fraction"].expression() if "fraction" in table.options else ONE
+    return Event(None, None, distinct, ONE, fraction, table.setting.place, tuple(map(table.place, firsts)), label=label)
+
+
+def _as_transfer(
+    event: Event,
+    times: Floats,
+    members: tuple[str, ...],
+    destinations: tuple[str, ...],
+    origins: Integers,
+    ends: Integers,
+    sizes: Floats,
+) -> Transfer:
+    starts = np.append(np.searchsorted(times, event.times), len(times))
+    rows: dict[str, Any] = {"origins": origins, "ends": ends, "sizes": sizes, "proportional": 0 * ends}
+    return Transfer(**vars(event), members=members, destinations=destinations, starts=starts, **rows)

@@ -1,0 +1,28 @@
+"""`Stages`: a compartment as several in a row, so that a stay there has an Erlang distribution."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.transitions import Transition, per_capita_rate
+
+
+def with_stages(model: Model) -> Model:
+    """Movements and events name their stages already."""
+    progressions = {text: next(each for each in model.transitions if each.source == text) for text in model.stages}
+    transitions = [own for each in model.transitions for own in _staged(model, each, each in progressions.values())]
+    compartments = [stage for text in model.compartments for stage in model.stages_of(text)]
+    return replace(model, compartments=tuple(compartments), transitions=tuple(transitions), unstaged=model.transitions)
+
+
+def _staged(model: Model, whole: Transition, is_progression: bool) -> Iterator[Transition]:
+    own = replace(whole, target=whole.target and model.stages_of(whole.target)[0], written_as=whole.move)
+    if whole.source is None or whole.source not in model.stages:
+        yield own if whole.target in model.stages else whole
+        return
+    stages = model.stages_of(whole.source)
+    rate = whole.rate if whole.per_capita else per_capita_rate(whole.rate, whole.source)
+    own = replace(own, rate=len(stages) * rate if is_progression else rate, per_capita=True)
+    for stage, following in zip(stages, [*stages[1:], None], strict=True):
+        is_inner = is_progression and following is not None
+        yield replace(own, source=stage, target=following if is_inner else own.target, counted=not is_inner)
