@@ -162,7 +162,7 @@ def test_a_weekly_batch_in_a_daily_file_is_noticed():
 
 def test_a_closed_weekend_that_is_not_made_up_for_is_only_a_gap():
     warnings = read(daily(STEADY)[DAYS.day_of_week < 5])[1]
-    assert "skips dates" in warnings and "never a count" not in warnings
+    assert "skips dates" in warnings and "ever a count" not in warnings
     assert not read(daily(STEADY)[DAYS.day_of_week < 5], absent="missing")[1]
 
 
@@ -291,3 +291,77 @@ def test_a_warning_about_the_data_is_in_the_report(tmp_path):
     config = sir(Observations=daily(STEADY)[DAYS.day % 5 > 0], Priors={"beta": "LogNormal(log(0.3), 0.1)"})
     pb.load(config).fit("laplace", seed=1).save(tmp_path)
     assert "absent: zero" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_parts_that_arrive_in_different_vintages_are_all_added():
+    table = pd.DataFrame({"date": DAYS[0], "lab": ["L1", "L2", "L1"], "cases": [10, 20, 11], "as_of": DAYS[[1, 2, 5]]})
+    assert read(table, repeated="sum")[0].value.tolist() == [31]
+    assert read(table, repeated="sum", origin=DAYS[3], period=1)[0].value.tolist() == [30]
+
+
+def test_a_subtotal_among_the_rows_that_are_added_is_noticed():
+    table = pd.DataFrame({"time": 1, "sex": ["Male", "Female", "All"], "cases": [10, 17, 27]})
+    assert 'where: {sex: "All"}' in read(table, repeated="sum")[1] and not read(table[:2], repeated="sum")[1]
+
+
+def test_a_running_total_that_stands_still_at_weekends_is_noticed_and_carried():
+    table = daily(batched("zero").cases.cumsum().to_numpy())
+    assert "absent: carried" in read(table, cumulative=True)[1]
+    assert read(table, cumulative=True, absent="carried")[0].value.tolist() == batched("skipped").cases[1:].tolist()
+    assert not read(table[DAYS[:40].day_of_week < 5], cumulative=True)[1]
+
+
+def test_a_stray_report_does_not_open_the_weekend():
+    days = pd.date_range(DAYS[0], periods=84)
+    table = pd.DataFrame({"date": days, "cases": np.tile([60, 20, 21, 19, 20, 0, 0], 12) + (np.arange(84) == 12)})
+    assert read(table, absent="carried")[0].value.min() == 1
+
+
+def test_a_sum_of_running_totals_that_lacks_a_part_is_missing():
+    table = pd.DataFrame(
+        {"time": [1, 2, 3, 4, 1, 2, 4], "sex": [*"MMMMFFF"], "cases": [1000, 1050, 1100, 1150, 30, 31, 33]}
+    )
+    assert read(table, repeated="sum", cumulative=True)[0].value.tolist() == [51, 102]
+
+
+def test_where_on_a_region_gives_no_zeros_elsewhere_but_where_on_an_outcome_does():
+    table = pd.DataFrame({"date": DAYS[[0, 1, 1, 2]], "patch": ["North", "01", "01", "North"], "state": [*"XYYX"]})
+    assert set(read(table, PATCHES, line_list=True, where={"state": "X"})[0].patch) == {"North", "South"}
+    table["died"] = ["yes", "no", "no", "no"]
+    assert set(read(table, PATCHES, line_list=True, where={"died": "yes"})[0].patch) == set(PATCHES.patch)
+
+
+@pytest.mark.parametrize("by_month", [{"calendar": "month"}, {"period": "month"}])
+def test_a_line_list_by_month_counts_only_the_days_that_it_covers(by_month):
+    table = pd.DataFrame({"date": ["2021-01-05", "2021-01-20", "2021-02-02", "2021-03-06"]})
+    assert read(table, line_list=True, **by_month)[0].value.tolist() == [2, 1]
+    entry = {"file": table, "line_list": True, "since": "2021-01-15", "until": "2021-03-31", **by_month}
+    (stream,) = read_project(sir(Observations=entry)).model.streams
+    assert (stream.values.tolist(), (stream.ends - stream.begins).tolist()) == ([1, 1, 1], [17, 28, 31])
+
+
+def test_a_line_list_by_week_or_dated_by_its_start():
+    weeks = pd.DataFrame({"date": ["2021-W09", "2021-W10", "2021-W12"]})
+    assert read(weeks, line_list=True)[0].value.tolist() == [1, 1, 0, 1]
+    assert read(weeks, line_list=True, period=14)[0].value.tolist() == [2, 1]
+    found = read(pd.DataFrame({"date": DAYS[[0, 6, 13, 15]]}), line_list=True, period=7, dated="start")[0]
+    assert (found.date.tolist(), found.value.tolist()) == (list(DAYS[[0, 7]]), [2, 1])
+
+
+def test_an_origin_inside_a_line_lists_period_does_not_see_it():
+    found = read(pd.DataFrame({"date": DAYS}), origin=DAYS[23], line_list=True, period=7)[0]
+    assert found.date.tolist() == list(DAYS[[6, 13, 20]])
+
+
+def test_a_line_list_with_counts_or_a_mistyped_year_is_noticed():
+    assert "repeated: sum" in read(daily([3, 2]), line_list=True)[1]
+    assert "`since`" in read(pd.DataFrame({"date": [*DAYS[:9], pd.Timestamp("2012-03-05")]}), line_list=True)[1]
+
+
+def test_own_periods_in_a_wide_table_and_with_a_week_that_is_later_completed():
+    table = pd.DataFrame({"start": DAYS[[0, 7]], "end": DAYS[[6, 8]], "North": [1, 3], "South": [2, 4]})
+    assert read(table, PATCHES)[0].value.tolist() == [1, 3, 2, 4]
+    table = pd.DataFrame(
+        {"start": DAYS[[0, 7, 7]], "end": DAYS[[6, 8, 13]], "cases": [5, 2, 9], "as_of": DAYS[[9, 9, 16]]}
+    )
+    assert read(table)[0].value.tolist() == [5, 9] and read(table, origin=DAYS[10])[0].value.tolist() == [5, 2]

@@ -152,3 +152,20 @@ def test_a_total_of_the_patches_is_left_out_only_if_it_says_what_it_is():
 def test_a_word_in_place_of_the_first_population_is_no_row_of_units():
     with pytest.raises(pb.InputError, match=r"line 2.*not a number"):
         run(regions(PatchFile=PATCHES.assign(population=["suppressed", 2000, 500])))
+
+
+def test_a_covariate_holds_from_its_start_to_its_end():
+    def with_holidays(table, **options):
+        covariates = {"off": {"file": pd.DataFrame(table), **options}}
+        return run(sir(Covariates=covariates, Transitions={"S -> I": "beta * (1 - off) * I / N"}))
+
+    every = with_holidays({"day": [0, 2, 6], "off": [0, 1, 0]})
+    np.testing.assert_allclose(with_holidays({"start": [2], "end": [5], "off": [1]}, absent="zero"), every)
+
+
+def test_a_header_is_never_overruled_by_labels(tmp_path):
+    (tmp_path / "contacts.csv").write_text("adult,child\n2,1.5\n3.5,4\n")
+    named = pd.DataFrame(CONTACTS, ["child", "adult"], ["child", "adult"])
+    np.testing.assert_allclose(run(contacts(tmp_path / "contacts.csv")), run(contacts(named)))
+    with pytest.raises(pb.InputError, match="names its columns itself"):
+        run(contacts(tmp_path / "contacts.csv", labels=["child", "adult"]))

@@ -79,6 +79,8 @@ def without_header(columns: list[Column], lines: Integers | pd.Index) -> Grid:
     filled = (cells != "").to_numpy()
     kept = filled.any(axis=1) & numbers
     skipped = cells.index[filled.any(axis=1) & ~numbers].tolist()
+    above = np.flatnonzero(filled.any(axis=1)[: np.argmax(kept)])
+    cells = cells.set_axis(cells.iloc[above[-1]].tolist(), axis=1) if len(above) else cells  # in case it is a header
     return Grid(cells.iloc[kept, filled[kept].any(axis=0)], skipped=skipped)
 
 

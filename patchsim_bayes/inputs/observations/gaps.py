@@ -1,141 +1,43 @@
-"""What a skipped date means: `absent`, and the warnings for a file that does not say."""
+"""`absent: carried`, and the warnings for a file that does not say what a skipped date means."""
 
 from calendar import day_name
 from dataclasses import replace
 
 import numpy as np
 
-from patchsim_bayes.errors import InputError, listed, quoted
-from patchsim_bayes.inputs.formats.ids import Ids
-from patchsim_bayes.inputs.observations.periods import read_frequency, usual_gap
+from patchsim_bayes.errors import listed, quoted
+from patchsim_bayes.inputs.observations.periods import read_frequency
 from patchsim_bayes.inputs.observations.reports import Reports
-from patchsim_bayes.inputs.tables.patches import LONE_PATCH
-from patchsim_bayes.inputs.tables.sources import cells_named
 from patchsim_bayes.inputs.tables.table import Mask
-from patchsim_bayes.limits import MAX_DAYS, check_memory
-from patchsim_bayes.model.expressions.graph import Floats, Integers
+from patchsim_bayes.limits import MAX_DAYS
 
 _FEW = 5  # a count that is small enough to have zeros beside it
 _FALSE_ALARMS = 1e-4  # for each of the 128 sets of weekdays
 
 
-def with_zeros(reports: Reports, first: float, last: float) -> Reports:
-    """A value for every period from `first` to `last` in every unit. A running total stays as it was."""
-    table, is_line_list = reports.table, reports.table.flag("line_list")
-    if reports.trials is not None:
-        cause = "a date with no row has no trials, so it cannot count as 0."
-        table.options["likelihood"].fail(cause, "Remove `absent` or `line_list`.")
-    if last - first > MAX_DAYS:
-        raise InputError(table.source, f"the rows span over {MAX_DAYS:,} days.", "Check the dates, or give `since`.")
-    if is_line_list and reports.span in ("day", ""):
-        days, place = _bins(reports, first, last)
-    else:
-        days = _every_period(reports, first, last)
-        place = np.searchsorted(days, reports.stamps - 1e-9).clip(max=len(days) - 1)
-        remedy = f"To give the period in days, {table.how_to_add('period: 1')}."
-        table.refuse(
-            np.abs(days[place] - reports.stamps) > 1e-6, reports.stamp_column, "is off the others' spacing.", remedy
+def _as_rises(totals: Reports) -> Reports:
+    rises = np.where(np.diff(totals.unit, prepend=-1) == 0, np.diff(totals.values, prepend=np.nan), np.nan)
+    return replace(totals, values=rises, highest=rises)
+
+
+def without_idle_totals(totals: Reports) -> Reports:
+    """Under `absent: carried`, a running total that is only repeated on some weekdays is no report."""
+    rises = _as_rises(totals)
+    return totals.with_missing(_idle(rises))
+
+
+def _idle(counts: Reports) -> Mask:
+    if (idle := _closed_days(counts) & (counts.values == 0)).any():
+        days = _weekdays(counts, counts.stamps[idle])
+        counts.table.note(
+            f"{idle.sum():,} days without new cases on {days}, which hardly ever have any, are carried too."
         )
-    units = _reporting_units(reports)
-    check_memory(8 * len(units) * len(days), f"the zeros of {table.source}")
-    cell, size = np.searchsorted(units, reports.unit) * len(days) + place, len(units) * len(days)
-    is_blank = (
-        table.matching(reports.column, lambda text: not text) if table.from_header else np.zeros(len(cell), dtype=bool)
-    )
-    has_row = np.bincount(cell[~is_blank], minlength=size) > 0
-    near = np.searchsorted(cell, np.arange(size)).clip(max=len(cell) - 1)
-    values, highest = (
-        np.bincount(cell[~is_blank], each[~is_blank], size).astype(float) for each in (reports.values, reports.highest)
-    )
-    if table.flag("cumulative"):
-        starts = np.arange(size) % len(days) == 0
-        latest = np.maximum.accumulate(np.where(has_row | starts, np.arange(size), 0))
-        values, highest = (np.where(has_row, each, np.nan)[latest] for each in (values, highest))
-    table.note(f"{size - has_row.sum():,} of its {size:,} periods and places have no row, and so no new cases.")
-    filled = replace(reports, table=table.rows(near), unit=units.repeat(len(days)), stamps=np.tile(days, len(units)))
-    filled = replace(filled, values=values, highest=highest, listed_stamps=days, file_stamps=days)
-    return _cut_short(filled, last) if is_line_list and reports.span in ("day", "") else filled
-
-
-def _bins(reports: Reports, first: float, last: float) -> tuple[Floats, Integers]:
-    """The stamps of a line list's periods, which start with its first day, and each row's place among them."""
-    setting = reports.table.options.get("period")
-    period = 1.0 if setting is None else setting.whole(1, MAX_DAYS) if reports.dated else setting.number(1e-3, MAX_DAYS)
-    grain = 1.0 if period >= 1 else period
-    before = (np.ceil(first / grain - 1e-9) - 1) * grain
-    ends = np.round(before + period * np.arange(1, np.ceil((last - before) / period - 1e-9) + 1), 9)
-    from_start = reports.table.choice("dated", "start", "end") == "start"
-    return ends - period + reports.dated if from_start else ends, np.searchsorted(ends, reports.stamps - 1e-9)
-
-
-def _cut_short(reports: Reports, last: float) -> Reports:
-    """A line list may end inside a period, which then covers only the days up to that end."""
-    frequency, table = read_frequency(reports, True, None), reports.table
-    (begins, ends), end = frequency.spans(reports.stamps), np.ceil(last - 1e-9) + reports.dated
-    if ends[-1] <= end:
-        return reports
-    if table.choice("dated", "start", "end") == "start":
-        shorter = replace(reports, listed_stamps=reports.listed_stamps[:-1])
-        return shorter.without(ends > end, "their period is not yet complete")
-    table.note(f"the last period covers only {end - begins[-1]:g} day(s). To change that, give `until`.")
-    stamps = np.minimum(ends, end) - reports.dated
-    return replace(
-        reports, stamps=stamps, listed_stamps=np.unique(stamps), baselines=begins - reports.dated, own_periods=True
-    )
-
-
-def _every_period(reports: Reports, first: float, last: float) -> Floats:
-    table, gaps = reports.table, np.round(np.diff(reports.file_stamps), 9)
-    if reports.span in ("day", "") and "period" not in table.options and len(gaps):
-        shortest, usual = gaps.min(), usual_gap(gaps)
-        are_months = reports.dated and shortest >= 28 and (gaps % 7).any()
-        is_irregular = np.abs(gaps / shortest - np.round(gaps / shortest)).max() > 1e-6 or (
-            shortest < 7 <= usual and (gaps == usual).sum() > 3
-        )
-        if is_irregular and not are_months:
-            cause = "with dates skipped, the rows do not show how long a period is."
-            raise InputError(table.source, cause, f"To give it in days, {table.how_to_add('period: 1')}.")
-        if not are_months:
-            reports = replace(reports, table=table.with_role("period", f"{shortest:.10g}"))
-    frequency, anchor = read_frequency(reports, True, None), reports.stamps[0]
-    step = frequency.period if frequency.months_from is None else 28
-    check_memory(8 * (last - first) / step, f"the zeros of {table.source}")
-    days = np.round(
-        frequency.shifted(anchor, np.arange(int((first - anchor) // step), int((last - anchor) // step) + 2)), 9
-    )
-    # A backtest's origin may fall inside a period that is dated by its start.
-    is_known = (frequency.spans(days)[1] - reports.dated <= last) | (days <= reports.file_stamps[-1])
-    return days[(days >= first) & (days <= last) & is_known]
-
-
-def _reporting_units(reports: Reports) -> Integers:
-    """Every unit, unless the config has chosen some."""
-    table, labels = reports.table, reports.level.labels(LONE_PATCH)
-    places = {table.find("patch"), table.find("group")}
-    is_chosen = "columns" in table.options or any(
-        table.named(each) in places or np.isin(labels["patch"], cells_named(own)).any()
-        for each, own in (table.options["where"].entries() if table.filters else {}).items()
-    )
-    if is_chosen:
-        return np.unique(reports.unit)
-    ids = Ids(list(dict.fromkeys(labels["patch"])))
-    dropped = (
-        [ids.position(each) for each in cells_named(table.options["exclude"])] if "exclude" in table.options else []
-    )
-    return np.union1d(
-        np.flatnonzero(~np.isin(labels["patch"], [ids.known[e] for e in dropped if e >= 0])), reports.unit
-    )
+    return idle
 
 
 def carried(reports: Reports) -> Reports:
     """Each value covers the time since the one before it. The first covers a period, and empty cells before it."""
-    table = reports.table
-    if (closed := _closed_days(reports) & (reports.values == 0)).any():
-        table.note(
-            f"{closed.sum():,} zeros on {_weekdays(reports, reports.stamps[closed])}, which never have a count, are "
-            "carried too."
-        )
-        reports = reports.with_missing(closed)
+    reports = reports.with_missing(_idle(reports))
     listed_first = reports.stamps[np.searchsorted(reports.unit, reports.unit)]
     has_value = ~np.isnan(reports.values)
     own, is_first = reports.rows(has_value), np.diff(reports.unit[has_value], prepend=-1) != 0
@@ -158,14 +60,20 @@ def carried(reports: Reports) -> Reports:
 
 def warn_of_gaps(reports: Reports) -> None:
     """For a stream of counts that does not say what a skipped date means. Its missing values are still in it."""
-    table, closed = reports.table, _closed_units(reports)
+    if is_total := (table := reports.table).flag("cumulative"):  # whose differences cover any skipped dates
+        reports = _as_rises(reports)
+    closed = _closed_units(reports)
+    if is_total and closed.any():
+        closed &= (
+            np.bincount(7 * reports.unit + reports.stamps.astype(np.intp) % 7, reports.values == 0, closed.size) > 1
+        ).reshape(closed.shape)
     if closed.any() and (row := _first_batch(reports, closed)) is not None:
         days = _weekdays(reports, np.flatnonzero(closed[reports.unit[row]]))
         table.notices.warn(
-            f"{table.place(row)}: there is never a count on {days}, and the next one is high, as here. If it holds "
-            f"those days' cases, {table.how_to_add('absent: carried')}; if not, `absent: missing`."
+            f"{table.place(row)}: there is hardly ever a count on {days}, and the next one is high, as here. If it "
+            f"holds those days' cases, {table.how_to_add('absent: carried')}; if not, `absent: missing`."
         )
-    elif not (reports.values == 0).any() and (row := _first_skip(reports)) is not None:
+    elif not is_total and not (reports.values == 0).any() and (row := _first_skip(reports)) is not None:
         table.notices.warn(
             f"{table.place(row)}: the file skips dates, as next to {quoted(reports.when(row))}, and holds no 0. They "
             f"are read as missing. If they had no cases, {table.how_to_add('absent: zero')}; if the next report holds "
@@ -201,17 +109,21 @@ def _closed_units(reports: Reports) -> Mask:
         return none
     if len(reports.unit) == units * (np.ptp(days) + 1):  # a quick look at a complete table
         head = reports.highest.reshape(units, -1)[:, : 7 * min(len(days) // 7, 8)]
-        if (head.reshape(units, -1, 7) > 0).any(axis=1).all():
+        if ((head.reshape(units, -1, 7) > 0).mean(axis=1) > 0.5).all():
             return none
     counted = np.flatnonzero(reports.highest > 0)
     unit, stamps = reports.unit[counted], reports.stamps[counted].astype(np.intp)
-    closed = np.bincount(7 * unit + stamps % 7, minlength=7 * units).reshape(units, 7) == 0
+    by_weekday = np.bincount(7 * unit + stamps % 7, minlength=7 * units).reshape(units, 7)
     # A geometric count of mean m is 0 with probability 1 / (1 + m), and reported counts are seldom more dispersed.
     weeks, week = np.unique(unit * (int(days[-1]) // 7 + 1) + stamps // 7, return_inverse=True)
     surprise = np.log1p(np.bincount(week, np.maximum(reports.values[counted], 1)) / 7)
     owner = weeks // (int(days[-1]) // 7 + 1)
     # A series' first and last weeks may be partial, and so say nothing.
     is_inner = (np.diff(owner, prepend=-1) == 0) & (np.diff(owner, append=-1) == 0)
+    # Where some weekday has a count in nearly every week, a stray report does not open another.
+    busiest, active = by_weekday.max(axis=1), np.bincount(owner, minlength=units)
+    is_dense = (busiest >= 0.9 * active) & (np.bincount(owner, surprise, units) > 2 * active)
+    closed = by_weekday <= np.where(is_dense, 0.1 * busiest, 0)[:, None]
     evidence, everywhere = np.bincount(owner[is_inner], surprise[is_inner], units), closed.all(axis=0)
     alone = closed & (evidence * closed.sum(axis=1) > np.log(units / _FALSE_ALARMS))[:, None]
     return alone | (everywhere & (evidence.sum() * everywhere.sum() > -np.log(_FALSE_ALARMS)))

@@ -9,17 +9,19 @@ import numpy as np
 
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.config.setting import NOTHING, Fields, Setting
+from patchsim_bayes.inputs.formats.date_spellings import spelling_of
 from patchsim_bayes.inputs.formats.ids import Ids
 from patchsim_bayes.inputs.observations import gaps
 from patchsim_bayes.inputs.observations.levels import region_ids
 from patchsim_bayes.inputs.observations.periods import refuse_changed_spacing
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.observations.rows import categories_of, likelihood_of, rows_in_order
+from patchsim_bayes.inputs.observations.zeros import with_zeros
 from patchsim_bayes.inputs.tables import running_totals
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH, Patches
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
-from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, Stamps, period_columns, read_stamps
+from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, Stamps, period_columns, read_stamps, stamp_columns
 from patchsim_bayes.inputs.tables.vintages import fitted_range, known_at_origin, vintage_column
 from patchsim_bayes.inputs.tables.wide import melted
 from patchsim_bayes.limits import MAX_DAYS
@@ -49,16 +51,16 @@ def _reports(text: str, setting: Setting, patches: Patches, sources: Sources, pa
             wide = melted(wide, own, over.text(), "value") if own else wide
         return patches.as_long(wide, "value", text, regions=region_ids(wide, patches))
 
-    stamps = known_at_origin(read_stamps(sources.table(setting, _KEYS, as_long)), sources.as_of)
+    stamps = known_at_origin(read_stamps(_by_day(sources.table(setting, _KEYS, as_long))), sources.as_of)
     table, likelihood = stamps.table, likelihood_of(stamps.table)[0]
     is_count = _counts_flows(table, parameters) and likelihood.completed is not None  # and not shares of a sample
     reports = _in_range(stamps, lambda own: rows_in_order(text, own, patches), sources)
     if np.isnan(reports.values).all():
         cause = f"the column {quoted(reports.column)} has no values."
         raise InputError(table.source, cause, "Name the right one with `value`.")
-    is_plain = is_count and not table.flag("cumulative") and reports.baselines is None and not _absent(table)
-    if is_plain and not sources.literal:
-        refuse_changed_spacing(reports)
+    if is_count and reports.baselines is None and not _absent(table) and not sources.literal:
+        if not table.flag("cumulative"):
+            refuse_changed_spacing(reports)
         gaps.warn_of_gaps(reports)
     reports = reports.without(np.isnan(reports.values), "the value is missing, which is not zero")
     if table.flag("cumulative"):
@@ -71,6 +73,19 @@ def _reports(text: str, setting: Setting, patches: Patches, sources: Sources, pa
         running_totals.warn_if_running_total(reports.table, reports.unit, reports.values)
     _describe(reports, patches)
     return reports
+
+
+def _by_day(table: Table) -> Table:
+    """A line list's days are kept as days, even if it is to be counted by month."""
+    if not table.flag("line_list") or table.choice("calendar", "iso", "mmwr", "month") != "month":
+        return table
+    columns = stamp_columns(table)
+    spelt = [spelling_of(each) for each in table.distinct(columns[0])[1]] if len(columns) == 1 else []
+    if not any(each and len(each.parts) != 2 for each in spelt):
+        return table
+    return replace(table, options={k: v for k, v in table.options.items() if k != "calendar"}).with_role(
+        "period", "month"
+    )
 
 
 def _counts_flows(table: Table, parameters: Setting) -> bool:
@@ -129,12 +144,15 @@ def _in_range(stamps: Stamps, read: Callable[[Stamps], Reports], sources: Source
         reports = (reports if sources.literal else _without_slips(reports, days[baseline], end)).within(
             days[baseline], end
         )
-        return gaps.with_zeros(reports, days[baseline], end) if absent == "zero" else reports
+        reports = gaps.without_idle_totals(reports) if absent == "carried" else reports
+        return with_zeros(reports, days[baseline], end) if absent == "zero" else reports
     if absent == "carried":
         return gaps.carried(between(0, high)).within(first, end)
     if absent == "zero":
         start = since if table.flag("line_list") and since > -np.inf else max(since, days[0])
-        return gaps.with_zeros(between(int(np.searchsorted(days, since)), high), start, end).within(first, np.inf)
+        return with_zeros(between(int(np.searchsorted(days, since)), high), start, end, as_of.origin < until).within(
+            first, np.inf
+        )
     return between(low, high)
 
 

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -56,21 +57,21 @@ def rows_in_order(text: str, stamps: Stamps, patches: Patches) -> Reports:
     column, counts = table.value_column(text, [*taken, *keys]), (len(level.first), len(stamps.distinct))
     vintages = None if table.flag("line_list") else vintages_of(stamps)  # a case is never replaced by a later one
     every_vintage = np.zeros(0) if vintages is None else np.unique(vintages)
-    if (order := _order(unit, stamps.codes, *counts)) is None and vintages is not None:
-        distinct = table.cells.columns.drop_duplicates(keep=False) if table.choice("repeated", "sum") else []
-        others = [each for each in distinct if each not in (*taken, *keys, column)]
-        old = superseded(table, unit * counts[1] + stamps.codes, vintages, others)
+    order, starts = _order(unit, stamps.codes, *counts), stamps.starts
+    if vintages is not None and (order is None or starts is not None):  # a period that grows keeps its start
+        periods = [stamps.codes, *([] if starts is None else [np.unique(starts, return_inverse=True)[1]])]
+        cells = [unit * (int(each.max()) + 1) + each for each in periods]
+        old = reduce(np.logical_or, [superseded(table, each, vintages, [*taken, *keys, column]) for each in cells])
         table, unit = table.without(old, "a later vintage replaces them"), unit[~old]
         stamps, keys = replace(stamps, table=table, codes=stamps.codes[~old]), {k: v[~old] for k, v in keys.items()}
-        order = _order(unit, stamps.codes, *counts)
+        order, starts = _order(unit, stamps.codes, *counts), stamps.starts
     values, highest = ranges_in(table, column, whole=likelihood.counts)
     if values is not highest and not likelihood.signed:
         values = np.where(values == -np.inf, np.minimum(highest, 0), values)
     numbers = [values, highest, *([floats_in(table, trials_column, whole=True)] if trials_column else [])]
-    starts = stamps.starts
     if order is None:
         own = {period_columns(table)[0]: starts} if starts is not None else {}
-        order, numbers = summed(table, {**keys, stamps.column: stamps.codes, **own}, *numbers)
+        order, numbers = summed(table, {**keys, stamps.column: stamps.codes, **own}, *numbers, when=stamps.column)
         by_unit = np.lexsort((stamps.codes[order], unit[order]))
         order, numbers = order[by_unit], [each[by_unit] for each in numbers]
         unit = unit[order]

@@ -82,7 +82,8 @@ def _operator(reports: Reports, options: Fields) -> Operator:
         column = table.chosen(setting, args[0].payload)
         assert reports.trials is not None
         trials = reports.trials
-        table.refuse(~np.isfinite(trials), column, "is not a number.", "Give the trials of each row that has a value.")
+        cause = "or one that is added to it is not a number." if "repeated" in table.options else "is not a number."
+        table.refuse(~np.isfinite(trials), column, cause, "Give the trials of each row that has a value.")
         table.refuse(trials < 0, column, "is negative.", "It must be 0 or more.")
     else:
         setting.fail("the trials are an expression.", "Give a column of the file, or a number.")

@@ -68,7 +68,7 @@ def read_event(setting: Setting, model: Model, patches: Patches, sources: Source
         if (absent := np.isnan(counts)).any():
             table.note(f"{absent.sum():,} cell(s) have no count, so nothing happens there.")
             counts = counts if table.flag("cumulative") else np.where(absent, 0, counts)
-        rows, (counts,) = summed(table, {stamps.column: times, **ids}, counts)
+        rows, (counts,) = summed(table, {stamps.column: times, **ids}, counts, when=stamps.column)
         order = np.lexsort((times[rows], stratum[rows]))
         table, stratum, times = table.rows(rows[order]), stratum[rows[order]], times[rows[order]]
         counts = _new_counts(table, table.column("count"), stratum, counts[order])

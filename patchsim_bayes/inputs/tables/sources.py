@@ -52,7 +52,7 @@ class Sources:
         if isinstance(setting.value, dict):
             options = setting.fields((*TABLE_KEYS, *keys), required=["file"])
         grid, source = self._grid(options, keys)
-        table = Table(grid.cells, source, setting, options, self.notices, grid.separator, grid.decimal)
+        table = Table(grid.cells, source, setting, options, self.notices, grid.separator, grid.decimal, keys=keys)
         if not len(table):
             raise InputError(source, "the table has a header but no rows.", "Check that this is the right file.")
         if grid.skipped:
@@ -142,8 +142,18 @@ def _filtered(table: Table) -> Table:
         if not (keep := _among(table, column, values)).any():
             cause = f"no row of {table.source} has {wanted} {listed(map(quoted, values))}."
             setting.fail(cause, f"The column holds {listed(map(quoted, cells.unique()))}.")
+        if "absent" in table.options or "line_list" in table.options:
+            table = replace(table, left_out=(*table.left_out, *_places_removed(table, column, keep)))
         table = table.without(~keep, f"`where` keeps only {wanted} {listed(map(quoted, values))}")
     return table
+
+
+def _places_removed(table: Table, column: str, keep: np.ndarray) -> list[str]:
+    """If a filter's column, such as the state, has one value in each patch, it chooses places rather than cases."""
+    patch = table.cells[own] if (own := table.find("patch")) and own != column else None
+    if patch is None or patch.is_unique or len(table.cells[[own, column]].drop_duplicates()) > patch.nunique():
+        return []
+    return patch[~keep].unique().tolist()
 
 
 def _of_its_index(table: Table) -> Table:
@@ -181,4 +191,4 @@ def _excluded(table: Table, roles: list[str]) -> Table:
         table = table.without(_among(table, column, dropped), "`exclude` names their patch") if len(table) else table
     if not len(table):
         setting.fail(f"this leaves no rows in {table.source}.", "Exclude fewer patches.")
-    return table
+    return replace(table, left_out=(*table.left_out, *dropped))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
@@ -12,11 +13,13 @@ from numpy.typing import NDArray
 
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.formats.date_spellings import spelling_of
 from patchsim_bayes.inputs.formats.ids import Ids, as_id, as_number
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.graph import Integers
 
 Mask = NDArray[np.bool_]
+_WORD = re.compile(r"(?i)^(?!(?:na|nan|null|x)$).*(?:[^\d.,eE\s+<-]|\d[-+])")
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Table:
     decimal: str = "."  # the decimal mark where the cells leave it open; empty if the kind of file does too
     from_header: str = ""  # the column whose cells were the headers of a wide table
     classic: bool = False  # a classic project's table, which takes no options
+    keys: Collection[str] = ()  # the roles and options that this kind of table may have
+    left_out: tuple[str, ...] = ()  # the patches that `where` or `exclude` has removed as places
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -165,6 +170,13 @@ class Table:
         if isinstance(cells.dtype, pd.CategoricalDtype) and not any(map(test, cells.cat.categories.tolist())):
             return np.zeros(len(self), dtype=bool)
         return self.mapped(column, test, bool)
+
+    def word_columns(self, besides: Collection[str]) -> list[str]:
+        """Those that hold labels rather than numbers or dates."""
+        own = [each for each in self.cells.columns.drop_duplicates(keep=False) if each and each not in besides]
+        return [
+            e for e in own if any(_WORD.search(cell) and not spelling_of(cell) for cell in self.distinct(e)[1][:200])
+        ]
 
     def ids(self, column: str) -> list[str]:
         ids = self.mapped(column, as_id, object)

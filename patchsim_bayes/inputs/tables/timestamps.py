@@ -101,7 +101,7 @@ def period_columns(table: Table) -> list[str]:
     """Those of the roles `start` and `end`. Their names are enough only where no other column says when."""
     given = table.options.keys() & {"start", "end"}
     has_stamps = table.options.keys() & {*_ROLES} or any(map(table.named, _ROLES))
-    if given or (not has_stamps and table.named("start") and table.named("end")):
+    if given or ("start" in table.keys and not has_stamps and table.named("start") and table.named("end")):
         return [table.column("start"), table.column("end")]
     return []
 

@@ -61,16 +61,22 @@ def _period_ends(stamps: Stamps) -> Floats:
     return starts + np.diff(starts).min(initial=MAX_DAYS)
 
 
-def superseded(table: Table, cell: Integers, vintages: Floats, others: list[str]) -> np.ndarray:
-    """The rows for which a later vintage has the same `cell`, which stands for their place and stamp.
+def superseded(table: Table, cell: Integers, vintages: Floats, taken: list[str]) -> np.ndarray:
+    """The rows for which a later vintage has the same `cell`, which stands for their place and period.
 
-    Where rows are to be added up, each is revised on its own, so those of the `others` columns count too that tell the
-    rows of one vintage apart. Words are tried before numbers, which may be further measurements.
+    Where rows are to be added up, each part is revised on its own. The columns that are not `taken` tell the parts
+    apart: those that differ within one vintage, labels before numbers. If none does, the parts come one at a time.
     """
     rows = pd.DataFrame({"cell": cell, "vintage": vintages})
-    for column in sorted(others, key=lambda each: (table.cells[each].iloc[0].isdecimal(), table.cells[each].nunique())):
-        finer = rows.assign(**{f"by {column}": table.factorized(column)[0]})
-        rows = finer if finer.duplicated().sum() < rows.duplicated().sum() else rows
+    if table.choice("repeated", "sum"):
+        labels = table.word_columns(taken)
+        others = [each for each in table.cells.columns.drop_duplicates(keep=False) if each not in taken]
+        for column in sorted(others, key=lambda each: (each not in labels, table.cells[each].nunique())):
+            finer = rows.assign(**{f" {column}": table.factorized(column)[0]})
+            rows = finer if finer.duplicated().sum() < rows.duplicated().sum() else rows
+        if rows.shape[1] == 2:
+            rows = rows.assign(**{f" {each}": table.factorized(each)[0] for each in labels})
+        table.note(f"a later vintage replaces a row with the same {' and'.join(['place, date', *rows.columns[2:]])}.")
     return vintages < rows.groupby([each for each in rows if each != "vintage"])["vintage"].transform("max").to_numpy()
 
 

@@ -16,7 +16,7 @@ from patchsim_bayes.inputs.formats.ids import Ids
 from patchsim_bayes.inputs.formats.numerals import readings_of
 from patchsim_bayes.inputs.tables.numbers import floats_in
 from patchsim_bayes.inputs.tables.table import Table
-from patchsim_bayes.inputs.tables.timestamps import stamp_columns
+from patchsim_bayes.inputs.tables.timestamps import period_columns, stamp_columns
 
 _TIME = re.compile(r"(?:(?:day|time|t)[ _=]?)?([0-9]{1,4}(?:\.[0-9]+)?)", re.IGNORECASE)
 
@@ -56,7 +56,7 @@ def series_as_long(table: Table, names: Sequence[str], places: Sequence[Ids], gr
     if names[0] in table.options or any(map(table.named, names)):
         return table
     stamps, patch, group = stamp_columns(table), table.find("patch"), table.find("group")
-    others = _others(table, [*stamps, patch, group])
+    others = _others(table, [*stamps, *period_columns(table), patch, group])
     headers = {each: table.cells.columns[each] for each in others}
     if stamps and not patch and _names_any(table, others, *places):
         return melted(table, others, "patch", names[0])
@@ -92,7 +92,7 @@ def _chosen_columns(table: Table, roles: Sequence[str], groups: Sequence[str] = 
     # Beside another hole a group is matched by its name, since a patch's may hold the sign that parts the two.
     group = "|".join(map(re.escape, sorted(groups, key=len, reverse=True))) if groups and len(holes) > 1 else ".+"
     parts[::2], parts[1::2] = map(re.escape, parts[::2]), (f"(?P<{e}>{group if e == 'group' else '.+'})" for e in holes)
-    spoken_for = {each.lower() for each in (*stamp_columns(table), *table.filters)}
+    spoken_for = {each.lower() for each in (*stamp_columns(table), *period_columns(table), *table.filters)}
     matches = {i: re.fullmatch("".join(parts), e, re.I) for i, e in enumerate(headers) if e.lower() not in spoken_for}
     if not any(matches.values()):
         setting.fail(f"no column of {table.source} matches.", f"Its columns are {listed(map(quoted, headers))}.")
@@ -129,6 +129,9 @@ def _role_of(table: Table, headers: list[str], places: Sequence[Ids], groups: Id
         return "patch"
     if names(groups):
         return "group"
+    if stamp_columns(table) and len(places[0].known) > 1:
+        remedy = 'If a name holds more than the id, give a pattern, as in `columns: "Cases_{patch}"`.'
+        table.options["columns"].fail(f"none of {listed(map(quoted, headers), 3)} is a patch or a group.", remedy)
     return "patch" if stamp_columns(table) else "date" if all(map(spelling_of, headers)) else "time"
 
 
@@ -138,6 +141,10 @@ def labelled(table: Table) -> Table:
     labels = [each.text("an id") for each in setting.items()]
     if len({*labels}) < len(labels):
         setting.fail("an id is listed twice.", "Give each row of the matrix its own.")
+
+    header = [each for each in cells.columns if each]
+    if header != labels and sorted(header) == sorted(labels):
+        setting.fail(f"{table.source} names its columns itself, as {listed(header)}.", "Remove `labels`.")
 
     def only_counts(line: pd.Series) -> bool:
         """As the header or the index that R or pandas gives a bare matrix."""
@@ -168,6 +175,10 @@ def matrix_as_long(table: Table, roles: tuple[str, str, str], known: Ids) -> Tab
         others = _others(table, found)
         dated = [each for each in others if spelling_of(table.cells.columns[each])]
         return melted(table, dated, "date", value) if dated and not stamps else table
+    if len(table) == table.cells.shape[1] and min(known.position(each, True) for each in table.cells.columns) >= 0:
+        table.note("it has no column of ids, so its rows are taken to be in the order of its header.")
+        own = [pd.Categorical(table.cells.columns), *(each.array for _, each in table.cells.items())]
+        table = table.with_cells(frame_of(own, ["", *table.cells.columns], table.cells.index))
     rows, columns = ends[::-1] if found[1] else ends
     first = next((index for index, each in enumerate(table.cells.columns) if each not in stamps), 0)
     long = table if any(found) else _renamed(table, first, rows)
