@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import yaml
-from synthetic_counts import CONFIGS, EXAMPLES, redraw
+from synthetic_counts import CONFIGS, EXAMPLES, PUBLISHED, redraw
 
 import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main as command
@@ -35,7 +35,10 @@ def converted_classic(folder):
 
 def recovers(path, method=None):
     config = yaml.safe_load(path.read_text())
-    truth = pd.Series({name: config["Parameters"].pop(name) for name in config["Priors"]})  # so no start knows it
+    stems = {name.partition("[")[0] for name in config["Priors"]}
+    numbers = [name for name, each in config["Parameters"].items() if not isinstance(each, str)]
+    fitted = [name for name in numbers if name.partition("[")[0] in stems]
+    truth = pd.Series({name: config["Parameters"].pop(name) for name in fitted})  # so no start knows it
     os.chdir(path.parent)
     started = time.perf_counter()
     result = pb.load(config).fit(method, seed=1)
@@ -60,7 +63,8 @@ if __name__ == "__main__":
             runs = [(CONFIGS / "sise3-gillespie.yaml", None)]
             runs += [(CONFIGS / "binomial-seir.yaml", each) for each in ("pmmh", "nuts")]
         else:
-            runs = [(CONFIGS / f"{each}.yaml", None) for each in EXAMPLES] + [(converted_classic(Path(scratch)), None)]
+            runs = [(CONFIGS / f"{each}.yaml", None) for each in EXAMPLES + PUBLISHED]
+            runs += [(converted_classic(Path(scratch)), None)]
         failures = [path for path, method in runs if not recovers(path, method)]
         os.chdir(CONFIGS)
     sys.exit(len(failures))

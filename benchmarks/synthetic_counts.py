@@ -12,6 +12,7 @@ from patchsim_bayes.simulation.given_values import with_medians
 
 CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 EXAMPLES = ["patchsim-groups", "commuting-seir", "regional-coupling", "gravity", "sise3-sp", "vaccination"]
+PUBLISHED = ["travel-ban", "sise3-trade", "two-strains"]  # models from the literature
 STOCHASTIC = ["binomial-seir", "sise3-gillespie"]
 TEMPLATES = sorted((CONFIGS.parent / "patchsim_bayes" / "templates").glob("*/config.yaml"))
 
@@ -26,5 +27,6 @@ def redraw(config, generator):
 
 
 if __name__ == "__main__":
-    for seed, config in enumerate([*(CONFIGS / f"{each}.yaml" for each in EXAMPLES + STOCHASTIC), *TEMPLATES]):
+    before, after = ([CONFIGS / f"{each}.yaml" for each in names] for names in (EXAMPLES + STOCHASTIC, PUBLISHED))
+    for seed, config in enumerate([*before, *TEMPLATES, *after]):
         redraw(config, np.random.default_rng(seed))

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.integrate import solve_ivp
 
 from patchsim_bayes.forecasting.trajectories import ParameterDraws
@@ -124,3 +125,11 @@ def assert_matches_reference(summary, case, shift, width):
     found = summary.loc[expected.index]
     assert ((found["mean"] - expected["mean"]).abs() / expected["sd"]).max() < shift
     assert (found["sd"] / expected["sd"] - 1).abs().max() < width
+
+
+def assert_follows(draws, distribution):
+    edges = np.unique(distribution.ppf(np.linspace(0.002, 0.998, 40)))
+    expected = len(draws) * np.diff([0, *distribution.cdf(edges), 1])
+    found = np.bincount(np.searchsorted(edges, draws), minlength=len(expected))
+    assert found[expected == 0].sum() == 0
+    assert stats.chisquare(found[expected > 0], expected[expected > 0]).pvalue > 1e-4

@@ -92,9 +92,13 @@ def random_config(seed):
         for index, extend in enumerate(EXTENSIONS):
             if index == seed % len(EXTENSIONS) or generator.uniform() < 0.3:
                 extend(config, generator, filled)
-    if seed >= FIRST_REPORTING_SEED:
+    if seed in REPORTING_SEEDS:
         walks(config, generator, filled)
         reporting(config, generator, filled, seed)
+    if seed in MOVING_SEEDS:
+        for index, extend in enumerate(FURTHER_EXTENSIONS):
+            if index == seed % len(FURTHER_EXTENSIONS) or generator.uniform() < 0.35:
+                extend(config, generator, filled)
     return config
 
 
@@ -187,6 +191,93 @@ def reporting(config, generator, filled, seed):
     }
 
 
-FIRST_REPORTING_SEED = 17
+def movements(config, generator, filled):
+    ids = list(config["PatchFile"]["patch"])
+    rows = [(day, a, b, generator.uniform(0, 0.1)) for day in (0, 3) for a in ids for b in ids if a != b]
+    if rows:
+        trips = pd.DataFrame(rows, columns=["day", "source", "target", "weight"])
+        flights = trips[trips["day"] == 0].drop(columns="day").assign(weight=lambda each: 100 * each["weight"])
+        config["Movements"] = [
+            {"file": trips.sample(frac=0.8, random_state=0), "who": ["S", "E", "R"], "rate": filled("{p}")},
+            {"file": flights[flights["source"] != "p2"], "unit": "people"},
+        ]
+
+
+def ageing(config, generator, filled):
+    if "GroupFile" not in config and "Events" not in config:
+        groups(config, generator, filled)
+    if "GroupFile" in config:
+        config["Ageing"] = filled("0.2 * {p}")
+    config["Transitions"]["-> R"] = filled("0.01 * {p} * total(N)")
+
+
+def transfers(config, generator, filled):
+    ids, count = list(config["PatchFile"]["patch"]), 12
+    rows = pd.DataFrame({"day": generator.integers(5, size=count), "source": generator.choice(ids, count)})
+    rows["target"] = generator.choice([*ids, ""], count)
+    if "GroupFile" in config:
+        rows["source_group"], rows["target_group"] = generator.choice(["young", "old"], (2, count))
+    config["Events"] = [
+        {"move": "all", "file": rows.assign(count=generator.integers(400, size=count)), "fraction": filled("{p}")},
+        *config.get("Events", []),
+        {"move": ["E", "I"], "file": rows.assign(proportion=generator.uniform(0, 0.5, count)), "delay": 1},
+    ]
+
+
+def stages(config, generator, filled):
+    config["Stages"] = {"E": 3, "I": 2}
+
+
+def onset(config, generator, filled):
+    config["Onset"] = filled("0.3 + tanh({p})", shared=True)
+
+
+def noise(config, generator, filled):
+    config |= {"Solver": "binomial", "TimeStep": 0.5}
+    config["Transitions"]["S -> R"] = {"rate": filled("0.1 * {p}"), "noise": filled("0.5 * {p}")}
+
+
+def splines(config, generator, filled):
+    rows = pd.DataFrame({"day": [-3, 0.5, 2, 6, 9], "rain": generator.uniform(1, 1.5, 5)})
+    between = generator.choice(["linear", "spline"])
+    config["Covariates"] = config.get("Covariates", {}) | {"rain": {"file": rows, "between": str(between), "lag": 1.5}}
+    config["Transitions"]["R -> I"] = filled("0.01 * {p} * rain")
+
+
+def likelihoods(config, generator, filled):
+    rows = pd.DataFrame({"time": [2, 4, 6], "value": generator.integers(6, size=3), "tested": 20})
+    for number, (mean, likelihood) in enumerate(FURTHER_STREAMS):
+        config["Observations"][f"further{number}"] = {
+            "file": rows,
+            "mean": filled(mean, shared=True),
+            "likelihood": filled(likelihood, shared=True),
+        } | ({"outliers": 1e-4} if generator.uniform() < 0.5 else {})
+
+
+def strains(config, generator, filled):
+    config["Indices"] = {"strain": ["a", "b", "c"]}
+    config["compartments"] = [*config["compartments"], "J[strain]"]
+    config["Priors"]["fitness[strain]"] = "LogNormal(log(centre), spread)"
+    config["Initial"] |= {"J[strain]": "N / 500"}
+    config["Transitions"] |= {
+        "S -> J[strain]": "fitness[strain] * J[strain] / N",
+        "J[strain] -> R": "sum(fitness[strain])",
+    }
+    rows = [(time, each, generator.integers(9)) for time in (2, 4, 6) for each in "abc"]
+    config["Observations"]["shares"] = {
+        "file": pd.DataFrame(rows[1:], columns=["time", "strain", "value"]),
+        "over": "strain",
+        "mean": "flow(S, J[strain])",
+        "likelihood": "Multinomial" if generator.uniform() < 0.5 else filled("DirichletMultinomial(30 * {p})", True),
+    }
+
+
+FURTHER_STREAMS = [
+    ("0.01 + 0.5 * tanh({p}) * average(R / N)", "BetaBinomial(tested, 30 * {p})"),
+    ("{p} * flow(I, R) / 10", "RoundedNormal(sqrt(1 + mean * {p}))"),
+    ("log(1 + average(I)) * {p}", "StudentT(3 + {p}, 1 + {q})"),
+]
+FURTHER_EXTENSIONS = [movements, ageing, transfers, stages, onset, noise, splines, likelihoods, strains]
+REPORTING_SEEDS, MOVING_SEEDS = range(17, 23), range(22, 1000)
 EXTENSIONS = [discrete, network, gravity, groups, environment, timed_tables, binomial]
 PLAIN_SEEDS = 6  # the seeds below this use none of them

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 from enumeration import PEOPLE, SEEDS, transition
-from examples import WEIGHTS, regions, sir, sir_by_scipy
+from examples import WEIGHTS, assert_follows, regions, sir, sir_by_scipy
 from pyro import poutine
 from scipy import linalg, stats
 from scipy.optimize import brentq
@@ -18,14 +18,6 @@ def runs(config, times, count, engine="compiled", seed=1):
     """(replicate, time, compartment, patch)"""
     given = {"gamma": torch.tensor(config["Parameters"]["gamma"], dtype=torch.float64)} if engine == "torch" else {}
     return np.asarray(pb.load(config).simulate(times, replicates=count, seed=seed, **given).values)
-
-
-def assert_follows(draws, distribution):
-    edges = np.unique(distribution.ppf(np.linspace(0.002, 0.998, 40)))
-    expected = len(draws) * np.diff([0, *distribution.cdf(edges), 1])
-    found = np.bincount(np.searchsorted(edges, draws), minlength=len(expected))
-    assert found[expected == 0].sum() == 0
-    assert stats.chisquare(found[expected > 0], expected[expected > 0]).pvalue > 1e-4
 
 
 @pytest.mark.parametrize(

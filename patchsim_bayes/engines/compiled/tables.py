@@ -12,7 +12,7 @@ from numba import types
 
 from patchsim_bayes.engines.compiled.codegen.sweeps import Block, has_fitted_weights
 from patchsim_bayes.engines.compiled.kernels import transfers
-from patchsim_bayes.engines.compiled.kernels.products import packing_of, scattering_of
+from patchsim_bayes.engines.compiled.kernels.products import Packing, batch_packing_of, packing_of, scattering_of
 from patchsim_bayes.engines.compiled.runtime.cache import callback
 from patchsim_bayes.engines.compiled.runtime.records import Fields, aligned
 from patchsim_bayes.model.equations.system import System
@@ -24,8 +24,8 @@ from patchsim_bayes.model.expressions.schedule import Schedule
 from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.model.spec.events import Transfer
 
-# By matrix and weights. Every couple and workspace only reads them.
-_known_tables: WeakKeyDictionary[Matrix, dict[tuple[Expr, ...], list[Fields]]] = WeakKeyDictionary()
+# By matrix, packing and weights. Every couple and workspace only reads them.
+_known_tables: WeakKeyDictionary[Matrix, dict[tuple[object, ...], list[Fields]]] = WeakKeyDictionary()
 
 
 class FittedWeights:
@@ -58,8 +58,9 @@ def tables_of(block: Block, fitted: FittedWeights | None, levels: Mapping[str, F
             tables += [hazards | scattering_of(couple.payload), {}]
         else:
             known = _known_tables.setdefault(couple.payload, {})
-            if (key := couple.args[1:]) not in known:
-                known[key] = [_known(matrix, _weights_of(couple)) for matrix in both]
+            packed = batch_packing_of if couple in block.batched else packing_of
+            if (key := (packed, *couple.args[1:])) not in known:
+                known[key] = [_known(packed(matrix), _weights_of(couple)) for matrix in both]
             tables += known[key]
     for each in block.schedules:
         is_walk = each.op == "walk"
@@ -112,7 +113,6 @@ def _schedule(schedule: Schedule) -> Fields:
     }
 
 
-def _known(matrix: Matrix, weights: Schedule) -> Fields:
-    packing = packing_of(matrix)
+def _known(packing: Packing, weights: Schedule) -> Fields:
     packed = aligned(np.pad(weights.values, ((0, 0), (0, 1)))[:, packing.edges])
     return _schedule(Schedule(weights.times, weights.rows, packed)) | packing.fields

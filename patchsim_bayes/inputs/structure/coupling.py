@@ -29,7 +29,7 @@ def with_coupling(model: Model, config: Fields, patches: Patches, sources: Sourc
     if distances is not None:
         nearness = replace(distances, weights=1 / distances.weights)
         model = replace(model, nearness=in_each_group(nearness, model.strata))
-    model = replace(model, contact_matrix=_contact_matrix(config, patches, sources, notices))
+    model = replace(model, contact_matrix=_contact_matrix(config, patches, sources))
     if (coupling := config.get("Coupling")) and isinstance(coupling.value, dict):
         model = replace(model, places={**model.places, "Coupling": coupling.place})
     return replace(model, network=_network(model, config, distances, patches, sources, notices))
@@ -43,7 +43,7 @@ def changed_contacts(
     if not any(nodes_of("foi", *each) for each in [model.dynamics, *model.definitions.values()]):
         next(iter(changes.values())).fail("no rate uses foi(), so this would change nothing.", "Remove it.")
     if "InteractionFile" in changes:
-        contacts = replace(contacts, contact_matrix=_contact_matrix(changes, patches, sources, notices))
+        contacts = replace(contacts, contact_matrix=_contact_matrix(changes, patches, sources))
     if changes.keys() == {"InteractionFile"}:
         return contacts
     distances = read_distances(config["Distances"], patches, own) if "Distances" in config else None
@@ -89,11 +89,9 @@ def in_each_group(between_patches: Matrix, strata: Strata) -> Matrix:
     return Matrix(strata.size, rows, columns, for_groups(between_patches.weights, strata))
 
 
-def _contact_matrix(config: Fields, patches: Patches, sources: Sources, notices: Notices) -> Matrix | None:
+def _contact_matrix(config: Fields, patches: Patches, sources: Sources) -> Matrix | None:
     strata = patches.strata
     if "InteractionFile" not in config:
-        if len(strata.groups) > 1:
-            notices.warn("there is no InteractionFile, so in foi() each group infects only itself.")
         return None
     if patches.group_table is None:
         config["InteractionFile"].fail("there are no groups to interact.", "Add a GroupFile.")
@@ -109,7 +107,7 @@ def _contact_matrix(config: Fields, patches: Patches, sources: Sources, notices:
     firsts, weights = strata.first_of(Varies.PATCH), numbers_in(table, table.column("weight"))
     if table.flag("transpose"):
         focal, contributor, roles = contributor, focal, (roles[1], roles[0], roles[2])
-    notices.note(f"{table.source}: each row's {roles[1]} infects its {roles[0]}.")
+    sources.notices.note(f"{table.source}: each row's {roles[1]} infects its {roles[0]}.")
     if "transpose" not in table.options:
         people = patches.population.reshape(len(firsts), -1).sum(axis=0)
         _warn_if_transposed(table, Matrix(len(people), focal, contributor, weights).sparse.toarray(), people)

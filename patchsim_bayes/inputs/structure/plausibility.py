@@ -29,6 +29,9 @@ def advise(system: System, end: float | None, notices: Notices) -> None:
         _on_totals(system, vector, notices)
     for text in model.overrides.keys() & model.priors.keys():
         notices.warn(f"{quoted(text)} is fitted, but keeps its PatchParameters value in the patches that have one.")
+    written = [*model.expressions, *model.parameters.values()]
+    if len(model.strata.groups) > 1 and model.contact_matrix is None and nodes_of("foi", *written):
+        notices.warn("there is no InteractionFile, so in foi() each group infects only itself.")
     _on_network(system, notices)
     _on_infection(system, vector, notices)
     _on_events(system, vector, end, notices)
@@ -131,7 +134,8 @@ def _on_step_length(system: System, vector: Floats, notices: Notices) -> None:
         if text not in (whole_of(text), model.stages_of(whole_of(text))[0]):
             continue
         hazard = _hazard(system, vector, text)
-        cause = f"the rate of leaving {text} times TimeStep is {hazard:.3g}"
+        left = text if text == whole_of(text) else f"a stage of {whole_of(text)}"
+        cause = f"the rate of leaving {left} times TimeStep is {hazard:.3g}"
         if model.solver == "discrete" and hazard > 1 + 1e-9:
             notices.warn(f"{cause}, so everyone leaves in one step, and R0 is higher than stated. Shorten TimeStep.")
         elif model.solver == "binomial" and hazard > _LONG_STEP + 1e-9:

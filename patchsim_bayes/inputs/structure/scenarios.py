@@ -161,7 +161,12 @@ class ScenarioReader:
                     f"starts, at {self.model.when(scenario.start)}, and are left out of it."
                 )
             replaced = [each for each in self.model.events if same_move(each, event)]
-            if replaced:
+            if len(replaced) > 1:
+                self._notices.warn(
+                    f"In {quoted(scenario.name)}, the events {event.label} replace all {len(replaced)} of the config's "
+                    "entries with that `move`. To keep one, list it in the scenario too."
+                )
+            elif replaced:
                 self._notices.note(f"In {quoted(scenario.name)}, the events {event.label} replace the config's.")
             at_end = any(np.isclose(each.times, self._end).any() for each in (event, *replaced))
             if self.model.stochastic and at_end and scenario.start <= self._end:

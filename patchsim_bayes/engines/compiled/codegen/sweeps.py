@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+from patchsim_bayes.engines.compiled.simd.costs import BATCH, pays_to_batch
+from patchsim_bayes.model.expressions.coupling import is_scatter
 from patchsim_bayes.model.expressions.derivatives import pull_back
 from patchsim_bayes.model.expressions.graph import ZERO, Expr, Varies, node
+from patchsim_bayes.model.expressions.random_draws import DRAWS
 from patchsim_bayes.model.expressions.traversal import nodes_of, ordered
 
 
@@ -42,6 +45,18 @@ def has_fitted_weights(couple: Expr) -> bool:
     return any(weights.varies & Varies.INPUT for weights in couple.args[1:])
 
 
+def _batches(couples: Sequence[Expr]) -> list[list[Expr]]:
+    """Those that share a sparse matrix, such as the compartments of one movement, are multiplied together."""
+    alike: dict[object, list[Expr]] = {}
+    for each in couples:
+        apart = is_scatter(each) or has_fitted_weights(each) or not each.varies & Varies.STATE
+        alike.setdefault(each if apart else (each.payload, each.args[1:]), []).append(each)
+    parts = [own[first : first + BATCH] for own in alike.values() for first in range(0, len(own), BATCH)]
+    parts = [own for own in parts if pays_to_batch(own[0].payload.size, len(own[0].payload.rows), len(own))]
+    together = {each for part in parts for each in part}
+    return [[each] for each in couples if each not in together] + parts
+
+
 class Block:
     """Computes `outputs` from `inputs`, which are the first rows of a frame, and from the rows of `fixed`.
 
@@ -68,25 +83,39 @@ class Block:
             if computed and current.op == "couple":
                 depth[current] += 1
                 self.couples.append(current)
-        # Each couple has two rows of the frame: its argument, then its result.
-        self._loads |= {each: Row("frame", len(inputs) + 2 * index + 1) for index, each in enumerate(self.couples)}
         levels = sorted({depth[each] for each in self.couples})
-        self._phases = [[each for each in self.couples if depth[each] == level] for level in levels]
-        self.frame_rows = len(inputs) + 2 * len(self.couples)
+        self._phases = [_batches([each for each in self.couples if depth[each] == level]) for level in levels]
+        self.batched = {each for phase in self._phases for batch in phase if len(batch) > 1 for each in batch}
+        # A couple has a row of the frame for its argument, and one for its result. A batch has room to work after each.
+        self._arguments: dict[Expr, int] = {}
+        self.frame_rows = len(inputs)
+        for batch in (each for phase in self._phases for each in phase):
+            height = 2 * BATCH if len(batch) > 1 else 1
+            for row, each in enumerate(batch, self.frame_rows):
+                self._arguments[each], self._loads[each] = row, Row("frame", row + height)
+            self.frame_rows += 2 * height
+        # A sweep recomputes what it needs, but a random draw must happen once. So one before a product has a row too.
+        before = ordered([each.args[0] for each in self.couples], stop=ends)
+        draws = [each for each in before if each.op in DRAWS and each not in ends]
+        self._draws = {each: Row("frame", row) for row, each in enumerate(draws, self.frame_rows)}
+        self.frame_rows += len(draws)
         # The block's tables are each couple's matrix followed by its transpose, and then the schedules and walks.
         self._loads |= {each: Row(f"table{2 * len(self.couples) + i}", 0) for i, each in enumerate(self.schedules)}
 
     @cached_property
     def forward(self) -> list[Sweep | Product]:
         passes: list[Sweep | Product] = []
-        for couples in self._phases:
-            passes.append(
-                Sweep(self._loads, [Store(Row("frame", self._argument(each)), each.args[0]) for each in couples])
-            )
-            for each, row in zip(couples, map(self._argument, couples), strict=True):
-                passes.append(Product(2 * self.couples.index(each), "frame", row, row + 1))
+        loads = self._loads
+        for phase in self._phases:
+            stores = [Store(Row("frame", self._arguments[each]), each.args[0]) for batch in phase for each in batch]
+            computed = [each for each in ordered([own.value for own in stores], stop=loads) if each not in loads]
+            drawn = {each: self._draws[each] for each in computed if each in self._draws}
+            passes.append(Sweep(loads, stores + [Store(row, each) for each, row in drawn.items()]))
+            loads = loads | drawn
+            for first, *_ in phase:
+                passes.append(Product(2 * self.couples.index(first), "frame", *self._ends(first)))
         stores = [Store(Row("out", row), each) for row, each in enumerate(self.outputs)]
-        return [*passes, Sweep(self._loads, stores + [Store(row, each) for each, row in self.tape.items()])]
+        return [*passes, Sweep(loads, stores + [Store(row, each) for each, row in self.tape.items()])]
 
     @cached_property
     def tape(self) -> dict[Expr, Row]:
@@ -107,16 +136,17 @@ class Block:
         first = self._pulled_back([(each, Row("out", row)) for row, each in enumerate(self.outputs)], active, True)
         passes: list[Sweep | Product] = [first]
         for phase in reversed(self._phases):
-            couples = [each for each in phase if each in active]
-            for each, row in zip(couples, map(self._argument, couples), strict=True):
-                multiplied = tape.get(each.args[0], Row("frame", row)) if has_fitted_weights(each) else None
-                passes.append(Product(2 * self.couples.index(each) + 1, "frame_bar", row + 1, row, multiplied))
-            seeds = [(each.args[0], Row("frame_bar", self._argument(each))) for each in couples]
+            couples = [each for batch in phase for each in batch if each in active]
+            for each in (batch[0] for batch in phase if batch[0] in active):
+                argument, result = self._ends(each)
+                multiplied = tape.get(each.args[0], Row("frame", argument)) if has_fitted_weights(each) else None
+                passes.append(Product(2 * self.couples.index(each) + 1, "frame_bar", result, argument, multiplied))
+            seeds = [(each.args[0], Row("frame_bar", self._arguments[each])) for each in couples]
             passes.append(self._pulled_back(seeds, active, False))
         return [Sweep({**each.loads, **tape}, each.stores) if isinstance(each, Sweep) else each for each in passes]
 
-    def _argument(self, couple: Expr) -> int:
-        return self._loads[couple].number - 1
+    def _ends(self, couple: Expr) -> tuple[int, int]:
+        return self._arguments[couple], self._loads[couple].number
 
     def _pulled_back(self, seeds: list[tuple[Expr, Row]], leaves: list[Expr], is_first: bool) -> Sweep:
         bars = {node("adjoint", payload=row, varies=Varies.STRATUM): row for _, row in seeds}

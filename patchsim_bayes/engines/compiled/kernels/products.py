@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
@@ -14,6 +15,7 @@ from patchsim_bayes.engines.compiled.runtime.cache import callback
 from patchsim_bayes.engines.compiled.runtime.calls import fill
 from patchsim_bayes.engines.compiled.runtime.pointers import FLOATS, Pointer, at, integers, prefetch, short_integers
 from patchsim_bayes.engines.compiled.runtime.records import Fields, table_at
+from patchsim_bayes.engines.compiled.simd.costs import BATCH, dense_cost
 from patchsim_bayes.engines.compiled.simd.loops import Place, Rows, Strata, counted, swept
 from patchsim_bayes.engines.compiled.simd.vectors import FLOAT, WIDTH, WORD, Vector, builder, kind
 from patchsim_bayes.model.expressions.coupling import Matrix, Scatter
@@ -21,7 +23,6 @@ from patchsim_bayes.model.expressions.graph import Integers
 
 _PANEL = 8  # vectors of rows that a dense product sums at once, in registers
 _SLICE = 4  # rows that a sparse one does
-_IN_FIRST_CACHE = 64  # the size up to which a dense matrix stays there; beyond it, each vector costs double
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,14 @@ def packing_of(matrix: Matrix, dense: bool | None = None) -> Packing:
     """By default the quicker kind. That follows from counts and not from a clock, so that a seed gives one result."""
     n, by_slices = matrix.size, _by_slices(matrix)
     if dense is None:
-        vectors = n * -(-n // WIDTH) * (1 if n <= _IN_FIRST_CACHE else 2)
-        dense = (
-            vectors < len(by_slices.edges) + 2 * n and np.bincount(matrix.rows * n + matrix.columns).max(initial=0) == 1
-        )
+        is_quicker = dense_cost(n) < len(by_slices.edges) + 2 * n
+        dense = is_quicker and np.bincount(matrix.rows * n + matrix.columns).max(initial=0) == 1
     return _by_panels(matrix) if dense else by_slices
+
+
+def batch_packing_of(matrix: Matrix) -> Packing:
+    packing = _by_slices(matrix)
+    return Packing(packing.edges, packing.fields | {"multiply": _compiled(_sparse_batch).address})
 
 
 def scattering_of(scatter: Scatter) -> Fields:
@@ -98,6 +102,47 @@ def _sparse(
             place += _SLICE
         first = _SLICE * part
         result[rows[first]], result[rows[first + 1]], result[rows[first + 2]], result[rows[first + 3]] = a, b, c, d
+
+
+def _sparse_batch(
+    tables: int, index: int, weights: Pointer, values: Pointer, result: Pointer, soon: Pointer, rows_soon: int
+) -> None:
+    """For BATCH rows of values, which it first interleaves in the rows after them."""
+    matrix = table_at(tables, index)
+    n, starts, rows = matrix.size, integers(matrix.starts), integers(matrix.packed_rows)
+    interleaved, columns = at(values, BATCH * n), short_integers(matrix.packed_columns)
+    for i in range(n):
+        for lane in range(BATCH):
+            interleaved[BATCH * i + lane] = values[lane * n + i]
+    for part in range((n + _SLICE - 1) // _SLICE):
+        for row in range(rows_soon):
+            prefetch(at(soon, _SLICE * (part * rows_soon + row)))
+        _slice((n, starts[part], starts[part + 1]), (weights, columns, interleaved, rows, _SLICE * part, result))
+
+
+@swept
+def _slice(
+    edges: Strata, weights: Rows, columns: Rows, interleaved: Rows, rows: Rows, first: Any, result: Rows
+) -> None:
+    emit, lanes = builder(), ir.VectorType(FLOAT, BATCH)
+    values = emit.bitcast(interleaved.pointer, lanes.as_pointer())
+    totals = [cgutils.alloca_once_value(emit, lanes(None)) for _ in range(_SLICE)]
+
+    def read(array: Rows, start: Any, offset: int) -> Any:
+        return emit.load(emit.gep(array.pointer, [emit.add(start, WORD(offset))]))
+
+    for place in counted(edges.first, edges.end, _SLICE):
+        for offset, total in enumerate(totals):
+            weight = emit.insert_element(lanes(ir.Undefined), read(weights, place, offset), WORD(0))
+            weight = emit.shuffle_vector(weight, weight, ir.VectorType(ir.IntType(32), BATCH)(None))
+            own = emit.load(emit.gep(values, [read(columns, place, offset)]), align=8)
+            emit.store(
+                emit.fadd(emit.load(total), emit.fmul(weight, own, flags=["contract"]), flags=["contract"]), total
+            )
+    for offset, total in enumerate(totals):
+        row = Place(read(rows, first, offset), False)
+        for lane in range(BATCH):
+            result[lane, row] = Vector(emit.extract_element(emit.load(total), WORD(lane)))
 
 
 def _scatter(

@@ -45,10 +45,10 @@ class Rows:
     """`rows[r, i]` is row r at a place, and `rows[r]` a value that all strata share."""
 
     def __init__(self, pointer: ir.Value, length: ir.Value) -> None:
-        self._pointer, self._length = pointer, length
+        self.pointer, self._length = pointer, length
 
     def _address(self, row: int, place: Place) -> ir.Value:
-        start = builder().gep(self._pointer, [builder().mul(WORD(row), self._length)])
+        start = builder().gep(self.pointer, [builder().mul(WORD(row), self._length)])
         return builder().bitcast(builder().gep(start, [place.first]), kind(FLOAT, place.wide).as_pointer())
 
     def __getitem__(self, key: int | tuple[int, Place]) -> Vector:
