@@ -272,13 +272,13 @@ class Study:
     def _fitted_system(self, options: Inference) -> System:
         system = self._project.checked_system(options)
         model = system.model
-        for text, setting in self._project.config.get("Parameters", Setting(None, "")).entries().items():
+        for text, setting in self._project.expanded.get("Parameters", Setting(None, "")).entries().items():
             is_replaced = text in model.priors or model.parameters.get(text) is not self._model.parameters[text]
             if setting.source == OVERRIDE and is_replaced:
                 remedy = f"To fix it, leave it out of Priors, as by --set Priors.{text}="
                 self._project.notices.warn(f"{setting.place} has no effect on a fit, where {text} is fitted. {remedy}")
         self._project.notices.announce()
-        own = self._project.config["Priors"].entries() if "Priors" in self._project.config else {}
+        own = self._project.expanded["Priors"].entries() if "Priors" in self._project.config else {}
         lines = [f"  {text} ~ {written_prior(prior)}" for text, prior in model.priors.items() if text not in own]
         if not own:
             lines += [f"  {text} = {written(model.parameters[text])}" for text in ("gamma", "beta")]

@@ -40,6 +40,17 @@ class Readings:
         return {mark for mark, alone in ((".", comma & ~point), (",", point & ~comma)) if alone.any()}
 
 
+def plain_decimals(cells: pd.Index) -> Floats | None:
+    """A short cut for a column of plain numbers whose first cells already show that the mark is a point."""
+    if len(cells) < 1000 or readings_of(cells[:100]).evidence != {"."}:
+        return None
+    try:
+        values = pa.array(cells, pa.large_string()).cast(pa.float64()).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+    return values if np.isfinite(values).all() else None
+
+
 def readings_of(cells: pd.Index) -> Readings:
     texts = pa.array(cells, pa.large_string())
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import quoted
-from patchsim_bayes.inputs.formats.numerals import Readings, readings_of, split_interval
+from patchsim_bayes.inputs.formats.numerals import Readings, plain_decimals, readings_of, split_interval
 from patchsim_bayes.inputs.tables.table import Mask, Table
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 
@@ -18,6 +18,8 @@ def floats_in(table: Table, column: str, whole: bool = False) -> Floats:
 
 
 def _read(table: Table, column: str, codes: Integers, cells: pd.Index, whole: bool) -> Floats:
+    if "decimal" not in table.options and (values := plain_decimals(cells)) is not None:
+        return values
     readings = readings_of(cells)
     if setting := table.options.get("decimal"):
         return readings.under({"point": ".", "comma": ","}[setting.choice(["point", "comma"])])
