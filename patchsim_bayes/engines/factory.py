@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from patchsim_bayes.engines.interface import Engine, Filters
+from patchsim_bayes.engines.interface import Engine, Filters, Swarms
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates
 
@@ -23,3 +23,10 @@ def make_filters(system: System, coordinates: Coordinates | None = None) -> Filt
     from patchsim_bayes.engines.compiled.stochastic import CompiledFilter
 
     return partial(CompiledFilter, Blocks(system, coordinates))
+
+
+def make_swarms(system: System, coordinates: Coordinates | None = None) -> Swarms:
+    from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
+    from patchsim_bayes.engines.compiled.stochastic import CompiledSwarm
+
+    return partial(CompiledSwarm, Blocks(system, coordinates, by_particle=True))

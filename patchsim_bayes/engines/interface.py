@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -89,6 +89,7 @@ class Estimate:
     log_likelihood: float
     ess: Floats  # (stage,), the effective number of particles at each stage reached, in the worst block
     invalid: int = 0  # particles whose rates were negative or not finite
+    by_block: Floats | None = None  # the parts of the log-likelihood
 
 
 class ParticleFilter(Protocol):
@@ -114,3 +115,29 @@ class Filters(Protocol):
         self, particles: int, by_patch: bool = False, kept_stops: Integers | None = None, threads: int = 1
     ) -> ParticleFilter:
         """`by_patch` makes it a block filter. States and running flows are kept at `kept_stops`."""
+
+
+class Swarm(Protocol):
+    """Particles that each have a point of their own. Coordinates beyond the system's are carried along unused."""
+
+    stage_ends: Integers
+
+    def start(self, points: Floats, steps: Any, seed: int) -> None:
+        """Begins a filter from these points, to which `steps` times standard normal noise is added before each stage.
+
+        `steps` is a sparse matrix by rows, whose empty rows have empty columns.
+        """
+
+    def advance(self, stages: int) -> tuple[Floats, float]:
+        """Until so many stages are done. Returns the resampled points, and the log-likelihood since the last call."""
+
+    def shift(self, by: Floats) -> None:
+        """Moves every point alike, after `advance`."""
+
+    def replicates(self, points: Floats, seed: int) -> Floats:
+        """(particle, kept stop, row, stratum) for a system with no data. An impossible point gives NaN."""
+
+
+class Swarms(Protocol):
+    def __call__(self, particles: int, owners: Integers, kept_stops: Integers | None = None, threads: int = 1) -> Swarm:
+        """`owners` gives the patch that each coordinate is resampled with. If all are 0, the filter is a plain one."""

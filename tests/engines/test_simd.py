@@ -47,6 +47,16 @@ def test_functions_on_vectors_are_right_to_rounding_and_at_their_edges():
         np.testing.assert_allclose(found[kept], expected, rtol=2e-15, atol=2e-14 if is_gamma else 1e-307, err_msg=op)
 
 
+def test_the_normal_tail_and_powers_on_vectors_are_scipys_and_numpys():
+    x = np.concatenate([GENERATOR.normal(0, 3, 3000), GENERATOR.normal(0, 300, 1000), [0, np.inf, -np.inf, np.nan] * 4])
+    np.testing.assert_allclose(run(source_of("log_ndtr"), x, 1)[0], special.log_ndtr(x), rtol=5e-13, atol=1e-300)
+    for exponent in (-3, -0.5, 0, 0.97, 2, 7):
+        source = module_source("a test", Block([apply("power", state(0), exponent)], [state(0)]).forward)
+        with np.errstate(all="ignore"):
+            kept = np.isfinite(x)
+            np.testing.assert_allclose(run(source, x, 1)[0][kept], x[kept] ** float(exponent), rtol=3e-14)
+
+
 def test_a_loop_touches_just_its_own_strata_whatever_their_number():
     x = np.linspace(0.1, 3, 30)
     for first in (0, 3):

@@ -66,7 +66,7 @@ def test_a_scenarios_network_holds_from_its_own_dates_and_never_before():
 
     expected = infections_by_scipy(lambda x: 0.35 * x)
     np.testing.assert_allclose(dated((NETWORK, 12), (ALONE, 13)), expected, rtol=2e-3, atol=1e-6)
-    with pytest.raises(pb.InputError, match="the scenario starts with no network"):
+    with pytest.raises(pb.InputError, match="the scenario starts with none of these rows"):
         dated((ALONE, 13))
 
 

@@ -58,7 +58,7 @@ def test_the_estimate_does_not_depend_on_threads():
 def test_a_particle_does_not_grow_with_the_days():
     short, long = (filter_of(tiny({"time": np.arange(1, days), "cases": 0}), 10) for days in (5, 500))
     assert short._records["width"] == long._records["width"]
-    assert long.history.size == 0 and long._ancestors.size == 10
+    assert long.history.size == 0 and long._ancestors.size == short._ancestors.size
 
 
 def test_data_that_no_particle_explains_give_minus_infinity_and_a_warning(capsys):

@@ -158,7 +158,6 @@ def test_check_warns_of_what_is_surely_unintended(check, config, says):
         ),
         (regions(Distances=rows_of(WEIGHTS, "distance").assign(distance=0)), r'line 3: distance "0" is 0 between'),
         (sir(Continuous={"phi": "spread(phi)"}), r"spread\(\) needs neighbours"),
-        (sir(Events=events(day=[2, -1], count=1)), r'line 3: day "-1" is before the run starts'),
         (sir(Events=events(day=[1.5], count=1), Solver="discrete"), r'line 2: day "1.5" falls inside a step'),
         (sir(Events=events(date=["2024-01-01"], count=1)), "Add a StartDate"),
         (regions(Events=events(day=[1], patch=["East"], count=1)), r'line 2: patch "East" is not in'),

@@ -12,13 +12,21 @@ from numba import types
 
 from patchsim_bayes.engines.compiled.codegen.sweeps import Block, has_fitted_weights
 from patchsim_bayes.engines.compiled.kernels import transfers
-from patchsim_bayes.engines.compiled.kernels.products import Packing, batch_packing_of, packing_of, scattering_of
+from patchsim_bayes.engines.compiled.kernels.products import (
+    Packing,
+    batch_packing_of,
+    lane_packing_of,
+    packing_of,
+    scattering_of,
+)
+from patchsim_bayes.engines.compiled.random.samplers import sampler
 from patchsim_bayes.engines.compiled.runtime.cache import callback
 from patchsim_bayes.engines.compiled.runtime.records import Fields, aligned
+from patchsim_bayes.engines.compiled.simd.costs import BATCH
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.coupling import Matrix, is_scatter
 from patchsim_bayes.model.expressions.evaluation import value_of
-from patchsim_bayes.model.expressions.graph import Expr, Floats
+from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies
 from patchsim_bayes.model.expressions.random_walks import Knots
 from patchsim_bayes.model.expressions.schedule import Schedule
 from patchsim_bayes.model.expressions.traversal import nodes_of
@@ -28,11 +36,17 @@ from patchsim_bayes.model.spec.events import Transfer
 _known_tables: WeakKeyDictionary[Matrix, dict[tuple[object, ...], list[Fields]]] = WeakKeyDictionary()
 
 
+def _packing(matrix: Matrix, lanes: int, batched: bool = False) -> Packing:
+    if lanes > 1:
+        return lane_packing_of(matrix, lanes, BATCH if batched else 1)
+    return batch_packing_of(matrix) if batched else packing_of(matrix)
+
+
 class FittedWeights:
     """The network's weights where they hold parameters. Each solve sets `values`, and packs them both ways round."""
 
-    def __init__(self, matrix: Matrix) -> None:
-        self._matrix, self._packings = matrix, (packing_of(matrix), packing_of(matrix.transposed))
+    def __init__(self, matrix: Matrix, lanes: int) -> None:
+        self._matrix, self._packings = matrix, (_packing(matrix, lanes), _packing(matrix.transposed, lanes))
         self.values, self.bar = np.zeros((2, len(matrix.rows) + 1))  # the last stays 0
         self.edges = np.concatenate([each.edges for each in self._packings])
         self.packed = aligned(np.zeros(len(self.edges)))
@@ -45,7 +59,7 @@ class FittedWeights:
         return _schedule(_always(packed)) | self._packings[way].fields | edges
 
 
-def tables_of(block: Block, fitted: FittedWeights | None, levels: Mapping[str, Floats]) -> list[Fields]:
+def tables_of(block: Block, fitted: FittedWeights | None, levels: Mapping[str, Floats], lanes: int) -> list[Fields]:
     """`levels` has each walk's, then their adjoint."""
     tables = []
     for couple in block.couples:
@@ -54,20 +68,21 @@ def tables_of(block: Block, fitted: FittedWeights | None, levels: Mapping[str, F
             tables += [fitted.table(matrix) for matrix in both]
         elif is_scatter(couple):  # which has no reverse
             weights = _weights_of(couple)
-            hazards = _schedule(replace(weights, values=couple.payload.hazards(weights.values)))
-            tables += [hazards | scattering_of(couple.payload), {}]
+            odds = _schedule(replace(weights, values=np.expm1(couple.payload.hazards(weights.values))))
+            tables += [odds | scattering_of(couple.payload, lanes), {}]
         else:
             known = _known_tables.setdefault(couple.payload, {})
-            packed = batch_packing_of if couple in block.batched else packing_of
-            if (key := (packed, *couple.args[1:])) not in known:
-                known[key] = [_known(packed(matrix), _weights_of(couple)) for matrix in both]
+            if (key := (lanes, batched := couple in block.batched, *couple.args[1:])) not in known:
+                known[key] = [_known(_packing(matrix, lanes, batched), _weights_of(couple)) for matrix in both]
             tables += known[key]
     for each in block.schedules:
-        is_walk = each.op == "walk"
-        tables.append(
-            _walk(each.payload, *levels[each.args[0].args[0].payload]) if is_walk else _schedule(each.payload)
-        )
-    return tables
+        if each.op == "walk":
+            tables.append(_walk(each.payload, *levels[each.args[0].args[0].payload]))
+        elif lanes > 1 and each.varies & Varies.STRATUM:
+            tables.append(_schedule(replace(each.payload, values=each.payload.values.repeat(lanes, axis=1))))
+        else:
+            tables.append(_schedule(each.payload))
+    return tables + [{"sampler": sampler(each.op).address} for each in block.draws]
 
 
 def transfer_fields(system: System, transfer: Transfer, gradients: bool) -> Fields:

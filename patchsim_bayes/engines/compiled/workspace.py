@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from patchsim_bayes.engines.compiled.codegen.blocks import Blocks, TermBlock
-from patchsim_bayes.engines.compiled.codegen.source import module_source
+from patchsim_bayes.engines.compiled.codegen.source import Style, module_source
 from patchsim_bayes.engines.compiled.codegen.sweeps import Block
+from patchsim_bayes.engines.compiled.random.streams import new_state
 from patchsim_bayes.engines.compiled.runtime import records
 from patchsim_bayes.engines.compiled.runtime.cache import address_of
 from patchsim_bayes.engines.compiled.runtime.records import Fields
@@ -20,36 +21,39 @@ from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies
 from patchsim_bayes.model.expressions.tiling import Tiling
 
 
-def _compiled(title: str, block: Block, reverse: bool) -> int:
-    if reverse not in block.addresses:
+def _compiled(title: str, block: Block, reverse: bool, style: Style) -> int:
+    if (reverse, style) not in block.addresses:
         passes = block.reverse if reverse else block.forward
-        block.addresses[reverse] = address_of(module_source(title, passes, len(block.tape)))
-    return block.addresses[reverse]
+        block.addresses[reverse, style] = address_of(module_source(title, passes, len(block.tape), style))
+    return block.addresses[reverse, style]
 
 
 class Workspace:
-    def __init__(self, blocks: Blocks, steps: Integers | Tolerance, gradients: bool) -> None:
-        self._blocks, self._gradients = blocks, gradients
-        self._memory, self._random = records.Memory(), np.zeros(16, dtype=np.intp)  # a cache line to itself
-        system, n = blocks.system, blocks.system.size
-        intervals = len(system.stops) - 1
+    def __init__(self, blocks: Blocks, steps: Integers | Tolerance, gradients: bool, lanes: int = 1) -> None:
+        """`lanes` is the number of particles in a pack."""
+        self._blocks, self._gradients, self._lanes = blocks, gradients, lanes
+        system, n = blocks.system, blocks.system.size * lanes
+        self._memory, self._cells = records.Memory(), n
+        self._random = new_state(n)
+        intervals = 0 if system.random else len(system.stops) - 1  # a particle keeps no past here
         has_grid = not (isinstance(steps, Tolerance) or system.stepwise)
         self.steps = np.array(steps, dtype=np.intp) if has_grid else np.ones(intervals, dtype=np.intp)
         assert self.steps.shape == (intervals,) and self.steps.min(initial=1) >= 1
         stages = int(self.steps.sum()) * (1 if system.stepwise else 4) if gradients else 1
         check_memory(
-            n * (stages * len(blocks.change.tape) + 2 * len(system.stops) * len(blocks.change.outputs)), "a solve"
+            n * (stages * len(blocks.change.tape) + 2 * (intervals + 1) * len(blocks.change.outputs)), "a solve"
         )
         self.states = np.zeros((intervals + 1, len(system.initial), n))
         self.outputs = [
-            np.zeros((len(each.at), len(each.by_output), each.categories * n)) for each in system.measurements
+            np.zeros((1 if system.random else len(each.at), len(each.by_output), each.categories * n))
+            for each in system.measurements
         ]
         self._fixed, self._fixed_bar = np.zeros((2, len(blocks.prepare.outputs), n))
-        self._weights = FittedWeights(blocks.network) if blocks.network else None
+        self._weights = FittedWeights(blocks.network, lanes) if blocks.network else None
         self._levels = {text: np.zeros((2, system.layout.rows(text) + 1, n)) for text in blocks.walks}
-        self._tilings = {each: np.zeros((2, each.rows, each.width)) for each in blocks.tilings}
+        self._tilings = {each: np.zeros((2, each.rows, self._width(each))) for each in blocks.tilings}
         fields = self._preparations() | self._dynamics(stages) | self._events()
-        fields |= self._stochastic_steps() | self._observation()
+        fields |= self._stochastic_steps() | self._observation() | {"lanes": lanes, "live": lanes}
         if isinstance(steps, Tolerance) and not system.stepwise:
             budget = steps.most_steps_a_day * max(system.stops[-1], 10) + intervals
             fields |= {
@@ -63,37 +67,42 @@ class Workspace:
         self.plan["address"] = self.address
 
     def block(self, title: str, block: Block, size: int, fixed: Floats | None = None, reverse: bool = True) -> Any:
-        tables = tables_of(block, self._weights, self._levels)
+        style = Style(self._blocks.by_particle, self._lanes > 1 and size % self._lanes == 0)
+        tables = tables_of(block, self._weights, self._levels, self._lanes)
         fields = {
-            "forward": _compiled(title, block, False),
+            "forward": _compiled(title, block, False, style),
             "size": size,
             "frame_size": block.frame_rows * size,
             "out_size": len(block.outputs) * size,
             "fixed": self._fixed if fixed is None else fixed,
-            "random": self._random,
             "fixed_bar": self._fixed_bar,
             "tables": self._memory.records(records.TABLE, [each | {"random": self._random} for each in tables]),
         }
         if reverse and self._gradients:
-            fields["reverse"] = _compiled(f"{title}, in reverse", block, True)
+            fields["reverse"] = _compiled(f"{title}, in reverse", block, True, style)
         return self._memory.records(records.BLOCK, [fields])
 
     def _preparations(self) -> Fields:
-        blocks, n = self._blocks, self._blocks.system.size
-        each = [self._preparation("what holds still during a solve", blocks.prepare, n, self._fixed, self._fixed_bar)]
+        blocks, n, lanes = self._blocks, self._cells, self._lanes
+        each = [
+            self._preparation("what holds still during a solve", blocks.prepare, lanes, self._fixed, self._fixed_bar)
+        ]
         if blocks.weights and (weights := self._weights):
-            title, edges = "the network's weights, with i an edge", len(weights.values) - 1
-            own = self._preparation(title, blocks.weights, edges, weights.values, weights.bar)
+            title = "the network's weights, with i an edge"
+            own = self._preparation(title, blocks.weights, 1, weights.values[None, :-1], weights.bar[None, :-1])
             each.insert(
                 0, own | {"packed_count": len(weights.edges), "packed_edges": weights.edges, "packed": weights.packed}
             )
         for text, block in blocks.walks.items():
             size, (levels, levels_bar) = blocks.system.layout.rows(text) * n, self._levels[text]
-            own = self._preparation("a walk's steps, with i a knot and a stratum", block, size, *np.zeros((2, 3, size)))
+            own = self._preparation(
+                "a walk's steps, with i a knot and a stratum", block, lanes, *np.zeros((2, 3, size))
+            )
             each.append(own | {"levels": levels, "levels_bar": levels_bar})
         for tiling, block in blocks.tilings.items():
             title = "a stream's weights, with i a lag or a report, and a stratum"
-            each.append(self._preparation(title, block, tiling.rows * tiling.width, *self._tilings[tiling]))
+            outs = self._tilings[tiling].reshape(2, 1, -1)
+            each.append(self._preparation(title, block, self._width(tiling) // tiling.width, *outs))
         return {
             "preparation_count": len(each),
             "preparations": self._memory.records(records.PREPARATION, each),
@@ -103,15 +112,16 @@ class Workspace:
             "initial_row": len(blocks.invariants),
         }
 
-    def _preparation(self, title: str, block: Block, size: int, out: Floats, out_bar: Floats) -> Fields:
-        layout = self._blocks.system.layout
-        constants = np.array([np.resize(each.payload, size) for each in block.fixed], dtype=float)
+    def _preparation(self, title: str, block: Block, lanes: int, out: Floats, out_bar: Floats) -> Fields:
+        """Where each particle has its own point, a pack's are side by side in each coordinate."""
+        layout, size = self._blocks.system.layout, out.shape[-1]
+        constants = np.array([np.resize(each.payload, size // lanes).repeat(lanes) for each in block.fixed], float)
+        places = [np.resize(layout.positions(each.payload), size // lanes).repeat(lanes) for each in block.inputs]
+        positions = np.array(places, dtype=np.intp).reshape(-1, size)
         return {
             "block": self.block(title, block, size, constants),
             "count": len(block.inputs) * size,
-            "positions": np.array(
-                [np.resize(layout.positions(each.payload), size) for each in block.inputs], dtype=np.intp
-            ),
+            "positions": positions * lanes + np.arange(size) % lanes if self._blocks.by_particle else positions,
             "inputs": np.zeros((block.frame_rows, size)),
             "inputs_bar": np.zeros((block.frame_rows, size)),
             "out": out,
@@ -119,7 +129,7 @@ class Workspace:
         }
 
     def _events(self) -> Fields:
-        system, n, jumps = self._blocks.system, self._blocks.system.size, []
+        system, n, jumps = self._blocks.system, self._cells, []
         jump_of = np.full(len(system.stops), -1, dtype=np.intp)
         jump_of[system.event_stops] = np.arange(len(system.event_stops))
         for jump, block in zip(system.step.jumps, self._blocks.jumps, strict=True):
@@ -134,7 +144,7 @@ class Workspace:
         return {"jump_count": len(jumps), "jumps": self._memory.records(records.JUMP, jumps), "jump_of": jump_of}
 
     def _stochastic_steps(self) -> Fields:
-        blocks, system, n = self._blocks, self._blocks.system, self._blocks.system.size
+        blocks, system, n = self._blocks, self._blocks.system, self._cells
         fields: Fields = {"noise_size": len(system.step.noise) * n, "random": self._random}
         for key, title in (
             ("start", "the initial state in whole people"),
@@ -158,7 +168,7 @@ class Workspace:
         }
 
     def _dynamics(self, stages: int) -> Fields:
-        system, change, n = self._blocks.system, self._blocks.change, self._blocks.system.size
+        system, change, n = self._blocks.system, self._blocks.change, self._cells
         every = (change, self._blocks.settle, self._blocks.hold or change)
         stride = -(-n * max(len(system.advance), *(each.frame_rows for each in every)) // 8) * 8
         reads_states = any(row < len(system.initial) for rows in self._blocks.sources for row in rows)
@@ -186,7 +196,7 @@ class Workspace:
         }
 
     def _observation(self) -> Fields:
-        blocks, n = self._blocks, self._blocks.system.size
+        blocks, n = self._blocks, self._cells
         measurements, terms = [], []
         for index, (measurement, block) in enumerate(zip(blocks.system.measurements, blocks.measurements, strict=True)):
             outputs, outputs_bar = self.outputs[index], np.zeros(self.outputs[index].shape)
@@ -222,24 +232,34 @@ class Workspace:
     def _tiling(self, key: str, tiling: Tiling | None) -> Fields:
         if tiling is None:
             return {}
+        width = self._width(tiling)
         if tiling not in self._tilings:
-            return {key: tiled_values(tiling, {}), f"{key}_width": tiling.width}
-        return {key: self._tilings[tiling][0], f"{key}_bar": self._tilings[tiling][1], f"{key}_width": tiling.width}
+            return {key: tiled_values(tiling, {}).repeat(width // tiling.width, axis=-1), f"{key}_width": width}
+        return {key: self._tilings[tiling][0], f"{key}_bar": self._tilings[tiling][1], f"{key}_width": width}
+
+    def _width(self, tiling: Tiling) -> int:
+        return 1 if tiling.width == 1 else self._cells
 
     def _terms(self, scored: TermBlock, measurement: Measurement, outputs: Floats, outputs_bar: Floats) -> Fields:
-        """A particle filter holds the outputs of one report at a time."""
+        """A particle filter holds the outputs and terms of one report at a time."""
         terms, stream, system, count = scored.terms, measurement.stream, self._blocks.system, scored.terms.rows.shape[1]
         read, reports = [leaf.payload for leaf in terms.outputs], stream.report[terms.rows]
-        return {
-            "block": self.block("log-likelihood terms", scored.block, count, reverse=False),
+        positions = measurement.strata[stream.unit[terms.rows]]
+        if system.random:
+            starts = np.searchsorted(reports[0], np.arange(len(measurement.at) + 1))
+            size, own = np.diff(starts).max() * self._lanes, Varies.INPUT if self._blocks.by_particle else Varies.NEVER
+            varying = any(e.varies & (Varies.STATE | own) for index, _ in read for e in measurement.by_output[index])
+            fields = {"starts": starts, "is_constant": not varying, "frame": np.zeros((len(terms.leaves), size))}
+            fields |= {"data": np.ascontiguousarray(terms.data, float), "data_rows": len(terms.data), "count": count}
+        else:
+            size, positions = count, positions + reports * outputs[0].size
+            fields = {"frame": np.ascontiguousarray(np.vstack([np.zeros((len(read), count)), terms.data]))}
+        return fields | {
+            "block": self.block("log-likelihood terms", scored.block, size, reverse=False),
             "gathered": len(read),
             "sources": np.array([(index * outputs.shape[-1], member * count) for index, member in read], dtype=np.intp),
-            "positions": measurement.strata[stream.unit[terms.rows]]
-            + (0 if system.random else reports * outputs[0].size),
+            "positions": np.ascontiguousarray(positions),
             "outputs": outputs,
             "outputs_bar": outputs_bar,
-            "frame": np.ascontiguousarray(np.vstack([np.zeros((len(read), count)), terms.data])),
-            "out": np.zeros((len(scored.block.outputs), count)),
-            "starts": np.searchsorted(reports[0], np.arange(len(outputs) + 1)),
-            "is_constant": not any(e.varies & Varies.STATE for index, _ in read for e in measurement.by_output[index]),
+            "out": np.zeros((len(scored.block.outputs), size)),
         }

@@ -124,23 +124,24 @@ def _beta_binomial_moved(generator: np.random.Generator, count: Floats, old: Arg
     return _binomial_moved(generator, count, [before, trials], [special.betaincinv(*_shapes(*new[:2]), level)])
 
 
-def _rounded_tails(x: Expr, mean: Expr, sd: Expr) -> tuple[Expr, Expr]:
-    """The logs of P(value <= x) and P(value > x).
-
-    Beyond `_FARTHEST` sds a tail is as good as 0, and the gradient of its log would be lost to rounding.
-    """
+def _score_of(x: Expr, mean: Expr, sd: Expr) -> Expr:
+    """Of the edge above x. Beyond `_FARTHEST` sds a tail is as good as 0, and its gradient is lost to rounding."""
     is_sharp = less(sd, 1e-100)
     z = where(is_sharp, where(less(mean, x + 0.5), _FARTHEST, -_FARTHEST), (x + 0.5 - mean) / where(is_sharp, 1, sd))
-    z = apply("max", apply("min", z, _FARTHEST), -_FARTHEST)
-    return apply("log_ndtr", z), apply("log_ndtr", -z)
+    return apply("max", apply("min", z, _FARTHEST), -_FARTHEST)
+
+
+def _rounded_tails(x: Expr, mean: Expr, sd: Expr) -> tuple[Expr, Expr]:
+    """The logs of P(value <= x) and P(value > x)."""
+    return apply("log_ndtr", _score_of(x, mean, sd)), apply("log_ndtr", -_score_of(x, mean, sd))
 
 
 def _rounded_normal(count: Expr, mean: Expr, sd: Expr) -> Expr:
     """From the thinner tail. The ends of a count that is out of reach are kept apart, so that no gradient is NaN."""
-    low, high = _rounded_tails(count - 1, mean, sd), _rounded_tails(count, mean, sd)
+    low, high = _score_of(count - 1, mean, sd), _score_of(count, mean, sd)
     from_below = less(count, apply("max", mean, 0.5))
-    outer = where(from_below, high[0], low[1])
-    gap = where(from_below, where(less(0, count), low[0] - high[0], -math.inf), high[1] - low[1])
+    outer, inner = (apply("log_ndtr", where(from_below, near, -far)) for near, far in ((high, low), (low, high)))
+    gap = where(less(0, count), inner - outer, -math.inf)
     is_reached = less(-0.5 * _FARTHEST**2, outer)
     within = outer + log(-apply("expm1", where(is_reached, gap, -1)))
     return where(less(sd, 0), -math.inf, where(is_reached, within, -math.inf))

@@ -19,6 +19,7 @@ from patchsim_bayes.model.distributions.priors import Prior
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import evaluate
 from patchsim_bayes.model.expressions.graph import (
+    ONE,
     ZERO,
     Expr,
     Floats,
@@ -133,3 +134,18 @@ def nominal_values(system: System) -> Floats:
     central = layout.given(Coordinates(system).to_values(np.zeros(layout.size)))
     numbers = {text: parameters[text].payload for text in layout.per if text in parameters and text not in layout.knots}
     return layout.from_strata({leaf.payload: value for leaf, value in central.items()} | numbers, ())
+
+
+class FlatCoordinates(Coordinates):
+    """For a likelihood alone. A value with bounds is on its log or logit scale, and another in its prior's spreads."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self.values, self.log_prior, self.log_jacobian = {}, {"": ZERO}, {"": ZERO}
+        self.bounds = np.zeros(self.layout.size, dtype=np.intp)  # how many each value has
+        for text, prior in system.priors.items():
+            leaf, u = self.layout.leaf(text), self.layout.leaf(text, "coordinate")
+            self.bounds[self.layout.slices[text]] = count = sum(each is not None for each in prior.bounds)
+            centre, spread = (ZERO, ONE) if count else _location_and_scale(prior)
+            self.values[leaf] = substitute(_constrained(prior, centre + spread * u)[0], self.values)
+            self._from_values[text] = (_unconstrained(prior, leaf) - centre) / spread

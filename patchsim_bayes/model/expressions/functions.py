@@ -67,7 +67,7 @@ FUNCTIONS: dict[str, Function] = {
     "multiply": Function(2, "numpy.multiply", "mul", "{0} * {1}", lambda g, y, a, b: (g * b, g * a)),
     "divide": Function(2, "numpy.divide", "div", "{0} / {1}", lambda g, y, a, b: (g / b, -(g / b) * y)),
     "negative": Function(1, "numpy.negative", "neg", "-{0}", lambda g, y, x: (-g,)),
-    "power": Function(2, "numpy.power", "pow", "singly(math.pow, {0}, {1})", _power),
+    "power": Function(2, "numpy.power", "pow", "elementary.power({0}, {1})", _power),
     "exp": Function(1, "numpy.exp", "exp", "elementary.exp({0})", lambda g, y, x: (g * y,), True),
     "log": Function(1, "numpy.log", "log", "elementary.log({0})", lambda g, y, x: (g / x,), True),
     "sqrt": Function(1, "numpy.sqrt", "sqrt", "native('sqrt', {0})", lambda g, y, x: (0.5 * g / y,), True),
@@ -113,7 +113,7 @@ FUNCTIONS: dict[str, Function] = {
     ),
     # Arises only in gradients, which are never differentiated again.
     "digamma": Function(1, "scipy.special.psi", "digamma", "elementary.digamma({0})", _no_gradient),
-    "log_ndtr": Function(1, "scipy.special.log_ndtr", "special.log_ndtr", "singly(special.log_ndtr, {0})", _log_ndtr),
+    "log_ndtr": Function(1, "scipy.special.log_ndtr", "special.log_ndtr", "normal.log_ndtr({0})", _log_ndtr),
     "gammainc": Function(2, "scipy.special.gammainc", None, "singly(special.gammainc, {0}, {1})", _by_differences),
     "gammaincc": Function(2, "scipy.special.gammaincc", None, "singly(special.gammaincc, {0}, {1})", _by_differences),
     "betainc": Function(3, "scipy.special.betainc", None, "singly(special.betainc, {0}, {1}, {2})", _by_differences),

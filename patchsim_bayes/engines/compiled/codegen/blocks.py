@@ -11,9 +11,9 @@ from patchsim_bayes.model.equations.resolver import LENGTH
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.derivatives import pull_back
-from patchsim_bayes.model.expressions.graph import ONE, ZERO, Expr, Varies, node, state
+from patchsim_bayes.model.expressions.graph import ONE, ZERO, Expr, Varies, apply, node, state, where
 from patchsim_bayes.model.expressions.tiling import untiled
-from patchsim_bayes.model.expressions.traversal import invariants_of, nodes_of, ordered, substitute_all
+from patchsim_bayes.model.expressions.traversal import invariants_of, nodes_of, ordered, rebuilt, substitute_all
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,11 @@ class TermBlock:
 
 
 class Blocks:
-    def __init__(self, system: System, coordinates: Coordinates | None) -> None:
-        self.system = system
+    def __init__(self, system: System, coordinates: Coordinates | None, by_particle: bool = False) -> None:
+        """With `by_particle`, each particle has a point of its own, and the prior is left out."""
+        self.system, self.by_particle = system, by_particle
         states = [state(index) for index in range(len(system.initial))]
-        step, advance = system.step, system.advance
+        step, advance = system.step, _with_odds(system.advance)
         outputs = [output for each in step.jumps for output in each.outputs]
         outputs += [output for each in system.measurements for output in each.outputs]
         dynamic = [*advance, *step.propensities, *step.settle, *outputs]
@@ -46,7 +47,7 @@ class Blocks:
         self.start, self.settle = (Block(each, states, self.invariants) for each in (step.start, step.settle))
         self.jumps = [Block(each.outputs, states, self.invariants) for each in step.jumps]
         values, op = (coordinates.values, "coordinate") if coordinates else ({}, "input")
-        log_prior = coordinates.log_prior if coordinates else {}
+        log_prior = coordinates.log_prior if coordinates and not by_particle else {}
         self.prepare = _preparation(
             [*substitute_all([*self.invariants, *system.initial], values), log_prior.get("", ZERO)], op
         )
@@ -72,6 +73,21 @@ class Blocks:
         ]
         term_block = _for_filter if system.random else _with_derivatives
         self.terms = [[term_block(each, own) for own in each.stream.terms] for each in system.measurements]
+
+
+def _with_odds(roots: list[Expr]) -> list[Expr]:
+    """The sampler of a binomial draw takes its hazard as odds, from which that hazard may have come."""
+
+    def odds(hazard: Expr) -> Expr:
+        if hazard.op == "where":
+            return where(hazard.args[0], *map(odds, hazard.args[1:]))
+        return hazard.args[0] if hazard.op == "log1p" else apply("expm1", hazard)
+
+    done: dict[Expr, Expr] = {}
+    for each in ordered(roots):
+        args = tuple(done[arg] for arg in each.args)
+        done[each] = rebuilt(each, (args[0], odds(args[1])) if each.op == "binomial" else args)
+    return [done[root] for root in roots]
 
 
 def _by_report(measurement: Measurement) -> list[Expr]:

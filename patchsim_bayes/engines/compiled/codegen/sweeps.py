@@ -1,4 +1,4 @@
-"""Plans a block of expressions as loops over strata, with matrix products between them, forwards and in reverse."""
+"""Plans a block of expressions as loops over strata, with matrix products and draws between them, and in reverse."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -41,6 +41,12 @@ class Product:
     argument: Row | None = None  # in reverse, if the weights have an adjoint too: what they multiplied
 
 
+@dataclass(frozen=True)
+class Draw:
+    table: int
+    row: int  # of the frame, for its result. Its arguments follow
+
+
 def has_fitted_weights(couple: Expr) -> bool:
     return any(weights.varies & Varies.INPUT for weights in couple.args[1:])
 
@@ -70,20 +76,21 @@ class Block:
         self.outputs, self.inputs, self.fixed = outputs, inputs, fixed
         self._loads = {each: Row("fixed", row) for row, each in enumerate(fixed)}
         self._loads |= {each: Row("frame", row) for row, each in enumerate(inputs)}
-        self.addresses: dict[bool, int] = {}  # of its compiled code, by whether that is the reverse
+        self.addresses: dict[tuple, int] = {}  # of its compiled code, by whether that is the reverse and by style
         depth: dict[Expr, int] = {}
         self.couples: list[Expr] = []
         self.schedules: list[Expr] = []
+        self.draws: list[Expr] = []
         ends = {*self._loads, *nodes_of("edges", *outputs), *nodes_of("levels", *outputs)}
         for current in ordered(outputs, stop=ends):
             computed = current not in ends
             if computed and current.op in ("schedule", "walk"):
                 self.schedules.append(current)
             depth[current] = max((depth[arg] for arg in current.args if computed), default=0)
-            if computed and current.op == "couple":
+            if computed and (current.op == "couple" or current.op in DRAWS):
                 depth[current] += 1
-                self.couples.append(current)
-        levels = sorted({depth[each] for each in self.couples})
+                (self.couples if current.op == "couple" else self.draws).append(current)
+        self._depth, levels = depth, range(1, max(depth.values(), default=0) + 1)
         self._phases = [_batches([each for each in self.couples if depth[each] == level]) for level in levels]
         self.batched = {each for phase in self._phases for batch in phase if len(batch) > 1 for each in batch}
         # A couple has a row of the frame for its argument, and one for its result. A batch has room to work after each.
@@ -94,28 +101,27 @@ class Block:
             for row, each in enumerate(batch, self.frame_rows):
                 self._arguments[each], self._loads[each] = row, Row("frame", row + height)
             self.frame_rows += 2 * height
-        # A sweep recomputes what it needs, but a random draw must happen once. So one before a product has a row too.
-        before = ordered([each.args[0] for each in self.couples], stop=ends)
-        draws = [each for each in before if each.op in DRAWS and each not in ends]
-        self._draws = {each: Row("frame", row) for row, each in enumerate(draws, self.frame_rows)}
-        self.frame_rows += len(draws)
-        # The block's tables are each couple's matrix followed by its transpose, and then the schedules and walks.
+        for each in self.draws:
+            self._loads[each] = Row("frame", self.frame_rows)
+            self.frame_rows += 1 + len(each.args)
+        # Its tables are each couple's matrix and its transpose, then the schedules and walks, then the samplers.
         self._loads |= {each: Row(f"table{2 * len(self.couples) + i}", 0) for i, each in enumerate(self.schedules)}
 
     @cached_property
-    def forward(self) -> list[Sweep | Product]:
-        passes: list[Sweep | Product] = []
-        loads = self._loads
-        for phase in self._phases:
+    def forward(self) -> list[Sweep | Product | Draw]:
+        passes: list[Sweep | Product | Draw] = []
+        for level, phase in enumerate(self._phases):
             stores = [Store(Row("frame", self._arguments[each]), each.args[0]) for batch in phase for each in batch]
-            computed = [each for each in ordered([own.value for own in stores], stop=loads) if each not in loads]
-            drawn = {each: self._draws[each] for each in computed if each in self._draws}
-            passes.append(Sweep(loads, stores + [Store(row, each) for each, row in drawn.items()]))
-            loads = loads | drawn
-            for first, *_ in phase:
-                passes.append(Product(2 * self.couples.index(first), "frame", *self._ends(first)))
+            for each in self.draws:  # each argument as early as it can be, since arguments tend to share their work
+                for row, arg in enumerate(each.args, 1):
+                    if self._depth[arg] == level:
+                        stores.append(Store(Row("frame", self._loads[each].number + row), arg))
+            passes.append(Sweep(self._loads, stores))
+            passes += [Product(2 * self.couples.index(first), "frame", *self._ends(first)) for first, *_ in phase]
+            for table, each in enumerate(self.draws, 2 * len(self.couples) + len(self.schedules)):
+                passes += [Draw(table, self._loads[each].number)] if self._depth[each] == level + 1 else []
         stores = [Store(Row("out", row), each) for row, each in enumerate(self.outputs)]
-        return [*passes, Sweep(loads, stores + [Store(row, each) for each, row in self.tape.items()])]
+        return [*passes, Sweep(self._loads, stores + [Store(row, each) for each, row in self.tape.items()])]
 
     @cached_property
     def tape(self) -> dict[Expr, Row]:

@@ -63,7 +63,7 @@ def _reverse(address: int, gradient_address: int) -> int:
 @helper
 def _sum_of(terms: Record) -> float:
     count, out, total = block_at(terms.block, 0).size, floats(terms.out), 0.0
-    score(terms, 0, count)
+    score(terms)
     for j in range(count):
         total += out[j]
     return total

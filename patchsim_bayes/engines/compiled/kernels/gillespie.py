@@ -2,7 +2,7 @@
 
 import math
 
-from patchsim_bayes.engines.compiled.kernels.random_draws import skip, uniform
+from patchsim_bayes.engines.compiled.random.streams import next_draw, start_stream, uniform
 from patchsim_bayes.engines.compiled.runtime.cache import helper
 from patchsim_bayes.engines.compiled.runtime.calls import copy, fill, run, run_on
 from patchsim_bayes.engines.compiled.runtime.pointers import Pointer, Record, at, floats, integers
@@ -19,9 +19,10 @@ def step(plan: Record, t: float, before: Pointer, out: Pointer) -> None:
     run(block_at(plan.hold, 0), t, t, before, at(frame, plan.state_size))
     counts = at(frame, propensities.frame_size)
     fill(counts, plan.move_count * n, 0.0)
-    rates, moves = floats(plan.rates), integers(plan.moves)
+    rates, moves, draw = floats(plan.rates), integers(plan.moves), next_draw(plan.random)
     for i in range(n):
-        remaining, first = plan.time_step, integers(plan.random)[0]
+        remaining = plan.time_step
+        start_stream(plan.random, draw, i)
         for event in range(MOST_EVENTS + 1):
             run_on(propensities, i, i + 1, t, t, frame, rates)
             total = 0.0
@@ -44,5 +45,4 @@ def step(plan: Record, t: float, before: Pointer, out: Pointer) -> None:
             if target >= 0:
                 frame[target * n + i] += 1
             counts[chosen * n + i] += 1
-        skip(plan.random, first, 2 * MOST_EVENTS + 3)
     run(block_at(plan.change, 0), t, t, frame, out)

@@ -22,8 +22,9 @@ def jump(plan: Record, stop: int, state: Pointer) -> None:
         copy(at(floats(own.frames), integers(plan.jump_of)[stop] * own.frame_stride), state, plan.state_size)
         _run(plan, index, stop)
         copy(state, floats(own.out), plan.state_size)
-        for i in range(plan.size):
-            plan.shortfalls += floats(own.out)[plan.state_size + plan.size + i]
+        for first in range(plan.state_size + plan.size, plan.state_size + 2 * plan.size, plan.lanes):
+            for lane in range(plan.live):
+                plan.shortfalls += floats(own.out)[first + lane]
 
 
 @helper

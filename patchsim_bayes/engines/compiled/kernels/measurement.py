@@ -1,7 +1,7 @@
 """From the trajectory to each report's outputs and to the terms of the log-likelihood, and back."""
 
 from patchsim_bayes.engines.compiled.runtime.cache import helper
-from patchsim_bayes.engines.compiled.runtime.calls import add_products, add_weighted, fill, run, run_back, run_on
+from patchsim_bayes.engines.compiled.runtime.calls import add_products, add_weighted, copy, fill, run, run_back, run_on
 from patchsim_bayes.engines.compiled.runtime.pointers import Pointer, Record, at, floats, integers
 from patchsim_bayes.engines.compiled.runtime.records import block_at
 
@@ -80,16 +80,30 @@ def measure_back(plan: Record, measurement: Record) -> None:
 
 
 @helper
-def score(terms: Record, first: int, last: int) -> None:
-    """Sets these terms, from the outputs."""
+def score(terms: Record) -> None:
+    """Sets the terms, from the outputs."""
     block, frame, sources = block_at(terms.block, 0), floats(terms.frame), integers(terms.sources)
     for row in range(terms.gathered):
         outputs = at(floats(terms.outputs), sources[2 * row])
         positions = at(integers(terms.positions), sources[2 * row + 1])
         target = at(frame, row * block.size)
-        for j in range(first, last):
+        for j in range(block.size):
             target[j] = outputs[positions[j]]
-    run_on(block, first, last, 0.0, 0.0, frame, floats(terms.out))
+    run(block, 0.0, 0.0, frame, floats(terms.out))
+
+
+@helper
+def score_pack(terms: Record, first: int, last: int, lanes: int) -> None:
+    """Sets one report's terms for each particle of a pack, from the start of `out`."""
+    block, frame, sources = block_at(terms.block, 0), floats(terms.frame), integers(terms.sources)
+    for j in range(first, last):
+        target = at(frame, (j - first) * lanes)
+        for row in range(terms.gathered):
+            place = sources[2 * row] + integers(terms.positions)[sources[2 * row + 1] + j] * lanes
+            copy(at(target, row * block.size), at(floats(terms.outputs), place), lanes)
+        for row in range(terms.data_rows):
+            fill(at(target, (terms.gathered + row) * block.size), lanes, floats(terms.data)[row * terms.count + j])
+    run_on(block, 0, (last - first) * lanes, 0.0, 0.0, frame, floats(terms.out))
 
 
 @helper

@@ -26,6 +26,7 @@ def prepare(plan: Record, point: Pointer) -> bool:
     copy(floats(plan.states), initial, plan.state_size)
     for j in range(plan.size):
         plan.log_prior += initial[plan.state_size + j]
+    plan.log_prior /= plan.lanes
     return abs(plan.log_prior) < math.inf and status_of(plan, initial) == SOLVED
 
 

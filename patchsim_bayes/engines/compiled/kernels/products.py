@@ -10,14 +10,15 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from patchsim_bayes.engines.compiled.kernels.random_draws import WORDS_A_DRAW, binomial, skip
+from patchsim_bayes.engines.compiled.random.quantiles import binomial
+from patchsim_bayes.engines.compiled.random.streams import next_draw, start_stream, uniform
 from patchsim_bayes.engines.compiled.runtime.cache import callback
 from patchsim_bayes.engines.compiled.runtime.calls import fill
 from patchsim_bayes.engines.compiled.runtime.pointers import FLOATS, Pointer, at, integers, prefetch, short_integers
 from patchsim_bayes.engines.compiled.runtime.records import Fields, table_at
 from patchsim_bayes.engines.compiled.simd.costs import BATCH, dense_cost
 from patchsim_bayes.engines.compiled.simd.loops import Place, Rows, Strata, counted, swept
-from patchsim_bayes.engines.compiled.simd.vectors import FLOAT, WIDTH, WORD, Vector, builder, kind
+from patchsim_bayes.engines.compiled.simd.vectors import FLOAT, WIDTH, WORD, Variable, Vector, builder, kind
 from patchsim_bayes.model.expressions.coupling import Matrix, Scatter
 from patchsim_bayes.model.expressions.graph import Integers
 
@@ -45,15 +46,19 @@ def batch_packing_of(matrix: Matrix) -> Packing:
     return Packing(packing.edges, packing.fields | {"multiply": _compiled(_sparse_batch).address})
 
 
-def scattering_of(scatter: Scatter) -> Fields:
-    """The fields of a random product, whose weights are its hazards in their own order."""
+def lane_packing_of(matrix: Matrix, lanes: int, vectors: int) -> Packing:
+    """For a pack of particles, which all take each weight at once."""
+    edges = np.lexsort((matrix.columns, matrix.rows))
+    fields = {"multiply": _compiled(_across_lanes).address, "size": matrix.size * lanes, "lanes": lanes}
+    fields |= {"starts": np.searchsorted(matrix.rows[edges], np.arange(matrix.size + 1)), "vectors": vectors}
+    return Packing(edges, fields | {"packed_columns": matrix.columns[edges].astype(np.intp) * lanes})
+
+
+def scattering_of(scatter: Scatter, lanes: int) -> Fields:
+    """The fields of a random product, whose weights are its odds in their own order."""
+    fields = {"multiply": _compiled(_scatter).address, "size": scatter.size * lanes, "lanes": lanes}
     starts = np.searchsorted(scatter.columns, np.arange(scatter.size + 1))
-    return {
-        "multiply": _compiled(_scatter).address,
-        "size": scatter.size,
-        "starts": starts,
-        "targets": scatter.rows.astype(np.intp),
-    }
+    return fields | {"starts": starts, "targets": scatter.rows.astype(np.intp)}
 
 
 def _by_panels(matrix: Matrix) -> Packing:
@@ -145,21 +150,43 @@ def _slice(
             result[lane, row] = Vector(emit.extract_element(emit.load(total), WORD(lane)))
 
 
-def _scatter(
-    tables: int, index: int, hazards: Pointer, people: Pointer, result: Pointer, _soon: Pointer, _rows: int
+def _across_lanes(
+    tables: int, index: int, weights: Pointer, values: Pointer, result: Pointer, _soon: Pointer, _rows: int
 ) -> None:
     matrix = table_at(tables, index)
+    lanes, starts, columns = matrix.lanes, integers(matrix.starts), integers(matrix.packed_columns)
+    for vector in range(matrix.vectors):
+        for row in range(matrix.size // lanes):
+            own, target = at(values, vector * matrix.size), at(result, vector * matrix.size + row * lanes)
+            _row_of_lanes((lanes, 0, lanes), (starts[row], starts[row + 1], weights, columns, own, target))
+
+
+@swept
+def _row_of_lanes(lanes: Strata, first: Any, end: Any, weights: Rows, columns: Rows, values: Rows, row: Rows) -> None:
+    emit = builder()
+    for i in lanes.in_groups():
+        total = Variable(0)
+        for edge in counted(first, end):
+            source = Place(emit.add(i.first, emit.load(emit.gep(columns.pointer, [edge]))), True)
+            total.set(total.get() + weights[0, Place(edge, False)] * values[0, source])
+        row[0, i] = total.get()
+
+
+def _scatter(
+    tables: int, index: int, odds: Pointer, people: Pointer, result: Pointer, _soon: Pointer, _rows: int
+) -> None:
+    matrix = table_at(tables, index)
+    lanes, random, draw = matrix.lanes, matrix.random, next_draw(matrix.random)
     fill(result, matrix.size, 0.0)
-    for column in range(matrix.size):
-        left, first_word = people[column], integers(matrix.random)[0]
-        first, end = integers(matrix.starts)[column], integers(matrix.starts)[column + 1]
-        for edge in range(first, end):
+    for cell in range(matrix.size):
+        left, (column, lane) = people[cell], divmod(cell, lanes)
+        start_stream(random, draw, cell)
+        for edge in range(integers(matrix.starts)[column], integers(matrix.starts)[column + 1]):
             if left == 0:
                 break
-            taken = binomial(matrix.random, left, hazards[edge])
-            result[integers(matrix.targets)[edge]] += taken
+            taken = binomial(uniform(random), left, odds[edge])
+            result[integers(matrix.targets)[edge] * lanes + lane] += taken
             left -= taken
-        skip(matrix.random, first_word, (end - first) * WORDS_A_DRAW)
 
 
 def _dense(

@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from patchsim_bayes.engines.compiled.kernels.random_draws import WORDS_A_DRAW, binomial, hypergeometric, skip, uniform
+from patchsim_bayes.engines.compiled.random.quantiles import binomial, hypergeometric
+from patchsim_bayes.engines.compiled.random.streams import next_draw, start_stream, uniform
 from patchsim_bayes.engines.compiled.runtime.cache import helper
 from patchsim_bayes.engines.compiled.runtime.pointers import Record, floats, integers
 from patchsim_bayes.engines.compiled.runtime.records import jump_at, plan_at
@@ -15,22 +16,22 @@ from patchsim_bayes.model.equations.jumps import SLACK
 
 
 @helper
-def _cell(plan: Record, own: Record, member: int, end: int, stratum: int) -> int:
+def _cell(plan: Record, own: Record, member: int, end: int, stratum: int, lane: int = 0) -> int:
     """Where a member's people come from (end 0) or go to (end 1), or -1 for outside."""
     compartment = integers(own.members)[2 * member + end]
-    return -1 if compartment < 0 or stratum < 0 else compartment * plan.size + stratum
+    return -1 if compartment < 0 or stratum < 0 else compartment * plan.size + stratum * plan.lanes + lane
 
 
 @helper
-def _asked(plan: Record, own: Record, row: int) -> tuple:
+def _asked(plan: Record, own: Record, row: int, lane: int = 0) -> tuple:
     """The people that a row may take, and its count or proportion. A negative one spoils the state."""
     out, origin, held = floats(own.out), integers(own.origins)[row], 0.0
     for member in range(own.member_count):
-        source = _cell(plan, own, member, 0, origin)
+        source = _cell(plan, own, member, 0, origin, lane)
         held += math.inf if source < 0 else out[source]
-    size = floats(own.sizes)[row] * out[plan.state_size + origin]
+    size = floats(own.sizes)[row] * out[plan.state_size + origin * plan.lanes + lane]
     if not size >= 0:
-        out[origin] = math.nan
+        out[origin * plan.lanes + lane] = math.nan
     return held, size
 
 
@@ -42,9 +43,9 @@ def _share(own: Record, row: int, held: float, size: float) -> float:
 
 
 @helper
-def _move(plan: Record, own: Record, row: int, member: int, people: float) -> None:
-    source = _cell(plan, own, member, 0, integers(own.origins)[row])
-    target = _cell(plan, own, member, 1, integers(own.ends)[row])
+def _move(plan: Record, own: Record, row: int, member: int, people: float, lane: int = 0) -> None:
+    source = _cell(plan, own, member, 0, integers(own.origins)[row], lane)
+    target = _cell(plan, own, member, 1, integers(own.ends)[row], lane)
     if source >= 0:
         floats(own.out)[source] -= people
     if target >= 0:
@@ -95,22 +96,28 @@ def in_proportion_back(address: int, index: int, place: int) -> None:
 
 def at_random(address: int, index: int, place: int) -> None:
     plan = plan_at(address, 0)
-    own, random = jump_at(plan.jumps, index), plan.random
+    own = jump_at(plan.jumps, index)
     for row in range(integers(own.starts)[place], integers(own.starts)[place + 1]):
-        first_word = integers(random)[0]
-        held, size = _asked(plan, own, row)
-        if not integers(own.proportional)[row]:
-            wanted = np.floor(size + uniform(random))
-        elif own.binomial and size <= 1:
-            wanted = binomial(random, held, -math.log1p(-size))
-        else:
-            wanted = np.floor(size * held + uniform(random))
-        plan.shortfalls += wanted > held
-        wanted = min(wanted, held)
-        for member in range(own.member_count if wanted > 0 else 0):
-            source = _cell(plan, own, member, 0, integers(own.origins)[row])
-            here = wanted if source < 0 else floats(own.out)[source]
-            taken = wanted if source < 0 else hypergeometric(random, here, held - here, wanted)
-            _move(plan, own, row, member, taken)
-            held, wanted = held - here, wanted - taken
-        skip(random, first_word, WORDS_A_DRAW + own.member_count)
+        draw = next_draw(plan.random)
+        for lane in range(plan.live):
+            start_stream(plan.random, draw, lane)
+            _row_at_random(plan, own, row, lane)
+
+
+@helper
+def _row_at_random(plan: Record, own: Record, row: int, lane: int) -> None:
+    (held, size), u = _asked(plan, own, row, lane), uniform(plan.random)
+    if not integers(own.proportional)[row]:
+        wanted = np.floor(size + u)
+    elif own.binomial and size <= 1:
+        wanted = binomial(u, held, size / (1 - size))
+    else:
+        wanted = np.floor(size * held + u)
+    plan.shortfalls += wanted > held
+    wanted = min(wanted, held)
+    for member in range(own.member_count if wanted > 0 else 0):
+        source = _cell(plan, own, member, 0, integers(own.origins)[row], lane)
+        here = wanted if source < 0 else floats(own.out)[source]
+        taken = wanted if source < 0 else hypergeometric(uniform(plan.random), here, held - here, wanted)
+        _move(plan, own, row, member, taken, lane)
+        held, wanted = held - here, wanted - taken

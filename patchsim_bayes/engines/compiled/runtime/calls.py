@@ -10,8 +10,8 @@ from patchsim_bayes.engines.compiled.runtime.pointers import FLOATS, Pointer, Re
 from patchsim_bayes.engines.compiled.runtime.records import table_at
 from patchsim_bayes.model.expressions.schedule import ROUNDING
 
-ARGUMENTS = "n, first, last, t, held, frame, out, fixed, tape, frame_bar, fixed_bar, tables, random"
-_SIGNATURE = types.void(*[types.intp] * 3, *[types.float64] * 2, *[FLOATS] * 6, *[types.intp] * 2)
+ARGUMENTS = "n, first, last, t, held, frame, out, fixed, tape, frame_bar, fixed_bar, tables"
+_SIGNATURE = types.void(*[types.intp] * 3, *[types.float64] * 2, *[FLOATS] * 6, types.intp)
 
 
 def generated(function: Callable[..., None]) -> Any:
@@ -23,7 +23,7 @@ def _run(
     block: Record, first: int, last: int, t: float, held: float, frame: Pointer, out: Pointer, tape: Pointer
 ) -> None:
     n, fixed = block.size, floats(block.fixed)
-    call(block.forward, (n, first, last, t, held, frame, out, fixed, tape, frame, fixed, block.tables, block.random))
+    call(block.forward, (n, first, last, t, held, frame, out, fixed, tape, frame, fixed, block.tables))
 
 
 @helper
@@ -47,7 +47,7 @@ def run_back(block: Record, t: float, held: float, frame: Pointer, out_bar: Poin
     """Sets `frame_bar`, and adds to the block's `fixed_bar`. The frame, or the tape, must be as it was left."""
     fixed, fixed_bar = floats(block.fixed), floats(block.fixed_bar)
     n, tables = block.size, block.tables
-    call(block.reverse, (n, 0, n, t, held, frame, out_bar, fixed, frame, frame_bar, fixed_bar, tables, 0))
+    call(block.reverse, (n, 0, n, t, held, frame, out_bar, fixed, frame, frame_bar, fixed_bar, tables))
 
 
 @helper
@@ -77,6 +77,12 @@ def multiply(
     matrix, weights = table_at(tables, index), values_at(tables, index, held)
     values, result = at(rows, source * matrix.size), at(rows, target * matrix.size)
     call(matrix.multiply, (tables, index, weights, values, result, soon, count))
+
+
+@helper
+def draw(tables: int, index: int, n: int, rows: Pointer, row: int) -> None:
+    """Fills a row with random draws, whose arguments are the rows after it."""
+    call(table_at(tables, index).sampler, (table_at(tables, index).random, n, at(rows, row * n)))
 
 
 @helper

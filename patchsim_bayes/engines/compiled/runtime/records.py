@@ -1,6 +1,7 @@
 """The records that describe a workspace to compiled code. All are sizes or addresses, apart from named floats.
 
-An array's last axis is the stratum, and its rows are quantities. A name ending in `_bar` is an adjoint.
+An array's rows are quantities, and its last axis is the cell: a stratum, or in a pack of particles, a stratum of one
+particle. The pack's `lanes` particles lie side by side within each stratum. A name ending in `_bar` is an adjoint.
 """
 
 from collections.abc import Sequence
@@ -43,13 +44,13 @@ def record_type(integers: str, floats: str = "") -> np.dtype:
 
 
 # A generated function and its reverse. Its frame starts with its inputs, and has room for what it couples.
-BLOCK = record_type("forward reverse size frame_size out_size fixed fixed_bar tables random")
+BLOCK = record_type("forward reverse size frame_size out_size fixed fixed_bar tables")
 
 # Values that change at known times, as in `Schedule`. For a matrix they are its packed weights, and the record adds the
 # function that multiplies by it, what that needs to find them, and for fitted weights each edge's target and column.
 TABLE = record_type(
     "levels times rows width values values_bar multiply size starts packed_rows packed_columns edges targets columns"
-    " random"
+    " lanes vectors sampler random"  # a pack's matrix multiplies `vectors` rows. A draw needs only the last two
 )
 
 # A block of the point: it gathers its inputs from `positions`, and sets `out`, whose adjoint is `out_bar`. For a
@@ -69,8 +70,11 @@ MEASUREMENT = record_type(
 
 # Terms of a log-likelihood. The block gives each, then its derivative in each value that is gathered from `outputs`.
 # `sources` is (gathered, 2): an offset into `outputs`, and one into `positions`, which is (member, term).
-# A particle filter also needs each report's first term, and whether the terms are the same in every particle.
-TERMS = record_type("block gathered sources positions outputs outputs_bar frame out starts is_constant")
+# A particle filter's frame holds one report's terms, which begin at `starts`, and takes their `data` from all `count`
+# terms'. If they are the same in every particle, `held` is 1 more than the report whose terms are in `out`.
+TERMS = record_type(
+    "block gathered sources positions outputs outputs_bar frame out starts is_constant held data data_rows count"
+)
 
 # A block whose `out` is the state, a row of factors and a row of shortfalls, and then any transfer, which changes `out`
 # in place. `starts` gives the first row at each stop with events. `members` is (member, 2): compartments from and to,
@@ -89,7 +93,8 @@ PLAN = record_type(
     # `jump_of` gives each stop's place among those with events, or -1.
     " jump_count jumps jump_of"
     # A relaxed step's noise follows the point. `moves` is Gillespie's (move, 2): source and target, or -1.
-    " noise_size noise noise_bar random start settle hold propensities move_count moves rates"
+    # The first `live` lanes of a pack are particles, and the rest fill it up.
+    " lanes live noise_size noise noise_bar random start settle hold propensities move_count moves rates"
     " measurement_count measurements terms_count terms",
     "time_step tolerance longest_step most_steps negative log_prior log_likelihood shortfalls",
 )

@@ -1,7 +1,10 @@
 """Elementary functions on SIMD vectors: series without branches, which are right to a few units in the last place."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from numpy.polynomial import chebyshev
 
 from patchsim_bayes.engines.compiled.simd.vectors import Vector, native, number, outlined, singly, where
 
@@ -11,7 +14,7 @@ _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617
 _SHIFT = 8  # from which Stirling's series is exact to rounding
 
 
-def _polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
+def polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
     """Lowest power first. The even and odd terms are summed side by side, which halves the wait."""
     square, sums = x * x, []
     for part in (coefficients[::2], coefficients[1::2]):
@@ -20,6 +23,11 @@ def _polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
             total = total * square + coefficient
         sums.append(total)
     return sums[0] + x * sums[1]
+
+
+def interpolated(function: Callable[..., Any], degree: int, x: Vector) -> Vector:
+    """For x from -1 to 1, by a Chebyshev polynomial that is fitted as the code is made."""
+    return polynomial(x, chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree)).tolist())
 
 
 def maximum(a: Vector, b: Vector) -> Vector:
@@ -40,7 +48,7 @@ def _reduced(x: Vector) -> tuple[Vector, Vector, Vector]:
     x = where(x < -750, -750, where(x > 750, 750, x))
     whole = native("floor", x * (1 / math.log(2)) + 0.5)
     rest, half = x - whole * _LOG_2_HIGH - whole * _LOG_2_LOW, native("floor", 0.5 * whole)
-    series = _polynomial(rest, [1 / math.factorial(power) for power in range(2, 14)])
+    series = polynomial(rest, [1 / math.factorial(power) for power in range(2, 14)])
     return rest + rest * rest * series, half, whole - half
 
 
@@ -76,7 +84,7 @@ def log(x: Vector) -> Vector:
     k = moved.with_bits(("lshr", 52), ("or_", 0x433 << 52)) - where(is_subnormal, 2.0**52 + 1077, 2.0**52 + 1023)
     m = moved.with_bits(("and_", 2**52 - 1), ("add", root_half))
     s = (m - 1) / (m + 1)
-    found = k * math.log(2) + s * _polynomial(s * s, [2 / odd for odd in range(1, 21, 2)])
+    found = k * math.log(2) + s * polynomial(s * s, [2 / odd for odd in range(1, 21, 2)])
     return where(x > 0, where(x < math.inf, found, x), where(x.equals(0), -math.inf, math.nan))
 
 
@@ -87,6 +95,16 @@ def log1p(x: Vector) -> Vector:
     rounded = 1 + x
     lost = (x - (rounded - 1)) / rounded
     return log(rounded) + where(lost.equals(lost), lost, 0)
+
+
+def power(base: Vector, exponent: Vector) -> Vector:
+    """Its relative error is that of rounding, times the log of the result."""
+    if not (base.wide or exponent.wide):
+        return singly(math.pow, base, exponent)
+    size, half = exp(exponent * log(native("fabs", base))), 0.5 * exponent
+    odd = where(native("floor", exponent).equals(exponent), -size, math.nan)
+    signed = where(base < 0, where(native("floor", half).equals(half), size, odd), size)
+    return where(exponent.equals(0), 1, where(base.equals(1), 1, signed))
 
 
 def _shifted(x: Vector) -> tuple[Vector, Vector, Vector]:
@@ -103,7 +121,7 @@ def lgamma(x: Vector) -> Vector:
     """NaN below 0, where no density needs it."""
     y, product, _ = _shifted(x)
     inverse, terms = 1 / y, [each / (2 * n * (2 * n - 1)) for n, each in enumerate(_BERNOULLI, 1)]
-    series = inverse * _polynomial(inverse * inverse, terms) + 0.5 * (math.log(2 * math.pi) - 1)
+    series = inverse * polynomial(inverse * inverse, terms) + 0.5 * (math.log(2 * math.pi) - 1)
     return (y - 0.5) * (log(y) - 1) - log(product) + series
 
 
@@ -111,5 +129,5 @@ def lgamma(x: Vector) -> Vector:
 def digamma(x: Vector) -> Vector:
     y, product, slope = _shifted(x)
     inverse = 1 / y
-    series = _polynomial(inverse * inverse, [each / (2 * n) for n, each in enumerate(_BERNOULLI, 1)])
+    series = polynomial(inverse * inverse, [each / (2 * n) for n, each in enumerate(_BERNOULLI, 1)])
     return log(y) - inverse * (0.5 + inverse * series) - slope / product

@@ -22,6 +22,8 @@ from patchsim_bayes.engines.compiled.simd.vectors import (
     emitting,
     kind,
     repeated,
+    unrolled,
+    width,
 )
 
 _ALIGNMENT = ir.IntType(32)(8)
@@ -90,6 +92,12 @@ class Strata:
         for index in counted(self.first, covered, WIDTH):
             yield Place.up_to(index, self.end) if HAS_MASKS else Place(index, True)
         yield from Strata(covered, self.end).one_by_one()
+
+    def in_groups(self) -> Iterator[Place]:
+        """Unrolled vectors, which the strata must fill."""
+        with unrolled(FLOAT):
+            for index in counted(self.first, self.end, width()):
+                yield Place(index, True)
 
 
 def swept(function: Callable[..., None]) -> Any:

@@ -18,5 +18,5 @@ def _linked(function: str, arity: int) -> str:
     return symbol
 
 
-log_ndtr = _linked("log_ndtr", 1)
+log_ndtr, ndtri = _linked("log_ndtr", 1), _linked("ndtri", 1)
 gammainc, gammaincc, betainc = _linked("gammainc", 2), _linked("gammaincc", 2), _linked("betainc", 3)

@@ -19,7 +19,9 @@ from numba.core.registry import cpu_target
 PROCESSOR = cpu_target.target_context.codegen().magic_tuple()  # the triple, name and features that Numba compiles for
 HAS_MASKS = "+avx512f" in PROCESSOR[2]  # with which a last, partly filled vector costs no more than a full one
 WIDTH = 8 if HAS_MASKS else 4
+UNROLLED = 32  # single-precision lanes in several registers, whose long chains of arithmetic then run side by side
 FLOAT, WORD, FLAG = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
+SINGLE, SHORT = ir.FloatType(), ir.IntType(32)
 
 _emitting: list[tuple[Any, ir.IRBuilder]] = []  # Numba compiles one function at a time
 
@@ -31,6 +33,27 @@ def emitting(context: Any, into: ir.IRBuilder) -> Iterator[None]:
         yield
     finally:
         _emitting.pop()
+
+
+_modes = [(WIDTH, FLOAT)]
+
+
+@contextmanager
+def unrolled(precision: ir.Type) -> Iterator[None]:
+    """Within it, numbers have this precision, and vectors are as large as UNROLLED singles. Rows still hold doubles."""
+    _modes.append((UNROLLED if precision is SINGLE else UNROLLED // 2, precision))
+    try:
+        yield
+    finally:
+        _modes.pop()
+
+
+def width() -> int:
+    return _modes[-1][0]
+
+
+def real() -> ir.Type:
+    return _modes[-1][1]
 
 
 def builder() -> ir.IRBuilder:
@@ -69,15 +92,15 @@ class Vector:
         return bool(getattr(self.value.type, "element", self.value.type) == FLAG)
 
     def floats(self, wide: bool) -> ir.Value:
-        value = builder().uitofp(self.value, kind(FLOAT, self.wide)) if self.is_flag else self.value
+        value = builder().uitofp(self.value, kind(real(), self.wide)) if self.is_flag else self.value
         return repeated(value) if wide and not self.wide else value
 
     def with_bits(self, *changes: tuple[str, int]) -> Vector:
         """The floats whose bits are these, after integer instructions such as `("shl", 52)`."""
-        words = kind(WORD, self.wide)
+        words = kind(WORD if real() is FLOAT else SHORT, self.wide)
         bits = builder().bitcast(self.value, words)
         for instruction, operand in changes:
-            bits = getattr(builder(), instruction)(bits, words([operand] * WIDTH if self.wide else operand))
+            bits = getattr(builder(), instruction)(bits, words([operand] * width() if self.wide else operand))
         return Vector(builder().bitcast(bits, self.value.type))
 
 
@@ -85,18 +108,18 @@ Operand = Vector | float
 
 
 def kind(element: ir.Type, wide: bool = True) -> ir.Type:
-    return ir.VectorType(element, WIDTH) if wide else element
+    return ir.VectorType(element, width()) if wide else element
 
 
 def repeated(value: ir.Value) -> ir.Value:
     if isinstance(value, ir.Constant):
-        return kind(value.type)([value] * WIDTH)
+        return kind(value.type)([value] * width())
     first = builder().insert_element(kind(value.type)(ir.Undefined), value, WORD(0))
     return builder().shuffle_vector(first, first, kind(ir.IntType(32))(None))
 
 
 def number(value: Operand) -> Vector:
-    return value if isinstance(value, Vector) else Vector(FLOAT(float(value)))
+    return value if isinstance(value, Vector) else Vector(real()(float(value)))
 
 
 def _alike(*operands: Operand, wide: bool = False) -> list[ir.Value]:
@@ -110,6 +133,37 @@ def where(condition: Vector, if_true: Operand, if_false: Operand) -> Vector:
     return Vector(builder().select(condition.value, *_alike(if_true, if_false, wide=condition.wide)))
 
 
+def lanes_of(flag: Vector) -> ir.Value:
+    """A word with a bit for each lane."""
+    return builder().zext(builder().bitcast(flag.value, ir.IntType(width())), WORD)
+
+
+def any_above(x: Vector, limit: float) -> ir.Value:
+    """The lanes are folded into one register first, since truth values are dear to move. A NaN may hide others."""
+    emit, value = builder(), x.value
+    while (half := value.type.count // 2) >= 2 * WIDTH:
+        places = (ir.VectorType(SHORT, half)(list(range(first, first + half))) for first in (0, half))
+        low, high = (emit.shuffle_vector(value, value, each) for each in places)
+        value = emit.select(emit.fcmp_ordered(">", low, high), low, high)
+    bits = ir.IntType(value.type.count)
+    above = emit.fcmp_ordered(">", value, value.type([real()(limit)] * value.type.count))
+    return emit.icmp_unsigned("!=", emit.bitcast(above, bits), bits(0))
+
+
+class Variable:
+    """A vector that a branch or a loop may change."""
+
+    def __init__(self, first: Operand) -> None:
+        self._address = cgutils.alloca_once(builder(), kind(real()))
+        self.set(first)
+
+    def get(self) -> Vector:
+        return Vector(builder().load(self._address))
+
+    def set(self, value: Operand) -> None:
+        builder().store(number(value).floats(True), self._address)
+
+
 def called(symbol: str, result: ir.Type, *values: ir.Value) -> ir.Value:
     signature = ir.FunctionType(result, [each.type for each in values])
     return builder().call(cgutils.get_or_insert_function(builder().module, signature, symbol), values)
@@ -117,8 +171,8 @@ def called(symbol: str, result: ir.Type, *values: ir.Value) -> ir.Value:
 
 def native(instruction: str, x: Vector) -> Vector:
     """One that processors have, such as `sqrt`."""
-    value = x.floats(x.wide)
-    return Vector(called(f"llvm.{instruction}.{f'v{WIDTH}' if x.wide else ''}f64", value.type, value))
+    value, lanes = x.floats(x.wide), f"v{width()}" if x.wide else ""
+    return Vector(called(f"llvm.{instruction}.{lanes}{real().intrinsic_name}", value.type, value))
 
 
 def singly(function: Callable[..., float] | str, *args: Any) -> Vector:
@@ -140,7 +194,7 @@ def outlined(function: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]
     @wraps(function)
     def call(x: Vector) -> Vector:
         value, module = x.floats(x.wide), builder().module
-        symbol = f"simd.{function.__name__}.{x.wide}"
+        symbol = f"simd.{function.__name__}.{width() if x.wide else 1}"
         if symbol not in module.globals:
             own = ir.Function(module, ir.FunctionType(value.type, [value.type]), symbol)
             own.linkage = "internal"
