@@ -8,10 +8,12 @@ from patchsim_bayes.version import VERSION
 if TYPE_CHECKING:
     from patchsim_bayes.errors import InputError
     from patchsim_bayes.results.calibration import Calibration
+    from patchsim_bayes.results.maximum import Maximum, Profile
     from patchsim_bayes.results.prior_predictive import PriorPredictive
     from patchsim_bayes.results.projection import Projection
     from patchsim_bayes.results.result import Result, open_result
     from patchsim_bayes.results.scores import Backtest, Scores
+    from patchsim_bayes.results.sensitivity import Sensitivity
     from patchsim_bayes.results.trajectory import Trajectory
     from patchsim_bayes.study import Study, load
     from patchsim_bayes.workflows.comparison import compare
@@ -22,10 +24,13 @@ __all__ = [
     "Backtest",
     "Calibration",
     "InputError",
+    "Maximum",
     "PriorPredictive",
+    "Profile",
     "Projection",
     "Result",
     "Scores",
+    "Sensitivity",
     "Study",
     "Trajectory",
     "compare",
@@ -38,10 +43,12 @@ __all__ = [
 _HOMES = {
     "errors": "InputError",
     "results.calibration": "Calibration",
+    "results.maximum": "Maximum Profile",
     "results.prior_predictive": "PriorPredictive",
     "results.projection": "Projection",
     "results.result": "Result open_result",
     "results.scores": "Backtest Scores",
+    "results.sensitivity": "Sensitivity",
     "results.trajectory": "Trajectory",
     "study": "Study load",
     "workflows.comparison": "compare",

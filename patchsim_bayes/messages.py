@@ -77,3 +77,10 @@ def progress_bar(label: str, total: int | None) -> Any:
 
     shown = (_in_notebook() or sys.stderr.isatty()) and logger.isEnabledFor(logging.INFO)
     return tqdm(desc=label, total=total, disable=not shown, leave=False, delay=0.3, file=sys.stderr, unit="")
+
+
+def tell(notes: list[str], problems: list[str]) -> None:
+    for each in notes:
+        logger.info(each)
+    for each in problems:
+        logger.warning(each)

@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 # The check that failed. It is empty for a stored problem whose kind was not recorded.
-Kind = Literal["r_hat", "ess", "divergences", "pareto_k", "modes", "elbo", "runs", "filter", "solver", "forecast", ""]
+Kind = Literal[
+    "r_hat", "ess", "divergences", "pareto_k", "modes", "elbo", "runs", "filter", "solver", "tolerance", "forecast", ""
+]
 
 
 class Problem(NamedTuple):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
@@ -35,9 +35,11 @@ from patchsim_bayes.simulation.given_values import is_tensor
 
 if TYPE_CHECKING:
     from patchsim_bayes.results.calibration import Calibration
+    from patchsim_bayes.results.maximum import Maximum, Profile
     from patchsim_bayes.results.prior_predictive import PriorPredictive
     from patchsim_bayes.results.result import Result
     from patchsim_bayes.results.scores import Backtest
+    from patchsim_bayes.results.sensitivity import Sensitivity
 
 _PYRO_TOLERANCE = Tolerance(1e-4, 1e-7, 500)
 
@@ -170,7 +172,7 @@ class Study:
     ) -> Result:
         """Fits and forecasts, and returns a `Result`. Each argument replaces its key under `Inference`.
 
-        :param method: `nuts`, `svi`, `laplace`, `pmmh` or `smc`. By default it is chosen to suit the model.
+        :param method: `nuts`, `svi`, `laplace`, `pmmh`, `smc` or `abc`. By default one is chosen to suit the model.
         :param engine: `compiled` or `torch`.
         :param sampler: Whose NUTS runs: `nutpie` or `pyro`.
         :param chains: The number of chains.
@@ -256,6 +258,96 @@ class Study:
         self._fitted_system(options)
         return run_sbc(self._project, source._project, options, count, _path(folder), scheduler)
 
+    def maximize(
+        self,
+        folder: str | PathLike[str] | None = None,
+        *,
+        starts: int | None = None,
+        resume: bool = False,
+        scheduler: str | None = None,
+        seed: int | None = None,
+    ) -> Maximum:
+        """Returns the `Maximum` of the likelihood. The priors give only the ranges and the starting points.
+
+        :param folder: Where to write the results, and each start as it ends.
+        :param starts: The number of searches. By default it suits the model's size.
+        :param resume: Whether to keep what a run that was stopped left in that folder.
+        :param scheduler: The address of a Dask scheduler. Without it the searches run on this machine's cores.
+        :param seed: Makes the search repeatable.
+        :raises InputError: If a prior is a walk or a hierarchy, or the data are impossible.
+
+        >>> study.maximize(seed=1).problems
+        []
+        """
+        from patchsim_bayes.workflows.maximization import run_maximize
+
+        return run_maximize(self._project, *self._searching(starts, seed), _path(folder), resume, scheduler)
+
+    def profile(
+        self,
+        names: str | Iterable[str],
+        folder: str | PathLike[str] | None = None,
+        *,
+        starts: int | None = None,
+        resume: bool = False,
+        scheduler: str | None = None,
+        seed: int | None = None,
+    ) -> Profile:
+        """Returns the `Profile` likelihood of some parameters, with their 95% confidence intervals.
+
+        :param names: Fitted names, or single values such as `beta[North]`.
+        :param folder: Where to write the results, and each point as it ends.
+        :param starts: The number of searches for the maximum.
+        :param resume: Whether to keep what `maximize`, or a profile that was stopped, left in that folder.
+        :param scheduler: The address of a Dask scheduler. Without it the searches run on this machine's cores.
+        :param seed: Makes the profile repeatable.
+        :raises InputError: If a name is not fitted, or `maximize` would refuse the model.
+
+        >>> list(study.profile("beta", seed=1).intervals)
+        ['parameter', 'estimate', 'lower', 'upper']
+        """
+        from patchsim_bayes.workflows.profiles import run_profile
+
+        wanted, (options, count) = (
+            [names] if isinstance(names, str) else [*map(str, names)],
+            self._searching(starts, seed),
+        )
+        return run_profile(self._project, options, wanted, count, _path(folder), resume, scheduler)
+
+    def _searching(self, starts: int | None, seed: int | None) -> tuple[Inference, int | None]:
+        self._project.require_observations()
+        self._project.notices.announce()
+        count = None if starts is None else arguments(starts=starts).entries()["starts"].whole(2, 10**4)
+        return self._project.inference.changed_by(arguments(seed=seed)), count
+
+    def sensitivity(
+        self,
+        folder: str | PathLike[str] | None = None,
+        *,
+        outputs: Mapping[str, str] | None = None,
+        samples: int | None = None,
+        resume: bool = False,
+        scheduler: str | None = None,
+        seed: int | None = None,
+    ) -> Sensitivity:
+        """Returns the `Sensitivity` of the model's outputs to its priors, as Sobol indices.
+
+        :param folder: Where to write the results, and each part of the runs as it ends.
+        :param outputs: Expressions such as `peak(I)` by name, in place of those under `Sensitivity`.
+        :param samples: A power of 2. The model is run that many times for each parameter, and twice more.
+        :param resume: Whether to keep what a run that was stopped left in that folder.
+        :param scheduler: The address of a Dask scheduler. Without it the runs use this machine's cores.
+        :param seed: Makes the indices repeatable.
+        :raises InputError: If the priors are not independent, or the model has no solution at some of their values.
+
+        >>> len(study.sensitivity(outputs={"when": "peak_time(I)"}, samples=256, seed=1).notes) < 2
+        True
+        """
+        from patchsim_bayes.workflows.sensitivity import run_sensitivity
+
+        own = Inference().changed_by(arguments(seed=seed)).seed
+        return run_sensitivity(self._project, own, outputs, samples, _path(folder), resume, scheduler)
+
     def __repr__(self) -> str:
         model = self._model
         shape = f"{listed(model.named_compartments or model.variables)} in {len(model.strata.patches)} patch(es)"
@@ -288,18 +380,12 @@ class Study:
         return system
 
     def _times(self, times: ArrayLike | None) -> Floats:
-        project = self._project
-        if times is not None:
-            days = np.atleast_1d(np.asarray(times, dtype=float))
-            if days.ndim > 1 or not len(days) or not ((days >= 0) & (days <= MAX_DAYS)).all():
-                raise InputError("simulate", "the times are not a list of days.", f"Each must be from 0 to {MAX_DAYS}.")
-            return days
-        if project.times is not None:
-            return project.times
-        if not self._model.streams:
-            project.root.fail("nothing says how long to simulate.", "Add `TMax: 101` for days 0 to 100.")
-        end = max(each.ends[-1] for each in self._model.streams) + project.forecast.horizon
-        return np.round(np.arange(0, end + 1e-9, project.time_step), 9)
+        if times is None:
+            return self._project.reported_times()
+        days = np.atleast_1d(np.asarray(times, dtype=float))
+        if days.ndim > 1 or not len(days) or not ((days >= 0) & (days <= MAX_DAYS)).all():
+            raise InputError("simulate", "the times are not a list of days.", f"Each must be from 0 to {MAX_DAYS}.")
+        return days
 
 
 def _path(folder: str | PathLike[str] | None) -> Path | None:

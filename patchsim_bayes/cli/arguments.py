@@ -30,13 +30,13 @@ def parser() -> argparse.ArgumentParser:
     def bare(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, epilog=_STATUSES, allow_abbrev=False)
 
-    def command(name: str, summary: str, writes: bool = False, inside: bool = False) -> argparse.ArgumentParser:
+    def command(name: str, summary: str, writes: bool = False, inside: str = "") -> argparse.ArgumentParser:
         own = bare(name, summary)
         own.add_argument("config", type=Path, metavar="CONFIG", help="a YAML config, or a classic PatchSim one")
         change = "replace a key of the config, as in Inference.draws=2000; may be repeated"
         own.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=change)
         if writes:
-            default = f"default: {f'{name}/ in ' if inside else ''}OutputDir, else output/<config name>"
+            default = f"default: {f'{inside}/ in ' if inside else ''}OutputDir, else output/<config name>"
             own.add_argument("--output", type=Path, metavar="DIR", help=default)
             own.add_argument("--seed", type=_whole(0), metavar="N", help="default: Inference.seed, else random")
         return own
@@ -46,7 +46,7 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--resume", action="store_true", help="go on from the checkpoint of a fit that was stopped")
     fit.add_argument("--log-likelihood", action="store_true", help="store each observation's in posterior.nc")
     fit.add_argument("--version", action="version", version=version)
-    prior = command("prior", "hold what the priors alone predict against the data", writes=True, inside=True)
+    prior = command("prior", "hold what the priors alone predict against the data", writes=True, inside="prior")
     prior.add_argument("--draws", type=_whole(10), default=1000, metavar="N", help="from the priors (default: 1000)")
     simulate = command("simulate", "run the model at Parameters, and write trajectory.csv", writes=True)
     simulate.add_argument("--replicates", type=_whole(1), default=1, metavar="N", help="runs to write (default: 1)")
@@ -58,13 +58,25 @@ def parser() -> argparse.ArgumentParser:
     loglik.add_argument("--particles", type=_whole(1), metavar="N", help="for a stochastic model (default: 10000)")
     loglik.add_argument("--seed", type=_whole(0), metavar="N", help="default: Inference.seed, else random")
     _add_forecast(bare("forecast", "forecast from a stored fit, with totals, paths, peaks and scenarios"))
-    backtest = command("backtest", "fit and forecast from past origins, and score that", writes=True, inside=True)
+    backtest = command("backtest", "fit and forecast from past origins, and score that", writes=True, inside="backtest")
     backtest.add_argument("--origins", nargs="+", metavar="DATE", help="default: those under Backtest")
     backtest.add_argument("--scheduler", metavar="ADDRESS", help=_SCHEDULER)
     _add_score(bare("score", "score a hub's quantile forecasts by WIS and coverage"))
     compare = bare("compare", "rank stored fits by leave-one-out cross-validation, as CSV")
     compare.add_argument("results", nargs="+", type=Path, metavar="RESULT_DIR", help="fits to the same data")
-    _add_sbc(command("sbc", "test the fits on data simulated from the priors", writes=True, inside=True))
+    _add_sbc(command("sbc", "test the fits on data simulated from the priors", writes=True, inside="sbc"))
+    maximize = command("maximize", "find the maximum-likelihood estimate", writes=True, inside="maximize")
+    profile = command("profile", "profile the likelihood, for confidence intervals", writes=True, inside="maximize")
+    profile.add_argument("names", nargs="+", metavar="NAME", help="a fitted name, or one value such as beta[North]")
+    for each in (maximize, profile):
+        each.add_argument("--starts", type=_whole(2), metavar="N", help="searches for the maximum (default: by size)")
+    summary = "give Sobol indices over the priors of a config, or over the posterior in a fit's folder"
+    sensitivity = command("sensitivity", summary, writes=True, inside="sensitivity")
+    sensitivity.add_argument("--outputs", nargs="+", metavar="NAME=EXPRESSION", help="default: those under Sensitivity")
+    sensitivity.add_argument("--samples", type=_whole(2), metavar="N", help="a power of 2 (default: up to 16384)")
+    for each in (maximize, profile, sensitivity):
+        each.add_argument("--resume", action="store_true", help="keep the finished work of an earlier run in DIR")
+        each.add_argument("--scheduler", metavar="ADDRESS", help=_SCHEDULER)
     bare("schema", "print the config's JSON Schema, for editors")
     return top
 

@@ -7,6 +7,7 @@ import sys
 from argparse import Namespace
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 from patchsim_bayes.cli.terminal import brief, first_findings, headline, short_table
 from patchsim_bayes.errors import InputError, listed
@@ -179,9 +180,7 @@ def forecast(options: Namespace) -> bool:
         projection.hub(options.tasks)
         logger.info(f"The hub file is valid under {options.tasks}.")
     projection.save(folder)
-    print(headline(projection), flush=True)
-    logger.info(f"{'NOT TRUSTWORTHY: see the warnings above. ' if projection.problems else ''}Results are in {folder}")
-    return not projection.problems
+    return _ended(headline(projection), projection.problems, folder)
 
 
 def backtest(options: Namespace) -> bool:
@@ -215,6 +214,55 @@ def sbc(options: Namespace) -> bool:
         f"{'NOT CALIBRATED: see the warnings above.' if found.problems else outcome(found)} Results are in {folder}"
     )
     return not found.problems
+
+
+def _spread(options: Namespace) -> dict[str, Any]:
+    return {key: getattr(options, key) for key in ("resume", "scheduler", "seed")}
+
+
+def _ended(table: str, problems: list[str], folder: Path, verdict: str = "") -> bool:
+    print(table, flush=True)
+    logger.info(f"{'NOT TRUSTWORTHY: see the warnings above. ' if problems else verdict}Results are in {folder}")
+    return not problems
+
+
+def maximize(options: Namespace) -> bool:
+    from patchsim_bayes.results.maximum import estimates_of, height_of
+
+    project = _project(options)
+    folder = options.output or project.output / "maximize"
+    found = Study(project).maximize(folder, starts=options.starts, **_spread(options))
+    return _ended(brief(estimates_of(found)), found.problems, folder, f"The best starts agree: {height_of(found)}. ")
+
+
+def profile(options: Namespace) -> bool:
+    project = _project(options)
+    folder = options.output or project.output / "maximize"
+    found = Study(project).profile(options.names, folder, starts=options.starts, **_spread(options))
+    return _ended(brief(found.intervals), found.problems, folder)
+
+
+def sensitivity(options: Namespace) -> bool:
+    outputs = {}
+    for each in options.outputs or ():
+        text, is_named, expression = each.partition("=")
+        outputs[text] = expression if is_named else text
+    if options.config.is_dir():
+        from patchsim_bayes.results.result import open_result
+
+        flags = {"set": options.set or None, "samples": options.samples, **_spread(options)}
+        for flag in (key for key, value in flags.items() if key != "seed" and value):
+            raise InputError(
+                f"--{flag}", "this has no meaning for a fit, whose draws are used as they are.", "Remove it."
+            )
+        folder = options.output or options.config / "sensitivity"
+        found = open_result(options.config).sensitivity(folder, outputs=outputs)
+    else:
+        project = _project(options)
+        folder = options.output or project.output / "sensitivity"
+        found = Study(project).sensitivity(folder, outputs=outputs, samples=options.samples, **_spread(options))
+    table = found.indices[["output", "parameter", "first", "total"]].dropna(axis=1, how="all").round(3)
+    return _ended(brief(table), found.problems, folder)
 
 
 def score(options: Namespace) -> None:

@@ -15,7 +15,8 @@ from patchsim_bayes.cli.arguments import parser
 from patchsim_bayes.errors import InputError
 
 DONE, FAILED, BAD_INPUT, NOT_TRUSTWORTHY = 0, 1, 2, 3
-_GO_ON = {"fit": " To go on, add --resume.", "backtest": " To go on, run it again.", "sbc": " To go on, run it again."}
+_GO_ON = dict.fromkeys(("fit", "maximize", "profile", "sensitivity"), " To go on, add --resume.")
+_GO_ON |= dict.fromkeys(("backtest", "sbc"), " To go on, run it again.")
 
 
 def run(arguments: Sequence[str] | None = None) -> NoReturn:

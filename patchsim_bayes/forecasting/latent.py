@@ -8,12 +8,11 @@ import numpy as np
 from patchsim_bayes.engines.factory import make_filters
 from patchsim_bayes.forecasting.horizon import system_ahead
 from patchsim_bayes.inference.sampling.resampling import evenly
-from patchsim_bayes.model.equations.measurement import SCALE, Measurement
-from patchsim_bayes.model.equations.resolver import LENGTH, Integrand
+from patchsim_bayes.model.equations.readout import stops_read
+from patchsim_bayes.model.equations.resolver import Integrand
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.timeline import index_of
-from patchsim_bayes.model.expressions.evaluation import evaluate, tiled_values
-from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Floats, Integers, state
+from patchsim_bayes.model.expressions.graph import Floats, Integers
 
 _MOST_PATHS, _FEWEST_PATHS, _PATH_FLOATS = 1000, 400, 3e6
 
@@ -39,18 +38,13 @@ def rows_of(system: System) -> tuple[str, ...]:
     return (*system.model.variables, *(_row_name(leaf.payload) for leaf in system.flows))
 
 
-def _stops_read(system: System, also: Integers | None) -> Integers:
-    read = [stops.ravel() for each in system.measurements for stops in (each.first, each.last, each.at)]
-    return np.unique(np.concatenate(read if also is None else [*read, also]))
-
-
 def latent_of(paths: Callable[[Integers, Integers], Floats], count: int, fitted: System, times: Floats) -> Latent:
     """Keeps the paths at `times`, and wherever any forecast reads them."""
     streams, last = fitted.model.streams, len(fitted.stops) - 1
     ahead = system_ahead(
         fitted, max(own.frequency.period + (own.delay.lags if own.delay else 0) for own in streams) + 2
     )
-    read = _stops_read(ahead, index_of(ahead.stops, times))
+    read = stops_read(ahead, index_of(ahead.stops, times))
     stops = np.union1d(read[read < last], [last])
     floats = len(stops) * len(rows_of(fitted)) * fitted.size
     draws = evenly(count, min(_MOST_PATHS, max(int(_PATH_FLOATS / floats), _FEWEST_PATHS)))
@@ -59,14 +53,14 @@ def latent_of(paths: Callable[[Integers, Integers], Floats], count: int, fitted:
 
 def from_the_start(system: System, also: Integers | None) -> Callable[..., tuple[Floats, Integers]]:
     """Like `continued`, for paths that have no past."""
-    simulator = make_filters(system)(1, kept_stops=(read := _stops_read(system, also)))
+    simulator = make_filters(system)(1, kept_stops=(read := stops_read(system, also)))
     return lambda _paths, vectors, seeds: (np.concatenate([*map(simulator.replicates, vectors, seeds)]), read)
 
 
 def continued(system: System, latent: Latent, also: Integers | None) -> Callable[..., tuple[Floats, Integers]]:
     """A function that carries some of the paths on. It gives them with their stops: those read, and `also`."""
     known, count = index_of(system.stops, latent.times), len(system.initial)
-    later, rows = (read := _stops_read(system, also))[read > known[-1]], [*map(latent.rows.index, rows_of(system))]
+    later, rows = (read := stops_read(system, also))[read > known[-1]], [*map(latent.rows.index, rows_of(system))]
     simulator = make_filters(system)(1, kept_stops=later) if len(later) else None
 
     def run(paths: Integers, vectors: Floats, seeds: list[int]) -> tuple[Floats, Integers]:
@@ -79,21 +73,3 @@ def continued(system: System, latent: Latent, also: Integers | None) -> Callable
         return np.concatenate([past, future], axis=1), np.append(known, later)
 
     return run
-
-
-def measure(system: System, measurement: Measurement, paths: Floats, stops: Integers, vectors: Floats) -> Floats:
-    """A stream's outputs, (path, report, output, unit)."""
-    count, stream, inputs = len(system.initial), measurement.stream, system.layout.given(vectors)
-    shares, sums = tiled_values(measurement.shares, inputs), np.zeros((len(paths), len(stream.times), *paths.shape[2:]))
-    for lag in range(measurement.shares.rows):
-        first, last, at = (
-            np.searchsorted(stops, each[:, lag]) for each in (measurement.first, measurement.last, measurement.at)
-        )
-        read = np.concatenate([paths[:, at, :count], paths[:, last, count:] - paths[:, first, count:]], axis=2)
-        sums += shares[..., lag, None, None, :] * read
-    given = system.layout.given(vectors[:, None]) | {TIME: stream.times[:, None], HELD_TIME: stream.held[:, None]}
-    given |= {leaf: sums[:, :, row] for row, leaf in enumerate([*map(state, range(count)), *system.flows])}
-    given |= {SCALE: tiled_values(measurement.scale, inputs)} if measurement.scale else {}
-    given[LENGTH] = (stream.ends - stream.begins)[:, None]
-    outputs = np.stack([np.broadcast_to(e, sums[:, :, 0].shape) for e in evaluate(measurement.outputs, given)], axis=2)
-    return outputs.reshape(*outputs.shape[:2], len(measurement.by_output), -1)[..., measurement.strata]

@@ -8,15 +8,12 @@ from patchsim_bayes.engines.interface import ACCURATE
 from patchsim_bayes.forecasting.trajectories import Chunk, ParameterDraws, by_chunks, unsolvable_priors
 from patchsim_bayes.limits import check_memory
 from patchsim_bayes.model.equations.log_likelihood import row_arguments, row_log_densities
+from patchsim_bayes.model.equations.readout import without_values
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.spec.model import Model
 
 _TRIES = 200
-
-
-def _at_the_rows(system: System) -> System:
-    return system.observing(each.reporting_at(each.times, each.begins, each.ends) for each in system.model.streams)
 
 
 def log_likelihoods(fitted: ParameterDraws) -> list[Floats]:
@@ -32,7 +29,7 @@ def log_likelihoods(fitted: ParameterDraws) -> list[Floats]:
         return [np.where(chunk.solved[:, None], each, np.nan) for each in found]
 
     exactly, generator = replace(fitted, engine="compiled", tolerance=ACCURATE), np.random.default_rng(0)
-    found = by_chunks(of_some, exactly, [_at_the_rows(fitted.system)], count, generator)
+    found = by_chunks(of_some, exactly, [without_values(fitted.system)], count, generator)
     return [np.concatenate(each) for each in zip(*found, strict=True)]
 
 
@@ -41,7 +38,7 @@ def simulated(source: System, generator: np.random.Generator, vector: Floats | N
 
     A draw with no valid solution is drawn again, just as a fit rejects it.
     """
-    model, system = source.model, _at_the_rows(source)
+    model, system = source.model, without_values(source)
     for _ in range(_TRIES):
         own = system.prior_draws(1, generator) if vector is None else vector[None]
         (chunk,) = by_chunks(

@@ -8,8 +8,9 @@ import numpy as np
 from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.engines.interface import Status, Tolerance
 from patchsim_bayes.errors import InputError
-from patchsim_bayes.forecasting.latent import Latent, continued, from_the_start, measure
+from patchsim_bayes.forecasting.latent import Latent, continued, from_the_start
 from patchsim_bayes.inference.sampling.resampling import evenly
+from patchsim_bayes.model.equations.readout import measure
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.model.spec.streams import Stream

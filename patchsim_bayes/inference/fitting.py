@@ -34,7 +34,10 @@ def fit(system: System, options: Inference, generator: np.random.Generator, watc
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
         # A stochastic model is first fitted with its noise at 0, which shows every method where to look.
         try:
-            setup = prepare(system.relaxed, options.engine, generator, watch)
+            if options.method and not METHODS[options.method].needs_mode:
+                setup = Setup.around(system, np.zeros(system.layout.size), 1.0)
+            else:
+                setup = prepare(system.relaxed, options.engine, generator, watch)
         except InputError as error:
             setup, options = _without_skeleton(system, options, generator, error)
         if options.method is None:

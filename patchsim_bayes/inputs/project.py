@@ -7,18 +7,21 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from patchsim_bayes.errors import InputError
 from patchsim_bayes.inputs.assembly import assemble
 from patchsim_bayes.inputs.classic import ClassicOutput, translate
 from patchsim_bayes.inputs.classic_files import is_classic, read_entries
 from patchsim_bayes.inputs.config.overrides import with_overrides
-from patchsim_bayes.inputs.config.setting import Fields, Setting, from_python
+from patchsim_bayes.inputs.config.setting import NOTHING, Fields, Setting, from_python
 from patchsim_bayes.inputs.config.yaml_text import MAX_BYTES, read_yaml, write_yaml
 from patchsim_bayes.inputs.formats.text import decode, read_bytes
 from patchsim_bayes.inputs.observations.reading import read_reports
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.options.forecast import Forecast
 from patchsim_bayes.inputs.options.inference import Inference, check_method
+from patchsim_bayes.inputs.options.sensitivity import SensitivityOptions, in_place_of_calibration, read_sensitivity
 from patchsim_bayes.inputs.options.solver import read_time_step, read_times
 from patchsim_bayes.inputs.structure import indices
 from patchsim_bayes.inputs.structure.scenarios import ScenarioReader
@@ -28,6 +31,7 @@ from patchsim_bayes.inputs.tables.sources import Sources, located
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.equations.checks import check_values
 from patchsim_bayes.model.equations.system import System, build_system
+from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.reproduction.default_priors import with_default_priors
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.scenarios import Scenarios
@@ -41,9 +45,9 @@ _KEYS = (
     *("GroupFile", "InteractionFile", "Continuous", "Covariates", "Events"),
     *("Movements", "Ageing", "Indices", "Stages", "Onset"),
     *("Solver", "TMax", "TimeStep", "StartDate", "Priors", "Observations", "Inference"),
-    *("Forecast", "Scenarios", "Backtest"),
+    *("Forecast", "Scenarios", "Backtest", "Sensitivity"),
 )
-PATCHSIM_ONLY = ("Logging", "Tolerance", "MaxIter", "EndDate", "Sensitivity", "Calibration", "InteractionUnits")
+PATCHSIM_ONLY = ("Logging", "Tolerance", "MaxIter", "EndDate", "Calibration", "InteractionUnits")
 
 
 class Project:
@@ -80,6 +84,8 @@ class Project:
         if self.classic:
             cause = "a classic project has no Observations."
             raise InputError(self.root.source, cause, "Run `convert`, and add them to its config.")
+        if not self.reports and "Calibration" in self.config:
+            raise in_place_of_calibration(self.config["Calibration"])
         if not self.reports:
             self.root.fail("there are no Observations.", "Add a line such as `Observations: cases.csv`.")
 
@@ -105,6 +111,20 @@ class Project:
         check_method(self.fitted_system, options)
         self.forecast.check(self.scenarios.model)
         return self.fitted_system
+
+    def sensitivity(self, system: System, outputs: Setting | None = None) -> SensitivityOptions:
+        return read_sensitivity(
+            self.config.get("Sensitivity", NOTHING), outputs, system, indices.read_scope(self.config)
+        )
+
+    def reported_times(self) -> Floats:
+        """Of a simulation."""
+        if self.times is not None:
+            return self.times
+        if not self.model.streams:
+            self.root.fail("nothing says how long to simulate.", "Add `TMax: 101` for days 0 to 100.")
+        end = max(each.ends[-1] for each in self.model.streams) + self.forecast.horizon
+        return np.round(np.arange(0, end + 1e-9, self.time_step), 9)
 
     def read_scenarios(self, setting: Setting, sources: Sources) -> Scenarios:
         reader = ScenarioReader(self.model, self.fitted_system, self.expanded, self.patches, self.sources, sources)

@@ -177,6 +177,14 @@ _INFERENCE = {
     "seed": _value("Makes the fit repeatable."),
     "particles": _value("The size of the particle filter."),
     "filter": _value("The kind of particle filter.", CHOICES["filter"]),
+    "summaries": _named("What abc compares, in place of its own choice.", _value("Such as peak(cases).")),
+}
+_SENSITIVITY = {
+    "outputs": _named("Numbers that sum up a run, by name.", _value("Such as final(R / N), peak(I) or peak_time(I).")),
+    **{
+        key: {"description": "As in PatchSim."}
+        for key in ("Name", "Method", "BaseSamples", "Seed", "Parameters", "Metrics")
+    },
 }
 _HUB = {
     "model": _value("The id, as team-model."),
@@ -236,6 +244,7 @@ def config_schema() -> Schema:
             ),
         ),
         "Backtest": _keys("Where `backtest` forecasts from.", _BACKTEST),
+        "Sensitivity": _keys("What `sensitivity` studies.", _SENSITIVITY),
         **{key: {"description": "PatchSim's. It has no effect here."} for key in PATCHSIM_ONLY},
         "Ageing": _value("The rate per capita at which people pass from each group to the next."),
         "Indices": _named("Indices for names such as I[strain].", _values("Its values.")),

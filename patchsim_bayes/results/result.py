@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
@@ -38,6 +38,8 @@ from patchsim_bayes.results.projection import Projection
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
+
+    from patchsim_bayes.results.sensitivity import Sensitivity
 
 
 class Result:
@@ -166,6 +168,23 @@ class Result:
             "fit": {"seed": self.run["seed"], "hashes": self.run["hashes"]},
         }
         return Projection(prediction, options, record)
+
+    def sensitivity(
+        self, folder: str | PathLike[str] | None = None, *, outputs: Mapping[str, str] | None = None
+    ) -> Sensitivity:
+        """Returns the `Sensitivity` of the model's outputs to its posterior, as first-order indices.
+
+        :param folder: Where to write the results.
+        :param outputs: Expressions such as `peak(I)` by name, in place of those under `Sensitivity`.
+        :raises InputError: If an output is at fault, or has no value at some draw.
+
+        >>> result.sensitivity().indices["total"].isna().all().item()
+        True
+        """
+        from patchsim_bayes.results.sensitivity import posterior_sensitivity
+
+        stored, path = self._stored, None if folder is None else Path(folder)
+        return posterior_sensitivity(stored.project, stored.fitted, outputs, path, self.run["problems"])
 
     def nowcast(self) -> pd.DataFrame:
         """Returns a table of quantiles of the final values of the periods that are not yet fully reported.

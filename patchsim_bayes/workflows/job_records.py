@@ -37,10 +37,11 @@ class JobRecords:
         shared: Shared,
         jobs: Mapping[Job, str],
         scheduler: str | None,
+        quick: bool = False,
     ) -> dict[str, Record]:
         """`jobs` gives their labels. `work` returns None where the stored record still holds."""
         records = dict[str, Record]()
-        with closing(run_all(work, shared, list(jobs), scheduler)) as outcomes:
+        with closing(run_all(work, shared, list(jobs), scheduler, quick)) as outcomes:
             for job, outcome in outcomes:
                 label = jobs[job]
                 if isinstance(outcome, Failure):

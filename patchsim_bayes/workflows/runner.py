@@ -32,12 +32,16 @@ class Failure:
 
 
 def run_all(
-    work: Callable[[Shared, Job], Outcome], shared: Shared, jobs: Sequence[Job], scheduler: str | None
+    work: Callable[[Shared, Job], Outcome],
+    shared: Shared,
+    jobs: Sequence[Job],
+    scheduler: str | None,
+    quick: bool = False,
 ) -> Generator[tuple[Job, Outcome | Failure], None, None]:
     """Yields jobs as they end. To close it is to stop those still running. Workers get all that they need from here."""
     if scheduler:
         return _on_dask(work, shared, jobs, scheduler)
-    if len(jobs) == 1:  # which is not worth starting a process for
+    if quick or len(jobs) == 1:  # which is not worth starting a process for
         return ((job, _guarded(work, shared, job, cores())) for job in jobs)
     return _locally(work, shared, jobs)
 

@@ -8,6 +8,7 @@ import numpy as np
 from patchsim_bayes.inference.checkpoint import Arrays, Checkpoint, restore, state_of
 from patchsim_bayes.inference.diagnostics import check_convergence
 from patchsim_bayes.inference.particle.likelihood import LikelihoodEstimator
+from patchsim_bayes.inference.particle.noisy_start import with_noisy_start
 from patchsim_bayes.inference.particle.proposals import Proposal, log_independent
 from patchsim_bayes.inference.particle.tuning import HOPELESS, MOST_WORK, QUICK_WORK, estimated_draws, tune_filter
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
@@ -18,6 +19,7 @@ from patchsim_bayes.model.expressions.graph import Floats
 
 _ROUNDS = 4  # of warm-up, after each of which the proposal is fitted anew
 _WARMUP = 400
+_POOR_SD, _POOR_PARTICLES = 1.7, 1000  # a filter that is so noisy, or needs so many, may be far from the posterior
 _VISIT = ("points", "seeds", "accepted")
 _BATCH = 50  # iterations between looks at the progress bar and at Ctrl-C
 _MOST_THINNING, _BUDGET = 64, 3e10  # the second in particle-steps times strata, which is about half an hour
@@ -54,17 +56,20 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
     """`setup` is that of the model without its noise, which gives the start and the first proposal."""
     coordinates = setup.exact_coordinates
     system = coordinates.system
+    # Early rounds only have to find the posterior, and far from it an exact filter would need many more particles.
+    rough = replace(options, filter="block" if can_block(system) else None)
+    estimator = _estimator(coordinates, setup.geometry.origin, rough, generator, QUICK_WORK)
+    if (quick := estimator.filtering) and (quick.sd > _POOR_SD or quick.particles > _POOR_PARTICLES):
+        setup = with_noisy_start(given := setup, quick.by_patch, generator)
+        if setup is not given:
+            estimator = _estimator(coordinates, setup.geometry.origin, rough, generator, QUICK_WORK)
     geometry, size, count = setup.geometry, system.layout.size, options.chains
     starts = [*setup.other_modes, *geometry.points(0.5 * generator.normal(size=(count, size)))][:count]
     chains = [_Chain(start, own) for start, own in zip(starts, generator.spawn(options.chains), strict=True)]
     proposal, centre = Proposal(geometry, independent_share=0.2), geometry.origin
-    # Early rounds only have to find the posterior, and far from it an exact filter would need many more particles.
-    rough = replace(options, filter="block" if can_block(system) else None)
     length = max((options.warmup or _WARMUP) // 2, 25 * size)
     for round_ in range(_ROUNDS):
-        if round_ == 0:
-            estimator = _estimator(coordinates, centre, rough, generator, QUICK_WORK)
-        elif round_ == _ROUNDS - 1:
+        if round_ == _ROUNDS - 1:
             estimator = _estimator(coordinates, centre, options, generator, MOST_WORK)
         for chain in chains:  # an estimate from other particles, or a lucky one, must not hold the chain
             chain.log_density = -np.inf

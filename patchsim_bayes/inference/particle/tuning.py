@@ -5,10 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.inference.particle.likelihood import FilterSettings, LikelihoodEstimator
-from patchsim_bayes.inference.posterior import Posterior
-from patchsim_bayes.inference.preconditioning.geometry import Geometry
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
 from patchsim_bayes.inputs.options.inference import Inference, can_block, check_filter
 from patchsim_bayes.messages import logger
@@ -70,11 +67,7 @@ def setup_from_priors(system: System, generator: np.random.Generator) -> Setup |
     found = estimator.many(points, generator.integers(2**62, size=200)).sum(axis=0)
     if not np.isfinite(found).any():
         return None
-    relaxed = Coordinates(system.relaxed)
-    posterior = Posterior(
-        "compiled", relaxed, make_engine("compiled", relaxed.system, relaxed), np.ones(len(system.stops) - 1, np.intp)
-    )
-    return Setup(posterior, Geometry.linear(points[found.argmax()], 0.1 * np.eye(size)), np.zeros((0, size)))
+    return Setup.around(system, points[found.argmax()], 0.1)
 
 
 def estimated_draws(

@@ -25,8 +25,13 @@ def tilted(density: Density, slope: Floats | None) -> Density:
     return with_slope
 
 
-def maximise(density: Density, start: Floats, basis: Basis | None, reach: Floats, most: int) -> Optimum:
-    """The highest point found among `start + basis.times(z)`, where each |z| is within its `reach`, which may be 0."""
+def maximise(
+    density: Density, start: Floats, basis: Basis | None, reach: Floats, most: int, gain: float = 1e-5
+) -> Optimum:
+    """The highest point found among `start + basis.times(z)`, where each |z| is within its `reach`, which may be 0.
+
+    It stops when a step would bring less than `gain`.
+    """
     best, moving = Optimum(start, -np.inf), np.flatnonzero(reach)
     best_z, whole = np.zeros(len(moving)), np.zeros(len(start))
 
@@ -48,7 +53,8 @@ def maximise(density: Density, start: Floats, basis: Basis | None, reach: Floats
     before, is_flat = -np.inf, False
     while most > 0 and not is_flat and len(best_z) and best.log_density > before + 0.5:
         before = best.log_density
-        options = {"maxfun": most, "maxiter": most, "maxcor": 20, "ftol": 1e-5 / (abs(before) + 1e3), "gtol": 1e-2}
+        options = {"maxfun": most, "maxiter": most, "maxcor": 20, "ftol": gain / (abs(before) + 1e3)}
+        options["gtol"] = 1e-2 * (gain / 1e-5) ** 0.5
         result = minimize(objective, best_z, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         most, is_flat = most - result.nfev, np.abs(result.jac).max() < 0.1
     return replace(best, cut_short=most <= 0 and not is_flat)

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.inference.checkpoint import Arrays
 from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.preconditioning.basis import Basis
 from patchsim_bayes.inference.preconditioning.geometry import Geometry
 from patchsim_bayes.inference.sampling.target import Rejections
+from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.problems import Problem
@@ -31,6 +33,13 @@ class Setup:
         """Those of the model itself, for a method that needs no relaxation."""
         system = self.posterior.system
         return Coordinates(system.unrelaxed or system, self.posterior.coordinates.centring)
+
+    @classmethod
+    def around(cls, system: System, point: Floats, variance: float) -> Setup:
+        """For a stochastic model whose mode without noise is not known."""
+        relaxed, steps = Coordinates(system.relaxed), np.ones(len(system.stops) - 1, dtype=np.intp)
+        posterior = Posterior("compiled", relaxed, make_engine("compiled", relaxed.system, relaxed), steps)
+        return cls(posterior, Geometry.linear(point, variance * np.eye(len(point))), np.zeros((0, len(point))))
 
     def packed(self) -> Arrays:
         geometry, basis, posterior = self.geometry, self.geometry.basis, self.posterior

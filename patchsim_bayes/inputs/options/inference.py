@@ -1,14 +1,21 @@
 """`Inference`: the methods, their options, and which models each can fit."""
 
 import secrets
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, NamedTuple
 
-from patchsim_bayes.errors import InputError
+from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.model.equations.checks import check_differentiable
 from patchsim_bayes.model.equations.system import System
-from patchsim_bayes.model.expressions.graph import Varies
+from patchsim_bayes.model.expressions.functions import FUNCTIONS
+from patchsim_bayes.model.expressions.graph import Expr, Varies
+from patchsim_bayes.model.expressions.parser import parse
+from patchsim_bayes.model.expressions.printing import written
+from patchsim_bayes.model.expressions.summaries import REDUCTIONS, series_in
+from patchsim_bayes.model.expressions.traversal import names_in, ordered
+from patchsim_bayes.model.spec.model import Model
 
 MAX_SEED = 2**63 - 1
 
@@ -16,6 +23,7 @@ MAX_SEED = 2**63 - 1
 class Method(NamedTuple):
     module: str  # in `inference`, with a function `sample(setup, options, generator)`. It is imported only when used
     needs_gradient: bool
+    needs_mode: bool = True  # of the model without its noise
 
 
 METHODS = {
@@ -24,6 +32,7 @@ METHODS = {
     "laplace": Method("approximate.laplace", True),
     "pmmh": Method("particle.pmmh", False),
     "smc": Method("particle.smc", False),
+    "abc": Method("approximate.abc", False, needs_mode=False),
 }
 CHOICES = {
     "method": tuple(METHODS),
@@ -58,6 +67,7 @@ class Inference:
     seed: int | None = None
     particles: int | None = None
     filter: str | None = None
+    summaries: Mapping[str, str] | None = None  # as they were written
 
     @property
     def given(self) -> dict[str, Any]:
@@ -71,15 +81,46 @@ class Inference:
 
     def changed_by(self, setting: Setting) -> "Inference":
         changes: dict[str, Any] = {
-            key: each.choice(CHOICES[key]) if key in CHOICES else each.whole(*_RANGES[key])
-            for key, each in setting.fields([each.name for each in fields(self)]).items()
+            key: _value(key, each) for key, each in setting.fields([each.name for each in fields(self)]).items()
         }
         return replace(self, **changes)
+
+
+def _value(key: str, setting: Setting) -> Any:
+    if key != "summaries":
+        return setting.choice(CHOICES[key]) if key in CHOICES else setting.whole(*_RANGES[key])
+    for each in setting.entries().values():
+        series_in(parse(each.text("an expression"), each.place, REDUCTIONS), each.place)
+    return {text: each.text() for text, each in setting.entries().items()}
+
+
+Summaries = Mapping[str, tuple[Expr, Mapping[Expr, int]]]  # each with the stream that each of its series reads
+
+
+def summaries_of(model: Model, texts: Mapping[str, str] | None) -> Summaries:
+    streams, found = [each.name for each in model.streams], {}
+    for key, text in (texts or {}).items():
+        root, sources = parse(text, place := f"Inference.summaries.{key}", REDUCTIONS), {}
+        for series in series_in(root, place):
+            names = set(names_in(series)) - {"t"}
+            is_plain = all(each.op in (*FUNCTIONS, "name", "constant", "literal") for each in ordered([series]))
+            if len(names) != 1 or not names <= set(streams) or not is_plain:
+                remedy = f"Use elementwise functions of t and one of {listed(streams)}, as in peak({streams[0]})."
+                raise InputError(place, f"{quoted(written(series))} is not a function of one stream.", remedy)
+            sources[series] = streams.index(names.pop())
+        found[key] = root, sources
+    return found
 
 
 def check_method(system: System, options: Inference) -> None:
     """Refuses a method or an engine that cannot fit this model."""
     solver, method = system.model.solver, options.method
+    if method == "abc" and not system.model.stochastic:
+        cause = "abc is for stochastic models. This one's likelihood is known exactly, so abc could only lose accuracy."
+        raise InputError("Inference.method", cause, "Use `nuts`, or `smc` if the model has no gradient.")
+    if options.summaries and method != "abc":
+        raise InputError("Inference.summaries", "only abc uses summaries.", "Add `method: abc`, or remove them.")
+    summaries_of(system.model, options.summaries)
     if solver == "gillespie" and (options.engine == "torch" or options.needs_gradient):
         cause = "the gillespie solver has no gradient, and runs only on the compiled engine."
         raise InputError("Inference", cause, "Use `method: pmmh` or `smc` on that engine, or `Solver: binomial`.")

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from typing import NoReturn
 
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
@@ -28,8 +29,9 @@ _CALLS |= {"min": (2, _UNLIMITED), "max": (2, _UNLIMITED), "step": (1, 1), "foi"
 _CALLS |= {"spread": (1, 1), "seasonal": (2, _UNLIMITED), "sum": (1, 1), "total": (1, 1), "average": (1, 1)}
 
 
-def parse(text: str, place: str) -> Expr:
-    parser = _Parser(text, place)
+def parse(text: str, place: str, more: Iterable[str] = ()) -> Expr:
+    """`more` are further functions of one argument."""
+    parser = _Parser(text, place, more=more)
     expression = parser.sum()
     parser.expect("")
     return expression
@@ -47,7 +49,8 @@ def parse_call(text: str, place: str) -> tuple[str, tuple[Expr, ...]]:
 
 
 class _Parser:
-    def __init__(self, text: str, place: str, quotes: bool = False) -> None:
+    def __init__(self, text: str, place: str, quotes: bool = False, more: Iterable[str] = ()) -> None:
+        self._calls = _CALLS | dict.fromkeys(more, (1, 1))
         self._text, self._place, self._quotes = text, place, quotes
         if len(text) > MAX_LENGTH:
             self._fail(f"is longer than {MAX_LENGTH} characters.", "Name its parts under Parameters.")
@@ -126,11 +129,11 @@ class _Parser:
         return self._number(float(token))
 
     def _call(self, function: str) -> Expr:
-        if function not in _CALLS:
-            hint = nearest(function, _CALLS)
-            self._fail(f"calls {quoted(function)}, which is not a function.", f"{hint}There are {listed(_CALLS, 30)}.")
+        if function not in self._calls:
+            hint = f"{nearest(function, self._calls)}There are {listed(self._calls, 30)}."
+            self._fail(f"calls {quoted(function)}, which is not a function.", hint)
         args = self.arguments()
-        fewest, most = _CALLS[function]
+        fewest, most = self._calls[function]
         if not fewest <= len(args) <= most:
             wanted = f"{fewest} or more" if most == _UNLIMITED else " or ".join(map(str, sorted({fewest, most})))
             self._fail(f"gives {function} {len(args)} argument(s).", f"It takes {wanted}.")

@@ -67,6 +67,8 @@ def _frame(axes: Any, panel: Panel) -> None:
     if panel.x.kind == "log":
         axes.set_xscale("log")
         axes.minorticks_off()
+    if panel.x.names:
+        axes.set_xticks(range(len(panel.x.names)), panel.x.names, parse_math=False)
     if panel.y.kind == "none":
         axes.set_yticks([])
         axes.spines["left"].set_visible(False)

@@ -40,6 +40,7 @@ class Axis:
     kind: str = "linear"  # or "log", "date" (in days from 1970), or "none" for one without ticks
     label: str = ""
     numbered: bool = True
+    names: tuple[str, ...] = ()  # for ticks at 0, 1 and so on, in place of numbers
 
     @classmethod
     def around(cls, values: Sequence[Any], kind: str = "linear", label: str = "", numbered: bool = True) -> Axis:
@@ -146,6 +147,8 @@ _CALENDAR = [
 def ticks_of(axis: Axis, most: int) -> list[tuple[float, str]]:
     if axis.kind == "none":
         return []
+    if axis.names:
+        return [(float(place), text) for place, text in enumerate(axis.names)]
     if axis.kind == "date":
         return _dates(axis.low, axis.high)
     if axis.kind == "log":

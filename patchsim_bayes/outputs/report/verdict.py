@@ -18,7 +18,10 @@ _DIAGNOSTICS = (
     (("largest_shift_between_runs",), "Disagreement between runs, in posterior sds", ".2f", "at most 0.2"),
     (("log_evidence",), "Log evidence", ".2f", ""),
     (("log_evidence_se",), "Its standard error", ".2f", ""),
-    (("acceptance",), "Proposals accepted", ".0%", ""),
+    (("generations",), "Generations of ABC", ",", ""),
+    (("tolerance",), "Its last tolerance", ".3g", ""),
+    (("last_change",), "Change with the last fall of that tolerance, in posterior sds", ".2f", "at most 0.3"),
+    (("acceptance",), "Proposals accepted", ".1%", ""),
     (("filter", "particles"), "Particles", ",", ""),
     (("filter", "log_likelihood_sd"), "Noise of the particle filter (sd of the log-likelihood)", ".2f", "at most 2.5"),
     (("solver", "log_density_error_sd"), "Solver error (its sd in the log density)", ".2g", "at most 0.05"),
@@ -33,6 +36,9 @@ def technical_verdict(run: Run) -> str:
         return "NOT TRUSTWORTHY: the warnings above, also in run.json, say why and what to do."
     if "pareto_k" in diagnostics:
         return f"An approximation that passes its check: Pareto k {diagnostics['pareto_k']:.2f}."
+    if "tolerance" in diagnostics:
+        text = "The result is approximate: it is by ABC, with {importance_ess:.0f} effective draws. The last fall"
+        return f"{text} of its tolerance changed the posterior by {{last_change:.2f}} sd.".format(**diagnostics)
     if "log_evidence" in diagnostics:
         text = "The runs agree. The log evidence is {log_evidence:.2f}, with a standard error of {log_evidence_se:.2f}"
     else:

@@ -1,0 +1,100 @@
+"""Confidence intervals from a noisy profile, by the Monte Carlo adjusted profile of Ionides and others (2017)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from patchsim_bayes.model.expressions.graph import Floats
+
+CUTOFF = 1.920729410347062  # half the 95% point of chi-squared with one degree of freedom
+_SPANS, _FEWEST, _GRID = (0.75, 0.5, 0.35), 7, 400  # the first span is the paper's
+_DEEP, _TOO_DEEP = 5.0, 12.0  # below the top: where a profile may end, and where a point would only mislead the curve
+_FIRST, _ENOUGH = 10, 16  # points
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    positions: Floats
+    heights: Floats
+    cutoff: float  # below the highest of them
+
+    @property
+    def estimate(self) -> float:
+        return float(self.positions[self.heights.argmax()])
+
+    def ends(self) -> tuple[float | None, float | None]:
+        """The outermost places where the curve crosses the cutoff."""
+        above = self.heights - (self.heights.max() - self.cutoff)
+        first, last = np.flatnonzero(above >= 0)[[0, -1]]
+
+        def crossing(inner: int, outer: int) -> float | None:
+            if not 0 <= outer < len(above):
+                return None
+            return float(np.interp(0, above[[outer, inner]], self.positions[[outer, inner]]))
+
+        return crossing(first, first - 1), crossing(last, last + 1)
+
+
+def _local_quadratic(x: Floats, y: Floats, centre: float, span: float) -> tuple[Floats, Floats]:
+    """Coefficients in powers of x - centre, and their covariance, with the tricube weights of loess."""
+    distances = np.abs(x - centre)
+    reach = 1.05 * np.sort(distances)[min(max(int(span * len(x)), _FEWEST), len(x)) - 1]
+    weights, design = np.maximum(1 - (distances / reach) ** 3, 0) ** 3, np.vander((x - centre) / reach, 3, True)
+    inverse, units = np.linalg.pinv(design.T * weights @ design), reach ** -np.arange(3.0)
+    coefficients = inverse @ design.T @ (weights * y)
+    variance = weights @ (y - design @ coefficients) ** 2 / max((weights > 0).sum() - 3, 1)
+    return coefficients * units, variance * inverse * np.outer(units, units)
+
+
+def _window(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """In order, from the last deep point on one side to the first on the other."""
+    x, y = np.sort(x), y[np.argsort(x)]
+    first, last = np.flatnonzero(y >= y.max() - _DEEP)[[0, -1]]
+    return x[max(first - 1, 0) : last + 2], y[max(first - 1, 0) : last + 2]
+
+
+def next_positions(x: Floats, y: Floats, centre: float, sd: float, limits: tuple[float, float]) -> list[float]:
+    """Where to search next: outwards until the profile is deep or at its limits, and then in its widest gaps."""
+    if not np.isfinite(y).any():
+        reach = 3 * np.clip(sd, 1e-6, 1.0)
+        first = np.linspace(max(centre - reach, limits[0]), min(centre + reach, limits[1]), _FIRST)
+        return [] if len(x) else first.tolist()
+    x, y = _window(x, y)
+    span, outwards = np.ptp(x), []
+    for end, way in ((0, -1), (-1, 1)):
+        if y[end] >= y.max() - _DEEP and way * (limits[end] - x[end]) > 1e-9:
+            outwards += np.unique(np.clip(x[end] + way * span * np.array([0.2, 0.6]), *limits)).tolist()
+    if outwards:
+        return outwards
+    depths = np.minimum(y.max() - y, 2 * _TOO_DEEP)
+    lengths, pieces = np.hypot(np.diff(x) / span, np.diff(depths) / (4 * _DEEP)), np.ones(len(x) - 1, dtype=int)
+    for _ in range(max(_ENOUGH - (depths < _TOO_DEEP).sum(), 2 * (depths[[0, -1]] >= _TOO_DEEP).any())):
+        pieces[(lengths / pieces).argmax()] += 1
+    return [
+        float(e) for low, high, n in zip(x, x[1:], pieces, strict=False) for e in np.linspace(low, high, n + 1)[1:-1]
+    ]
+
+
+def _best_span(x: Floats, y: Floats) -> float:
+    """A shorter span must predict points that are left out clearly better, as it does where one side is flat."""
+
+    def error(span: float) -> float:
+        inner = range(1, len(x) - 1)
+        return sum((_local_quadratic(np.delete(x, i), np.delete(y, i), x[i], span)[0][0] - y[i]) ** 2 for i in inner)
+
+    return min(_SPANS, key=lambda span: error(span) / span)
+
+
+def smoothed(x: Floats, y: Floats) -> Smoothed:
+    """The cutoff grows with the Monte Carlo variance of the place of the maximum, beside its statistical variance."""
+    x, y = _window(x, y)
+    y = np.maximum(y, y.max() - _TOO_DEEP)
+    positions, span = np.linspace(x.min(), x.max(), _GRID), _best_span(x, y)
+    heights = np.array([_local_quadratic(x, y, each, span)[0][0] for each in positions])
+    (_, slope, square), covariance = _local_quadratic(x, y, positions[heights.argmax()], span)
+    if square < 0 and max(heights[0], heights[-1]) < heights.max() - CUTOFF:
+        change = np.array([0, 1, -slope / square]) / (2 * square)
+        widening = -2 * square * change @ covariance @ change
+    else:  # the profile is flat to one side, so that its top has no place, and only its height is in doubt
+        widening = np.sqrt(covariance[0, 0]) / CUTOFF
+    return Smoothed(positions, heights, float(CUTOFF * (1 + widening)))

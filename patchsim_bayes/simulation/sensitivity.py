@@ -1,0 +1,110 @@
+"""A model's outputs at many values of its parameters, and the Sobol indices that follow from them."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from patchsim_bayes.engines.factory import make_engine, make_swarms
+from patchsim_bayes.engines.interface import Status, Tolerance
+from patchsim_bayes.errors import InputError
+from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.equations.readout import measure, stops_read
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies
+from patchsim_bayes.model.expressions.summaries import series_in, summarised
+from patchsim_bayes.model.expressions.traversal import nodes_of
+from patchsim_bayes.model.spec.frequency import Frequency
+from patchsim_bayes.model.spec.strata import Level
+from patchsim_bayes.model.spec.streams import Stream
+
+_TOLERANCE = Tolerance(1e-6, 1e-10)
+_CHUNK_FLOATS = 4e6
+_RESAMPLES = 200
+
+
+class Outputs:
+    """Each series is a stream's mean for the whole population. A flow is counted since the time before."""
+
+    def __init__(self, system: System, outputs: Mapping[str, Expr], times: Floats) -> None:
+        self._outputs, streams = outputs, {}
+        for series in dict.fromkeys(each for root in outputs.values() for each in series_in(root, "Sensitivity")):
+            has_flows = bool(nodes_of("flowed", system.resolver.resolve(series)))
+            if has_flows and len(times) < 2:
+                raise InputError("TMax", "a flow needs two times to lie between.", "Raise TMax.")
+            ends, begins = (times[1:], times[:-1]) if has_flows else (times, times)
+            level, frequency = Level(system.model.strata, Varies.NEVER), Frequency(system.model.time_step, 0)
+            stream = Stream("output", series, LIKELIHOODS["Poisson"], (), level, frequency, ends, begins, ends)
+            streams[series] = replace(stream, counts_flows=has_flows)
+        self._streams, self.system = streams, system.observing(streams.values())
+        self._swarms = make_swarms(self.system) if system.random else None
+        self._engine = None if system.random else make_engine("compiled", self.system)
+
+    def __call__(self, vectors: Floats, seed: int) -> Floats:
+        """(output, vector), with NaN where there is no solution. With one seed, like rows share their noise."""
+        system = self.system
+        size = max(int(_CHUNK_FLOATS / (len(system.stops) * len(system.advance) * system.size)), 1)
+        chunks = range(0, len(vectors), size)
+        return np.hstack([self._of_some(vectors[first : first + size], seed + first) for first in chunks])
+
+    def _of_some(self, vectors: Floats, seed: int) -> Floats:
+        system = self.system
+        if self._swarms:
+            stops = stops_read(system)
+            paths = self._swarms(len(vectors), np.zeros(vectors.shape[1], np.intp), stops).replicates(vectors, seed)
+            found = [measure(system, each, paths, stops, vectors) for each in system.measurements]
+            solved = np.isfinite(paths).all(axis=(1, 2, 3))
+        else:
+            assert self._engine is not None
+            solutions = self._engine.solve(vectors, _TOLERANCE, keep=True)
+            found, solved = list(solutions.outputs), solutions.status == Status.SOLVED
+        pairs = zip(self._streams.items(), found, strict=True)
+        series = {key: (own[:, :, 0, 0], stream.times) for (key, stream), own in pairs}
+        return np.where(solved, [summarised(each, series) for each in self._outputs.values()], np.nan)
+
+
+def sobol_levels(size: int, first: int, count: int, seed: int) -> Floats:
+    """(2, count, size): part of two independent designs of scrambled Sobol points, strictly between 0 and 1."""
+    from scipy.stats import qmc
+
+    if 2 * size > qmc.Sobol.MAXDIM:
+        return np.random.default_rng([seed, first]).uniform(1e-12, 1, size=(2, count, size))
+    sequence = qmc.Sobol(2 * size, seed=seed)
+    with warnings.catch_warnings():  # that a part is not a power of 2 long
+        warnings.simplefilter("ignore")
+        points = (sequence.fast_forward(first) if first else sequence).random(count)
+    return (points + 2.0**-31).reshape(count, 2, size).swapaxes(0, 1)
+
+
+def sobol_indices(values: Floats, generator: np.random.Generator) -> Floats:
+    """(first or total, estimate or end, input), from one output at A, at B, and at A with each input in turn from B."""
+    from scipy import stats
+
+    def estimated(own: Floats) -> Floats:
+        # SciPy cannot take a lone input beside a lone output, so the last one is given twice.
+        given = {"f_A": own[:1], "f_B": own[1:2], "f_AB": own[[*range(2, len(own)), -1], None]}
+        found = stats.sobol_indices(func=given, n=own.shape[1])
+        return np.array([found.first_order.ravel(), found.total_order.ravel()])[:, :-1]
+
+    count = values.shape[1]
+    again = [estimated(values[:, generator.integers(count, size=count)]) for _ in range(_RESAMPLES)]
+    return np.stack([estimated(values.copy()), *np.quantile(again, [0.025, 0.975], axis=0)], axis=1)
+
+
+def first_order_indices(inputs: Floats, values: Floats, generator: np.random.Generator) -> Floats:
+    """(estimate or end, input): the correlation ratio over bins of equal size, less what noise alone would give it."""
+    count = len(values)
+    bins = max(int(count**0.5 / 2), 2)
+    labels = np.argsort(np.argsort(inputs, axis=0, kind="stable"), axis=0).T * bins // count
+
+    def estimated(weights: Floats) -> Floats:
+        centred = values - np.average(values, weights=weights)
+        sums, sizes = (np.array([np.bincount(e, own, bins) for e in labels]) for own in (weights * centred, weights))
+        return (sums**2 / np.maximum(sizes, 1e-12)).sum(axis=1) / (weights @ centred**2)
+
+    estimate = 1 - (1 - estimated(np.ones(count))) * (count - 1) / (count - bins)
+    # Neighbouring draws of a chain are alike, so runs of them are weighted together.
+    weights = generator.exponential(size=(_RESAMPLES, count // 10 + 1)).repeat(10, axis=1)[:, :count]
+    margin = 1.96 * np.std([*map(estimated, weights)], axis=0)
+    return np.clip([estimate, estimate - margin, estimate + margin], 0, 1)
