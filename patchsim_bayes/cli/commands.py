@@ -141,6 +141,11 @@ def check(options: Namespace) -> None:
             project.checked_system(project.inference)
         except InputError as error:
             project.notices.warn(f"`fit` would refuse this config. {error}".replace("\n", " "))
+    try:
+        if "Sensitivity" in project.config:
+            project.sensitivity(project.system)
+    except InputError as error:
+        project.notices.warn(f"`sensitivity` would refuse this config. {error}".replace("\n", " "))
     for warning in project.notices.warnings:
         logger.warning(warning)
     print(explain(project.system, fitted, project.title, project.notices.notes, project.notices.warnings))

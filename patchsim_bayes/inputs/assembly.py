@@ -11,6 +11,7 @@ from patchsim_bayes.inputs.observations.reporting import with_reporting
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.observations.streams import first_period, make_stream, read_operator
 from patchsim_bayes.inputs.options.forecast import Forecast
+from patchsim_bayes.inputs.options.sensitivity import written_outputs
 from patchsim_bayes.inputs.options.solver import read_solver, read_time_step, read_times
 from patchsim_bayes.inputs.structure import validation
 from patchsim_bayes.inputs.structure.coupling import with_coupling
@@ -86,7 +87,7 @@ def assemble(
         validation.check_stream(model, stream)
         model, stream = with_reporting(model, stream, each.table.options)
         model = replace(model, streams=(*model.streams, stream))
-    validation.check_priors_are_used(model, model.expressions)
+    validation.check_priors_are_used(model, [*model.expressions, *written_outputs(config.get("Sensitivity", NOTHING))])
     system = build_system(model)
     check_values(system)
     times, horizon = read_times(config), Forecast().changed_by(config.get("Forecast")).horizon

@@ -95,7 +95,7 @@ def sobol_indices(values: Floats, generator: np.random.Generator) -> Floats:
 def first_order_indices(inputs: Floats, values: Floats, generator: np.random.Generator) -> Floats:
     """(estimate or end, input): the correlation ratio over bins of equal size, less what noise alone would give it."""
     count = len(values)
-    bins = max(int(count**0.5 / 2), 2)
+    bins = max(int(count**0.5), 2)
     labels = np.argsort(np.argsort(inputs, axis=0, kind="stable"), axis=0).T * bins // count
 
     def estimated(weights: Floats) -> Floats:

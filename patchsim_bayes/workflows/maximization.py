@@ -75,14 +75,14 @@ def search(space: Space, options: Inference, rounds: Rounds, starts: int | None)
 def _ranked(records: dict[str, Record]) -> dict[str, Record]:
     if not (done := finished(records)):
         raise InputError("maximize", f"every start failed: {next(iter(records.values()))['problems'][0]}")
-    return dict(sorted(done.items(), key=lambda each: -each[1]["loglik"]))
+    return dict(sorted(done.items(), key=lambda each: each[1]["se"] - each[1]["loglik"]))
 
 
 def _disagreement(ranked: dict[str, Record], slack: float) -> list[str]:
     if len(ranked) < 2:
         return ["Only one start finished, so nothing confirms its maximum. Raise --starts."]
     best, second, *_ = ranked.values()
-    gap, noise = best["loglik"] - second["loglik"], slack + 2 * np.hypot(best["se"], second["se"])
+    gap, noise = abs(best["loglik"] - second["loglik"]), slack + 2 * np.hypot(best["se"], second["se"])
     if gap <= noise < np.inf:
         return []
     return [
@@ -137,6 +137,7 @@ def _by_filtering(space: Space, options: Inference, rounds: Rounds, starts: int 
         ended, best = going | {key: each for key, each in ended.items() if key not in going}, next(iter(going.values()))
         logger.info(f"The best log-likelihood is {best['loglik']:.2f}, with a standard error of {best['se']:.2f}.")
         problems = _disagreement(going, slack)
+        alike = [each["point"] for each in going.values() if not _disagreement({"a": best, "b": each}, 2 * slack)]
         if number > 1 and not problems and best["loglik"] - before < slack + 2 * best["se"]:
             break
         going = dict([*going.items()][: max(len(going) // 2, 2)])
@@ -144,6 +145,11 @@ def _by_filtering(space: Space, options: Inference, rounds: Rounds, starts: int 
             trial = {"point": best["point"], "particles": 3 * first, "most": 0, "by_patch": False, "se": 1.0}
             if _single(rounds, "plain", trial)["sd"] <= _PLAIN_SD:
                 by_patch, going = False, {label: each | {"tuning": None} for label, each in going.items()}
+    if len(alike) > 1:  # whose mean has less noise than any one of them, unless they lie along a curve
+        points = [np.mean(alike, axis=0).tolist(), *alike[: len(alike) if by_patch else 1]]
+        best = best | _single(
+            rounds, "mean", {"points": points, "particles": 2 * best["particles"], "by_patch": by_patch}
+        )
     logger.info("Estimating the log-likelihood there with fresh filters.")
     wanted = _SE * np.sqrt(patches)
     task = {"point": best["point"], "by_patch": by_patch, "se": 0.8 * wanted}
@@ -178,8 +184,13 @@ def _single(rounds: Rounds, label: str, task: Task) -> Record:
 
 
 def _evaluated(project: Project, task: Task, generator: np.random.Generator) -> Record:
-    evaluator, point = Evaluator(Space(project.fitted_system)), np.array(task["point"])
-    found = evaluator.precisely(point, task["particles"], task["most"], task["by_patch"], task["se"], generator)
+    evaluator = Evaluator(Space(project.fitted_system))
+    if "points" in task:
+        point, found = evaluator.best_of([*np.array(task["points"])], task["particles"], task["by_patch"], generator)
+        return {"point": point.tolist(), "loglik": found.log_likelihood, "se": found.se, "particles": found.particles}
+    found = evaluator.precisely(
+        np.array(task["point"]), task["particles"], task["most"], task["by_patch"], task["se"], generator
+    )
     sizes = {"particles": found.particles, "invalid": found.invalid}
     return {"loglik": found.log_likelihood, "se": found.se, "sd": found.sd} | sizes
 

@@ -9,7 +9,9 @@ from pyro.infer.autoguide import AutoNormal
 from scipy import stats
 
 import patchsim_bayes as pb
-from patchsim_bayes.engines.factory import make_filters
+from patchsim_bayes.engines.factory import make_filters, make_swarms
+from patchsim_bayes.inference.particle.noisy_start import with_noisy_start
+from patchsim_bayes.inference.sampling.draws import Setup
 from patchsim_bayes.inputs.project import read_project
 
 COUNTS = [1, 2, None, 3, 0]
@@ -221,3 +223,26 @@ def test_a_block_filter_fit_is_labelled_approximate():
     weights = [exact(COUNTS, beta=beta)[0] ** 3 for beta in np.exp(logs)] * stats.norm(-0.2, 0.5).pdf(logs)
     assert result.run["approximate"] and result.run["diagnostics"]["filter"]["kind"] == "block"
     assert result.summary().loc["beta", "mean"] == pytest.approx(np.average(np.exp(logs), weights=weights), abs=0.03)
+
+
+def test_iterated_filtering_replaces_a_poor_start_and_leaves_a_good_one():
+
+    counts = -np.diff(pb.load(sir(Solver="binomial")).simulate(seed=1)["S"][:, 0])
+    observed = stream({"time": np.arange(1, 41), "cases": counts}, "flow(S, I) + 0.1", "NegativeBinomial(20)")
+    system = read_project(sir(Solver="binomial", Priors={"beta": "LogNormal(0, 1)"}, Observations=observed)).system
+    moved = with_noisy_start(Setup.around(system, np.array([1.0]), 0.1), False, np.random.default_rng(1))
+    assert np.exp(moved.geometry.origin) == pytest.approx(0.5, rel=0.15)
+    assert with_noisy_start(moved, False, np.random.default_rng(2)) is moved
+
+
+def test_particles_with_their_own_points_are_runs_at_those_points():
+    """With one seed the k-th particle has the same random numbers, however the particles are packed."""
+
+    priors = {"beta": {"prior": "Uniform(0.2, 0.9)", "per": "patch"}, "seeds": "Uniform(1, 9)"}
+    config = regions(Solver="binomial", Priors=priors, Initial={"I": "seeds"})
+    system = read_project(config).system.observing((), np.arange(15.0))
+    points, stops = system.prior_draws(70, np.random.default_rng(1)), np.array([3, 14])
+    together = make_swarms(system)(70, np.zeros(4, dtype=np.intp), stops).replicates(points, 7)
+    for index, count in ((0, 1), (2, 3), (40, 50), (69, 200)):
+        alone = make_filters(system)(count, kept_stops=stops).replicates(points[index], 7)[index]
+        np.testing.assert_array_equal(together[index], alone)

@@ -23,6 +23,11 @@ class Evaluation:
     invalid: bool = False  # whether a rate turned negative or infinite in some particle
     by_block: Floats | None = None
 
+    @property
+    def cautious(self) -> float:
+        """To rank by. One lucky filter raises the mean and its standard error alike."""
+        return self.log_likelihood - self.se
+
 
 class Evaluator:
     def __init__(self, space: Space) -> None:
@@ -51,12 +56,12 @@ class Evaluator:
     ) -> tuple[Floats, Evaluation]:
         """With a block filter one more point is tried, in which each patch has the values that suited it best."""
         found = [(each, self(each, particles, by_patch, generator)) for each in points]
-        found.sort(key=lambda each: -each[1].log_likelihood)
+        found.sort(key=lambda each: -each[1].cautious)
         parts = [each.by_block for _, each in found if each.by_block is not None]
         if by_patch and len(parts) > 1 and (chosen := np.append(np.argmax(parts, axis=0), 0)[self._patch_of]).any():
             mixed = np.array([each for each, _ in found])[chosen, np.arange(len(chosen))]
             found.append((mixed, self(mixed, particles, by_patch, generator)))
-        return max(found, key=lambda each: each[1].log_likelihood)
+        return max(found, key=lambda each: each[1].cautious)
 
     def precisely(
         self, point: Floats, particles: int, most: int, by_patch: bool, se: float, generator: np.random.Generator

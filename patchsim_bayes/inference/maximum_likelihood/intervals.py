@@ -7,7 +7,7 @@ import numpy as np
 from patchsim_bayes.model.expressions.graph import Floats
 
 CUTOFF = 1.920729410347062  # half the 95% point of chi-squared with one degree of freedom
-_SPANS, _FEWEST, _GRID = (0.75, 0.5, 0.35), 7, 400  # the first span is the paper's
+_SPANS, _FEWEST, _GRID = (0.75, 0.5, 0.35), 7, 200  # the first span is the paper's
 _DEEP, _TOO_DEEP = 5.0, 12.0  # below the top: where a profile may end, and where a point would only mislead the curve
 _FIRST, _ENOUGH = 10, 16  # points
 

@@ -29,13 +29,14 @@ class _Phase(NamedTuple):
     kept: float  # share of each move of the swarm's mean
     relaxation: float  # how many times an iteration that mean should forget where it was
     adaptation: float  # of the perturbations, in one iteration
+    pull: float  # away from a bound, in variances of those perturbations
 
 
-_SEARCHING, _SETTLING = _Phase(0.5, 1.5, 0.25), _Phase(0.3, 0.35, 0.1)
+_SEARCHING, _SETTLING = _Phase(0.5, 1.5, 0.25, 0.3), _Phase(0.3, 0.55, 0.1, 0.04)
 _OF_SPREAD = 0.7  # an iteration's perturbations, as a share of the swarm's own covariance
 _FORGETTING = 0.2  # of the place around which the wandering is measured, in one iteration
 _WIDEST = 1.0  # variance of all of an iteration's perturbations
-_FAR, _PULL = 5.0, 0.1  # beyond this a log or logit scale is flat, and the swarm is drawn back lest it get lost
+_FAR = 5.0  # from the priors' centre, beyond which a log scale is taken to be flat
 _MOST_LOOKS, _LOOKED_AT = 32, 500
 
 
@@ -161,7 +162,7 @@ class _Run:
         kept = 2 * phase.kept * (move + agreed)
         self._points[:, initial] += kept - move
         self.initial = (self.initial * (1 + phase.adaptation * (ratio - 1))).clip(1e-12, _WIDEST)
-        self._keep_inside()
+        self._keep_inside(phase)
         return np.hstack([means, before + kept]), log_likelihood
 
     def _filter(self, phase: _Phase, seed: int) -> tuple[Floats, float]:
@@ -187,11 +188,15 @@ class _Run:
         self._wandering += _FORGETTING * (2 * wandering / phase.kept - self._wandering)
         return mean, total
 
-    def _keep_inside(self) -> None:
+    def _keep_inside(self, phase: _Phase) -> None:
+        """Near a bound a log or logit scale is flat without end, and a swarm that drifts would get lost there."""
         space, copies, own = self._space, self._copies, self._points[:, self._copies]
+        bounds = space.coordinates.bounds[copies]
         away, widths = own.mean(axis=0) - space.centre[copies], np.hstack([_diagonal(self.covariance), self.initial])
-        is_flat = (space.coordinates.bounds[copies] > 0) & (np.abs(away) > _FAR)
-        pull = np.where(is_flat, _PULL * np.where(self._shared, widths.mean(axis=0), widths) * np.sign(away), 0)
+        outwards = np.where(
+            bounds == 2, np.tanh(away / 2), np.where((bounds == 1) & (np.abs(away) > _FAR), np.sign(away), 0)
+        )
+        pull = phase.pull * np.where(self._shared, widths.mean(axis=0) / len(copies), widths) * outwards
         inside = np.clip(own - pull, space.lowest[copies], space.highest[copies])
         self._points[:, copies] = np.where(self._free, inside, own)
 

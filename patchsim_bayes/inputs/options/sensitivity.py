@@ -1,6 +1,7 @@
 """`Sensitivity`, in our form or in PatchSim's; and what to write in place of PatchSim's `Calibration`."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,7 +37,7 @@ def read_sensitivity(setting: Setting, given: Setting | None, system: System, sc
     outputs = {text: _metric(each, model) for text, each in fields.get("Metrics", NOTHING).entries().items()}
     outputs = {} if given else outputs
     for text, each in (given or fields.get("outputs", NOTHING)).entries().items():
-        outputs[text] = scope.expanded(parse(each.text("an expression"), each.place, REDUCTIONS), each.place)
+        outputs[text] = _output(each, scope)
         check_names(model, [(series, each.place) for series in series_in(outputs[text], each.place)])
     if "Method" in fields:
         fields["Method"].choice(["sobol"])
@@ -44,6 +45,18 @@ def read_sensitivity(setting: Setting, given: Setting | None, system: System, sc
     options = SensitivityOptions(outputs or _usual_outputs(system), ranges)
     options = replace(options, seed=fields["Seed"].whole(0, MAX_SEED)) if "Seed" in fields else options
     return replace(options, samples=sample_size(fields["BaseSamples"])) if "BaseSamples" in fields else options
+
+
+def _output(setting: Setting, scope: Scope) -> Expr:
+    return scope.expanded(parse(setting.text("an expression"), setting.place, REDUCTIONS), setting.place)
+
+
+def written_outputs(setting: Setting) -> list[Expr]:
+    """Those of our own form. A fault in the block stops only `sensitivity`."""
+    with suppress(InputError):
+        outputs = setting.fields(("outputs", *_PATCHSIM)).get("outputs", NOTHING)
+        return [_output(each, each.scope) for each in outputs.entries().values()]
+    return []
 
 
 def sample_size(setting: Setting) -> int:
