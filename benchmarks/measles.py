@@ -1,6 +1,7 @@
 """The measles model of He, Ionides and King (2010): the filter's speed, London's fit, and 20 coupled towns.
 
-DATA_DIR holds towns.csv, cases.csv, demography.csv and school.csv, as docs/published.md describes them.
+DATA_DIR holds towns.csv (town, population, latitude, longitude, and the paper's loglik and estimates), cases.csv (town,
+date, cases), demography.csv (town, date, residents, births) and school.csv (date, term, admission). Rates are a year.
 """
 
 import argparse
@@ -20,7 +21,6 @@ from patchsim_bayes.inference.maximum_likelihood.space import Space
 from patchsim_bayes.inputs.project import read_project
 from patchsim_bayes.parallel import on_cores
 
-PAPER_R0 = (37, 60)  # the 95% interval of the paper's profile for London
 # Each name's prior, where its centre is left open, and a centre far from London's answer.
 FREE = {
     "R0": ("LogNormal(log({}), {})", 20),
@@ -128,7 +128,8 @@ def london(options):
     print({name: float(f"{found.parameters[name]:.3g}") for name in FREE}, flush=True)
     started, profile = time.perf_counter(), study.profile("R0", folder, resume=True, seed=options.seed)
     print(profile.intervals.round(1), *profile.problems, sep="\n")
-    print(f"The paper's interval is {PAPER_R0}. The profile took {(time.perf_counter() - started) / 60:.1f} minutes.")
+    paper, minutes = config["PatchFile"]["file"]["R0_paper"].item(), (time.perf_counter() - started) / 60
+    print(f"The paper's R0 is {paper}. The profile took {minutes:.1f} minutes.")
 
 
 def gravity(towns):

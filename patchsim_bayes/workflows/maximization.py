@@ -216,7 +216,8 @@ def as_maximum(title: str, space: Space, found: Found) -> Maximum:
     layout, named = space.system.named(space.coordinates.to_values(points))
     columns = {"start": [*map(int, found.starts)]}
     columns |= {key: [each.get(key, 1) for each in found.starts.values()] for key in ("rounds", "loglik", "se")}
-    starts = pd.concat([pd.DataFrame(columns), pd.DataFrame(named[1:], columns=layout.labels())], axis=1)
+    labels = [f"{each} (parameter)" if each in columns else each for each in layout.labels()]
+    starts = pd.concat([pd.DataFrame(columns), pd.DataFrame(named[1:], columns=labels)], axis=1)
     estimates = dict(zip(layout.labels(), named[0].tolist(), strict=True))
     traces = {label: each["trace"] for label, each in found.starts.items() if "trace" in each}
     maximum = Maximum(title, found.final["loglik"], found.final["se"], estimates, starts, traces)

@@ -135,7 +135,8 @@ class _Run:
         self._looks = np.unique(np.linspace(0, stages, np.clip(stages // 8, 3, _MOST_LOOKS) + 1).round().astype(int))
         self._points = np.zeros((particles, len(owners)))
         self._points[:, self._copies] = start
-        self.covariance = tuning.covariance if tuning else np.tile(np.eye(moving) * _WIDEST / 4, (blocks, 1, 1))
+        widest = np.tile(np.eye(moving) * _WIDEST / 4, (blocks, 1, 1))
+        self.covariance = tuning.covariance.reshape(widest.shape) if tuning else widest
         self.initial = tuning.initial if tuning else np.full((blocks, count - moving), _WIDEST / 4)
         self._usual, self._spread, self._wandering = start[:, :moving], 0.05 * self.covariance, 0 * self.covariance
 

@@ -60,7 +60,7 @@ def starts_page(title: str, starts: pd.DataFrame, traces: Mapping[str, Sequence[
     for place in range(4, min(starts.shape[1], _MOST_PANELS + 4 - len(panels))):
         values = starts.iloc[:, place].to_numpy(float)[shown]
         marks = [Mark(values, heights[shown], BLUE, 4, 0.6, marker="o", label="where a start ended")]
-        marks.append(Mark(values[:1], heights[:1], RED, 7, marker="x", label="the maximum"))
+        marks.append(Mark(values[:1], heights[:1], RED, 7, marker="x", label="the best start"))
         x = Axis.around([values, 0.99 * values, 1.01 * values], _scale_of(values))
         panels.append(Panel(shortened(starts.columns[place]), marks, x, y))
     return Page.grid(f"{title}: the log-likelihood of each start", panels, size=(3.5, 2.3))
