@@ -8,7 +8,9 @@ It departs from those papers in four ways.
   that mean is kept, as in stochastic approximation.
 - The estimate is the mean over the later iterations, which has less noise than the last position.
 - In the block form each patch has its own copy of a shared parameter. The copies are brought together many times in an
-  iteration, each weighted by its precision, which adds up the patches' scores.
+  iteration, each weighted by its precision, which adds up the patches' scores. A shared initial value is
+  perturbed off centre, by the method of multipliers, so that the copies which survive the filter agree. Otherwise a
+  patch's own parameters would be fitted to its own copy.
 """
 
 from dataclasses import dataclass, replace
@@ -138,6 +140,7 @@ class _Run:
         widest = np.tile(np.eye(moving) * _WIDEST / 4, (blocks, 1, 1))
         self.covariance = tuning.covariance.reshape(widest.shape) if tuning else widest
         self.initial = tuning.initial if tuning else np.full((blocks, count - moving), _WIDEST / 4)
+        self._multipliers = np.zeros(self.initial.shape)
         self._usual, self._spread, self._wandering = start[:, :moving], 0.05 * self.covariance, 0 * self.covariance
 
     def _steps(self) -> sparse.csr_array:
@@ -153,7 +156,8 @@ class _Run:
         """Returns the swarm's mean through one filter, and the log-likelihood."""
         moving, initial = self._moving, self._copies[:, self._moving :]
         before, sds = self._points[:, initial].mean(axis=0), np.sqrt(self.initial) * self._free[:, moving:]
-        self._points[:, initial] += sds * generator.normal(size=(len(self._points), *initial.shape))
+        noise = generator.normal(size=(len(self._points), *initial.shape))
+        self._points[:, initial] += sds * noise + self.initial * self._multipliers
         means, log_likelihood = self._filter(phase, int(generator.integers(2**62)))
         # An initial value that no report depends on would travel as far as it is perturbed. The aim is half of that.
         own = self._points[:, initial]
@@ -161,6 +165,7 @@ class _Run:
         ratio = np.minimum(2 * (move**2 + own.var(axis=0)) / self.initial, 4)
         agreed = _agreed(move, self.initial[:, :, None] * np.eye(initial.shape[1]), self._shared[moving:])
         kept = 2 * phase.kept * (move + agreed)
+        self._multipliers += agreed / self.initial
         self._points[:, initial] += kept - move
         self.initial = (self.initial * (1 + phase.adaptation * (ratio - 1))).clip(1e-12, _WIDEST)
         self._keep_inside(phase)
