@@ -204,7 +204,7 @@ def iterated(project: Project, task: Task, generator: np.random.Generator) -> Re
     found = IteratedFilter(space, by_patch).run(
         start, tuning, particles, task["iterations"], generator, task.get("held")
     )
-    points = [found.point, start] if "point" in task and "held" not in task else [found.point]
+    points = [found.point, start] if "point" in task else [found.point]
     point, best = Evaluator(space).best_of(points, particles, by_patch, generator)
     record = {"point": point.tolist(), "loglik": best.log_likelihood, "se": best.se}
     own = {"tuning": [found.tuning.covariance.tolist(), found.tuning.initial.tolist()], "widths": found.sd.tolist()}

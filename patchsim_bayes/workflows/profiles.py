@@ -22,6 +22,7 @@ from patchsim_bayes.workflows.rounds import Rounds, Task, finished
 
 _WAVES, _ITERATIONS = 8, 40
 _NOISY = 2.0  # times the usual cutoff, from which an interval says more about the filter than about the data
+_MOST_SCATTER = 1.5  # of the points about the curve, likewise
 
 
 def run_profile(
@@ -128,6 +129,6 @@ def _by_filtering(space: Space, found: Found, places: list[int], rounds: Rounds,
             _curve(space, place, points, np.array([line.positions, line.heights]), marks, height - line.cutoff)
         )
         problems += _missed(label, height - top["loglik"], line.cutoff + 2 * top["se"] + 0.3 * np.sqrt(space.size))
-        if line.cutoff > _NOISY * CUTOFF:
+        if line.cutoff > _NOISY * CUTOFF or line.scatter > _MOST_SCATTER:
             problems.append(f"Monte Carlo error sets most of the interval of {label}. Raise Inference.particles.")
     return curves

@@ -167,3 +167,10 @@ def test_adjusted_intervals_keep_their_coverage_under_monte_carlo_noise():
         lower, upper = (line := smoothed(x, y)).ends()
         covered, cutoffs = [*covered, lower < 0 < upper], [*cutoffs, line.cutoff]
     assert 0.9 <= np.mean(covered) <= 0.995 and CUTOFF < min(cutoffs) < np.median(cutoffs) < 1.2 * CUTOFF
+
+
+def test_failed_searches_inside_a_profile_do_not_move_its_interval():
+    x = np.linspace(-4, 4, 21)
+    y = -0.5 * x**2
+    y[[8, 11]] = -9, -np.inf
+    assert smoothed(x, y).ends() == pytest.approx((-1.96, 1.96), abs=0.01)

@@ -17,6 +17,7 @@ class Smoothed:
     positions: Floats
     heights: Floats
     cutoff: float  # below the highest of them
+    scatter: float  # the sd of the points about the curve
 
     @property
     def estimate(self) -> float:
@@ -47,9 +48,16 @@ def _local_quadratic(x: Floats, y: Floats, centre: float, span: float) -> tuple[
 
 
 def _window(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """In order, from the last deep point on one side to the first on the other."""
+    """In order, from the last deep point on one side to the first on the other. Noisy points must be deeper.
+
+    A point far below others on both sides of it is a search that failed, or a dip that the interval spans anyway.
+    """
     x, y = np.sort(x), y[np.argsort(x)]
-    first, last = np.flatnonzero(y >= y.max() - _DEEP)[[0, -1]]
+    envelope = np.minimum(np.maximum.accumulate(y), np.maximum.accumulate(y[::-1])[::-1])
+    dips = np.where(np.isfinite(y), envelope - np.nan_to_num(y), np.where(np.isfinite(envelope), np.inf, 0))
+    depth = _DEEP + min(dips[dips < _DEEP].max(initial=0), _DEEP / 2)
+    x, y = x[dips < _DEEP], y[dips < _DEEP]
+    first, last = np.flatnonzero(y >= y.max() - depth)[[0, -1]]
     return x[max(first - 1, 0) : last + 2], y[max(first - 1, 0) : last + 2]
 
 
@@ -97,4 +105,5 @@ def smoothed(x: Floats, y: Floats) -> Smoothed:
         widening = -2 * square * change @ covariance @ change
     else:  # the profile is flat to one side, so that its top has no place, and only its height is in doubt
         widening = np.sqrt(covariance[0, 0]) / CUTOFF
-    return Smoothed(positions, heights, float(CUTOFF * (1 + widening)))
+    residuals = (y - np.interp(x, positions, heights))[y > y.max() - _TOO_DEEP]
+    return Smoothed(positions, heights, float(CUTOFF * (1 + widening)), float(residuals.std()))
