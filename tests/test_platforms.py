@@ -129,7 +129,7 @@ import os, time
 from patchsim_bayes.parallel import on_cores
 from patchsim_bayes.workflows.runner import run_all
 with on_cores(2):
-    list(run_all(lambda *_: print(os.getpid(), flush=True) or time.sleep(60), None, [0, 1], None))
+    list(run_all(lambda *_: os.write(1, b"%d\\n" % os.getpid()) and time.sleep(60), None, [0, 1], None))
 """
     paths = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
     with subprocess.Popen(

@@ -9,7 +9,9 @@ from patchsim_bayes.model.equations.transforms import Coordinates
 
 
 @pytest.mark.parametrize("seed", [*range(22), 23, 24, 28, 31, 33, 34, 35, 38])
-def test_a_random_model_has_one_log_density_and_gradient(seed):
+def test_a_random_model_has_one_log_density_and_gradient(seed, pytestconfig):
+    if seed in range(16, 22) and pytestconfig.getoption("fuzz") < 1000:
+        pytest.skip("each model takes seconds to compile, so these wait for --fuzz 1000")
     generator, system = np.random.default_rng(seed), system_of(random_config(seed))
     coordinates = Coordinates(system, generator.uniform(size=system.layout.size))
     compiled, reference = (make_engine(kind, system, coordinates) for kind in ("compiled", "torch"))
