@@ -25,6 +25,9 @@ def run(arguments: Sequence[str] | None = None) -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):  # whose encoding, as in a pipe on Windows, may lack a patch's letters
         sys.stdout.reconfigure(errors="backslashreplace")
     watch_for_ctrl_c()
+    if list(sys.argv[1:] if arguments is None else arguments)[:1] == ["fit"]:
+        # xarray imports Dask wherever that is installed, which takes a tenth of a small fit's time.
+        sys.modules.update(dict.fromkeys({"dask", "distributed"} - set(sys.modules)))  # type: ignore[arg-type]
     try:
         status = main(arguments)
     except BaseException:
