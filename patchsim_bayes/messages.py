@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 logger = logging.getLogger("patchsim_bayes")
+_QUIET_SECONDS = 20.0
 
 
 class _CurrentStderr(logging.Handler):
@@ -71,12 +72,39 @@ def _in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
+class _LoggedProgress:
+    """In place of a bar where there is no terminal. Long work says now and then how much time is left."""
+
+    def __init__(self, label: str, total: int | None) -> None:
+        self._label, self._total, self.n = label, total, 0
+        self._started, self._first = time.monotonic(), 0
+        self._next = self._started + _QUIET_SECONDS
+
+    def __enter__(self) -> "_LoggedProgress":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    def update(self, count: int = 1) -> None:
+        self.n, now = self.n + count, time.monotonic()
+        if now < self._started + 0.01:  # work that was kept from an earlier run
+            self._first = self.n
+        elif self._total and self._first < self.n < self._total and now > self._next:
+            spent, share = now - self._started, self.n / self._total
+            left = spent * (self._total - self.n) / (self.n - self._first)
+            words = f"{left / 60:.0f} minutes" if left > 90 else f"{left:.0f} s"
+            logger.info(f"{self._label.capitalize()}: {share:.0%} done, and about {words} left.")
+            self._next = now + max(spent / 2, 2 * _QUIET_SECONDS)
+
+
 def progress_bar(label: str, total: int | None) -> Any:
     """A bar that shows in a terminal or a notebook once the work has lasted a moment, and never in a pipe."""
+    if not ((_in_notebook() or sys.stderr.isatty()) and logger.isEnabledFor(logging.INFO)):
+        return _LoggedProgress(label, total)
     from tqdm import tqdm
 
-    shown = (_in_notebook() or sys.stderr.isatty()) and logger.isEnabledFor(logging.INFO)
-    return tqdm(desc=label, total=total, disable=not shown, leave=False, delay=0.3, file=sys.stderr, unit="")
+    return tqdm(desc=label, total=total, leave=False, delay=0.3, file=sys.stderr, unit="")
 
 
 def tell(notes: list[str], problems: list[str]) -> None:

@@ -5,7 +5,19 @@ from typing import Any, Literal, NamedTuple
 
 # The check that failed. It is empty for a stored problem whose kind was not recorded.
 Kind = Literal[
-    "r_hat", "ess", "divergences", "pareto_k", "modes", "elbo", "runs", "filter", "solver", "tolerance", "forecast", ""
+    "r_hat",
+    "ess",
+    "divergences",
+    "pareto_k",
+    "modes",
+    "elbo",
+    "runs",
+    "filter",
+    "solver",
+    "tolerance",
+    "forecast",
+    "time",
+    "",
 ]
 
 

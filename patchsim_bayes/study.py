@@ -169,6 +169,7 @@ class Study:
         seed: int | None = None,
         particles: int | None = None,
         filter: str | None = None,
+        max_minutes: float | None = None,
     ) -> Result:
         """Fits and forecasts, and returns a `Result`. Each argument replaces its key under `Inference`.
 
@@ -181,12 +182,13 @@ class Study:
         :param seed: Makes the fit repeatable.
         :param particles: The size of a stochastic model's particle filter.
         :param filter: Its kind: `plain` or `block`.
+        :param max_minutes: Ends the fit after this long with the best draws so far, and flags them.
         :raises InputError: If the method cannot fit the model, or the data are impossible under it.
 
         >>> study.fit(seed=1).converged
         True
         """
-        sizes = {"chains": chains, "warmup": warmup, "draws": draws, "particles": particles}
+        sizes = {"chains": chains, "warmup": warmup, "draws": draws, "particles": particles, "max_minutes": max_minutes}
         given = arguments(method=method, engine=engine, sampler=sampler, filter=filter, seed=seed, **sizes)
         options = self._project.inference.changed_by(given)
         options = replace(options, seed=seed_or_random(options.seed))

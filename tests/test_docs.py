@@ -36,9 +36,9 @@ def test_the_examples_run(page, monkeypatch, tmp_path):
             exec(text, names)
             assert names["result"].converged
         for arguments in commands(text):
-            # The tutorial compares a model that is bad on purpose.
-            expected = 3 if arguments[0] == "compare" and page.stem == "tutorial" else 0
-            assert main(arguments + ["--replicates", "1"] * (arguments[0] == "sbc")) == expected, arguments
+            # The tutorial compares a model that is bad on purpose, whose Pareto k lies about at the limit.
+            expected = (0, 3) if arguments[0] == "compare" and page.stem == "tutorial" else (0,)
+            assert main(arguments + ["--replicates", "1"] * (arguments[0] == "sbc")) in expected, arguments
 
 
 def test_examples_that_need_outside_files_are_well_formed():

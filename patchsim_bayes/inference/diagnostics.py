@@ -120,3 +120,12 @@ def _problems(diagnostics: dict, worst_r_hat: str, worst_ess: str, worst_tail: s
         )
         remedy = "Narrow vague priors, and bound them away from impossible values such as negative rates."
         yield Problem("divergences", f"{cause} {remedy}")
+
+
+def shortfall(diagnostics: dict[str, Any]) -> float:
+    """How many times its limit the worst check of some chains is. It is infinite for draws that are not chains."""
+    if "max_r_hat" not in diagnostics:
+        return np.inf
+    ess = max(min(diagnostics["min_ess_bulk"], diagnostics["min_ess_tail"]), 1)
+    r_hat = (diagnostics["max_r_hat"] - 1) / (MAX_R_HAT - 1)
+    return float(max(r_hat, MIN_ESS / ess, diagnostics.get("divergent_share", 0) / MAX_DIVERGENT))

@@ -10,6 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from patchsim_bayes.errors import InputError
 from patchsim_bayes.inference.checkpoint import Checkpoint, restore, state_of
+from patchsim_bayes.inference.deadline import cut_short, out_of_time, within
+from patchsim_bayes.inference.diagnostics import shortfall
 from patchsim_bayes.inference.method_choice import choose_method, few_counts
 from patchsim_bayes.inference.particle.tuning import setup_from_priors
 from patchsim_bayes.inference.posterior import Posterior
@@ -19,6 +21,7 @@ from patchsim_bayes.inference.preconditioning.process_noise import with_informed
 from patchsim_bayes.inference.preconditioning.starts import find_starts
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
 from patchsim_bayes.inference.solver_error import SolverCheck, check_solver, with_chosen_grid
+from patchsim_bayes.inference.transport.adaptation import first_map
 from patchsim_bayes.inputs.options.inference import METHODS, Inference
 from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.model.equations.system import System
@@ -31,7 +34,7 @@ _REFINEMENTS = 3
 
 def fit(system: System, options: Inference, generator: np.random.Generator, watch: Stopwatch) -> Draws:
     # The matrices are small, and BLAS threads would both fight the chains and make draws depend on the core count.
-    with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+    with threadpool_limits(1, "blas"), np.errstate(all="ignore"), within(options.max_minutes):
         # A stochastic model is first fitted with its noise at 0, which shows every method where to look.
         try:
             if options.method and not METHODS[options.method].needs_mode:
@@ -109,25 +112,42 @@ def _shaped(posterior: Posterior, starts: Floats, generator: np.random.Generator
 
 
 def sample_and_check(setup: Setup, options: Inference, generator: np.random.Generator, watch: Stopwatch) -> Draws:
-    refinements, earlier = 0, []
+    """Runs again while the solver or the method asks for it, and returns the best run on the last grid."""
+    with watch.timing("transport_map"):
+        setup = replace(setup, learnt=setup.learnt or first_map(setup.posterior, setup.geometry, generator))
+    refinements, records, best = 0, [], None
     while True:
         draws = _sample(setup, options, generator, watch)
         with watch.timing("solver_check"):
             posterior, size = setup.posterior, draws.points.shape[-1]
             rejected = np.array([point for each in draws.rejections for point in each.points])
             check = check_solver(posterior, draws.points.reshape(-1, size), rejected.reshape(-1, size))
-        record = draws.diagnostics | _solver_record(setup, draws, check, refinements)
-        if check.finer_steps is not None and refinements < _REFINEMENTS:
-            setup, refinements = replace(setup, posterior=replace(posterior, steps=check.finer_steps)), refinements + 1
-            notice = f"The solver's error matters, so the fit is run again with {check.finer_steps.sum()} steps."
-        elif draws.retry is not None:
-            setup, notice = draws.retry
-        else:
+        records.append(draws.diagnostics | _solver_record(setup, draws, check, refinements))
+        inaccurate = [] if check.finer_steps is None else [Problem("solver", _solver_problem(check, refinements))]
+        draws = replace(draws, diagnostics=records[-1], problems=draws.problems + inaccurate)
+        best = draws if best is None or _shortfall(draws) <= _shortfall(best) else best
+        refine = check.finer_steps is not None and refinements < _REFINEMENTS
+        if out_of_time() or not (refine or draws.retry):
             break
-        logger.info(notice)
-        earlier.append(record)
-    inaccurate = [] if check.finer_steps is None else [Problem("solver", _solver_problem(check))]
-    return replace(draws, diagnostics=record | {"earlier_attempts": earlier}, problems=draws.problems + inaccurate)
+        notices = []
+        if draws.retry:
+            with watch.timing("transport_map"):
+                setup, notices = (again := draws.retry(setup))[0], [again[1]]
+        if refine and check.finer_steps is not None:
+            setup, refinements = replace(setup, posterior=replace(posterior, steps=check.finer_steps)), refinements + 1
+            notices += [f"The solver's error matters, so the fit is run again with {check.finer_steps.sum()} steps."]
+        logger.info(" ".join(notices))
+    if best is not draws:
+        logger.info("That run was no better, so the draws are those of an earlier one.")
+    late = out_of_time() and best.problems and all(each.kind != "time" for each in best.problems)
+    problems = best.problems + [cut_short("before it passed its checks")] * bool(late)
+    others = [each for each in records if each is not best.diagnostics]
+    return replace(best, diagnostics=best.diagnostics | {"earlier_attempts": others}, problems=problems)
+
+
+def _shortfall(draws: Draws) -> tuple[bool, bool, float]:
+    """To rank runs by. A solver's error, which no more draws would cure, is the worst."""
+    return any(each.kind == "solver" for each in draws.problems), bool(draws.problems), shortfall(draws.diagnostics)
 
 
 def _solver_record(setup: Setup, draws: Draws, check: SolverCheck, refinements: int) -> dict[str, Any]:
@@ -138,9 +158,9 @@ def _solver_record(setup: Setup, draws: Draws, check: SolverCheck, refinements: 
     return {"solver": solver, "rejections": {"count": causes.total(), "causes": dict(causes), **again}}
 
 
-def _solver_problem(check: SolverCheck) -> str:
+def _solver_problem(check: SolverCheck, refinements: int) -> str:
     return (
-        f"The ODE solver's error still matters after {_REFINEMENTS} refinements (its sd in the log density is "
+        f"The ODE solver's error still matters after {refinements} refinements (its sd in the log density is "
         f"{check.error_sd:.2g}, and {check.rejections_with_weight} plausible points were rejected). "
         "Narrow the priors on very fast rates, or smooth sudden changes."
     )

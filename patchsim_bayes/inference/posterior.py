@@ -76,18 +76,22 @@ class Posterior:
         return []
 
     def gradients(self, points: Floats) -> Floats:
-        """NaN where the density is 0."""
+        return self.evaluated(points)[1]
 
-        def at_some(share: Floats) -> list[Floats]:
+    def evaluated(self, points: Floats) -> tuple[Floats, Floats]:
+        """The log densities and their gradients, which are NaN where the density is 0."""
+
+        def at_some(share: Floats) -> list[tuple[float, Floats]]:
             try:
                 density = self._idle.pop()
             except IndexError:
                 density = self.density()
-            found = [slope if value > -np.inf else slope * np.nan for value, slope, _ in map(density, share)]
+            found = [(value, slope if value > -np.inf else slope * np.nan) for value, slope, _ in map(density, share)]
             self._idle.append(density)
             return found
 
-        return np.array([row for rows in self.each(at_some, np.array_split(points, self.threads)) for row in rows])
+        rows = [row for rows in self.each(at_some, np.array_split(points, self.threads)) for row in rows]
+        return np.array([value for value, _ in rows]), np.array([slope for _, slope in rows])
 
     def log_densities(self, points: Floats) -> tuple[Floats, Integers]:
         """With each point's status."""

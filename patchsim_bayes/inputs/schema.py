@@ -175,6 +175,7 @@ _INFERENCE = {
     "warmup": _value("Draws that each chain spends on tuning."),
     "draws": _value("Draws that each chain keeps (1000)."),
     "seed": _value("Makes the fit repeatable."),
+    "max_minutes": _value("Ends a fit after this long, with the best draws so far."),
     "particles": _value("The size of the particle filter."),
     "filter": _value("The kind of particle filter.", CHOICES["filter"]),
     "summaries": _named("What abc compares, in place of its own choice.", _value("Such as peak(cases).")),

@@ -8,12 +8,12 @@ from scipy import stats
 
 import patchsim_bayes as pb
 from patchsim_bayes.inference import fitting
-from patchsim_bayes.inference.nuts.native_target import NativeTarget, log_density
 from patchsim_bayes.inference.preconditioning import modes
-from patchsim_bayes.inference.preconditioning.geometry import Geometry, learnt
+from patchsim_bayes.inference.preconditioning.basis import Basis
+from patchsim_bayes.inference.preconditioning.geometry import learnt
 from patchsim_bayes.inference.preconditioning.optimise import Optimum
 from patchsim_bayes.inference.preconditioning.starts import find_starts
-from patchsim_bayes.inference.sampling.target import Target
+from patchsim_bayes.inference.transport.maps import TransportMap
 from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.messages import Stopwatch
 
@@ -123,9 +123,9 @@ def test_rejections_that_carry_weight_are_solved_again_and_stop_cutting_the_post
     assert draws.values.mean() == pytest.approx(2.5, abs=0.1)
 
 
-def test_a_poor_geometry_is_diagnosed_and_learnt_anew():
+def test_a_poor_map_is_diagnosed_and_learnt_anew():
     setup = prepared(ROOT / "configs" / "starter.yaml")
-    poor = replace(setup, geometry=Geometry.linear(setup.geometry.origin, np.eye(4)))
+    poor = replace(setup, learnt=TransportMap.normal(setup.geometry.origin, Basis(np.eye(4))))
     draws = fitting.sample_and_check(poor, Inference(draws=150), np.random.default_rng(0), Stopwatch())
     assert draws.diagnostics["earlier_attempts"] and not draws.problems
     assert draws.points.shape == (4, 150, 4)
@@ -135,23 +135,9 @@ def test_a_learnt_geometry_straightens_a_banana_and_keeps_volume():
     generator = np.random.default_rng(0)
     along, across = generator.normal(size=(2, 4000))
     points = np.column_stack([along + 0.1 * along**2 + 0.02 * across, along - 0.1 * along**2 - 0.02 * across])
-    geometry = learnt(points, None)
+    geometry = learnt(points)
     z = geometry.whitened(points)
     np.testing.assert_allclose(geometry.points(z), points, atol=1e-10)
     assert abs(np.corrcoef(z[:, 1], across)[0, 1]) > 0.8
     volumes = [np.linalg.det(geometry.points(each + 1e-6 * np.eye(2)) - geometry.points(each)) for each in z[:20]]
     np.testing.assert_allclose(volumes, volumes[0], rtol=1e-3)
-
-
-def test_the_c_callback_is_the_python_target():
-    setup = prepared(SCHOOL)
-    target = Target(setup.posterior, setup.geometry)
-    native = NativeTarget(target)
-    pointer = log_density.ctypes.argtypes[1]
-    for z in np.array([[0.3, -1, 0.5], [-9, 0.1, 0], [9, 0, 0.2]]):
-        gradient, value = np.zeros(3), np.zeros(1)
-        arrays = (each.ctypes.data_as(pointer) for each in (z, gradient, value))
-        assert log_density.ctypes(3, *arrays, native.record.ctypes.data) == 0
-        assert value[0] == pytest.approx(target(z)[0], rel=1e-12)
-        differences = [(target(z + step)[0] - target(z - step)[0]) / 2e-6 for step in 1e-6 * np.eye(3)]
-        np.testing.assert_allclose([gradient, target(z)[1]], [differences] * 2, rtol=1e-5, atol=1e-6)

@@ -10,9 +10,9 @@ from patchsim_bayes.inference import fitting
 from patchsim_bayes.inference.approximate import svi
 from patchsim_bayes.inference.nuts.native_target import NativeTarget, log_density
 from patchsim_bayes.inference.preconditioning import curvature
-from patchsim_bayes.inference.preconditioning.geometry import learnt
 from patchsim_bayes.inference.preconditioning.starts import spread_mask
 from patchsim_bayes.inference.sampling.target import Target
+from patchsim_bayes.inference.transport.adaptation import first_map
 from patchsim_bayes.messages import Stopwatch
 
 CONFIG = CASES / "regions-50" / "config.yaml"
@@ -52,20 +52,20 @@ def test_the_approximation_is_centred_on_the_mass_rather_than_the_joint_mode(set
     assert centre == pytest.approx(expected["mean"], abs=0.25 * expected["sd"])
 
 
-def test_a_structured_geometry_inverts_and_has_the_right_gradient_in_c(setup):
+def test_a_structured_map_inverts_and_has_the_right_gradient_in_c(setup):
     generator, size = np.random.default_rng(0), setup.posterior.size
-    relearnt = learnt(setup.geometry.points(1.2 * generator.normal(size=(2000, size))), setup.geometry)
-    for geometry in (setup.geometry, relearnt):
-        z, along = generator.normal(size=(2, size))
-        np.testing.assert_allclose(geometry.whitened(geometry.points(z)), z, atol=1e-8)
-        target, gradient, value = Target(setup.posterior, geometry), np.zeros(size), np.zeros(1)
-        native = NativeTarget(target)
-        arrays = (each.ctypes.data_as(log_density.ctypes.argtypes[1]) for each in (z, gradient, value))
-        assert log_density.ctypes(size, *arrays, native.record.ctypes.data) == 0
-        assert value[0] == pytest.approx(target(z)[0], rel=1e-12)
-        np.testing.assert_allclose(gradient, target(z)[1], atol=1e-6)
-        difference = (target(z + 1e-3 * along)[0] - target(z - 1e-3 * along)[0]) / 2e-3  # less is rounding
-        assert gradient @ along == pytest.approx(difference, rel=1e-5)
+    transport = first_map(setup.posterior, setup.geometry, generator)
+    z, along = generator.normal(size=(2, size))
+    np.testing.assert_allclose(setup.geometry.whitened(setup.geometry.points(z)), z, atol=1e-8)
+    np.testing.assert_allclose(transport.whitened(transport.points(z)), z, atol=1e-8)
+    target, gradient, value = Target(setup.posterior, transport), np.zeros(size), np.zeros(1)
+    native = NativeTarget(target)
+    arrays = (each.ctypes.data_as(log_density.ctypes.argtypes[1]) for each in (z, gradient, value))
+    assert log_density.ctypes(size, *arrays, native.record.ctypes.data) == 0
+    assert value[0] == pytest.approx(target(z)[0], rel=1e-12)
+    np.testing.assert_allclose(gradient, target(z)[1], atol=1e-6)
+    difference = (target(z + 1e-3 * along)[0] - target(z - 1e-3 * along)[0]) / 2e-3  # less is rounding
+    assert gradient @ along == pytest.approx(difference, rel=1e-5)
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("nuts", 0.2), ("svi", 0.4)])

@@ -19,7 +19,7 @@ _LEAST_DF, _NORMAL_DF = 2, 1e12
 
 
 def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
-    """The Laplace approximation itself, bent along the posterior's ridge."""
+    """The Laplace approximation, bent and skewed by the transport map."""
     size = setup.posterior.size
     return corrected(setup, np.zeros(size), np.ones(size), options.chains * options.draws, generator)
 
@@ -33,13 +33,15 @@ def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: n
         """Points, and their log weights."""
         z = with_student_tails(generator.normal(size=(number, posterior.size)), df, generator)
         rest = generator.normal(size=(number, posterior.rest))
-        points = setup.geometry.points(np.hstack([mean + (z @ root.T if root.ndim > 1 else z * root), rest]))
+        points, log_jacobians, _ = setup.transport.outward(
+            np.hstack([mean + (z @ root.T if root.ndim > 1 else z * root), rest])
+        )
         if not weighed:
             return points, np.zeros(number)
         log_densities, statuses = posterior.log_densities(points)
         rejections.counts.update(Status(status).name.lower() for status in statuses[statuses != Status.SOLVED])
         rejections.points.extend(points[statuses != Status.SOLVED])
-        return points, log_densities - log_student(z, df) + 0.5 * (rest**2).sum(axis=1)
+        return points, log_densities + log_jacobians - log_student(z, df) + 0.5 * (rest**2).sum(axis=1)
 
     # Proposals have Student's tails, since weights are reliable only where the posterior's tails are the lighter.
     df = _LEAST_DF + posterior.size

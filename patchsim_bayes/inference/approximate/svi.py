@@ -1,7 +1,7 @@
 """Stochastic variational inference by Pyro's SVI.
 
-The guide is a multivariate normal in whitened coordinates, so it starts as the Laplace approximation, with the
-ridge's bend and every correlation already in it. In a large model it only shifts and scales each coordinate.
+The guide is a multivariate normal under the transport map, so it starts with the posterior's bends, skews and
+correlations already in it. In a large model it only shifts and scales each coordinate.
 """
 
 from dataclasses import replace
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from patchsim_bayes.inference.approximate.laplace import USE_NUTS, corrected
 from patchsim_bayes.inference.checkpoint import Checkpoint
+from patchsim_bayes.inference.deadline import out_of_time
 from patchsim_bayes.inference.preconditioning.curvature import DENSE_UP_TO
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
 from patchsim_bayes.inference.sampling.target import Target
@@ -57,7 +58,7 @@ def _mean_and_root(size: int) -> tuple[Tensor, Tensor]:
 
 
 def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
-    target, size = Target(setup.posterior, setup.geometry), setup.posterior.size
+    target, size = Target(setup.posterior, setup.transport), setup.posterior.size
     height = target(np.zeros(target.size))[0]
 
     def model() -> None:
@@ -76,7 +77,7 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
         own = _PathOnlyNormal(mean, scale_tril=root) if is_full else _PathOnlyDiagonal(mean, root).to_event(1)
         pyro.sample("z", own.to_event(1))
 
-    checkpoint = Checkpoint("svi", generator, setup.geometry.origin, setup.geometry.basis.matrix, setup.posterior.steps)
+    checkpoint = Checkpoint("svi", generator, setup.transport.parameters, setup.posterior.steps)
     with isolated(int(generator.integers(2**62))):
         steps, settled = _optimise(model, guide, size, checkpoint)
         mean, root = (each.detach().numpy() for each in _mean_and_root(size))
@@ -95,7 +96,7 @@ def _optimise(model: Any, guide: Any, size: int, checkpoint: Checkpoint) -> tupl
         pyro.param(label, torch.tensor(value, device="cpu"))
     svi, before = None, np.inf
     with progress_bar("fitting the guide", None) as bar:
-        while stage < len(_LEARNING_RATES) and windows < _MOST_WINDOWS:
+        while stage < len(_LEARNING_RATES) and windows < _MOST_WINDOWS and not (windows and out_of_time()):
             settings = {"lr": _LEARNING_RATES[stage], "clip_norm": 20.0 * _PARTICLES}
             svi = svi or SVI(model, guide, pyro.optim.ClippedAdam(settings), Trace_ELBO())
             losses = np.array([svi.step() for _ in range(_WINDOW)]) / _PARTICLES

@@ -42,11 +42,10 @@ class Chain:
 class ChainJob:
     """A chain that was cut short warms up again at its last draw, and then adds the draws that it lacks."""
 
-    chain: Chain  # once something has been recorded
+    chain: Chain | None = None
 
     def __init__(self, target: Target, start: Floats, seed: int, warmup: int, draws: int, acceptance: float) -> None:
-        geometry = target.geometry
-        shape = (geometry.origin, geometry.basis.matrix, geometry.offsets, target.steps)
+        shape = (target.transport.parameters, target.steps)
         self.checkpoint = Checkpoint("chain", start, seed, warmup, draws, acceptance, *shape)
         self._earlier = Chain.unpacked(saved) if (saved := self.checkpoint.load()) else None
         done = 0

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from patchsim_bayes.inference.deadline import has_deadline, out_of_time
 from patchsim_bayes.inference.importance import quiet_arviz
 from patchsim_bayes.inference.nuts import nutpie_core
 from patchsim_bayes.inference.nuts.chains import Chain, ChainJob
@@ -20,8 +21,10 @@ def run_chains(jobs: list[ChainJob], bar: Any) -> None:
     runs, before = [_Run(job) for job in jobs], bar.n
     waiting, running = deque(runs), list[_Run]()
     try:
-        while waiting or running:
-            while waiting and len(running) < (cores() if jobs[0].target.parallel else 1):
+        while (waiting or running) and not out_of_time():
+            # Against a deadline the chains share the cores, so that they are about as long as each other when it comes.
+            at_once = 1 if not jobs[0].target.parallel else len(jobs) if has_deadline() else cores()
+            while waiting and len(running) < at_once:
                 running.append(waiting.popleft().started())
             time.sleep(0.005)
             running = [run for run in running if not run.has_finished()]

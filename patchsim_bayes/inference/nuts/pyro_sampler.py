@@ -1,19 +1,22 @@
 """NUTS by Pyro."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
 from pyro.infer import MCMC, NUTS
 
+from patchsim_bayes.inference.deadline import out_of_time
 from patchsim_bayes.inference.nuts.chains import Chain, ChainJob
 from patchsim_bayes.inference.sampling.torch_bridge import LogDensity, isolated
 
 
 def run_chains(jobs: list[ChainJob], bar: Any) -> None:
     """One after another, since Pyro's state belongs to the whole process."""
-    for job in jobs:
-        _run(job, bar)
+    with suppress(TimeoutError):
+        for job in jobs:
+            _run(job, bar)
 
 
 def _run(job: ChainJob, bar: Any) -> None:
@@ -24,13 +27,16 @@ def _run(job: ChainJob, bar: Any) -> None:
 
     def after_each(_kernel: NUTS, sites: dict[str, torch.Tensor], stage: str, _index: int) -> None:
         bar.update()
+        is_late = out_of_time()
         if stage.startswith("Sample"):
             drawn.append(sites["z"].detach().numpy().copy())
-            if job.checkpoint.due or len(drawn) == job.draws:
+            if job.checkpoint.due or len(drawn) == job.draws or is_late:
                 diverging = np.isin(np.arange(len(drawn)), kernel.diagnostics()["divergences"])
                 job.record(
                     Chain(np.array(drawn), {"diverging": diverging}, job.target.gradients, job.target.rejections)
                 )
+        if is_late:
+            raise TimeoutError
 
     start = {"z": torch.tensor(job.start, device="cpu")}
     with isolated(job.seed):

@@ -6,6 +6,7 @@ from operator import methodcaller
 import numpy as np
 
 from patchsim_bayes.inference.checkpoint import Arrays, Checkpoint, restore, state_of
+from patchsim_bayes.inference.deadline import cut_short, out_of_time
 from patchsim_bayes.inference.diagnostics import check_convergence
 from patchsim_bayes.inference.particle.likelihood import LikelihoodEstimator
 from patchsim_bayes.inference.particle.noisy_start import with_noisy_start
@@ -85,8 +86,12 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
     parts, thinning = [_run(chains, estimator, proposal, options.draws, "sampling")], 1
     while True:
         points, seeds, accepted = (np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
+        is_whole, thinning = points.shape[1] == thinning * options.draws, -(-points.shape[1] // options.draws)
         points, seeds = points[:, thinning - 1 :: thinning], seeds[:, thinning - 1 :: thinning]
         convergence, diagnostics, problems = check_convergence(coordinates, points)
+        if out_of_time() and (problems or not is_whole):
+            problems.append(cut_short(f"with {points[..., 0].size:,} draws"))
+            break
         iterations = thinning * options.draws
         collapsed = estimator.filtering is not None and estimator.filtering.sd > HOPELESS
         hopeless = collapsed or count * options.draws < 500 or (thinning >= 8 and diagnostics["max_r_hat"] > 1.5)
@@ -125,9 +130,11 @@ def _run(
             found = estimator.each(methodcaller("advance", estimator, proposal, batch), chains)
             visited.append([np.array([[visit[part] for visit in own] for own in found]) for part in range(len(_VISIT))])
             bar.update(batch * len(chains))
-            if checkpoint.due or first + batch == count:
+            if (is_late := out_of_time()) or checkpoint.due or first + batch == count:
                 visited = [[np.concatenate(each, axis=1) for each in zip(*visited, strict=True)]]
                 heights, states = [each.log_density for each in chains], [state_of(each.generator) for each in chains]
                 visits = dict(zip(_VISIT, visited[0], strict=True))
                 checkpoint.save(**visits, log_densities=heights, generators=states, tally=estimator.tally)
+            if is_late:
+                break
     return tuple(visited[0])

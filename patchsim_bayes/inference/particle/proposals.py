@@ -23,7 +23,7 @@ class Proposal:
     def fitted(cls, points: Floats, independent_share: float = 0.5, scale: float = 1.0) -> "Proposal":
         distinct = len(np.unique(points[:, 0]))
         if distinct > 50 * points.shape[1]:
-            return cls(learnt(points, None), independent_share, scale)
+            return cls(learnt(points), independent_share, scale)
         covariance = np.atleast_2d(np.cov(points.T))
         covariance += np.diag(np.diag(covariance) * points.shape[1] / distinct + 1e-12)
         return cls(Geometry.linear(points.mean(axis=0), covariance), independent_share, scale)

@@ -40,24 +40,39 @@ class Basis:
 
     def solve(self, offsets: Floats) -> Floats:
         unscaled = offsets if self.scaling is None else _along_last(self._factors.solve, offsets)
-        return self._changed(unscaled, np.linalg.inv(self.matrix).T.astype(float))
+        return self._changed(unscaled, self._inverse.T)
+
+    def solve_transposed(self, gradient: Floats) -> Floats:
+        changed = self._changed(gradient, self._inverse)
+        return changed if self.scaling is None else _along_last(lambda each: self._factors.solve(each, "T"), changed)
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        return np.linalg.inv(self.matrix).astype(float)
 
     @cached_property
     def _factors(self) -> Any:
         return linalg.splu(self.scaling.tocsc())
 
-    @property
+    @cached_property
     def log_volume(self) -> float:
         scaling = 0 if self.scaling is None else np.log(np.abs(self._factors.U.diagonal())).sum()
         return float(np.linalg.slogdet(self.matrix)[1] + scaling)
 
-    def along_ridge(self) -> Basis:
-        """The same covariance, with a first axis that is the leading eigenvector of the correlations."""
-        columns = self.matrix if self.subspace is None else self.times(self.subspace).T
-        variances = (columns**2).sum(axis=1)
+    @cached_property
+    def _columns(self) -> Floats:
+        return self.matrix if self.subspace is None else self.times(self.subspace).T
+
+    @property
+    def variances(self) -> Floats:
+        variances = (self._columns**2).sum(axis=1)
         if self.subspace is not None:
             variances += self.scaling.power(2).sum(axis=1) - ((self.scaling @ self.subspace.T) ** 2).sum(axis=1)
-        axes = np.linalg.eigh(columns.T @ (columns / variances[:, None]))[1]
+        return variances
+
+    def along_ridge(self) -> Basis:
+        """The same covariance, with a first axis that is the leading eigenvector of the correlations."""
+        axes = np.linalg.eigh(self._columns.T @ (self._columns / self.variances[:, None]))[1]
         return replace(self, matrix=self.matrix @ axes[:, ::-1])
 
 

@@ -3,12 +3,13 @@
     point = origin + basis @ (z + curve(z[0])),
 
 where the curve's own first component is 0. That is a shear followed by a linear map, so its Jacobian is constant and
-the posterior is exactly the same however well or badly the curve is chosen.
+the posterior is exactly the same however well or badly the curve is chosen. Metropolis proposals use it as it is, and
+the transport map starts from its draws.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -72,13 +73,6 @@ class Geometry:
         z[..., :size] = sheared - self.curve(sheared[..., 0])
         return z
 
-    def pulled_back(self, z: Floats, gradient: Floats) -> Floats:
-        """A gradient in the coordinates, as one in z."""
-        result, size = gradient.copy(), len(self.origin)
-        result[:size] = self.basis.pulled_back(gradient[:size])
-        result[0] += result[:size] @ self.curve(z[0], 1)
-        return result
-
 
 def straightened(posterior: Posterior, mode: Mode) -> Geometry:
     """Whitens by the Laplace approximation, and runs the curve through the optima of slices across the ridge."""
@@ -105,24 +99,23 @@ def straightened(posterior: Posterior, mode: Mode) -> Geometry:
     return Geometry(linear.origin, linear.basis, ridge[:, 0].copy(), np.where(across > 0, ridge, 0))
 
 
-def learnt(points: Floats, known: Geometry | None) -> Geometry:
-    """A geometry fitted to draws, (draw, coordinate). Where they are too few to say, it stays as `known` has it."""
-    start = known or Geometry.linear(points.mean(axis=0), np.cov(points.T) + 1e-12 * np.eye(points.shape[1]))
-    count, size = len(points), len(start.basis.matrix)
+def learnt(points: Floats) -> Geometry:
+    """A geometry fitted to draws, (draw, coordinate), for methods that have no gradient."""
+    count, size = points.shape
+    start = Geometry.linear(points.mean(axis=0), np.cov(points.T) + 1e-12 * np.eye(size))
     z = start.whitened(points)
     centre, scale = z[:, 0].mean(), z[:, 0].std() + 1e-6
     knots = centre + scale * np.linspace(-3, 3, 13)
-    # The curve gains a regression on a stiff spline of the position along the ridge.
+    # The curve is a regression on a stiff spline of the position along the ridge.
     stiff = CubicSpline(centre + scale * np.linspace(-2, 2, 5), np.eye(5))
     design = stiff(np.clip(z[:, 0], knots[0], knots[-1]))
     weights = np.linalg.solve(design.T @ design + np.eye(5), design.T @ z[:, 1:])
-    residuals = start.basis.inner(z - np.pad(design @ weights, ((0, 0), (1, 0))))[:, 1:]
-    trust = count / (count + 10 * size) if known else count / (count + size)
+    residuals, trust = z[:, 1:] - design @ weights, count / (count + size)
     variances = residuals.var(axis=0) + 1e-6
     across = trust * (residuals.T @ residuals) / count + (1 - trust) * np.diag(variances) + 1e-6 * np.eye(size - 1)
     root = np.zeros((size, size))
     root[0, 0], root[1:, 1:] = scale, np.linalg.cholesky(across)
-    offsets = start.curve(knots)
-    offsets[:, 1:] += stiff(knots) @ weights
-    basis, within = replace(start.basis, matrix=start.basis.matrix @ root), Basis(root, start.basis.subspace)
-    return Geometry(start.origin + centre * start.axis, basis, (knots - centre) / scale, within.solve(offsets))
+    offsets = Basis(root).solve(np.pad(stiff(knots) @ weights, ((0, 0), (1, 0))))
+    return Geometry(
+        start.origin + centre * start.axis, Basis(start.basis.matrix @ root), (knots - centre) / scale, offsets
+    )

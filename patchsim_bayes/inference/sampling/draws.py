@@ -15,6 +15,7 @@ from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.preconditioning.basis import Basis
 from patchsim_bayes.inference.preconditioning.geometry import Geometry
 from patchsim_bayes.inference.sampling.target import Rejections
+from patchsim_bayes.inference.transport.maps import TransportMap
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.graph import Floats, Integers
@@ -27,6 +28,12 @@ class Setup:
     geometry: Geometry
     other_modes: Floats  # (mode, coordinate), other modes that hold a share of the mass
     effort: Any = None  # the method's own record of how hard it is trying
+    learnt: TransportMap | None = None
+
+    @property
+    def transport(self) -> TransportMap:
+        """Until one is learnt, it is that of the Laplace approximation."""
+        return self.learnt or TransportMap.normal(self.geometry.origin, self.geometry.basis)
 
     @property
     def exact_coordinates(self) -> Coordinates:
@@ -70,7 +77,7 @@ class Draws:
     rejections: list[Rejections] = field(default_factory=list)
     stats: dict[str, np.ndarray] = field(default_factory=dict)  # each (chain, draw)
     convergence: Floats | None = None  # (statistic, parameter), for draws that come from chains
-    retry: tuple[Setup, str] | None = None  # how the method would try again, and that in words
+    retry: Callable[[Setup], tuple[Setup, str]] | None = None  # how the method would try again, and that in words
     method: str = ""
     approximate: bool = False
     warnings: tuple[str, ...] = ()

@@ -6,7 +6,7 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 
 from patchsim_bayes.inference.posterior import Posterior
-from patchsim_bayes.inference.preconditioning.geometry import Geometry
+from patchsim_bayes.inference.transport.maps import TransportMap
 from patchsim_bayes.model.expressions.graph import Floats
 
 KEPT = 50  # rejected points, the latest, since early ones are far from the posterior
@@ -26,18 +26,18 @@ class Rejections:
 class Target:
     """One object serves one chain."""
 
-    def __init__(self, posterior: Posterior, geometry: Geometry) -> None:
-        self.density, self.geometry, self.steps = posterior.density(), geometry, posterior.steps
+    def __init__(self, posterior: Posterior, transport: TransportMap) -> None:
+        self.density, self.transport, self.steps = posterior.density(), transport, posterior.steps
         self.size, self.parallel = posterior.size + posterior.rest, posterior.engine.threads
         self.native = posterior.kind == "compiled" and not posterior.system.step.noise
         self.rejections = Rejections()
         self.gradients = 0
 
     def __call__(self, z: Floats) -> tuple[float, Floats]:
-        point = self.geometry.points(z)
+        point, log_jacobian, pull_back = self.transport.outward(z)
         value, gradient, status = self.density(point)
         self.gradients += 1
         if status:
             self.rejections.counts[status.name.lower()] += 1
             self.rejections.points.append(point)
-        return value, self.geometry.pulled_back(z, gradient)
+        return value + float(log_jacobian), pull_back(gradient)

@@ -24,6 +24,7 @@ class Method(NamedTuple):
     module: str  # in `inference`, with a function `sample(setup, options, generator)`. It is imported only when used
     needs_gradient: bool
     needs_mode: bool = True  # of the model without its noise
+    can_stop: bool = True  # early, with draws to show
 
 
 METHODS = {
@@ -31,8 +32,8 @@ METHODS = {
     "svi": Method("approximate.svi", True),
     "laplace": Method("approximate.laplace", True),
     "pmmh": Method("particle.pmmh", False),
-    "smc": Method("particle.smc", False),
-    "abc": Method("approximate.abc", False, needs_mode=False),
+    "smc": Method("particle.smc", False, can_stop=False),
+    "abc": Method("approximate.abc", False, needs_mode=False, can_stop=False),
 }
 CHOICES = {
     "method": tuple(METHODS),
@@ -68,6 +69,7 @@ class Inference:
     particles: int | None = None
     filter: str | None = None
     summaries: Mapping[str, str] | None = None  # as they were written
+    max_minutes: float | None = None
 
     @property
     def given(self) -> dict[str, Any]:
@@ -87,6 +89,8 @@ class Inference:
 
 
 def _value(key: str, setting: Setting) -> Any:
+    if key == "max_minutes":
+        return setting.number(above=0)
     if key != "summaries":
         return setting.choice(CHOICES[key]) if key in CHOICES else setting.whole(*_RANGES[key])
     for each in setting.entries().values():
@@ -118,6 +122,9 @@ def check_method(system: System, options: Inference) -> None:
     if method == "abc" and not system.model.stochastic:
         cause = "abc is for stochastic models. This one's likelihood is known exactly, so abc could only lose accuracy."
         raise InputError("Inference.method", cause, "Use `nuts`, or `smc` if the model has no gradient.")
+    if options.max_minutes and method and not METHODS[method].can_stop:
+        cause = f"{method} has no draws of the posterior until its last stage, so it cannot stop early."
+        raise InputError("Inference.max_minutes", cause, "Remove it, or use `method: pmmh`.")
     if options.summaries and method != "abc":
         raise InputError("Inference.summaries", "only abc uses summaries.", "Add `method: abc`, or remove them.")
     summaries_of(system.model, options.summaries)

@@ -89,7 +89,7 @@ def _keep(path: Path, raw: bytes) -> None:
 
 _SOURCES = (
     *("engines/compiled/**/*.py", "engines/interface.py", "model/expressions/schedule.py", "model/equations/jumps.py"),
-    *("inference/nuts/native_target.py", "inference/sampling/target.py"),
+    *("inference/nuts/native_*.py", "inference/sampling/target.py"),
 )
 _NUMBA_SETTINGS = (
     "OPT",

@@ -1,0 +1,131 @@
+"""Learning a transport map, by turns with moving a population of short chains under it (Gabrié and others, 2022).
+
+The chains aim at a slightly tempered posterior, so that the map is also fitted in the tails.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from patchsim_bayes.inference.checkpoint import Checkpoint, restore, state_of
+from patchsim_bayes.inference.deadline import out_of_time
+from patchsim_bayes.inference.posterior import Posterior
+from patchsim_bayes.inference.preconditioning.geometry import Geometry
+from patchsim_bayes.inference.transport.fisher import divergence, fitted, misfits, regressed
+from patchsim_bayes.inference.transport.maps import TransportMap
+from patchsim_bayes.messages import progress_bar
+from patchsim_bayes.model.expressions.graph import Floats
+
+_ROUNDS, _LEAPS, _ACCEPTANCE = 6, 2, 0.7
+_FIRST_STEPS, _LATER_STEPS = 35, 90  # of the optimiser in a round: before sampling, and after sampling that failed
+_GOOD, _FAIR = 0.2, 1.5  # Fisher divergences, over the root of the number of coordinates
+_LEAST_GAIN = 0.2  # the share of a fair divergence that a round must remove
+
+
+def _population_size(posterior: Posterior) -> int:
+    least = 250 if posterior.engine.threads else 30  # the torch engine's gradients are a thousand times slower
+    return int(np.clip(3 * posterior.size, least, 600))
+
+
+@dataclass
+class _Population:
+    points: Floats
+    log_densities: Floats
+    gradients: Floats
+
+    def take(self, other: "_Population", log_ratios: Floats, generator: np.random.Generator) -> float:
+        """A Metropolis step. Returns the share that moved."""
+        moved = np.log(generator.uniform(size=len(log_ratios))) < log_ratios
+        for field, values in vars(self).items():
+            values[moved] = getattr(other, field)[moved]
+        return float(moved.mean())
+
+
+class _Chains:
+    def __init__(self, posterior: Posterior, starts: Floats, generator: np.random.Generator) -> None:
+        self._posterior, self._generator, self._step = posterior, generator, starts.shape[1] ** -0.25
+        self._heat = 1 + min(1, 3 / np.sqrt(starts.shape[1]))
+        self.now = self._at(starts)
+
+    def _at(self, points: Floats) -> _Population:
+        return _Population(points, *self._posterior.evaluated(points))
+
+    def move(self, transport: TransportMap) -> None:
+        """An independent proposal from the map, and then a short Hamiltonian path."""
+        generator, heat, now = self._generator, self._heat, self.now
+
+        def log_weights(population: _Population, z: Floats, log_jacobians: Floats) -> Floats:
+            return (population.log_densities + log_jacobians + 0.5 * (z * z).sum(axis=1)) / heat
+
+        z, fresh = transport.whitened(now.points), np.sqrt(heat) * generator.normal(size=now.points.shape)
+        before, (points, log_jacobians, _) = log_weights(now, z, transport.outward(z)[1]), transport.outward(fresh)
+        now.take(other := self._at(points), log_weights(other, fresh, log_jacobians) - before, generator)
+
+        z, momenta = transport.whitened(now.points), np.sqrt(heat) * generator.normal(size=now.points.shape)
+        _, log_jacobians, pull_back = transport.outward(z)
+        before, slopes = now.log_densities + log_jacobians - 0.5 * (momenta**2).sum(axis=1), pull_back(now.gradients)
+        for _ in range(_LEAPS):
+            momenta = momenta + self._step / 2 * np.nan_to_num(slopes)
+            points, log_jacobians, pull_back = transport.outward(z := z + self._step * momenta)
+            slopes = pull_back((other := self._at(points)).gradients)
+            momenta = momenta + self._step / 2 * slopes
+        after = other.log_densities + log_jacobians - 0.5 * (momenta**2).sum(axis=1)
+        self._step *= np.exp(now.take(other, (after - before) / heat, generator) - _ACCEPTANCE)
+
+    def plausible(self) -> tuple[Floats, Floats]:
+        """The points and gradients of the chains that are not stuck far from the posterior."""
+        heights, size = self.now.log_densities, self.now.points.shape[1]
+        possible = np.isfinite(heights) & np.isfinite(self.now.gradients).all(axis=1)
+        usual = np.quantile(heights[possible], 0.7) if possible.any() else np.inf
+        kept = possible & (heights > usual - 4 * np.sqrt(size) - 6)
+        return self.now.points[kept], self.now.gradients[kept]
+
+
+def _adapted(
+    posterior: Posterior, transport: TransportMap, starts: Floats, steps: int, generator: np.random.Generator
+) -> TransportMap:
+    """Each round's divergence is measured at points that the map was not fitted to."""
+    checkpoint = Checkpoint("map", generator, starts, transport.parameters, posterior.steps)
+    if saved := checkpoint.load():
+        restore(generator, saved["generator"])
+        return transport.with_parameters(saved["parameters"])
+    chains, before = _Chains(posterior, starts, generator), np.inf
+    with progress_bar("learning the posterior's shape", _ROUNDS) as bar:
+        for number in range(_ROUNDS):
+            if number:
+                chains.move(transport)
+            points, gradients = chains.plausible()
+            if len(points) < len(starts) / 10:
+                break
+            now = divergence(transport, points, gradients) / np.sqrt(transport.size)
+            if not number and steps == _FIRST_STEPS:
+                transport = regressed(transport, points, gradients)
+            transport = fitted(transport, points, gradients, steps, generator)
+            bar.update()
+            if out_of_time():
+                return transport
+            if steps == _FIRST_STEPS and (now < _GOOD or (1 - _LEAST_GAIN) * before < now < _FAIR):
+                break
+            before = now
+    checkpoint.save(parameters=transport.parameters, generator=state_of(generator))
+    return transport
+
+
+def first_map(posterior: Posterior, geometry: Geometry, generator: np.random.Generator) -> TransportMap:
+    starts = geometry.points(generator.normal(size=(_population_size(posterior), posterior.size + posterior.rest)))
+    sds = geometry.points(np.outer(np.linspace(-1.7, 1.7, 11), np.eye(1, posterior.size))).std(axis=0)
+    return _adapted(
+        posterior, TransportMap.normal(geometry.origin, geometry.basis, sds), starts, _FIRST_STEPS, generator
+    )
+
+
+def improved_map(
+    posterior: Posterior, transport: TransportMap, draws: Floats, generator: np.random.Generator
+) -> TransportMap:
+    """Goes on from the draws, (draw, coordinate), above all the worst fitted. A map that fits them worse is dropped."""
+    count = _population_size(posterior)
+    draws = generator.permutation(draws)[: 6 * count]
+    gradients = posterior.gradients(draws)
+    worst = np.argsort(-misfits(transport, draws, gradients))[: count // 2]
+    candidate = _adapted(posterior, transport, np.vstack([draws[:count], draws[worst]]), _LATER_STEPS, generator)
+    return min(transport, candidate, key=lambda each: divergence(each, draws, gradients))

@@ -1,0 +1,70 @@
+"""Fitting a map by the Fisher divergence: the mean of |z + gradient in z|^2, which is 0 for a standard normal.
+
+That holds at every point, so the points need not be draws of the posterior, and a few hundred of them are enough.
+"""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from patchsim_bayes.inference.transport.layers import Coupling
+from patchsim_bayes.inference.transport.maps import TransportMap
+from patchsim_bayes.model.expressions.graph import Floats
+
+_PROBES = 4
+_ROBUST_FROM = 4  # times the median misfit
+
+
+def _columns(transport: TransportMap, rows: Floats) -> Floats:
+    return np.ascontiguousarray(rows[:, : transport.size].T)
+
+
+def divergence(transport: TransportMap, points: Floats, gradients: Floats) -> float:
+    """Through the mean of the roots, so that one wild point does not decide it."""
+    return float(np.sqrt(misfits(transport, points, gradients)).mean() ** 2)
+
+
+def misfits(transport: TransportMap, points: Floats, gradients: Floats) -> Floats:
+    """Each point's term of the divergence."""
+    z, slopes, _ = transport.inward(_columns(transport, points), _columns(transport, gradients))
+    return np.nan_to_num(((z + slopes) ** 2).sum(axis=0), nan=np.inf)
+
+
+def fitted(
+    transport: TransportMap, points: Floats, gradients: Floats, steps: int, generator: np.random.Generator
+) -> TransportMap:
+    """After so many steps of L-BFGS, on a loss that grows only as the root of a large misfit."""
+    x, g, start = _columns(transport, points), _columns(transport, gradients), transport.parameters
+    z, slopes, reverse = transport.inward(x, g)
+    terms = ((z + slopes) ** 2).sum(axis=0)
+    usual = _ROBUST_FROM * np.median(terms) + 1e-12
+    # Across a thin ridge the parameters differ in scale by thousands. Random adjoints give the Gauss-Newton diagonal.
+    probes = (generator.normal(size=z.shape) * (1 + terms / usual) ** -0.25 for _ in range(_PROBES))
+    scales = (np.mean([reverse(each, each) ** 2 for each in probes], axis=0) / len(points) + 1) ** -0.5
+    worst = 10 * usual * np.sqrt(1 + terms / usual).mean()
+
+    def objective(change: Floats) -> tuple[float, Floats]:
+        z, slopes, reverse = transport.with_parameters(start + scales * change).inward(x, g)
+        residuals = z + slopes
+        roots = np.sqrt(1 + np.einsum("ij,ij->j", residuals, residuals) / usual)
+        if not (loss := usual * roots.mean()) < worst:  # L-BFGS-B backs off from a shelf, but not from an infinity
+            return worst, np.zeros(len(change))
+        residuals /= roots * len(points)
+        return loss, scales * reverse(residuals, residuals)
+
+    if not np.isfinite([worst, *scales]).all():
+        return transport
+    options = {"maxfun": steps, "maxiter": steps, "maxcor": 20}
+    found = minimize(objective, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
+    return transport.with_parameters(start + scales * found.x)
+
+
+def regressed(transport: TransportMap, points: Floats, gradients: Floats) -> TransportMap:
+    """A start for a new map. Without it the warps take up a sharp bend, badly, before the couplings can."""
+    x, g, layers = _columns(transport, points), _columns(transport, gradients), list(transport.layers)
+    for index, layer in enumerate(layers):
+        if isinstance(layer, Coupling):
+            layers[index] = layer.regressed(x, g)
+            break
+        x, g, _ = layer.inward(x, g)
+    candidate = TransportMap(transport.size, tuple(layers))
+    return min(transport, candidate, key=lambda each: divergence(each, points, gradients))

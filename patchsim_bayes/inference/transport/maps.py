@@ -1,0 +1,115 @@
+"""A smooth one-to-one map from standard normal z to a posterior's coordinates.
+
+A sampler works in z, on the posterior's density times the map's Jacobian determinant. So the posterior is exactly the
+same however well or badly the map fits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from patchsim_bayes.inference.preconditioning.basis import Basis
+from patchsim_bayes.inference.transport.layers import Coupling, Layer, Linear, Warp, Whitening
+from patchsim_bayes.model.expressions.graph import Floats
+
+_UNITS, _MOST_LEADING = 12, 6
+_WIDTH = 1.5  # of a warp's bend, in standard deviations
+_FEW = 50  # coordinates, up to which a matrix also follows each coupling
+
+
+@dataclass(frozen=True)
+class TransportMap:
+    """Arrays are (..., coordinate). Coordinates beyond the map's own are standard normal already, and pass through."""
+
+    size: int
+    layers: tuple[Layer, ...]  # from the posterior's side
+
+    @classmethod
+    def normal(cls, mean: Floats, root: Basis, sds: Floats | float = 0) -> TransportMap:
+        """That of a normal distribution, with layers that do nothing until they are fitted.
+
+        The leading coordinates are the directions that are widest on the priors' scale. Along them an epidemic
+        posterior is free, and across them it is thin and bent. A bend makes the `sds` larger than the normal's.
+        """
+        size, generator = len(mean), np.random.default_rng(0)
+        layers: list[Layer] = [Warp.identity(mean, _WIDTH * np.maximum(np.sqrt(root.variances), sds))]
+        if root.subspace is None:
+            axes, widths, _ = np.linalg.svd(root.matrix)
+            layers.append(Linear((axes / widths).T, np.eye(size)))
+            leading = np.arange(min(max(size - 2, size // 2), _MOST_LEADING))
+        else:  # whose first directions are whole axes, and are the widest
+            layers.append(Whitening(root))
+            leading = np.nonzero(np.abs(root.subspace[:_MOST_LEADING]) == 1)[1]
+        for count in (len(leading), len(leading) // 2)[: 2 if size <= _FEW else 1]:
+            if count:
+                layers.append(Coupling.identity(size, leading[:count], _UNITS, generator))
+                layers += [Linear(np.eye(size), np.eye(size))] * (size <= _FEW and root.subspace is None)
+        return cls(size, (*layers, Warp.identity(np.zeros(size), np.full(size, _WIDTH))))
+
+    @cached_property
+    def parameters(self) -> Floats:
+        return np.concatenate([getattr(layer, field).ravel() for layer in self.layers for field in layer.FITTED])
+
+    def with_parameters(self, parameters: Floats) -> TransportMap:
+        layers, end = [], 0
+        for layer in self.layers:
+            fields: dict[str, Any] = {}
+            for field in layer.FITTED:
+                old = getattr(layer, field)
+                fields[field], end = parameters[end : end + old.size].reshape(old.shape), end + old.size
+            layers.append(replace(layer, **fields) if fields else layer)
+        return TransportMap(self.size, tuple(layers))
+
+    def _own(self, rows: Floats) -> Floats:
+        return np.ascontiguousarray(rows[..., : self.size].reshape(-1, self.size).T)
+
+    def _joined(self, own: Floats, rows: Floats) -> Floats:
+        return np.concatenate([own.T.reshape(*rows.shape[:-1], self.size), rows[..., self.size :]], axis=-1)
+
+    def outward(self, z: Floats) -> tuple[Floats, Floats, Callable[[Floats], Floats]]:
+        """The points, the log Jacobians, and a function from the posterior's gradients there to those in z."""
+        own, steps = self._own(z), []
+        total = np.zeros(own.shape[1])
+        for layer in reversed(self.layers):
+            own, log_jacobian, step = layer.outward(own)
+            total += log_jacobian
+            steps.append(step)
+
+        def pull_back(gradients: Floats) -> Floats:
+            slopes = self._own(gradients)
+            for step in reversed(steps):
+                slopes = step(slopes)
+            return self._joined(slopes, gradients)
+
+        return self._joined(own, z), total.reshape(z.shape[:-1]), pull_back
+
+    def points(self, z: Floats) -> Floats:
+        return self.outward(z)[0]
+
+    def whitened(self, points: Floats) -> Floats:
+        own = self._own(points)
+        return self._joined(self.inward(own, own)[0], points)
+
+    def inward(self, x: Floats, g: Floats) -> tuple[Floats, Floats, Callable[[Floats, Floats], Floats]]:
+        """Points and gradients in z, and a function from their adjoints to that of `parameters`.
+
+        These arrays are (coordinate, draw).
+        """
+        steps = []
+        for layer in self.layers:
+            x, g, step = layer.inward(x, g)
+            steps.append(step)
+
+        def reverse(x_bar: Floats, g_bar: Floats) -> Floats:
+            found: list[Floats] = []
+            for step in reversed(steps):
+                x_bar, g_bar, own = step(x_bar, g_bar)
+                found = own + found
+            return np.concatenate([each.ravel() for each in found])
+
+        return x, g, reverse
