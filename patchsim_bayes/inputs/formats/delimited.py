@@ -15,6 +15,7 @@ from pyarrow import csv as arrow_csv
 
 from patchsim_bayes.errors import InputError
 from patchsim_bayes.inputs.formats import grid
+from patchsim_bayes.inputs.formats.arrow import reader_of
 from patchsim_bayes.inputs.formats.grid import QUOTE, SAMPLE, TEXT, Column, Grid, Rows
 
 _SEPARATORS = (";", "\t", "|", ",")  # a tie goes to the first, since a comma also turns up in names and numbers
@@ -57,7 +58,7 @@ def _regular(body: bytes, separator: str, sample: Rows) -> tuple[list[Column], p
     types = {str(index): pa.string() if each else repeating for index, each in enumerate(varied[: len(sample[0])])}
     try:
         table = arrow_csv.read_csv(
-            pa.BufferReader(body),
+            reader_of(body),
             arrow_csv.ReadOptions(column_names=list(types), block_size=2**21),
             arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(column_types=types, check_utf8=False),

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.inputs.config.setting import Setting
+from patchsim_bayes.inputs.formats.arrow import reader_of
 from patchsim_bayes.inputs.formats.grid import (
     SAMPLE,
     Grid,
@@ -86,7 +87,7 @@ def read_parquet(raw: bytes, source: str) -> Grid:
     from pyarrow import parquet
 
     try:
-        file = parquet.ParquetFile(pa.BufferReader(raw))
+        file = parquet.ParquetFile(reader_of(raw))
         if file.metadata.num_rows * file.metadata.num_columns > _MOST_CELLS:
             raise InputError(source, f"the table has over {_MOST_CELLS:,.0f} cells.", "Cut it down.")
         table = file.read()
