@@ -130,6 +130,8 @@ def _solved_or_refused(system: System, vectors: Floats) -> Solutions:
     remedy = (
         "Look for a rate that grows without bound, divides by 0, or is far faster than meant (mass action lacks / N)."
     )
+    if any(not each.local for each in model.transitions):
+        remedy += " Or a patch may have run out of people, if Movements take more from it than they bring."
     raise InputError("Transitions", f"the equations cannot be solved beyond t = {last:g}.", remedy)
 
 

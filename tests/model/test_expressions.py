@@ -48,6 +48,7 @@ def test_powers_bind_tighter_than_signs_and_group_to_the_right():
     [
         *("__import__('os').system('true')", "a.real", "a[0][1]", "lambda x: x", "a if b else c", "a; b", "a b", "2a"),
         *("9 ** 9 ** 9", "a ** 1e9", "1e999", "1 / 0", "log(0)", "exp(1, 2)", "min(1)", "(a", "a +", "a ^ 2"),
+        *("2026-01-20", "step(t - 2020-03-15)"),
         pytest.param("(" * 500 + "a" + ")" * 500, id="deep"),
         pytest.param("-" * 5000 + "a", id="signs"),
         pytest.param("a + " * 5000 + "a", id="long"),

@@ -187,3 +187,10 @@ def test_compartments_that_are_multiplied_together_have_the_torch_engines_gradie
     assert len(compiled._blocks.change.batched) == 7
     found, expected = (each.density(np.array([6]))(np.array([-1.0]))[:2] for each in (compiled, reference))
     np.testing.assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-10)
+
+
+@pytest.mark.parametrize("unit", ["rate", "people"])
+def test_counts_of_people_that_are_read_as_rates_draw_a_warning(unit, capsys):
+    rows = pd.DataFrame({"source": ["North"], "target": ["01"], "weight": [20]})
+    runs(travelling(Movements=[{"file": rows, "unit": unit}]), [1])
+    assert ("20 times a day. If the table counts people" in capsys.readouterr().err) == (unit == "rate")

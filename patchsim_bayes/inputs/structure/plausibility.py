@@ -20,6 +20,7 @@ from patchsim_bayes.model.spec.transitions import Transition
 
 _PLAUSIBLE_R0 = (0.005, 100)
 _LONG_STEP = 0.2
+_FASTEST_MOVEMENT = 5  # journeys a day
 
 
 def advise(system: System, end: float | None, notices: Notices) -> None:
@@ -37,6 +38,7 @@ def advise(system: System, end: float | None, notices: Notices) -> None:
     _on_events(system, vector, end, notices)
     _on_divisors(system, vector, notices)
     _on_onset(system, notices)
+    _on_movement(system, vector, notices)
     if model.nearness is not None and not len(model.nearness.rows):
         notices.warn("no two patches are within the cutoff under Distances, so none has a neighbour.")
     if model.solver in ("binomial", "discrete"):
@@ -117,15 +119,23 @@ def _on_infection(system: System, vector: Floats, notices: Notices) -> None:
         notices.warn(f"nobody starts in {listed(infection.infected)}, and no event seeds them. Add Initial or Events.")
 
 
-def _hazard(system: System, vector: Floats, text: str) -> float:
-    """The highest rate of leaving a compartment at the start, times the step."""
+def _hazard(system: System, vector: Floats, text: str, by: Transition | None = None) -> float:
+    """The highest rate of leaving a compartment at the start, by one transition or by all."""
     model, resolver = system.model, system.resolver
     counts = system.initial_counts(vector)
     counts[: len(model.compartments)] += np.minimum(
         1e-3 * value_of(model.population), 1
     )  # so that empty ones show their rates
-    rate = total(exit_rates(resolver, system.moving, text).values())
-    return float(np.max(value_of(rate, system.at_start(vector, list(counts))))) * model.time_step
+    rate = total(exit_rates(resolver, {by: system.moving[by]} if by else system.moving, text).values())
+    return float(np.max(value_of(rate, system.at_start(vector, list(counts)))))
+
+
+def _on_movement(system: System, vector: Floats, notices: Notices) -> None:
+    for each in system.moving:
+        if not each.local and each.source and (rate := _hazard(system, vector, each.source, each)) > _FASTEST_MOVEMENT:
+            cause = f"a person leaves some patch {rate:.3g} times a day"
+            notices.warn(f"{each.place}: {cause}. If the table counts people, add `unit: people`.")
+            return
 
 
 def _on_step_length(system: System, vector: Floats, notices: Notices) -> None:
@@ -133,7 +143,7 @@ def _on_step_length(system: System, vector: Floats, notices: Notices) -> None:
     for text in model.compartments:
         if text not in (whole_of(text), model.stages_of(whole_of(text))[0]):
             continue
-        hazard = _hazard(system, vector, text)
+        hazard = _hazard(system, vector, text) * model.time_step
         left = text if text == whole_of(text) else f"a stage of {whole_of(text)}"
         cause = f"the rate of leaving {left} times TimeStep is {hazard:.3g}"
         if model.solver == "discrete" and hazard > 1 + 1e-9:

@@ -20,6 +20,7 @@ _TOKEN = re.compile(
     rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+\N{{MINUS SIGN}}]?[0-9]+)?|{NAME.pattern}(?:\s*\[[^\[\]]*\])?|\*\*|\S"
 )
 _QUOTED = re.compile(r""""(?:[^"]|"")+"|'(?:[^']|'')+'|`[^`]+`""")
+_DATE = re.compile(r"(?<![\w.])(?:1[6-9]|2[01])[0-9]{2}-[01][0-9]-[0-3][0-9](?![\w.])")  # or it would be a subtraction
 _OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
 _UNLIMITED = MAX_LENGTH
 
@@ -54,6 +55,8 @@ class _Parser:
         self._text, self._place, self._quotes = text, place, quotes
         if len(text) > MAX_LENGTH:
             self._fail(f"is longer than {MAX_LENGTH} characters.", "Name its parts under Parameters.")
+        if date := _DATE.search(INDEXED.sub("", _QUOTED.sub("", text))):
+            self._fail(f"has the date {date[0]}, where only numbers can stand.", "Give it in days since t = 0.")
         found = re.findall(f"{_QUOTED.pattern}|{_TOKEN.pattern}" if quotes else _TOKEN, text)
         self._tokens = [e if _QUOTED.match(e) else e.replace("\N{MINUS SIGN}", "-") for e in reversed(found)]
         self._depth = 0
