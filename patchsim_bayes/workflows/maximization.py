@@ -1,5 +1,6 @@
 """Maximum likelihood from several starts, of which the best must agree."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from patchsim_bayes.inputs.project import Project
 from patchsim_bayes.messages import logger, tell
 from patchsim_bayes.model.equations.checks import check_differentiable, check_values
 from patchsim_bayes.model.equations.system import System
-from patchsim_bayes.outputs.storage.folder import MAXIMIZE, Folder
+from patchsim_bayes.outputs.storage.folder import MAXIMIZE, PROFILE, Folder, digest
 from patchsim_bayes.outputs.storage.record import versions
 from patchsim_bayes.results.maximum import MAXIMUM_FILES, Maximum, maximum_files
 from patchsim_bayes.workflows.job_records import Record
@@ -246,5 +247,15 @@ def run_maximize(
     tell(maximum.notes, maximum.problems)
     if folder:
         record = {"title": project.title, "seed": rounds.seed, "problems": maximum.problems, "notes": maximum.notes}
-        Folder(folder, MAXIMIZE).write(record | {"versions": versions()}, maximum_files(maximum))
+        write_result(Folder(folder, MAXIMIZE), project, record, maximum_files(maximum))
     return maximum
+
+
+def write_result(folder: Folder, project: Project, record: Record, files: dict[str, bytes]) -> None:
+    """`maximize` and `profile` share a folder, so each says if the other's files are of another model."""
+    inputs = {name: digest(raw) for name, raw in project.portable(Inference=None, Scenarios=None).items()}
+    folder.write(record | {"inputs": inputs, "versions": versions()}, files)
+    other = Folder(folder.path, PROFILE if folder.command == MAXIMIZE else MAXIMIZE)
+    with suppress(InputError):  # there are none
+        if (earlier := other.read()[0]).get("inputs") != inputs:
+            logger.warning(f"{listed(earlier['files'])} in {folder.path} are of another model or other data.")

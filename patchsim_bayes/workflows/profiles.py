@@ -14,13 +14,21 @@ from patchsim_bayes.inputs.project import Project
 from patchsim_bayes.messages import logger, tell
 from patchsim_bayes.outputs.plots.likelihood import Curve
 from patchsim_bayes.outputs.storage.folder import PROFILE, Folder
-from patchsim_bayes.outputs.storage.record import versions
 from patchsim_bayes.results.maximum import PROFILE_FILES, Profile, profile_files
 from patchsim_bayes.workflows.job_records import Record
-from patchsim_bayes.workflows.maximization import QUICK_WORK, Found, is_small, iterated, search, search_space, work_of
+from patchsim_bayes.workflows.maximization import (
+    QUICK_WORK,
+    Found,
+    is_small,
+    iterated,
+    search,
+    search_space,
+    work_of,
+    write_result,
+)
 from patchsim_bayes.workflows.rounds import Rounds, Task, finished
 
-_WAVES, _ITERATIONS = 8, 40
+_WAVES, _ITERATIONS = 8, 60
 _NOISY = 2.0  # times the usual cutoff, from which an interval says more about the filter than about the data
 _MOST_SCATTER = 1.5  # of the points about the curve, likewise
 
@@ -48,7 +56,7 @@ def run_profile(
     tell(profile.notes, profile.problems)
     if folder:
         record = {"title": project.title, "seed": rounds.seed, "problems": problems, "notes": profile.notes}
-        Folder(folder, PROFILE).write(record | {"versions": versions()}, profile_files(profile))
+        write_result(Folder(folder, PROFILE), project, record, profile_files(profile))
     return profile
 
 

@@ -174,3 +174,27 @@ def test_failed_searches_inside_a_profile_do_not_move_its_interval():
     y = -0.5 * x**2
     y[[8, 11]] = -9, -np.inf
     assert smoothed(x, y).ends() == pytest.approx((-1.96, 1.96), abs=0.01)
+
+
+@pytest.mark.parametrize("wall", [np.inf, 5.0])
+def test_a_precise_profile_whose_top_is_at_a_bound_has_the_right_ends(wall):
+    """On a logit scale it is level towards the bound, and beyond a wall the data are impossible."""
+
+    def profile(x):
+        return np.where(x < wall, -0.3 * np.exp(-x), -np.inf)
+
+    x, generator = np.zeros(0), np.random.default_rng(0)
+    y = profile(x)
+    for _ in range(8):
+        new = np.array(next_positions(x, y, 4.0, 1.0, (-9, 9)))
+        x, y = np.append(x, new), np.append(y, profile(new) + generator.normal(0, 0.01, len(new)))
+    lower, upper = smoothed(x, y).ends()
+    assert lower == pytest.approx(-np.log(CUTOFF / 0.3), abs=0.1)
+    assert upper is None if wall == np.inf else upper == pytest.approx(wall, abs=0.2)
+
+
+def test_a_profile_of_another_model_in_the_folder_is_pointed_out(tmp_path, capsys):
+    pb.load(outbreak()).profile("beta", tmp_path, starts=2)
+    for config, is_other in ((outbreak(), False), (outbreak(rho="Uniform(0.1, 0.4)"), True)):
+        pb.load(config).maximize(tmp_path, starts=2)
+        assert ("are of another model" in capsys.readouterr().err) == is_other

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from patchsim_bayes.model.expressions.graph import Floats
 
 CUTOFF = 1.920729410347062  # half the 95% point of chi-squared with one degree of freedom
 _SPANS, _FEWEST, _GRID = (0.75, 0.5, 0.35), 7, 200  # the first span is the paper's
 _DEEP, _TOO_DEEP = 5.0, 12.0  # below the top: where a profile may end, and where a point would only mislead the curve
+_STEEP = 2.0  # the most that the profile may fall between the two points around an end of the interval
 _FIRST, _ENOUGH = 10, 16  # points
 
 
@@ -52,7 +54,8 @@ def _window(x: Floats, y: Floats) -> tuple[Floats, Floats]:
 
     A point far below others on both sides of it is a search that failed, or a dip that the interval spans anyway.
     """
-    x, y = np.sort(x), y[np.argsort(x)]
+    x, firsts = np.unique(x, return_index=True)
+    y = y[firsts]
     envelope = np.minimum(np.maximum.accumulate(y), np.maximum.accumulate(y[::-1])[::-1])
     dips = np.where(np.isfinite(y), envelope - np.nan_to_num(y), np.where(np.isfinite(envelope), np.inf, 0))
     depth = _DEEP + min(dips[dips < _DEEP].max(initial=0), _DEEP / 2)
@@ -78,6 +81,8 @@ def next_positions(x: Floats, y: Floats, centre: float, sd: float, limits: tuple
     lengths, pieces = np.hypot(np.diff(x) / span, np.diff(depths) / (4 * _DEEP)), np.ones(len(x) - 1, dtype=int)
     for _ in range(max(_ENOUGH - (depths < _TOO_DEEP).sum(), 2 * (depths[[0, -1]] >= _TOO_DEEP).any())):
         pieces[(lengths / pieces).argmax()] += 1
+    straddles = np.diff(depths < CUTOFF) & (np.abs(np.diff(depths)) > _STEEP) & (np.diff(x) > span / 50)
+    pieces[straddles] = np.maximum(pieces[straddles], 3)
     return [
         float(e) for low, high, n in zip(x, x[1:], pieces, strict=False) for e in np.linspace(low, high, n + 1)[1:-1]
     ]
@@ -93,17 +98,28 @@ def _best_span(x: Floats, y: Floats) -> float:
     return min(_SPANS, key=lambda span: error(span) / span)
 
 
+def _noise(x: Floats, y: Floats) -> float:
+    """The sd of a point near the top, from how well its neighbours predict it. A few corners do not count."""
+    inner = [i for i in range(1, len(x) - 1) if y[i] > y.max() - _DEEP]
+    errors = [PchipInterpolator(np.delete(x, i), np.delete(y, i))(x[i]) - y[i] for i in inner]
+    return float(1.2 * np.median(np.abs(errors))) if len(errors) > 3 else np.inf
+
+
 def smoothed(x: Floats, y: Floats) -> Smoothed:
     """The cutoff grows with the Monte Carlo variance of the place of the maximum, beside its statistical variance."""
     x, y = _window(x, y)
     y = np.maximum(y, y.max() - _TOO_DEEP)
     positions, span = np.linspace(x.min(), x.max(), _GRID), _best_span(x, y)
     heights = np.array([_local_quadratic(x, y, each, span)[0][0] for each in positions])
+    near = y > y.max() - _DEEP
+    scatter, noise = float((y - np.interp(x, positions, heights))[near].std()), _noise(x, y)
+    if scatter > 3 * noise + 0.02:  # precise points that no quadratic follows, as where the top is at a bound
+        positions = np.union1d(positions, x)
+        return Smoothed(positions, PchipInterpolator(x, y)(positions), CUTOFF + 2 * noise, noise)
     (_, slope, square), covariance = _local_quadratic(x, y, positions[heights.argmax()], span)
     if square < 0 and max(heights[0], heights[-1]) < heights.max() - CUTOFF:
         change = np.array([0, 1, -slope / square]) / (2 * square)
         widening = -2 * square * change @ covariance @ change
     else:  # the profile is flat to one side, so that its top has no place, and only its height is in doubt
         widening = np.sqrt(covariance[0, 0]) / CUTOFF
-    residuals = (y - np.interp(x, positions, heights))[y > y.max() - _TOO_DEEP]
-    return Smoothed(positions, heights, float(CUTOFF * (1 + widening)), float(residuals.std()))
+    return Smoothed(positions, heights, float(CUTOFF * (1 + widening)), scatter)

@@ -114,10 +114,11 @@ class IteratedFilter:
     ) -> Search:
         """Without a tuning it begins with the widest perturbations. The coordinate `held` keeps its start."""
         run = _Run(self, start[self.sources], tuning, particles, self.sources != held)
-        searching = 0 if tuning else 0.4 * iterations
+        is_near = tuning and held is None  # to hold a coordinate at a new value moves the others' maximum too
+        searching = 0 if is_near else 0.4 * iterations
         passes = [run.iterate(_SEARCHING if each < searching else _SETTLING, generator) for each in range(iterations)]
         point, precision = start.copy(), np.zeros(len(start))
-        point[self.sources] = np.mean([means for means, _ in passes[iterations // (4 if tuning else 2) :]], axis=0)
+        point[self.sources] = np.mean([means for means, _ in passes[iterations // (4 if is_near else 2) :]], axis=0)
         np.add.at(precision, self.sources, 1 / run.variances())
         point = np.where(np.arange(len(start)) == held, start, point)
         return Search(point, Tuning(run.covariance, run.initial), precision**-0.5, [each for _, each in passes])

@@ -105,7 +105,7 @@ def _judged(setup: Setup, chains: list[Chain], options: Inference) -> Draws:
     convergence, diagnostics, problems = check_convergence(posterior.coordinates, points, stats["diverging"])
     diagnostics["gradients"] = sum(chain.gradients for chain in chains)
     if points.shape[:2] != (options.chains, options.draws):
-        problems.append(cut_short(f"with {points[..., 0].size:,} of its {options.chains * options.draws:,} draws"))
+        problems.insert(0, cut_short(f"with {points[..., 0].size:,} of its {options.chains * options.draws:,} draws"))
     thinned = {key: each[:, thinning - 1 :: thinning] for key, each in stats.items()}
     thinned["diverging"] = stats["diverging"].reshape(*points.shape[:2], -1).sum(axis=-1) > 0
     return Draws(

@@ -90,7 +90,7 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
         points, seeds = points[:, thinning - 1 :: thinning], seeds[:, thinning - 1 :: thinning]
         convergence, diagnostics, problems = check_convergence(coordinates, points)
         if out_of_time() and (problems or not is_whole):
-            problems.append(cut_short(f"with {points[..., 0].size:,} draws"))
+            problems.insert(0, cut_short(f"with {points[..., 0].size:,} draws"))
             break
         iterations = thinning * options.draws
         collapsed = estimator.filtering is not None and estimator.filtering.sd > HOPELESS
