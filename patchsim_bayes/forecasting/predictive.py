@@ -55,7 +55,9 @@ class Prediction:
         return [each for each in found if each]
 
 
-def predict(fitted: ParameterDraws, horizon: float, scenarios: Scenarios | None = None) -> Prediction:
+def predict(
+    fitted: ParameterDraws, horizon: float, scenarios: Scenarios | None = None, most_repeats: int = 4
+) -> Prediction:
     model = fitted.system.model
     scenarios = scenarios or Scenarios(model)
     models, own, latent = scenarios.models, extended_streams(model, horizon), fitted.latent
@@ -68,7 +70,8 @@ def predict(fitted: ParameterDraws, horizon: float, scenarios: Scenarios | None 
     most = int(min(np.clip(_QUICK_FLOATS / cells, _ENOUGH_DRAWS, _MOST_DRAWS), _MOST_FLOATS / cells))
     count = len(latent.draws) if latent else min(len(fitted.vectors), max(most, _FEWEST_DRAWS))
     check_memory(count * cells * len(models), "the forecast")
-    repeats = max(most // count, 1) if latent else 1  # few latent paths are kept, so each is observed several times
+    # Few latent paths are kept, so each is observed several times. So is each draw of a small forecast.
+    repeats = max(most // count if latent else min(int(_QUICK_FLOATS / (cells * count)), most_repeats), 1)
     incomplete = [each for each in own if each.stream.completeness]
 
     def observed(*chunks: Chunk) -> tuple[np.ndarray, list[Floats], list[Floats]]:
@@ -101,8 +104,9 @@ def replicated_data(prediction: Prediction, horizon: float, chains: int, draws: 
     """For each stream, (chain, draw, row). Unless every draw is there, in its place, some make up one chain."""
     streams = extended_streams(prediction.system.model, horizon)
     count = sum(map(len, prediction.series[0].chunks))
-    kept = evenly(count, max(int(_STORED_FLOATS / sum(len(each.report) for each in streams)), _FEWEST_STORED))
-    is_whole = len(kept) == prediction.draws == chains * draws and not prediction.failed and count == len(kept)
+    most = max(int(_STORED_FLOATS / sum(len(each.report) for each in streams)), _FEWEST_STORED)
+    is_whole = most >= prediction.draws == chains * draws and not prediction.failed
+    kept = np.arange(0, count, count // prediction.draws) if is_whole else evenly(count, most)
     found = []
     for extended, series in zip(streams, prediction.series, strict=False):
         starts = np.cumsum([0, *map(len, series.chunks)])
@@ -119,7 +123,7 @@ def predict_from_priors(system: System, count: int, seed: int) -> Prediction:
     """Over the range of the data."""
     check_memory(count * system.layout.size, "the draws from the priors")
     vectors = system.prior_draws(count, np.random.default_rng([seed, 3]))
-    prediction = predict(ParameterDraws(system, vectors, None, "compiled", seed), 0)
+    prediction = predict(ParameterDraws(system, vectors, None, "compiled", seed), 0, most_repeats=1)
     if not prediction.series:
         raise unsolvable_priors(count)
     return prediction
