@@ -19,6 +19,7 @@ from patchsim_bayes.model.expressions.graph import Floats
 _ROUNDS, _LEAPS, _ACCEPTANCE = 6, 2, 0.7
 _FIRST_STEPS, _LATER_STEPS = 35, 90  # of the optimiser in a round: before sampling, and after sampling that failed
 _GOOD, _FAIR = 0.2, 1.5  # Fisher divergences, over the root of the number of coordinates
+_LARGE = 1000  # coordinates, beyond which one step of the optimiser takes seconds
 _LEAST_GAIN = 0.2  # the share of a fair divergence that a round must remove
 
 
@@ -90,8 +91,9 @@ def _adapted(
         restore(generator, saved["generator"])
         return transport.with_parameters(saved["parameters"])
     chains, before = _Chains(posterior, starts, generator), np.inf
-    with progress_bar("learning the posterior's shape", _ROUNDS) as bar:
-        for number in range(_ROUNDS):
+    rounds, share = (_ROUNDS, 1.0) if transport.size <= _LARGE else (2, 0.4)
+    with progress_bar("learning the posterior's shape", rounds) as bar:
+        for number in range(rounds):
             if number:
                 chains.move(transport)
             points, gradients = chains.plausible()
@@ -100,7 +102,7 @@ def _adapted(
             now = divergence(transport, points, gradients) / np.sqrt(transport.size)
             if not number and steps == _FIRST_STEPS:
                 transport = regressed(transport, points, gradients)
-            transport = fitted(transport, points, gradients, steps, generator)
+            transport = fitted(transport, points, gradients, int(share * steps), generator)
             bar.update()
             if out_of_time():
                 return transport
