@@ -129,7 +129,7 @@ def london(options):
     started, profile = time.perf_counter(), study.profile("R0", folder, resume=True, seed=options.seed)
     print(profile.intervals.round(1), *profile.problems, sep="\n")
     paper, minutes = config["PatchFile"]["file"]["R0_paper"].item(), (time.perf_counter() - started) / 60
-    print(f"The paper's R0 is {paper}. The profile took {minutes:.1f} minutes.")
+    print(f"The paper's estimate is {paper}. The profile took {minutes:.1f} minutes.")
 
 
 def gravity(towns):

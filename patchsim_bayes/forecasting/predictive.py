@@ -71,7 +71,8 @@ def predict(
     count = len(latent.draws) if latent else min(len(fitted.vectors), max(most, _FEWEST_DRAWS))
     check_memory(count * cells * len(models), "the forecast")
     # Few latent paths are kept, so each is observed several times. So is each draw of a small forecast.
-    repeats = max(most // count if latent else min(int(_QUICK_FLOATS / (cells * count)), most_repeats), 1)
+    spare = min(int(_QUICK_FLOATS / (cells * count)), most_repeats) if count == _MOST_DRAWS else 1
+    repeats = max(most // count if latent else spare, 1)
     incomplete = [each for each in own if each.stream.completeness]
 
     def observed(*chunks: Chunk) -> tuple[np.ndarray, list[Floats], list[Floats]]:
