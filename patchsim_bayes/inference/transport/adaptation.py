@@ -1,4 +1,4 @@
-"""Learning a transport map, by turns with moving a population of short chains under it (Gabrié and others, 2022).
+"""Learning a transport map, by turns with moving a population of short chains under it.
 
 The chains aim at a slightly tempered posterior, so that the map is also fitted in the tails.
 """

@@ -136,7 +136,7 @@ class Whitening:
 
 @dataclass(frozen=True)
 class Coupling:
-    """The `leading` coordinates stay, and set the shift and the log scale of each other one (Dinh and others, 2017).
+    """The `leading` coordinates stay, and set the shift and the log scale of each other one.
 
     They do so through one hidden layer, u = weights @ x[leading] + bias. A shift is linear in sqrt(u^2 + 1), and a log
     scale in u / sqrt(u^2 + 1). So far from the training points a shift grows only linearly, and a scale is bounded.
