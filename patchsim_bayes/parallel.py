@@ -1,7 +1,9 @@
-"""How many cores there are, and a thread pool over them for functions that release the GIL."""
+"""How many cores there are, a thread pool for functions that release the GIL, and processes for those that do not."""
 
+import atexit
 import math
 import os
+import subprocess
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -81,3 +83,24 @@ def parallel_map(work: Callable[[Item], Outcome], items: Iterable[Item], threads
             yield begun.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def background_process(module: str) -> "subprocess.Popen[bytes] | None":
+    """Runs a module on a spare core, if there is one, until this process ends. The caller must manage without it."""
+    if cores() < 2 or not sys.executable:
+        return None
+    # -P, so that no file in the working folder is imported unless this process would import it too
+    command, path = [sys.executable, "-P", "-m", module], os.pathsep.join(map(os.path.abspath, sys.path))
+    environment = os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    try:
+        pipe = subprocess.PIPE
+        process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment)
+    except OSError:
+        return None
+
+    def end() -> None:
+        with suppress(OSError), process:
+            process.kill()
+
+    atexit.register(end)
+    return process

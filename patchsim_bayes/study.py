@@ -152,7 +152,9 @@ class Study:
         observed = self.data()
         options = self._project.inference.changed_by(arguments(draws=draws, seed=seed))
         seed, system = seed_or_random(options.seed), self._fitted_system(options)
-        found = PriorPredictive(self._project.title, predict_from_priors(system, options.draws, seed), observed, seed)
+        found = PriorPredictive(
+            self._project.title, predict_from_priors(system, options.kept_draws, seed), observed, seed
+        )
         for warning in found.warnings:
             logger.warning(warning)
         return found

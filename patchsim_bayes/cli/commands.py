@@ -71,7 +71,7 @@ def fit(options: Namespace) -> bool:
     Folder(folder).check_writable(file_names(inputs))
     if options.log_likelihood:
         rows = sum(len(each.values) for each in project.model.streams)
-        check_memory(project.inference.chains * project.inference.draws * rows, "the pointwise log-likelihood")
+        check_memory(project.inference.chains * project.inference.kept_draws * rows, "the pointwise log-likelihood")
     checkpoints = checkpoints_for(folder, inputs, options.seed, project.inference.seed, options.resume)
     try:
         with keeping(checkpoints):

@@ -13,6 +13,7 @@ from typing import NoReturn
 
 from patchsim_bayes.cli.arguments import parser
 from patchsim_bayes.errors import InputError
+from patchsim_bayes.outputs.drawing.background import prepare_to_draw
 
 DONE, FAILED, BAD_INPUT, NOT_TRUSTWORTHY = 0, 1, 2, 3
 _GO_ON = dict.fromkeys(("fit", "maximize", "profile", "sensitivity"), " To go on, add --resume.")
@@ -26,6 +27,7 @@ def run(arguments: Sequence[str] | None = None) -> NoReturn:
         sys.stdout.reconfigure(errors="backslashreplace")
     watch_for_ctrl_c()
     if list(sys.argv[1:] if arguments is None else arguments)[:1] == ["fit"]:
+        prepare_to_draw()
         # xarray imports Dask wherever that is installed, which takes a tenth of a small fit's time.
         sys.modules.update(dict.fromkeys({"dask", "distributed"} - set(sys.modules)))  # type: ignore[arg-type]
     try:

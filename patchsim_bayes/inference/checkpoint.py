@@ -31,7 +31,7 @@ _store = ContextVar[Store | None]("checkpoints", default=None)
 
 
 @contextmanager
-def keeping(store: Store) -> Iterator[None]:
+def keeping(store: Store | None) -> Iterator[None]:
     token = _store.set(store)
     try:
         yield

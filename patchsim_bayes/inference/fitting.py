@@ -87,6 +87,10 @@ def _relaxed(skeleton: Setup, options: Inference, generator: np.random.Generator
 
 def prepare(system: System, engine: str, generator: np.random.Generator, watch: Stopwatch) -> Setup:
     with watch.timing("compile_and_start"):
+        if engine == "compiled":
+            from patchsim_bayes.inference.nuts.native_precompile import precompile
+
+            precompile()
         posterior, starts = find_starts(system, engine, generator)
         posterior.density()(starts[0])
     return _shaped(posterior, starts, generator, watch)
@@ -130,12 +134,13 @@ def sample_and_check(setup: Setup, options: Inference, generator: np.random.Gene
         if out_of_time() or not (refine or draws.retry):
             break
         notices = []
-        if draws.retry:
-            with watch.timing("transport_map"):
-                setup, notices = (again := draws.retry(setup))[0], [again[1]]
         if refine and check.finer_steps is not None:
             setup, refinements = replace(setup, posterior=replace(posterior, steps=check.finer_steps)), refinements + 1
             notices += [f"The solver's error matters, so the fit is run again with {check.finer_steps.sum()} steps."]
+        if draws.retry:
+            with watch.timing("transport_map"):
+                setup, notice = draws.retry(setup)
+            notices.insert(0, notice)
         logger.info(" ".join(notices))
     if best is not draws:
         logger.info("That run was no better, so the draws are those of an earlier one.")

@@ -73,7 +73,10 @@ def check_solver(posterior: Posterior, draws: Floats, rejected: Floats) -> Solve
         floor = exact[np.isfinite(exact)].min(initial=np.inf) - 5
         weighty = rejected[(again.status == Status.SOLVED) & (again.log_density > floor)]
     finer = None
-    if error_sd > _LIMIT or len(weighty):
+    if error_sd <= _LIMIT and len(weighty):
+        finer = with_chosen_grid(posterior, np.vstack([draws[::3], weighty])).steps
+        finer = finer if finer.sum() > posterior.steps.sum() else None
+    if finer is None and (error_sd > _LIMIT or len(weighty)):
         needed = posterior.engine.solve(np.vstack([draws, weighty]), _LADDER[0]).steps.max(axis=0)
         finer = np.maximum(needed, 2 * posterior.steps)
     return SolverCheck(error_sd, len(rejected), len(weighty), finer)

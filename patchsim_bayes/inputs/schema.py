@@ -173,7 +173,7 @@ _INFERENCE = {
     "sampler": _value("Whose NUTS.", CHOICES["sampler"]),
     "chains": _value("The number of chains (4)."),
     "warmup": _value("Draws that each chain spends on tuning."),
-    "draws": _value("Draws that each chain keeps (1000)."),
+    "draws": _value("Draws that each chain keeps (1000, or fewer if a slow fit passes its checks sooner)."),
     "seed": _value("Makes the fit repeatable."),
     "max_minutes": _value("Ends a fit after this long, with the best draws so far."),
     "particles": _value("The size of the particle filter."),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,6 +22,7 @@ from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.inputs.project import Config, read_forecast_config
 from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.model.spec.scenarios import Scenarios
+from patchsim_bayes.outputs.drawing.background import start_drawing
 from patchsim_bayes.outputs.drawing.pages import known
 from patchsim_bayes.outputs.drawing.render import as_figure
 from patchsim_bayes.outputs.plots.selection import ResultPages
@@ -31,7 +33,6 @@ from patchsim_bayes.outputs.storage import netcdf
 from patchsim_bayes.outputs.storage.folder import EPIDEMIC, FINDINGS, NOWCAST, REPORT, Folder
 from patchsim_bayes.outputs.storage.stored_fit import StoredFit
 from patchsim_bayes.outputs.tables import tidy
-from patchsim_bayes.parallel import parallel_map
 from patchsim_bayes.problems import problems_of, recorded
 from patchsim_bayes.results.projection import Projection
 
@@ -281,25 +282,23 @@ class Result:
 
         >>> result.save("output/school")
         """
-        watch = Stopwatch()
-        with watch.timing("tables"):
-            files = self._stored.files({"log_likelihood": self.log_likelihood()} if log_likelihood else {})
+        watch, stored = Stopwatch(), self._stored
+        more = {"log_likelihood": self.log_likelihood()} if log_likelihood else {}
+        tables = cache(lambda: stored.files(more))
         try:
-            self._add_pictures_and_report(files, watch)
+            with watch.timing("plots"):
+                pictures = start_drawing(dict(self._pages.saved()))
+            with watch.timing("tables"):
+                files = tables() | {FINDINGS: tidy.to_csv(self.findings())}
+            with watch.timing("plots"):
+                files |= pictures()
+            with watch.timing("report"):
+                files[REPORT] = report(stored, self._pages, files)
         except Exception:
+            Folder(Path(folder)).write(self.run, tables())
             logger.warning(f"the plots or the report failed. The draws and tables are kept all the same, in {folder}.")
-            Folder(Path(folder)).write(self.run, files)
             raise
         Folder(Path(folder)).write(self.run | {"timings": self.run["timings"] | watch.seconds}, files)
-
-    def _add_pictures_and_report(self, files: dict[str, bytes], watch: Stopwatch) -> None:
-        with watch.timing("plots"):
-            from patchsim_bayes.outputs.drawing.png import drawn, png
-
-            images = ((name, drawn(page)) for name, page in self._pages.saved())
-            files |= parallel_map(lambda each: (each[0], png(each[1])), images)
-        with watch.timing("report"):
-            files |= {FINDINGS: tidy.to_csv(self.findings()), REPORT: report(self._stored, self._pages, files)}
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT TRUSTWORTHY"

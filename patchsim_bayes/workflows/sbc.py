@@ -76,7 +76,7 @@ def run_sbc(
 
 
 def _ranked_draws(options: Inference) -> int:
-    return min(_RANKED_DRAWS, options.chains * options.draws)
+    return min(_RANKED_DRAWS, options.chains * options.kept_draws)
 
 
 def _check_alike(fitting: System, simulating: System, place: str) -> None:

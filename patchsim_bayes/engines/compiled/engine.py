@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
-from patchsim_bayes.engines.compiled.kernels.density import forward, reverse
+from patchsim_bayes.engines.compiled.kernels.density import compiled_reverse, forward
 from patchsim_bayes.engines.compiled.workspace import Workspace
 from patchsim_bayes.engines.interface import Density, Solutions, Status, Tolerance
 from patchsim_bayes.limits import check_memory
@@ -109,7 +109,7 @@ class CompiledEngine:
 
 class CompiledDensity:
     def __init__(self, space: Workspace, size: int) -> None:
-        self.space = space
+        self.space, self._reverse = space, compiled_reverse().ctypes
         self._point, self._gradient = np.zeros(size), np.zeros(size)
         self._point_address, self._gradient_address = self._point.ctypes.data, self._gradient.ctypes.data
         self._log_prior, self._log_likelihood = space.plan["log_prior"], space.plan["log_likelihood"]
@@ -117,6 +117,6 @@ class CompiledDensity:
     def __call__(self, point: Floats) -> tuple[float, Floats, Status]:
         self._point[: len(point)], self._point[len(point) :] = point, 0
         address = self.space.address
-        if status := forward.ctypes(address, self._point_address) or reverse.ctypes(address, self._gradient_address):
+        if status := forward.ctypes(address, self._point_address) or self._reverse(address, self._gradient_address):
             return -np.inf, np.zeros(len(point)), _STATUSES[status]
         return self._log_prior.item() + self._log_likelihood.item(), self._gradient[: len(point)].copy(), Status.SOLVED

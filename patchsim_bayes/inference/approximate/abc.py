@@ -179,7 +179,7 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
         has_fallen = change < _STEADY
         runs *= _FALL if has_fallen else 1
     history.append(last := generation(history[-1], runs := min(2 * _FALL**2 * runs, most), _FINALLY_KEPT))
-    chosen = generator.permutation(resampled(last.weights, options.chains * options.draws, generator))
+    chosen = generator.permutation(resampled(last.weights, options.chains * options.kept_draws, generator))
     change = last.change_from(history[-2])
     diagnostics: dict[str, Any] = {
         "tolerance": last.tolerance,
@@ -197,7 +197,7 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
             found |= dict(zip(own.tolist(), sampler.simulator.paths(batch, seed, stops)[places[own]], strict=True))
         return np.array([found[each] for each in range(len(draws))])
 
-    points = last.points[chosen].reshape(options.chains, options.draws, -1)
+    points = last.points[chosen].reshape(options.chains, options.kept_draws, -1)
     return Draws(coordinates, points, diagnostics, _problems(last, change), approximate=True, paths=paths)
 
 

@@ -21,7 +21,7 @@ _LEAST_DF, _NORMAL_DF = 2, 1e12
 def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
     """The Laplace approximation, bent and skewed by the transport map."""
     size = setup.posterior.size
-    return corrected(setup, np.zeros(size), np.ones(size), options.chains * options.draws, generator)
+    return corrected(setup, np.zeros(size), np.ones(size), options.chains * options.kept_draws, generator)
 
 
 def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: np.random.Generator) -> Draws:

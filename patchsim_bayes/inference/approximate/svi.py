@@ -81,7 +81,7 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
     with isolated(int(generator.integers(2**62))):
         steps, settled = _optimise(model, guide, size, checkpoint)
         mean, root = (each.detach().numpy() for each in _mean_and_root(size))
-    draws = corrected(setup, mean, root, options.chains * options.draws, generator)
+    draws = corrected(setup, mean, root, options.chains * options.kept_draws, generator)
     unsettled = [] if settled else [Problem("elbo", f"The ELBO was still rising after {steps} steps. {USE_NUTS}")]
     diagnostics = draws.diagnostics | {"svi_steps": steps, "gradients": target.gradients}
     rejections = [*draws.rejections, target.rejections]

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections import Counter, deque
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from patchsim_bayes.inference.checkpoint import Arrays, Checkpoint
+from patchsim_bayes.inference.nuts.integrator import Integrator
 from patchsim_bayes.inference.sampling.target import KEPT, Rejections, Target
 from patchsim_bayes.model.expressions.graph import Floats
 
@@ -39,20 +41,28 @@ class Chain:
         return cls(saved["z"], stats, int(saved["gradients"]), Rejections(counts, deque(saved["rejected"], KEPT)))
 
 
+class Warmup(NamedTuple):
+    """In which the sampler finds its own step size and mass matrix."""
+
+    draws: int
+    acceptance: float
+
+
 class ChainJob:
     """A chain that was cut short warms up again at its last draw, and then adds the draws that it lacks."""
 
     chain: Chain | None = None
 
-    def __init__(self, target: Target, start: Floats, seed: int, warmup: int, draws: int, acceptance: float) -> None:
+    def __init__(self, target: Target, start: Floats, seed: int, draws: int, tuning: Warmup | Integrator) -> None:
         shape = (target.transport.parameters, target.steps)
-        self.checkpoint = Checkpoint("chain", start, seed, warmup, draws, acceptance, *shape)
+        self.checkpoint = Checkpoint("chain", start, seed, draws, tuning, *shape)
         self._earlier = Chain.unpacked(saved) if (saved := self.checkpoint.load()) else None
         done = 0
         if self._earlier:
             self.chain, start, done = self._earlier, self._earlier.z[-1], len(self._earlier.z)
         self.target, self.start, self.seed = target, start, seed + done
-        self.warmup, self.draws, self.acceptance = warmup, draws - done, acceptance
+        self.draws, self.integrator = draws - done, tuning if isinstance(tuning, Integrator) else None
+        self.warmup, self.acceptance = tuning if isinstance(tuning, Warmup) else (1, 0.8)  # nutpie needs one at least
 
     def record(self, chain: Chain) -> None:
         """All that the sampler has drawn for this job."""

@@ -7,7 +7,7 @@ import numpy as np
 from numba import types
 
 from patchsim_bayes.engines.compiled.engine import CompiledDensity
-from patchsim_bayes.engines.compiled.kernels.density import forward, reverse
+from patchsim_bayes.engines.compiled.kernels.density import compiled_reverse, forward
 from patchsim_bayes.engines.compiled.runtime.cache import callback
 from patchsim_bayes.engines.compiled.runtime.calls import copy
 from patchsim_bayes.engines.compiled.runtime.pointers import (
@@ -21,23 +21,33 @@ from patchsim_bayes.engines.compiled.runtime.pointers import (
 )
 from patchsim_bayes.engines.compiled.runtime.records import Memory, plan_at, record_type
 from patchsim_bayes.engines.interface import Status
+from patchsim_bayes.inference.nuts.integrator import Integrator
 from patchsim_bayes.inference.nuts.native_map import layer_at, layer_records, outward, pull_back
 from patchsim_bayes.inference.sampling.target import KEPT, Rejections, Target
 
-_TARGET = record_type("plan forward reverse layer_count layers point counts rejected rejections draws", "log_volume")
+_TARGET = record_type(
+    "plan forward reverse layer_count layers point counts rejected rejections draws wants_unit_mass",
+    "log_volume gradient_factor",
+)
 _target_at = records_of(_TARGET)
 
 
 class NativeTarget:
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Target, integrator: Integrator | None = None) -> None:
         assert isinstance(target.density, CompiledDensity)
         self._memory = Memory()
         self._density = target.density  # which owns the memory that the record points to
         self._counts, self._rejected = np.zeros(len(Status), dtype=np.intp), np.zeros((KEPT, target.size))
         layers, log_volume = layer_records(target.transport, self._memory)
         fields: dict[str, Any] = {"layer_count": len(layers), "layers": layers, "log_volume": log_volume}
-        fields |= {"plan": target.density.space.address, "forward": forward.address, "reverse": reverse.address}
+        fields |= {
+            "plan": target.density.space.address,
+            "forward": forward.address,
+            "reverse": compiled_reverse().address,
+        }
         fields |= {"point": np.zeros(target.size), "counts": self._counts, "rejected": self._rejected}
+        fields["wants_unit_mass"] = integrator is not None
+        fields["gradient_factor"] = integrator.gradient_factor if integrator else 1
         self.record = self._memory.records(_TARGET, [fields])
 
     @property
@@ -73,6 +83,9 @@ def _log_density(size: int, z: Pointer, z_bar: Pointer, value: Pointer, address:
     value[0] = plan_at(target.plan, 0).log_prior + plan_at(target.plan, 0).log_likelihood + log_jacobian
     for index in range(target.layer_count):
         pull_back(layer_at(target.layers, index), z_bar, size)
+    for j in range(size):  # nutpie makes its mass matrix from the first gradient, and uses that for nothing else
+        z_bar[j] = 1.0 if target.wants_unit_mass else target.gradient_factor * z_bar[j]
+    target.wants_unit_mass = 0
     return 0
 
 

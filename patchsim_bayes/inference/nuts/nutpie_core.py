@@ -12,7 +12,8 @@ import pyarrow as pa
 
 from patchsim_bayes.inference.nuts.chains import ChainJob
 
-STATS = ("diverging", "energy", "n_steps", "step_size")
+# ArviZ's name for each, and nutpie's.
+STATS = {key: key for key in ("diverging", "energy", "n_steps", "step_size")} | {"acceptance_rate": "mean_tree_accept"}
 # Each with the arguments for a progress callback that its samplers take.
 CHECKED_VERSIONS: dict[str, tuple[Any, ...]] = {
     "0.16.8": (),
@@ -46,14 +47,17 @@ class CoreSampler:
         core, size, sizes = _core(), job.target.size, {"axis": job.target.size}
         self._warmup, self.native = job.warmup, None
         settings = core.PyNutsSettings.Diag(job.seed)
-        wanted = {"num_tune": job.warmup, "num_draws": job.draws, "num_chains": 1, "target_accept": job.acceptance}
+        wanted: dict[str, Any] = {"num_tune": job.warmup, "num_draws": job.draws, "num_chains": 1}
+        wanted["target_accept"] = job.acceptance
+        if own := job.integrator:
+            wanted |= {"step_size_adapt_method": str(own.step), "step_size_jitter": 0, "maxdepth": own.tree_depth}
         for key, value in wanted.items():
             setattr(settings, key, value)
         variables = core.PyVariable.new_variables(["z"], ["float64"], [(size,)], sizes, {"z": ["axis"]})
         if job.target.native:  # nutpie's way in for C callbacks is named for PyMC, but needs nothing of it
             from patchsim_bayes.inference.nuts.native_target import NativeTarget, log_density, record_draw
 
-            self.native = native = NativeTarget(job.target)
+            self.native = native = NativeTarget(job.target, job.integrator)
             density = core.LogpFunc(log_density.address, native.record.ctypes.data, native)
             recorder = core.ExpandFunc(size, size, record_draw.address, native.record.ctypes.data, native)
             begin, model = (
@@ -82,5 +86,5 @@ class CoreSampler:
     def _as_groups(self, trace: Any) -> dict[str, Any]:
         (draws,), (stats,) = trace.get_arrow_trace()
         draws, stats = (pa.record_batch(each).slice(self._warmup) for each in (draws, stats))
-        columns = {key: stats[key].to_numpy(zero_copy_only=False) for key in STATS}
+        columns = {key: stats[key].to_numpy(zero_copy_only=False) for key in STATS.values()}
         return {"posterior": {"z": draws["z"].flatten().to_numpy()}, "sample_stats": columns}

@@ -83,7 +83,7 @@ class _Run:
 
     def _record(self, groups: Any) -> None:
         z = np.asarray(groups["posterior"]["z"]).reshape(-1, self._job.target.size)
-        stats = {key: np.ravel(groups["sample_stats"][key]) for key in nutpie_core.STATS}
+        stats = {key: np.ravel(groups["sample_stats"][own]) for key, own in nutpie_core.STATS.items()}
         counter = self._native or self._job.target
         self._job.record(Chain(z, stats, counter.gradients, Rejections() + counter.rejections))
 

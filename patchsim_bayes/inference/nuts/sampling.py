@@ -1,59 +1,78 @@
 """NUTS with no tuning from the user: run, diagnose, and try harder if need be."""
 
 from dataclasses import asdict, dataclass, replace
-from importlib import import_module
 
 import numpy as np
 
 from patchsim_bayes.inference.deadline import cut_short
 from patchsim_bayes.inference.diagnostics import MAX_DIVERGENT, MIN_ESS, check_convergence, shortfall
-from patchsim_bayes.inference.nuts.chains import Chain, ChainJob
+from patchsim_bayes.inference.nuts.chains import Warmup
+from patchsim_bayes.inference.nuts.integrator import Integrator
+from patchsim_bayes.inference.nuts.runs import Run
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
 from patchsim_bayes.inference.sampling.target import Target
 from patchsim_bayes.inference.transport.adaptation import improved_map
 from patchsim_bayes.inputs.options.inference import Inference
-from patchsim_bayes.messages import logger, progress_bar
+from patchsim_bayes.messages import logger
 from patchsim_bayes.model.expressions.graph import Floats
 
-_ATTEMPTS = 4
+_ATTEMPTS, _ATTEMPTS_WITH_INTEGRATOR = 4, 2  # after those the posterior is known to be far from normal under the map
 _WARMUP = {"nutpie": 100, "pyro": 400}  # nutpie learns from the gradients too, and so sooner
-_ACCEPTANCES = (0.87, 0.95, 0.99)
 _MOST_THINNING = 8
 _NEARLY = 2.5  # times its limit, under which a check needs only longer chains
-_FEWEST_DRAWS = 10  # of a chain that ran out of time
+_FIRST_CHECK = 250  # draws of each chain
+_COSTLY = 30_000  # strata times compartments times steps, from which a gradient takes about half a millisecond
 _MAP_DRAWS = 400
 
 
 @dataclass(frozen=True)
 class Effort:
     attempt: int = 1
-    acceptance: float = _ACCEPTANCES[0]
+    acceptance: float = 0.87
     thinning: int = 1  # so that a longer run still returns the draws that were asked for
 
 
 def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
-    effort = setup.effort or Effort()
-    chains = _run(setup, _starts(setup, options.chains, generator), effort, options, generator)
-    if not chains:
-        return _unsampled(setup, generator)
-    draws = _judged(setup, chains, options)
-    too_few = options.chains * options.draws < 1.25 * MIN_ESS  # no effort could reach the ESS
-    while _is_only_short(draws) and not too_few and effort.thinning < _MOST_THINNING:
-        logger.info(f"Nearly converged ({_brief(draws)}). The chains go on for as long again.")
-        more = _run(setup, [each.z[-1] for each in chains], effort, options, generator)
-        if len(more) < len(chains):
+    """Cheap draws are all taken, for their precision. Costly ones stop when the checks pass, unless `draws` is set."""
+    stops_early, most = options.draws is None and _is_costly(setup, options), options.kept_draws
+    run = Run(setup, _starts(setup, options.chains, generator), options.sampler, generator)
+    # Short trajectories of long steps give the most for each gradient, and long ones the most for each draw.
+    effort = setup.effort or (Effort(acceptance=0.83 if stops_early else 0.91) if run.takes_integrator else Effort())
+    warmup = Warmup((options.warmup or _WARMUP[options.sampler]) * min(effort.attempt, 3), effort.acceptance)
+    if run.takes_integrator and effort.attempt <= _ATTEMPTS_WITH_INTEGRATOR:
+        run.tune(Integrator.first(run.size, short=stops_early), warmup)
+    can_pass = options.chains * most >= 1.25 * MIN_ESS  # with fewer, no effort could reach the ESS
+    length, done = _FIRST_CHECK if stops_early else most * effort.thinning, 0
+    while True:
+        in_time, done = run.extend(length - done, warmup), length
+        if not run.chains:
+            return _unsampled(setup, generator)
+        draws = _judged(setup, run, options, in_time)
+        if not (draws.problems and in_time and can_pass) or length >= _MOST_THINNING * most:
             break
-        chains, effort = [*map(Chain.then, chains, more)], replace(effort, thinning=2 * effort.thinning)
-        draws = _judged(setup, chains, options)
+        if not _is_only_short(draws, length / most) and (length >= most or effort.attempt < _ATTEMPTS):
+            break
+        growth = np.clip(0.9 * shortfall(draws.diagnostics), 1.2, 2) if stops_early else 2
+        length = round(growth * length)
+        logger.info(f"Not converged yet ({_brief(draws)}). Each chain goes on to {length:,} draws.")
+    effort = replace(effort, thinning=-(-length // most))
     draws = replace(draws, diagnostics=draws.diagnostics | {"effort": asdict(effort)})
-    if not draws.problems or too_few or effort.attempt == _ATTEMPTS:
+    if not draws.problems or not can_pass or effort.attempt == _ATTEMPTS:
         return draws
-    return replace(draws, retry=lambda setup: _escalated(setup, draws, effort, generator))
+    return replace(draws, retry=lambda new: _escalated(new, draws, effort, new.posterior is setup.posterior, generator))
 
 
-def _is_only_short(draws: Draws) -> bool:
-    kinds = {each.kind for each in draws.problems}
-    return bool(kinds) and kinds <= {"r_hat", "ess"} and shortfall(draws.diagnostics) < _NEARLY
+def _is_costly(setup: Setup, options: Inference) -> bool:
+    system, steps = setup.posterior.system, setup.posterior.steps.sum()
+    is_in_python = setup.posterior.kind == "torch" or options.sampler == "pyro"
+    return is_in_python or system.size * len(system.initial) * steps >= _COSTLY
+
+
+def _is_only_short(draws: Draws, share: float) -> bool:
+    """Whether longer chains should pass. They have this share of their draws, and a shortfall falls as they grow."""
+    share = min(share, 1)
+    diverges = draws.diagnostics["divergent_share"] * share**0.5 > MAX_DIVERGENT
+    return not diverges and shortfall(draws.diagnostics) * share < _NEARLY
 
 
 def _brief(draws: Draws) -> str:
@@ -61,9 +80,12 @@ def _brief(draws: Draws) -> str:
     return text.format(**draws.diagnostics)
 
 
-def _escalated(setup: Setup, draws: Draws, effort: Effort, generator: np.random.Generator) -> tuple[Setup, str]:
-    if draws.diagnostics["divergent_share"] > MAX_DIVERGENT / 2:
-        effort = replace(effort, acceptance=next((each for each in _ACCEPTANCES if each > effort.acceptance), 0.995))
+def _escalated(
+    setup: Setup, draws: Draws, effort: Effort, same_grid: bool, generator: np.random.Generator
+) -> tuple[Setup, str]:
+    """Where the solver's grid was too coarse, that is taken to be why paths diverged."""
+    if same_grid and draws.diagnostics["divergent_share"] > MAX_DIVERGENT / 2:
+        effort = replace(effort, acceptance=round(1 - (1 - effort.acceptance) / 2.5, 3))
     if any(each.kind in ("r_hat", "ess") for each in draws.problems):
         effort = replace(effort, thinning=min(2 * effort.thinning, _MOST_THINNING))
     points = draws.points.reshape(-1, draws.points.shape[-1])
@@ -72,42 +94,27 @@ def _escalated(setup: Setup, draws: Draws, effort: Effort, generator: np.random.
         replace(effort, attempt=effort.attempt + 1),
     )
     notice = (
-        f"Not converged yet ({_brief(draws)}). Sampling again, with the shape learnt from those draws, "
-        f"target acceptance {effort.acceptance} and {effort.thinning} transition(s) a draw."
+        f"Not converged yet ({_brief(draws)}). Sampling again, with the shape learnt from those draws "
+        f"and a target acceptance of {effort.acceptance}."
     )
     # A chain that has strayed to another mode must not be forgotten, so the next chains start where these ended.
     return replace(setup, learnt=learnt, other_modes=draws.points[:, -1], effort=effort), notice
 
 
-def _run(
-    setup: Setup, starts: list[Floats], effort: Effort, options: Inference, generator: np.random.Generator
-) -> list[Chain]:
-    posterior, transport = setup.posterior, setup.transport
-    warmup = (options.warmup or _WARMUP[options.sampler]) * min(effort.attempt, 3)
-    length = options.draws * effort.thinning
-    request = (warmup, length, effort.acceptance)
-    jobs = [ChainJob(Target(posterior, transport), start, int(generator.integers(2**62)), *request) for start in starts]
-    with progress_bar("sampling", options.chains * (warmup + length)) as bar:
-        bar.update(sum(length - job.draws if job.draws else length + warmup for job in jobs))
-        sampler = import_module(f"{__package__}.{options.sampler}_sampler")
-        sampler.run_chains([job for job in jobs if job.draws], bar)
-    return [job.chain for job in jobs if job.chain and len(job.chain.z) >= min(_FEWEST_DRAWS, length)]
-
-
-def _judged(setup: Setup, chains: list[Chain], options: Inference) -> Draws:
+def _judged(setup: Setup, run: Run, options: Inference, in_time: bool) -> Draws:
     """Thinned to the draws that were asked for."""
-    posterior, transport = setup.posterior, setup.transport
+    posterior, chains = setup.posterior, run.chains
     reached = min(len(chain.z) for chain in chains)
-    thinning = -(-reached // options.draws)
-    reached -= reached % thinning
-    points = transport.points(np.array([chain.z[thinning - 1 : reached : thinning] for chain in chains]))
+    count = min(reached, options.kept_draws)
+    edges = np.arange(count + 1) * reached // count
+    points = setup.transport.points(np.array([chain.z[edges[1:] - 1] for chain in chains]))
     stats = {key: np.array([chain.stats[key][:reached] for chain in chains]) for key in chains[0].stats}
     convergence, diagnostics, problems = check_convergence(posterior.coordinates, points, stats["diverging"])
-    diagnostics["gradients"] = sum(chain.gradients for chain in chains)
-    if points.shape[:2] != (options.chains, options.draws):
-        problems.insert(0, cut_short(f"with {points[..., 0].size:,} of its {options.chains * options.draws:,} draws"))
-    thinned = {key: each[:, thinning - 1 :: thinning] for key, each in stats.items()}
-    thinned["diverging"] = stats["diverging"].reshape(*points.shape[:2], -1).sum(axis=-1) > 0
+    diagnostics["gradients"] = run.gradients
+    if not in_time and (asked := options.chains * options.kept_draws) > points[..., 0].size:
+        problems.insert(0, cut_short(f"with {points[..., 0].size:,} of its {asked:,} draws"))
+    thinned = {key: each[:, edges[1:] - 1] for key, each in stats.items()}
+    thinned["diverging"] = np.logical_or.reduceat(stats["diverging"], edges[:-1], axis=1)
     return Draws(
         posterior.coordinates, points, diagnostics, problems, [each.rejections for each in chains], thinned, convergence
     )

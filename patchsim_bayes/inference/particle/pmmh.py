@@ -83,22 +83,22 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
         proposal = Proposal.fitted(cloud, independent_share) if moved else replace(proposal, scale=proposal.scale / 3)
 
     work = estimator.filtering.work(system) if estimator.filtering else 0
-    parts, thinning = [_run(chains, estimator, proposal, options.draws, "sampling")], 1
+    parts, thinning = [_run(chains, estimator, proposal, options.kept_draws, "sampling")], 1
     while True:
         points, seeds, accepted = (np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
-        is_whole, thinning = points.shape[1] == thinning * options.draws, -(-points.shape[1] // options.draws)
+        is_whole, thinning = points.shape[1] == thinning * options.kept_draws, -(-points.shape[1] // options.kept_draws)
         points, seeds = points[:, thinning - 1 :: thinning], seeds[:, thinning - 1 :: thinning]
         convergence, diagnostics, problems = check_convergence(coordinates, points)
         if out_of_time() and (problems or not is_whole):
             problems.insert(0, cut_short(f"with {points[..., 0].size:,} draws"))
             break
-        iterations = thinning * options.draws
+        iterations = thinning * options.kept_draws
         collapsed = estimator.filtering is not None and estimator.filtering.sd > HOPELESS
-        hopeless = collapsed or count * options.draws < 500 or (thinning >= 8 and diagnostics["max_r_hat"] > 1.5)
+        hopeless = collapsed or count * options.kept_draws < 500 or (thinning >= 8 and diagnostics["max_r_hat"] > 1.5)
         if not problems or hopeless or thinning == _MOST_THINNING or 2 * iterations * options.chains * work > _BUDGET:
             break
         more = thinning if thinning < 4 else min(thinning // 2, _MOST_THINNING - thinning)
-        parts.append(_run(chains, estimator, proposal, more * options.draws, "sampling longer"))
+        parts.append(_run(chains, estimator, proposal, more * options.kept_draws, "sampling longer"))
         thinning += more
     diagnostics |= {"acceptance": float(accepted.mean()), "thinning": thinning}
     return estimated_draws(estimator, points, seeds, diagnostics, problems, convergence)

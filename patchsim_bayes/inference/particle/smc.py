@@ -49,7 +49,7 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
     estimator, count = LikelihoodEstimator(coordinates, filtering), max(options.chains, 2)
     for moves in _MOVES:
         with progress_bar("tempering", 100 * count) as bar:
-            runs = [_run(estimator, options.draws, moves, generator, bar) for _ in range(count)]
+            runs = [_run(estimator, options.kept_draws, moves, generator, bar) for _ in range(count)]
         points, evidences = np.array([each.points for each, _ in runs]), np.array([each for _, each in runs])
         layout, named = system.named(coordinates.to_values(points))
         varying = np.ptp(named, axis=(0, 1)) > 0

@@ -19,6 +19,7 @@ _AT_MODE = Tolerance(1e-4, 1e-6)
 _MINOR_LOG_MASS = np.log(0.01)  # of another mode against the best, above which it must not be ignored
 _SPREAD_REACH = 0.6  # how far a hierarchy's spread may move before the centring is revised
 _MOST_STRETCHES = 8
+_MANY_OWN = 150  # values of single patches, with which the mass can lie further from the mode than a map would find
 _MOST_TILTS, _DAMPING, _SETTLED = 7, 0.65, 0.3  # the last is a gain in log density
 
 
@@ -60,9 +61,10 @@ def find_modes(posterior: Posterior, starts: Floats, generator: np.random.Genera
     if posterior.coordinates.hierarchical:
         before, (posterior, main) = posterior, _settled_hierarchy(posterior, main, held, generator)
         other_modes = before.converted(other_modes, posterior)
-    if main.curvature.subspace is not None:
+    is_large = main.curvature.subspace is not None or (~shared_mask(posterior, held)).sum() > _MANY_OWN
+    if is_large:
         main = _at_the_mass(posterior, main, held, generator)
-    if posterior.coordinates.hierarchical or main.curvature.subspace is not None:
+    if posterior.coordinates.hierarchical or is_large:
         main = replace(main, curvature=curvature_at(posterior, main.optimum.point, held))
     return posterior, main, other_modes
 

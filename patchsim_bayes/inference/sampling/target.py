@@ -30,8 +30,12 @@ class Target:
         self.density, self.transport, self.steps = posterior.density(), transport, posterior.steps
         self.size, self.parallel = posterior.size + posterior.rest, posterior.engine.threads
         self.native = posterior.kind == "compiled" and not posterior.system.step.noise
-        self.rejections = Rejections()
-        self.gradients = 0
+        self.anew()
+
+    def anew(self) -> Target:
+        """With its counts at 0."""
+        self.rejections, self.gradients = Rejections(), 0
+        return self
 
     def __call__(self, z: Floats) -> tuple[float, Floats]:
         point, log_jacobian, pull_back = self.transport.outward(z)

@@ -12,11 +12,11 @@ from patchsim_bayes.inference.deadline import out_of_time
 from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.preconditioning.geometry import Geometry
 from patchsim_bayes.inference.transport.fisher import divergence, fitted, misfits, regressed
-from patchsim_bayes.inference.transport.maps import TransportMap
+from patchsim_bayes.inference.transport.maps import FEW, TransportMap
 from patchsim_bayes.messages import progress_bar
 from patchsim_bayes.model.expressions.graph import Floats
 
-_ROUNDS, _LEAPS, _ACCEPTANCE = 6, 2, 0.7
+_POINTS, _ROUNDS, _LEAPS, _ACCEPTANCE = 250, 6, 2, 0.7
 _FIRST_STEPS, _LATER_STEPS = 35, 90  # of the optimiser in a round: before sampling, and after sampling that failed
 _GOOD, _FAIR = 0.2, 1.5  # Fisher divergences, over the root of the number of coordinates
 _LARGE = 1000  # coordinates, beyond which one step of the optimiser takes seconds
@@ -24,8 +24,8 @@ _LEAST_GAIN = 0.2  # the share of a fair divergence that a round must remove
 
 
 def _population_size(posterior: Posterior) -> int:
-    least = 250 if posterior.engine.threads else 30  # the torch engine's gradients are a thousand times slower
-    return int(np.clip(3 * posterior.size, least, 600))
+    """The torch engine's gradients are a thousand times slower."""
+    return _POINTS if posterior.engine.threads else int(np.clip(3 * posterior.size, 30, _POINTS))
 
 
 @dataclass
@@ -106,7 +106,8 @@ def _adapted(
             bar.update()
             if out_of_time():
                 return transport
-            if steps == _FIRST_STEPS and (now < _GOOD or (1 - _LEAST_GAIN) * before < now < _FAIR):
+            is_stalled = now > (1 - _LEAST_GAIN) * before and (now < _FAIR or transport.size > FEW)
+            if steps == _FIRST_STEPS and (now < _GOOD or is_stalled):
                 break
             before = now
     checkpoint.save(parameters=transport.parameters, generator=state_of(generator))
@@ -126,8 +127,10 @@ def improved_map(
 ) -> TransportMap:
     """Goes on from the draws, (draw, coordinate), above all the worst fitted. A map that fits them worse is dropped."""
     count = _population_size(posterior)
-    draws = generator.permutation(draws)[: 6 * count]
+    draws = generator.permutation(draws)[: (2 if transport.size > FEW else 6) * count]
     gradients = posterior.gradients(draws)
+    if transport.size > FEW:  # short chains would not cross the directions in which the map is too narrow
+        return fitted(transport, draws, gradients, _LATER_STEPS, generator)
     worst = np.argsort(-misfits(transport, draws, gradients))[: count // 2]
     candidate = _adapted(posterior, transport, np.vstack([draws[:count], draws[worst]]), _LATER_STEPS, generator)
     return min(transport, candidate, key=lambda each: divergence(each, draws, gradients))

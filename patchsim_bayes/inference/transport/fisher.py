@@ -3,14 +3,18 @@
 That holds at every point, so the points need not be draws of the posterior, and a few hundred of them are enough.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.optimize import minimize
 
 from patchsim_bayes.inference.transport.layers import Coupling
 from patchsim_bayes.inference.transport.maps import TransportMap
 from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.parallel import cores, parallel_map
 
 _PROBES = 4
+_PARTS, _SPLIT_FROM = 2, 25_000  # of the points, side by side, from so many points times coordinates
 _ROBUST_FROM = 4  # times the median misfit
 
 
@@ -42,14 +46,23 @@ def fitted(
     scales = (np.mean([reverse(each, each) ** 2 for each in probes], axis=0) / len(points) + 1) ** -0.5
     worst = 10 * usual * np.sqrt(1 + terms / usual).mean()
 
-    def objective(change: Floats) -> tuple[float, Floats]:
-        z, slopes, reverse = transport.with_parameters(start + scales * change).inward(x, g)
+    # The parts do not depend on the number of cores, so neither does the sum.
+    shares = np.array_split(np.arange(len(points)), _PARTS if x.size > _SPLIT_FROM else 1)
+    parts = [(_columns(transport, points[each]), _columns(transport, gradients[each])) for each in shares]
+
+    def of_part(trial: TransportMap, part: tuple[Floats, Floats]) -> tuple[float, Floats]:
+        z, slopes, reverse = trial.inward(*part)
         residuals = z + slopes
         roots = np.sqrt(1 + np.einsum("ij,ij->j", residuals, residuals) / usual)
-        if not (loss := usual * roots.mean()) < worst:  # L-BFGS-B backs off from a shelf, but not from an infinity
-            return worst, np.zeros(len(change))
         residuals /= roots * len(points)
-        return loss, scales * reverse(residuals, residuals)
+        return usual * roots.sum() / len(points), reverse(residuals, residuals)
+
+    def objective(change: Floats) -> tuple[float, Floats]:
+        work = partial(of_part, transport.with_parameters(start + scales * change))
+        losses, slopes = zip(*parallel_map(work, parts, min(cores(), len(parts))), strict=True)
+        if not sum(losses) < worst:  # L-BFGS-B backs off from a shelf, but not from an infinity
+            return worst, np.zeros(len(change))
+        return sum(losses), scales * sum(slopes)
 
     if not np.isfinite([worst, *scales]).all():
         return transport

@@ -119,7 +119,7 @@ class Linear:
 
 @dataclass(frozen=True)
 class Whitening:
-    """In place of `Linear`, where there are too many coordinates for a whole matrix."""
+    """In place of `Linear`, where there are too many coordinates to fit a whole matrix."""
 
     FITTED: ClassVar = ()
     basis: Basis

@@ -19,7 +19,8 @@ from patchsim_bayes.model.expressions.graph import Floats
 
 _UNITS, _MOST_LEADING = 12, 6
 _WIDTH = 1.5  # of a warp's bend, in standard deviations
-_FEW = 50  # coordinates, up to which a matrix also follows each coupling
+_MOST_FITTED = 80  # coordinates, beyond which a whole matrix would fit the noise of a few hundred points
+FEW = 50  # coordinates, up to which a matrix also follows each coupling
 
 
 @dataclass(frozen=True)
@@ -40,15 +41,16 @@ class TransportMap:
         layers: list[Layer] = [Warp.identity(mean, _WIDTH * np.maximum(np.sqrt(root.variances), sds))]
         if root.subspace is None:
             axes, widths, _ = np.linalg.svd(root.matrix)
-            layers.append(Linear((axes / widths).T, np.eye(size)))
+            is_fitted = size <= _MOST_FITTED
+            layers.append(Linear((axes / widths).T, np.eye(size)) if is_fitted else Whitening(Basis(axes * widths)))
             leading = np.arange(min(max(size - 2, size // 2), _MOST_LEADING))
         else:  # whose first directions are whole axes, and are the widest
             layers.append(Whitening(root))
             leading = np.nonzero(np.abs(root.subspace[:_MOST_LEADING]) == 1)[1]
-        for count in (len(leading), len(leading) // 2)[: 2 if size <= _FEW else 1]:
+        for count in (len(leading), len(leading) // 2)[: 2 if size <= FEW else 1]:
             if count:
                 layers.append(Coupling.identity(size, leading[:count], _UNITS, generator))
-                layers += [Linear(np.eye(size), np.eye(size))] * (size <= _FEW and root.subspace is None)
+                layers += [Linear(np.eye(size), np.eye(size))] * (size <= FEW and root.subspace is None)
         return cls(size, (*layers, Warp.identity(np.zeros(size), np.full(size, _WIDTH))))
 
     @cached_property

@@ -64,7 +64,7 @@ class Inference:
     sampler: str = "nutpie"
     chains: int = 4
     warmup: int | None = None
-    draws: int = 1000
+    draws: int | None = None
     seed: int | None = None
     particles: int | None = None
     filter: str | None = None
@@ -75,6 +75,11 @@ class Inference:
     def given(self) -> dict[str, Any]:
         """As the keys of a config."""
         return {key: value for key, value in asdict(self).items() if value is not None}
+
+    @property
+    def kept_draws(self) -> int:
+        """Of each chain. Unless `draws` is given, NUTS may stop short of them once its checks pass."""
+        return self.draws or 1000
 
     @property
     def needs_gradient(self) -> bool | None:

@@ -20,6 +20,7 @@ _LIBRARIES = ("numpy", "scipy", "numba", "nutpie", "torch", "pyro-ppl", "torchdi
 def run_record(
     project: Project, options: Inference, draws: Draws, problems: list[Problem], timings: dict[str, float]
 ) -> dict[str, Any]:
+    kept = options.draws or min(options.kept_draws, draws.points.shape[1])
     record = {
         "format_version": FORMAT_VERSION,
         "title": project.title,
@@ -28,7 +29,7 @@ def run_record(
         **recorded(problems),
         "warnings": project.notices.warnings,
         "seed": options.seed,
-        "inference": asdict(options) | {"method": draws.method},
+        "inference": asdict(options) | {"method": draws.method, "draws": kept},
         "priors": {text: written_prior(prior) for text, prior in project.fitted_system.model.priors.items()},
         "diagnostics": draws.diagnostics,
         "timings": timings,

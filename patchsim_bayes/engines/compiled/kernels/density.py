@@ -1,6 +1,8 @@
 """The fixed path from a point to its log density: prepare, integrate, read out, score; and the same path back."""
 
 import math
+from functools import cache
+from typing import Any
 
 from numba import types
 
@@ -69,4 +71,11 @@ def _sum_of(terms: Record) -> float:
     return total
 
 
-forward, reverse = (callback(each, types.intp(types.intp, types.intp)) for each in (_forward, _reverse))
+_SIGNATURE = types.intp(types.intp, types.intp)
+forward = callback(_forward, _SIGNATURE)
+
+
+@cache
+def compiled_reverse() -> Any:
+    """Only once it is needed, which gives another process the time to compile it."""
+    return callback(_reverse, _SIGNATURE)

@@ -1,5 +1,6 @@
 """Matrix times vector, dense or sparse, and the order in which each kind wants the weights."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -97,16 +98,30 @@ def _sparse(
     for part in range((matrix.size + _SLICE - 1) // _SLICE):
         for row in range(rows_soon):
             prefetch(at(soon, _SLICE * (part * rows_soon + row)))
-        a = b = c = d = 0.0
-        place, end = starts[part], starts[part + 1]
-        while place < end:
-            a += weights[place] * values[columns[place]]
-            b += weights[place + 1] * values[columns[place + 1]]
-            c += weights[place + 2] * values[columns[place + 2]]
-            d += weights[place + 3] * values[columns[place + 3]]
-            place += _SLICE
-        first = _SLICE * part
-        result[rows[first]], result[rows[first + 1]], result[rows[first + 2]], result[rows[first + 3]] = a, b, c, d
+        _rows((matrix.size, starts[part], starts[part + 1]), (weights, columns, values, rows, _SLICE * part, result))
+
+
+@swept
+def _rows(edges: Strata, weights: Rows, columns: Rows, values: Rows, rows: Rows, first: Any, result: Rows) -> None:
+    """Loads are what limit it, so the weights come as one vector, and the columns two to a word."""
+    emit, lanes = builder(), ir.VectorType(FLOAT, _SLICE)
+    total = cgutils.alloca_once_value(emit, lanes(None))
+
+    def read(array: Rows, place: Any, what: Any) -> Any:
+        return emit.load(emit.bitcast(emit.gep(array.pointer, [place]), what.as_pointer()), align=4)
+
+    for place in counted(edges.first, edges.end, _SLICE):
+        own = lanes(ir.Undefined)
+        for lane in range(0, _SLICE, 2):
+            pair = read(columns, emit.add(place, WORD(lane)), WORD)
+            halves = (emit.and_(pair, WORD(2**32 - 1)), emit.lshr(pair, WORD(32)))
+            for index, column in enumerate(halves if sys.byteorder == "little" else halves[::-1], lane):
+                own = emit.insert_element(own, read(values, column, FLOAT), WORD(index))
+        product = emit.fmul(read(weights, place, lanes), own, flags=["contract"])
+        emit.store(emit.fadd(emit.load(total), product, flags=["contract"]), total)
+    for lane in range(_SLICE):
+        row = Place(read(rows, emit.add(first, WORD(lane)), WORD), False)
+        result[0, row] = Vector(emit.extract_element(emit.load(total), WORD(lane)))
 
 
 def _sparse_batch(

@@ -31,7 +31,16 @@ from patchsim_bayes.permissions import try_writing
 
 # No reference counting, since nothing is allocated; inf and NaN in place of exceptions.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
-_lock = threading.RLock()
+_lock, _only_filling = threading.RLock(), threading.Event()
+
+
+def only_fill() -> None:
+    """For a process that compiles for others, and so passes over whatever another one is compiling."""
+    _only_filling.set()
+
+
+def is_empty() -> bool:
+    return not any(cache_folder().glob(f"*/{_SEAL}"))
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -52,7 +61,7 @@ def callback(function: Callable[..., Any], signature: Any) -> Any:
                 numba.config.CACHE_DIR = str(folder)  # which Numba reads when a function is decorated
                 return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
         except OSError:  # the disk is full, or the cache has been taken away
-            return numba.cfunc(signature, **_OPTIONS)(function)
+            return None if _only_filling.is_set() else numba.cfunc(signature, **_OPTIONS)(function)
         finally:
             numba.config.CACHE_DIR = before
 
@@ -157,7 +166,7 @@ def _make_private(folder: Path) -> None:
 def sealed(name: str) -> Iterator[Path]:
     """A folder for one function, to this process alone. It is emptied unless it is just as it was last left."""
     folder = cache_folder() / name
-    with FileLock(cache_folder() / f"{name}.lock", timeout=_PATIENCE_SECONDS):
+    with FileLock(cache_folder() / f"{name}.lock", timeout=0 if _only_filling.is_set() else _PATIENCE_SECONDS):
         before, seal = _checksum(folder), folder / _SEAL
         if not seal.is_file() or seal.read_bytes() != before:
             if folder.exists():
