@@ -1,6 +1,6 @@
-"""An approximate fit and a forecast for every US county, on the real commuting network with synthetic weekly counts.
+"""A fit and a forecast for every US county, on the real commuting network with synthetic weekly counts.
 
-usage: python benchmarks/counties.py COMMUTING_DIR [laplace|svi] [OUTPUT_DIR]
+usage: python benchmarks/counties.py COMMUTING_DIR [nuts|laplace|svi] [OUTPUT_DIR]
 
 The folder holds the US Census Bureau's county_nodes_2015.csv and county_commuting_2011_2015.csv.
 """
@@ -71,7 +71,7 @@ def synthetic(folder):
     return pd.Series(R0, "R0[" + people.index + "]"), table, dates[WEEKS - 1]
 
 
-def main(source, method="laplace", output=None):
+def main(source, method="nuts", output=None):
     R0, counts, last = synthetic(Path(source))
     with tempfile.TemporaryDirectory() as scratch:
         folder, result = Path(scratch), Path(output or Path(scratch) / "result")

@@ -21,7 +21,8 @@ from patchsim_bayes.outputs.report.verdict import technical_verdict
 from patchsim_bayes.outputs.storage.checkpoints import checkpoints_for
 from patchsim_bayes.outputs.storage.folder import FORECAST, PRIOR, REPORT, SCORE, Folder, file_names, replace_file
 from patchsim_bayes.outputs.tables.classic import classic_files
-from patchsim_bayes.outputs.tables.tidy import observation_table, to_csv
+from patchsim_bayes.outputs.tables.csv_files import to_csv
+from patchsim_bayes.outputs.tables.tidy import observation_table
 from patchsim_bayes.simulation.runs import daily_flow
 from patchsim_bayes.study import Study, load
 

@@ -18,6 +18,7 @@ from patchsim_bayes.outputs.plots.fit import FitPanels, as_prior
 from patchsim_bayes.outputs.report.markup import card
 from patchsim_bayes.outputs.storage.folder import PRIOR, Folder
 from patchsim_bayes.outputs.tables import tidy
+from patchsim_bayes.outputs.tables.csv_files import to_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,7 +84,7 @@ class PriorPredictive:
 
         >>> check.save("output/prior")
         """
-        files = (tidy.to_csv(self._quantiles), tidy.to_csv(self._statistics), as_png(self._page(None)))
+        files = (to_csv(self._quantiles), to_csv(self._statistics), as_png(self._page(None)))
         record = self._record | {"warnings": self._warnings}
         Folder(Path(folder), PRIOR).write(record, dict(zip(PRIOR_FILES, files, strict=True)))
 

@@ -21,6 +21,7 @@ from patchsim_bayes.outputs.plots.scenarios import scenario_panels
 from patchsim_bayes.outputs.report.markup import card
 from patchsim_bayes.outputs.storage.folder import AVERTED, FORECAST, Folder
 from patchsim_bayes.outputs.tables import tidy
+from patchsim_bayes.outputs.tables.csv_files import to_csv
 from patchsim_bayes.outputs.tables.hub import check_tasks, hub_path, hub_table
 from patchsim_bayes.outputs.tables.paths import averted_table, exceedance_table, main_peaks, path_table, peak_table
 
@@ -142,7 +143,7 @@ class Projection:
         if hub := self._options.hub:
             table = self.hub()
             found[hub_path(table, hub)] = table
-        files = {name: tidy.to_csv(each) for name, each in found.items()} | {"forecast.png": as_png(self._page(None))}
+        files = {name: to_csv(each) for name, each in found.items()} | {"forecast.png": as_png(self._page(None))}
         Folder(Path(folder), FORECAST).write(self._record, files)
 
     def __repr__(self) -> str:

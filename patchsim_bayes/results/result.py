@@ -33,6 +33,7 @@ from patchsim_bayes.outputs.storage import netcdf
 from patchsim_bayes.outputs.storage.folder import EPIDEMIC, FINDINGS, NOWCAST, REPORT, Folder
 from patchsim_bayes.outputs.storage.stored_fit import StoredFit
 from patchsim_bayes.outputs.tables import tidy
+from patchsim_bayes.outputs.tables.csv_files import to_csv
 from patchsim_bayes.problems import problems_of, recorded
 from patchsim_bayes.results.projection import Projection
 
@@ -289,7 +290,7 @@ class Result:
             with watch.timing("plots"):
                 pictures = start_drawing(dict(self._pages.saved()))
             with watch.timing("tables"):
-                files = tables() | {FINDINGS: tidy.to_csv(self.findings())}
+                files = tables() | {FINDINGS: to_csv(self.findings())}
             with watch.timing("plots"):
                 files |= pictures()
             with watch.timing("report"):

@@ -17,7 +17,7 @@ from patchsim_bayes.outputs.drawing.render import as_figure, as_png
 from patchsim_bayes.outputs.plots.scores import forecasts_page, scores_page
 from patchsim_bayes.outputs.report.markup import card
 from patchsim_bayes.outputs.storage.folder import SCORE, Folder
-from patchsim_bayes.outputs.tables.tidy import to_csv
+from patchsim_bayes.outputs.tables.csv_files import to_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

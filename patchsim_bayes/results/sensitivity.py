@@ -20,7 +20,7 @@ from patchsim_bayes.outputs.plots.likelihood import sobol_page
 from patchsim_bayes.outputs.report.markup import card
 from patchsim_bayes.outputs.storage.folder import SENSITIVITY, Folder
 from patchsim_bayes.outputs.storage.record import versions
-from patchsim_bayes.outputs.tables.tidy import to_csv
+from patchsim_bayes.outputs.tables.csv_files import to_csv
 from patchsim_bayes.simulation.sensitivity import Outputs, first_order_indices
 
 if TYPE_CHECKING:

@@ -25,8 +25,9 @@ from patchsim_bayes.model.spec.streams import Stream
 from patchsim_bayes.outputs.storage.folder import BACKTEST, Folder, digest
 from patchsim_bayes.outputs.storage.record import as_json, versions
 from patchsim_bayes.outputs.tables import tidy
+from patchsim_bayes.outputs.tables.csv_files import from_csv, to_csv
 from patchsim_bayes.outputs.tables.hub import hub_path, hub_table
-from patchsim_bayes.outputs.tables.tidy import forecast_table, to_csv
+from patchsim_bayes.outputs.tables.tidy import forecast_table
 from patchsim_bayes.problems import recorded
 from patchsim_bayes.results.scores import Backtest, Scores, files_of
 from patchsim_bayes.version import VERSION
@@ -74,7 +75,7 @@ def _gathered(project: Project, records: Mapping[float, Record], truth: pd.DataF
     origins = status_table("origin", stamps, records.values())
     own = project.title if project.title != _BASELINE_MODEL else quoted(_BASELINE_MODEL)
     frames = [
-        tidy.from_csv(record[key].encode()).drop(columns="scenario").assign(model=model, origin=stamp)
+        from_csv(record[key].encode()).drop(columns="scenario").assign(model=model, origin=stamp)
         for key, model in (("forecast", own), ("flat", _BASELINE_MODEL))
         for stamp, record in zip(stamps, records.values(), strict=True)
         if key in record
@@ -94,7 +95,7 @@ def _gathered(project: Project, records: Mapping[float, Record], truth: pd.DataF
 
 
 def _save(backtest: Backtest, folder: Path, about: Record, records: Mapping[str, Record]) -> None:
-    files = {"origins.csv": tidy.to_csv(backtest.origins), "forecasts.csv": tidy.to_csv(backtest.forecasts)}
+    files = {"origins.csv": to_csv(backtest.origins), "forecasts.csv": to_csv(backtest.forecasts)}
     files |= files_of(backtest.scores) if backtest.scores else {}
     files |= {name: text.encode() for each in records.values() for name, text in each.get("hub", {}).items()}
     told = ("problems", "warnings", "diagnostics")

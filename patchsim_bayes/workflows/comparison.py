@@ -11,7 +11,7 @@ from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.inference.diagnostics import MAX_PARETO_K
 from patchsim_bayes.inference.importance import smoothed_log_weights
 from patchsim_bayes.messages import logger
-from patchsim_bayes.outputs.tables.tidy import to_csv
+from patchsim_bayes.outputs.tables.csv_files import to_csv
 from patchsim_bayes.results.result import Result, open_result
 
 Stored = Result | str | PathLike[str]

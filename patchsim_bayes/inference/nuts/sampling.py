@@ -18,6 +18,7 @@ from patchsim_bayes.model.expressions.graph import Floats
 
 _ATTEMPTS, _ATTEMPTS_WITH_INTEGRATOR = 4, 2  # after those the posterior is known to be far from normal under the map
 _WARMUP = {"nutpie": 100, "pyro": 400}  # nutpie learns from the gradients too, and so sooner
+_STEP_WARMUP = 64  # where only a step size is learnt, from all the chains together
 _MOST_THINNING = 8
 _NEARLY = 2.5  # times its limit, under which a check needs only longer chains
 _FIRST_CHECK = 250  # draws of each chain
@@ -40,7 +41,7 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
     effort = setup.effort or (Effort(acceptance=0.83 if stops_early else 0.91) if run.takes_integrator else Effort())
     warmup = Warmup((options.warmup or _WARMUP[options.sampler]) * min(effort.attempt, 3), effort.acceptance)
     if run.takes_integrator and effort.attempt <= _ATTEMPTS_WITH_INTEGRATOR:
-        run.tune(Integrator.first(run.size, short=stops_early), warmup)
+        run.tune(Integrator.first(run.size, stops_early), Warmup(options.warmup or _STEP_WARMUP, effort.acceptance))
     can_pass = options.chains * most >= 1.25 * MIN_ESS  # with fewer, no effort could reach the ESS
     length, done = _FIRST_CHECK if stops_early else most * effort.thinning, 0
     while True:

@@ -19,7 +19,7 @@ from patchsim_bayes.model.expressions.graph import Floats
 _POINTS, _ROUNDS, _LEAPS, _ACCEPTANCE = 250, 6, 2, 0.7
 _FIRST_STEPS, _LATER_STEPS = 35, 90  # of the optimiser in a round: before sampling, and after sampling that failed
 _GOOD, _FAIR = 0.2, 1.5  # Fisher divergences, over the root of the number of coordinates
-_LARGE = 1000  # coordinates, beyond which one step of the optimiser takes seconds
+_LARGE = 400  # coordinates, beyond which a further round costs more than it saves
 _LEAST_GAIN = 0.2  # the share of a fair divergence that a round must remove
 
 
@@ -91,7 +91,7 @@ def _adapted(
         restore(generator, saved["generator"])
         return transport.with_parameters(saved["parameters"])
     chains, before = _Chains(posterior, starts, generator), np.inf
-    rounds, share = (_ROUNDS, 1.0) if transport.size <= _LARGE else (2, 0.4)
+    rounds, share = (_ROUNDS, 1.0) if transport.size <= _LARGE else (2, 0.6)
     with progress_bar("learning the posterior's shape", rounds) as bar:
         for number in range(rounds):
             if number:
@@ -100,14 +100,15 @@ def _adapted(
             if len(points) < len(starts) / 10:
                 break
             now = divergence(transport, points, gradients) / np.sqrt(transport.size)
+            if (is_stalled := now > (1 - _LEAST_GAIN) * before) and transport.size > FEW:
+                break
             if not number and steps == _FIRST_STEPS:
                 transport = regressed(transport, points, gradients)
             transport = fitted(transport, points, gradients, int(share * steps), generator)
             bar.update()
             if out_of_time():
                 return transport
-            is_stalled = now > (1 - _LEAST_GAIN) * before and (now < _FAIR or transport.size > FEW)
-            if steps == _FIRST_STEPS and (now < _GOOD or is_stalled):
+            if steps == _FIRST_STEPS and (now < _GOOD or (is_stalled and now < _FAIR)):
                 break
             before = now
     checkpoint.save(parameters=transport.parameters, generator=state_of(generator))

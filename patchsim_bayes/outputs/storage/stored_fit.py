@@ -25,6 +25,7 @@ from patchsim_bayes.model.spec.scenarios import BASELINE
 from patchsim_bayes.outputs.storage import netcdf
 from patchsim_bayes.outputs.storage.folder import AVERTED, EPIDEMIC, INPUTS, NOWCAST, TABLES, Folder
 from patchsim_bayes.outputs.tables import tidy
+from patchsim_bayes.outputs.tables.csv_files import from_csv, to_csv
 
 _PREDICTIONS = ("forecast.csv", NOWCAST, EPIDEMIC, AVERTED)
 _PRIOR_DRAWS = 1000
@@ -53,8 +54,8 @@ class StoredFit:
             return cls(
                 {key: value for key, value in run.items() if key != "files"},
                 {"posterior": groups["posterior"]} | groups,
-                tidy.from_csv(files["summary.csv"]).set_index("parameter"),
-                {name: tidy.from_csv(files[name]) for name in _PREDICTIONS if name in files},
+                from_csv(files["summary.csv"]).set_index("parameter"),
+                {name: from_csv(files[name]) for name in _PREDICTIONS if name in files},
                 {name.removeprefix(INPUTS): raw for name, raw in files.items() if name.startswith(INPUTS)},
             )
         except (ValueError, KeyError, OSError):
@@ -67,7 +68,7 @@ class StoredFit:
         files["posterior.nc"] = netcdf.to_netcdf(
             {**self.groups, "prior": self.groups.get("prior") or self._prior_group(), **more}
         )
-        return files | {name: tidy.to_csv(each) for name, each in frames.items()}
+        return files | {name: to_csv(each) for name, each in frames.items()}
 
     @cached_property
     def prior_draws(self) -> Floats:

@@ -1,6 +1,5 @@
 """Results as tidy tables, and tables as CSV."""
 
-import io
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,6 @@ import pandas as pd
 from patchsim_bayes.forecasting.epidemic_summaries import QUANTITIES, SUMMARY_LEVELS, EpidemicSummaries
 from patchsim_bayes.forecasting.series import LEVELS, Series, quantiles_of
 from patchsim_bayes.inference.diagnostics import CONVERGENCE
-from patchsim_bayes.inputs.formats.text import shielded, unshielded
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH
 from patchsim_bayes.model.expressions.graph import Floats, Integers
@@ -18,8 +16,6 @@ from patchsim_bayes.model.spec.frequency import as_dates
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.strata import Level
 
-_TEXT = ("parameter", "scenario", "stream", "patch", "group", "quantity")
-_OFTEN_WHOLE = ("time", "value", "lowest", "highest", "horizon", "origin", "observed", "threshold")
 _KEYS = ("scenario", "stream", "patch", "group", "date", "time")
 
 
@@ -92,29 +88,3 @@ def shared_first(summary: pd.DataFrame) -> pd.DataFrame:
     """A summary for reading: with the parameters that have one value first, and with rounded diagnostics."""
     table = summary.dropna(axis=1, how="all").round({"ess_bulk": 0, "ess_tail": 0, "r_hat": 3})
     return table.iloc[np.argsort(table.index.str.endswith("]"), kind="stable")].reset_index()
-
-
-def to_csv(frame: pd.DataFrame) -> bytes:
-    """In full precision, with whole numbers written as such and with text that cannot run as a formula."""
-    columns = {}
-    for label, column in frame.items():
-        if pd.api.types.is_string_dtype(column.dtype):
-            column = column.astype("category").cat.rename_categories(shielded)
-        elif column.dtype.kind == "M":
-            column = column.astype("category").cat.rename_categories(lambda day: day.date().isoformat())
-        elif label == "quantile":
-            column = column.astype("category").cat.rename_categories(repr)
-        elif label in _OFTEN_WHOLE and not (column % 1 > 0).any() and column.abs().max() < 2**53:
-            column = column.astype("Int64" if column.hasnans else np.int64)
-        columns[shielded(str(label))] = column
-    return pd.DataFrame(columns).to_csv(index=False, lineterminator="\n").encode()
-
-
-def from_csv(raw: bytes) -> pd.DataFrame:
-    frame = pd.read_csv(io.BytesIO(raw), dtype=str, keep_default_na=False, na_values=[""])
-    for label in frame:
-        if label in _TEXT:
-            frame[label] = frame[label].map({cell: unshielded(cell) for cell in frame[label].unique()})
-        else:
-            frame[label] = frame[label].astype("datetime64[s]" if label == "date" else float)
-    return frame
