@@ -180,7 +180,7 @@ class Study:
         :param sampler: Whose NUTS runs: `nutpie` or `pyro`.
         :param chains: The number of chains.
         :param warmup: The draws that each chain spends on tuning.
-        :param draws: The draws that each chain keeps.
+        :param draws: The draws that each chain keeps. Without it, costly NUTS chains stop once the checks pass.
         :param seed: Makes the fit repeatable.
         :param particles: The size of a stochastic model's particle filter.
         :param filter: Its kind: `plain` or `block`.

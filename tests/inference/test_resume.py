@@ -72,7 +72,7 @@ def test_a_chain_keeps_its_draws_and_draws_only_the_rest(monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(ChainJob, "record", cut_short)
-        fit(store := Store(6), "nuts")  # the mode, the map and four chains
+        fit(store := Store(7), "nuts")  # the mode, the map, the warm-up and four chains
     store.stop = None
     resumed = fit(store, "nuts")
     np.testing.assert_allclose(resumed[:, :300], whole[:, :300], rtol=1e-12)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from examples import SCHOOL
 
+from patchsim_bayes import parallel
+from patchsim_bayes.outputs.drawing import background
 from patchsim_bayes.outputs.drawing.pages import Axis, Mark, Page, Panel, as_numbers, ticks_of
 from patchsim_bayes.outputs.drawing.png import drawn
 from patchsim_bayes.outputs.drawing.render import as_figure
@@ -48,6 +50,20 @@ def test_the_quick_picture_puts_a_mark_where_matplotlib_does(kind):
     rows, columns = np.nonzero((pixels == (255, 0, 0)).all(axis=-1))
     expected = np.mean([axes.transData.transform((30, 0.25)) for axes in figure.axes], axis=0)
     np.testing.assert_allclose([columns.mean(), len(pixels) - rows.mean()], expected, atol=2)
+
+
+@pytest.mark.parametrize("dies", [False, True])
+def test_a_second_process_draws_the_same_files_and_can_be_done_without(dies, monkeypatch):
+    line = Mark(np.arange(5.0), np.arange(5.0) ** 2, "#ff0000", 1)
+    pages = {"a.png": Page.grid("a", [Panel("b", [line], Axis(0, 4), Axis(0, 16))])}
+    expected = background.start_drawing(pages)()
+    with parallel.on_cores(2):
+        background.prepare_to_draw()
+    if dies:
+        background._waiting[-1].kill()
+    else:
+        monkeypatch.setattr(background, "_pngs", None)
+    assert background.start_drawing(pages)() == expected and expected["a.png"].startswith(b"\x89PNG")
 
 
 def test_a_default_fit_imports_no_slow_library_and_leaves_nutpie_usable(tmp_path):
