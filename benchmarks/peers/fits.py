@@ -41,7 +41,7 @@ def judged(case, summary, divergent_share, seconds):
     own = summary.loc[expected.index.intersection(summary.index)]
     shift, width = (own["mean"] - expected["mean"]) / expected["sd"], own["sd"] / expected["sd"] - 1
     ess, r_hat = own["ess_bulk"].min(), own["r_hat"].max()
-    converged = ess >= MIN_ESS and r_hat <= MAX_R_HAT and divergent_share <= MAX_DIVERGENT
+    converged = min(ess, own["ess_tail"].min()) >= MIN_ESS and r_hat <= MAX_R_HAT and divergent_share <= MAX_DIVERGENT
     matches = shift.abs().max() <= allowed["mean_within_sd"] and width.abs().max() <= allowed["sd_within"]
     found = {"seconds": seconds, "ess": ess, "r_hat": r_hat, "divergent_share": divergent_share}
     return found | {"counts": bool(converged and matches), "ess_a_second": ess / seconds}
@@ -74,6 +74,6 @@ def peer(style, case, folder, steps, limit, first_draw=False):
         }
         columns |= by_patch or {text: values}
     values = np.stack(list(columns.values()), axis=-1)
-    ess, _, r_hat = convergence_of(values)
-    summary = {"mean": values.mean(axis=(0, 1)), "sd": values.std(axis=(0, 1)), "ess_bulk": ess, "r_hat": r_hat}
+    summary = {"mean": values.mean(axis=(0, 1)), "sd": values.std(axis=(0, 1))}
+    summary |= dict(zip(("ess_bulk", "ess_tail", "r_hat"), convergence_of(values), strict=True))
     return judged(case, pd.DataFrame(summary, list(columns)), divergent_share, seconds)

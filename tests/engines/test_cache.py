@@ -68,6 +68,27 @@ def test_a_second_process_compiles_nothing_for_new_values(tmp_path):
     assert [first, second] == pytest.approx(expected)
 
 
+def test_a_first_fit_uses_what_the_background_process_compiles(tmp_path):
+    (tmp_path / "cases.csv").write_text("time,cases\n1,37\n2,13\n")
+    text = {
+        "Population": 100,
+        "compartments": ["I"],
+        "Transitions": {"I ->": "rate"},
+        "Priors": {"rate": "LogNormal(0, 1)"},
+        "Observations": {"file": "cases.csv", "mean": "I", "likelihood": "Normal(1)"},
+    }
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump(text))
+    environment = os.environ | {"PATCHSIM_BAYES_CACHE": str(tmp_path / "cache")}
+    subprocess.run(
+        [sys.executable, "-m", "patchsim_bayes.inference.nuts.native_precompile"], env=environment, check=True
+    )
+    ahead = {path: path.stat().st_mtime_ns for path in (tmp_path / "cache").rglob("*.nb?")}
+    assert command("fit", tmp_path / "config.yaml", "--output", tmp_path / "out", env=environment).returncode == 0
+    assert ahead and ahead == {path: path.stat().st_mtime_ns for path in ahead}
+    summary = pd.read_csv(tmp_path / "out/summary.csv", index_col=0)
+    assert summary.at["rate", "mean"] == pytest.approx(1, abs=0.02)  # 100 / e is 37
+
+
 TINY = """
 from numba import types
 from patchsim_bayes.engines.compiled.runtime.cache import callback

@@ -176,7 +176,7 @@ def test_noise_that_is_shared_with_the_baseline_still_has_the_scenarios_distribu
 
 
 def test_totals_peaks_chances_and_cases_averted_are_those_of_the_paths(result):
-    projection = result.project(paths=4000, thresholds=[40, "population / 100"])
+    projection = result.project(paths=100_000, thresholds=[40, "population / 100"])  # all that there are
     paths = projection.paths().pivot(index=["scenario", "time", "path"], columns="patch", values="value")
     assert (paths["all"] == paths[PATCHES["patch"]].sum(axis=1)).all()
     total = paths.loc["baseline", "all"].unstack("time")
