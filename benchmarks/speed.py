@@ -59,7 +59,7 @@ def chart(found):
         bars = [(row, key, value) for row, own in groups.items() for key, value in own.items()]
         places = [index + 0.6 * list(groups).index(row) for index, (row, _, _) in enumerate(bars)]
         drawn = axes.barh(places, [each[2] for each in bars], color=[COLOURS.get(each[1], "#8a8a8a") for each in bars])
-        axes.bar_label(drawn, fmt="%.3g", padding=3)
+        axes.bar_label(drawn, fmt=lambda value: f"{value:,.0f}" if value >= 100 else f"{value:.3g}", padding=3)
         axes.set_yticks(
             places, [f"{row}: {NAMES[key]}" + "\n(failed its checks)" * ((row, key) in failed) for row, key, _ in bars]
         )

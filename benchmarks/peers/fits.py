@@ -32,19 +32,21 @@ def timed(arguments, cache, limit=None, cores=None):
     return time.perf_counter() - started
 
 
+def matches(case, summary):
+    """Whether the means and sds are those of the case's reference posterior."""
+    expected = pd.read_csv(case / "expected.csv", index_col=0)
+    allowed = yaml.safe_load((case / "expect.yaml").read_text())
+    shift, width = (summary["mean"] - expected["mean"]) / expected["sd"], summary["sd"] / expected["sd"] - 1
+    return bool(shift.abs().max() <= allowed["mean_within_sd"] and width.abs().max() <= allowed["sd_within"])
+
+
 def judged(case, summary, divergent_share, seconds):
     """Over the parameters that both sides sample."""
-    expected, allowed = (
-        pd.read_csv(case / "expected.csv", index_col=0),
-        yaml.safe_load((case / "expect.yaml").read_text()),
-    )
-    own = summary.loc[expected.index.intersection(summary.index)]
-    shift, width = (own["mean"] - expected["mean"]) / expected["sd"], own["sd"] / expected["sd"] - 1
-    ess, r_hat = own["ess_bulk"].min(), own["r_hat"].max()
-    converged = min(ess, own["ess_tail"].min()) >= MIN_ESS and r_hat <= MAX_R_HAT and divergent_share <= MAX_DIVERGENT
-    matches = shift.abs().max() <= allowed["mean_within_sd"] and width.abs().max() <= allowed["sd_within"]
-    found = {"seconds": seconds, "ess": ess, "r_hat": r_hat, "divergent_share": divergent_share}
-    return found | {"counts": bool(converged and matches), "ess_a_second": ess / seconds}
+    own = summary.loc[pd.read_csv(case / "expected.csv", index_col=0).index.intersection(summary.index)]
+    ess, tail, r_hat = own["ess_bulk"].min(), own["ess_tail"].min(), own["r_hat"].max()
+    converged = min(ess, tail) >= MIN_ESS and r_hat <= MAX_R_HAT and divergent_share <= MAX_DIVERGENT
+    found = {"seconds": seconds, "ess": ess, "ess_tail": tail, "r_hat": r_hat, "divergent_share": divergent_share}
+    return found | {"counts": bool(converged and matches(case, own)), "ess_a_second": ess / seconds}
 
 
 def ours(case, folder, cores=None):
