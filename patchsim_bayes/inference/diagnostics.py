@@ -122,6 +122,21 @@ def _problems(diagnostics: dict, worst_r_hat: str, worst_ess: str, worst_tail: s
         yield Problem("divergences", f"{cause} {remedy}")
 
 
+def separate_modes(coordinates: Coordinates, points: Floats) -> Problem | None:
+    """Names the parameter that most clearly parts the chains, if two of them have no value of it in common."""
+    own = points[..., : coordinates.layout.size]
+    gaps = (own.min(axis=1).max(axis=0) - own.max(axis=1).min(axis=0)) / (own.std(axis=1).max(axis=0) + 1e-12)
+    if not gaps.max() > 0:
+        return None
+    medians = np.median(coordinates.to_values(points)[..., gaps.argmax()], axis=1)
+    return Problem(
+        "modes",
+        f"The posterior has separate modes: {coordinates.layout.labels()[gaps.argmax()]} is near {medians.min():.3g} "
+        f"in one and near {medians.max():.3g} in another. No chain crosses between them, so the draws do not give each "
+        "its due weight. Rule out the implausible ones with priors, such as by `lower` or `upper`.",
+    )
+
+
 def shortfall(diagnostics: dict[str, Any]) -> float:
     """How many times its limit the worst check of some chains is. It is infinite for draws that are not chains."""
     if "max_r_hat" not in diagnostics:

@@ -150,9 +150,10 @@ def sample_and_check(setup: Setup, options: Inference, generator: np.random.Gene
     return replace(best, diagnostics=best.diagnostics | {"earlier_attempts": others}, problems=problems)
 
 
-def _shortfall(draws: Draws) -> tuple[bool, bool, float]:
-    """To rank runs by. A solver's error, which no more draws would cure, is the worst."""
-    return any(each.kind == "solver" for each in draws.problems), bool(draws.problems), shortfall(draws.diagnostics)
+def _shortfall(draws: Draws) -> tuple[bool, bool, bool, float]:
+    """To rank runs by. A solver's error, which no more draws would cure, is the worst. Modes must not go untold."""
+    kinds = {each.kind for each in draws.problems}
+    return "solver" in kinds, bool(kinds), "modes" not in kinds, shortfall(draws.diagnostics)
 
 
 def _solver_record(setup: Setup, draws: Draws, check: SolverCheck, refinements: int) -> dict[str, Any]:

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -75,6 +76,15 @@ def test_two_modes_are_flagged_not_halved(method):
     result = pb.load(sir(Priors={"x": "Normal(0, 2)"}, Observations=observations)).fit(method, seed=1, draws=200)
     assert not result.converged
     assert any("mode" in problem for problem in result.run["problems"])
+
+
+def test_separate_modes_are_named_and_not_sampled_again_and_again():
+    observations = stream({"time": [1, 2, 3], "cases": [400, 400, 400]}, "100 * x ** 2 + background")
+    config = sir(Priors={"background": "HalfNormal(1)", "x": "Normal(0, 2)"}, Observations=observations)
+    run = pb.load(config).fit(seed=1).run
+    assert run["problem_kinds"][0] == "modes" and len(run["diagnostics"]["earlier_attempts"]) == 1
+    low, high = map(float, re.search(r"x is near (\S+) in one and near (\S+) in", run["problems"][0]).groups())
+    assert [low, high] == pytest.approx([-2, 2], abs=0.1)
 
 
 def test_a_start_follows_a_long_bent_ridge_to_its_mode():

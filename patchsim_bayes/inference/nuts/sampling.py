@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from patchsim_bayes.inference.deadline import cut_short
-from patchsim_bayes.inference.diagnostics import MAX_DIVERGENT, MIN_ESS, check_convergence, shortfall
+from patchsim_bayes.inference.diagnostics import MAX_DIVERGENT, MIN_ESS, check_convergence, separate_modes, shortfall
 from patchsim_bayes.inference.nuts.chains import Warmup
 from patchsim_bayes.inference.nuts.integrator import Integrator
 from patchsim_bayes.inference.nuts.runs import Run
@@ -58,6 +58,9 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
         logger.info(f"Not converged yet ({_brief(draws)}). Each chain goes on to {length:,} draws.")
     effort = replace(effort, thinning=-(-length // most))
     draws = replace(draws, diagnostics=draws.diagnostics | {"effort": asdict(effort)})
+    # Two optima may be on one bent ridge, which a second map follows. After that, no effort would join them.
+    if len(setup.other_modes) and effort.attempt > 1 and (modes := separate_modes(draws.coordinates, draws.points)):
+        return replace(draws, problems=[modes, *draws.problems])
     if not draws.problems or not can_pass or effort.attempt == _ATTEMPTS:
         return draws
     return replace(draws, retry=lambda new: _escalated(new, draws, effort, new.posterior is setup.posterior, generator))
@@ -99,7 +102,7 @@ def _escalated(
         f"and a target acceptance of {effort.acceptance}."
     )
     # A chain that has strayed to another mode must not be forgotten, so the next chains start where these ended.
-    return replace(setup, learnt=learnt, other_modes=draws.points[:, -1], effort=effort), notice
+    return replace(setup, learnt=learnt, last_draws=draws.points[:, -1], effort=effort), notice
 
 
 def _judged(setup: Setup, run: Run, options: Inference, in_time: bool) -> Draws:
@@ -139,6 +142,6 @@ def _starts(setup: Setup, count: int, generator: np.random.Generator) -> list[Fl
         while not target(z)[0] > floor and np.abs(z).max() > 1e-9:
             z = z / 2
         starts.append(z)
-    padding = ((0, 0), (0, target.size - setup.other_modes.shape[1]))
-    other_modes = [z for z in np.pad(setup.transport.whitened(setup.other_modes), padding) if target(z)[0] > -np.inf]
-    return [*other_modes, *starts][:count]
+    given = setup.other_modes if setup.last_draws is None else setup.last_draws
+    given = np.pad(setup.transport.whitened(given), ((0, 0), (0, target.size - given.shape[1])))
+    return [*(z for z in given if target(z)[0] > -np.inf), *starts][:count]

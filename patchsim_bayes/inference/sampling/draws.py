@@ -29,6 +29,7 @@ class Setup:
     other_modes: Floats  # (mode, coordinate), other modes that hold a share of the mass
     effort: Any = None  # the method's own record of how hard it is trying
     learnt: TransportMap | None = None
+    last_draws: Floats | None = None  # (chain, coordinate), of a run that failed its checks
 
     @property
     def transport(self) -> TransportMap:
