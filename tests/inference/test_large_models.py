@@ -21,6 +21,8 @@ CONFIG = CASES / "regions-50" / "config.yaml"
 @pytest.fixture
 def as_if_large(monkeypatch):
     monkeypatch.setattr(curvature, "DENSE_UP_TO", 10)
+    monkeypatch.setattr(curvature, "_DENSE_AT_MOST", 10)
+    monkeypatch.setattr(curvature, "_MOST_RANK", 52)
     monkeypatch.setattr(curvature, "_ROUGH_BLOCKS", 8)
     monkeypatch.setattr(svi, "DENSE_UP_TO", 10)
 
@@ -43,6 +45,21 @@ def test_half_the_directions_give_nearly_the_whole_hessians_covariance(setup, mo
     assert structured.root.log_volume == pytest.approx(np.linalg.slogdet(ours)[1])
     moves = structured.given(held).times(np.eye(posterior.size))
     np.testing.assert_allclose(moves[:, held], np.eye(posterior.size)[:, held], atol=1e-12)
+
+
+@pytest.mark.parametrize("coupling", [0.0, 0.45])
+def test_the_whole_hessian_is_taken_only_where_the_patches_own_blocks_will_not_do(setup, monkeypatch, coupling):
+    """On a normal posterior, in which each patch's values pull on those of the next patch."""
+    monkeypatch.setattr(curvature, "_DENSE_AT_MOST", 1000)
+    posterior, held = setup.posterior, spread_mask(setup.posterior.coordinates)
+    own = np.flatnonzero(~curvature.shared_mask(posterior, held))
+    precision = np.eye(posterior.size)
+    precision[own[1:], own[:-1]] = precision[own[:-1], own[1:]] = coupling
+    monkeypatch.setattr(type(posterior), "gradients", lambda _, points: -4 * points @ precision)
+    found = curvature.curvature_at(posterior, np.zeros(posterior.size), held)
+    assert (found.subspace is None) == (coupling > 0)
+    root = found.root.times(np.eye(posterior.size))
+    np.testing.assert_allclose(root.T @ root, np.linalg.inv(4 * precision), atol=1e-6)
 
 
 def test_the_approximation_is_centred_on_the_mass_rather_than_the_joint_mode(setup):

@@ -2,7 +2,8 @@
 
 With few coordinates that is the whole Hessian. With many, each patch's own block comes from moving many patches at
 once, and scales the problem. The Hessian is then measured only in a subspace: the shared coordinates, and the
-directions in which the blocks are most wrong, which block Lanczos iteration finds.
+directions in which the blocks are most wrong, which block Lanczos iteration finds. Strongly coupled patches leave
+too many such directions, and then it is the whole Hessian again, if that fits in memory.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.preconditioning.basis import Basis
 from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies
 
-DENSE_UP_TO = 400  # coordinates
+DENSE_UP_TO, _DENSE_AT_MOST = 400, 4000  # coordinates: always, and where a small subspace is not good enough
 # Priors have a curvature near 1 in these coordinates, so no direction is taken to be much flatter.
 _LEAST_CURVATURE = 0.1
 _COLOURS = 8  # sets of patches, each of which is moved at once
@@ -80,8 +81,15 @@ def curvature_at(posterior: Posterior, point: Floats, held: np.ndarray, rough: b
         return Curvature(_made_positive(products(np.eye(size))))
     generator = np.random.default_rng(0)
     scaling = _block_scaling(products, own, shared, generator)
-    most = _ROUGH_BLOCKS * block if rough else max(min(_MOST_RANK, size // 2), _ROUGH_BLOCKS * block)
-    subspace, images = _lanczos(lambda rows: products(rows @ scaling.T) @ scaling, shared, size, block, most, generator)
+    may_be_dense = not rough and size <= _DENSE_AT_MOST
+    most = max(0 if rough else size // 8 if may_be_dense else _MOST_RANK, _ROUGH_BLOCKS * block)
+
+    def scaled(rows: Floats) -> Floats:
+        return np.asarray(products(rows @ scaling.T) @ scaling)
+
+    subspace, images = _lanczos(scaled, shared, size, block, most, generator)
+    if may_be_dense and not _is_good_enough(scaled, subspace, generator):
+        return Curvature(_made_positive(products(np.eye(size))))
     # A ridge is far flatter in scaled coordinates than in the priors' own, so the floor is set in the latter.
     lengths = np.linalg.cholesky((moves := subspace @ scaling.T) @ moves.T)
     unscaled = np.linalg.solve(lengths, np.linalg.solve(lengths, images @ subspace.T).T)
@@ -140,8 +148,15 @@ def _lanczos(
         directions = outside(seeds)
         latest = times(directions)
         found, images = np.vstack([found, directions]), np.vstack([images, latest])
-        if len(found) // block % _ROUGH_BLOCKS == 0 and len(found) + block <= most:
-            probes = outside(generator.normal(size=(2, size)))
-            if np.linalg.norm(times(probes) - probes, axis=1).max() < _GOOD_ENOUGH:
-                break
+        is_due = len(found) // block % _ROUGH_BLOCKS == 0 and len(found) + block <= most
+        if is_due and _is_good_enough(times, found, generator):
+            break
     return found, images
+
+
+def _is_good_enough(times: Any, subspace: Floats, generator: np.random.Generator) -> bool:
+    """Whether the matrix is nearly the identity outside the subspace."""
+    probes = generator.normal(size=(2, subspace.shape[1]))
+    probes -= (probes @ subspace.T) @ subspace
+    probes /= np.linalg.norm(probes, axis=1, keepdims=True)
+    return bool(np.linalg.norm(times(probes) - probes, axis=1).max() < _GOOD_ENOUGH)
