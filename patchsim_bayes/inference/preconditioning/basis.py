@@ -75,6 +75,19 @@ class Basis:
         axes = np.linalg.eigh(self._columns.T @ (self._columns / self.variances[:, None]))[1]
         return replace(self, matrix=self.matrix @ axes[:, ::-1])
 
+    def conditional_on(self, given: np.ndarray) -> Basis:
+        """The same covariance, of a whole matrix, in which the `given` coordinates depend on their own z alone.
+
+        Their widest direction comes first. Each other z stays as near to its own coordinate as it can.
+        """
+        directions = np.linalg.svd(self.matrix[given], full_matrices=False)[2]
+        matrix = np.zeros(self.matrix.shape)
+        matrix[:, given] = self.matrix @ directions.T
+        rest = self.matrix[~given] - matrix[np.ix_(~given, given)] @ directions
+        variances, axes = np.linalg.eigh(rest @ rest.T)
+        matrix[np.ix_(~given, ~given)] = (axes * np.sqrt(variances)) @ axes.T
+        return Basis(matrix)
+
 
 def _along_last(function: Any, vectors: Floats) -> Floats:
     return function(vectors.reshape(-1, vectors.shape[-1]).T).T.reshape(vectors.shape)

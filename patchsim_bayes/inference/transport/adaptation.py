@@ -10,6 +10,7 @@ import numpy as np
 from patchsim_bayes.inference.checkpoint import Checkpoint, restore, state_of
 from patchsim_bayes.inference.deadline import out_of_time
 from patchsim_bayes.inference.posterior import Posterior
+from patchsim_bayes.inference.preconditioning.curvature import shared_mask
 from patchsim_bayes.inference.preconditioning.geometry import Geometry
 from patchsim_bayes.inference.transport.fisher import divergence, fitted, misfits, regressed
 from patchsim_bayes.inference.transport.maps import FEW, TransportMap
@@ -45,7 +46,7 @@ class _Population:
 class _Chains:
     def __init__(self, posterior: Posterior, starts: Floats, generator: np.random.Generator) -> None:
         self._posterior, self._generator, self._step = posterior, generator, starts.shape[1] ** -0.25
-        self._heat = 1 + min(1, 3 / np.sqrt(starts.shape[1]))
+        self.heat = 1 + min(1, 3 / np.sqrt(starts.shape[1]))
         self.now = self._at(starts)
 
     def _at(self, points: Floats) -> _Population:
@@ -53,7 +54,7 @@ class _Chains:
 
     def move(self, transport: TransportMap) -> None:
         """An independent proposal from the map, and then a short Hamiltonian path."""
-        generator, heat, now = self._generator, self._heat, self.now
+        generator, heat, now = self._generator, self.heat, self.now
 
         def log_weights(population: _Population, z: Floats, log_jacobians: Floats) -> Floats:
             return (population.log_densities + log_jacobians + 0.5 * (z * z).sum(axis=1)) / heat
@@ -111,6 +112,8 @@ def _adapted(
             if steps == _FIRST_STEPS and (now < _GOOD or (is_stalled and now < _FAIR)):
                 break
             before = now
+    if transport.size > FEW and len(points) >= len(starts) / 10:
+        transport = transport.widened(points, np.sqrt(chains.heat))
     checkpoint.save(parameters=transport.parameters, generator=state_of(generator))
     return transport
 
@@ -118,9 +121,9 @@ def _adapted(
 def first_map(posterior: Posterior, geometry: Geometry, generator: np.random.Generator) -> TransportMap:
     starts = geometry.points(generator.normal(size=(_population_size(posterior), posterior.size + posterior.rest)))
     sds = geometry.points(np.outer(np.linspace(-1.7, 1.7, 11), np.eye(1, posterior.size))).std(axis=0)
-    return _adapted(
-        posterior, TransportMap.normal(geometry.origin, geometry.basis, sds), starts, _FIRST_STEPS, generator
-    )
+    shared = shared_mask(posterior, np.zeros(posterior.size, dtype=bool))
+    start = TransportMap.normal(geometry.origin, geometry.basis, sds, shared)
+    return _adapted(posterior, start, starts, _FIRST_STEPS, generator)
 
 
 def improved_map(
@@ -131,7 +134,7 @@ def improved_map(
     draws = generator.permutation(draws)[: (2 if transport.size > FEW else 6) * count]
     gradients = posterior.gradients(draws)
     if transport.size > FEW:  # short chains would not cross the directions in which the map is too narrow
-        return fitted(transport, draws, gradients, _LATER_STEPS, generator)
+        return fitted(transport, draws, gradients, _LATER_STEPS, generator).widened(draws)
     worst = np.argsort(-misfits(transport, draws, gradients))[: count // 2]
     candidate = _adapted(posterior, transport, np.vstack([draws[:count], draws[worst]]), _LATER_STEPS, generator)
     return min(transport, candidate, key=lambda each: divergence(each, draws, gradients))

@@ -19,6 +19,7 @@ from patchsim_bayes.model.expressions.graph import Floats
 
 _UNITS, _MOST_LEADING = 12, 6
 _WIDTH = 1.5  # of a warp's bend, in standard deviations
+_TOO_NARROW = 1.15  # over three standard errors of an sd from 250 points
 _MOST_FITTED = 80  # coordinates, beyond which a whole matrix would fit the noise of a few hundred points
 FEW = 50  # coordinates, up to which a matrix also follows each coupling
 
@@ -31,15 +32,21 @@ class TransportMap:
     layers: tuple[Layer, ...]  # from the posterior's side
 
     @classmethod
-    def normal(cls, mean: Floats, root: Basis, sds: Floats | float = 0) -> TransportMap:
+    def normal(
+        cls, mean: Floats, root: Basis, sds: Floats | float = 0, shared: np.ndarray | None = None
+    ) -> TransportMap:
         """That of a normal distribution, with layers that do nothing until they are fitted.
 
         The leading coordinates are the directions that are widest on the priors' scale. Along them an epidemic
         posterior is free, and across them it is thin and bent. A bend makes the `sds` larger than the normal's.
+        In a large model they are taken from the `shared` coordinates, which set the scale of each patch's own.
         """
         size, generator = len(mean), np.random.default_rng(0)
         layers: list[Layer] = [Warp.identity(mean, _WIDTH * np.maximum(np.sqrt(root.variances), sds))]
-        if root.subspace is None:
+        if root.subspace is None and size > _MOST_FITTED and shared is not None and shared.any():
+            layers.append(Whitening(root.conditional_on(shared)))
+            leading = np.flatnonzero(shared)[:_MOST_LEADING]
+        elif root.subspace is None:
             axes, widths, _ = np.linalg.svd(root.matrix)
             is_fitted = size <= _MOST_FITTED
             layers.append(Linear((axes / widths).T, np.eye(size)) if is_fitted else Whitening(Basis(axes * widths)))
@@ -66,6 +73,18 @@ class TransportMap:
                 fields[field], end = parameters[end : end + old.size].reshape(old.shape), end + old.size
             layers.append(replace(layer, **fields) if fields else layer)
         return TransportMap(self.size, tuple(layers))
+
+    def widened(self, points: Floats, sd: float = 1.0) -> TransportMap:
+        """Wide enough that no z has clearly more than this sd among the points.
+
+        Where a bend is left, the Fisher divergence is least for a map that is too narrow, and chains cross it slowly.
+        """
+        *layers, last = self.layers
+        assert isinstance(last, Warp)
+        excess = self.whitened(points)[:, : self.size].std(axis=0)[:, None] / sd
+        excess = np.where(excess > _TOO_NARROW, excess, 1)
+        last = replace(last, log_scale=last.log_scale - np.log(excess), shift=last.shift / excess)
+        return TransportMap(self.size, (*layers, last))
 
     def _own(self, rows: Floats) -> Floats:
         return np.ascontiguousarray(rows[..., : self.size].reshape(-1, self.size).T)
