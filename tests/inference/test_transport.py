@@ -68,6 +68,22 @@ def test_the_gradient_of_the_fisher_divergence_is_that_of_differences(transport)
         assert loss(transport.parameters)[1] @ along == pytest.approx(difference, rel=1e-5)
 
 
+def test_a_conditional_basis_has_the_same_covariance_and_its_given_coordinates_need_no_other_z():
+    root, given = np.random.default_rng(4).normal(size=(9, 9)), np.isin(np.arange(9), [0, 4, 8])
+    matrix, covariance = Basis(root).conditional_on(given).matrix, root @ root.T
+    np.testing.assert_allclose(matrix @ matrix.T, covariance, atol=1e-10)
+    assert not matrix[np.ix_(given, ~given)].any()
+    widths = (matrix[np.ix_(given, given)] ** 2).sum(axis=0)
+    np.testing.assert_allclose(widths, np.linalg.eigvalsh(covariance[np.ix_(given, given)])[::-1])
+
+
+def test_a_map_is_widened_only_where_it_is_too_narrow():
+    generator = np.random.default_rng(5)
+    transport = TransportMap.normal(np.zeros(3), Basis(np.diag([3.0, 2.0, 1.0])))
+    points = generator.normal(size=(5000, 3)) * [6.0, 2.0, 0.5]
+    np.testing.assert_allclose(transport.widened(points).whitened(points).std(axis=0), [1, 1, 0.5], rtol=0.03)
+
+
 def banana(z):
     points = np.column_stack([z[:, 0], 0.2 * z[:, 0] ** 2 + 0.02 * z[:, 1]])
     return points, np.column_stack([-z[:, 0] + 20 * z[:, 0] * z[:, 1], -50 * z[:, 1]])
