@@ -12,7 +12,7 @@ import pandas as pd
 import yaml
 from problems import problem_of
 
-from patchsim_bayes.inference.diagnostics import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS, convergence_of
+from patchsim_bayes.inference.diagnostics import CONVERGENCE, MAX_DIVERGENT, MAX_R_HAT, MIN_ESS, convergence_of
 
 PEER = Path(__file__).with_name("numpyro_fit.py")
 
@@ -77,5 +77,5 @@ def peer(style, case, folder, steps, limit, first_draw=False):
         columns |= by_patch or {text: values}
     values = np.stack(list(columns.values()), axis=-1)
     summary = {"mean": values.mean(axis=(0, 1)), "sd": values.std(axis=(0, 1))}
-    summary |= dict(zip(("ess_bulk", "ess_tail", "r_hat"), convergence_of(values), strict=True))
+    summary |= dict(zip(CONVERGENCE, convergence_of(values), strict=True))
     return judged(case, pd.DataFrame(summary, list(columns)), divergent_share, seconds)
