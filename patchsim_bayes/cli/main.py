@@ -28,8 +28,6 @@ def run(arguments: Sequence[str] | None = None) -> NoReturn:
     watch_for_ctrl_c()
     if list(sys.argv[1:] if arguments is None else arguments)[:1] == ["fit"]:
         prepare_to_draw()
-        # xarray imports Dask wherever that is installed, which takes a tenth of a small fit's time.
-        sys.modules.update(dict.fromkeys({"dask", "distributed"} - set(sys.modules)))  # type: ignore[arg-type]
     try:
         status = main(arguments)
     except BaseException:
