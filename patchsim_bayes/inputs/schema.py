@@ -51,11 +51,13 @@ def _roles(*roles: str) -> Schema:
 
 def _table(description: str, keys: Schema) -> Schema:
     common = {
-        "file": _value("A CSV, Excel or Parquet file, relative to this config."),
+        "file": _values("A CSV, Excel or Parquet file, relative to this config. A list or a glob stacks several."),
         "sheet": _value("The sheet of a workbook."),
         "where": _named("Keeps only the rows with these values, by column.", _values("The values to keep.")),
         "exclude": _values("Patches to leave out."),
         "decimal": _value("The decimal mark, where the file leaves it open.", ("point", "comma")),
+        "encoding": _value("The encoding of a text file.", ("cp1250", "shift_jis")),
+        "rename": {"description": "New ids by old ones, or a file of old,new.", "type": ["object", *_SCALAR]},
     }
     return _keys(description, common | keys, short=True)
 
@@ -74,6 +76,10 @@ _STAMPS = _roles("date", "time", "day", "year", "week", "month") | {
 }
 _PLANNED = {"planned": _flag("Whether a backtest may see the rows after its origin.")}
 _MISSING = {"missing": _values("Other words that mark a missing value.")}
+_ZERO = {"zero": _values("The cells that stand for 0.")}
+_SCALE = {"scale": _value("Multiplies the values, by a number or an expression in patch columns.")}
+_ROLLING = {"rolling": _value("The days that each value covers, where those of one row overlap the next's.")}
+_RESETS = {"resets": _value("The column at whose every change a running total starts from 0.")}
 _NORMALIZE = {"normalize": _flag("Makes the weights of each home or exposed patch sum to 1.")}
 _REPEATED = {"repeated": _value("Adds up the rows that share a place and date.", ["sum"])}
 _LINE_LIST = {"line_list": _flag("Whether each row counts one.")}
@@ -108,6 +114,10 @@ _STREAM = {
     "over": _value("An index, whose values are categories. A column of that name gives each row's."),
     "last_count": _value("What to do with a last count that is out of line.", ("keep", "discount")),
     "outliers": _value("A probability that is added to each report's.", [1e-18]),
+    **(_ZERO | _SCALE | _ROLLING | _RESETS),
+    "repeated": _value("Adds up the rows that share a place and date, or fits each.", ("sum", "each")),
+    "aggregate": _value("Adds counts up to whole weeks, months, or periods of so many days.", ("week", "month")),
+    "limit": _value("The limit of detection, or the column that holds it."),
 }
 _PRIOR = {
     "prior": _value("A distribution.", _calls(FAMILIES)),
@@ -141,6 +151,7 @@ _EVENT = {
     **(_REPEATED | _LINE_LIST | _COLUMNS | _SLIPS),
     **_roles("source", "target", "source_group", "target_group", "proportion"),
     "draw": _value("How a stochastic solver makes whole people of a proportion.", ("round", "binomial")),
+    **(_ZERO | _SCALE | _ROLLING | _RESETS),
 }
 _MOVEMENT = {
     **(_roles("source", "target", "weight") | _STAMPS | _PLANNED | _LABELS | _REPEATED | _LINE_LIST),
@@ -156,6 +167,7 @@ _COVARIATE = {
     "end": _value("The column that holds its last day."),
     "between": _value("What lies between the rows.", ("hold", "linear", "spline")),
     "lag": _value("Days from a row's date to its effect."),
+    **(_ZERO | _SCALE),
 }
 _PARAMETERS = _named("Numbers or expressions, by name.", _value("A number or an expression."))
 _CHANGEABLE = {
@@ -181,7 +193,10 @@ _CHANGEABLE = {
     | {"examples": ["weights", "commuting"]},
     "InteractionFile": _table(
         "The weights between groups.",
-        _roles("focal_group", "contributor_group", "weight") | _LABELS | {"transpose": _flag("Swaps the two groups.")},
+        _roles("focal_group", "contributor_group", "weight")
+        | _LABELS
+        | {"transpose": _flag("Swaps the two groups.")}
+        | _REPEATED,
     ),
     "Movements": _values("People who go from patch to patch.", _table("One table of rates.", _MOVEMENT)),
 }
@@ -247,7 +262,7 @@ _BACKTEST = {
     "every": _value("Days between origins."),
 }
 _MAP = {
-    "file": _value("A GeoJSON file in longitude and latitude, relative to this config."),
+    "file": _value("A GeoJSON, TopoJSON or GeoPackage file or a shapefile, relative to this config."),
     "patch": _value("The property that holds the patch's id, or id for the feature's own."),
 }
 _DISTANCES = (
@@ -265,8 +280,8 @@ def config_schema() -> Schema:
         "ModelName": _value("A title."),
         "OutputDir": _value("The default output folder."),
         "Population": _value("The size of a single patch."),
-        "PatchFile": _table("The patches and their populations.", _roles("patch", "population")),
-        "GroupFile": _table("The groups in each patch.", _roles("patch", "group", "population")),
+        "PatchFile": _table("The patches and their populations.", _roles("patch", "population") | _SCALE),
+        "GroupFile": _table("The groups in each patch.", _roles("patch", "group", "population") | _SCALE),
         "compartments": _values("Their names, in order."),
         "SeedFile": _table("Initial counts, with a column for each compartment.", _roles("patch", "group")),
         "Initial": _named("Initial counts by compartment. The first takes the rest.", {"type": ["object", *_SCALAR]}),
