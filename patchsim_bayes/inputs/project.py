@@ -38,6 +38,7 @@ from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.reproduction.default_priors import with_default_priors
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.scenarios import Scenarios
+from patchsim_bayes.version import FORMAT_VERSION
 
 Config = str | PathLike[str] | Mapping[str, Any]
 
@@ -193,9 +194,11 @@ def read_project(config: Config, overrides: Sequence[str] = ()) -> Project:
     return project
 
 
-def restore_project(files: Mapping[str, bytes], as_of: AsOf | None = None, literal: bool = False) -> Project:
+def restore_project(
+    files: Mapping[str, bytes], as_of: AsOf | None = None, format_version: int = FORMAT_VERSION
+) -> Project:
     root = read_yaml(decode(files[STORED_CONFIG], STORED_CONFIG), STORED_CONFIG)
-    return Project(root, Path(), "study", Sources(files, as_of, literal))
+    return Project(root, Path(), "study", Sources(files, as_of, format_version))
 
 
 def read_forecast_config(config: Config) -> tuple[Fields, Sources]:

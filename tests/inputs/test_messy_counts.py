@@ -198,7 +198,7 @@ def test_an_origin_does_not_know_that_a_spike_will_be_taken_back():
 def test_a_format_1_result_is_read_as_it_was_fitted():
     totals = np.cumsum(STEADY) * (np.arange(42) != 20)
     files = read_project(sir(Observations={"file": daily(totals), "cumulative": True})).portable()
-    assert restore_project(files, literal=True).reports[0].values.max() == totals[21]
+    assert restore_project(files, format_version=1).reports[0].values.max() == totals[21]
 
 
 @pytest.mark.parametrize("counts", [STEADY, STEADY * 1000, STEADY > 33, np.round(STEADY * 1.05 ** np.arange(42))])

@@ -14,6 +14,7 @@ from patchsim_bayes.inputs.formats.ids import Ids
 from patchsim_bayes.inputs.observations import gaps
 from patchsim_bayes.inputs.observations.last_counts import with_last_counts_checked
 from patchsim_bayes.inputs.observations.levels import region_ids
+from patchsim_bayes.inputs.observations.misreadings import warn_of_misreading
 from patchsim_bayes.inputs.observations.periods import refuse_changed_spacing
 from patchsim_bayes.inputs.observations.reporting import periods_to_estimate
 from patchsim_bayes.inputs.observations.reports import Reports
@@ -64,7 +65,7 @@ def _reports(text: str, setting: Setting, patches: Patches, sources: Sources, pa
     if np.isnan(reports.values).all():
         cause = f"the column {quoted(reports.column)} has no values."
         raise InputError(table.source, cause, "Name the right one with `value`.")
-    if is_count and reports.baselines is None and not _absent(table) and not sources.literal:
+    if is_count and reports.baselines is None and not _absent(table) and table.format_version >= 2:
         if not table.flag("cumulative"):
             refuse_changed_spacing(reports)
         gaps.warn_of_gaps(reports)
@@ -76,7 +77,7 @@ def _reports(text: str, setting: Setting, patches: Patches, sources: Sources, pa
     if not len(reports.values):
         raise InputError(table.source, "no value is left to fit.", "Check `value`, `cumulative`, `since` and `until`.")
     if is_count:
-        running_totals.warn_if_running_total(reports.table, reports.unit, reports.values)
+        warn_of_misreading(reports, patches)
     _describe(reports, patches)
     if (periods := periods_to_estimate(table.options)) is not None:
         if table.flag("cumulative"):
@@ -161,9 +162,9 @@ def _in_range(stamps: Stamps, read: Callable[[Stamps], Reports], sources: Source
         with suppress(InputError):  # a fault in a row that is not fitted must not stop the others
             reports = between(baseline - running_totals.LONGEST_SLIP, high + running_totals.LONGEST_SLIP)
         reports = reports or between(baseline, high)
-        reports = (reports if sources.literal else _without_slips(reports, days[baseline], end)).within(
-            days[baseline], end
-        )
+        if table.format_version >= 2:
+            reports = _without_slips(reports, days[baseline], end)
+        reports = reports.within(days[baseline], end)
         reports = gaps.without_idle_totals(reports) if absent == "carried" else reports
         return with_zeros(reports, days[baseline], end) if absent == "zero" else reports
     if absent == "carried":

@@ -23,6 +23,7 @@ from patchsim_bayes.inputs.tables.repeats import counted_cases
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.wide import labelled
 from patchsim_bayes.messages import Notices
+from patchsim_bayes.version import FORMAT_VERSION
 
 TABLE_KEYS = ("file", "sheet", "where", "exclude", "decimal")
 MAX_TABLE_BYTES = 2 * 2**30
@@ -35,13 +36,12 @@ def located(folder: Path, path: str) -> Path:
 
 
 class Sources:
-    def __init__(self, folder: Path | Mapping[str, bytes], as_of: AsOf | None = None, literal: bool = False) -> None:
-        """A stored result gives its files by name, in place of a folder.
-
-        One of format 1 is read as it was fitted, which is `literal`: no row is taken for a total or a slip, and a
-        change of spacing is not refused.
-        """
-        self._folder, self.notices, self.as_of, self.literal = folder, Notices(), as_of or AsOf(), literal
+    def __init__(
+        self, folder: Path | Mapping[str, bytes], as_of: AsOf | None = None, format_version: int = FORMAT_VERSION
+    ) -> None:
+        """A stored result gives its files by name, in place of a folder, and the version of its format."""
+        self._folder, self.notices, self.as_of = folder, Notices(), as_of or AsOf()
+        self.format_version = format_version
         self._files: dict[str, bytes] = {}
         self._stored_as: dict[object, str] = {}
         self._safe_names: dict[str, str] = {}
@@ -53,6 +53,7 @@ class Sources:
             options = setting.fields((*TABLE_KEYS, *keys), required=["file"])
         grid, source = self._grid(options, keys)
         table = Table(grid.cells, source, setting, options, self.notices, grid.separator, grid.decimal, keys=keys)
+        table = replace(table, format_version=self.format_version)
         if not len(table):
             raise InputError(source, "the table has a header but no rows.", "Check that this is the right file.")
         if grid.skipped:
@@ -61,7 +62,7 @@ class Sources:
             )
         if "labels" in options:
             table = labelled(table)
-        elif not self.literal:
+        elif self.format_version >= 2:
             table = without_total(without_units(table))
         table = _of_its_index(_filtered(table))
         if table.flag("line_list"):

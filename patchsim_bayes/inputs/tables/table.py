@@ -17,6 +17,7 @@ from patchsim_bayes.inputs.formats.date_spellings import spelling_of
 from patchsim_bayes.inputs.formats.ids import Ids, as_id, as_number
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.graph import Integers
+from patchsim_bayes.version import FORMAT_VERSION
 
 Mask = NDArray[np.bool_]
 _WORD = re.compile(r"(?i)^(?!(?:na|nan|null|x)$).*(?:[^\d.,eE\s+<-]|\d[-+])")
@@ -36,6 +37,8 @@ class Table:
     keys: Collection[str] = ()  # the roles and options that this kind of table may have
     left_out: tuple[str, ...] = ()  # the patches that `where` or `exclude` has removed as places
     before_exclusion: pd.DataFrame | None = None  # the cells, in a table of populations
+    # A stored result keeps the data that it was fitted to, so a rule of reading applies only from its own format on.
+    format_version: int = FORMAT_VERSION
 
     def __len__(self) -> int:
         return len(self.cells)

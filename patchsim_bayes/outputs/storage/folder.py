@@ -18,8 +18,8 @@ from filelock import FileLock
 from patchsim_bayes.errors import InputError, listed
 from patchsim_bayes.messages import logger
 from patchsim_bayes.permissions import is_writable, try_writing
+from patchsim_bayes.version import FORMAT_VERSION
 
-FORMAT_VERSION = 2
 RUN, INPUTS = "run.json", "inputs/"
 TABLES = ("posterior.nc", "summary.csv", "forecast.csv")
 NOWCAST, EPIDEMIC, SPREAD = "nowcast.csv", "epidemic.csv", "spread.csv"  # which not every result has

@@ -10,9 +10,9 @@ from patchsim_bayes.inference.sampling.draws import Draws
 from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.inputs.project import Project
 from patchsim_bayes.model.distributions.priors import written_prior
-from patchsim_bayes.outputs.storage.folder import FORMAT_VERSION, digest
+from patchsim_bayes.outputs.storage.folder import digest
 from patchsim_bayes.problems import Problem, recorded
-from patchsim_bayes.version import VERSION
+from patchsim_bayes.version import FORMAT_VERSION, VERSION
 
 _LIBRARIES = ("numpy", "scipy", "numba", "nutpie", "torch", "pyro-ppl", "torchdiffeq", "arviz")
 

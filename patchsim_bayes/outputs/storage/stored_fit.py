@@ -87,12 +87,12 @@ class StoredFit:
 
     @cached_property
     def project(self) -> Project:
-        return restore_project(self.inputs, literal=self.run["format_version"] == 1)
+        return restore_project(self.inputs, format_version=self.run["format_version"])
 
     @cached_property
     def history(self) -> Project:
         """With the rows that `last` kept out of the fit."""
-        return restore_project(self.inputs, AsOf(whole=True), literal=self.run["format_version"] == 1)
+        return restore_project(self.inputs, AsOf(whole=True), format_version=self.run["format_version"])
 
     @property
     def system(self) -> System:
