@@ -1,6 +1,6 @@
 """A config and its tables, read into a model and its options."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -41,6 +41,7 @@ from patchsim_bayes.model.spec.scenarios import Scenarios
 from patchsim_bayes.version import FORMAT_VERSION
 
 Config = str | PathLike[str] | Mapping[str, Any]
+ReportsReader = Callable[[Fields, Patches, Sources], list[Reports]]
 
 STORED_CONFIG = "config.yaml"
 _KEYS = (
@@ -57,8 +58,10 @@ PATCHSIM_ONLY = ("Logging", "Tolerance", "MaxIter", "EndDate", "Calibration", "I
 class Project:
     """Each part is read when it is first asked for, so that `data` needs no model."""
 
-    def __init__(self, root: Setting, folder: Path, stem: str, sources: Sources) -> None:
-        self.root, self.folder, self.stem = root, folder, stem
+    def __init__(
+        self, root: Setting, folder: Path, stem: str, sources: Sources, reader: ReportsReader = read_reports
+    ) -> None:
+        self.root, self.folder, self.stem, self._reader = root, folder, stem, reader
         self.classic: ClassicOutput | None = None  # if the config is a translation
         self.config = self.root.fields((*_KEYS, *PATCHSIM_ONLY))  # as it was written
         self.expanded = indices.expanded(self.config, indices.read_scope(self.config))
@@ -87,7 +90,7 @@ class Project:
     def reports(self) -> list[Reports]:
         if "Observations" not in self.config:
             return []
-        return read_reports(self.expanded, self.patches, self.sources)
+        return self._reader(self.expanded, self.patches, self.sources)
 
     def require_observations(self) -> None:
         if self.classic:
@@ -195,10 +198,14 @@ def read_project(config: Config, overrides: Sequence[str] = ()) -> Project:
 
 
 def restore_project(
-    files: Mapping[str, bytes], as_of: AsOf | None = None, format_version: int = FORMAT_VERSION
+    files: Mapping[str, bytes],
+    as_of: AsOf | None = None,
+    format_version: int = FORMAT_VERSION,
+    reader: ReportsReader = read_reports,
 ) -> Project:
+    """The files of a result need its `format_version`, and from format 3 a `reader` of its stored observations."""
     root = read_yaml(decode(files[STORED_CONFIG], STORED_CONFIG), STORED_CONFIG)
-    return Project(root, Path(), "study", Sources(files, as_of, format_version))
+    return Project(root, Path(), "study", Sources(files, as_of, format_version), reader)
 
 
 def read_forecast_config(config: Config) -> tuple[Fields, Sources]:

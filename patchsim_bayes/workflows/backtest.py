@@ -31,7 +31,7 @@ from patchsim_bayes.outputs.tables.hub import Submission, hub_path
 from patchsim_bayes.outputs.tables.tidy import forecast_table
 from patchsim_bayes.problems import recorded
 from patchsim_bayes.results.scores import Backtest, Scores, files_of
-from patchsim_bayes.version import VERSION
+from patchsim_bayes.version import FORMAT_VERSION, VERSION
 from patchsim_bayes.workflows.fitting import fit_draws, forecast
 from patchsim_bayes.workflows.history import with_history, with_stored_history
 from patchsim_bayes.workflows.job_records import JobRecords, Record, status_table
@@ -176,4 +176,4 @@ def _fingerprint(project: Project, rows_seen: str) -> str:
     config = {key: project.sources.portable(each) for key, each in project.config.items() if key not in _NO_BEARING}
     total = project.patches.left_out_population(project.forecast.total)  # which no row that was seen holds
     learnt = project.learnt.as_csv() if project.learnt else b""
-    return digest(json.dumps([config, rows_seen, total, VERSION]).encode() + learnt)
+    return digest(json.dumps([config, rows_seen, total, VERSION, FORMAT_VERSION]).encode() + learnt)

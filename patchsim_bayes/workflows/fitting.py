@@ -21,6 +21,7 @@ from patchsim_bayes.model.reproduction.infection import find_infection
 from patchsim_bayes.model.spec.scenarios import Scenarios
 from patchsim_bayes.outputs.storage.folder import AVERTED, EPIDEMIC, NOWCAST, SPREAD
 from patchsim_bayes.outputs.storage.netcdf import groups_of, latent_group, predictive_groups
+from patchsim_bayes.outputs.storage.observations import observation_files
 from patchsim_bayes.outputs.storage.record import run_record
 from patchsim_bayes.outputs.storage.stored_fit import StoredFit
 from patchsim_bayes.outputs.tables import tidy
@@ -105,5 +106,5 @@ def fit_result(project: Project, options: Inference, watch: Stopwatch) -> Result
         logger.warning(problem.text)
     record = run_record(project, options, draws, problems, watch.seconds)
     summary = tidy.summary_table(layout.labels(), named.reshape(-1, layout.size), draws.convergence)
-    stored = StoredFit(record, groups, summary, predicted, project.stored(options))
-    return Result(stored)
+    inputs = project.stored(options)
+    return Result(StoredFit(record, groups, summary, predicted, inputs, observation_files(project, inputs)))

@@ -12,7 +12,7 @@ import numpy as np
 from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.inputs.project import Project, restore_project
 from patchsim_bayes.outputs.storage.folder import digest
-from patchsim_bayes.version import VERSION
+from patchsim_bayes.version import FORMAT_VERSION, VERSION
 from patchsim_bayes.workflows.job_records import JobRecords, Record
 
 Task = dict[str, Any]  # plain data
@@ -46,7 +46,7 @@ class Rounds:
         self.seed = JobRecords(folder, first, [each.stem for each in paths]).seed(options.seed)
         self._files = project.portable(Inference=replace(options, seed=self.seed).given, Scenarios=None)
         self._identity = digest(
-            json.dumps([{name: digest(raw) for name, raw in self._files.items()}, VERSION]).encode()
+            json.dumps([{name: digest(raw) for name, raw in self._files.items()}, VERSION, FORMAT_VERSION]).encode()
         )
 
     def run(self, noun: str, work: Work, tasks: Mapping[str, Task], quick: bool = False) -> dict[str, Record]:

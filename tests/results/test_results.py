@@ -53,7 +53,7 @@ def test_a_moved_result_opens_whole_and_forecasts(result, saved, tmp_path):
     assert opened.forecast(horizon=70)["date"].max() == pd.Timestamp("2024-04-07")
 
 
-@pytest.mark.parametrize("folder", sorted((ROOT / "tests" / "stored").iterdir()), ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", sorted((ROOT / "tests" / "stored").glob("format-*")), ids=lambda path: path.name)
 def test_a_result_of_each_released_format_opens_and_forecasts(folder, tmp_path):
     opened = pb.open_result(shutil.copytree(folder, tmp_path / "old"))
     assert opened.posterior["beta"].mean() == pytest.approx(opened.summary().loc["beta", "mean"])
@@ -187,7 +187,7 @@ def test_two_writers_at_once_leave_one_whole_result(tmp_path):
 
 def test_the_run_record_holds_what_it_promises(saved):
     run = json.loads((saved / "run.json").read_text())
-    assert (run["format_version"], run["converged"], run["approximate"], run["seed"]) == (2, True, False, 1)
+    assert (run["format_version"], run["converged"], run["approximate"], run["seed"]) == (3, True, False, 1)
     assert run["versions"]["numpy"] == np.__version__
     assert run["hashes"]["config.yaml"] == run["files"]["inputs/config.yaml"]
     assert run["timings"]["sample"] > 0 and run["diagnostics"]["rejections"]["with_weight"] == 0

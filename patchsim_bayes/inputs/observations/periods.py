@@ -1,5 +1,6 @@
 """How long the periods are that a stream's values cover."""
 
+from dataclasses import replace
 from datetime import date
 from itertools import pairwise
 
@@ -15,13 +16,14 @@ _MONTH = 365.25 / 12
 
 
 def read_frequency(reports: Reports, has_flows: bool, start: date | None) -> Frequency:
-    options = reports.table.options
+    options, origin = reports.table.options, start.toordinal() if start else 0
+    if known := reports.frequency:
+        return known if known.months_from is None else replace(known, months_from=origin)
     from_start = reports.table.choice("dated", "start", "end") == "start"
     if from_start and reports.span == "week":
         options["dated"].fail("a week label already says which days it covers.", "Remove `dated`.")
     if reports.span == "month" and "period" in options:
         options["period"].fail("the rows are calendar months.", "Remove `period`.")
-    origin = start.toordinal() if start else 0
     if reports.own_periods and "period" not in options:
         last, length = reports.listed_stamps[-1:] + 1, reports.usual_length
         are_months = reports.dated and 28 <= length <= 31 and last == month_starts(last)

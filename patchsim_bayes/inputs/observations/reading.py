@@ -24,7 +24,7 @@ from patchsim_bayes.inputs.observations.zeros import with_zeros
 from patchsim_bayes.inputs.tables import running_totals
 from patchsim_bayes.inputs.tables.as_of import NoEarlierReportsError
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH, Patches
-from patchsim_bayes.inputs.tables.sources import Sources
+from patchsim_bayes.inputs.tables.sources import TABLE_KEYS, Sources
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.target_data import with_hub_roles
 from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, Stamps, period_columns, read_stamps, stamp_columns
@@ -40,14 +40,26 @@ _KEYS = (
 )
 
 
-def read_reports(config: Fields, patches: Patches, sources: Sources) -> list[Reports]:
+def stream_settings(config: Fields) -> dict[str, Setting]:
     """A bare table, or the keys of one stream with no name above them, is the stream `cases`."""
     setting = config["Observations"]
     entries = setting.value if isinstance(setting.value, dict) else {}
     if not isinstance(setting.value, dict) or any(key.lower() == "file" for key in entries):
-        entries = {"cases": setting}
-    parameters = config.get("Parameters", NOTHING)
-    return [_reports(text, each, patches, sources, parameters) for text, each in entries.items()]
+        return {"cases": setting}
+    return entries
+
+
+def stream_options(setting: Setting) -> Fields:
+    return setting.fields((*TABLE_KEYS, *_KEYS)) if isinstance(setting.value, dict) else {"file": setting}
+
+
+def read_reports(config: Fields, patches: Patches, sources: Sources) -> list[Reports]:
+    parameters, streams = config.get("Parameters", NOTHING), []
+    for name, setting in stream_settings(config).items():
+        earlier_notes = len(sources.notices.notes)
+        reports = _reports(name, setting, patches, sources, parameters)
+        streams.append(replace(reports, notes=tuple(sources.notices.notes[earlier_notes:])))
+    return streams
 
 
 def _reports(text: str, setting: Setting, patches: Patches, sources: Sources, parameters: Setting) -> Reports:

@@ -9,6 +9,7 @@ import numpy as np
 
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.model.expressions.graph import Floats, Integers
+from patchsim_bayes.model.spec.frequency import Frequency
 from patchsim_bayes.model.spec.strata import Level
 
 
@@ -43,6 +44,8 @@ class Reports:
     baselines: Floats | None = None
     own_periods: bool = False  # whether the rows give those themselves, so that each ends with its stamp
     revisions: Revisions | None = None  # if `completeness` is to be estimated from them
+    frequency: Frequency | None = None  # if it is not to be inferred from the rows. Its months count from day number 0
+    notes: tuple[str, ...] = ()  # on how the table was read
 
     @property
     def dated(self) -> bool:

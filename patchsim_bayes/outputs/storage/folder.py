@@ -24,6 +24,8 @@ RUN, INPUTS = "run.json", "inputs/"
 TABLES = ("posterior.nc", "summary.csv", "forecast.csv")
 NOWCAST, EPIDEMIC, SPREAD = "nowcast.csv", "epidemic.csv", "spread.csv"  # which not every result has
 AVERTED = "averted.csv"
+OBSERVATIONS = "observations/"
+FITTED_ROWS, WHOLE_ROWS, STREAMS = (OBSERVATIONS + name for name in ("fitted.csv", "whole.csv", "streams.json"))
 EPIDEMIC_PLOTS = {"Rt": "reproduction.png", "infections": "infections.png", "attack_rate": "attack-rate.png"}
 REPORT, FINDINGS = "report.html", "findings.csv"
 FIT, FORECAST, SCORE, BACKTEST, PRIOR, SBC = "fit", "forecast", "score", "backtest", "prior", "sbc"
@@ -39,7 +41,8 @@ def file_names(inputs: Iterable[str]) -> list[str]:
     """The files that a fit usually writes."""
     pictures = [*EPIDEMIC_PLOTS.values(), "fit.png", "priors.png", "pairs.png", "traces.png"]
     pictures += [f"map-{each}.png" for each in ("attack-rate", "rt", "arrival", "imported-share", "forecast", "misfit")]
-    return [*TABLES, RUN, REPORT, FINDINGS, EPIDEMIC, SPREAD, *pictures, *(INPUTS + each for each in inputs)]
+    tables = [*TABLES, FINDINGS, EPIDEMIC, SPREAD, FITTED_ROWS, STREAMS]
+    return [*tables, RUN, REPORT, *pictures, *(INPUTS + each for each in inputs)]
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from patchsim_bayes.errors import InputError, listed
 from patchsim_bayes.forecasting.epidemic_summaries import epidemic_summaries
 from patchsim_bayes.forecasting.spread import spread_of
 from patchsim_bayes.forecasting.trajectories import ParameterDraws
+from patchsim_bayes.inputs.observations.reading import read_reports
 from patchsim_bayes.inputs.project import STORED_CONFIG, Project, restore_project
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.messages import tell
@@ -28,7 +29,20 @@ from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.spec.layout import Layout
 from patchsim_bayes.model.spec.scenarios import BASELINE
 from patchsim_bayes.outputs.storage import netcdf
-from patchsim_bayes.outputs.storage.folder import AVERTED, EPIDEMIC, INPUTS, NOWCAST, SPREAD, TABLES, Folder
+from patchsim_bayes.outputs.storage.folder import (
+    AVERTED,
+    EPIDEMIC,
+    FITTED_ROWS,
+    INPUTS,
+    NOWCAST,
+    OBSERVATIONS,
+    SPREAD,
+    STREAMS,
+    TABLES,
+    WHOLE_ROWS,
+    Folder,
+)
+from patchsim_bayes.outputs.storage.observations import StoredObservations
 from patchsim_bayes.outputs.tables import tidy
 from patchsim_bayes.outputs.tables.csv_files import from_csv, to_csv
 from patchsim_bayes.outputs.tables.spread import spread_table
@@ -45,13 +59,15 @@ class StoredFit:
     summary: pd.DataFrame
     predictions: dict[str, pd.DataFrame]  # by file name
     inputs: Mapping[str, bytes]
+    observations: Mapping[str, bytes] = field(default_factory=dict)  # which formats 1 and 2 lack
 
     @classmethod
     def read(cls, folder: Path) -> StoredFit:
         run, files = Folder(folder).read()
-        own = (name for name in run["files"] if name.startswith(INPUTS) or name in _PREDICTIONS)
+        needed = [*TABLES, INPUTS + STORED_CONFIG, *([FITTED_ROWS, STREAMS] if run["format_version"] >= 3 else [])]
+        needed += [name for name in run["files"] if name.startswith((INPUTS, OBSERVATIONS)) or name in _PREDICTIONS]
         remedy = "Restore it, or fit again from inputs/config.yaml."
-        if damaged := [name for name in dict.fromkeys([*TABLES, INPUTS + STORED_CONFIG, *own]) if name not in files]:
+        if damaged := [name for name in dict.fromkeys(needed) if name not in files]:
             raise InputError(str(folder), f"{listed(damaged)} is missing, or has changed since the fit.", remedy)
         if lacking := [key for key in _RECORDED if key not in run]:
             raise InputError(str(folder), f"run.json lacks {listed(lacking)}.", remedy)
@@ -63,6 +79,7 @@ class StoredFit:
                 from_csv(files["summary.csv"]).set_index("parameter"),
                 {name: from_csv(files[name]) for name in _PREDICTIONS if name in files},
                 {name.removeprefix(INPUTS): raw for name, raw in files.items() if name.startswith(INPUTS)},
+                {name: raw for name, raw in files.items() if name.startswith(OBSERVATIONS)},
             )
         except (ValueError, KeyError, OSError):
             raise InputError(str(folder), "its draws or tables are not those of a fit.", remedy) from None
@@ -70,7 +87,7 @@ class StoredFit:
     def files(self, more: netcdf.Groups) -> dict[str, bytes]:
         """Those that `read` needs. The posterior gains `more` groups."""
         frames = {"summary.csv": self.summary.reset_index()} | self.predictions
-        files = {INPUTS + name: raw for name, raw in self.inputs.items()}
+        files = {INPUTS + name: raw for name, raw in self.inputs.items()} | dict(self.observations)
         files["posterior.nc"] = netcdf.to_netcdf(
             {**self.groups, "prior": self.groups.get("prior") or self._prior_group(), **more}
         )
@@ -87,12 +104,19 @@ class StoredFit:
 
     @cached_property
     def project(self) -> Project:
-        return restore_project(self.inputs, format_version=self.run["format_version"])
+        return self._restored(AsOf(), FITTED_ROWS)
 
     @cached_property
     def history(self) -> Project:
         """With the rows that `last` kept out of the fit."""
-        return restore_project(self.inputs, AsOf(whole=True), format_version=self.run["format_version"])
+        if not any("last" in reports.table.options for reports in self.project.reports):
+            return self.project
+        return self._restored(AsOf(whole=True), WHOLE_ROWS)
+
+    def _restored(self, as_of: AsOf, rows: str) -> Project:
+        """If those rows are not stored, the tables are read again by the rules of the result's format."""
+        reader = StoredObservations(self.observations, rows) if rows in self.observations else read_reports
+        return restore_project(self.inputs, as_of, self.run["format_version"], reader)
 
     @property
     def system(self) -> System:
