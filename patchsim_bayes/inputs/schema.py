@@ -264,6 +264,8 @@ _BACKTEST = {
 _MAP = {
     "file": _value("A GeoJSON, TopoJSON or GeoPackage file or a shapefile, relative to this config."),
     "patch": _value("The property that holds the patch's id, or id for the feature's own."),
+    "layer": _value("The layer to read, where the file has several."),
+    "crs": _value("The coordinate reference system, such as EPSG:27700, in place of what the file says."),
 }
 _DISTANCES = (
     _roles("x", "y", "latitude", "longitude", "source", "target", "distance")
