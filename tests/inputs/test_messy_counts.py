@@ -186,7 +186,8 @@ def test_a_small_total_that_drops_to_zero_is_a_slip():
 def test_a_backlog_and_a_small_correction_are_no_slips():
     totals = np.cumsum(STEADY + 3000 * (np.arange(42) == 10) - 100 * (np.arange(42) == 25))
     found, warnings = read(daily(totals), cumulative=True)
-    assert found.value.tolist() == [each for each in np.diff(totals) if each >= 0] and "slips" not in warnings
+    assert found.value.tolist() == [each for each in np.diff(totals) if each >= 0]
+    assert "backlog" in warnings and "slips: missing" not in warnings
 
 
 def test_an_origin_does_not_know_that_a_spike_will_be_taken_back():

@@ -82,6 +82,22 @@ _ONE_SIDED = re.compile(r"(<=?|>=?|≤|≥)\s*(.+)")
 _TWO_SIDED = re.compile(r"([0-9]+)\s*(?:-|\N{EN DASH}|to)\s*([0-9]+)")
 
 
+_LIMIT = (
+    r"(?:l?lo[dq]|lo[dq]_?95|[mlq]?dl|ql|rl|ld|lq|[nb]w?g|(?:the )?(?:detection |quantification )?limit(?: of \w+)?)"
+)
+_UNDETECTED = re.compile(
+    rf"(?:<=?|≤|below|under|less than)[ _]?{_LIMIT}|b(?:[dq]l|lo[dq]|l[dq])|lod"
+    r"|no[nt]?[ _-]?detect(?:s|ed|able|ion)?|undetect(?:ed|able)|neg(?:ative)?",
+    re.IGNORECASE,
+)
+_UNDETECTED_OR_UNKNOWN = re.compile(r"n[./]? ?d\.?|n\. ?n\.", re.IGNORECASE)  # "not detected", or "no data"
+
+
+def says_undetected(cell: str, surely: bool = False) -> bool:
+    """Whether a cell such as `<LOD` says that a sample was below the limit of detection. `ND` only may."""
+    return bool(_UNDETECTED.fullmatch(narrowed(cell)) or (not surely and _UNDETECTED_OR_UNKNOWN.fullmatch(cell)))
+
+
 def split_interval(cell: str) -> tuple[str, str, str] | None:
     """The relation and the ends of a cell such as `<5` or `1-4`. An end that is not there is empty."""
     if match := _TWO_SIDED.fullmatch(cell := narrowed(cell)):

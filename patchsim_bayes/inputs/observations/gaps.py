@@ -5,14 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from patchsim_bayes.errors import listed, quoted
+from patchsim_bayes.errors import counted, listed, quoted
+from patchsim_bayes.inputs.observations.batches import PositiveCounts, catch_ups, zeros_before
 from patchsim_bayes.inputs.observations.periods import read_frequency
+from patchsim_bayes.inputs.observations.replicates import has_replicates
 from patchsim_bayes.inputs.observations.reports import Reports
+from patchsim_bayes.inputs.observations.series import largest_series, usual_spacing
 from patchsim_bayes.inputs.tables.table import Mask
 from patchsim_bayes.limits import MAX_DAYS
+from patchsim_bayes.model.expressions.graph import Floats
 
 _FEW = 5  # a count that is small enough to have zeros beside it
 _FALSE_ALARMS = 1e-4  # for each of the 128 sets of weekdays
+_IMPLAUSIBLE = 1e-3  # the chance of zeros that are carried. To carry a true 0 only joins two periods
 
 
 def _as_rises(totals: Reports) -> Reports:
@@ -21,9 +26,33 @@ def _as_rises(totals: Reports) -> Reports:
 
 
 def without_idle_totals(totals: Reports) -> Reports:
-    """Under `absent: carried`, a running total that is only repeated on some weekdays is no report."""
-    rises = _as_rises(totals)
-    return totals.with_missing(_idle(rises))
+    """Under `absent: carried`, a running total that is only repeated is no report, if that is implausible."""
+    totals = totals.with_missing(_idle(_as_rises(totals)))
+    known = np.flatnonzero(~np.isnan(totals.values))
+    made_up = np.zeros(len(totals.values), dtype=bool)
+    made_up[known] = _made_up(_as_rises(totals.rows(known)))
+    return totals.with_missing(made_up)
+
+
+def _made_up(counts: Reports) -> Mask:
+    """The implausible zeros that the next report makes up for."""
+    if counts.table.format_version < 3 or not (counts.highest == 0).any():
+        return np.zeros(len(counts.values), dtype=bool)
+    zeros = zeros_before(counts, catch_ups(PositiveCounts.of(counts, _since_last_value(counts)), _IMPLAUSIBLE))
+    if zeros.any():
+        counts.table.note(
+            f"{counted(zeros.sum(), 'implausible 0 is', 'implausible zeros are')} carried to the next report, which "
+            f"makes up for that. The first is on line {counts.table.cells.index[zeros].min()}."
+        )
+    return zeros
+
+
+def _since_last_value(reports: Reports) -> Floats:
+    """In usual periods, and 1 for a series' first."""
+    known, periods = np.flatnonzero(~np.isnan(reports.values)), np.ones(len(reports.values))
+    follows = np.diff(reports.unit[known]) == 0
+    periods[known[1:][follows]] = np.diff(reports.stamps[known])[follows] / (usual_spacing(reports) or 1)
+    return periods
 
 
 def _idle(counts: Reports) -> Mask:
@@ -38,6 +67,7 @@ def _idle(counts: Reports) -> Mask:
 def carried(reports: Reports) -> Reports:
     """Each value covers the time since the one before it. The first covers a period, and empty cells before it."""
     reports = reports.with_missing(_idle(reports))
+    reports = reports.with_missing(_made_up(reports))
     listed_first = reports.stamps[np.searchsorted(reports.unit, reports.unit)]
     has_value = ~np.isnan(reports.values)
     own, is_first = reports.rows(has_value), np.diff(reports.unit[has_value], prepend=-1) != 0
@@ -60,7 +90,9 @@ def carried(reports: Reports) -> Reports:
 
 def warn_of_gaps(reports: Reports) -> None:
     """For a stream of counts that does not say what a skipped date means. Its missing values are still in it."""
-    if is_total := (table := reports.table).flag("cumulative"):  # whose differences cover any skipped dates
+    if has_replicates(table := reports.table):
+        return
+    if is_total := table.flag("cumulative"):  # whose differences cover any skipped dates
         reports = _as_rises(reports)
     closed = _closed_units(reports)
     if is_total and closed.any():
@@ -79,6 +111,21 @@ def warn_of_gaps(reports: Reports) -> None:
             f"are read as missing. If they had no cases, {table.how_to_add('absent: zero')}; if the next report holds "
             "their cases, `absent: carried`; if they are unknown, `absent: missing`."
         )
+    else:
+        _warn_of_catch_ups(largest_series(reports))
+
+
+def _warn_of_catch_ups(counts: Reports) -> None:
+    table = counts.table
+    positive = PositiveCounts.of(counts, _since_last_value(counts) if table.flag("cumulative") else None)
+    if len(rows := catch_ups(positive, 10 * _FALSE_ALARMS / len(counts.values))):
+        row = table.earliest(np.isin(np.arange(len(counts.values)), rows))
+        others = f", and {counted(len(rows) - 1, 'other')} like it" if len(rows) > 1 else ""
+        table.notices.warn(
+            f"{table.place(row)}: a high count follows an implausible 0, on {counts.when(row)}{others}. If such a "
+            f"report holds the cases of the zeros before it, {table.how_to_add('absent: carried')}; if not, "
+            "`absent: missing`."
+        )
 
 
 def _first_skip(reports: Reports) -> int | None:
@@ -88,7 +135,7 @@ def _first_skip(reports: Reports) -> int | None:
     if not same.any():
         return None
     setting = reports.table.options.get("period")
-    period = setting.number(0) if setting else {"week": 7, "month": 31}.get(reports.span, gaps[same].min())
+    period = setting.number(0) if setting else {"week": 7, "month": 31, "year": 366}.get(reports.span, gaps[same].min())
     skips = np.append(False, same & (gaps > 1.2 * period))
     if not is_complete and np.fmin.reduce(reports.values) <= _FEW:  # a series that starts late or ends early
         skips |= np.append(True, ~same) & (stamps >= days[0] + period)

@@ -7,6 +7,8 @@ from statistics import NormalDist
 import numpy as np
 
 from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.inputs.observations.batches import SD_OF_MEDIAN_DEVIATION, median_of_known
+from patchsim_bayes.inputs.observations.replicates import has_replicates
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.observations.rows import rows_in_order
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH, Patches
@@ -17,15 +19,15 @@ from patchsim_bayes.model.expressions.graph import Floats
 _PERIODS = 16  # that are looked at
 _MANY_SERIES = 8  # with which the others show how a period's counts have changed
 _FEWEST_CHANGES = 6
+_RESHAPING = {"absent", "line_list", "rolling", "aggregate"}  # keys under which the file's rows are not the values
 _FALSE_ALARMS, _LEAST_SCORE = 0.02, 3.5  # for all series together, if changes were normal; and in sds
 _LEAST_SD, _LEAST_FACTOR = 0.1, 1.5
-_SD_OF_MEDIAN_DEVIATION = 1.4826
 
 
 def with_last_counts_checked(reports: Reports, known: Stamps, patches: Patches) -> Reports:
     """Warns of any, and under `last_count: discount` makes each a bound: at least a low count, at most a high one."""
     table, last = reports.table, reports.listed_stamps[-1]
-    if (wanted := table.choice("last_count", "keep", "discount")) == "keep":
+    if (wanted := table.choice("last_count", "keep", "discount")) == "keep" or has_replicates(table):
         return reports
     expected = _expected(_with_earlier_periods(reports, known, patches) if wanted else reports)
     if expected is None:
@@ -49,7 +51,7 @@ def with_last_counts_checked(reports: Reports, known: Stamps, patches: Patches) 
 def _with_earlier_periods(reports: Reports, known: Stamps, patches: Patches) -> Reports:
     """A few series need more periods than `last` may have left. A fault in those rows must not stop the fit."""
     end = int(np.searchsorted(known.distinct, reports.listed_stamps[-1], side="right"))
-    if len(reports.level.first) < _MANY_SERIES and not reports.table.options.keys() & {"absent", "line_list"}:
+    if len(reports.level.first) < _MANY_SERIES and not reports.table.options.keys() & _RESHAPING:
         with suppress(InputError):
             quiet = replace(known, table=replace(known.table, notices=Notices())).between(end - _PERIODS, end)
             wider = rows_in_order(reports.name, quiet, patches)
@@ -87,12 +89,16 @@ def out_of_line(counts: Floats) -> Floats | None:
     if len(counts) < (2 if many else 4):
         return None
     changes, noise = np.diff(logs, axis=0), 1 / (counts + 0.5)
-    usual = _median(changes, axis=1)[:, None] if many else np.broadcast_to(_median(changes[-4:-1], 0), changes.shape)
+    usual = (
+        median_of_known(changes, axis=1)[:, None]
+        if many
+        else np.broadcast_to(median_of_known(changes[-4:-1], 0), changes.shape)
+    )
     poisson, surprises = noise[1:] + noise[:-1], changes - usual if many else np.diff(changes, axis=0)[:-1]
     if np.isfinite(surprises).sum() < _FEWEST_CHANGES:
         return None
-    spread = _SD_OF_MEDIAN_DEVIATION * _median(np.abs(surprises).ravel(), 0)
-    variance = max(spread**2 - (_median(poisson.ravel(), 0) if many else 0), _LEAST_SD**2)
+    spread = SD_OF_MEDIAN_DEVIATION * median_of_known(np.abs(surprises).ravel(), 0)
+    variance = max(spread**2 - (median_of_known(poisson.ravel(), 0) if many else 0), _LEAST_SD**2)
     limit = max(_LEAST_SCORE, -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / counts.shape[1]))
     before = np.array([-2, -3][: len(changes)])
     guesses = logs[before] + np.cumsum(usual[before + 1], axis=0)
@@ -105,13 +111,6 @@ def out_of_line(counts: Floats) -> Floats | None:
     if not many:  # a series' own spread is known only roughly, so no earlier change may have been like this one
         is_far &= np.abs(gaps[0]) > 2 * np.nan_to_num(np.abs(surprises)).max(axis=0)
     return np.where(is_far, np.exp(guesses[0]) - 0.5, np.nan)
-
-
-def _median(values: Floats, axis: int) -> Floats:
-    """Of those that are not NaN, with no warning where none is."""
-    in_order, count = np.sort(values, axis), np.isfinite(values).sum(axis, keepdims=True)
-    middle = [np.take_along_axis(in_order, each, axis) for each in ((count - 1) // 2, count // 2)]
-    return np.mean(middle, axis=0).squeeze(axis)
 
 
 def _warn(reports: Reports, rows: np.ndarray, expected: Floats, discounted: bool) -> None:

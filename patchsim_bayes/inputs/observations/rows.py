@@ -1,4 +1,4 @@
-"""A stream's rows in order of unit and time, with one for each: the latest vintage, and the sum of any repeats."""
+"""A stream's rows in order of unit and time, from the latest vintage, with any repeats added up or kept."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -8,8 +8,10 @@ import numpy as np
 
 from patchsim_bayes.errors import InputError, nearest, quoted
 from patchsim_bayes.inputs.observations.levels import read_level
+from patchsim_bayes.inputs.observations.replicates import check_repeats, has_replicates
 from patchsim_bayes.inputs.observations.reports import Reports
-from patchsim_bayes.inputs.tables.numbers import floats_in, ranges_in
+from patchsim_bayes.inputs.observations.values import limit_column, read_values, scaled
+from patchsim_bayes.inputs.tables.numbers import floats_in, zero_cells
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.repeats import summed
 from patchsim_bayes.inputs.tables.table import Table
@@ -17,7 +19,7 @@ from patchsim_bayes.inputs.tables.timestamps import Stamps, period_columns
 from patchsim_bayes.inputs.tables.vintages import superseded, vintage_column, vintages_of
 from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.distributions.terms import Likelihood
-from patchsim_bayes.model.expressions.graph import Integers
+from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.model.expressions.parser import parse_call
 
 
@@ -46,7 +48,8 @@ def categories_of(table: Table) -> tuple[str, ...]:
 def rows_in_order(text: str, stamps: Stamps, patches: Patches) -> Reports:
     table, (likelihood, trials_column) = stamps.table, likelihood_of(stamps.table)
     named = table.find("value") if "value" in table.options else table.named(text) or table.named("value")
-    taken = [stamps.column, *period_columns(table), *filter(None, [trials_column])]
+    taken = [stamps.column, *period_columns(table), *filter(None, [trials_column, limit_column(table)])]
+    taken += [table.find("resets") or ""] if "resets" in table.options else []
     taken += [each for each in [vintage_column(table)] if each and each != named]
     categories, over = categories_of(table), table.options.get("over")
     taken += [table.chosen(over)] if over else []
@@ -65,13 +68,15 @@ def rows_in_order(text: str, stamps: Stamps, patches: Patches) -> Reports:
         table, unit = table.without(old, "a later vintage replaces them"), unit[~old]
         stamps, keys = replace(stamps, table=table, codes=stamps.codes[~old]), {k: v[~old] for k, v in keys.items()}
         order, starts = _order(unit, stamps.codes, *counts), stamps.starts
-    values, highest = ranges_in(table, column, whole=likelihood.counts)
-    if values is not highest and not likelihood.signed:
-        values = np.where(values == -np.inf, np.minimum(highest, 0), values)
-    numbers = [values, highest, *([floats_in(table, trials_column, whole=True)] if trials_column else [])]
-    if order is None:
-        own = {period_columns(table)[0]: starts} if starts is not None else {}
-        order, numbers = summed(table, {**keys, stamps.column: stamps.codes, **own}, *numbers, when=stamps.column)
+    values, highest = read_values(table, column, likelihood)
+    numbers = [values, highest, *([_trials(table, trials_column)] if trials_column else [])]
+    if has_replicates(table):
+        order = np.lexsort((stamps.codes, unit))
+        unit, numbers = unit[order], [each[order] for each in numbers]
+    elif order is None:
+        keys |= {stamps.column: stamps.codes} | ({} if starts is None else {period_columns(table)[0]: starts})
+        check_repeats(table, keys, likelihood)
+        order, numbers = summed(table, keys, *numbers, when=stamps.column)
         by_unit = np.lexsort((stamps.codes[order], unit[order]))
         order, numbers = order[by_unit], [each[by_unit] for each in numbers]
         unit = unit[order]
@@ -85,7 +90,12 @@ def rows_in_order(text: str, stamps: Stamps, patches: Patches) -> Reports:
     rows, days = (unit, stamps.distinct[stamps.codes[order]], numbers[0], numbers[1]), stamps.distinct
     about = (text, table.rows(order), column, stamps.column, stamps.span, level)
     reports = Reports(*about, *rows, days, days, every_vintage, numbers[2] if trials_column else None)
+    reports = scaled(reports, patches, likelihood)
     return reports if starts is None else _with_own_periods(replace(reports, baselines=starts[order] - 1))
+
+
+def _trials(table: Table, column: str) -> Floats:
+    return np.where(zero_cells(table, column), 0, floats_in(table, column, whole=True))
 
 
 def _with_own_periods(reports: Reports) -> Reports:
@@ -93,6 +103,10 @@ def _with_own_periods(reports: Reports) -> Reports:
     table, start = reports.table, period_columns(reports.table)[0]
     table.refuse(reports.baselines >= reports.stamps, start, "is after the row's end.", "Correct one of the two.")
     overlaps = (np.diff(reports.unit, prepend=-1) == 0) & (reports.baselines < np.roll(reports.stamps, 1))
+    if has_replicates(table):
+        overlaps &= (reports.stamps != np.roll(reports.stamps, 1)) | (
+            reports.baselines != np.roll(reports.baselines, 1)
+        )
     remedy = "Both ends are included, so start after the last period's end. Or select rows with `where`."
     table.refuse(overlaps, start, "is inside another row's period, which would be counted twice.", remedy)
     return replace(reports, own_periods=True, span="day" if reports.dated else "")

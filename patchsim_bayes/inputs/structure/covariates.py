@@ -12,14 +12,16 @@ from patchsim_bayes.inputs.formats.ids import as_number
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.repeats import summed
+from patchsim_bayes.inputs.tables.scale import differs_by_place, scale_of_rows
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, Stamps, period_columns, read_stamps, stamp_columns
 from patchsim_bayes.limits import MAX_DAYS, check_memory
-from patchsim_bayes.model.expressions.graph import TIME, ZERO, Expr, Floats
+from patchsim_bayes.model.expressions.graph import TIME, ZERO, Expr, Floats, Varies, constant
 from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
 from patchsim_bayes.model.spec.frequency import month_starts
 from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.strata import Level
 
 _KEYS = (
     *STAMP_KEYS,
@@ -36,13 +38,23 @@ _KEYS = (
     "lag",
     "start",
     "end",
+    "scale",
+    "zero",
 )
+_LONG_GAP, _LEAST_GAP = 4, 14  # in usual spacings, and in days
+_REGULAR = 0.75  # the share of gaps that are the usual one, in a series of measurements rather than of changes
 
 
 def read_covariate(
-    text: str, setting: Setting, model: Model, patches: Patches, sources: Sources, since: float = 0
+    text: str,
+    setting: Setting,
+    model: Model,
+    patches: Patches,
+    sources: Sources,
+    since: float = 0,
+    until: float = math.inf,
 ) -> Expr:
-    """A value of a week, a month or a year stands at its first day."""
+    """A value of a week, a month or a year stands at its first day. `until` is when the fitted data end."""
     stamps = read_stamps(
         sources.table(setting, _KEYS, lambda wide: patches.as_long(_by_year(wide), "value", text))
     ).known(sources.as_of, model.start)
@@ -93,13 +105,51 @@ def read_covariate(
         cause = f"{text} has no value{inside} at the start of the {'scenario' if since else 'run'}."
         raise InputError(place, cause, f"Add a row on or before {origin}.")
     columns = model.strata.unit_of(per) if per else [0]
+    if not between and not is_sparse and starts is None:
+        _warn_of_long_gaps(table, text, model, per, times, given, (since, until))
     if between in ("", "hold"):
-        return scheduled(Schedule.holding(times[first:], grid[first:, columns]), per)
+        return _scaled(table, patches, per, scheduled(Schedule.holding(times[first:], grid[first:, columns]), per))
     coefficients, value = _pieces(table, text, times, given, between), ZERO
     elapsed = TIME - scheduled(Schedule.holding(times[first:], times[first:, None]))
     for each in coefficients:
         value = value * elapsed + scheduled(Schedule.holding(times[first:], each[first:, columns]), per)
-    return value
+    return _scaled(table, patches, per, value)
+
+
+def _scaled(table: Table, patches: Patches, per: Varies, value: Expr) -> Expr:
+    """A value that the patches share is scaled in each by that patch's own columns."""
+    if "scale" not in table.options:
+        return value
+    if not differs_by_place(table):
+        return value * constant(scale_of_rows(table, patches, Level(patches.strata, per), np.zeros(1, int), True)[0])
+    level = Level(patches.strata, per | Varies.PATCH)
+    return value * constant(scale_of_rows(table, patches, level, level.unit_of, signed=True), level.per)
+
+
+def _warn_of_long_gaps(
+    table: Table, name: str, model: Model, per: Varies, times: Floats, values: Floats, run: tuple[float, float]
+) -> None:
+    """`values` is (time, unit), and `run` the times between which they matter. A list of changes has no gaps."""
+    spacings = np.diff(times)
+    if len(spacings) < _LONG_GAP or (np.abs(spacings / np.median(spacings) - 1) < 0.12).mean() < _REGULAR:
+        return
+    longest, end = max(_LONG_GAP * np.median(spacings), _LEAST_GAP), times[-1] if np.isinf(run[1]) else run[1]
+    unit, row = np.nonzero(~np.isnan(values.T))
+    is_last = np.diff(unit, append=-1) != 0
+    held_until = np.minimum(np.where(is_last, end, np.roll(times[row], -1)), end)
+    days = held_until - np.maximum(times[row], run[0])
+    # A series that is mostly gaps lists only its changes, even beside others that list every date.
+    is_dense = np.bincount(unit, np.diff(row, append=0) == 1) >= _REGULAR * (np.bincount(unit) - 1).clip(min=_LONG_GAP)
+    has_changed = is_last | (values[row, unit] != np.roll(values[row, unit], -1))
+    if len(gaps := np.flatnonzero((days > longest) & is_dense[unit] & has_changed)):
+        gap = gaps[np.argmax(days[gaps])]
+        inside = model.strata.inside(model.strata.first_of(per)[unit[gap]]) if per else ""
+        others = f", the longest of {len(gaps):,} such gaps" if len(gaps) > 1 else ""
+        remedy = "Add the later values" if is_last[gap] else f"To interpolate, {table.how_to_add('between: linear')}"
+        table.notices.warn(
+            f"{table.source}: {name} has no value{inside} after {model.when(times[row[gap]])}, so that one is held for "
+            f"{days[gap]:g} days{others}. {remedy}; if it is meant to hold, give `between: hold`."
+        )
 
 
 def _pieces(table: Table, text: str, times: Floats, values: Floats, between: str) -> Floats:

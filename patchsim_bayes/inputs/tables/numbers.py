@@ -1,14 +1,24 @@
-"""The numbers in a table's column, whatever its decimal mark, and the cells that are missing or intervals."""
+"""The numbers in a table's column, whatever its decimal mark, and the cells that are missing, 0 or intervals."""
+
+import re
 
 import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import quoted
-from patchsim_bayes.inputs.formats.numerals import Readings, plain_decimals, readings_of, split_interval
+from patchsim_bayes.inputs.formats.numerals import (
+    Readings,
+    plain_decimals,
+    readings_of,
+    says_undetected,
+    split_interval,
+)
 from patchsim_bayes.inputs.tables.table import Mask, Table
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 
 MISSING = frozenset({"", "na", "x", "nan", "n/a", "#n/a", "null", "none", "<na>"})
+_PERCENT_SIGN = "\\s*[%\N{FULLWIDTH PERCENT SIGN}]$"
+_HUNDREDTH = re.compile(r"(?:/\s*100(?:\.0*)?|(?<![\d.])(?:0?\.010*|1e-0?2))(?![\d.e])")
 
 
 def floats_in(table: Table, column: str, whole: bool = False) -> Floats:
@@ -18,6 +28,30 @@ def floats_in(table: Table, column: str, whole: bool = False) -> Floats:
 
 
 def _read(table: Table, column: str, codes: Integers, cells: pd.Index, whole: bool) -> Floats:
+    values = _under_decimal_mark(table, column, codes, cells, whole)
+    takes_percentages = table.format_version >= 3 and (not whole or "value" in table.keys)
+    if takes_percentages and cells[np.isnan(values)].str.contains(_PERCENT_SIGN).any():
+        return _with_percentages(table, column, codes, cells)
+    return values
+
+
+def _with_percentages(table: Table, column: str, codes: Integers, cells: pd.Index) -> Floats:
+    """12.5% is 0.125, unless the table's `scale` already divides by 100."""
+    values = _under_decimal_mark(table, column, codes, cells.str.replace(_PERCENT_SIGN, "", regex=True), whole=False)
+    has_sign = np.asarray(cells.str.contains(_PERCENT_SIGN))
+    is_number = np.isfinite(values) & ~cells.str.lower().isin(missing_words(table) | zero_words(table))
+    if not (has_sign & is_number).any():
+        return np.where(has_sign, np.nan, values)
+    cause = "has no percent sign, and other cells of the column have."
+    table.refuse((is_number & ~has_sign & (values != 0))[codes], column, cause, "Write them all in one way.")
+    if "scale" in table.options and _HUNDREDTH.search(table.options["scale"].text()):
+        table.note(f"the percent signs of {quoted(column)} are passed over, since `scale` divides by 100.")
+        return values
+    table.note(f"the percentages of {quoted(column)} are read as proportions, so that 12.5% is 0.125.")
+    return values / 100
+
+
+def _under_decimal_mark(table: Table, column: str, codes: Integers, cells: pd.Index, whole: bool) -> Floats:
     if "decimal" not in table.options and (values := plain_decimals(cells)) is not None:
         return values
     readings = readings_of(cells)
@@ -46,8 +80,33 @@ def _decimal_mark(table: Table, readings: Readings, ambiguous: str, whole: bool)
 
 
 def missing_words(table: Table) -> frozenset[str]:
-    own = table.options["missing"].items() if "missing" in table.options else []
-    return MISSING | {each.text().lower() for each in own}
+    return (MISSING | _listed_under(table, "missing")) - zero_words(table)
+
+
+def zero_words(table: Table) -> frozenset[str]:
+    words = _listed_under(table, "zero")
+    if both := words & _listed_under(table, "missing"):
+        table.options["zero"].fail(f"{quoted(min(both))} is also listed under `missing`.", "Keep it in one of the two.")
+    return words
+
+
+def _listed_under(table: Table, key: str) -> frozenset[str]:
+    """Null and "" both stand for an empty cell."""
+    items = table.options[key].items() if key in table.options else []
+    return frozenset("" if item.value is None or not str(item.value).strip() else item.text().lower() for item in items)
+
+
+def zero_cells(table: Table, column: str) -> Mask:
+    """Those that `zero` lists, and under `limit` those that say that nothing was detected."""
+    if not table.options.keys() & {"zero", "limit"}:
+        return np.zeros(len(table), dtype=bool)
+    codes, cells = table.factorized(column)
+    words = cells.str.lower()
+    is_zero = words.isin(zero_words(table))
+    if "limit" in table.options:
+        candidates = np.flatnonzero(words.str.contains("[a-df-z]") & ~words.isin(missing_words(table)))
+        is_zero[[index for index in candidates if says_undetected(cells[index])]] = True
+    return is_zero[codes]
 
 
 def numbers_in(table: Table, column: str, missing: bool = False, negative: bool = False, whole: bool = False) -> Floats:
@@ -58,22 +117,42 @@ def numbers_in(table: Table, column: str, missing: bool = False, negative: bool 
 
 
 def _or_missing(table: Table, column: str, values: Floats, allowed: bool, excused: Mask | bool = False) -> Floats:
-    faults, remedy = ~(np.isfinite(values) | excused), "Write a plain number, such as 1234.5."
+    if (is_zero := zero_cells(table, column)).any():
+        values = np.where(is_zero, 0, values)
+    faults = ~(np.isfinite(values) | excused)
     if allowed and (faults.any() or "missing" in table.options):
-        words = missing_words(table)
         codes, cells = table.factorized(column)
-        absent = cells.str.lower().isin(words)[codes]
+        absent = cells.str.lower().isin(missing_words(table))[codes]
         faults, values = faults & ~absent, np.where(absent, np.nan, values)
-        typed = quoted(table.cells[column].iloc[table.earliest(faults) if faults.any() else 0])
-        remedy += f" If it marks a missing value, {table.how_to_add(f'missing: [{typed}]')}."
-    table.refuse(faults, column, "is not a number.", remedy)
+    if faults.any():
+        cell = table.cells[column].iloc[table.earliest(faults)]
+        table.refuse(faults, column, "is not a number.", _remedy_for_a_word(table, cell, allowed))
     return values
 
 
-def ranges_in(table: Table, column: str, whole: bool) -> tuple[Floats, Floats]:
-    """The lowest and highest that each cell allows, which differ for one such as `<5`. NaN where it is missing."""
+def _remedy_for_a_word(table: Table, cell: str, may_be_missing: bool) -> str:
+    as_missing = f"If it marks a missing value, {table.how_to_add(f'missing: [{quoted(cell)}]')}."
+    if "limit" in table.keys and says_undetected(cell):
+        as_limit = (
+            f"If it is below a limit of detection, {table.how_to_add('limit: NUMBER')}, or name a column of limits."
+        )
+        return as_limit if says_undetected(cell, surely=True) else f"{as_limit} {as_missing}"
+    remedies = ["Write a plain number, such as 1234.5."]
+    if may_be_missing and not says_undetected(cell, surely=True):
+        remedies.append(as_missing)
+    if "zero" in table.keys:
+        remedies.append(f"If it stands for 0, {table.how_to_add(f'zero: [{quoted(cell)}]')}.")
+    return " ".join(remedies)
+
+
+def ranges_in(table: Table, column: str, whole: bool, step: float = 0) -> tuple[Floats, Floats]:
+    """The lowest and highest that each cell allows, which differ for one such as `<5`. NaN where it is missing.
+
+    The highest of `<5` is `step` below 5.
+    """
     codes, cells = table.factorized(column, once=False)
-    words, count, values = missing_words(table), len(cells), _read(table, column, codes, cells, whole)
+    words, count = missing_words(table) | zero_words(table), len(cells)
+    values = _read(table, column, codes, cells, whole)
     odd = np.flatnonzero(np.isnan(values))
     texts = dict(zip(odd.tolist(), cells[odd].tolist(), strict=True))
     found = {i: parts for i, cell in texts.items() if cell.lower() not in words and (parts := split_interval(cell))}
@@ -84,8 +163,8 @@ def ranges_in(table: Table, column: str, whole: bool) -> tuple[Floats, Floats]:
     ends[:, list(found)] = np.transpose([parts[1:] for parts in found.values()])
     lowest, highest = _read(table, column, codes, pd.Index(ends.ravel()), whole).reshape(2, count).copy()
     for index, (relation, low, high) in found.items():
-        lowest[index] = lowest[index] + (1 if whole and relation == ">" else 0) if low else -np.inf
-        highest[index] = highest[index] - (1 if whole and relation == "<" else 0) if high else np.inf
+        lowest[index] = lowest[index] + (step if relation == ">" else 0) if low else -np.inf
+        highest[index] = highest[index] - (step if relation == "<" else 0) if high else np.inf
     bounded = np.isin(np.arange(count), list(found)) & (lowest <= highest)
     lowest = _or_missing(table, column, np.where(np.isnan(highest), np.nan, lowest)[codes], True, bounded[codes])
-    return lowest, np.where(np.isnan(lowest), np.nan, highest[codes])
+    return lowest, np.where(bounded[codes], highest[codes], lowest)

@@ -11,6 +11,7 @@ from patchsim_bayes.model.expressions.graph import Floats, Integers
 LONGEST_SLIP = 3  # reports
 _FAR, _NEARBY = 5, 7  # times the usual step, and the steps on each side that show what is usual
 _LEAST_NOISE = 0.1  # the coefficient of variation that reported counts have beyond a Poisson's
+_RESTART, _LEAST_BEFORE_RESTART = 0.5, 10  # the share of a total below which a fall is no correction, and that total
 _FALSE_ALARMS, _CORRECTIONS = 1e-3, 0.15  # the second is a share of the falls that counts would have
 
 
@@ -49,6 +50,26 @@ def warn_of_slips(table: Table, slipped: Mask, column: str, what: str) -> None:
         table.notices.warn(f"{table.place_of(slipped)}: {first} is {which} {what}. {remedy}")
 
 
+def warn_of_resets(table: Table, unit: Integers, totals: Floats) -> None:
+    """For running totals, of which the slips are NaN."""
+    if "resets" in table.options or table.format_version < 3:
+        return
+    known = np.flatnonzero(~np.isnan(totals))
+    if len(rows := known[_restarts(unit[known], totals[known])]):
+        table.notices.warn(
+            f"{table.place(rows[0])}: the running total starts again here, so this period's cases are lost. If it does "
+            f"so each year or season, {table.how_to_add('resets: COLUMN')}, with the column that changes then."
+        )
+
+
+def _restarts(unit: Integers, totals: Floats) -> Integers:
+    """The rows at which a total loses most of its value, and does not soon come back."""
+    rows = np.flatnonzero(totals[1:] < _RESTART * totals[:-1]) + 1
+    rows = rows[(unit[rows] == unit[rows - 1]) & (totals[rows - 1] >= _LEAST_BEFORE_RESTART)]
+    following = np.minimum(rows + 1, len(totals) - 1)
+    return rows[(unit[following] != unit[rows]) | (totals[following] < totals[rows - 1])]
+
+
 def warn_if_running_total(table: Table, unit: Integers, values: Floats) -> None:
     """Counts fall now and then, unless they grow quickly. The warning needs far fewer falls than noise would give."""
     if "cumulative" in table.options or table.flag("line_list"):
@@ -62,10 +83,16 @@ def warn_if_running_total(table: Table, unit: Integers, values: Floats) -> None:
     alone = [_too_few(counts[each], own, len(lengths)) for each, own in zip(rising, expected, strict=True)]
     # Many series that each say next to nothing would add up to a warning about counts with little noise.
     if any(alone) or (expected.sum() > len(lengths) and _too_few(counts.sum(), expected.sum(), 1)):
-        row = edges[rising[np.argmax(alone if any(alone) else expected)]]
+        series = rising[np.argmax(alone if any(alone) else expected)]
+        first, end = edges[series], edges[series + 1]
+        resets = ""
+        if len(restarts := first + _restarts(unit[first:end], values[first:end])):
+            line = table.cells.index[restarts[0]]
+            resets = f", and `resets: COLUMN` with the column that changes where they start again, as on line {line}"
         table.notices.warn(
-            f"{table.place(row)}: from here on the values hardly ever fall, so they look like a running total. If they "
-            f"are, {table.how_to_add('cumulative: true')}; if each is a count of its own, `cumulative: false`."
+            f"{table.place(first)}: from here on the values hardly ever fall, so they look like a running total. If "
+            f"they are, {table.how_to_add('cumulative: true')}{resets}; if each is a count of its own, "
+            "`cumulative: false`."
         )
 
 
@@ -75,7 +102,9 @@ def _expected_falls(values: Floats) -> float:
 
     values = np.maximum(values, 0)
     before, after = values[:-1][values[:-1] > 0], values[1:][values[:-1] > 0]
-    if (np.diff(values) > 0).sum() < 3 or values[-1] <= values[0]:
+    restarts = _restarts(np.zeros(len(values), dtype=np.intp), values)
+    rises_again = len(restarts) > 0 and (np.diff(values[restarts[-1] :]) >= 0).all()
+    if (np.diff(values) > 0).sum() < 3 or (values[-1] <= values[0] and not rises_again):
         return 0.0
     sd = np.sqrt(before + after + _LEAST_NOISE**2 * (before**2 + after**2))
     return float(-special.log_ndtr((np.abs(after - before) + 0.5) / sd).sum())

@@ -1,0 +1,44 @@
+"""A stream's rows that share a place and date: `repeated: each`, and when they must not be added up."""
+
+from typing import Any
+
+from patchsim_bayes.inputs.tables.scale import differs_by_place
+from patchsim_bayes.inputs.tables.table import Table
+from patchsim_bayes.model.distributions.terms import Likelihood
+
+_NEED_ONE_VALUE = ("cumulative", "line_list", "rolling", "aggregate", "completeness", "absent", "last_count")
+_HARMLESS = {"absent": "missing", "last_count": "keep"}
+
+
+def has_replicates(table: Table) -> bool:
+    """Whether each repeated row is an observation of its own."""
+    if table.choice("repeated", "sum", "each") != "each":
+        return False
+    for key in (key for key in _NEED_ONE_VALUE if key in table.options):
+        is_off = key in ("cumulative", "line_list") and not table.flag(key)
+        if not is_off and str(table.options[key].value).lower() != _HARMLESS.get(key):
+            cause = "it needs one value for each place and date, and `repeated: each` keeps several."
+            table.options[key].fail(cause, f"Remove `{key}`, or select one of the rows with `where`.")
+    if str(table.options.get("likelihood", table.setting).value).strip().startswith(("Multinomial", "DirichletMul")):
+        cause = "the rows of one place and date make up one split, so they cannot each be an observation."
+        table.options["repeated"].fail(cause, "Give `repeated: sum`.")
+    return True
+
+
+def check_repeats(table: Table, keys: dict[str, Any], likelihood: Likelihood) -> None:
+    """For a stream that has repeated rows, and does not keep each. `keys` identify a row."""
+    as_replicates = f"If each is a measurement of its own, {table.how_to_add('repeated: each')}"
+    if "repeated" not in table.options:
+        as_parts = "If they are parts of one count, add `repeated: sum`. " if likelihood.counts else ""
+        as_places = ", or name the `patch` column" if len(keys) == 1 else ""
+        table.refuse_repeats(keys, f"{as_parts}{as_replicates}. Or else select rows with `where`{as_places}.")
+    elif differs_by_place(table):
+        table.notices.warn(
+            f"{table.options['scale'].place}: rows are added up before they are scaled. That is right only if each is "
+            "a rate among all the people of its place, and not among those of one age or one part of it."
+        )
+    elif not likelihood.counts and "mean" in table.options and "flow" not in table.options["mean"].text():
+        table.notices.warn(
+            f"{table.options['repeated'].place}: the values are not counts, yet those of one place and date are added "
+            f"up. {as_replicates} instead."
+        )

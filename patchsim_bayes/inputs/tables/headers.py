@@ -1,0 +1,79 @@
+"""What the name of a column of values, or the `where` that picks them, says that they are."""
+
+import re
+from dataclasses import dataclass
+
+from patchsim_bayes.errors import quoted
+from patchsim_bayes.inputs.tables.table import Table
+
+_PEOPLE = {
+    r"100 ?k|1 ?e ?5|(?:100|1 00) ?000|hundred thousand|lakh|(?<=inc )100\b": 100_000,
+    r"10 ?k|10 ?000": 10_000,
+    r"million|1 ?m|1 ?e ?6|1 ?000 ?000|mio": 1_000_000,
+    r"1 ?k|1 ?000|thousand|mille": 1000,
+    r"capita|person|head": 1,
+    r"100|hundred|cent": 100,
+}
+_PER = r"\b(?:per|pro|pour|por|par|je|p|inc|incidence|rate|taux|tasa)"
+_RATE = re.compile(r"\b(?:rates?|taux|tasa|tasso|taxa|\w*inzidenz|100 ?k|100 ?000)\b")
+_PERCENT = re.compile(r"%|\b(?:percent(?:age)?|pct|perc|prozent)\b")
+_MEAN = re.compile(
+    r"\b(?:avg|ave?|average[ds]?|mean|[sr]?ma|smooth(?:ed)?|moyenne|media|\w*mittel(?:wert)?|\w*schnitt)\b"
+)
+_ROLLING = re.compile(r"\b(?:roll(?:ing)?|moving|trailing|glissante?|gleitend\w*|smooth(?:ed)?|[sr]?ma)\b")
+_DAYS = re.compile(r"\b(\d{1,2}|seven|fourteen) (?:d|da|dma|dra|days?|tage?n?|t|j|jours?|dias?|giorni|gg)\b")
+_DAYS_AFTER = re.compile(r"\b(?:[sr]?ma|avg|mean|roll(?:ing)?|sum|last|past) (7|14|28)\b")
+_NUMBER_WORDS = {"seven": 7, "fourteen": 14}
+
+
+@dataclass(frozen=True)
+class Header:
+    label: str  # for messages, as in `the column "rate"`
+    is_rate: bool
+    people: int | None  # that a rate is for, if it says
+    is_mean: bool
+    is_rolling: bool
+    days: int | None  # that a value covers, if it says
+
+
+def headers_of(table: Table, column: str) -> list[Header]:
+    """That of the column, and those of any labels that pick its rows or, in a wide table, its columns."""
+    labels = {f"the column {quoted(column)}": column}
+    ids = {table.find("patch"), table.find("group")}
+    for key, setting in table.options["where"].entries().items() if "where" in table.options else ():
+        if isinstance(setting.value, str) and table.named(key) not in ids and not re.search("(?i)age|alter", key):
+            labels[f"{key} {quoted(setting.value)}"] = setting.value
+    if "columns" in table.options and "{" in str(pattern := table.options["columns"].value)[:200]:
+        labels |= {f"the pattern {quoted(pattern)}": pattern} if isinstance(pattern, str) else {}
+    return [_header(label, _words(typed)) for label, typed in labels.items()]
+
+
+def _words(typed: str) -> str:
+    """In lower case, and parted wherever a word or a number begins."""
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=\d)(?=[^\W\d])|(?<=[^\W\d])(?=\d)", " ", typed.replace("/", " per "))
+    return " ".join(re.findall(r"[^\W_]+|%", parted.lower()))
+
+
+def _header(label: str, words: str) -> Header:
+    people = next((size for form, size in _PEOPLE.items() if re.search(rf"{_PER} (?:{form})\b", words)), None)
+    people = people or (100 if _PERCENT.search(words) else None)
+    found = _DAYS.search(words) or _DAYS_AFTER.search(words)
+    days = _NUMBER_WORDS.get(found[1]) or int(found[1]) if found else None
+    if re.search(r"\b(?:deaths?|died|mortality)\b", words) and days in (28, 30, 60) and not _ROLLING.search(words):
+        days = None  # deaths within so many days of a test
+    is_mean = bool(_MEAN.search(words) or re.search(r"\d (?:da|dma|dra)\b", words))
+    return Header(label, bool(people or _RATE.search(words)), people, is_mean, bool(_ROLLING.search(words)), days)
+
+
+def warn_if_named_as_rate(table: Table, column: str) -> bool:
+    """For values that are read as counts. Returns whether it warned."""
+    rates = [header for header in headers_of(table, column) if header.is_rate]
+    if not rates or "scale" in table.options:
+        return False
+    people = rates[0].people or 100_000
+    scale = "scale: population" + (f" / {people}" if people > 1 else "")
+    table.notices.warn(
+        f"{table.source}: {rates[0].label} looks like a rate, but is read as counts. If it is for every {people:,} "
+        f"people, {table.how_to_add(scale)}; if it holds counts, `scale: 1`."
+    )
+    return True
