@@ -45,7 +45,8 @@ def run_backtest(
 ) -> Backtest:
     if not project.forecast.horizon:
         raise InputError("Forecast", "the horizon is 0 days, which leaves nothing to score.", "Give a longer one.")
-    streams, reports = project.model.streams, restore_project(project.portable(), AsOf(whole=True)).reports
+    streams = project.model.streams
+    reports = restore_project(project.portable(), AsOf(whole=True, overlapping=True)).reports
     if len({each.dated for each in reports}) > 1:
         project.config["Observations"].fail("one stream has dates and another has times.", "Give all of them the same.")
     origins = read_origins(project.config.get("Backtest"), given, reports, streams[0], project.forecast.horizon)
@@ -58,6 +59,11 @@ def run_backtest(
     jobs = {Origin(each, dated, stored.fingerprint(label)): label for each, label in labels.items()}
     logger.info(f"Backtesting {counted(len(jobs), 'origin')}, from {labels[origins[0]]} to {labels[origins[-1]]}.")
     records = stored.run(forecast_from, project.portable(Inference=options.given, Scenarios=None), jobs, scheduler)
+    last_day = _last_day(reports, streams)
+    for label in (labels[origin] for origin in origins if origin > last_day):
+        problem = f"The data end with {origin_label(last_day, dated)}, so nothing can score a forecast from {label}."
+        records[label] = records[label] | {"problems": [*records[label]["problems"], problem]}
+        logger.warning(f"origin {label} is beyond the data. {problem}")
     backtest = _gathered(
         project, {each: records[labels[each]] for each in origins}, final_reports(reports, streams), dated
     )
@@ -68,6 +74,15 @@ def run_backtest(
     if folder:
         _save(backtest, folder, {"title": project.title, "seed": options.seed}, records)
     return backtest
+
+
+def _last_day(reports: list[Reports], streams: tuple[Stream, ...]) -> float:
+    """The last that any report covers, or the end of its period if the reports have times."""
+    ends = []
+    for own, stream in zip(reports, streams, strict=True):
+        reach = stream.end - stream.times[-1] - own.dated if stream.counts_flows else 0
+        ends.append(own.listed_stamps[-1] + reach)
+    return max(ends)
 
 
 def _without_hindsight(project: Project, first: float, dated: bool) -> Project:
@@ -85,8 +100,9 @@ def final_reports(reports: list[Reports], streams: tuple[Stream, ...]) -> pd.Dat
     """Without the periods that `completeness` says are still being reported."""
     final = []
     for each, stream in zip(reports, streams, strict=True):
-        limit, own = each.stamps.max() - (len(stream.completeness) - 0.5) * stream.frequency.period, each.single_periods
-        final.append(own.rows(own.stamps < limit))
+        period, single = stream.frequency.period, each.single_periods
+        spacing = np.diff(each.listed_stamps).min(initial=period)  # which is shorter where the periods overlap
+        final.append(single.rows(single.stamps < each.stamps.max() - len(stream.completeness) * period + spacing / 2))
     return tidy.observation_table(final).rename(columns={"value": "observed"})
 
 

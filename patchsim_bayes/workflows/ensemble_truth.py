@@ -43,7 +43,7 @@ def truth_of_project(project: Project) -> Truth:
 
     def truth(tasks: pd.DataFrame, day: Any) -> pd.DataFrame:
         dated = isinstance(day, pd.Timestamp)
-        as_of = AsOf(np.inf if day is None else day.toordinal() if dated else day, dated, whole=True)
+        as_of = AsOf(np.inf if day is None else day.toordinal() if dated else day, dated, whole=True, overlapping=True)
         return _joined(tasks, final_reports(restore_project(files, as_of).reports, streams))
 
     return truth

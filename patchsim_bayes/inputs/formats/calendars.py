@@ -1,5 +1,6 @@
-"""A column of dates, weeks or months to day numbers (proleptic ordinals). A period is dated by its last day."""
+"""A column of dates, weeks, months or years to day numbers (proleptic ordinals). A period is dated by its last day."""
 
+import re
 from calendar import monthrange
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -15,6 +16,8 @@ from patchsim_bayes.model.expressions.graph import Integers
 
 CALENDAR_KEYS = ("calendar", "date_order")
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
+CALENDARS = ("iso", "mmwr", "month", "year")
+BARE_YEAR = re.compile(r"((?:1[5-9]|2[01])[0-9]{2})(?:\.0+|年)?")
 _REMEDY = "Write dates as 2020-03-31, weeks as 2020-W14, or months as Mar 2020."
 
 Refuse = Callable[[int, str, str, str], NoReturn]  # the cell's index, the cause, a remedy, and a key that settles it
@@ -24,19 +27,19 @@ Refuse = Callable[[int, str, str, str], NoReturn]  # the cell's index, the cause
 class Calendar:
     """Either part is empty while nothing has settled it."""
 
-    name: str = ""  # iso, mmwr or month
+    name: str = ""  # one of CALENDARS
     order: str = ""
 
     @classmethod
     def given(cls, options: Fields) -> "Calendar":
-        name = options["calendar"].choice(["iso", "mmwr", "month"]) if "calendar" in options else ""
+        name = options["calendar"].choice(CALENDARS) if "calendar" in options else ""
         return cls(name, options["date_order"].choice(_ORDERS) if "date_order" in options else "")
 
 
 @dataclass(frozen=True)
 class Dates:
     days: Integers
-    span: str  # what each names: a day, a week or a month
+    span: str  # what each names: a day, a week, a month or a year
     calendar: Calendar
     notes: list[str]  # on what was inferred
 
@@ -46,13 +49,17 @@ def day_of(setting: Setting, calendar: Calendar | None = None) -> int:
         setting.fail(f"{quoted(setting.text())} {cause}", remedy or _REMEDY)
 
     text, calendar = setting.text("a date"), calendar or Calendar()
-    if calendar.name == "month" and (spelt := spelling_of(text)) and len(spelt.parts) == 3:  # a day is still that day
+    if (
+        calendar.name in ("month", "year") and (spelt := spelling_of(text)) and len(spelt.parts) == 3
+    ):  # a day is still a day
         calendar = replace(calendar, name="")
     return int(read_dates([text], calendar, refuse).days[0])
 
 
 def read_dates(cells: Sequence[str], calendar: Calendar, refuse: Refuse) -> Dates:
-    spelt = [spelling_of(cell) or refuse(index, "is not a date.", _REMEDY, "") for index, cell in enumerate(cells)]
+    spelt = [
+        _spelling(cell, calendar) or refuse(index, "is not a date.", _REMEDY, "") for index, cell in enumerate(cells)
+    ]
     kinds, notes = {each.kind for each in spelt}, []
     if not calendar.name and (index := _first(spelt, "label", "maybe month")) is not None:
         if spelt[index].kind != "label":
@@ -81,6 +88,13 @@ def read_dates(cells: Sequence[str], calendar: Calendar, refuse: Refuse) -> Date
     return Dates(days, spans[0], calendar, notes)
 
 
+def _spelling(cell: str, calendar: Calendar) -> Spelt | None:
+    """A bare number is a year only where the calendar says so."""
+    if calendar.name == "year" and (year := BARE_YEAR.fullmatch(cell)):
+        return Spelt("day", (int(year[1]), 1, 1))
+    return spelling_of(cell)
+
+
 def _first(spelt: list[Spelt], *kinds: str) -> int | None:
     return next((index for index, each in enumerate(spelt) if each.kind in kinds), None)
 
@@ -107,6 +121,8 @@ def _refuse_week_53(cells: Sequence[str], spelt: list[Spelt], index: int, own: C
 def _span(kind: str, calendar: Calendar) -> str:
     if kind == "week" or (kind == "label" and calendar.name != "month"):
         return "week"
+    if calendar.name == "year":
+        return "year"
     return "month" if "month" in kind or calendar.name == "month" else "day"
 
 
@@ -153,6 +169,8 @@ def _day(spelt: Spelt, calendar: Calendar) -> int:
             found = date.fromordinal(parts[0])
         else:
             found = date.fromisocalendar(*parts) if kind == "weekday" else date(*(*parts, 1)[:3])
+        if span == "year":
+            return date(found.year, 12, 31).toordinal()
         return (found.replace(day=monthrange(found.year, found.month)[1]) if span == "month" else found).toordinal()
     except ValueError:
         return 0

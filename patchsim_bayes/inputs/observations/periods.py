@@ -8,11 +8,12 @@ import numpy as np
 
 from patchsim_bayes.errors import InputError, counted, quoted
 from patchsim_bayes.inputs.observations.reports import Reports
+from patchsim_bayes.inputs.tables.timestamps import MONTHS_IN, bound_calendar_periods, usual_gap
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.expressions.graph import Floats
-from patchsim_bayes.model.spec.frequency import Frequency, month_starts
+from patchsim_bayes.model.spec.frequency import MONTH, Frequency, month_starts
 
-_MONTH = 365.25 / 12
+_MOST_OVERLAP = 0.1  # of the periods' days, since a report may come a day early
 
 
 def read_frequency(reports: Reports, has_flows: bool, start: date | None) -> Frequency:
@@ -22,16 +23,16 @@ def read_frequency(reports: Reports, has_flows: bool, start: date | None) -> Fre
     from_start = reports.table.choice("dated", "start", "end") == "start"
     if from_start and reports.span == "week":
         options["dated"].fail("a week label already says which days it covers.", "Remove `dated`.")
-    if reports.span == "month" and "period" in options:
-        options["period"].fail("the rows are calendar months.", "Remove `period`.")
+    if reports.span in MONTHS_IN and "period" in options:
+        options["period"].fail(f"the rows are calendar {reports.span}s.", "Remove `period`.")
     if reports.own_periods and "period" not in options:
         last, length = reports.listed_stamps[-1:] + 1, reports.usual_length
         are_months = reports.dated and 28 <= length <= 31 and last == month_starts(last)
-        return Frequency(_MONTH, 1.0, origin) if are_months else Frequency(length, float(reports.dated))
-    if reports.span == "month":
-        return Frequency(_MONTH, 1.0, origin)
-    if _are_months(reports, from_start):
-        return Frequency(_MONTH, _MONTH if from_start else 1.0, origin)
+        return Frequency(MONTH, 1.0, origin) if are_months else Frequency(length, float(reports.dated))
+    if reports.span in MONTHS_IN:
+        return Frequency(MONTH * MONTHS_IN[reports.span], 1.0, origin)
+    if months := _calendar_months(reports, from_start):
+        return Frequency(MONTH * months, MONTH * months if from_start else 1.0, origin)
     period = _period(reports, has_flows)
     return Frequency(period, period if from_start else float(reports.dated))
 
@@ -44,11 +45,16 @@ def spans_of(reports: Reports, frequency: Frequency, origin: int) -> tuple[Float
     return begins if reports.baselines is None else frequency.spans(reports.baselines - origin)[1], ends
 
 
-def _are_months(reports: Reports, from_start: bool) -> bool:
-    """Whether every date is the last of its month, or the first under `dated: start`."""
-    days = reports.file_stamps + (0 if from_start else 1)
-    is_possible = reports.span == "day" and "period" not in reports.table.options and len(days) > 1
-    return is_possible and bool((days == month_starts(days)).all() and np.diff(days).min() <= 31)
+def _calendar_months(reports: Reports, from_start: bool) -> int:
+    """1 or 12 if every date is the last of its month or year, or the first under `dated: start`. Otherwise 0."""
+    table, days = reports.table, reports.file_stamps
+    if reports.span != "day" or "period" in table.options or len(days) < 2:
+        return 0
+    for period in MONTHS_IN if table.format_version >= 3 else ["month"]:
+        are_adjacent = np.diff(days).min() <= 31 * MONTHS_IN[period]
+        if are_adjacent and bound_calendar_periods(days, period, "start" if from_start else "end"):
+            return MONTHS_IN[period]
+    return 0
 
 
 def _period(reports: Reports, has_flows: bool) -> float:
@@ -69,6 +75,12 @@ def _period(reports: Reports, has_flows: bool) -> float:
     if reports.dated and 28 <= usual <= 31 and (same_day or len(spacings) > 1) and (spacings % 7).any():
         cause = "the rows are about a month apart, but their dates are not months' ends, so the periods are unclear."
         raise InputError(table.source, cause, f"If each date names its month, {table.how_to_add('calendar: month')}.")
+    if reports.dated and table.format_version >= 3 and usual in (365, 366) and len(spacings) > 1:
+        cause = "the rows are a year apart, but their dates are not years' ends, so the periods are unclear."
+        remedy = (
+            f"If each date names its year, {table.how_to_add('calendar: year')}. Or give each row's `start` and `end`."
+        )
+        raise InputError(table.source, cause, remedy)
     if spacings[0] < usual:
         later = reports.listed_stamps[np.argmin(np.diff(reports.listed_stamps)) + 1]
         row = int(np.argmin(np.abs(reports.stamps - later)))
@@ -78,11 +90,6 @@ def _period(reports: Reports, has_flows: bool) -> float:
         others = "`absent: zero` if a skipped date had no cases, or `absent: carried` if the next report holds them"
         table.fail(row, cause, f"{remedy} Or give {others}, or each row's own `start` and `end`.")
     return usual
-
-
-def usual_gap(gaps: Floats) -> float:
-    spacings, counts = np.unique(gaps, return_counts=True)
-    return float(spacings[np.argmax(counts)])
 
 
 def refuse_changed_spacing(reports: Reports) -> None:
@@ -129,6 +136,23 @@ def _gaps(reports: Reports) -> Floats:
     return gaps if len(gaps) else np.round(np.diff(reports.file_stamps), 9)
 
 
+def warn_of_overlap(reports: Reports) -> None:
+    """For a `period` that is longer than the rows are apart."""
+    table = reports.table
+    if "period" not in table.options or "rolling" in table.options or reports.baselines is not None:
+        return
+    period = read_frequency(reports, True, None).period
+    gaps = np.where(np.diff(reports.unit) == 0, np.diff(reports.stamps), 0)
+    overlaps = np.where(gaps > 0, np.maximum(period - gaps, 0), 0)
+    if overlaps.sum() > _MOST_OVERLAP * period * np.count_nonzero(gaps):
+        row = int(np.argmax(overlaps > 1e-9))
+        table.notices.warn(
+            f"{table.place(row + 1)}: `period` makes each value cover {counted(period, 'day')}, but rows are as little "
+            f"as {counted(round(gaps[row], 9), 'day')} apart, so they overlap. If each is a total over that period, "
+            f"write `rolling: {period:g}` in place of `period`. To add the rows up, write `aggregate: {period:g}`."
+        )
+
+
 def note_period(reports: Reports, frequency: Frequency) -> None:
     """Three equal gaps in a row look less like missing rows than like a longer period."""
     notices, period = reports.table.notices, frequency.period
@@ -137,10 +161,10 @@ def note_period(reports: Reports, frequency: Frequency) -> None:
         what = "covers its own period" if reports.own_periods else f"{what} since the row before it"
         notices.note(f"{reports.name}: each value {what}.")
         return
-    if frequency.months_from is not None:
-        notices.note(f"{reports.name}: each value covers a calendar month.")
+    if frequency.calendar_unit:
+        notices.note(f"{reports.name}: each value covers a calendar {frequency.calendar_unit}.")
         return
-    is_open = reports.span == "day" and period > 1 and "dated" not in reports.table.options
+    is_open = reports.span == "day" and period > frequency.lead and "dated" not in reports.table.options
     ends = " that end with its date" if is_open else ""
     hint = " If they start with it, give `dated: start`." if ends else ""
     notices.note(

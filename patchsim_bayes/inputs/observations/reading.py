@@ -11,19 +11,22 @@ from patchsim_bayes.errors import InputError, counted, listed, quoted
 from patchsim_bayes.inputs.config.setting import NOTHING, Fields, Setting
 from patchsim_bayes.inputs.formats.date_spellings import spelling_of
 from patchsim_bayes.inputs.formats.ids import Ids
-from patchsim_bayes.inputs.observations import gaps
+from patchsim_bayes.inputs.observations import gaps, totals
+from patchsim_bayes.inputs.observations.aggregation import aggregated, check_aggregate
 from patchsim_bayes.inputs.observations.last_counts import with_last_counts_checked
 from patchsim_bayes.inputs.observations.levels import region_ids
 from patchsim_bayes.inputs.observations.misreadings import warn_of_misreading
-from patchsim_bayes.inputs.observations.periods import refuse_changed_spacing
+from patchsim_bayes.inputs.observations.periods import refuse_changed_spacing, warn_of_overlap
 from patchsim_bayes.inputs.observations.reporting import periods_to_estimate
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.observations.revisions import revisions_of
 from patchsim_bayes.inputs.observations.rows import categories_of, likelihood_of, rows_in_order
 from patchsim_bayes.inputs.observations.zeros import with_zeros
 from patchsim_bayes.inputs.tables import running_totals
-from patchsim_bayes.inputs.tables.as_of import NoEarlierReportsError
+from patchsim_bayes.inputs.tables.as_of import AsOf, NoEarlierReportsError
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH, Patches
+from patchsim_bayes.inputs.tables.resets import with_reset_column
+from patchsim_bayes.inputs.tables.rolling import check_rolling, is_multiple, rows_apart, window_of
 from patchsim_bayes.inputs.tables.sources import TABLE_KEYS, Sources
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.target_data import with_hub_roles
@@ -31,12 +34,13 @@ from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, Stamps, period_c
 from patchsim_bayes.inputs.tables.vintages import fitted_range, known_at_origin, vintage_column
 from patchsim_bayes.inputs.tables.wide import melted
 from patchsim_bayes.limits import MAX_DAYS
-from patchsim_bayes.model.expressions.graph import Varies
+from patchsim_bayes.model.expressions.graph import Floats, Varies
 
 _KEYS = (
     *(*STAMP_KEYS, "start", "end", "patch", "group", "level", "value", "columns", "missing", "vintage"),
     *("since", "until", "last", "period", "dated", "cumulative", "slips", "repeated", "line_list", "absent"),
     *("mean", "likelihood", "delay", "weekday", "completeness", "over", "outliers", "last_count"),
+    *("rolling", "aggregate", "resets"),
 )
 
 
@@ -62,35 +66,90 @@ def read_reports(config: Fields, patches: Patches, sources: Sources) -> list[Rep
     return streams
 
 
-def _reports(text: str, setting: Setting, patches: Patches, sources: Sources, parameters: Setting) -> Reports:
-    def as_long(wide: Table) -> Table:
-        wide = with_hub_roles(wide, text, patches.ids)
-        if (over := wide.options.get("over")) and not wide.named(over.text()):  # then each value may have a column
-            own = [index for index, each in enumerate(wide.cells) if Ids(categories_of(wide)).position(each, True) >= 0]
-            wide = melted(wide, own, over.text(), "value") if own else wide
-        return patches.as_long(wide, "value", text, regions=region_ids(wide, patches))
-
-    stamps = known_at_origin(read_stamps(_by_day(sources.table(setting, _KEYS, as_long))), sources.as_of)
-    table, likelihood = stamps.table, likelihood_of(stamps.table)[0]
-    is_count = _counts_flows(table, parameters) and likelihood.completed is not None  # and not shares of a sample
-    reports = _in_range(stamps, lambda own: rows_in_order(text, own, patches), sources)
+def _reports(name: str, setting: Setting, patches: Patches, sources: Sources, parameters: Setting) -> Reports:
+    stamps = _known_rows(name, setting, patches, sources)
+    table, likelihood, as_of = stamps.table, likelihood_of(stamps.table)[0], sources.as_of
+    counts_flows = _counts_flows(table, parameters)
+    is_count = counts_flows and likelihood.completed is not None  # and not shares of a sample
+    check_rolling(stamps)
+    check_aggregate(table, counts_flows)
+    # Where periods are made from the rows, `last` chooses among the periods.
+    is_regrouped = bool(table.options.keys() & {"rolling", "aggregate"})
+    rows_wanted = replace(as_of, whole=True, earlier=None) if is_regrouped else as_of
+    reports = _in_range(stamps, lambda chosen: rows_in_order(name, chosen, patches), rows_wanted)
     if np.isnan(reports.values).all():
         cause = f"the column {quoted(reports.column)} has no values."
         raise InputError(table.source, cause, "Name the right one with `value`.")
-    if is_count and reports.baselines is None and not _absent(table) and table.format_version >= 2:
-        if not table.flag("cumulative"):
-            refuse_changed_spacing(reports)
-        gaps.warn_of_gaps(reports)
+    if is_count and reports.baselines is None and not _absent(table) and "rolling" not in table.options:
+        _check_skipped_dates(reports)
     reports = reports.without(np.isnan(reports.values), "the value is missing, which is not zero")
+    if "rolling" in table.options and not as_of.overlapping:
+        reports = _without_overlap(reports)
     if table.flag("cumulative"):
-        reports = _without_corrections(_differenced(_without_corrections(reports)))
+        reports = _without_corrections(totals.differenced(_without_corrections(reports)))
     elif not likelihood.signed:
         reports = _without_corrections(_without_slipped_counts(reports))
     if not len(reports.values):
         raise InputError(table.source, "no value is left to fit.", "Check `value`, `cumulative`, `since` and `until`.")
+    if counts_flows:
+        warn_of_overlap(reports)
     if is_count:
         warn_of_misreading(reports, patches)
+    if "aggregate" in table.options:
+        reports = aggregated(reports)
+    if is_regrouped:
+        reports = _last_periods(reports, as_of)
     _describe(reports, patches)
+    return _with_latest_reports_checked(reports, stamps, patches, as_of)
+
+
+def _known_rows(name: str, setting: Setting, patches: Patches, sources: Sources) -> Stamps:
+    def as_long(wide: Table) -> Table:
+        wide = with_hub_roles(wide, name, patches.ids)
+        if (over := wide.options.get("over")) and not wide.named(over.text()):  # then each value may have a column
+            own = [index for index, each in enumerate(wide.cells) if Ids(categories_of(wide)).position(each, True) >= 0]
+            wide = melted(wide, own, over.text(), "value") if own else wide
+        return patches.as_long(wide, "value", name, regions=region_ids(wide, patches))
+
+    stamps = with_reset_column(read_stamps(_by_day(sources.table(setting, _KEYS, as_long))))
+    return known_at_origin(stamps, sources.as_of)
+
+
+def _check_skipped_dates(reports: Reports) -> None:
+    """For counts whose config does not say what a skipped date or a 0 means."""
+    table = reports.table
+    if table.format_version < 2:
+        return
+    if not table.flag("cumulative"):
+        refuse_changed_spacing(reports)
+    gaps.warn_of_gaps(reports)
+
+
+def _without_overlap(reports: Reports) -> Reports:
+    window = window_of(reports.table, reports.dated)
+    reports = replace(reports, table=reports.table.with_role("period", f"{window:.10g}"))
+    reason = f"each value covers {counted(window, 'day')}, so they overlap the rows that are used"
+    reports = reports.without(~rows_apart(reports.unit, reports.stamps, window), reason)
+    used = np.unique(reports.stamps)
+    # Dates between those that are used still count as periods, if their values are missing.
+    days = np.union1d(used, reports.listed_stamps[is_multiple(used[-1] - reports.listed_stamps, window)])
+    return replace(reports, listed_stamps=days[(days >= used[0]) & (days <= used[-1])])
+
+
+def _last_periods(reports: Reports, as_of: AsOf) -> Reports:
+    days = reports.listed_stamps
+    first = _first_fitted(reports.table, -np.inf, days[-1], as_of)
+    if as_of.earlier is not None:
+        reports = reports.within(*_earlier_days(days, -np.inf, first, as_of.earlier, 2))
+        if not len(reports.values):
+            raise NoEarlierReportsError
+        return reports
+    reports.table.tell_left_out(reports.stamps < first, "they are outside `last`")
+    return reports.within(first, np.inf)
+
+
+def _with_latest_reports_checked(reports: Reports, stamps: Stamps, patches: Patches, as_of: AsOf) -> Reports:
+    table, likelihood = stamps.table, likelihood_of(stamps.table)[0]
     if (periods := periods_to_estimate(table.options)) is not None:
         if table.flag("cumulative"):
             cause = "it cannot be estimated from the revisions of running totals."
@@ -99,7 +158,7 @@ def _reports(text: str, setting: Setting, patches: Patches, sources: Sources, pa
     if not likelihood.counts or likelihood.completed is None:
         if table.choice("last_count", "keep", "discount") == "discount":
             table.options["last_count"].fail(f"it is for counts, and not for a {likelihood.name}.", "Remove it.")
-    elif not sources.as_of.whole and sources.as_of.earlier is None:
+    elif not as_of.whole and as_of.earlier is None:
         reports = with_last_counts_checked(reports, stamps, patches)
     return reports
 
@@ -144,26 +203,22 @@ def _absent(table: Table) -> str:
     return absent
 
 
-def _in_range(stamps: Stamps, read: Callable[[Stamps], Reports], sources: Sources) -> Reports:
+def _in_range(stamps: Stamps, read: Callable[[Stamps], Reports], as_of: AsOf) -> Reports:
     """The rows that are fitted, with gaps settled. Those just outside help to read the ones at the ends."""
-    table, days, as_of, absent = stamps.table, stamps.distinct, sources.as_of, _absent(stamps.table)
+    table, days, absent = stamps.table, stamps.distinct, _absent(stamps.table)
     (since, until), is_total = fitted_range(stamps), table.flag("cumulative")
     end = days[days <= until][-1]
     if absent == "zero":  # then the data go on through days with no row, unless those may not have been published
         is_live = as_of.origin < np.inf
         limit = until if table.flag("line_list") and until < np.inf and not is_live else min(until, days[-1])
         end = min(until, as_of.origin) if is_live and not vintage_column(table) else limit
-    first = since
-    if "last" in table.options and not as_of.whole:
-        first = max(since, end - table.options["last"].number(0, MAX_DAYS) + 1e-6)
+    first = _first_fitted(table, since, end, as_of)
     if as_of.earlier is not None:
-        if not len(before := days[(days < first) & (days >= max(since, first - as_of.earlier))]) > 1 + is_total:
-            raise NoEarlierReportsError
-        since, first, end, until = before[0], before[0], before[-1], before[-1]
+        since, until = first, end = _earlier_days(days, since, first, as_of.earlier, 2 + is_total)
     low, high = int(np.searchsorted(days, first)), int(np.searchsorted(days, end, side="right"))
     baseline = max(low - 1, 0) if is_total else low  # the total before the first that is fitted
     if high - baseline < len(days):
-        limits = "`last`" if "last" in table.options else "`since` and `until`"
+        limits = "`last`" if first > since else "`since` and `until`"
         table.tell_left_out((stamps.codes < baseline) | (stamps.codes >= high), f"they are outside {limits}")
 
     def between(low: int, high: int) -> Reports:
@@ -173,9 +228,9 @@ def _in_range(stamps: Stamps, read: Callable[[Stamps], Reports], sources: Source
         reports = None
         with suppress(InputError):  # a fault in a row that is not fitted must not stop the others
             reports = between(baseline - running_totals.LONGEST_SLIP, high + running_totals.LONGEST_SLIP)
-        reports = reports or between(baseline, high)
+        reports = totals.with_resets(reports or between(baseline, high), absent == "zero")
         if table.format_version >= 2:
-            reports = _without_slips(reports, days[baseline], end)
+            reports = totals.without_slips(reports, days[baseline], end)
         reports = reports.within(days[baseline], end)
         reports = gaps.without_idle_totals(reports) if absent == "carried" else reports
         return with_zeros(reports, days[baseline], end) if absent == "zero" else reports
@@ -189,15 +244,17 @@ def _in_range(stamps: Stamps, read: Callable[[Stamps], Reports], sources: Source
     return between(low, high)
 
 
-def _without_slips(totals: Reports, first: float, last: float) -> Reports:
-    if totals.table.choice("slips", "missing", "kept") == "kept":
-        return totals
-    slipped = running_totals.slips_in(totals.unit, np.where(totals.values == totals.highest, totals.values, np.nan))
-    what = "totals that leap and soon come back. Those are treated as missing, so the next difference covers the gap"
-    running_totals.warn_of_slips(
-        totals.table, slipped & (totals.stamps >= first) & (totals.stamps <= last), totals.column, what
-    )
-    return totals.with_missing(slipped)
+def _first_fitted(table: Table, since: float, end: float, as_of: AsOf) -> float:
+    if "last" not in table.options or as_of.whole:
+        return since
+    return max(since, end - table.options["last"].number(0, MAX_DAYS) + 1e-6)
+
+
+def _earlier_days(days: Floats, since: float, first: float, length: float, fewest: int) -> tuple[float, float]:
+    """The first and the last of the days that are history, being up to `length` before the `first` that is fitted."""
+    if len(before := days[(days < first) & (days >= max(since, first - length))]) < fewest:
+        raise NoEarlierReportsError
+    return before[0], before[-1]
 
 
 def _without_slipped_counts(counts: Reports) -> Reports:
@@ -205,8 +262,8 @@ def _without_slipped_counts(counts: Reports) -> Reports:
     if counts.values.min() >= 0 or counts.table.choice("slips", "missing", "kept") == "kept":
         return counts
     starts = np.flatnonzero(np.diff(counts.unit, prepend=-1))
-    totals = 0.5 + np.cumsum(np.insert(counts.values, starts, 0))  # of which none is a true 0
-    slipped = running_totals.slips_in(np.insert(counts.unit, starts, counts.unit[starts]), totals)
+    sums = 0.5 + np.cumsum(np.insert(counts.values, starts, 0))  # of which none is a true 0
+    slipped = running_totals.slips_in(np.insert(counts.unit, starts, counts.unit[starts]), sums)
     slipped = np.delete(slipped | np.roll(slipped, 1), starts + np.arange(len(starts)))
     what = "counts in which a large negative one and its neighbour cancel out. The positive ones are fitted as they are"
     running_totals.warn_of_slips(counts.table, slipped, counts.column, what)
@@ -225,16 +282,6 @@ def _without_corrections(reports: Reports) -> Reports:
         f"({quoted(reports.when(row))}). Such values are taken for corrections, and treated as missing."
     )
     return reports.rows(~negative)
-
-
-def _differenced(totals: Reports) -> Reports:
-    totals = totals.without(totals.values < totals.highest, "a total that is an interval has no difference")
-    rises, is_first = np.diff(totals.values, prepend=np.nan), np.diff(totals.unit, prepend=-1) != 0
-    counts = replace(totals, values=rises, highest=rises, baselines=np.roll(totals.stamps, 1))
-    counts = counts.without(is_first, "the first of a running total is only its baseline")
-    if len(counts.values) >= 8 and (counts.values < 0).mean() > 0.25:
-        totals.table.notices.warn(f"{totals.table.source}: these totals often fall. Are they really `cumulative`?")
-    return counts
 
 
 def _describe(reports: Reports, patches: Patches) -> None:

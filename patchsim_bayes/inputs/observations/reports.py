@@ -23,6 +23,15 @@ class Revisions:
 
 
 @dataclass(frozen=True)
+class Resets:
+    """Where running totals start again from 0, in order of unit and time."""
+
+    unit: Integers
+    stamps: Floats  # of the first row after each
+    baselines: Floats  # the stamp at which the total was 0, or NaN if skipped rows leave that open
+
+
+@dataclass(frozen=True)
 class Reports:
     """Rows in order of unit and time. Once they have been read, each has a value."""
 
@@ -30,7 +39,7 @@ class Reports:
     table: Table  # a value that has no row of its own, or several, has one near it
     column: str  # of the values
     stamp_column: str
-    span: str  # what a stamp names: a day, a week or a month; empty for times
+    span: str  # what a stamp names: a day, a week, a month or a year; empty for times
     level: Level
     unit: Integers
     stamps: Floats  # day numbers if dated, else times
@@ -44,6 +53,7 @@ class Reports:
     baselines: Floats | None = None
     own_periods: bool = False  # whether the rows give those themselves, so that each ends with its stamp
     revisions: Revisions | None = None  # if `completeness` is to be estimated from them
+    resets: Resets | None = None  # until the totals are differenced
     frequency: Frequency | None = None  # if it is not to be inferred from the rows. Its months count from day number 0
     notes: tuple[str, ...] = ()  # on how the table was read
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from patchsim_bayes.inputs.observations.periods import read_frequency
 from patchsim_bayes.inputs.observations.reports import Reports, Revisions
 from patchsim_bayes.inputs.observations.rows import rows_in_order
 from patchsim_bayes.inputs.tables.patches import Patches
@@ -25,6 +26,28 @@ _USUAL_WEIGHT, _POOLED_WEIGHT = (
 
 def revisions_of(reports: Reports, stamps: Stamps, patches: Patches, periods: int) -> Revisions:
     """`stamps` are all the rows that are known, with every vintage."""
+    if not stamps.table.options.keys() & {"rolling", "aggregate"}:
+        return _of_rows(reports, stamps, patches, periods)
+    lags = _lags_of_rows(reports, stamps, periods)
+    rows = _of_rows(reports, stamps, patches, 1 + int(np.concatenate(lags).max()))
+    shares = [np.exp(-rows.rises[own_lags]).mean(axis=0) for own_lags in lags]
+    return Revisions(-np.log(shares), np.array([rows.sds[own_lags].mean(axis=0) for own_lags in lags]), rows.vintages)
+
+
+def _lags_of_rows(reports: Reports, stamps: Stamps, periods: int) -> list[Integers]:
+    """For each of the last periods, how many of the file's dates follow each of those that it is made from."""
+    frequency, days = read_frequency(reports, True, None), stamps.distinct
+    times = frequency.shifted(reports.listed_stamps[-1], -np.arange(periods))
+    if "rolling" in stamps.table.options:
+        return list(np.searchsorted(-days[::-1], -times - 1e-9)[:, None])
+    middles, lags = days[::-1] + (0.5 if stamps.dated else -1e-6), []
+    for begin, end in zip(*frequency.spans(times), strict=True):
+        inside = np.flatnonzero((middles > begin) & (middles < end))
+        lags.append(inside if len(inside) else np.array([(middles > end).sum()]))
+    return lags
+
+
+def _of_rows(reports: Reports, stamps: Stamps, patches: Patches, periods: int) -> Revisions:
     first, latest, ages = _first_and_latest(reports, stamps, patches, periods)
     ratios, recency = np.log((latest + 1) / (first + 1)), 0.5 ** (np.arange(len(first))[:, None] / _HALF_LIFE)
     rises, sds = np.zeros((2, periods + 1, len(reports.level.first)))

@@ -113,6 +113,10 @@ def _counts_flows(model: Model, operator: Operator) -> bool:
 
 
 def _check_times(model: Model, reports: Reports, read_at: list[Floats]) -> None:
+    """`read_at` holds the rows' times, and for counts the two ends of their periods.
+
+    A count's date lies inside its period, so only the ends need fall between steps.
+    """
     table, when = reports.table, reports.stamp_column
     origin = f"StartDate {model.start}" if reports.dated else "t = 0"
     remedy = f"To leave it out, {table.how_to_add('since: ...')}."
@@ -122,7 +126,7 @@ def _check_times(model: Model, reports: Reports, read_at: list[Floats]) -> None:
     if model.solver != "ode":
         cause = f"falls inside a step of the {model.solver} solver."
         remedy = "Choose a TimeStep that divides the times and the period."
-        table.refuse(off_grid(read_at, model.time_step).sum(axis=0) > 0, when, cause, remedy)
+        table.refuse(off_grid(read_at[-2:], model.time_step).sum(axis=0) > 0, when, cause, remedy)
 
 
 def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
@@ -135,7 +139,7 @@ def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
         table.options[key].fail(cause, f"Use a mean such as rho * flow(E, I), or remove `{key}`.")
     frequency = read_frequency(reports, has_flows, model.start)
     origin = model.start.toordinal() if model.start and reports.dated else 0
-    if has_flows and "period" not in table.options:
+    if has_flows and not table.options.keys() & {"period", "rolling", "aggregate"}:
         note_period(reports, frequency)
     times, (begins, ends) = reports.stamps - origin, spans_of(reports, frequency, origin)
     _check_times(model, reports, [times, begins, ends] if has_flows else [times])

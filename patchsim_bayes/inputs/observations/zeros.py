@@ -7,10 +7,11 @@ import numpy as np
 from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.inputs.config.setting import NOTHING
 from patchsim_bayes.inputs.formats.ids import Ids
-from patchsim_bayes.inputs.observations.periods import read_frequency, usual_gap
+from patchsim_bayes.inputs.observations.periods import read_frequency
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH
 from patchsim_bayes.inputs.tables.sources import cells_named
+from patchsim_bayes.inputs.tables.timestamps import usual_gap
 from patchsim_bayes.limits import MAX_DAYS, check_memory
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.model.spec.frequency import month_starts
@@ -81,6 +82,8 @@ def _is_monthly(reports: Reports) -> bool:
 def _edges(reports: Reports, first: float, last: float) -> Floats:
     """The last day before a line list's first period, and that of each period."""
     table, is_weekly = reports.table, reports.span == "week"
+    if reports.span == "year":
+        raise InputError(table.source, "a line list needs finer dates than years.", "Give a count for each year.")
     if _is_monthly(reports):
         if not reports.dated or is_weekly:
             table.options["period"].fail("months need days as dates.", "Give the period in days.")
@@ -143,7 +146,7 @@ def _every_period(reports: Reports, first: float, last: float) -> Floats:
         if not are_months:
             reports = replace(reports, table=table.with_role("period", f"{shortest:.10g}"))
     frequency, anchor = read_frequency(reports, True, None), reports.stamps[0]
-    step = frequency.period if frequency.months_from is None else 28
+    step = 28 * frequency.months if frequency.calendar_unit else frequency.period
     check_memory(8 * (last - first) / step, f"the zeros of {table.source}")
     days = np.round(
         frequency.shifted(anchor, np.arange(int((first - anchor) // step), int((last - anchor) // step) + 2)), 9

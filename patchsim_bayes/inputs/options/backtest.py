@@ -43,7 +43,10 @@ def read_origins(
     origins = reports[0].vintages if len(reports[0].vintages) > 1 else ends
     origins = origins[origins <= when(fields["to"])] if "to" in fields else origins[origins <= ends[-1] - horizon]
     origins = origins[origins >= when(fields["from"])] if "from" in fields else origins
-    every = fields["every"].number(0, MAX_DAYS) if "every" in fields else 7.0 if first.frequency.period <= 1 else 0.0
+    every = (
+        7.0 if first.frequency.period <= 1 else first.frequency.period if "rolling" in reports[0].table.options else 0
+    )
+    every = fields["every"].number(0, MAX_DAYS) if "every" in fields else every
     kept: list[float] = []
     for origin in origins.tolist() if "from" in fields else origins.tolist()[::-1]:
         if not kept or abs(origin - kept[-1]) > every - 1e-9:

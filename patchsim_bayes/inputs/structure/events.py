@@ -14,6 +14,8 @@ from patchsim_bayes.inputs.tables import running_totals
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.repeats import summed
+from patchsim_bayes.inputs.tables.resets import first_after_resets, with_reset_column
+from patchsim_bayes.inputs.tables.rolling import check_rolling, rows_apart, window_of
 from patchsim_bayes.inputs.tables.sources import TABLE_KEYS, Sources
 from patchsim_bayes.inputs.tables.table import Mask, Table
 from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, read_stamps
@@ -25,7 +27,7 @@ from patchsim_bayes.model.spec.events import Event, Transfer
 from patchsim_bayes.model.spec.model import Model, whole_of
 
 _KEYS = (*STAMP_KEYS, "move", "count", "delay", "fraction", "planned")
-_WITHIN = (*_KEYS, "patch", "group", "columns", "repeated", "line_list", "cumulative", "slips")
+_WITHIN = (*_KEYS, "patch", "group", "columns", "repeated", "line_list", "cumulative", "slips", "rolling", "resets")
 _BETWEEN = (*_KEYS, "source", "target", "source_group", "target_group", "proportion", "draw", "line_list")
 # Counts are kept by time and stratum, unless there would be this many cells, and this many for each row.
 _FEW_CELLS, _SPARSE = 1e6, 10
@@ -38,12 +40,13 @@ def _new_counts(table: Table, column: str, stratum: Integers, counts: Floats) ->
         if known.any():
             running_totals.warn_if_running_total(table.rows(known), stratum[known], counts[known])
         return np.where(known, counts, 0)
+    series = stratum + np.cumsum(first_after_resets(table, stratum))
     if table.choice("slips", "missing", "kept") != "kept":
-        slipped = running_totals.slips_in(stratum, counts)
+        slipped = running_totals.slips_in(series, counts)
         running_totals.warn_of_slips(table, slipped, column, "totals that leap and soon come back. Those are left out")
         known &= ~slipped
     rises = np.zeros(len(counts))
-    rises[known] = np.where(np.diff(stratum[known], prepend=-1) == 0, np.diff(counts[known], prepend=0), counts[known])
+    rises[known] = np.where(np.diff(series[known], prepend=-1) == 0, np.diff(counts[known], prepend=0), counts[known])
     if (falls := rises < 0).any():
         table.notices.warn(
             f"{table.place_of(falls)}: the running total has {counted(falls.sum(), 'fall')}. Falls are taken "
@@ -53,13 +56,28 @@ def _new_counts(table: Table, column: str, stratum: Integers, counts: Floats) ->
     return np.maximum(rises, 0)
 
 
+def _apart(table: Table, stratum: Integers, times: Floats, absent: Mask, window: float) -> Mask:
+    """Under `rolling`, the rows that are used. A window without a row would silently move nobody."""
+    is_used = ~absent
+    is_used[~absent] = rows_apart(stratum[~absent], times[~absent], window)
+    table.tell_left_out(~is_used, f"each count covers {counted(window, 'day')}, so they overlap the rows that are used")
+    follows_a_gap = (np.diff(times[is_used], prepend=0) > window + 1e-9) & (np.diff(stratum[is_used], prepend=-1) == 0)
+    if follows_a_gap.any():
+        table.notices.warn(
+            f"{table.rows(is_used).place_of(follows_a_gap)}: there is no count for {counted(window, 'day')} earlier, "
+            "so nobody is moved for some days before these. If somebody was, add that row."
+        )
+    return is_used
+
+
 def read_event(setting: Setting, model: Model, patches: Patches, sources: Sources) -> Event:
     move = setting.fields((*TABLE_KEYS, *_WITHIN, *_BETWEEN), required=["move", "file"])["move"]
     if not re.search("->|\N{RIGHTWARDS ARROW}", move.value if isinstance(move.value, str) else ""):
         return _between_strata(setting, members_of(move, model), model, patches, sources)
     source, target = read_arrow(move, move.text(), model.named_compartments)
     stamps = read_stamps(sources.table(setting, _WITHIN, lambda wide: patches.as_long(wide, "count")))
-    stamps = stamps.known(sources.as_of, model.start)
+    check_rolling(stamps)
+    stamps = with_reset_column(stamps).known(sources.as_of, model.start)
     table, stratum, times, counts = stamps.table, np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0)
     if len(table):
         (_, stratum, ids), times = patches.locate_strata(table), stamps.since(model.start)
@@ -69,8 +87,12 @@ def read_event(setting: Setting, model: Model, patches: Patches, sources: Source
             counts = counts if table.flag("cumulative") else np.where(absent, 0, counts)
         rows, (counts,) = summed(table, {stamps.column: times, **ids}, counts, when=stamps.column)
         order = np.lexsort((times[rows], stratum[rows]))
-        table, stratum, times = table.rows(rows[order]), stratum[rows[order]], times[rows[order]]
-        counts = _new_counts(table, table.column("count"), stratum, counts[order])
+        rows, counts = rows[order], counts[order]
+        if "rolling" in table.options:
+            is_used = _apart(table.rows(rows), stratum[rows], times[rows], absent[rows], window_of(table, stamps.dated))
+            rows, counts = rows[is_used], counts[is_used]
+        table, stratum, times = table.rows(rows), stratum[rows], times[rows]
+        counts = _new_counts(table, table.column("count"), stratum, counts)
     rows, times = _in_the_run(table, stamps.column, times, counts, model)
     table, stratum, counts = table.rows(rows), stratum[rows], counts[rows]
     arrival = target and model.stages_of(target)[0]

@@ -21,6 +21,7 @@ class AsOf:
     origin: float = np.inf  # a day number if the observations are dated, else a time
     dated: bool = True
     whole: bool = False  # whether `last` is ignored
+    overlapping: bool = False  # whether every row of a `rolling` stream is read, as the truth for any origin
     earlier: float | None = None  # if set, this many days of the reports that `last` leaves out are read instead
     left_out: tuple[str, ...] = ()  # patches, which are then in no table
     _seen: dict[int, pd.DataFrame] = field(default_factory=dict)

@@ -1,27 +1,30 @@
 """When each row of a table applies: its date or time, from whichever columns say so."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import reduce
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, quoted
-from patchsim_bayes.inputs.formats.calendars import CALENDAR_KEYS, Calendar, Refuse, read_dates
+from patchsim_bayes.inputs.formats.calendars import BARE_YEAR, CALENDAR_KEYS, Calendar, Refuse, read_dates
+from patchsim_bayes.inputs.formats.date_headers import convention_of, period_named
 from patchsim_bayes.inputs.formats.date_spellings import spelling_of
 from patchsim_bayes.inputs.formats.ids import as_number
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.numbers import MISSING, missing_words, numbers_in
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.model.expressions.graph import Floats, Integers
-from patchsim_bayes.model.spec.frequency import month_starts
+from patchsim_bayes.model.spec.frequency import calendar_starts
 
 _ROLES = ("date", "time", "day", "year", "week", "month")
-STAMP_KEYS = (*_ROLES, *CALENDAR_KEYS)
+STAMP_KEYS = (*_ROLES, *CALENDAR_KEYS, "dated")
+MONTHS_IN = {"month": 1, "year": 12}
 TOTAL = re.compile(r"(?i)(?:grand )?(?:tota+l[es]?|summe|sum|all|overall|(?:ins)?gesamt|合計|合计|総数)(?![^\W\d])")
 _UNKNOWN = re.compile(
     r"(?i)[-?.*\N{EN DASH}]+|(?:date )?(?:unk(?:nown)?|unspecified|not (?:known|stated|reported))(?: date)?"
@@ -35,12 +38,37 @@ class Stamps:
     column: str
     distinct: Floats  # in order: day numbers if dated, else times
     codes: Integers  # each row's place among those, in a type that may be too narrow for arithmetic
-    span: str  # day, week or month; empty for times
+    span: str  # what a stamp names: a day, a week, a month or a year; empty for times
     calendar: Calendar
+    bounded: str = ""  # the week, month or year that each day starts or ends, by `dated` or by the header
 
     @property
     def dated(self) -> bool:
         return bool(self.span)
+
+    @property
+    def period(self) -> str:
+        """What a row is about."""
+        return self.bounded or self.span
+
+    @property
+    def first_days(self) -> Floats:
+        """Of each distinct stamp's period."""
+        return self.distinct if self._start_periods else _first_days(self.distinct, self.period)
+
+    @property
+    def last_days(self) -> Floats:
+        if not self._start_periods:
+            return self.distinct
+        return (
+            self.distinct + 6
+            if self.period == "week"
+            else calendar_starts(self.distinct, MONTHS_IN[self.period], 1) - 1
+        )
+
+    @property
+    def _start_periods(self) -> bool:
+        return bool(self.bounded) and self.table.choice("dated", "start", "end") == "start"
 
     def without(self, dropped: np.ndarray, reason: str) -> "Stamps":
         if not dropped.any():
@@ -62,7 +90,8 @@ class Stamps:
         """For a table other than observations, which may say that it is `planned`."""
         if self.table.flag("planned") or as_of.origin == np.inf:
             return self
-        known = self.without(self.since(start) > as_of.in_days(start), "they are after the origin")
+        ends = self.since(start) + (self.last_days - self.distinct)[self.codes]
+        known = self.without(ends > as_of.in_days(start), "they are after the origin")
         as_of.saw(self.table.setting, known.table.cells)
         return known
 
@@ -78,18 +107,31 @@ class Stamps:
         return _first_days(dates.days.astype(float), dates.span)[codes]
 
     def since(self, start: date | None, first_day: bool = False) -> Floats:
-        """In days from the start. With `first_day`, a week or a month stands at its beginning."""
-        days = self.distinct[self.codes]
+        """In days from the start. With `first_day`, a week, a month or a year stands at its beginning."""
+        days = (self.first_days if first_day else self.distinct)[self.codes]
         if not self.dated:
             return days
         if start is None:
             cause = f"{self.table.source} has dates, but nothing says which date is t = 0."
             self.table.setting.fail(cause, "Add a StartDate.")
-        return (_first_days(days, self.span) if first_day else days) - start.toordinal()
+        return days - start.toordinal()
 
 
 def _first_days(days: Floats, span: str) -> Floats:
-    return days if span == "day" else days - 6 if span == "week" else month_starts(days)
+    if span in MONTHS_IN:
+        return calendar_starts(days, MONTHS_IN[span])
+    return days - 6 if span == "week" else days
+
+
+def usual_gap(gaps: Floats) -> float:
+    spacings, counts = np.unique(gaps, return_counts=True)
+    return float(spacings[np.argmax(counts)])
+
+
+def bound_calendar_periods(days: Floats, period: str, dated: str) -> bool:
+    """Whether each day is the `start` or the `end` of its month or year."""
+    firsts = days if dated == "start" else days + 1
+    return bool((firsts == calendar_starts(firsts, MONTHS_IN[period])).all())
 
 
 def names_no_date(cell: str) -> bool:
@@ -123,11 +165,47 @@ def stamp_columns(table: Table) -> list[str]:
                 return [table.column(role) for role in ("year", "month", "day")]
             return [str(each) for each in columns]
         if own[-1] in table.options:
-            return [table.column(own[-1])]
+            return [*_year_beside(table, own[-1]), table.column(own[-1])]
     if (column := table.find("week") or table.find("month")) and all(map(spelling_of, table.distinct(column)[1])):
         return [column]
     head = table.rows(np.arange(min(len(table), 50))).cells
-    return [str(each) for each, cells in head.items() if looks_like_dates(cells.tolist())]
+    dates = [str(each) for each, cells in head.items() if looks_like_dates(cells.tolist())]
+    return dates or _calendar_columns(table, head)
+
+
+def _year_beside(table: Table, role: str) -> list[str]:
+    """For a column of bare weeks or months, the one whose header names a year."""
+    if (
+        role not in ("week", "month")
+        or table.format_version < 3
+        or spelling_of(table.cells[table.column(role)].iloc[0])
+    ):
+        return []
+    years = [header for header in table.cells if period_named(header) == "year"]
+    return years if len(years) == 1 else []
+
+
+def _calendar_columns(table: Table, head: pd.DataFrame) -> list[str]:
+    """Those whose headers name a week, a month or a year, as "MMWR Year" does, in a table that must have dates."""
+    if table.format_version < 3 or "columns" not in table.keys:
+        return []
+    if any(spelling_of(header) or header.isdecimal() for header in head):  # then it is wide, with a column a date
+        return []
+    by_period: dict[str, list[str]] = {"week": [], "month": [], "year": [], "": []}
+    for header in head.columns.drop_duplicates(keep=False):
+        by_period[period_named(header)].append(header)
+
+    def holding(period: str, test: Callable[[str], Any]) -> list[str]:
+        return [name for name in by_period[period] if all(test(cell) or names_no_date(cell) for cell in head[name])]
+
+    years = [table.column("year")] if "year" in table.options else holding("year", BARE_YEAR.fullmatch)
+    for period, pattern in (("week", r"[0-5]?[0-9](\.0)?"), ("month", r"[01]?[0-9](\.0)?")):
+        numbers = holding(period, re.compile(pattern).fullmatch)
+        if len(labels := holding(period, lambda cell: len(cell) > 5 and spelling_of(cell))) == 1:
+            return labels
+        if len(years) == len(numbers) == 1:
+            return years + numbers
+    return years if len(years) == 1 else []
 
 
 def read_stamps(table: Table, every_row: bool = False) -> Stamps:
@@ -135,7 +213,8 @@ def read_stamps(table: Table, every_row: bool = False) -> Stamps:
     columns = stamp_columns(table)
     if not columns:
         table.column("date")
-    if len(columns) > 1 and columns[0] != table.find("year"):
+    is_year = columns[0] == table.find("year") or BARE_YEAR.fullmatch(table.cells[columns[0]].iloc[0])
+    if len(columns) > 1 and not is_year:
         cause = f"any of {listed(map(quoted, columns))} could hold the dates."
         raise InputError(table.source, cause, f"To name the column, {table.how_to_add('date: COLUMN')}.")
     table = table if every_row else _without_undated(table, columns)
@@ -144,10 +223,12 @@ def read_stamps(table: Table, every_row: bool = False) -> Stamps:
     own_period = period_columns(table)
     is_time = "date" not in table.options and column in (table.find("time"), table.find("day"))
     is_time |= bool(own_period) and not any(map(spelling_of, cells[:50]))
-    if is_time and not looks_like_dates(cells[:50]):
+    are_years = _are_years(table, cells, is_time)
+    if is_time and not are_years and not looks_like_dates(cells[:50]):
         times, codes = np.unique(np.round(numbers_in(table, column, negative=True), 9), return_inverse=True)
         return Stamps(table, column, times, codes, "", Calendar())
 
+    table = table.with_role("calendar", "year") if are_years else _with_calendar_of_header(table, column, cells)
     calendar = Calendar.given(table.options)
     if own_period and not calendar.order:  # either column may settle the order of day and month
         with suppress(InputError):
@@ -159,7 +240,85 @@ def read_stamps(table: Table, every_row: bool = False) -> Stamps:
     for note in dates.notes:
         table.note(f"{note}.")
     days, places = np.unique(dates.days, return_inverse=True)
-    return Stamps(table, column, days.astype(float), places.astype(codes.dtype)[codes], dates.span, dates.calendar)
+    stamps = Stamps(table, column, days.astype(float), places.astype(codes.dtype)[codes], dates.span, dates.calendar)
+    return stamps if every_row or own_period or dates.span != "day" else _with_bounded_periods(stamps)
+
+
+def _are_years(table: Table, cells: list[str], is_time: bool) -> bool:
+    """Times stay times, unless they were the headers of a wide table."""
+    if table.format_version < 3 or (is_time and (table.from_header != "time" or "time" in table.options)):
+        return False
+    return all(map(BARE_YEAR.fullmatch, cells))
+
+
+def _with_calendar_of_header(table: Table, column: str, cells: list[str]) -> Table:
+    """For labels such as 2020-W05 or 202005, which leave their calendar open."""
+    if table.format_version < 3 or "calendar" in table.options:
+        return table
+    convention, first = convention_of(column), spelling_of(cells[0])
+    if first is None or first.kind not in ("week", "label"):
+        return table
+    if convention.period == "month" and first.kind == "label":
+        table.note(f"by the header {quoted(column)}, its labels are months.")
+        return table.with_role("calendar", "month")
+    if convention.period != "week" or not convention.calendar:
+        return table
+    name = "iso" if convention.calendar == "iso" else "mmwr"
+    if convention.calendar == "epi" and not _are_weeks_of(Calendar(name), cells):  # some agencies mean ISO weeks by it
+        return table
+    weeks, other = (
+        ("ISO weeks, Monday to Sunday", "mmwr") if name == "iso" else ("MMWR weeks, Sunday to Saturday", "iso")
+    )
+    table.note(f"by the header {quoted(column)}, weeks are {weeks}. If they are not, give `calendar: {other}`.")
+    return table.with_role("calendar", name)
+
+
+def _are_weeks_of(calendar: Calendar, cells: list[str]) -> bool:
+    def refuse(*_fault: Any) -> NoReturn:
+        raise ValueError
+
+    with suppress(ValueError):
+        return read_dates(cells, calendar, refuse).span == "week"
+    return False
+
+
+def _with_bounded_periods(stamps: Stamps) -> Stamps:
+    """Where `dated` or else the header says that each day starts or ends a longer period."""
+    table, convention = stamps.table, convention_of(stamps.column)
+    given = table.choice("dated", "start", "end")
+    if table.format_version < 3 or not (dated := given or convention.dated):
+        return stamps
+    period = _bounded_period(stamps.distinct, dated, convention.period)
+    if table.flag("line_list"):  # whose `dated` is about the periods that its cases are counted in
+        is_weekly = convention.dated and convention.period == period == "week" and not np.ptp(stamps.distinct % 7)
+        return _as_weeks(stamps, convention.dated) if is_weekly else stamps
+    if given:
+        return replace(stamps, bounded=period)
+    if period or (len(stamps.distinct) > 1 and np.diff(stamps.distinct).min() > 1):
+        other = "end" if dated == "start" else "start"
+        table.note(
+            f"by the header {quoted(stamps.column)}, each date is the {dated} of its {period or 'period'}. "
+            f"If it is the {other}, give `dated: {other}`."
+        )
+    return replace(stamps, table=table.with_role("dated", dated), bounded=period)
+
+
+def _bounded_period(days: Floats, dated: str, named: str) -> str:
+    """The header's, if the days allow it. If it names none, that which the days' spacing shows."""
+    gaps = np.diff(days)
+    if named == "week":
+        return named if not len(gaps) or np.median(gaps) >= 7 else ""
+    if named:
+        return named if bound_calendar_periods(days, named, dated) else ""
+    if len(gaps) and gaps.min() == 7:
+        return "week"
+    spaced = (period for period, months in MONTHS_IN.items() if len(gaps) and 28 * months <= gaps.min() <= 31 * months)
+    return next((period for period in spaced if bound_calendar_periods(days, period, dated)), "")
+
+
+def _as_weeks(stamps: Stamps, dated: str) -> Stamps:
+    stamps.table.note(f"by the header {quoted(stamps.column)}, each case is known only by its week.")
+    return replace(stamps, distinct=stamps.distinct + (6 if dated == "start" else 0), span="week")
 
 
 def _refusal(table: Table, column: str, codes: Integers, cells: list[str]) -> Refuse:
@@ -198,7 +357,10 @@ def _without_undated(table: Table, columns: list[str]) -> Table:
 def _joined(table: Table, columns: list[str]) -> tuple[Table, str]:
     """A year with a week, a month, or a month and a day, as one label. The second may be a whole label already."""
     codes, distinct = pd.factorize(pd.MultiIndex.from_frame(table.cells[columns]))
-    mark = "" if len(columns) > 2 else "W" if columns[1] == table.find("week") else "M"
+    is_week = columns[1] != table.find("month") and (
+        columns[1] == table.find("week") or convention_of(columns[1]).period == "week"
+    )
+    mark = "" if len(columns) > 2 else "W" if is_week else "M"
 
     def label(year: str, part: str, *day: str) -> str:
         if spelling_of(part):
@@ -208,4 +370,7 @@ def _joined(table: Table, columns: list[str]) -> tuple[Table, str]:
 
     column = " and ".join(columns)
     labels = pd.Categorical([label(*each) for each in distinct])[codes]
-    return table.with_cells(table.cells.drop(columns=columns).assign(**{column: labels})), column
+    resets = table.named(table.options["resets"].text("a column's name")) if "resets" in table.options else None
+    return table.with_cells(
+        table.cells.drop(columns=[name for name in columns if name != resets]).assign(**{column: labels})
+    ), column

@@ -52,10 +52,10 @@ def known_at_origin(stamps: Stamps, as_of: AsOf) -> Stamps:
 def _period_ends(stamps: Stamps) -> Floats:
     """For periods that are dated by their start."""
     starts, options = stamps.distinct, stamps.table.options
-    if "period" in options:
-        return starts + options["period"].number(above=0)
-    if stamps.span == "month":
-        return starts + 1
+    if length := options.get("period") or options.get("rolling"):
+        return starts + length.number(above=0)
+    if stamps.period in ("week", "month", "year"):
+        return stamps.last_days + 1
     if stamps.dated and (starts == month_starts(starts)).all():
         return month_starts(starts, 1)
     return starts + np.diff(starts).min(initial=MAX_DAYS)

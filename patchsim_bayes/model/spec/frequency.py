@@ -8,6 +8,7 @@ import numpy as np
 from patchsim_bayes.model.expressions.graph import Floats
 
 UNIX_EPOCH = date(1970, 1, 1).toordinal()
+MONTH = 365.25 / 12  # days
 
 
 def as_dates(days: Floats) -> np.ndarray:
@@ -21,32 +22,48 @@ def month_starts(days: Floats, later: int | np.ndarray = 0) -> Floats:
     return (months + later).astype("datetime64[D]").astype(float) + UNIX_EPOCH
 
 
+def calendar_starts(days: Floats, months: int, later: int | np.ndarray = 0) -> Floats:
+    """Likewise for calendar periods of so many months, such as years."""
+    month_of_year = as_dates(np.asarray(days)).astype("datetime64[M]").astype(np.int64) % 12
+    return month_starts(days, months * later - month_of_year % months)
+
+
 @dataclass(frozen=True)
 class Frequency:
     """A report covers `period` days, which end `lead` days after its time.
 
-    If `months_from` is given, as the day number of t = 0, it covers its calendar month instead, and is dated by that
-    month's last day, or by its first if `lead` is over 1.
+    If `months_from` is given, as the day number of t = 0, it covers its calendar month or year instead, and is dated
+    by the last day of that, or by the first if `lead` is over 1.
     """
 
     period: float
     lead: float
     months_from: int | None = None
 
+    @property
+    def months(self) -> int:
+        return round(self.period / MONTH)
+
+    @property
+    def calendar_unit(self) -> str:
+        """Month or year, or empty if every period has the same length."""
+        return "" if self.months_from is None else "year" if self.months == 12 else "month"
+
     def spans(self, times: Floats) -> tuple[Floats, Floats]:
         if self.months_from is None:
             return times + self.lead - self.period, times + self.lead
-        days = times + self.months_from
-        return month_starts(days) - self.months_from, month_starts(days, 1) - self.months_from
+        begins, ends = (calendar_starts(times + self.months_from, self.months, later) for later in (0, 1))
+        return begins - self.months_from, ends - self.months_from
 
     def shifted(self, time: float, periods: np.ndarray) -> Floats:
         if self.months_from is None:
             return time + self.period * periods
         by_end = 1 if self.lead <= 1 else 0
-        return month_starts(np.array(time + self.months_from), periods + by_end) - by_end - self.months_from
+        starts = calendar_starts(np.array(time + self.months_from), self.months, periods + by_end)
+        return starts - by_end - self.months_from
 
     def following(self, time: float, end: float) -> Floats:
         """The times after this one, up to the first that reaches `end`."""
-        shortest = self.period if self.months_from is None else 28
+        shortest = self.period if self.months_from is None else 28 * self.months
         times = self.shifted(time, np.arange(int(np.ceil((end - time) / shortest)) + 2))
         return times[1 : np.searchsorted(times, end - 1e-9) + 1]
