@@ -123,6 +123,8 @@ def _gathered(project: Project, records: Mapping[float, Record], truth: pd.DataF
     rows["horizon"] = ahead.dt.days if dated else ahead.round(9)
     tasks = ["origin", *(each for each in ("stream", "patch", "group", when, "horizon") if each in rows)]
     rows = rows[["model", *tasks, "quantile", "value"]]
+    if (repeats := truth.groupby(list(truth.columns.intersection(tasks)), dropna=False).cumcount()).any():
+        truth, tasks = truth.assign(replicate=repeats + 1), [*tasks, "replicate"]  # each is scored on its own
     if not len(overtaken := rows.merge(truth)):
         logger.warning("no forecast has later data to be scored against.")
         return Backtest(origins, rows, None)

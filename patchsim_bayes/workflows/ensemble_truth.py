@@ -31,6 +31,9 @@ def _joined(tasks: pd.DataFrame, observed: pd.DataFrame) -> pd.DataFrame:
     keys = [each for each in ("stream", "patch", "group", "date", "time") if each in observed]
     if odd := [each for each in keys if each not in tasks]:
         raise InputError("truth", f"it has a {odd[0]}, and the forecasts have none.", "Give a member's config.")
+    if "replicate" in observed or observed.duplicated(keys).any():
+        cause = "it has several values for one place and date, under `repeated: each`."
+        raise InputError("truth", cause, "Give a table with one value for each as --truth.")
     if "group" in tasks and "group" not in keys:
         observed, keys = observed.assign(group="all"), [*keys, "group"]
     return tasks.merge(observed[[*keys, "observed"]], how="left", on=keys)

@@ -196,9 +196,17 @@ def test_a_week_resets_with_its_own_year_and_each_patch_on_its_own():
     assert project.reports[0].values.tolist() == [9, 4, 6, 2, 8, 1]
 
 
+def test_doses_are_scaled_by_their_own_patch_and_a_dash_may_be_zero():
+    rows = pd.DataFrame({"time": [1, 1, 2], "patch": ["North", "South", "South"], "count": ["2.5", "-", "10.1"]})
+    events = [{"move": "S -> R", "file": rows, "scale": "population / 100", "zero": ["-"]}]
+    trajectory = pb.load(regions(Parameters={"beta": 0, "gamma": 0}, Events=events)).simulate()
+    np.testing.assert_allclose(trajectory["R"][-1], [25, 202, 0])
+
+
 def test_rolling_doses_are_moved_once():
     sums = DAILY.rolling(7).sum().dropna()
     assert doses(table_of(sums), rolling=7) == sums[::-7].to_dict()
+    assert doses(table_of((sums / 7).round(2)), rolling=7, scale=7) == sums[::-7].to_dict()
 
 
 @pytest.mark.parametrize(

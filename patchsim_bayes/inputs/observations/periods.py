@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from patchsim_bayes.errors import InputError, counted, quoted
+from patchsim_bayes.inputs.observations.replicates import has_replicates
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.tables.timestamps import MONTHS_IN, bound_calendar_periods, usual_gap
 from patchsim_bayes.limits import MAX_DAYS
@@ -97,6 +98,10 @@ def refuse_changed_spacing(reports: Reports) -> None:
     table, days = reports.table, reports.listed_stamps
     if reports.span not in ("day", "") or "period" in table.options:
         return
+    if has_replicates(table):
+        reports = reports.rows(
+            (np.diff(reports.stamps, prepend=-np.inf) != 0) | (np.diff(reports.unit, prepend=-1) != 0)
+        )
     is_complete = len(reports.unit) == (reports.unit[-1] + 1) * len(days)
     edges = [0, len(days)] if is_complete else np.unique(np.searchsorted(reports.unit, np.arange(reports.unit[-1] + 2)))
     for first, end in pairwise(edges):
@@ -130,6 +135,7 @@ def _gaps(reports: Reports) -> Floats:
     if reports.baselines is not None:
         return np.round(reports.stamps - reports.baselines, 9)
     within_unit = np.round(np.diff(reports.stamps)[np.diff(reports.unit) == 0], 9)
+    within_unit = within_unit[within_unit > 0]  # replicates share a date
     gaps = np.round(np.diff(reports.listed_stamps), 9)
     if len(within_unit) and not np.isin(reports.listed_stamps, reports.stamps, invert=True).any():
         gaps = gaps if within_unit.min() == gaps.min() else within_unit  # patches may report on different days

@@ -15,7 +15,7 @@ from patchsim_bayes.inputs.observations import gaps, totals
 from patchsim_bayes.inputs.observations.aggregation import aggregated, check_aggregate
 from patchsim_bayes.inputs.observations.last_counts import with_last_counts_checked
 from patchsim_bayes.inputs.observations.levels import region_ids
-from patchsim_bayes.inputs.observations.misreadings import warn_of_misreading
+from patchsim_bayes.inputs.observations.misreadings import warn_of_misreading, warn_of_unscaled_values
 from patchsim_bayes.inputs.observations.periods import refuse_changed_spacing, warn_of_overlap
 from patchsim_bayes.inputs.observations.reporting import periods_to_estimate
 from patchsim_bayes.inputs.observations.reports import Reports
@@ -40,7 +40,7 @@ _KEYS = (
     *(*STAMP_KEYS, "start", "end", "patch", "group", "level", "value", "columns", "missing", "vintage"),
     *("since", "until", "last", "period", "dated", "cumulative", "slips", "repeated", "line_list", "absent"),
     *("mean", "likelihood", "delay", "weekday", "completeness", "over", "outliers", "last_count"),
-    *("rolling", "aggregate", "resets"),
+    *("rolling", "aggregate", "resets", "scale", "zero", "limit"),
 )
 
 
@@ -95,6 +95,8 @@ def _reports(name: str, setting: Setting, patches: Patches, sources: Sources, pa
         warn_of_overlap(reports)
     if is_count:
         warn_of_misreading(reports, patches)
+    else:
+        warn_of_unscaled_values(reports)
     if "aggregate" in table.options:
         reports = aggregated(reports)
     if is_regrouped:

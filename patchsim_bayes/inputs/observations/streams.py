@@ -145,11 +145,17 @@ def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
     _check_times(model, reports, [times, begins, ends] if has_flows else [times])
     likelihood, named = _likelihood(reports, LIKELIHOODS[operator.likelihood]), quoted(operator.likelihood)
     if likelihood.counts:
-        remedy = "Round it, or choose a Normal or LogNormal likelihood, or Beta for proportions."
+        remedy = (
+            "If the values are rates or means, give `scale`, as in `scale: population / 100000` or `scale: 7`. Or "
+            "choose a Normal or LogNormal likelihood, or Beta for proportions."
+        )
         table.refuse(values != np.round(values), reports.column, f"is not a whole number, as {named} needs.", remedy)
     if likelihood.positive:
         cause = f"is not above 0, as {named} needs."
-        table.refuse(reports.highest <= 0, reports.column, cause, "Choose another likelihood.")
+        remedy = (
+            f"If it was below a limit of detection, {table.how_to_add('limit: NUMBER')}. Or choose another likelihood."
+        )
+        table.refuse(reports.highest <= 0, reports.column, cause, remedy)
     # A complex number sorts as a pair does.
     _, firsts, report = np.unique(times + 1j * np.round(begins, 9), return_index=True, return_inverse=True)
     stream = Stream(
@@ -203,9 +209,10 @@ def _likelihood(reports: Reports, likelihood: Likelihood) -> Likelihood:
 def _for_proportions(reports: Reports, likelihood: Beta) -> Beta:
     table, values = reports.table, reports.values
     for key in ("cumulative", "repeated"):
-        if table.flag(key) if key == "cumulative" else table.choice(key, "sum"):
+        if table.flag(key) if key == "cumulative" else table.choice(key, "sum", "each") == "sum":
             table.options[key].fail("proportions cannot be added up or differenced.", f"Remove `{key}`.")
-    table.refuse(values > 1, reports.column, 'is above 1, which "Beta" cannot take.', "Divide percentages by 100.")
+    remedy = f"If they are percentages, {table.how_to_add('scale: 0.01')}."
+    table.refuse(values > 1, reports.column, 'is above 1, which "Beta" cannot take.', remedy)
     exact = values[values == reports.highest]
     if not (is_end := (exact == 0) | (exact == 1)).any():
         return likelihood

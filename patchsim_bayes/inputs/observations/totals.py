@@ -41,6 +41,7 @@ def without_slips(totals: Reports, first: float, last: float) -> Reports:
 
 def differenced(totals: Reports) -> Reports:
     totals = totals.without(totals.values < totals.highest, "a total that is an interval has no difference")
+    running_totals.warn_of_resets(totals.table, totals.unit, totals.values)
     rises, baselines = np.diff(totals.values, prepend=np.nan), np.roll(totals.stamps, 1)
     is_first = np.diff(totals.unit, prepend=-1) != 0
     if totals.resets is not None:

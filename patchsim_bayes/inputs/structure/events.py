@@ -11,11 +11,13 @@ from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.structure.movements import members_of
 from patchsim_bayes.inputs.structure.transitions import read_arrow
 from patchsim_bayes.inputs.tables import running_totals
+from patchsim_bayes.inputs.tables.headers import warn_if_named_as_rate
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.repeats import summed
 from patchsim_bayes.inputs.tables.resets import first_after_resets, with_reset_column
 from patchsim_bayes.inputs.tables.rolling import check_rolling, rows_apart, window_of
+from patchsim_bayes.inputs.tables.scale import scale_of_rows
 from patchsim_bayes.inputs.tables.sources import TABLE_KEYS, Sources
 from patchsim_bayes.inputs.tables.table import Mask, Table
 from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, read_stamps
@@ -25,8 +27,9 @@ from patchsim_bayes.model.expressions.graph import ONE, Floats, Integers, Varies
 from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
 from patchsim_bayes.model.spec.events import Event, Transfer
 from patchsim_bayes.model.spec.model import Model, whole_of
+from patchsim_bayes.model.spec.strata import Level
 
-_KEYS = (*STAMP_KEYS, "move", "count", "delay", "fraction", "planned")
+_KEYS = (*STAMP_KEYS, "move", "count", "delay", "fraction", "planned", "scale", "zero")
 _WITHIN = (*_KEYS, "patch", "group", "columns", "repeated", "line_list", "cumulative", "slips", "rolling", "resets")
 _BETWEEN = (*_KEYS, "source", "target", "source_group", "target_group", "proportion", "draw", "line_list")
 # Counts are kept by time and stratum, unless there would be this many cells, and this many for each row.
@@ -45,6 +48,7 @@ def _new_counts(table: Table, column: str, stratum: Integers, counts: Floats) ->
         slipped = running_totals.slips_in(series, counts)
         running_totals.warn_of_slips(table, slipped, column, "totals that leap and soon come back. Those are left out")
         known &= ~slipped
+    running_totals.warn_of_resets(table, stratum, np.where(known, counts, np.nan))
     rises = np.zeros(len(counts))
     rises[known] = np.where(np.diff(series[known], prepend=-1) == 0, np.diff(counts[known], prepend=0), counts[known])
     if (falls := rises < 0).any():
@@ -54,6 +58,12 @@ def _new_counts(table: Table, column: str, stratum: Integers, counts: Floats) ->
             "nobody."
         )
     return np.maximum(rises, 0)
+
+
+def _scaled(table: Table, patches: Patches, stratum: Integers, counts: Floats) -> Floats:
+    if "scale" not in table.options:
+        return counts
+    return np.round(counts * scale_of_rows(table, patches, Level(patches.strata, Varies.STRATUM), stratum))
 
 
 def _apart(table: Table, stratum: Integers, times: Floats, absent: Mask, window: float) -> Mask:
@@ -81,7 +91,10 @@ def read_event(setting: Setting, model: Model, patches: Patches, sources: Source
     table, stratum, times, counts = stamps.table, np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0)
     if len(table):
         (_, stratum, ids), times = patches.locate_strata(table), stamps.since(model.start)
-        counts = numbers_in(table, table.column("count"), missing=bool(table.from_header), whole=True)
+        warn_if_named_as_rate(table, table.column("count"))
+        counts = numbers_in(
+            table, table.column("count"), missing=bool(table.from_header), whole="scale" not in table.options
+        )
         if (absent := np.isnan(counts)).any():
             table.note(f"{counted(absent.sum(), 'cell has', 'cells have')} no count, so nothing happens there.")
             counts = counts if table.flag("cumulative") else np.where(absent, 0, counts)
@@ -92,7 +105,7 @@ def read_event(setting: Setting, model: Model, patches: Patches, sources: Source
             is_used = _apart(table.rows(rows), stratum[rows], times[rows], absent[rows], window_of(table, stamps.dated))
             rows, counts = rows[is_used], counts[is_used]
         table, stratum, times = table.rows(rows), stratum[rows], times[rows]
-        counts = _new_counts(table, table.column("count"), stratum, counts)
+        counts = _new_counts(table, table.column("count"), stratum, _scaled(table, patches, stratum, counts))
     rows, times = _in_the_run(table, stamps.column, times, counts, model)
     table, stratum, counts = table.rows(rows), stratum[rows], counts[rows]
     arrival = target and model.stages_of(target)[0]
@@ -121,6 +134,9 @@ def _between_strata(
         origins < 0, table.find("source") or stamps.column, "is empty.", "For people who enter, use `move: -> S`."
     )
     sizes, proportional = _sizes(table)
+    if "scale" in table.options and proportional.any():
+        table.options["scale"].fail("it is for counts, and some rows give a proportion.", "Give those their own table.")
+    sizes = _scaled(table, patches, origins, sizes)
     times = stamps.since(model.start) if len(table) else np.zeros(0)
     rows, times = _in_the_run(table, stamps.column, times, np.where(proportional, 0, sizes), model)
     own = (origins[rows], ends[rows], sizes[rows])
@@ -147,10 +163,11 @@ def _strata_of(table: Table, role: str, patches: Patches) -> Integers:
 
 def _sizes(table: Table) -> tuple[Floats, Mask]:
     """Each row's size, and which are proportions. With both columns, as in SimInf, a count of 0 is none."""
+    whole = "scale" not in table.options
     if (shares := table.find("proportion")) is None:
-        return numbers_in(table, table.column("count"), whole=True), np.zeros(len(table), dtype=bool)
+        return numbers_in(table, table.column("count"), whole=whole), np.zeros(len(table), dtype=bool)
     column = table.find("count")
-    counts = numbers_in(table, column, missing=True, whole=True) if column else np.full(len(table), np.nan)
+    counts = numbers_in(table, column, missing=True, whole=whole) if column else np.full(len(table), np.nan)
     given = numbers_in(table, shares, missing=bool(column))
     table.refuse(given > 1, shares, "is above 1.", "Give a share, such as 0.25.")
     table.refuse(np.isnan(counts) & np.isnan(given), shares, "is empty, and so is the count.", "Give one of the two.")

@@ -68,7 +68,7 @@ def superseded(table: Table, cell: Integers, vintages: Floats, taken: list[str])
     apart: those that differ within one vintage, labels before numbers. If none does, the parts come one at a time.
     """
     rows = pd.DataFrame({"cell": cell, "vintage": vintages})
-    if table.choice("repeated", "sum"):
+    if table.choice("repeated", "sum", "each"):
         labels = table.word_columns(taken)
         others = [each for each in table.cells.columns.drop_duplicates(keep=False) if each not in taken]
         for column in sorted(others, key=lambda each: (each not in labels, table.cells[each].nunique())):
