@@ -1,7 +1,9 @@
 """The error raised for anything that the user can put right."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+
+LINES_PER_FILE = 2**32  # where files are stacked, each one's lines are numbered on from its own multiple of this
 
 
 class InputError(ValueError):
@@ -20,6 +22,12 @@ class InputError(ValueError):
     def __str__(self) -> str:
         headline = f"{self.place}: {self.cause}" if self.place else self.cause
         return f"{headline}\n{self.remedy}".rstrip()
+
+
+def at_line(files: Sequence[str], line: int) -> str:
+    """The place of a row among stacked files, such as "cases.csv, line 41"."""
+    file, own_line = divmod(int(line), LINES_PER_FILE)
+    return f"{files[file]}, line {own_line}"
 
 
 def quoted(text: object) -> str:

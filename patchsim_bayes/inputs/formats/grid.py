@@ -17,6 +17,7 @@ from patchsim_bayes.model.expressions.graph import Integers
 SAMPLE = 200  # rows that decide the separator and the header
 QUOTE = "Put quotes around a cell that holds the separator."
 _NUMERIC = re.compile(r"[-+.]?\d")
+_UNKNOWN = frozenset({"na", "nan", "n/a", "#n/a", "null"})
 _PLAIN = re.compile(r"[-+]?[\d., ]+")
 _FOOTNOTE = re.compile(r"[#*©(\[]|[^\W\d][^:]*:(\s|$)")
 
@@ -76,6 +77,7 @@ def without_header(columns: list[Column], lines: Integers | pd.Index) -> Grid:
     """Every row and column that holds anything, less the rows with no number, such as titles."""
     cells = frame_of(columns, [""] * len(columns), lines)
     numbers = cells.astype(str).map(lambda cell: bool(_NUMERIC.match(cell))).any(axis=1).to_numpy()
+    numbers = numbers | [_is_unknown(list(filter(None, row))) for row in cells.to_numpy().tolist()]
     filled = (cells != "").to_numpy()
     kept = filled.any(axis=1) & numbers
     skipped = cells.index[filled.any(axis=1) & ~numbers].tolist()
@@ -110,4 +112,10 @@ def header_of(rows: Rows, expected: Collection[str], source: str) -> int:
 def _is_title(words: list[list[str]], index: int) -> bool:
     """Whether the next row with anything in it is also all words, and has more of them."""
     following = next(filter(None, words[index + 1 : index + 4]), [])
-    return len(following) > len(words[index]) and not any(map(_NUMERIC.match, following))
+    is_data = any(map(_NUMERIC.match, following)) or _is_unknown(following)
+    return len(following) > len(words[index]) and not is_data
+
+
+def _is_unknown(row: Sequence[str]) -> bool:
+    """Whether a row has NA for every value after its label."""
+    return len(row) > 1 and all(cell.lower() in _UNKNOWN for cell in row[1:])

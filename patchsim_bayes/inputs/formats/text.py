@@ -2,11 +2,15 @@
 
 import codecs
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from patchsim_bayes.errors import InputError, nearest, quoted
+from patchsim_bayes.inputs.config.setting import Setting
 
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+# Files that are said to be in one of these mostly use the further characters that Windows has for it.
+_WIDER_ENCODINGS = {"shift_jis": "cp932", "gb2312": "gb18030", "gbk": "gb18030", "euc_kr": "cp949", "big5": "cp950"}
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 # The start of a cell, and a sign that opens neither a plain number nor a lone dash. %b is what may end a cell.
 _FORMULA_CELL = rb'(?:^|[,;|\t\n])[ "]*+(?:[=@]|[+-](?![0-9.,]{0,40}(?:[eE][+-]?[0-9]+)?[ "]*+(?:[%b]|$)))'
@@ -47,7 +51,27 @@ def decode(raw: bytes, source: str) -> str:
             continue
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(source, "this is not a text file.", "Save it as text (CSV for a table), in UTF-8.")
+    remedy = "Save it as text (CSV for a table), in UTF-8. Or give a table's encoding, as in `encoding: shift_jis`."
+    raise InputError(source, "this is not a text file, or not in an encoding that can be guessed.", remedy)
+
+
+def recoded(raw: bytes, encoding: Setting, source: str) -> bytes:
+    """As UTF-8, from the encoding that the config names. A byte order mark overrules that."""
+    name = encoding.text("the name of an encoding")
+    try:
+        b"a".decode(name, "ignore")  # which also refuses codecs that are not for text
+    except (LookupError, ValueError):
+        encoding.fail(f"{quoted(name)} is not an encoding.", "Give a name such as utf-8, cp1250 or shift_jis.")
+    if raw.startswith((codecs.BOM_UTF8, *(mark for mark, _ in _MARKS))):
+        return raw
+    if wider := _WIDER_ENCODINGS.get(codecs.lookup(name).name):
+        with suppress(UnicodeError):
+            return raw.decode(wider).encode()
+    try:
+        return raw.decode(name).encode()
+    except UnicodeError as error:
+        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(f"{source}, line {line}", f"this is not {name} text.", "Correct `encoding`.") from None
 
 
 def as_utf8(raw: bytes, source: str) -> bytes:
@@ -62,7 +86,10 @@ def shielded(cell: str) -> str:
 
 def holds_a_formula(raw: bytes) -> bool:
     """Whether a spreadsheet might run some cell of this delimited file."""
-    text = as_utf8(raw, "")
+    try:
+        text = as_utf8(raw, "")
+    except InputError:  # it has an `encoding`, and those keep the signs of a formula as they are in ASCII
+        text = raw.replace(b"\r", b"\n")
     ends = rb";\t\n" if b";" in text or b"\t" in text else rb",\n"  # beside those, a comma may be a decimal mark
     return re.search(_FORMULA_CELL % ends, text) is not None
 

@@ -4,18 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
 from patchsim_bayes.inputs.formats.ids import Ids
 from patchsim_bayes.inputs.structure.distances import read_distances
 from patchsim_bayes.inputs.structure.network import Links, read_links
+from patchsim_bayes.inputs.tables.groups import group_labels
 from patchsim_bayes.inputs.tables.numbers import numbers_in
+from patchsim_bayes.inputs.tables.parts import refuse_parts
 from patchsim_bayes.inputs.tables.patches import Patches
+from patchsim_bayes.inputs.tables.repeats import summed
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.wide import matrix_as_long
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.coupling import Matrix
-from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies, constant, name
+from patchsim_bayes.model.expressions.graph import Expr, Floats, Integers, Varies, constant, name
 from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
 from patchsim_bayes.model.expressions.traversal import names_in, nodes_of, substitute
 from patchsim_bayes.model.spec.model import Contacts, Model, Network
@@ -98,13 +102,16 @@ def _contact_matrix(config: Fields, patches: Patches, sources: Sources) -> Matri
     roles = ("focal_group", "contributor_group", "weight")
     table = sources.table(
         config["InteractionFile"],
-        (*roles, "labels", "transpose"),
+        (*roles, "labels", "transpose", "repeated"),
         lambda own: matrix_as_long(own, roles, Ids(strata.groups)),
     )
-    home = patches.group_table.source
-    focal, contributor = (table.lookup(table.column(role), strata.groups, home, "group") for role in roles[:2])
-    table.refuse_repeats({table.column("focal_group"): focal, table.column("contributor_group"): contributor})
-    firsts, weights = strata.first_of(Varies.PATCH), numbers_in(table, table.column("weight"))
+    ends = {column: _groups_of(table, column, patches) for column in map(table.column, roles[:2])}
+    exposed = table.column(roles[table.flag("transpose")])
+    reason = "the contacts of one person in each would have to be averaged"
+    refuse_parts(table, {exposed: ends[exposed]}, reason, "Give the matrix in the model's groups.")
+    kept, (weights,) = summed(table, ends, numbers_in(table, table.column("weight")), counts=True)
+    focal, contributor = (groups[kept] for groups in ends.values())
+    firsts = strata.first_of(Varies.PATCH)
     if table.flag("transpose"):
         focal, contributor, roles = contributor, focal, (roles[1], roles[0], roles[2])
     sources.notices.note(f"{table.source}: each row's {roles[1]} infects its {roles[0]}.")
@@ -113,6 +120,20 @@ def _contact_matrix(config: Fields, patches: Patches, sources: Sources) -> Matri
         _warn_if_transposed(table, Matrix(len(people), focal, contributor, weights).sparse.toarray(), people)
     rows, columns = (np.add.outer(firsts, each).ravel() for each in (focal, contributor))
     return Matrix(strata.size, rows, columns, np.tile(weights, len(firsts)))
+
+
+def _groups_of(table: Table, column: str, patches: Patches) -> Integers:
+    """To put a matrix in other age bands takes the population of each of its own, which no file here gives."""
+    assert patches.group_table is not None
+    home = patches.group_table.source
+    labels = group_labels(table, column, patches.groups, home)
+    is_other = np.array([ages is not None and ages not in patches.groups.ranges for ages in labels.ranges], dtype=bool)
+    if is_other.any():
+        own, wanted = (listed(map(quoted, names), 20) for names in (labels.cells, patches.strata.groups))
+        cause = f"the matrix has the age bands {own}, but {home} has {wanted}."
+        remedy = f"Give {home} the matrix's bands. Or add up the matrix's columns, and average its rows by population."
+        table.fail(table.earliest(is_other[labels.codes]), cause, remedy)
+    return patches.groups_of(table, column)
 
 
 def _warn_if_transposed(table: Table, contacts: Floats, people: Floats) -> None:

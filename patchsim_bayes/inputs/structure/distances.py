@@ -5,10 +5,13 @@ import numpy as np
 from patchsim_bayes.errors import quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
 from patchsim_bayes.inputs.tables.numbers import numbers_in
-from patchsim_bayes.inputs.tables.patches import Patches
+from patchsim_bayes.inputs.tables.parts import refuse_parts
+from patchsim_bayes.inputs.tables.patches import Merged, Patches
+from patchsim_bayes.inputs.tables.populations import populations_in
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.wide import matrix_as_long
 from patchsim_bayes.model.expressions.coupling import Matrix
+from patchsim_bayes.model.expressions.graph import Floats
 
 MAX_PAIRS = 20_000_000
 _EARTH_RADIUS_KM = 6371.0088
@@ -34,6 +37,9 @@ def _from_table(setting: Setting, patches: Patches, sources: Sources) -> Matrix:
     table = sources.table(setting, (*roles, "cutoff", "labels"), lambda wide: matrix_as_long(wide, roles, patches.ids))
     ends = {each: table.lookup(each, patches.strata.patches, patches.source) for each in map(table.column, roles[:2])}
     table.refuse_repeats(ends, "Keep one row.")
+    for column, patch in ends.items():
+        remedy = "Give a row for each pair of new ids, or coordinates in the PatchFile."
+        refuse_parts(table, {column: patch}, "distances do not add up", remedy)
     source = ends[table.column("source")]
     target = ends[table.column("target")]
     distances = numbers_in(table, table.column("distance"))
@@ -48,8 +54,7 @@ def _from_table(setting: Setting, patches: Patches, sources: Sources) -> Matrix:
 def _from_coordinates(setting: Setting, fields: Fields, patches: Patches) -> Matrix:
     from scipy.spatial import KDTree
 
-    table, reach = patches.table, _cutoff(fields)
-    assert table is not None
+    table, reach = patches.rows.table, _cutoff(fields)
     columns = {key: table.chosen(each) for key, each in fields.items() if key != "cutoff"}
     values = {key: numbers_in(table, column, negative=True) for key, column in columns.items()}
     if on_globe := "latitude" in fields:
@@ -59,6 +64,8 @@ def _from_coordinates(setting: Setting, fields: Fields, patches: Patches) -> Mat
         reach = 2 * np.sin(min(reach / _EARTH_RADIUS_KM, np.pi) / 2) + 1e-12  # as a chord
     else:
         points = np.column_stack([values["x"], values["y"]])
+    if patches.merged and patches.table:
+        table, points = patches.table, _centres(points, patches.merged, on_globe)
     tree = KDTree(points)
     if (count := tree.count_neighbors(tree, reach)) > MAX_PAIRS:
         setting.fail(f"there are {count:,} pairs of neighbours, and the limit is {MAX_PAIRS:,}.", "Lower the cutoff.")
@@ -66,8 +73,16 @@ def _from_coordinates(setting: Setting, fields: Fields, patches: Patches) -> Mat
     distances = np.linalg.norm(points[one] - points[other], axis=1)
     if len(same := np.flatnonzero(distances == 0)):
         first, second = (quoted(patches.strata.patches[each[same[0]]]) for each in (one, other))
-        cause = f"patch {second} is at a distance of 0 from patch {first}, on line {table.cells.index[one[same[0]]]}."
+        line = table.line(table.cells.index[one[same[0]]])
+        cause = f"patch {second} is at a distance of 0 from patch {first}, on {line}."
         table.fail(other[same[0]], cause, "Move one of them a little, or merge the two.")
     if on_globe:
         distances = 2 * _EARTH_RADIUS_KM * np.arcsin(np.minimum(distances / 2, 1))
     return Matrix(len(points), np.append(one, other), np.append(other, one), np.tile(distances, 2))
+
+
+def _centres(points: Floats, merged: Merged, on_globe: bool) -> Floats:
+    """A patch that `rename` makes of several lies at the centre of their population."""
+    people = np.maximum(populations_in(merged.table), 1e-9)
+    sums = np.column_stack([np.bincount(merged.patch, people * axis) for axis in points.T])
+    return sums / (np.linalg.norm(sums, axis=1) if on_globe else np.bincount(merged.patch, people))[:, None]

@@ -8,7 +8,9 @@ import numpy as np
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
 from patchsim_bayes.inputs.tables.numbers import numbers_in
+from patchsim_bayes.inputs.tables.parts import refuse_parts
 from patchsim_bayes.inputs.tables.patches import Patches
+from patchsim_bayes.inputs.tables.populations import within_rounding
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.wide import by_patch_as_long
@@ -88,10 +90,16 @@ def _seeded(
             raise InputError(seeds.source, f"the column {quoted(column)} is not a compartment.", remedy)
     counts = {text: np.zeros(patches.strata.size) for text in columns}
     for text, column in columns.items():
-        counts[text][rows] = numbers_in(seeds, column, negative=text in continuous)
+        if text in continuous:
+            reason = f"{quoted(text)} is no count of people"
+            refuse_parts(seeds, keys, reason, "Give it under `Initial`, or give each patch and group one row.")
+        np.add.at(counts[text], rows, numbers_in(seeds, column, negative=text in continuous))
     people = patches.population[rows]
-    seeded = sum((counts[text] for text in counts if text in compartments), np.zeros(patches.strata.size))[rows]
-    if (over := seeded > people * (1 + 1e-6)).any():
+    given = np.array([counts[text][rows] for text in counts if text in compartments]).reshape(-1, len(rows))
+    seeded = given.sum(axis=0)
+    # Where the first compartment takes the rest, any excess would leave it below 0.
+    is_rounded = within_rounding(given, people) & bool(compartments and compartments[0] in counts)
+    if (over := (seeded > people * (1 + 1e-6)) & ~is_rounded).any():
         row = int(np.argmax(over))
         cause = f"patch {quoted(patches.strata.label(rows[row]))} starts with {seeded[row]:.10g} people"
         seeds.fail(row, f"{cause}, but {patches.source} gives it {people[row]:.10g}.", "Correct one of the two.")

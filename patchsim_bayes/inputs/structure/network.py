@@ -9,6 +9,7 @@ from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.numbers import numbers_in
+from patchsim_bayes.inputs.tables.parts import merged_rows, refuse_parts
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.repeats import summed
 from patchsim_bayes.inputs.tables.sources import Sources
@@ -53,7 +54,9 @@ def read_links(
         table.options["stayers"].fail("only commuters stay at home.", "Add `Coupling: commuting`, or remove this.")
     ends = {table.column("source"): source, table.column("target"): target}
     weights = numbers_in(table, table.column("weight"), whole=stayers == "rest")
-    kept, (weights,) = summed(table, ends | ({when: days} if when else {}), weights)
+    dated = {when: days} if when else {}
+    _check_merged_patches(table, ends, dated, weights, commuting)
+    kept, (weights,) = summed(table, ends | dated, weights, counts=True)
     table, source, target, days = table.rows(kept), source[kept], target[kept], days[kept]
     days, level = np.unique(days, return_inverse=True)
     source_is_row = _source_is_row(
@@ -80,6 +83,25 @@ def read_links(
         level, weights = np.append(level, absent // size), np.append(weights, np.ones(len(absent)))
         rows, columns = np.append(rows, absent % size), np.append(columns, absent % size)
     return Links(*by_day(size, rows, columns, level, weights, days), source_is_row)
+
+
+def _check_merged_patches(
+    table: Table, ends: dict[str, Integers], dated: dict[str, Floats], weights: Floats, commuting: bool
+) -> None:
+    """Numbers of people add up. What holds for each person of a patch would have to be averaged over its parts."""
+    if not table.parts or table.flag("line_list") or (weights.max() > 1 and (commuting or table.flag("normalize"))):
+        return
+    source = table.column("source")
+    if commuting:
+        remedy = "Give numbers of people, with `stayers: rest` or `normalize: true`."
+        refuse_parts(table, {source: ends[source]} | dated, "the shares of different homes do not add up", remedy)
+        return
+    exposed = source if _direction(table) == "target_infects_source" else table.column("target")
+    if (merged := merged_rows(table, {exposed: ends[exposed]} | dated)).any():
+        table.notices.warn(
+            f"{table.place_of(merged)}: `rename` adds up the weights of several exposed patches. That is right for "
+            "numbers of people, but weights per head would have to be averaged. To do so, give a row for each new id."
+        )
 
 
 def _with_the_rest_at_home(
@@ -161,16 +183,20 @@ def _check_shares(table: Table, sums: Floats, as_given: bool, notices: Notices) 
         table.fail(row, cause, f"{remedy} If they are counts that include those who stay, add `normalize: true`.")
 
 
+def _direction(table: Table) -> str:
+    usual = "target_infects_source" if table.find("day") else "source_infects_target"
+    return table.choice("direction", *DIRECTIONS) or usual
+
+
 def _source_is_row(table: Table, commuting: bool, as_written: Matrix, notices: Notices) -> bool:
     if commuting:
         if "direction" in table.options:
             table.options["direction"].fail("under commuting the source is always home.", "Remove `direction`.")
         notices.note(f"{table.source}: each row is the share of its source (home) that spends the day in its target.")
         return True
-    direction, other = reversed(DIRECTIONS) if table.find("day") else DIRECTIONS
-    if "direction" in table.options:
-        direction = table.options["direction"].choice(DIRECTIONS)
+    direction = _direction(table)
     if "direction" not in table.options and table.find("day") and (as_written.sparse != as_written.sparse.T).nnz:
+        (other,) = DIRECTIONS.keys() - {direction}
         remedy = f"If {DIRECTIONS[other]}, {table.how_to_add(f'direction: {other}')}."
         notices.warn(f"{table.source} has a day column, so {DIRECTIONS[direction]} ({direction}). {remedy}")
     else:

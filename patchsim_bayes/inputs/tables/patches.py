@@ -1,16 +1,22 @@
 """The strata: their ids, populations and constants, and how other tables refer to them."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from patchsim_bayes.errors import InputError, nearest, quoted
+from patchsim_bayes.errors import InputError, counted, nearest, quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.formats.ages import Bands, age_ranges, first_out_of_order, overlapping_pairs
 from patchsim_bayes.inputs.formats.ids import Ids, as_id
-from patchsim_bayes.inputs.tables.numbers import floats_in, numbers_in
+from patchsim_bayes.inputs.tables.groups import lookup_groups
+from patchsim_bayes.inputs.tables.numbers import numbers_in
+from patchsim_bayes.inputs.tables.parts import refuse_parts, warn_of_unused_renames
+from patchsim_bayes.inputs.tables.populations import populations_in, warn_of_thousands, within_rounding
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.wide import by_patch_as_long, groups_as_long, series_as_long
@@ -31,27 +37,43 @@ class Located(NamedTuple):
     keys: dict[str, Integers]  # by column
 
 
+class Merged(NamedTuple):
+    """The rows of a patch file in which `rename` makes one patch of several."""
+
+    table: Table
+    patch: Integers  # (row,)
+
+
 @dataclass(frozen=True)
 class Patches:
     strata: Strata
     population: Floats  # (stratum,)
     source: str
-    table: Table | None = None
+    table: Table | None = None  # with a row for each patch
     group_table: Table | None = None
+    merged: Merged | None = None
 
     @cached_property
     def ids(self) -> Ids:
-        return Ids(self.strata.patches)
+        return Ids(
+            self.strata.patches, self.table is not None and self.table.format_version >= 3 and not self.table.classic
+        )
+
+    @cached_property
+    def groups(self) -> Bands:
+        return Bands.of_groups(self.strata.groups)
 
     def left_out_population(self, patch: str) -> float | None:
         """That of a row of the patch file which `exclude` has removed, as it does a nation's beside its states."""
         if self.table is None or self.table.before_exclusion is None or self.ids.position(patch) >= 0:
             return None
         whole = self.table.with_cells(self.table.before_exclusion)
-        if len(row := whole.rows(whole.mapped(whole.column("patch"), lambda cell: as_id(cell) == patch, bool))) != 1:
-            return None
-        (people,) = floats_in(row, row.column("population"), whole=True)
-        return float(people) if people > 0 else None
+        new_id = whole.matcher(()).renamed
+        rows = whole.rows(whole.mapped(whole.column("patch"), lambda cell: new_id(cell) == patch, bool))
+        if len(rows) and len(rows) == len(rows.distinct(rows.column("patch"))[1]):
+            with suppress(InputError):  # a row that is left out need not have a population
+                return float(populations_in(rows).sum()) or None
+        return None
 
     def as_long(self, table: Table, *names: str, regions: Sequence[Ids] = ()) -> Table:
         """A table by time and place. `names` are those that its column of values may have, the role first."""
@@ -63,25 +85,33 @@ class Patches:
             hint = nearest(patch, self.strata.patches) or "Check its spelling."
             setting.fail(f"patch {quoted(patch)} is not in {self.source}.", hint)
         if self.table is not None and (known := self.strata.patches[position]) != as_id(patch):
-            self.table.note(f"{quoted(known)} matches the config's {quoted(patch)} but for leading zeros.")
+            self.table.note(
+                f"{quoted(known)} matches the config's {quoted(patch)} but for leading zeros, case or accents."
+            )
         groups = self.strata.groups
         strata = position * max(len(groups), 1) + np.arange(max(len(groups), 1))
-        if group is not None and as_id(group) not in groups:
+        if group is None:
+            return strata
+        if (position := Ids(groups, loosely=True).position(group)) < 0:
             setting.fail(f"{quoted(group)} is not a group.", nearest(group, groups) or "Groups come from GroupFile.")
-        return strata if group is None else strata[[groups.index(as_id(group))]]
+        return strata[[position]]
+
+    def groups_of(self, table: Table, column: str) -> Integers:
+        """Each row's group, or its band if the table is a stream's that has those."""
+        assert self.group_table is not None
+        return lookup_groups(table, column, self.groups, self.group_table.source, table.bands)
 
     def locate(self, table: Table, by_patch: bool = True) -> Located:
         per, unit, keys = Varies.NEVER, np.zeros(len(table), dtype=np.intp), {}
         if by_patch and (column := table.find("patch")):
-            if self.table is None:  # `Population` gave the patch no id, so any one id will do
-                ids, remedy = table.cells[column], "Keep one patch with `where`, or give a PatchFile."
-                table.refuse((ids != ids.iloc[0]).to_numpy(), column, "is a second patch, but there is one.", remedy)
+            if self.table is None:
+                _refuse_a_second_patch(table, column)
             else:
                 unit = table.lookup(column, self.strata.patches, self.source)
             per, keys = Varies.PATCH, {column: unit}
         if self.group_table is not None and (column := table.find("group")):
-            keys[column] = table.lookup(column, self.strata.groups, self.group_table.source, "group")
-            per, unit = per | Varies.GROUP, unit * len(self.strata.groups) + keys[column]
+            keys[column] = self.groups_of(table, column)
+            per, unit = per | Varies.GROUP, unit * len((table.bands or self.groups).names) + keys[column]
         return Located(per, unit, keys)
 
     def locate_strata(self, table: Table) -> Located:
@@ -109,15 +139,45 @@ class Patches:
 
     def column(self, text: str) -> Expr:
         if self.group_table is not None and text in _names(self.group_table):
-            values = np.zeros(self.strata.size)
-            values[self.locate(self.group_table).unit] = numbers_in(self.group_table, text, negative=True)
-            return constant(values, Varies.STRATUM)
+            return constant(self._by_stratum(self.group_table, text), Varies.STRATUM)
         return constant(self.by_patch(text)[self.strata.unit_of(Varies.PATCH)], Varies.PATCH)
+
+    def _by_stratum(self, table: Table, column: str) -> Floats:
+        if column == table.find("population"):
+            return self.population
+        _, rows, keys = self.locate(table)
+        _refuse_to_merge(table, keys, column)
+        values = np.zeros(self.strata.size)
+        values[rows] = numbers_in(table, column, negative=True)
+        return values
+
+    @property
+    def rows(self) -> Merged:
+        """Those of the patch file, of which a patch may have several."""
+        assert self.table is not None
+        return self.merged or Merged(self.table, np.arange(len(self.table)))
 
     def by_patch(self, text: str) -> Floats:
         """A column of the patch file."""
-        assert self.table is not None
-        return numbers_in(self.table, self.table.column(text) if text == "population" else text, negative=True)
+        table, patch = self.rows
+        if text in ("population", table.find("population")):
+            return np.bincount(patch, populations_in(table)).astype(float)
+        _refuse_to_merge(table, {table.column("patch"): patch}, text)
+        return numbers_in(table, text, negative=True)
+
+
+def _refuse_to_merge(table: Table, keys: dict[str, Integers], column: str) -> None:
+    reason = f"nothing says whether their {quoted(column)} is then a sum or a mean"
+    refuse_parts(table, keys, reason, f"Give {quoted(column)} in a file that has a row for each new id.")
+
+
+def _refuse_a_second_patch(table: Table, column: str) -> None:
+    """`Population` gave the patch no id, so any one id will do."""
+    codes, cells = table.distinct(column)
+    only = table.matcher(()).renamed(cells[codes[0]])
+    is_other = table.positions(column, cells, [only], "the first row's", "patch") < 0
+    remedy = "Keep one patch with `where`, or give a PatchFile."
+    table.refuse(is_other[codes], column, "is a second patch, but there is one.", remedy)
 
 
 def _names(table: Table | None) -> list[str]:
@@ -131,15 +191,37 @@ def read_patches(config: Fields, sources: Sources, source: str) -> Patches:
             config["Population"].fail("there is also a PatchFile.", "Keep one: Population is for a single patch.")
         patches = Patches(Strata((LONE_PATCH,)), np.array([config["Population"].number(above=0)]), "the config")
     elif "PatchFile" in config:
-        patches = patches_of(sources.table(config["PatchFile"], ("patch", "population"), _patches_as_long))
+        table = sources.table(config["PatchFile"], ("patch", "population", "scale"), _patches_as_long)
+        patches = patches_of(table)
+        sources.patch_ids = frozenset(patches.strata.patches)
         _warn_of_a_total(patches)
+        warn_of_thousands(table, populations_in(table))
+        warn_of_unused_renames(table, [table.column("patch")])
     elif "Continuous" in config and not config.keys() & {"compartments", "SeedFile"}:
         patches = Patches(Strata((LONE_PATCH,)), np.ones(1), "the config")
     else:
         raise InputError(source, "there is no PatchFile or Population.", "Add `Population: 1000` for a single patch.")
     if "GroupFile" not in config:
         return patches
-    return _with_groups(patches, sources.table(config["GroupFile"], ("patch", "group", "population"), groups_as_long))
+    table = sources.table(config["GroupFile"], ("patch", "group", "population", "scale"), groups_as_long)
+    patches = _with_groups(patches, table)
+    _warn_of_age_groups(table, patches.strata.groups, "Ageing" in config)
+    warn_of_unused_renames(table, list(table.parts))
+    return patches
+
+
+def _warn_of_age_groups(table: Table, groups: Sequence[str], has_ageing: bool) -> None:
+    if pairs := overlapping_pairs(age_ranges(groups)):
+        wide, narrow = (quoted(groups[position]) for position in pairs[0])
+        table.notices.warn(
+            f"{table.source}: the groups {wide} and {narrow} overlap, but everyone must be in just one. "
+            "List the groups to keep under `where`, or give them one name with `rename`."
+        )
+    elif has_ageing and (pair := first_out_of_order(groups)):
+        table.notices.warn(
+            f"{table.source}: the group {quoted(pair[0])} comes after {quoted(pair[1])}, so `Ageing` makes people "
+            "younger. List the groups from young to old."
+        )
 
 
 def _warn_of_a_total(patches: Patches) -> None:
@@ -169,8 +251,14 @@ def patches_of(table: Table) -> Patches:
     column = table.column("patch")
     ids = table.ids(column)
     table.refuse_repeats({column: ids})
-    strata = _within_limit(Strata(tuple(ids)), table)
-    return Patches(strata, numbers_in(table, table.column("population"), whole=True), table.source, table)
+    patch, distinct = pd.factorize(np.array(ids, dtype=object))
+    strata = _within_limit(Strata(tuple(distinct)), table)
+    people = np.bincount(patch, populations_in(table)).astype(float)
+    if len(distinct) == len(ids):
+        return Patches(strata, people, table.source, table)
+    table.note(f"its {len(ids):,} rows are added up into {counted(len(distinct), 'patch', 'patches')}.")
+    firsts = table.rows(np.unique(patch, return_index=True)[1])
+    return Patches(strata, people, table.source, firsts, merged=Merged(table, patch))
 
 
 def _within_limit(strata: Strata, table: Table) -> Strata:
@@ -185,11 +273,17 @@ def _with_groups(patches: Patches, table: Table) -> Patches:
     grouped = replace(patches, strata=strata, population=np.zeros(strata.size), group_table=table)
     _, rows, keys = grouped.locate_strata(table)
     table.refuse_repeats(keys)
-    grouped.population[rows] = numbers_in(table, table.column("population"), whole=True)
-    sums = grouped.population.reshape(-1, len(groups)).sum(axis=1)
-    if len(faults := np.flatnonzero(np.abs(sums - patches.population) > 1e-6 * patches.population)):
-        own = np.flatnonzero(rows // len(groups) == faults[0])
-        cause = f"the groups of patch {quoted(strata.patches[faults[0]])} add up to {sums[faults[0]]:.10g}, "
-        cause += f"but {patches.source} gives it {patches.population[faults[0]]:.10g}."
-        raise InputError(table.place(own[0]) if len(own) else table.source, cause, "Correct one of the two.")
+    np.add.at(grouped.population, rows, populations_in(table))
+    by_group = grouped.population.reshape(-1, len(groups)).T
+    sums = by_group.sum(axis=0)
+    differs = np.abs(sums - patches.population) > 1e-6 * patches.population
+    if len(faults := np.flatnonzero(differs & ~within_rounding(by_group, patches.population))):
+        patch = faults[0]
+        own = np.flatnonzero(rows // len(groups) == patch)
+        cause = f"the groups of patch {quoted(strata.patches[patch])} add up to {sums[patch]:.10g}, "
+        cause += f"but {patches.source} gives it {patches.population[patch]:.10g}."
+        remedy = "Correct one of the two. If one is in thousands, give its file `scale: 1000`."
+        raise InputError(table.place(own[0]) if len(own) else table.source, cause, remedy)
+    if differs.any():
+        table.note(f"its groups add up to the populations in {patches.source} but for rounding, and are used as given.")
     return grouped

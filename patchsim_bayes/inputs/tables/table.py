@@ -2,30 +2,47 @@
 
 from __future__ import annotations
 
+import json
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from patchsim_bayes.errors import InputError, counted, listed, nearest, quoted
+from patchsim_bayes.errors import LINES_PER_FILE, InputError, at_line, counted, listed, nearest, quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.formats.ages import Bands
 from patchsim_bayes.inputs.formats.date_spellings import spelling_of
-from patchsim_bayes.inputs.formats.ids import Ids, as_id, as_number
+from patchsim_bayes.inputs.formats.ids import Ids, as_id, as_number, folded
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.graph import Integers
 from patchsim_bayes.version import FORMAT_VERSION
 
 Mask = NDArray[np.bool_]
 _WORD = re.compile(r"(?i)^(?!(?:na|nan|null|x)$).*(?:[^\d.,eE\s+<-]|\d[-+])")
+_MOST_NAMED = 100  # unknown ids in one message
+
+
+class File(NamedTuple):
+    """One of those that a table was read from."""
+
+    name: str
+    columns: tuple[str, ...]  # in its own order, as the table names them
+
+
+class Part(NamedTuple):
+    """What a cell names, where `rename` or finer age bands give several places or groups one id."""
+
+    name: str  # the same for all of its spellings
+    share: float = 1  # of the years of its age group
 
 
 @dataclass(frozen=True)
 class Table:
-    cells: pd.DataFrame  # of text, indexed by line
+    cells: pd.DataFrame  # of text, indexed by line, as `at_line` counts them
     source: str
     setting: Setting  # the config's entry for this table
     options: Fields  # of that entry: roles, filters and the like
@@ -39,6 +56,11 @@ class Table:
     before_exclusion: pd.DataFrame | None = None  # the cells, in a table of populations
     # A stored result keeps the data that it was fitted to, so a rule of reading applies only from its own format on.
     format_version: int = FORMAT_VERSION
+    files: tuple[File, ...] = ()  # if several are stacked
+    renames: Mapping[str, str] = field(default_factory=dict)  # new ids by old ones; the cells stay as they were typed
+    bands: Bands | None = None  # those that a stream reports, if its age labels are not the model's groups
+    # By column and cell, for the columns that have any. It is filled as ids are looked up, and copies share it.
+    parts: dict[str, dict[str, Part]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -65,10 +87,8 @@ class Table:
 
     def tell_left_out(self, dropped: Mask, reason: str) -> None:
         if dropped.any():
-            self.note(
-                f"left out {counted(dropped.sum(), 'row')}, the first on line "
-                f"{self.cells.index[dropped].min()}: {reason}."
-            )
+            first = self.line(self.cells.index[dropped].min())
+            self.note(f"left out {counted(dropped.sum(), 'row')}, the first on {first}: {reason}.")
 
     def without(self, dropped: Mask, reason: str) -> Table:
         self.tell_left_out(dropped, reason)
@@ -81,8 +101,17 @@ class Table:
     def filters(self) -> list[str]:
         return list(self.options["where"].entries()) if "where" in self.options else []
 
+    @property
+    def file_names(self) -> tuple[str, ...]:
+        return tuple(file.name for file in self.files) or (self.source,)
+
+    def line(self, index: int) -> str:
+        """An entry of the cells' index in words, such as "line 3", or among stacked files "line 3 of b.csv"."""
+        file, line = divmod(int(index), LINES_PER_FILE)
+        return f"line {line} of {self.files[file].name}" if self.files else f"line {line}"
+
     def place(self, row: int) -> str:
-        return f"{self.source}, line {self.cells.index[row]}"
+        return at_line(self.file_names, self.cells.index[row])
 
     def place_of(self, among: Mask) -> str:
         return self.place(self.earliest(among))
@@ -103,6 +132,7 @@ class Table:
     def how_to_add(self, option: str) -> str:
         if not isinstance(self.setting.value, dict):
             file = self.source if isinstance(self.setting.value, str) else "..."
+            file = f'"{file}"' if "*" in file else file
             return f"write `{{file: {file}, {option}}}` for {self.setting.path}"
         return f"add `{option}` under {self.setting.path}"
 
@@ -120,6 +150,16 @@ class Table:
         if (column := self.named(wanted)) is None:
             cause = f"{self.source} has no column {quoted(wanted)}."
             setting.fail(cause, nearest(wanted, self.cells) + self._columns())
+        return self._in_use(column)
+
+    def _in_use(self, column: str) -> str:
+        """Stacked files may differ in the columns that are not read."""
+        lacking = [file.name for file in self.files if column not in file.columns]
+        if 0 < len(lacking) < len(self.files):
+            self.notices.warn(
+                f"{listed(lacking, 3)}: there is no column {quoted(column)}, as in the other files, so its cells are "
+                "taken to be empty. If it has another name there, correct that."
+            )
         return column
 
     def find(self, role: str) -> str | None:
@@ -129,18 +169,18 @@ class Table:
         if (column := self.find(role)) is None:
             remedy = f"{self._columns()} To name the right one, {self.how_to_add(f'{role}: COLUMN')}."
             raise InputError(self.source, f"there is no column {quoted(role)}.", remedy)
-        return column
+        return self._in_use(column)
 
     def value_column(self, text: str, taken: Sequence[str]) -> str:
         """The column that `value` names; else the one called `text`, or `value`; else the only one not taken."""
         if column := (self.find("value") if "value" in self.options else self.named(text) or self.named("value")):
-            return column
+            return self._in_use(column)
         others = [each for each in self.cells if each and each.lower() not in map(str.lower, [*taken, *self.filters])]
         if len(others) != 1:
             several = f"any of {listed(map(quoted, others))} could hold the values."
             cause = several if others else "no column is left for the values."
             raise InputError(self.source, cause, f"To name the column, {self.how_to_add('value: COLUMN')}.")
-        return self.named(others[0]) or others[0]
+        return self._in_use(self.named(others[0]) or others[0])
 
     def _columns(self) -> str:
         return f"Its columns are {listed(map(quoted, self.cells.columns))}."
@@ -183,44 +223,116 @@ class Table:
             e for e in own if any(_WORD.search(cell) and not spelling_of(cell) for cell in self.distinct(e)[1][:200])
         ]
 
+    def matcher(self, known: Sequence[str]) -> Ids:
+        """Finds this table's cells among known ids."""
+        return Ids(known, self.format_version >= 3 and not self.classic, self.renames)
+
     def ids(self, column: str) -> list[str]:
-        ids = self.mapped(column, as_id, object)
-        self.refuse(ids == "", column, "is empty.", "Every row needs an id.")
-        return list(ids)
+        """Those that a column defines, after `rename`."""
+        codes, cells = self.distinct(column)
+        # A file that lists both Para and Pará means two places, so to rename one is not to rename the other.
+        spelt_out = {folded(cell) for cell in cells if as_id(cell) in self.renames}
+        matcher = self.matcher([as_id(cell) for cell in cells if spelt_out and folded(cell) in spelt_out])
+        ids = list(map(matcher.renamed, cells))
+        self.record_parts(column, cells, matcher, ids)
+        by_row = np.array(ids, dtype=object)[codes]
+        self.refuse(by_row == "", column, "is empty.", "Every row needs an id.")
+        return list(by_row)
+
+    def record_parts(self, column: str, cells: list[str], matcher: Ids, ids: Sequence[str]) -> None:
+        """`ids` are what the cells have been found to be."""
+        old_ids = list(map(matcher.old_id, cells)) if self.renames else []
+        if any(old is not None for old in old_ids):
+            parts = {
+                cell: Part(new if old is None else old) for cell, old, new in zip(cells, old_ids, ids, strict=True)
+            }
+            self.parts.setdefault(column, {}).update(parts)
+
+    def positions(self, column: str, cells: list[str], known: Sequence[str], home: str, kind: str) -> Integers:
+        """Of a column's distinct cells among known ids, which were read from `home`. -1 is none."""
+        matcher, is_header = self.matcher(known), column == self.from_header
+        found = np.array([matcher.position(cell, is_header) for cell in cells], dtype=np.intp)
+        if self.renames and kind != "patch":  # a patch that is renamed may share its id with a group
+            as_typed = replace(self, renames={}).matcher(known)
+            found = np.where(found < 0, [as_typed.position(cell, is_header) for cell in cells], found)
+        present, respelt = set(map(as_id, cells)), []
+        for index, (cell, position) in enumerate(zip(cells, found.tolist(), strict=True)):
+            if position < 0 or known[position] == as_id(cell) or matcher.old_id(cell) is not None:
+                continue
+            if known[position] in present and not is_header and folded(known[position]) != folded(as_id(cell)):
+                found[index] = -1  # a file that has both 1 and 01 has not lost its zeros
+            else:
+                respelt.append(f"{quoted(cell)} for {quoted(known[position])}")
+        if respelt:
+            matches = counted(len(respelt), "id matches", "ids match")
+            self.note(f"{matches} {home} but for leading zeros, case or accents, such as {respelt[0]}.")
+        if self.renames:
+            self.record_parts(column, cells, matcher, [known[position] for position in found])
+        return found
 
     def lookup(self, column: str, known: Sequence[str], home: str, kind: str = "patch") -> Integers:
         """Each row's position among known ids, which were read from `home`."""
-        ids, (codes, cells) = Ids(known), self.distinct(column)
-        positions = np.array([ids.position(cell, any_case=column == self.from_header) for cell in cells], dtype=np.intp)
-        present = set(map(as_id, cells))
-        changed = [index for index, each in enumerate(positions) if each >= 0 and known[each] != as_id(cells[index])]
-        # A file that has both 1 and 01 has not lost its zeros.
-        positions[[i for i in changed if known[positions[i]] in present and column != self.from_header]] = -1
-        if changed and positions.min() >= 0:
-            example = f"{quoted(cells[changed[0]])} for {quoted(known[positions[changed[0]]])}"
-            self.note(
-                f"{counted(len(changed), 'id matches', 'ids match')} {home} but for leading zeros or a "
-                f"header's case, such as {example}."
-            )
-        found = positions[codes]
+        codes, cells = self.distinct(column)
+        positions = self.positions(column, cells, known, home, kind)
         if positions.min(initial=0) < 0:
-            row = int(np.argmax(found < 0))
-            typed = self.cells[column].iloc[row]
-            padded = [quoted(each) for each in known if as_number(each) == as_number(typed)]
-            hint = f"Did you mean {' or '.join(padded)}? " if padded else nearest(typed, known)
-            exclude = f"To leave it out, {self.how_to_add(f'exclude: [{typed[:80]}]')}."
-            leave = "Correct the id, or remove the row." if self.classic else exclude
-            remedy = hint + (leave if kind == "patch" else "") if typed else f"Fill in the row's {kind}."
-            if kind == "patch" and not typed and not self.classic:
-                remedy += f" To leave such rows out, {self.how_to_add('exclude: [null]')}."
-            self.fail(row, f"{kind} {quoted(typed)} is not in {home}.", remedy)
+            self.refuse_unknown(positions[codes] < 0, column, known, home, kind)
+        return positions[codes]
+
+    def refuse_unknown(self, rows: Mask, column: str, known: Sequence[str], home: str, kind: str) -> NoReturn:
+        """Fails at the first of these rows, and names the ids of them all."""
+        row, matcher = int(np.argmax(rows)), self.matcher(known)
+        unknown = self.cells[column][rows].unique().tolist()
+        if kind == "patch" and "source" in self.keys:
+            ends = [cell for end in map(self.find, ("source", "target")) if end for cell in self.distinct(end)[1]]
+            unknown = list(dict.fromkeys([*unknown, *(cell for cell in ends if cell and matcher.position(cell) < 0)]))
+        typed, new = unknown[0], matcher.renamed(unknown[0])
+        renamed = "" if matcher.old_id(typed) is None else f", renamed {quoted(new)},"
+        cause = f"{kind} {quoted(typed)}{renamed} is not in {home}."
+        if len(unknown) > 1:
+            cause += f" Nor {'is' if len(unknown) == 2 else 'are'} {listed(map(quoted, unknown[1:]), _MOST_NAMED)}."
+        alike = [quoted(name) for name in known if folded(as_number(name)) == folded(as_number(new))]
+        hint = f"Did you mean {' or '.join(alike)}? " if alike else nearest(new, known)
+        self.fail(row, cause, (hint if typed else f"Fill in the row's {kind}. ") + self._for_unknown(unknown, kind))
+
+    def _for_unknown(self, unknown: list[str], kind: str) -> str:
+        if self.classic:
+            return "Correct the id, or remove the row."
+        them = "it" if len(unknown) == 1 and unknown[0] else "such rows"
+        if kind == "patch":
+            ids = ", ".join(_as_yaml(cell[:80]) for cell in unknown[:_MOST_NAMED])
+            remedy = f"To leave {them} out, {self.how_to_add(f'exclude: [{ids}]')}."
+        else:
+            remedy = f"To leave {them} out, list the others under `where`."
+        if named := next(filter(None, unknown), None):
+            remedy += f" If one goes by another id, give `rename: {{{_as_yaml(named[:80])}: ID}}`."
+        if "encoding" not in self.options and any(map(_may_be_garbled, unknown)):
+            remedy += " If the letters look wrong, give the file's `encoding`."
+        return remedy
+
+    def part_codes(self, columns: Collection[str]) -> dict[str, Integers]:
+        """A number for each row's part, in those of the columns that have parts."""
+        found = {}
+        for column in filter(self.parts.__contains__, columns):
+            codes, cells = self.distinct(column)
+            names = [self.parts[column].get(cell, Part(cell)).name for cell in cells]
+            found[f"part of {column}"] = np.unique(names, return_inverse=True)[1][codes]
         return found
 
     def refuse_repeats(self, keys: dict[str, Any], remedy: str = "Keep one row, or select rows with `where`.") -> None:
-        """`keys` maps each column that identifies a row to its values as understood."""
-        frame = pd.DataFrame(keys)
+        """`keys` maps each column that identifies a row to its values as understood. Different parts are no repeats."""
+        frame = pd.DataFrame(keys | self.part_codes(keys))
         if (repeats := frame.duplicated().to_numpy()).any():
             row = int(np.argmax(repeats))
             earlier = self.cells.index[np.argmax((frame == frame.iloc[row]).all(axis=1).to_numpy())]
             typed = " and ".join(f"{column} {quoted(self.cells[column].iloc[row])}" for column in keys)
-            self.fail(row, f"there is already a row for {typed}, on line {earlier}.", remedy)
+            self.fail(row, f"there is already a row for {typed}, on {self.line(earlier)}.", remedy)
+
+
+def _as_yaml(cell: str) -> str:
+    """As an item between brackets or braces."""
+    return cell if re.fullmatch(r"\w[\w .+'()/-]*", cell) else json.dumps(cell or None, ensure_ascii=False)
+
+
+def _may_be_garbled(cell: str) -> bool:
+    """Whether it could be text in another encoding that was read as Windows-1252."""
+    return not cell.isascii() and cell.encode("cp1252", "ignore").decode("cp1252") == cell

@@ -10,15 +10,18 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.inputs.formats.ages import age_ranges, first_out_of_order
 from patchsim_bayes.inputs.formats.date_spellings import spelling_of
 from patchsim_bayes.inputs.formats.grid import columns_of, frame_of
 from patchsim_bayes.inputs.formats.ids import Ids
 from patchsim_bayes.inputs.formats.numerals import readings_of
 from patchsim_bayes.inputs.tables.numbers import floats_in
+from patchsim_bayes.inputs.tables.stacking import file_has
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.timestamps import period_columns, stamp_columns
 
 _TIME = re.compile(r"(?:(?:day|time|t)[ _=]?)?([0-9]{1,4}(?:\.[0-9]+)?)", re.IGNORECASE)
+_AGES = r"\d{1,3}[-_]\d{1,3}|\d{1,3}(?:\+|_?plus)|<\d{1,3}"  # in a header, beside another id
 
 
 def melted(table: Table, wide: Sequence[int], role: str, value: str, labels: Sequence[str] | None = None) -> Table:
@@ -31,17 +34,22 @@ def melted(table: Table, wide: Sequence[int], role: str, value: str, labels: Seq
     columns += [headers, union_categoricals([cells.iloc[:, each].astype("category") for each in wide])]
     table.note(f"each column from {quoted(cells.columns[wide[0]])} to {quoted(cells.columns[wide[-1]])} is one {role}.")
     long = frame_of(columns, [*cells.columns[kept], role, value], cells.index.to_numpy()[rows])
+    if table.files:  # each file speaks only of its own places or dates
+        long = long[file_has(table, cells.columns[list(wide)]).ravel()]
     return replace(table.with_cells(long), from_header=role)
 
 
 def _renamed(table: Table, position: int, name: str) -> Table:
     names = [name if index == position else each for index, each in enumerate(table.cells.columns)]
-    return table.with_cells(table.cells.set_axis(names, axis=1))
+    old = table.cells.columns[position]
+    files = [file._replace(columns=(*file.columns, name)) if old in file.columns else file for file in table.files]
+    return replace(table, cells=table.cells.set_axis(names, axis=1), files=tuple(files))
 
 
 def _others(table: Table, taken: Sequence[str | None]) -> list[int]:
     """The positions of the named columns that have no role and are no filter."""
-    spoken_for = {each.lower() for each in (*taken, *table.filters, "") if each is not None}
+    resets = table.options["resets"].text("a column's name") if "resets" in table.options else None
+    spoken_for = {each.lower() for each in (*taken, *table.filters, resets, "") if each is not None}
     return [index for index, each in enumerate(table.cells.columns) if each.lower() not in spoken_for]
 
 
@@ -49,8 +57,16 @@ def _names_any(table: Table, positions: Sequence[int], *known: Ids) -> bool:
     return any(ids.position(table.cells.columns[each], any_case=True) >= 0 for ids in known for each in positions)
 
 
+def _names_ages(table: Table, headers: Sequence[str], groups: Ids) -> bool:
+    """Whether the model has age groups, and most of the headers are ages too, if perhaps in other bands."""
+    if table.format_version < 3 or not any(age_ranges(groups.known)):
+        return False
+    return 2 * sum(map(bool, age_ranges(list(map(groups.renamed, headers))))) > len(headers)
+
+
 def series_as_long(table: Table, names: Sequence[str], places: Sequence[Ids], groups: Ids) -> Table:
     """A table of values by time and place. `names` are what its column of values would be called if it were long."""
+    places, groups = [table.matcher(ids.known) for ids in places], table.matcher(groups.known)
     if "columns" in table.options:
         return _chosen_series(table, names[0], places, groups)
     if names[0] in table.options or any(map(table.named, names)):
@@ -60,7 +76,7 @@ def series_as_long(table: Table, names: Sequence[str], places: Sequence[Ids], gr
     headers = {each: table.cells.columns[each] for each in others}
     if stamps and not patch and _names_any(table, others, *places):
         return melted(table, others, "patch", names[0])
-    if stamps and not group and _names_any(table, others, groups):
+    if stamps and not group and (_names_any(table, others, groups) or _names_ages(table, [*headers.values()], groups)):
         return melted(table, others, "group", names[0])
     if stamps:
         return table
@@ -91,9 +107,10 @@ def _chosen_columns(table: Table, roles: Sequence[str], groups: Sequence[str] = 
         setting.fail("the pattern is not understood.", f"It may hold {listed(f'{{{e}}}' for e in roles)}, once each.")
     # Beside another hole a group is matched by its name, since a patch's may hold the sign that parts the two.
     group = "|".join(map(re.escape, sorted(groups, key=len, reverse=True))) if groups and len(holes) > 1 else ".+"
+    group += f"|{_AGES}" if group != ".+" and table.format_version >= 3 and any(age_ranges(groups)) else ""
     parts[::2], parts[1::2] = map(re.escape, parts[::2]), (f"(?P<{e}>{group if e == 'group' else '.+'})" for e in holes)
-    spoken_for = {each.lower() for each in (*stamp_columns(table), *period_columns(table), *table.filters)}
-    matches = {i: re.fullmatch("".join(parts), e, re.I) for i, e in enumerate(headers) if e.lower() not in spoken_for}
+    free = _others(table, [*stamp_columns(table), *period_columns(table)])
+    matches = {index: re.fullmatch("".join(parts), headers[index], re.I) for index in free}
     if not any(matches.values()):
         setting.fail(f"no column of {table.source} matches.", f"Its columns are {listed(map(quoted, headers))}.")
     return {index: match.groupdict() for index, match in matches.items() if match}
@@ -102,7 +119,7 @@ def _chosen_columns(table: Table, roles: Sequence[str], groups: Sequence[str] = 
 def _chosen_series(table: Table, value: str, places: Sequence[Ids], groups: Ids) -> Table:
     if value in table.options:
         table.options[value].fail("there is also `columns`.", "Keep one: `columns` is for a wide table.")
-    chosen = _chosen_columns(table, ("patch", "group", "date", "time"), groups.known)
+    chosen = _chosen_columns(table, ("patch", "group", "date", "time"), [*groups.known, *table.renames])
     labels = {role: [each[role] for each in chosen.values()] for role in next(iter(chosen.values()))}
     if whole := labels.pop("", None):
         labels = {_role_of(table, whole, places, groups): whole}
@@ -127,7 +144,7 @@ def _role_of(table: Table, headers: list[str], places: Sequence[Ids], groups: Id
 
     if not table.find("patch") and any(map(names, places)):
         return "patch"
-    if names(groups):
+    if names(groups) or _names_ages(table, headers, groups):
         return "group"
     if stamp_columns(table) and len(places[0].known) > 1:
         remedy = 'If a name holds more than the id, give a pattern, as in `columns: "Cases_{patch}"`.'
@@ -141,6 +158,11 @@ def labelled(table: Table) -> Table:
     labels = [each.text("an id") for each in setting.items()]
     if len({*labels}) < len(labels):
         setting.fail("an id is listed twice.", "Give each row of the matrix its own.")
+    if pair := first_out_of_order(labels):
+        table.notices.warn(
+            f"{setting.place}: {quoted(pair[0])} comes after {quoted(pair[1])}. List the ages as the matrix has them, "
+            "which is usually from young to old."
+        )
 
     header = [each for each in cells.columns if each]
     if header != labels and sorted(header) == sorted(labels):
@@ -167,7 +189,7 @@ def _holds_ids(table: Table, position: int, known: Ids) -> bool:
 
 def matrix_as_long(table: Table, roles: tuple[str, str, str], known: Ids) -> Table:
     """Rows are the first role, unless their column is named for the second. An empty cell is no link."""
-    *ends, value = roles
+    (*ends, value), known = roles, table.matcher(known.known)
     found, stamps = [table.find(role) for role in ends], stamp_columns(table)
     if value in table.options or table.named(value):
         return table
@@ -175,9 +197,13 @@ def matrix_as_long(table: Table, roles: tuple[str, str, str], known: Ids) -> Tab
         others = _others(table, found)
         dated = [each for each in others if spelling_of(table.cells.columns[each])]
         return melted(table, dated, "date", value) if dated and not stamps else table
-    if len(table) == table.cells.shape[1] and min(known.position(each, True) for each in table.cells.columns) >= 0:
+    headers = [column for file in table.files for column in file.columns] or list(table.cells.columns)
+    of_groups = "focal_group" in roles
+    if len(table) == len(headers) and (
+        min(known.position(each, True) for each in headers) >= 0 or (of_groups and _are_all_bands(headers))
+    ):
         table.note("it has no column of ids, so its rows are taken to be in the order of its header.")
-        own = [pd.Categorical(table.cells.columns), *(each.array for _, each in table.cells.items())]
+        own = [pd.Categorical(headers), *(each.array for _, each in table.cells.items())]
         table = table.with_cells(frame_of(own, ["", *table.cells.columns], table.cells.index))
     rows, columns = ends[::-1] if found[1] else ends
     first = next((index for index, each in enumerate(table.cells.columns) if each not in stamps), 0)
@@ -187,12 +213,22 @@ def matrix_as_long(table: Table, roles: tuple[str, str, str], known: Ids) -> Tab
     if is_square and not np.isnan(np.fmax(*astuple(readings_of(table.cells.columns)))).any():
         remedy = f"To give the ids in their order, {table.how_to_add(f'labels: [{listed(known.known, 3)}]')}."
         raise InputError(table.source, "this is a matrix with no header.", remedy)
-    if not _names_any(long, others, known):
+    columns_named = [long.cells.columns[each] for each in others]
+    if not _names_any(long, others, known) and not _is_labelled_square(long, rows, columns_named):
         return table
     table.note(f"it is a matrix, with a row for each {rows}.")
     long = melted(long, others, columns, value)
     absent = (long.cells[value] == "").to_numpy()
     return long.rows(~(absent | (floats_in(long, value) == 0)) if value == "weight" and not stamps else ~absent)
+
+
+def _are_all_bands(headers: list[str]) -> bool:
+    return all(age_ranges(headers)) and not any(re.fullmatch(r"[\d.]+", header) for header in headers[1:])
+
+
+def _is_labelled_square(table: Table, rows: str, headers: list[str]) -> bool:
+    """Whether its rows and columns have the same ids, though these are not the model's."""
+    return len(headers) > 1 and set(headers) == set(table.distinct(table.column(rows))[1])
 
 
 def groups_as_long(table: Table) -> Table:

@@ -60,6 +60,13 @@ class Level:
     regions: tuple[str, ...] = ()  # in place of the patches
     region_of: Integers | None = None  # (patch,)
     categories: tuple[str, ...] = ()  # the values of an index, for each of which a place has a unit
+    bands: tuple[str, ...] = ()  # in place of the groups, where an age band spans several
+    band_of: Integers | None = None  # (group,)
+
+    @property
+    def group_count(self) -> int:
+        """The groups or bands that it tells apart in each place."""
+        return len(self.bands) or (len(self.strata.groups) if self.per & Varies.GROUP else 0)
 
     @cached_property
     def places(self) -> "Level":
@@ -74,6 +81,8 @@ class Level:
     def unit_of(self) -> Integers:
         """Each stratum's unit among `places`."""
         within = self.strata.unit_of(self.per)
+        if self.band_of is not None:
+            within = within * len(self.bands) + self.band_of[self.strata.unit_of(Varies.GROUP)]
         if self.region_of is None:
             return within
         return self.region_of[self.strata.unit_of(Varies.PATCH)] * (within.max() + 1) + within
@@ -91,10 +100,12 @@ class Level:
             own = self.strata.unit_of(flag)[self.first]
             if axis == "patch" and self.region_of is not None:
                 labels, own = self.regions, self.region_of[own]
+            elif axis == "group" and self.band_of is not None:
+                labels, own = self.bands, self.band_of[own]
             elif not self.per & flag and len(labels) > 1:
                 labels, own = (total,), 0 * own
             found[axis] = np.array(labels, dtype=object)[own]
         if self.categories:  # results show a category as they do a group
             own = np.resize(np.array(self.categories, dtype=object), len(self.first))
-            found["group"] = found["group"] + ", " + own if self.per & Varies.GROUP else own
+            found["group"] = found["group"] + ", " + own if self.group_count else own
         return found
