@@ -14,7 +14,10 @@ from patchsim_bayes.inputs.tables.populations import within_rounding
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.wide import by_patch_as_long
-from patchsim_bayes.model.expressions.graph import ZERO, Expr, Varies, constant
+from patchsim_bayes.model.expressions.evaluation import value_of
+from patchsim_bayes.model.expressions.functions import FUNCTIONS
+from patchsim_bayes.model.expressions.graph import ZERO, Expr, Floats, Varies, constant
+from patchsim_bayes.model.expressions.traversal import ordered
 from patchsim_bayes.model.spec.model import overridden
 
 MAX_COMPARTMENTS = 256
@@ -41,7 +44,25 @@ def read_start(config: Fields, continuous: tuple[str, ...], patches: Patches, so
         counts[text], places[text] = _count(setting, patches, before), setting.place
         if text in compartments and compartments[0] in counts and compartments[0] not in entries:
             counts[compartments[0]] += before - counts[text]
+    if compartments and compartments[0] in counts:
+        first, given = compartments[0], [counts[text] for text in compartments if text in counts]
+        if (excess := _excess_by_rounding(given, patches)).any():
+            counts[first] -= constant(excess, Varies.STRATUM)
+            sources.notices.note(
+                f"{places[first]}: by rounding, the counts add up to as many as {excess.max():.6g} more than the "
+                f"population. Those are taken from {first}."
+            )
     return Start(compartments, counts, places)
+
+
+def _excess_by_rounding(counts: list[Expr], patches: Patches) -> Floats:
+    """(stratum,): what the first of these counts must give up. Counts that are fitted have no rounding."""
+    people = patches.population
+    if any(part.op not in ("constant", "literal", *FUNCTIONS) for part in ordered(counts)):
+        return np.zeros(len(people))
+    given = np.array([np.broadcast_to(value_of(count), len(people)) for count in counts])
+    excess = given.sum(axis=0) - people
+    return np.where((excess > 1e-6 * people) & (excess <= given[0]) & within_rounding(given, people), excess, 0)
 
 
 def check_compartment(setting: Setting, text: str, compartments: tuple[str, ...]) -> None:
