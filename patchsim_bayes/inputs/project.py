@@ -29,8 +29,9 @@ from patchsim_bayes.inputs.structure import indices
 from patchsim_bayes.inputs.structure.geography import SUFFIX, Geography, map_fields, read_geography
 from patchsim_bayes.inputs.structure.scenarios import ScenarioReader
 from patchsim_bayes.inputs.tables.as_of import AsOf
+from patchsim_bayes.inputs.tables.files import located
 from patchsim_bayes.inputs.tables.patches import Patches, read_patches
-from patchsim_bayes.inputs.tables.sources import Sources, located
+from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.equations.checks import check_values
 from patchsim_bayes.model.equations.system import System, build_system

@@ -190,8 +190,18 @@ def forecast_from(files: Mapping[str, bytes], origin: Origin) -> dict[str, Any] 
     return as_json(record)
 
 
+def _without_file_names(config: Any) -> Any:
+    """The rows that were seen stand for a list of files, which grows as new ones are published."""
+    if isinstance(config, dict):
+        kept = {key: value for key, value in config.items() if key.lower() != "file" or not isinstance(value, list)}
+        return {key: _without_file_names(value) for key, value in kept.items()}
+    return list(map(_without_file_names, config)) if isinstance(config, list) else config
+
+
 def _fingerprint(project: Project, rows_seen: str) -> str:
     config = {key: project.sources.portable(each) for key, each in project.config.items() if key not in _NO_BEARING}
     total = project.patches.left_out_population(project.forecast.total)  # which no row that was seen holds
     learnt = project.learnt.as_csv() if project.learnt else b""
-    return digest(json.dumps([config, rows_seen, total, VERSION, FORMAT_VERSION]).encode() + learnt)
+    return digest(
+        json.dumps([_without_file_names(config), rows_seen, total, VERSION, FORMAT_VERSION]).encode() + learnt
+    )

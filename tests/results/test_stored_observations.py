@@ -35,6 +35,23 @@ CONFIGS = {
     ),
     "trials": sir(Observations=stream(WEEKLY.assign(tested=200), "R / N", "Binomial(tested)")),
     "revisions": sir(Observations=stream(VINTAGES, completeness={"periods": 2})),
+    "a header": sir(Observations=stream({"week_start": WEEKS, "cases": COUNTS})),
+    "years": sir(Observations=stream({"year": [2023, 2024], "cases": [300, 4]})),
+    "rolling": sir(Observations=stream(WEEKLY, rolling=14)),
+    "aggregated": sir(
+        Observations=stream({"date": pd.date_range("2024-01-20", periods=90), "cases": 2}, aggregate="month")
+    ),
+    "replicates and a limit": sir(
+        Observations=stream(pd.concat([WEEKLY, WEEKLY]), "I", "LogNormal(0.5)", repeated="each", limit=20)
+    ),
+    "stacked files": sir(Observations={"cases": {"file": [WEEKLY[3:], WEEKLY[:3]]}}),
+    "a coarser age band": sir(
+        Population=None,
+        PatchFile=PATCHES[:1],
+        GroupFile=pd.DataFrame({"patch": "North", "group": ["0-4", "5-17", "18+"], "population": [100, 200, 700]}),
+        Initial={"I": 1},
+        Observations=stream(WEEKLY.merge(pd.DataFrame({"group": ["0-17", "18+"]}), how="cross")),
+    ),
     "last": sir(Observations=stream(WEEKLY, last=21)),
     "regions and groups": regions(
         PatchFile=PATCHES.assign(state=["a", "b", "a"]),

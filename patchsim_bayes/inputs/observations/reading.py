@@ -10,8 +10,8 @@ import numpy as np
 from patchsim_bayes.errors import InputError, counted, listed, quoted
 from patchsim_bayes.inputs.config.setting import NOTHING, Fields, Setting
 from patchsim_bayes.inputs.formats.date_spellings import spelling_of
-from patchsim_bayes.inputs.formats.ids import Ids
 from patchsim_bayes.inputs.observations import gaps, totals
+from patchsim_bayes.inputs.observations.age_bands import with_age_bands
 from patchsim_bayes.inputs.observations.aggregation import aggregated, check_aggregate
 from patchsim_bayes.inputs.observations.last_counts import with_last_counts_checked
 from patchsim_bayes.inputs.observations.levels import region_ids
@@ -109,12 +109,13 @@ def _known_rows(name: str, setting: Setting, patches: Patches, sources: Sources)
     def as_long(wide: Table) -> Table:
         wide = with_hub_roles(wide, name, patches.ids)
         if (over := wide.options.get("over")) and not wide.named(over.text()):  # then each value may have a column
-            own = [index for index, each in enumerate(wide.cells) if Ids(categories_of(wide)).position(each, True) >= 0]
+            categories = wide.matcher(categories_of(wide))
+            own = [index for index, header in enumerate(wide.cells) if categories.position(header, True) >= 0]
             wide = melted(wide, own, over.text(), "value") if own else wide
         return patches.as_long(wide, "value", name, regions=region_ids(wide, patches))
 
     stamps = with_reset_column(read_stamps(_by_day(sources.table(setting, _KEYS, as_long))))
-    return known_at_origin(stamps, sources.as_of)
+    return known_at_origin(with_age_bands(stamps, patches), sources.as_of)
 
 
 def _check_skipped_dates(reports: Reports) -> None:
@@ -289,7 +290,7 @@ def _without_corrections(reports: Reports) -> Reports:
 def _describe(reports: Reports, patches: Patches) -> None:
     table, level = reports.table, reports.level
     for axis, labels in patches.strata.axes(Varies.STRATUM & ~level.per).items():
-        if len(labels) > 1 and not (axis == "patch" and level.regions):
+        if len(labels) > 1 and not (level.regions if axis == "patch" else level.bands):
             table.notices.note(f"{table.source} has no {axis} column, so its values are totals over every {axis}.")
     rows, others = (np.bincount(reports.unit, each, len(level.first)) for each in (None, reports.highest != 0))
     for what, units in (("there are no values", rows == 0), ("every value is 0", (rows > 3) & (others == 0))):

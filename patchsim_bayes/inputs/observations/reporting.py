@@ -81,7 +81,7 @@ def with_reporting(model: Model, stream: Stream, reports: Reports) -> tuple[Mode
 def _with_revisions(model: Model, stream: Stream, revisions: Revisions, table: Table) -> tuple[Model, Stream]:
     """The log of a share is normal, which keeps the posterior easy, and lets a report be too high as well as low."""
     level, setting, (rises, sds) = stream.level, table.options["completeness"], (revisions.rises, revisions.sds)
-    if level.regions or level.categories:
+    if level.regions or level.categories or level.bands:
         setting.fail("it can be estimated only by patch, by group or in total.", "List the shares.")
 
     def by_unit(values: Floats) -> Expr:

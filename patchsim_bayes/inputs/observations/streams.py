@@ -18,7 +18,7 @@ from patchsim_bayes.model.distributions.multinomial import Multinomial
 from patchsim_bayes.model.distributions.proportions import Beta, detection_limit
 from patchsim_bayes.model.distributions.terms import Likelihood
 from patchsim_bayes.model.equations.timeline import off_grid
-from patchsim_bayes.model.expressions.graph import ZERO, Expr, Floats, Varies, total
+from patchsim_bayes.model.expressions.graph import ZERO, Expr, Floats, total
 from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
@@ -179,6 +179,7 @@ def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
         trials=operator.trials,
         lines=table.cells.index.to_numpy(),
         source=table.source,
+        files=table.file_names,
         place=table.setting.place,
         by_category=operator.by_category,
     )
@@ -199,7 +200,7 @@ def _likelihood(reports: Reports, likelihood: Likelihood) -> Likelihood:
         return _for_proportions(reports, likelihood)
     if not isinstance(likelihood, Multinomial):
         return likelihood
-    count = len(level.categories) or (len(level.strata.groups) if level.per & Varies.GROUP else 0)
+    count = len(level.categories) or level.group_count
     if count < 2:
         remedy = "Give the file a `group` column, or name an index with `over`."
         table.options["likelihood"].fail(f"{likelihood.name} has no categories to split a total among.", remedy)

@@ -6,11 +6,10 @@ import numpy as np
 
 from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.inputs.config.setting import NOTHING
-from patchsim_bayes.inputs.formats.ids import Ids
 from patchsim_bayes.inputs.observations.periods import read_frequency
 from patchsim_bayes.inputs.observations.reports import Reports
+from patchsim_bayes.inputs.tables.filters import cells_named
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH
-from patchsim_bayes.inputs.tables.sources import cells_named
 from patchsim_bayes.inputs.tables.timestamps import usual_gap
 from patchsim_bayes.limits import MAX_DAYS, check_memory
 from patchsim_bayes.model.expressions.graph import Floats, Integers
@@ -160,7 +159,7 @@ def _reporting_units(reports: Reports) -> Integers:
     """Every unit, unless the config has chosen some."""
     table, labels = reports.table, reports.level.labels(LONE_PATCH)
     filters = table.options["where"].entries() if table.filters else {}
-    roles, ids = (table.find("patch"), table.find("group")), Ids(list(dict.fromkeys(labels["patch"])))
+    roles, ids = (table.find("patch"), table.find("group")), table.matcher(list(dict.fromkeys(labels["patch"])))
     chooses = [
         table.named(key) in roles or (bool(reports.level.regions) and max(map(ids.position, cells_named(own))) >= 0)
         for key, own in filters.items()

@@ -13,6 +13,7 @@ from patchsim_bayes.inputs.structure.transitions import read_arrow
 from patchsim_bayes.inputs.tables import running_totals
 from patchsim_bayes.inputs.tables.headers import warn_if_named_as_rate
 from patchsim_bayes.inputs.tables.numbers import numbers_in
+from patchsim_bayes.inputs.tables.parts import refuse_finer_bands, refuse_parts
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.repeats import summed
 from patchsim_bayes.inputs.tables.resets import first_after_resets, with_reset_column
@@ -98,7 +99,7 @@ def read_event(setting: Setting, model: Model, patches: Patches, sources: Source
         if (absent := np.isnan(counts)).any():
             table.note(f"{counted(absent.sum(), 'cell has', 'cells have')} no count, so nothing happens there.")
             counts = counts if table.flag("cumulative") else np.where(absent, 0, counts)
-        rows, (counts,) = summed(table, {stamps.column: times, **ids}, counts, when=stamps.column)
+        rows, (counts,) = summed(table, {stamps.column: times, **ids}, counts, when=stamps.column, counts=True)
         order = np.lexsort((times[rows], stratum[rows]))
         rows, counts = rows[order], counts[order]
         if "rolling" in table.options:
@@ -134,8 +135,10 @@ def _between_strata(
         origins < 0, table.find("source") or stamps.column, "is empty.", "For people who enter, use `move: -> S`."
     )
     sizes, proportional = _sizes(table)
-    if "scale" in table.options and proportional.any():
-        table.options["scale"].fail("it is for counts, and some rows give a proportion.", "Give those their own table.")
+    if proportional.any():
+        _check_proportions(
+            stamps.table.rows(proportional), stamps.column, stamps.codes[proportional], origins[proportional]
+        )
     sizes = _scaled(table, patches, origins, sizes)
     times = stamps.since(model.start) if len(table) else np.zeros(0)
     rows, times = _in_the_run(table, stamps.column, times, np.where(proportional, 0, sizes), model)
@@ -148,6 +151,16 @@ def _between_strata(
     )
 
 
+def _check_proportions(table: Table, when: str, dates: Integers, origins: Integers) -> None:
+    """For the rows that give one, which can be neither scaled nor added up."""
+    if "scale" in table.options:
+        table.options["scale"].fail("it is for counts, and some rows give a proportion.", "Give those their own table.")
+    origin = {column: origins for role in ("source", "source_group") if (column := table.find(role))}
+    reason, remedy = "a proportion of one part is not one of the whole", "Give counts, or one row for each new id."
+    refuse_parts(table, {when: dates} | origin, reason, remedy)
+    refuse_finer_bands(table, origin, reason, remedy)
+
+
 def _strata_of(table: Table, role: str, patches: Patches) -> Integers:
     """-1 where the patch is empty, or with one patch and no column for it, the group."""
     strata, found = patches.strata, np.zeros(len(table), dtype=np.intp)
@@ -157,7 +170,7 @@ def _strata_of(table: Table, role: str, patches: Patches) -> Integers:
     if given.any() and patch and patches.table is not None:
         found[given] = table.rows(given).lookup(patch, strata.patches, patches.source) * max(len(strata.groups), 1)
     if given.any() and group and patches.group_table is not None:
-        found[given] += table.rows(given).lookup(group, strata.groups, patches.group_table.source, "group")
+        found[given] += patches.groups_of(table.rows(given), group)
     return np.where(given, found, -1)
 
 

@@ -25,7 +25,7 @@ def with_hub_roles(table: Table, stream: str, patches: Ids) -> Table:
     if not table.options.keys() & _OTHER_STAMPS and not table.named("date"):
         table = table.with_role("date", date)
     location = None if table.find("patch") or "level" in table.options else table.named("location")
-    if location and any(patches.position(each) >= 0 for each in table.distinct(location)[1]):
+    if location and max(map(table.matcher(patches.known).position, table.distinct(location)[1])) >= 0:
         table = table.with_role("patch", location)
     table = _observed_once(table) if value.lower() == "oracle_value" else table
     _refuse_several_targets(table)

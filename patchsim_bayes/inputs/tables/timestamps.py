@@ -345,7 +345,7 @@ def _without_undated(table: Table, columns: list[str]) -> Table:
         rows = table.cells[table.cells.index == line].drop(columns=columns)[:4]
         return listed((f"{key} {quoted(cell)}" for _, row in rows.iterrows() for key, cell in row.items() if cell), 8)
 
-    shown = listed(f"line {line}" if is_line_list else f"line {line} ({content(line)})" for line in lines[:5])
+    shown = listed(table.line(line) if is_line_list else f"{table.line(line)} ({content(line)})" for line in lines[:5])
     cause = "1 row has no date, and is" if len(lines) == 1 else f"{len(lines):,} rows have no date, and are"
     table.notices.warn(
         f"{table.source}: {cause} left out: {shown}{' and more' if len(lines) > 5 else ''}. "

@@ -9,6 +9,7 @@ from patchsim_bayes.errors import quoted
 from patchsim_bayes.inputs.formats.calendars import CALENDAR_KEYS, day_of
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.numbers import numbers_in
+from patchsim_bayes.inputs.tables.parts import outdated
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.timestamps import Stamps, read_stamps
 from patchsim_bayes.limits import MAX_DAYS
@@ -77,7 +78,7 @@ def superseded(table: Table, cell: Integers, vintages: Floats, taken: list[str])
         if rows.shape[1] == 2:
             rows = rows.assign(**{f" {each}": table.factorized(each)[0] for each in labels})
         table.note(f"a later vintage replaces a row with the same {' and'.join(['place, date', *rows.columns[2:]])}.")
-    return vintages < rows.groupby([each for each in rows if each != "vintage"])["vintage"].transform("max").to_numpy()
+    return outdated(table, rows)
 
 
 def fitted_range(stamps: Stamps) -> tuple[float, float]:

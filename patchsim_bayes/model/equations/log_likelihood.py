@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from patchsim_bayes.errors import InputError
+from patchsim_bayes.errors import InputError, at_line
 from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.spec.streams import Stream
@@ -32,7 +32,7 @@ def impossible_row(stream: Stream, outputs: Floats, when: str) -> InputError | N
     if not len(rows):
         return None
     row, means = rows[np.argmin(stream.lines[rows])], row_arguments(stream, outputs)[0]
-    place, count, mean = f"{stream.source}, line {stream.lines[row]}", stream.values[row], means[0, row]
+    place, count, mean = at_line(stream.files, stream.lines[row]), stream.values[row], means[0, row]
     if not means[:, row].any():
         cause = f"the value is {count:g}, but the model's mean there is 0 {when}."
         return InputError(place, cause, "Seed that patch under Initial, link it in the network, or start earlier.")

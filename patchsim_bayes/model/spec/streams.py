@@ -44,7 +44,8 @@ class Stream:
     highest: Floats = field(default_factory=lambda: np.zeros(0))  # above the value where only an interval is known
     trials: Floats | None = None
     lines: Integers = field(default_factory=_no_rows)
-    source: str = ""  # the file that `lines` refers to
+    source: str = ""  # the table, for messages
+    files: tuple[str, ...] = ()  # those that `lines` refers to
     place: str = ""  # of the stream in the config
 
     @property

@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from patchsim_bayes.errors import InputError
+from patchsim_bayes.errors import LINES_PER_FILE, InputError
 from patchsim_bayes.inputs.config.setting import Fields, Setting
 from patchsim_bayes.inputs.observations.reading import stream_options, stream_settings
 from patchsim_bayes.inputs.observations.reports import Reports, Revisions
@@ -22,7 +22,7 @@ from patchsim_bayes.inputs.project import Project, restore_project
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.sources import Sources
-from patchsim_bayes.inputs.tables.table import Table
+from patchsim_bayes.inputs.tables.table import File, Table
 from patchsim_bayes.model.expressions.graph import Floats, Varies
 from patchsim_bayes.model.spec.frequency import UNIX_EPOCH, Frequency, as_dates
 from patchsim_bayes.model.spec.strata import Level, Strata
@@ -34,7 +34,7 @@ _AXES = {"patch": Varies.PATCH, "group": Varies.GROUP}
 _COLUMN_TYPES = {
     **dict.fromkeys(("date", "previous_date"), pa.date32()),
     **dict.fromkeys(("time", "previous_time", "value", "lowest", "highest", "trials"), pa.float64()),
-    **dict.fromkeys(("unit", "line"), pa.int64()),
+    **dict.fromkeys(("unit", "file", "line"), pa.int64()),
 }
 
 
@@ -53,7 +53,8 @@ def observation_files(project: Project, inputs: Mapping[str, bytes]) -> dict[str
 def _rows(streams: Sequence[Reports]) -> pd.DataFrame:
     frames = []
     for reports in streams:
-        columns = {"trials": reports.trials, "unit": reports.unit, "line": reports.table.cells.index.to_numpy()}
+        file, line = np.divmod(reports.table.cells.index.to_numpy(np.int64), LINES_PER_FILE)
+        columns = {"trials": reports.trials, "unit": reports.unit, "file": file, "line": line}
         if reports.baselines is not None and reports.dated:
             columns["previous_date"] = as_dates(reports.baselines)
         elif reports.baselines is not None:
@@ -72,6 +73,7 @@ def _description(reports: Reports, frequency: Frequency) -> dict[str, Any]:
         "stream": reports.name,
         "rows": len(reports.values),
         "source": reports.table.source,
+        "files": [file.name for file in reports.table.files],
         "columns": {"value": reports.column, "when": reports.stamp_column, "trials": likelihood_of(reports.table)[1]},
         "level": _written_level(reports.level),
         "span": reports.span,
@@ -162,12 +164,13 @@ def _reports(
     if headers["trials"]:
         cells[headers["trials"]] = numbers("trials")
     table = Table(
-        pd.DataFrame(cells, index=rows["line"].to_numpy()),
+        pd.DataFrame(cells, index=rows["file"].to_numpy() * LINES_PER_FILE + rows["line"].to_numpy()),
         description["source"],
         setting,
         stream_options(setting),
         sources.notices,
         format_version=sources.format_version,
+        files=tuple(File(name, ()) for name in description["files"]),
     )
     for note in description["notes"]:
         sources.notices.note(note)
