@@ -10,6 +10,7 @@ from patchsim_bayes.inputs.observations.batches import PositiveCounts, catch_ups
 from patchsim_bayes.inputs.observations.periods import read_frequency
 from patchsim_bayes.inputs.observations.replicates import has_replicates
 from patchsim_bayes.inputs.observations.reports import Reports
+from patchsim_bayes.inputs.observations.rows import likelihood_of
 from patchsim_bayes.inputs.observations.series import largest_series, usual_spacing
 from patchsim_bayes.inputs.tables.table import Mask
 from patchsim_bayes.limits import MAX_DAYS
@@ -111,7 +112,7 @@ def warn_of_gaps(reports: Reports) -> None:
             f"are read as missing. If they had no cases, {table.how_to_add('absent: zero')}; if the next report holds "
             "their cases, `absent: carried`; if they are unknown, `absent: missing`."
         )
-    else:
+    elif likelihood_of(table)[0].counts:  # a rate from a small sample is often 0, and then high
         _warn_of_catch_ups(largest_series(reports))
 
 

@@ -39,10 +39,8 @@ def warn_of_misreading(reports: Reports, patches: Patches) -> None:
 
 def warn_of_unscaled_values(reports: Reports) -> None:
     """For any other stream, such as one of the beds in use."""
-    likelihood = likelihood_of(reports.table)[0]
-    if likelihood.counts:
+    if likelihood_of(reports.table)[0].counts:
         warn_if_named_as_rate(reports.table, reports.column)
-    if not has_replicates(reports.table) and likelihood.counts:
         _warn_of_ended_rows(reports)
 
 

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.tables.scale import differs_by_place
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.model.distributions.terms import Likelihood
@@ -23,6 +26,18 @@ def has_replicates(table: Table) -> bool:
         cause = "the rows of one place and date make up one split, so they cannot each be an observation."
         table.options["repeated"].fail(cause, "Give `repeated: sum`.")
     return True
+
+
+def warn_of_unequal_trials(reports: Reports) -> None:
+    """A forecast has one value for each place and date, and so one number of trials."""
+    if reports.trials is None or not has_replicates(table := reports.table):
+        return
+    is_repeat = (np.diff(reports.unit) == 0) & (np.diff(reports.stamps) == 0)
+    if (differs := np.append(False, is_repeat & (np.abs(np.diff(reports.trials)) > 0))).any():
+        table.notices.warn(
+            f"{table.place_of(differs)}: rows of one place and date have different trials. The fit uses each row's own, "
+            "but its bands and checks are for the last row's. Under Binomial, `repeated: sum` gives the same fit."
+        )
 
 
 def check_repeats(table: Table, keys: dict[str, Any], likelihood: Likelihood) -> None:

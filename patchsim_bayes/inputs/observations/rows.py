@@ -8,7 +8,7 @@ import numpy as np
 
 from patchsim_bayes.errors import InputError, nearest, quoted
 from patchsim_bayes.inputs.observations.levels import read_level
-from patchsim_bayes.inputs.observations.replicates import check_repeats, has_replicates
+from patchsim_bayes.inputs.observations.replicates import check_repeats, has_replicates, warn_of_unequal_trials
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.observations.values import limit_column, read_values, scaled
 from patchsim_bayes.inputs.tables.numbers import floats_in, zero_cells
@@ -90,6 +90,7 @@ def rows_in_order(text: str, stamps: Stamps, patches: Patches) -> Reports:
     rows, days = (unit, stamps.distinct[stamps.codes[order]], numbers[0], numbers[1]), stamps.distinct
     about = (text, table.rows(order), column, stamps.column, stamps.span, level)
     reports = Reports(*about, *rows, days, days, every_vintage, numbers[2] if trials_column else None)
+    warn_of_unequal_trials(reports)
     reports = scaled(reports, patches, likelihood)
     return reports if starts is None else _with_own_periods(replace(reports, baselines=starts[order] - 1))
 

@@ -4,10 +4,11 @@ import re
 from dataclasses import dataclass
 
 from patchsim_bayes.errors import quoted
+from patchsim_bayes.inputs.config.setting import NOTHING
 from patchsim_bayes.inputs.tables.table import Table
 
 _PEOPLE = {
-    r"100 ?k|1 ?e ?5|(?:100|1 00) ?000|hundred thousand|lakh|(?<=inc )100\b": 100_000,
+    r"100 ?k|1 e 5|(?:100|1 00) ?000|hundred thousand|lakh|(?<=inc )100": 100_000,
     r"10 ?k|10 ?000": 10_000,
     r"million|1 ?m|1 ?e ?6|1 ?000 ?000|mio": 1_000_000,
     r"1 ?k|1 ?000|thousand|mille": 1000,
@@ -18,11 +19,12 @@ _PER = r"\b(?:per|pro|pour|por|par|je|p|inc|incidence|rate|taux|tasa)"
 _RATE = re.compile(r"\b(?:rates?|taux|tasa|tasso|taxa|\w*inzidenz|100 ?k|100 ?000)\b")
 _PERCENT = re.compile(r"%|\b(?:percent(?:age)?|pct|perc|prozent)\b")
 _MEAN = re.compile(
-    r"\b(?:avg|ave?|average[ds]?|mean|[sr]?ma|smooth(?:ed)?|moyenne|media|\w*mittel(?:wert)?|\w*schnitt)\b"
+    r"\b(?:avg|ave?|average[ds]?|mean|ma \d+|smooth(?:ed)?|moyenne|media|\w*mittel(?:wert)?|\w*schnitt)\b"
 )
-_ROLLING = re.compile(r"\b(?:roll(?:ing)?|moving|trailing|glissante?|gleitend\w*|smooth(?:ed)?|[sr]?ma)\b")
+_ROLLING = re.compile(r"\b(?:roll(?:ing)?|moving|trailing|glissante?|gleitend\w*|smooth(?:ed)?)\b")
 _DAYS = re.compile(r"\b(\d{1,2}|seven|fourteen) (?:d|da|dma|dra|days?|tage?n?|t|j|jours?|dias?|giorni|gg)\b")
 _DAYS_AFTER = re.compile(r"\b(?:[sr]?ma|avg|mean|roll(?:ing)?|sum|last|past) (7|14|28)\b")
+_NAMES_A_MEASURE = re.compile(r"(?i)indi[ck]at|measure|metric|variable|target|unit|type|signal|statistic")
 _NUMBER_WORDS = {"seven": 7, "fourteen": 14}
 
 
@@ -39,12 +41,11 @@ class Header:
 def headers_of(table: Table, column: str) -> list[Header]:
     """That of the column, and those of any labels that pick its rows or, in a wide table, its columns."""
     labels = {f"the column {quoted(column)}": column}
-    ids = {table.find("patch"), table.find("group")}
     for key, setting in table.options["where"].entries().items() if "where" in table.options else ():
-        if isinstance(setting.value, str) and table.named(key) not in ids and not re.search("(?i)age|alter", key):
+        if isinstance(setting.value, str) and _NAMES_A_MEASURE.search(key):
             labels[f"{key} {quoted(setting.value)}"] = setting.value
-    if "columns" in table.options and "{" in str(pattern := table.options["columns"].value)[:200]:
-        labels |= {f"the pattern {quoted(pattern)}": pattern} if isinstance(pattern, str) else {}
+    if isinstance(pattern := table.options.get("columns", NOTHING).value, str) and "{" in pattern:
+        labels[f"the pattern {quoted(pattern)}"] = pattern
     return [_header(label, _words(typed)) for label, typed in labels.items()]
 
 
