@@ -123,6 +123,12 @@ def test_zeros_that_the_next_report_makes_up_for_are_carried(cumulative):
     assert sorted(reports.stamps - reports.baselines)[-4:] == [1, 2, 2, 4] and not project.notices.warnings
 
 
+def test_final_zeros_await_their_report_where_earlier_ones_had_one():
+    thinned = held_back(counts(), (49, 55), (56, 62), (63, 69))[:67]
+    (reports,) = project_of(thinned, counts(1), absent="carried").reports
+    assert reports.values.tolist() == [*thinned[thinned > 0], *counts(1)]
+
+
 def test_a_plausible_zero_and_one_that_nothing_makes_up_for_stay():
     lost = counts() * (np.arange(84) != 50)
     for values in (counts(means=MEANS / 200), lost):

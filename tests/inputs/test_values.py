@@ -99,7 +99,7 @@ def test_a_percentage_is_divided_by_100_once(cells, options):
 
 
 def test_a_column_with_and_without_percent_signs_is_refused():
-    with pytest.raises(InputError, match='"0.2" has no percent sign'):
+    with pytest.raises(InputError, match=r'"0\.2" has no percent sign'):
         read(series("12%", "0.2"), mean="I / N", likelihood="Beta(9)")
 
 
@@ -188,6 +188,14 @@ def test_replicates_with_their_own_trials_earn_a_warning_about_the_bands():
     table = {"time": [1, 1], "cases": [2, 3], "tested": [10, 50]}
     assert "different trials" in read(table, mean="I / N", likelihood="Binomial(tested)", repeated="each")[1]
     assert not read(table, mean="I / N", likelihood="Binomial(50)", value="cases", repeated="each")[1]
+
+
+def test_sites_that_are_renamed_to_one_patch_are_replicates_unless_they_count():
+    table = {"time": 1, "patch": ["a", "b"], "cases": [3, 4]}
+    options = {"rename": {"a": "North", "b": "North"}, "repeated": "each"}
+    assert read(table, {"PatchFile": PATCHES}, **options, **SEWAGE)[0].value.tolist() == [3, 4]
+    with pytest.raises(InputError, match="a part's count for the whole's"):
+        read(table, {"PatchFile": PATCHES}, **options)
 
 
 def test_replicates_may_give_their_own_periods_and_be_revised():

@@ -105,11 +105,20 @@ def catch_ups(positive: PositiveCounts, chance: float) -> Integers:
     return positive.rows[chosen[(nearness > 0) | (is_habit & (positive.counts[chosen] > alone))]]
 
 
-def zeros_before(reports: Reports, rows: Integers) -> Mask:
-    """The zeros between each of these rows and the last count before it."""
+def awaiting_a_report(positive: PositiveCounts, catch_up_rows: Integers, chance: float) -> Integers:
+    """The last count of each series that has caught up before, if it now ends in zeros with less than this chance."""
+    lasts = np.flatnonzero(np.diff(positive.unit, append=-1) != 0)
+    lasts = lasts[np.isin(positive.unit[lasts], positive.unit[np.isin(positive.rows, catch_up_rows)])]
+    level = np.minimum(positive.rates[lasts], positive.sides(lasts)[0])
+    surprise = positive.trailing[positive.unit[lasts]] * positive.surprise_of_zero(level)
+    return positive.rows[lasts[(surprise > -np.log(chance)) & (level >= _LEAST_LEVEL)]]
+
+
+def zeros_beside(reports: Reports, rows: Integers, after: bool = False) -> Mask:
+    """The zeros between each of these rows and the count before it, or else the one after it, in its own series."""
     others = np.flatnonzero(reports.highest > 0)
-    following = np.append(others, -1)[np.searchsorted(others, np.arange(len(reports.values)))]
-    return (reports.highest == 0) & np.isin(following, rows)
+    nearest = np.append(others, -1)[np.searchsorted(others, np.arange(len(reports.values))) - after]
+    return (reports.highest == 0) & np.isin(nearest, rows) & (reports.unit[nearest] == reports.unit)
 
 
 def backlogs(positive: PositiveCounts) -> tuple[Integers, Floats]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from patchsim_bayes.errors import counted, listed, quoted
-from patchsim_bayes.inputs.observations.batches import PositiveCounts, catch_ups, zeros_before
+from patchsim_bayes.inputs.observations.batches import PositiveCounts, awaiting_a_report, catch_ups, zeros_beside
 from patchsim_bayes.inputs.observations.periods import read_frequency
 from patchsim_bayes.inputs.observations.replicates import has_replicates
 from patchsim_bayes.inputs.observations.reports import Reports
@@ -36,16 +36,19 @@ def without_idle_totals(totals: Reports) -> Reports:
 
 
 def _made_up(counts: Reports) -> Mask:
-    """The implausible zeros that the next report makes up for."""
+    """The implausible zeros that the next report makes up for, or is yet to."""
     if counts.table.format_version < 3 or not (counts.highest == 0).any():
         return np.zeros(len(counts.values), dtype=bool)
-    zeros = zeros_before(counts, catch_ups(PositiveCounts.of(counts, _since_last_value(counts)), _IMPLAUSIBLE))
-    if zeros.any():
+    positive = PositiveCounts.of(counts, _since_last_value(counts))
+    rows = catch_ups(positive, _IMPLAUSIBLE)
+    pending = zeros_beside(counts, awaiting_a_report(positive, rows, _IMPLAUSIBLE), after=True)
+    counts.table.tell_left_out(pending, "these zeros are implausible, and await the next report")
+    if (zeros := zeros_beside(counts, rows)).any():
         counts.table.note(
             f"{counted(zeros.sum(), 'implausible 0 is', 'implausible zeros are')} carried to the next report, which "
             f"makes up for that. The first is on line {counts.table.cells.index[zeros].min()}."
         )
-    return zeros
+    return zeros | pending
 
 
 def _since_last_value(reports: Reports) -> Floats:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from patchsim_bayes.inputs.observations.reports import Reports
+from patchsim_bayes.inputs.tables.parts import refuse_finer_bands, refuse_parts
 from patchsim_bayes.inputs.tables.scale import differs_by_place
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.model.distributions.terms import Likelihood
@@ -28,6 +29,13 @@ def has_replicates(table: Table) -> bool:
     return True
 
 
+def refuse_parts_as_replicates(table: Table, keys: dict[str, Any]) -> None:
+    """For counts. That of one part of a place, or of a finer age band, is no measurement of the whole."""
+    reason, remedy = "`repeated: each` would take a part's count for the whole's", "Give `repeated: sum`."
+    refuse_parts(table, keys, reason, remedy)
+    refuse_finer_bands(table, keys, reason, remedy)
+
+
 def warn_of_unequal_trials(reports: Reports) -> None:
     """A forecast has one value for each place and date, and so one number of trials."""
     if reports.trials is None or not has_replicates(table := reports.table):
@@ -35,8 +43,8 @@ def warn_of_unequal_trials(reports: Reports) -> None:
     is_repeat = (np.diff(reports.unit) == 0) & (np.diff(reports.stamps) == 0)
     if (differs := np.append(False, is_repeat & (np.abs(np.diff(reports.trials)) > 0))).any():
         table.notices.warn(
-            f"{table.place_of(differs)}: rows of one place and date have different trials. The fit uses each row's own, "
-            "but its bands and checks are for the last row's. Under Binomial, `repeated: sum` gives the same fit."
+            f"{table.place_of(differs)}: rows of one place and date have different trials. The fit uses each row's "
+            "own, but its bands and checks are for the last row's. Under Binomial, `repeated: sum` gives the same fit."
         )
 
 

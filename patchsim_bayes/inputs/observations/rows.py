@@ -7,8 +7,13 @@ from functools import reduce
 import numpy as np
 
 from patchsim_bayes.errors import InputError, nearest, quoted
-from patchsim_bayes.inputs.observations.levels import read_level
-from patchsim_bayes.inputs.observations.replicates import check_repeats, has_replicates, warn_of_unequal_trials
+from patchsim_bayes.inputs.observations.levels import adds_up, read_level
+from patchsim_bayes.inputs.observations.replicates import (
+    check_repeats,
+    has_replicates,
+    refuse_parts_as_replicates,
+    warn_of_unequal_trials,
+)
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.observations.values import limit_column, read_values, scaled
 from patchsim_bayes.inputs.tables.numbers import floats_in, zero_cells
@@ -71,12 +76,14 @@ def rows_in_order(text: str, stamps: Stamps, patches: Patches) -> Reports:
     values, highest = read_values(table, column, likelihood)
     numbers = [values, highest, *([_trials(table, trials_column)] if trials_column else [])]
     if has_replicates(table):
+        if adds_up(table, likelihood):
+            refuse_parts_as_replicates(table, keys | {stamps.column: stamps.codes})
         order = np.lexsort((stamps.codes, unit))
         unit, numbers = unit[order], [each[order] for each in numbers]
-    elif order is None:
+    elif order is None or table.parts:
         keys |= {stamps.column: stamps.codes} | ({} if starts is None else {period_columns(table)[0]: starts})
         check_repeats(table, keys, likelihood)
-        order, numbers = summed(table, keys, *numbers, when=stamps.column)
+        order, numbers = summed(table, keys, *numbers, when=stamps.column, counts=adds_up(table, likelihood))
         by_unit = np.lexsort((stamps.codes[order], unit[order]))
         order, numbers = order[by_unit], [each[by_unit] for each in numbers]
         unit = unit[order]

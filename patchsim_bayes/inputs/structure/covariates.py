@@ -15,7 +15,14 @@ from patchsim_bayes.inputs.tables.repeats import summed
 from patchsim_bayes.inputs.tables.scale import differs_by_place, scale_of_rows
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
-from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, Stamps, period_columns, read_stamps, stamp_columns
+from patchsim_bayes.inputs.tables.timestamps import (
+    MONTHS_IN,
+    STAMP_KEYS,
+    Stamps,
+    period_columns,
+    read_stamps,
+    stamp_columns,
+)
 from patchsim_bayes.limits import MAX_DAYS, check_memory
 from patchsim_bayes.model.expressions.graph import TIME, ZERO, Expr, Floats, Varies, constant
 from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
@@ -185,15 +192,16 @@ def _by_year(table: Table) -> Table:
 
 
 def _ends_of_periods(stamps: Stamps, times: Floats, model: Model) -> Floats:
-    """Under `absent: zero` a value holds for its day, week or month, or for `period` days."""
+    """Under `absent: zero` a value holds for its day, week, month or year, or for `period` days."""
     table = stamps.table
     if period_columns(table):
         return stamps.since(model.start) + 1
-    if stamps.span == "month" and model.start and "period" not in table.options:
-        return month_starts(times + model.start.toordinal(), 1) - model.start.toordinal()
-    period = (
-        table.options["period"].number(0, MAX_DAYS) if "period" in table.options else 7 if stamps.span == "week" else 1
-    )
+    months = MONTHS_IN.get(stamps.period)
+    if months and model.start and "period" not in table.options:
+        return month_starts(times + model.start.toordinal(), months) - model.start.toordinal()
+    period = 7.0 if stamps.period == "week" else 1.0
+    if "period" in table.options:
+        period = table.options["period"].number(0, MAX_DAYS)
     table.note(
         f"each value holds for {counted(period, 'day')}, and is 0 at other times. To change that, give `period`."
     )
