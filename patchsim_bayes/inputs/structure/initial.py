@@ -1,5 +1,6 @@
 """The compartments and the counts that they start with."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -30,22 +31,33 @@ class Start:
     places: dict[str, str]
 
 
-def read_start(config: Fields, continuous: tuple[str, ...], patches: Patches, sources: Sources, source: str) -> Start:
+def read_start(
+    config: Fields,
+    continuous: tuple[str, ...],
+    patches: Patches,
+    sources: Sources,
+    source: str,
+    outside: Callable[[tuple[str, ...]], set[str]] = lambda _: set(),
+) -> Start:
+    """`outside` picks those of the compartments that the population need not include."""
     named = [each.text("a name") for each in config["compartments"].items()] if "compartments" in config else ["S", "I"]
     as_long = partial(by_patch_as_long, quantities=[*named, *continuous])
     seeds = sources.table(config["SeedFile"], ("patch", "group"), as_long) if "SeedFile" in config else None
     compartments = _compartments(config, seeds, continuous, source)
-    counts = {} if seeds is None else _seeded(seeds, compartments, continuous, patches)
+    others = outside(compartments)
+    of_people = tuple(text for text in compartments if text not in others)
+    counts = {} if seeds is None else _seeded(seeds, compartments, of_people, continuous, patches)
+    displacing = of_people if sources.format_version >= 3 else compartments
     places = dict.fromkeys(counts, seeds.source if seeds else "")
     entries = config["Initial"].entries() if "Initial" in config else {}
     for text, setting in entries.items():
         check_compartment(setting, text, (*compartments, *continuous))
         before = counts.get(text, ZERO)
         counts[text], places[text] = _count(setting, patches, before), setting.place
-        if text in compartments and compartments[0] in counts and compartments[0] not in entries:
+        if text in displacing and compartments[0] in counts and compartments[0] not in entries:
             counts[compartments[0]] += before - counts[text]
     if compartments and compartments[0] in counts:
-        first, given = compartments[0], [counts[text] for text in compartments if text in counts]
+        first, given = compartments[0], [counts[text] for text in of_people if text in counts]
         if (excess := _excess_by_rounding(given, patches)).any():
             counts[first] -= constant(excess, Varies.STRATUM)
             sources.notices.note(
@@ -98,7 +110,11 @@ def _count_columns(seeds: Table) -> list[str]:
 
 
 def _seeded(
-    seeds: Table, compartments: tuple[str, ...], continuous: tuple[str, ...], patches: Patches
+    seeds: Table,
+    compartments: tuple[str, ...],
+    of_people: tuple[str, ...],
+    continuous: tuple[str, ...],
+    patches: Patches,
 ) -> dict[str, Expr]:
     (_, rows, keys), variables = patches.locate_strata(seeds), (*compartments, *continuous)
     if not keys and len(seeds) > 1:
@@ -116,7 +132,7 @@ def _seeded(
             refuse_parts(seeds, keys, reason, "Give it under `Initial`, or give each patch and group one row.")
         np.add.at(counts[text], rows, numbers_in(seeds, column, negative=text in continuous))
     people = patches.population[rows]
-    given = np.array([counts[text][rows] for text in counts if text in compartments]).reshape(-1, len(rows))
+    given = np.array([counts[text][rows] for text in counts if text in of_people]).reshape(-1, len(rows))
     seeded = given.sum(axis=0)
     # Where the first compartment takes the rest, any excess would leave it below 0.
     is_rounded = within_rounding(given, people) & bool(compartments and compartments[0] in counts)
