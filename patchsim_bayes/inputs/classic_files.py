@@ -11,7 +11,8 @@ import pandas as pd
 from patchsim_bayes.errors import InputError, counted, quoted
 from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.formats.text import decode, read_bytes
-from patchsim_bayes.inputs.tables.sources import MAX_TABLE_BYTES, located
+from patchsim_bayes.inputs.tables.files import located
+from patchsim_bayes.inputs.tables.sources import MAX_TABLE_BYTES
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.model.expressions.graph import Floats
 

@@ -13,7 +13,8 @@ import pandas as pd
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.observations.reports import Reports
-from patchsim_bayes.inputs.tables.sources import Sources, located
+from patchsim_bayes.inputs.tables.files import located
+from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.distributions.correlation import Correlation

@@ -36,7 +36,6 @@ class Files:
         """A stored result gives its files by name, in place of a folder. `limit` is on the bytes of one table."""
         self.folder, self._limit = folder, limit
         self._kept: dict[str, bytes] = {}
-        self._names: dict[bytes, str] = {}
         self._safe_names: dict[str, str] = {}
         self._stored_as: dict[object, list[str]] = {}
         self._bare: set[object] = set()
@@ -114,12 +113,13 @@ class Files:
 
     def _keep(self, raw: bytes, stem: str, suffix: str) -> str:
         """The name under which a result holds these bytes."""
-        if raw not in self._names:
-            stem = re.sub(r"[^a-z0-9_-]", "_", stem.lower())[:60]
-            names = (f"{stem}-{count}{suffix}" if count else stem + suffix for count in range(len(self._kept) + 1))
-            self._names[raw] = next(name for name in names if name not in self._kept)
-            self._kept[self._names[raw]] = raw
-        return self._names[raw]
+        if same := next((name for name, kept in self._kept.items() if kept == raw), None):
+            return same
+        stem = re.sub(r"[^a-z0-9_-]", "_", stem.lower())[:60]
+        names = (f"{stem}-{count}{suffix}" if count else stem + suffix for count in range(len(self._kept) + 1))
+        name = next(name for name in names if name not in self._kept)
+        self._kept[name] = raw
+        return name
 
     def _safe_name(self, name: str) -> str:
         """A table is stored byte for byte, so one that holds a formula gets a name that no spreadsheet opens."""

@@ -131,4 +131,4 @@ def _warn_of_overlapping_ages(table: Table, columns: list[str], group: Integers)
 
 def _is_of_values(column: str, cells: list[str]) -> bool:
     is_mostly_numbers = 2 * sum(cell.isdecimal() for cell in cells) >= len(cells)
-    return is_mostly_numbers and "age" not in column.lower()
+    return is_mostly_numbers and not re.search("(?i)(?<![a-z])age", column)

@@ -15,15 +15,13 @@ from patchsim_bayes.inputs.formats.text import as_utf8, recoded
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.extra_rows import without_total, without_units
 from patchsim_bayes.inputs.tables.files import Content, Files, located
-from patchsim_bayes.inputs.tables.filters import cells_named, excluded, filtered, of_its_index, of_patches
+from patchsim_bayes.inputs.tables.filters import excluded, filtered, of_its_index, of_patches
 from patchsim_bayes.inputs.tables.repeats import counted_cases
 from patchsim_bayes.inputs.tables.stacking import stacked
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.wide import labelled
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.version import FORMAT_VERSION
-
-__all__ = ["MAX_TABLE_BYTES", "TABLE_KEYS", "Sources", "cells_named", "located"]
 
 TABLE_KEYS = ("file", "sheet", "where", "exclude", "decimal", "encoding", "rename")
 MAX_TABLE_BYTES = 2 * 2**30
@@ -45,7 +43,7 @@ class Sources:
             options = setting.fields((*TABLE_KEYS, *keys), required=["file"])
         table = self._of_files(setting, options, keys)
         if "rename" in options:
-            table = replace(table, renames=self._renames(options["rename"], options.get("encoding")))
+            table = replace(table, renames=self._renames(options["rename"]))
         table = of_its_index(filtered(table))
         if table.flag("line_list"):
             table = counted_cases(table, next(role for role in ("value", "count", "weight") if role in keys))
@@ -88,7 +86,7 @@ class Sources:
         source, raw = content.name, content.raw
         named = (each.value for key, each in options.items() if key in keys and isinstance(each.value, str))
         expected = None if "labels" in options else {each.strip().lower() for each in (*keys, *named)}
-        if "encoding" in options and (content.is_frame or not _is_text(raw)):
+        if "encoding" in options and (content.is_frame or typed.is_workbook(raw) or typed.is_parquet(raw)):
             options["encoding"].fail(f"{source} is not a text file.", "Remove `encoding`.")
         if typed.is_workbook(raw):
             return typed.read_workbook(raw, options.get("sheet"), expected, source)
@@ -101,15 +99,17 @@ class Sources:
         # A DataFrame's numbers are written with points, and a stored table cannot be told from a DataFrame.
         return replace(grid, decimal=grid.decimal or ".") if content.is_frame or self.is_stored else grid
 
-    def _renames(self, setting: Setting, encoding: Setting | None) -> dict[str, str]:
-        """New ids by old ones, from a mapping or a table. That is in UTF-8, or else in the `encoding` of its user."""
-        if isinstance(setting.value, dict):
+    def _renames(self, setting: Setting) -> dict[str, str]:
+        """New ids by old ones, from a mapping or from a table."""
+        if isinstance(setting.value, dict) and not any(key.lower() == "file" for key in setting.value):
             return {as_id(old): as_id(new.text("the new id")) for old, new in setting.value.items()}
+        table = self.table(setting, ("old", "new"))
+        old_ids, new_ids = table.mapped(table.column("old"), as_id, object), table.ids(table.column("new"))
         renames: dict[str, str] = {}
-        for content in self._files.tables(setting, is_bare=False):
-            is_recoded = encoding is not None and _is_text(content.raw) and not _is_utf8(content.raw)
-            grid = self._grid(content, {"encoding": encoding} if encoding and is_recoded else {}, ("old", "new"))
-            _add_renames(Table(grid.cells, content.name, setting, {}, self.notices), renames)
+        for row, (old, new) in enumerate(zip(old_ids, new_ids, strict=True)):
+            if renames.setdefault(old, new) != new:
+                cause = f"{quoted(old)} is renamed both {quoted(renames[old])} and {quoted(new)}."
+                table.fail(row, cause, "Keep one row, since a place's values cannot be split.")
         return renames
 
     @property
@@ -152,22 +152,3 @@ def _name_of_stack(file: Setting, contents: list[Content]) -> str:
     if all(content.is_frame for content in contents):
         return f"the DataFrames for {file.path}"
     return listed((content.name for content in contents), 2)
-
-
-def _is_text(raw: bytes) -> bool:
-    return not typed.is_workbook(raw) and not typed.is_parquet(raw)
-
-
-def _is_utf8(raw: bytes) -> bool:
-    return raw.decode(errors="ignore").encode() == raw
-
-
-def _add_renames(table: Table, renames: dict[str, str]) -> None:
-    old_column, new_column = table.named("old"), table.named("new")
-    if old_column is None or new_column is None:
-        cause = f"a table for `rename` needs the columns old and new, but it has {listed(map(quoted, table.cells))}."
-        raise InputError(table.source, cause, "Give it the header `old,new`.")
-    for row, (old, new) in enumerate(zip(table.mapped(old_column, as_id, object), table.ids(new_column), strict=True)):
-        if renames.setdefault(old, new) != new:
-            cause = f"{quoted(old)} is renamed both {quoted(renames[old])} and {quoted(new)}."
-            table.fail(row, cause, "Keep one row, since a place's values cannot be split.")

@@ -1,5 +1,6 @@
 """Several files as one table, by the names of their columns."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,11 +14,13 @@ from patchsim_bayes.errors import LINES_PER_FILE, InputError, listed, quoted
 from patchsim_bayes.inputs.formats.grid import TEXT, Column, categorical, frame_of
 from patchsim_bayes.inputs.tables.table import File, Mask, Table
 
+_EITHER_MARK = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
 _Key = tuple[str, int]  # a column's name, and how many before it in its file have the same
 
 
 def stacked(tables: Sequence[Table], source: str) -> Table:
     """A column that a file lacks is empty in its rows."""
+    _warn_of_mixed_decimal_marks(tables)
     keys = _keys_of(tables)
     names: dict[_Key, str] = {}
     for table, own_keys in zip(tables, keys, strict=True):
@@ -75,6 +78,20 @@ def _joined(columns: list[Column | None], lengths: list[int]) -> Column:
     if all(isinstance(column, pd.Categorical) for column in filled):
         return union_categoricals([column.rename_categories(column.categories.astype(TEXT)) for column in filled])
     return pd.concat([pd.Series(column).astype(TEXT) for column in filled]).array
+
+
+def _warn_of_mixed_decimal_marks(tables: Sequence[Table]) -> None:
+    with_commas = [table.source for table in tables if table.decimal == ","]
+    if len(with_commas) in (0, len(tables)) or "decimal" in tables[0].options:
+        return
+    for table in tables:
+        for column in table.cells.columns.drop_duplicates(keep=False):
+            if (is_open := table.matching(column, lambda cell: bool(_EITHER_MARK.fullmatch(cell)))).any():
+                table.notices.warn(
+                    f"{table.place_of(is_open)}: this may be misread, since a column has one decimal mark, but "
+                    f"{with_commas[0]} implies a comma and other files do not. Save them alike, or give `decimal`."
+                )
+                return
 
 
 def _shared(marks: list[str]) -> str:

@@ -17,7 +17,7 @@ from patchsim_bayes.inputs.formats.ids import Ids
 from patchsim_bayes.inputs.formats.numerals import readings_of
 from patchsim_bayes.inputs.tables.numbers import floats_in
 from patchsim_bayes.inputs.tables.stacking import file_has
-from patchsim_bayes.inputs.tables.table import Table
+from patchsim_bayes.inputs.tables.table import Mask, Table
 from patchsim_bayes.inputs.tables.timestamps import period_columns, stamp_columns
 
 _TIME = re.compile(r"(?:(?:day|time|t)[ _=]?)?([0-9]{1,4}(?:\.[0-9]+)?)", re.IGNORECASE)
@@ -34,9 +34,12 @@ def melted(table: Table, wide: Sequence[int], role: str, value: str, labels: Seq
     columns += [headers, union_categoricals([cells.iloc[:, each].astype("category") for each in wide])]
     table.note(f"each column from {quoted(cells.columns[wide[0]])} to {quoted(cells.columns[wide[-1]])} is one {role}.")
     long = frame_of(columns, [*cells.columns[kept], role, value], cells.index.to_numpy()[rows])
-    if table.files:  # each file speaks only of its own places or dates
-        long = long[file_has(table, cells.columns[list(wide)]).ravel()]
-    return replace(table.with_cells(long), from_header=role)
+    return replace(table.with_cells(long[_present_cells(table, wide)]), from_header=role)
+
+
+def _present_cells(table: Table, wide: Sequence[int]) -> Mask | slice:
+    """Those of the wide columns, one column after another. A stacked file speaks only of its own places or dates."""
+    return file_has(table, table.cells.columns[list(wide)]).ravel() if table.files else slice(None)
 
 
 def _renamed(table: Table, position: int, name: str) -> Table:
@@ -132,7 +135,8 @@ def _chosen_series(table: Table, value: str, places: Sequence[Ids], groups: Ids)
     ]
     table, (role, *others) = reduce(lambda own, index: _renamed(own, index, ""), taken, table), labels
     long = melted(table, list(chosen), role, value, labels[role])
-    more = {each: pd.Categorical(labels[each]).repeat(len(table)) for each in others}
+    present = _present_cells(table, list(chosen))
+    more = {each: pd.Categorical(labels[each]).repeat(len(table))[present] for each in others}
     return reduce(
         lambda own, key: own.with_role(key, key), [*labels, value], long.with_cells(long.cells.assign(**more))
     )
