@@ -42,10 +42,10 @@ def headline(projection: Projection) -> str:
     """For the largest series of each stream, which is its total: the peak, and what each scenario averts."""
     peaks = main_peaks(projection.peaks())
     text = f"The peak within the horizon:\n{brief(peaks)}"
-    if peaks["scenario"].nunique() == 1:
+    if peaks["scenario"].nunique() == 1 or (averted := projection.averted()).empty:
         return text
-    keys = [each for each in ("scenario", "stream", "patch", "group") if each in peaks]
-    return f"{text}\n\n{brief(projection.averted().merge(peaks[keys])[[*keys, 'quantity', 'q2.5', 'q50', 'q97.5']])}"
+    keys = [key for key in ("scenario", "stream", "patch", "group") if key in averted]
+    return f"{text}\n\n{brief(averted.merge(peaks[keys])[[*keys, 'quantity', 'q2.5', 'q50', 'q97.5', 'unit']])}"
 
 
 def first_findings(findings: pd.DataFrame) -> str:

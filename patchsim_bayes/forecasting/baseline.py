@@ -18,6 +18,8 @@ def baseline_forecast(series: Series, history: Reports, offset: float, generator
     edges = np.searchsorted(history.unit, np.arange(shown.shape[1] + 1))
     for unit in np.flatnonzero(np.diff(edges)):
         stamps, values = (each[edges[unit] : edges[unit + 1]] for each in (history.stamps, history.values))
+        stamps, replicate_of = np.unique(stamps, return_inverse=True)
+        values = np.bincount(replicate_of, values) / np.bincount(replicate_of)
         changes = np.diff(values)[np.diff(stamps) < 1.2 * period]
         ahead = np.maximum(np.round((stream.times + offset - stamps[-1]) / period).astype(int), 1)
         size = (_PAIRS, ahead.max(initial=1))

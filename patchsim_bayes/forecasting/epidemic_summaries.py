@@ -10,7 +10,8 @@ from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.timeline import index_of
 from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Floats, state
-from patchsim_bayes.model.reproduction.infection import Infection, find_infection
+from patchsim_bayes.model.reproduction.infection import Infection, find_infection, first_species_size
+from patchsim_bayes.model.reproduction.linearisation import Unattributable
 from patchsim_bayes.model.reproduction.rt import EffectiveReproduction
 from patchsim_bayes.model.spec.model import Model
 
@@ -18,6 +19,11 @@ QUANTITIES = ("Rt", "infections", "attack_rate")
 SUMMARY_LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 _MOST_CELLS = 1e5  # times by strata, beyond which the summaries are weekly
 _MOST_DRAWS, _FEWEST_DRAWS, _FLOATS = 1000, 200, 2e6
+_NOT_BEGUN = -np.inf  # in place of Rt before the onset
+_ENDLESS = (
+    "epidemic.csv leaves Rt empty where it has no finite value: where the infected never leave, where infection goes "
+    "on in another species or the environment by itself, or where nobody is infected under a rate such as I ** 0.9."
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,7 @@ class EpidemicSummaries:
     times: Floats
     dated: bool
     values: Floats  # (level, quantity, time, patch), and after several patches their total
+    warnings: tuple[str, ...] = ()  # on what is left out
 
 
 def tracking(system: System, infection: Infection) -> System:
@@ -45,7 +52,11 @@ def epidemic_summaries(fitted: ParameterDraws, horizon: float) -> EpidemicSummar
     system = tracking(fitted.system, infection).observing((), times := summary_times(model, horizon))
     if not system.tracked or (fitted.latent and not fitted.latent.holds(system.tracked)):
         return None
-    offspring, patches = EffectiveReproduction(system, infection), len(model.strata.patches)
+    patches, offspring, why_no_rt = len(model.strata.patches), None, _ENDLESS
+    try:
+        offspring = EffectiveReproduction(system, infection)
+    except Unattributable as reason:
+        why_no_rt = f"epidemic.csv gives no Rt, because {reason}."
     count = min(len(fitted.vectors), int(np.clip(_FLOATS / (len(times) * patches), _FEWEST_DRAWS, _MOST_DRAWS)))
     dated = model.start is not None and all(each.dated for each in model.streams) and not (times % 1).any()
     now = {TIME: times[:-1, None], HELD_TIME: times[:-1, None] + (0 if system.stepwise else 1e-8)}
@@ -54,7 +65,9 @@ def epidemic_summaries(fitted: ParameterDraws, horizon: float) -> EpidemicSummar
         own = values.reshape(*values.shape[:-1], patches, -1).sum(axis=-1)
         return np.concatenate([own, own.sum(axis=-1, keepdims=True)], axis=-1) if patches > 1 else own
 
-    people, onset = by_patch(value_of(model.population)), system.resolver.onset
+    hosts, onset = first_species_size(system, infection), system.resolver.onset
+
+    lacks_rt: list[bool] = []
 
     def quantities(chunk: Chunk) -> Floats:
         assert chunk.paths is not None
@@ -64,12 +77,12 @@ def epidemic_summaries(fitted: ParameterDraws, horizon: float) -> EpidemicSummar
         so_far = by_patch(paths[:, :, len(model.variables) :].sum(axis=2))
         new = np.diff(so_far, axis=1) if dated else np.diff(so_far[:, :-1], axis=1, prepend=0)
         with np.errstate(all="ignore"):
-            rt = offspring.mean(given, by_patch)
-            rt = (
-                rt
-                if onset is None
-                else np.where(times[:-1, None] < np.atleast_1d(value_of(onset, given))[..., :1] - 1e-9, np.nan, rt)
-            )
+            rt = offspring.mean(given, by_patch) if offspring else np.full(new.shape, np.nan)
+            lacks_rt.append(bool(np.isnan(rt[..., -1]).any()))
+            if onset is not None:
+                is_early = times[:-1, None] < np.atleast_1d(value_of(onset, given))[..., :1] - 1e-9
+                rt = np.where(is_early, _NOT_BEGUN, rt)
+            people = by_patch(value_of(hosts, given) * np.ones(system.size))
             return np.stack([rt, new, so_far[:, :-1] / people], axis=1)
 
     generator = np.random.default_rng([fitted.seed, 2])
@@ -77,9 +90,14 @@ def epidemic_summaries(fitted: ParameterDraws, horizon: float) -> EpidemicSummar
     if not sum(map(len, kept)):
         return None
     values = quantiles_of(kept, SUMMARY_LEVELS)
-    if onset is not None:  # Rt is that of the draws which have begun, once most have
-        rt = np.concatenate([each[:, 0] for each in kept])
-        begun = np.isnan(rt).mean(axis=0) < 0.5
-        values[:, 0] = np.nan
-        values[:, 0, begun] = np.nanquantile(rt[:, begun], SUMMARY_LEVELS, axis=0, method="inverted_cdf")
-    return EpidemicSummaries(times[:-1], dated, values)
+    if onset is not None:
+        values[:, 0] = _once_begun(np.concatenate([chunk[:, 0] for chunk in kept]))
+    return EpidemicSummaries(times[:-1], dated, values, (why_no_rt,) if any(lacks_rt) else ())
+
+
+def _once_begun(rt: Floats) -> Floats:
+    """The quantiles of the draws which have begun, once most have."""
+    waiting = (rt == _NOT_BEGUN).sum(axis=0)
+    levels = SUMMARY_LEVELS.reshape(-1, *[1] * waiting.ndim)
+    ranks = waiting + np.ceil(levels * (len(rt) - waiting) - 1e-9).astype(int) - 1
+    return np.where(waiting < len(rt) / 2, np.take_along_axis(np.sort(rt, axis=0), ranks, axis=0), np.nan)

@@ -13,8 +13,9 @@ from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import as_arguments, evaluate
 from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Floats, Integers, state, total
 from patchsim_bayes.model.expressions.traversal import nodes_of
-from patchsim_bayes.model.reproduction.attribution import Attribution, Unattributable
+from patchsim_bayes.model.reproduction.attribution import Attribution
 from patchsim_bayes.model.reproduction.infection import Infection
+from patchsim_bayes.model.reproduction.linearisation import Unattributable
 
 CANDIDATES = 24  # sources a patch that are followed in every draw
 _BATCH_FLOATS = 4e6

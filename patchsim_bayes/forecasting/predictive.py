@@ -33,6 +33,7 @@ class Prediction:
     scenarios: Scenarios
     series: list[Series]  # as the values are reported, by scenario and then stream; empty if no draw can be solved
     nowcasts: list[Series]  # the final values of the periods that are incomplete
+    scenario_nowcasts: list[Series]  # the same under each scenario
     draws: int
     failed: int  # of those draws, how many had no valid solution under some scenario, and are left out of all
     culprit: str  # the scenario under which most failed
@@ -59,6 +60,17 @@ class Prediction:
         own = (each for each in series if each.stream.likelihood.proportion or adds_up(resolver, each.stream))
         return [found for each in own if (found := each.totals(name))]
 
+    def completed(self, total: str) -> list[Series]:
+        """The series and their totals, with each report that is still incomplete replaced by its nowcast."""
+        nowcasts = {(each.scenario, each.stream.name): each for each in (*self.nowcasts, *self.scenario_nowcasts)}
+        streams = {extended.stream.name: extended for extended in self.extended}
+        found = []
+        for series in self.series:
+            if nowcast := nowcasts.get((series.scenario, series.stream.name)):
+                series = series.with_nowcast(streams[series.stream.name].incomplete, nowcast)
+            found.append(series)
+        return [*found, *self.totals(total, found)]
+
 
 def predict(
     fitted: ParameterDraws, horizon: float, scenarios: Scenarios | None = None, most_repeats: int = 4
@@ -83,14 +95,20 @@ def predict(
     def observed(*chunks: Chunk) -> tuple[np.ndarray, list[Floats], list[Floats], list[Floats]]:
         valid, first = np.array([each.valid for each in chunks]), chunks[0]
         draws, values, finals = np.repeat(np.flatnonzero(valid.all(axis=0)), repeats), [], []
-        censored = []
+        censored, by_scenario = [], []
         for index, extended in enumerate(own):
             args = [[*np.moveaxis(each.outputs[index][draws], 2, 0)] for each in chunks]
             values.append(_reported(extended, args, first.generator))
             censored.append(np.array([each[:, *extended.censored] for each in args[0]]))
             if extended in incomplete:
                 so_far = _so_far(extended, values[-1][0], args[0], first.generator)
-                finals.append(_completed(systems[0], extended, first.vectors[draws], args[0], so_far, first.generator))
+                shares = _shares_reported(systems[0], extended, first.vectors[draws])
+                by_scenario.append([_once_complete(extended, own_args, shares) for own_args in args])
+                finals.append(_completed(extended, shares, by_scenario[-1][0], so_far, first.generator))
+        for scenario in range(1, len(chunks)):
+            for extended, final, args in zip(incomplete, finals, by_scenario, strict=False):
+                likelihood, spawned = extended.stream.likelihood, first.generator.spawn(1)[0]
+                finals.append(likelihood.under_change(spawned, final, args[0], args[scenario]))
         return valid, [each[scenario] for scenario in range(len(chunks)) for each in values], finals, censored
 
     found = []
@@ -101,12 +119,15 @@ def predict(
     valid = np.hstack([each[0] for each in found])
     runs = enumerate(product(models, own))
     series = [Series.of(model, *run, [each[1][index] for each in found]) for index, run in runs]
-    latest = [Series.of(model, BASELINE, each, []).at(each.incomplete) for each in incomplete]
+    latest = [Series.of(model, name, each, []).at(each.incomplete) for name, each in product(models, incomplete)]
     nowcasts = [replace(one, chunks=[each[2][index] for each in found]) for index, one in enumerate(latest)]
     solved, culprit = int(valid.all(axis=0).sum()), list(models)[valid.sum(axis=1).argmin()]
     series, nowcasts = (series, nowcasts) if solved else ([], [])
     censored = [np.concatenate(each, axis=1) for each in zip(*(each[3] for each in found), strict=True)]
-    return Prediction(fitted.system, scenarios, series, nowcasts, count, count - solved, culprit, own, censored)
+    of_baseline, of_scenarios = nowcasts[: len(incomplete)], nowcasts[len(incomplete) :]
+    return Prediction(
+        fitted.system, scenarios, series, of_baseline, of_scenarios, count, count - solved, culprit, own, censored
+    )
 
 
 def replicated_data(prediction: Prediction, horizon: float, chains: int, draws: int) -> list[Floats]:
@@ -160,23 +181,29 @@ def _so_far(extended: ExtendedStream, drawn: Floats, args: list[Floats], generat
     return within(fitted.likelihood, generator.spawn(1)[0], drawn, lowest, highest, own)
 
 
+def _shares_reported(system: System, extended: ExtendedStream, vectors: Floats) -> Floats:
+    """Of the incomplete periods, as (draw, report, unit)."""
+    stream = extended.stream
+    tiling = scale_of(replace(stream, weekday=()), system.resolver.static, system.size)
+    assert tiling is not None
+    shares = tiled_values(tiling, system.layout.given(vectors))
+    return shares[..., extended.incomplete, :][..., stream.level.first % tiling.width]
+
+
+def _once_complete(extended: ExtendedStream, args: list[Floats], shares: Floats) -> list[Floats]:
+    """The likelihood's arguments for the final values of the incomplete periods."""
+    mean, *rest = (arg[:, extended.incomplete] for arg in args)
+    return [mean / shares, *rest]
+
+
 def _completed(
-    system: System,
-    extended: ExtendedStream,
-    vectors: Floats,
-    args: list[Floats],
-    so_far: Floats,
-    generator: np.random.Generator,
+    extended: ExtendedStream, shares: Floats, args: list[Floats], so_far: Floats, generator: np.random.Generator
 ) -> Floats:
     """Draws of the final values, given what has been reported of them."""
-    reports, stream = extended.incomplete, extended.stream
-    tiling = scale_of(replace(stream, weekday=()), system.resolver.static, system.size)
-    likelihood = stream.likelihood
-    assert tiling is not None and likelihood.completed is not None
-    shares = tiled_values(tiling, system.layout.given(vectors))[..., reports, :][..., stream.level.first % tiling.width]
-    mean, *rest = (each[:, reports] for each in args)
-    given = likelihood.completed(generator, np.nan_to_num(so_far), np.minimum(shares, 1), mean / shares, *rest)
+    likelihood = extended.stream.likelihood
+    assert likelihood.completed is not None
+    given = likelihood.completed(generator, np.nan_to_num(so_far), np.minimum(shares, 1), *args)
     if (shares > 1).any():  # a report that is expected to be revised downwards
         lowered = so_far / shares
         given = np.where(shares > 1, np.round(lowered) if likelihood.counts else lowered, given)
-    return np.where(np.isnan(so_far), likelihood.sample(generator, mean / shares, *rest), given)
+    return np.where(np.isnan(so_far), likelihood.sample(generator, *args), given)

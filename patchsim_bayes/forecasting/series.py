@@ -15,7 +15,7 @@ from patchsim_bayes.forecasting.horizon import ExtendedStream
 from patchsim_bayes.inference.sampling.resampling import evenly
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH
 from patchsim_bayes.model.expressions.evaluation import value_of
-from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
 from patchsim_bayes.parallel import parallel_map
@@ -37,14 +37,13 @@ class Series:
     observed: Floats  # (report, unit), NaN unless a value for one period is known exactly
     chunks: list[Floats]  # each (draw, report, unit)
     reporting: np.ndarray | bool = True  # (unit,), whether it has any value that was fitted
+    nowcast_times: tuple[float, ...] = ()  # of the reports whose draws are nowcasts, and stand for what was observed
 
     @classmethod
     def of(cls, model: Model, scenario: str, extended: ExtendedStream, chunks: list[Floats]) -> Series:
         fitted, level = extended.fitted, extended.stream.level
         people = level.summed(value_of(model.population))
-        usual = (
-            fitted.exact & (np.abs((fitted.ends - fitted.begins) / fitted.frequency.period - 1) < 0.12)[fitted.report]
-        )
+        usual = fitted.exact & _is_one_period(fitted)[fitted.report]
         observed = extended.by_cell(np.where(usual, fitted.values, np.nan))
         labels = level.labels(LONE_PATCH)
         about, reporting = (scenario, extended.stream, fitted.times[-1]), np.isin(np.arange(len(people)), fitted.unit)
@@ -55,6 +54,20 @@ class Series:
         stream = stream.reporting_at(stream.times[reports], stream.begins[reports], stream.ends[reports])
         chunks = [each[:, reports] for each in self.chunks]
         return replace(self, stream=stream, shown=self.shown[reports], observed=self.observed[reports], chunks=chunks)
+
+    def with_nowcast(self, reports: Integers, nowcast: Series) -> Series:
+        chunks = [chunk.copy() for chunk in self.chunks]
+        for chunk, final in zip(chunks, nowcast.chunks, strict=True):
+            chunk[:, reports] = final
+        return replace(self, chunks=chunks, nowcast_times=tuple(nowcast.stream.times))
+
+    @property
+    def record(self) -> Floats:
+        """(draw, unit): the highest value of one period so far, or NaN if none is known."""
+        is_nowcast = np.isin(self.stream.times, self.nowcast_times)
+        complete = np.fmax.reduce(self.observed[~is_nowcast], axis=0, initial=np.nan)
+        latest = self.at(is_nowcast & _is_one_period(self.stream))
+        return np.fmax(complete, np.fmax.reduce(latest.values, axis=1, initial=np.nan))
 
     def after(self, time: float | None = None) -> Series:
         """By default, after the data."""
@@ -102,6 +115,11 @@ class Series:
         shares = sparse.csr_array((weights / np.bincount(total, weights)[total], (unit, total)), shape=sums.shape)
         shares.eliminate_zeros()
         return shares
+
+
+def _is_one_period(stream: Stream) -> np.ndarray:
+    """(report,). Months differ a little in length."""
+    return np.abs((stream.ends - stream.begins) / stream.frequency.period - 1) < 0.12
 
 
 def quantiles_of(chunks: list[Floats], levels: Floats) -> Floats:

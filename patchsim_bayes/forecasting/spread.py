@@ -17,8 +17,8 @@ from patchsim_bayes.model.equations.timeline import index_of
 from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies
 from patchsim_bayes.model.expressions.traversal import nodes_of
-from patchsim_bayes.model.reproduction.attribution import Unattributable, joins_patches
-from patchsim_bayes.model.reproduction.infection import find_infection
+from patchsim_bayes.model.reproduction.infection import find_infection, first_species_size
+from patchsim_bayes.model.reproduction.linearisation import Unattributable, joins_patches
 from patchsim_bayes.model.spec.events import Transfer
 
 SPREAD_LEVELS = np.array([0.025, 0.5, 0.975])
@@ -29,6 +29,10 @@ _PATH_FLOATS = 2e7  # of latent paths that are drawn at once
 _MOVERS = (
     "In spread.csv, people who move belong to the patch that they have reached, so the infections that they cause "
     "there do not count as imported."
+)
+_OTHER_SPECIES = (
+    "In spread.csv, the source of an infection from another species is the patch of the animal that passed it on, "
+    "wherever that animal was infected."
 )
 _WITHIN_A_STEP = (
     "spread.csv shares out the infections of a Gillespie step by the rates at its start, although local transmission "
@@ -86,9 +90,11 @@ def spread_of(fitted: ParameterDraws, latent_paths: LatentPaths | None = None) -
     system, rule, over_draws = _runs(fitted, tracking(fitted.system, infection), latent_paths)
     count = len(model.strata.patches)
     rows = [len(model.variables) + row for row, leaf in enumerate(system.flows) if leaf.payload in infection.moves]
-    people = np.broadcast_to(value_of(model.population), system.size).reshape(count, -1).sum(axis=1)
+    hosts = first_species_size(system, infection)
 
-    def arrivals(_vectors: Floats, paths: Floats) -> tuple[Floats, ...]:
+    def arrivals(vectors: Floats, paths: Floats) -> tuple[Floats, ...]:
+        by_stratum = np.broadcast_to(value_of(hosts, system.layout.given(vectors)), (len(vectors), system.size))
+        people = by_stratum.reshape(len(vectors), count, -1).sum(axis=-1)
         so_far = paths[:, :, rows].sum(axis=2).reshape(*paths.shape[:2], count, -1).sum(axis=-1)
         return _first_reached(rule.times, so_far, np.maximum(ARRIVAL_SHARE * people, 1)), so_far[:, -1]
 
@@ -105,7 +111,8 @@ def spread_of(fitted: ParameterDraws, latent_paths: LatentPaths | None = None) -
         return replace(_summarised(list(over_draws(arrivals, draws)), np.zeros(0, np.intp)), warnings=(warning,))
     is_rough = model.solver == "gillespie" and sources.crosses and sources.has_local_term
     spread = replace(_summarised(found, sources.pairs), warnings=(_WITHIN_A_STEP,) if is_rough else ())
-    return replace(spread, notes=(_MOVERS,) if _people_move(system) else ())
+    notes = {_MOVERS: _people_move(system), _OTHER_SPECIES: bool(infection.other_species)}
+    return replace(spread, notes=tuple(note for note, applies in notes.items() if applies))
 
 
 def _runs(
@@ -168,7 +175,7 @@ def _gauss_legendre(ends: Floats) -> Quadrature:
 
 def _first_reached(times: Floats, so_far: Floats, threshold: Floats) -> Floats:
     """(draw, patch) from (draw, time, patch), by linear interpolation. Infinite if it never is."""
-    reached = so_far >= threshold * (1 - 1e-12)
+    reached = so_far >= threshold[:, None] * (1 - 1e-12)
     after = np.maximum(reached.argmax(axis=1), 1)
     low, high = (np.take_along_axis(so_far, each[:, None], axis=1)[:, 0] for each in (after - 1, after))
     with np.errstate(all="ignore"):

@@ -57,9 +57,10 @@ def _table(description: str, keys: Schema) -> Schema:
         "exclude": _values("Patches to leave out."),
         "decimal": _value("The decimal mark, where the file leaves it open.", ("point", "comma")),
         "encoding": _value("The encoding of a text file.", ("cp1250", "shift_jis")),
-        "rename": {"description": "New ids by old ones, or a file of old,new.", "type": ["object", *_SCALAR]},
+        "rename": {"description": "New ids by old ones, or a file of old,new.", "type": ["object", "array", *_SCALAR]},
     }
-    return _keys(description, common | keys, short=True)
+    files = {"type": ["object", "array", *_SCALAR], "items": {"type": _SCALAR}}
+    return _keys(description, common | keys) | files
 
 
 def _calls(table: dict[str, Any]) -> list[str]:
@@ -71,7 +72,8 @@ def _defined(name: str) -> Schema:
 
 
 _STAMPS = _roles("date", "time", "day", "year", "week", "month") | {
-    "calendar": _value("How weeks and months are numbered.", ("iso", "mmwr", "month")),
+    "calendar": _value("How weeks and months are numbered.", ("iso", "mmwr", "month", "year")),
+    "dated": _value("Whether a date starts its period or ends it.", ("start", "end")),
     "date_order": _value("For dates such as 01/02/2024.", ("dmy", "mdy", "ymd")),
 }
 _PLANNED = {"planned": _flag("Whether a backtest may see the rows after its origin.")}
@@ -97,7 +99,6 @@ _STREAM = {
     "until": _value("The last date or time to fit."),
     "last": _value("Fits only this many of the latest days."),
     "period": _value("The days that a count covers. The default is the rows' usual spacing."),
-    "dated": _value("Whether a date starts its period or ends it.", ("start", "end")),
     "cumulative": _flag("Whether the values are running totals."),
     "delay": _values("A distribution of reporting delays, or daily shares from lag 0."),
     "weekday": _flag("Fits a factor for each day of the week."),
@@ -267,6 +268,10 @@ _MAP = {
     "layer": _value("The layer to read, where the file has several."),
     "crs": _value("The coordinate reference system, such as EPSG:27700, in place of what the file says."),
 }
+_STAGES = {
+    "count": _value("The number of stages."),
+    "exits": _values("The targets of the transitions that together lead through the stages. The default is the first."),
+}
 _DISTANCES = (
     _roles("x", "y", "latitude", "longitude", "source", "target", "distance")
     | {"cutoff": _value("Only patches within this distance are neighbours.")}
@@ -278,6 +283,7 @@ def config_schema() -> Schema:
     changeable = {key: _defined(key) for key in _CHANGEABLE}
     rate = {"rate": _value("Per capita."), "flow": _value("In people a day.")}
     rate["noise"] = _value("The intensity of gamma noise on it, for the stochastic solvers.")
+    rate["infection"] = _flag("Whether it counts as an infection, where its rate leaves that open.")
     keys = {
         "ModelName": _value("A title."),
         "OutputDir": _value("The default output folder."),
@@ -311,7 +317,7 @@ def config_schema() -> Schema:
         **{key: {"description": "PatchSim's. It has no effect here."} for key in PATCHSIM_ONLY},
         "Ageing": _value("The rate per capita at which people pass from each group to the next."),
         "Indices": _named("Indices for names such as I[strain].", _values("Its values.")),
-        "Stages": _named("Compartments that are several stages in a row.", _value("How many.")),
+        "Stages": _named("Compartments that are several stages in a row.", _keys("How many.", _STAGES, short=True)),
         "Onset": _value("The time at which Initial holds and the model begins to move."),
         "Map": _keys("The shapes of the patches, for maps.", _MAP, short=True),
     }

@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.forecasting.averted import reasons_for_no_sum
 from patchsim_bayes.forecasting.predictive import Prediction
 from patchsim_bayes.inputs.options.forecast import Forecast
+from patchsim_bayes.messages import tell
 from patchsim_bayes.model.spec.scenarios import BASELINE
 from patchsim_bayes.outputs.drawing.pages import Page, known
 from patchsim_bayes.outputs.drawing.render import as_figure, as_png
@@ -77,7 +79,7 @@ class Projection:
         >>> projection.peaks()["scenario"].nunique()
         2
         """
-        return peak_table(self._model, self._series)
+        return peak_table(self._model, self._prediction.completed(self._options.total))
 
     def chances(self) -> pd.DataFrame:
         """Returns a table of the probability of a report above each threshold, on each date and by that date.
@@ -94,6 +96,8 @@ class Projection:
     def averted(self) -> pd.DataFrame:
         """Returns a table of what each scenario takes off the baseline's reports, from its start to the horizon.
 
+        Each row gives its unit. A stream whose reports cannot be added up, such as a survey, has no rows.
+
         :raises InputError: If there are no scenarios.
 
         >>> set(projection.averted()["scenario"])
@@ -101,7 +105,7 @@ class Projection:
         """
         if not self._prediction.scenarios.each:
             raise InputError("averted", "there are no scenarios.", "Give `scenarios`, or add Scenarios to the config.")
-        return averted_table(self._series, self._prediction.scenarios)
+        return self._averted.copy()
 
     def hub(self, tasks: str | PathLike[str] | None = None) -> pd.DataFrame:
         """Returns the baseline as a table in the hubverse's model-output format.
@@ -164,6 +168,11 @@ class Projection:
     @cached_property
     def _quantiles(self) -> pd.DataFrame:
         return tidy.forecast_table(self._model, self._series)
+
+    @cached_property
+    def _averted(self) -> pd.DataFrame:
+        tell(reasons_for_no_sum(self._prediction.system.resolver), [])
+        return averted_table(self._prediction, self._options.total)
 
     def _page(self, patches: Iterable[str] | None) -> Page:
         baseline = [each.at(each.stream.times <= each.last) for each in self._series if each.scenario == BASELINE]

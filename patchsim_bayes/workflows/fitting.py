@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError
+from patchsim_bayes.forecasting.averted import reasons_for_no_sum
 from patchsim_bayes.forecasting.epidemic_summaries import epidemic_summaries, summary_times, tracking
 from patchsim_bayes.forecasting.latent import latent_of
 from patchsim_bayes.forecasting.predictive import Prediction, predict, replicated_data
@@ -16,7 +17,7 @@ from patchsim_bayes.inference.sampling.draws import Draws
 from patchsim_bayes.inference.sampling.resampling import evenly
 from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.inputs.project import Project
-from patchsim_bayes.messages import Stopwatch, logger
+from patchsim_bayes.messages import Stopwatch, logger, tell
 from patchsim_bayes.model.reproduction.infection import find_infection
 from patchsim_bayes.model.spec.scenarios import Scenarios
 from patchsim_bayes.outputs.storage.folder import AVERTED, EPIDEMIC, NOWCAST, SPREAD
@@ -95,11 +96,12 @@ def fit_result(project: Project, options: Inference, watch: Stopwatch) -> Result
             replicates = replicated_data(prediction, horizon, *draws.points.shape[:2])
             groups |= predictive_groups(model.streams, replicates, tidy.observation_table(project.reports))
         if prediction.scenarios.each:
-            series = [*prediction.series, *prediction.totals(project.forecast.total)]
-            predicted[AVERTED] = averted_table(series, prediction.scenarios)
+            predicted[AVERTED] = averted_table(prediction, project.forecast.total)
+            tell(reasons_for_no_sum(system.resolver), [])
     with watch.timing("course"):
         if epidemic := epidemic_summaries(fitted, horizon):
             predicted[EPIDEMIC] = tidy.epidemic_table(model, epidemic)
+            project.notices.announce(*epidemic.warnings)
     with watch.timing("spread"):
         predicted |= _spread_files(project, fitted, draws)
     for problem in problems:

@@ -10,7 +10,7 @@ from patchsim_bayes.model.equations.system import build_system
 from patchsim_bayes.model.expressions.graph import Expr, name, node, total
 from patchsim_bayes.model.expressions.printing import written
 from patchsim_bayes.model.reproduction.default_priors import DISPERSION_PRIOR, REPORTING_PRIOR, free_name
-from patchsim_bayes.model.reproduction.infection import find_infection
+from patchsim_bayes.model.reproduction.infection import find_infection, moves_of
 from patchsim_bayes.model.spec.model import Model
 
 
@@ -53,7 +53,11 @@ def with_reporting_priors(model: Model, written_operators: list[Operator], repla
 def _new_infections(model: Model, reports: Reports) -> Expr:
     system = build_system(model)
     check_values(system)
-    if not (moves := find_infection(system).moves):
+    infection = find_infection(system)
+    moves = infection.moves
+    if reports.table.format_version < 3:  # such a result was fitted to those of every species that lead to transmission
+        moves = moves_of([each for each in infection.transitions if each not in infection.dead_ends])
+    if not moves:
         cause = "the stream has no `mean`, and no transition is an infection that it could count by default."
         reports.table.setting.fail(cause, 'Add one, such as `mean: "rho * flow(S, I)"`.')
     return total(node("flow", (name(source), name(target))) for source, target in moves)

@@ -66,8 +66,9 @@ def sample_size(setting: Setting) -> int:
 
 
 def _usual_outputs(system: System) -> dict[str, Expr]:
-    infection, model = find_infection(system), system.model
-    people = [each for each in dict.fromkeys(map(whole_of, infection.infected)) if each in model.named_compartments]
+    infection = find_infection(system)
+    infected_people = (variable for variable in infection.infected if variable in infection.species[0])
+    people = list(dict.fromkeys(map(whole_of, infected_people)))
     if not people or not infection.moves:
         raise InputError("Sensitivity", "no outputs are named.", 'Add `Sensitivity: {outputs: {height: "peak(I)"}}`.')
     infected, new = total(map(name, people)), total(node("flow", tuple(map(name, each))) for each in infection.moves)

@@ -3,38 +3,36 @@
 import numpy as np
 
 from patchsim_bayes.errors import listed, quoted
+from patchsim_bayes.inputs.structure.infection_advice import advise_on_infection
+from patchsim_bayes.inputs.structure.nominal_rates import LONG_STEP, hazards_at_start
+from patchsim_bayes.inputs.structure.population_advice import advise_on_population
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.equations.measurement import Measurement, degree_in_people
-from patchsim_bayes.model.equations.solvers import exit_rates
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import nominal_values
 from patchsim_bayes.model.expressions.evaluation import value_of
-from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, ZERO, Floats, Varies, state, total
+from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, ZERO, Floats, Varies
 from patchsim_bayes.model.expressions.printing import written
 from patchsim_bayes.model.expressions.traversal import nodes_of, substitute
-from patchsim_bayes.model.reproduction.infection import find_infection
-from patchsim_bayes.model.reproduction.r0 import DENSE_UP_TO, basic_reproduction_number
-from patchsim_bayes.model.spec.events import Event, Transfer
+from patchsim_bayes.model.spec.events import Transfer
 from patchsim_bayes.model.spec.model import whole_of
-from patchsim_bayes.model.spec.transitions import Transition
 
-_PLAUSIBLE_R0 = (0.005, 100)
-_LONG_STEP = 0.2
+_RIVAL_EXIT = 0.05  # of the speed of the progression
 _FASTEST_MOVEMENT = 5  # journeys a day
 
 
 def advise(system: System, end: float | None, notices: Notices) -> None:
     """`end` is when the run ends, if that is known."""
     model, vector = system.model, nominal_values(system)
-    if model.first in model.initial:
-        _on_totals(system, vector, notices)
+    advise_on_population(system, vector, end, notices)
     for text in model.overrides.keys() & model.priors.keys():
         notices.warn(f"{quoted(text)} is fitted, but keeps its PatchParameters value in the patches that have one.")
     written = [*model.expressions, *model.parameters.values()]
     if len(model.strata.groups) > 1 and model.contact_matrix is None and nodes_of("foi", *written):
         notices.warn("there is no InteractionFile, so in foi() each group infects only itself.")
     _on_network(system, notices)
-    _on_infection(system, vector, notices)
+    advise_on_infection(system, vector, end, notices)
+    _on_stages(system, vector, notices)
     _on_events(system, vector, end, notices)
     _on_divisors(system, vector, notices)
     _on_onset(system, notices)
@@ -47,26 +45,17 @@ def advise(system: System, end: float | None, notices: Notices) -> None:
         _on_stream(system, measurement, notices)
 
 
-def _on_totals(system: System, vector: Floats, notices: Notices) -> None:
-    model = system.model
-    people = system.initial_counts(vector)[: len(model.compartments)].sum(axis=0)
-    population = value_of(model.population)
-    if len(differing := np.flatnonzero(np.abs(people - population) > 1e-6 * population)):
-        first, text = differing[0], model.first
-        notices.warn(
-            f"{model.places[f'Initial.{text}']}: the counts of patch {quoted(model.strata.label(first))} "
-            f"add up to {people[first]:.10g}, but its population is {population[first]:.10g}. "
-            f"N is their sum; leave out {text} to let it take the rest."
-        )
-
-
 def _on_network(system: System, notices: Notices) -> None:
     model, network = system.model, system.model.network
     if network is None:
         return
     through = [each for each in nodes_of("couple", *system.change) if each.payload is network.matrix]
     if not through:
-        notices.warn("no transition uses the network, so the patches are separate. Use foi(I) in the infection rate.")
+        read = [*system.integrals.values(), *(output for each in system.measurements for output in each.outputs)]
+        read += [system.resolver.resolve(event.fraction) for event in model.events]
+        if not any(product.payload is network.matrix for product in nodes_of("couple", *read)):
+            remedy = "Use foi(I) in the infection rate."
+            notices.warn(f"no transition uses the network, so the patches are separate. {remedy}")
         return
     cut = dict.fromkeys(through, ZERO)
     local = [substitute(flow, cut) for flow in system.moving.values()]
@@ -83,62 +72,32 @@ def _on_network(system: System, notices: Notices) -> None:
         )
 
 
-def _on_infection(system: System, vector: Floats, notices: Notices) -> None:
+def _on_stages(system: System, vector: Floats, notices: Notices) -> None:
+    """A branch that is written as two exits gets other shares than its rates suggest."""
     model = system.model
-    for transition, flow in system.moving.items():
-        is_infection = transition.source == "S" and transition.target in ("E", "I")
-        if is_infection and set(nodes_of("state", flow)) <= {state(model.compartments.index("S"))}:
-            notices.warn(f"{transition.place}: people are infected even when nobody is infectious. Multiply by I / N.")
-    infection = find_infection(system)
-    is_quick = len(infection.infected) * system.size <= DENSE_UP_TO or (
-        model.network is None and all(e.local for e in system.moving)
-    )
-    r0 = basic_reproduction_number(system, vector, infection) if is_quick else np.nan
-    if _PLAUSIBLE_R0[1] < r0 < np.inf:
-        hint = "Without a network, beta * I is mass action; for a rate per contact, write beta * I / N."
-        if model.network is not None and any(nodes_of("foi", each.rate) for each in infection.transitions):
-            hint = (
-                "If the network's weights are numbers of people, add `normalize: true` to it, or `Coupling: commuting`."
-            )
-        notices.warn(f"{infection.transitions[0].place}: R0 is {r0:,.0f}. {hint}")
-    if r0 == 0:
-        notices.warn(f"{infection.transitions[0].place}: R0 is 0 at t = 0, where the infection rate is 0.")
-    if 0 < r0 < _PLAUSIBLE_R0[0]:
-        hint = "foi() and the shorthand already divide by N: does the rate divide by it again?"
-        notices.warn(f"{infection.transitions[0].place}: R0 is only {r0:.2g}. {hint}")
-    coupled = [each for each in infection.transitions if nodes_of("couple", system.moving[each])]
-    if model.solver == "gillespie" and coupled and r0 < np.inf:
-        turnover = max(
-            (_hazard(system, vector, each) for each in model.compartments if each in infection.infected), default=0
-        )
-        if (infections := r0 * turnover) > _LONG_STEP:
+    for staged, count in model.stages.items():
+        if staged in model.progressions:
+            continue
+        (progression,), last = model.progression_of(staged), model.stages_of(staged)[-1]
+        exits = [transition for transition in system.moving if transition.source == last and transition.local]
+        rates = {transition.move: hazards_at_start(system, vector, last, transition).max() for transition in exits}
+        speed = rates.pop(progression.move) / count
+        if rivals := [move for move, rate in rates.items() if rate > _RIVAL_EXIT * speed]:
+            targets = ", ".join(target or "null" for _, target in (progression.move, *rivals))
+            labels = listed(f"{source} -> {target or ''}".strip() for source, target in rivals)
             notices.warn(
-                f"{coupled[0].place}: foi() is held over each step, within a patch too, and a case infects about "
-                f"{infections:.2g} others in one. That slows the epidemic: shorten TimeStep."
+                f"{progression.place}: only this exit leads through the stages of {staged}, and people leave every "
+                f"stage by {labels}. So fewer take this exit than the rates suggest. For a branch at the last stage, "
+                f"write `{staged}: {{count: {count}, exits: [{targets}]}}` under Stages; to keep it as it is, "
+                f"`exits: [{progression.target or 'null'}]`."
             )
-    moves: list[Event | Transition] = [*model.events, *set(model.transitions) - set(infection.transitions)]
-    seeded = any(each.target in infection.infected and each.source not in infection.infected for each in moves)
-    rows = [model.variables.index(text) for text in infection.infected]
-    if rows and not seeded and not system.initial_counts(vector)[rows].any():
-        notices.warn(f"nobody starts in {listed(infection.infected)}, and no event seeds them. Add Initial or Events.")
-
-
-def _hazard(system: System, vector: Floats, text: str, by: Transition | None = None) -> float:
-    """The highest rate of leaving a compartment at the start, by one transition or by all."""
-    model, resolver = system.model, system.resolver
-    counts = system.initial_counts(vector)
-    counts[: len(model.compartments)] += np.minimum(
-        1e-3 * value_of(model.population), 1
-    )  # so that empty ones show their rates
-    rate = total(exit_rates(resolver, {by: system.moving[by]} if by else system.moving, text).values())
-    return float(np.max(value_of(rate, system.at_start(vector, list(counts)))))
 
 
 def _on_movement(system: System, vector: Floats, notices: Notices) -> None:
-    for each in system.moving:
-        if not each.local and each.source and (rate := _hazard(system, vector, each.source, each)) > _FASTEST_MOVEMENT:
+    for movement in (transition for transition in system.moving if not transition.local):
+        if (rate := hazards_at_start(system, vector, str(movement.source), movement).max()) > _FASTEST_MOVEMENT:
             cause = f"a person leaves some patch {rate:.3g} times a day"
-            notices.warn(f"{each.place}: {cause}. If the table counts people, add `unit: people`.")
+            notices.warn(f"{movement.place}: {cause}. If the table counts people, add `unit: people`.")
             return
 
 
@@ -147,14 +106,14 @@ def _on_step_length(system: System, vector: Floats, notices: Notices) -> None:
     for text in model.compartments:
         if text not in (whole_of(text), model.stages_of(whole_of(text))[0]):
             continue
-        hazard = _hazard(system, vector, text) * model.time_step
+        hazard = hazards_at_start(system, vector, text).max() * model.time_step
         left = text if text == whole_of(text) else f"a stage of {whole_of(text)}"
         cause = f"the rate of leaving {left} times TimeStep is {hazard:.3g}"
         if model.solver == "discrete" and hazard > 1 + 1e-9:
             notices.warn(f"{cause}, so everyone leaves in one step, and R0 is higher than stated. Shorten TimeStep.")
-        elif model.solver == "binomial" and hazard > _LONG_STEP + 1e-9:
+        elif model.solver == "binomial" and hazard > LONG_STEP + 1e-9:
             effect = f"stays there are {hazard / -np.expm1(-hazard) - 1:.0%} longer than in the ODE"
-            notices.warn(f"{cause}, above {_LONG_STEP}, so {effect}. To match the ODE, shorten TimeStep.")
+            notices.warn(f"{cause}, above {LONG_STEP}, so {effect}. To match the ODE, shorten TimeStep.")
 
 
 def _on_divisors(system: System, vector: Floats, notices: Notices) -> None:

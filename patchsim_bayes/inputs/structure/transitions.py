@@ -1,17 +1,18 @@
 """`Transitions`, and the conventions that settle what each expression means."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
 from patchsim_bayes.errors import quoted
 from patchsim_bayes.inputs.config.setting import Setting
-from patchsim_bayes.inputs.structure.initial import MAX_COMPARTMENTS, check_compartment
+from patchsim_bayes.inputs.structure.initial import check_compartment
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.graph import name
 from patchsim_bayes.model.expressions.printing import written
 from patchsim_bayes.model.expressions.traversal import names_in, nodes_of
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.transitions import NoisyTransition, Transition, coupled_shorthand, is_flow, opened
+
+_KEYS = ("rate", "flow", "noise", "infection")
 
 
 def read_arrow(setting: Setting, text: str, compartments: tuple[str, ...]) -> tuple[str | None, str | None]:
@@ -33,8 +34,8 @@ def read_transitions(setting: Setting, compartments: tuple[str, ...]) -> dict[Tr
             cause = f"{quoted(text)} repeats {quoted(seen[source, target])}."
             entry.fail(cause, "Add the two rates in one expression.")
         stated = isinstance(entry.value, dict)
-        fields = entry.fields(("rate", "flow", "noise")) if stated else {"rate" if source else "flow": entry}
-        noise = fields.pop("noise", None)
+        fields = entry.fields(_KEYS) if stated else {"rate" if source else "flow": entry}
+        noise, infection = fields.pop("noise", None), fields.pop("infection", None)
         if len(fields) != 1:
             cause = "it needs either a rate or a flow."
             entry.fail(cause, 'Write {rate: "..."} per capita, or {flow: "..."} in people.')
@@ -42,23 +43,13 @@ def read_transitions(setting: Setting, compartments: tuple[str, ...]) -> dict[Tr
         if kind == "rate" and source is None:
             entry.fail("an inflow has no source for a per-capita rate.", 'Write {flow: "..."}, in people a day.')
         own = (source, target, value.expression(), kind == "rate", entry.place)
-        found[NoisyTransition(*own, intensity=noise.expression()) if noise else Transition(*own)] = stated
+        transition = NoisyTransition(*own, intensity=noise.expression()) if noise else Transition(*own)
+        if infection:
+            if infection.flag() and not (source and target):
+                infection.fail("an infection leads from one compartment to another.", "Remove `infection`.")
+            transition = replace(transition, infection=infection.flag())
+        found[transition] = stated
     return found
-
-
-def read_stages(setting: Setting, compartments: tuple[str, ...], transitions: Collection[Transition]) -> dict[str, int]:
-    """A name without its indices stands for all that have them."""
-    stages = {}
-    for key, entry in sorted(setting.entries().items(), key=lambda each: "[" in each[0]):
-        own = [each for each in compartments if key in (each, each.partition("[")[0])]
-        for text in [key] if key in own or not own else own:
-            check_compartment(entry, text, compartments)
-            if not any(each.source == text for each in transitions):
-                entry.fail(f"no transition leaves {text}, so nobody would pass its stages.", "Add one, or remove this.")
-            stages[text] = entry.whole(1, MAX_COMPARTMENTS)
-    if (count := sum(stages.get(each, 1) for each in compartments)) > MAX_COMPARTMENTS:
-        setting.fail(f"with these stages there are {count} compartments.", f"The limit is {MAX_COMPARTMENTS}.")
-    return {text: count for text, count in stages.items() if count > 1}
 
 
 def interpreted(model: Model, stated: dict[Transition, bool], notices: Notices) -> Model:

@@ -13,6 +13,7 @@ from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies, total
 from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.model.spec.model import whole_of
+from patchsim_bayes.model.spec.species import all_links, outside_the_population
 from patchsim_bayes.model.spec.streams import Stream
 
 # A count is negative once it is below minus this share of the largest population.
@@ -55,6 +56,8 @@ def _requirements(system: System) -> Iterator[tuple[Expr, float, str, str, str]]
             "the onset is at t = {value}.",
             "It must be 0 or later: start earlier.",
         )
+    links = [(whole_of(source), whole_of(target)) for source, target in all_links(model)]
+    outside = outside_the_population(model.named_compartments, links)
     for stage, count in reversed(list(zip(model.compartments, system.resolver.initial, strict=False))):
         count *= model.stages.get(text := whole_of(stage), 1)
         if text in model.initial:
@@ -65,10 +68,13 @@ def _requirements(system: System) -> Iterator[tuple[Expr, float, str, str, str]]
             cause = f"more people start in {others} than there are, which leaves {text} at {{value}}."
             place = model.places.get(f"Initial.{next(iter(model.initial))}", "")
             remedy = "Lower the initial counts, or give them by patch, as {I: {North: 5}}."
+            if not outside.isdisjoint(model.initial):
+                remedy = f"If the population does not include another species, give {text} too. " + remedy
             yield count, below_zero, place, cause, remedy
     if model.first in model.initial:
         cause = "more people start in the compartments than there are: the population less their sum is {value}."
-        spare = model.population - total(system.initial[: len(model.compartments)])
+        initial = zip(model.compartments, system.initial, strict=False)
+        spare = model.population - total(count for stage, count in initial if whole_of(stage) not in outside)
         place = model.places.get(f"Initial.{model.first}", "")
         remedy = f"Leave out {model.first}, so that it takes the rest."
         yield spare, -1e-6 * system.people, place, cause, remedy

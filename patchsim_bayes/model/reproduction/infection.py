@@ -1,79 +1,192 @@
-"""Which transitions are new infections, found from how the flows behave rather than from names."""
+"""Which transitions are new infections, and of which species, from how the flows behave rather than from names."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
-
-import numpy as np
+from weakref import WeakKeyDictionary
 
 from patchsim_bayes.model.equations.system import System
-from patchsim_bayes.model.equations.transforms import Coordinates, nominal_values
-from patchsim_bayes.model.expressions.evaluation import value_of
-from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Floats
-from patchsim_bayes.model.expressions.traversal import nodes_of
-from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.expressions.graph import Expr, total
+from patchsim_bayes.model.reproduction.probing import Probe
+from patchsim_bayes.model.spec.model import whole_of
+from patchsim_bayes.model.spec.species import Link, downstream, transition_links, upstream
 from patchsim_bayes.model.spec.transitions import Transition
-
-_PROBE_TIMES = np.array([0.0, 30.5, 200.5])[:, None]  # more than one, as transmission may be switched on later
 
 
 @dataclass(frozen=True)
 class Infection:
-    transitions: tuple[Transition, ...]
-    susceptible: frozenset[str]
-    infected: tuple[str, ...]  # infectious, or on the way to being so
+    transitions: tuple[Transition, ...] = ()  # of every species, whether or not they lead to transmission
+    susceptible: frozenset[str] = frozenset()
+    infected: tuple[str, ...] = ()  # infectious, or on the way to being so
+    species: tuple[tuple[str, ...], ...] = ()  # the compartments of each. Results are of the first
+    onward: tuple[str, ...] = ()  # those of the infected variables that an infection of the first species leads to
+    shedding: frozenset[Transition] = frozenset()  # the inflows that the infected raise, as they do not births
 
     @property
-    def moves(self) -> tuple[tuple[str, str], ...]:
-        """As `flow()` names them."""
-        return tuple(dict.fromkeys((str(each.move[0]), str(each.move[1])) for each in self.transitions))
+    def of_first_species(self) -> tuple[Transition, ...]:
+        return tuple(transition for transition in self.transitions if transition.source in self.species[0])
+
+    @property
+    def moves(self) -> tuple[Link, ...]:
+        """The infections of the first species, as `flow()` names them."""
+        return moves_of(self.of_first_species)
+
+    @property
+    def dead_ends(self) -> tuple[Transition, ...]:
+        """The infections that lead to no transmission."""
+        return tuple(transition for transition in self.transitions if transition.target not in self.infected)
+
+    @property
+    def other_species(self) -> frozenset[str]:
+        return frozenset(compartment for members in self.species[1:] for compartment in members)
+
+    @property
+    def named_species(self) -> list[list[str]]:
+        """As the user knows their compartments, with stages as one."""
+        return [list(dict.fromkeys(map(whole_of, members))) for members in self.species]
+
+
+def moves_of(transitions: Collection[Transition]) -> tuple[Link, ...]:
+    return tuple(dict.fromkeys((str(transition.move[0]), str(transition.move[1])) for transition in transitions))
+
+
+def first_species_size(system: System, infection: Infection) -> Expr:
+    """In each stratum at the start. It is what an attack rate is a share of."""
+    if not infection.other_species:
+        return system.model.population
+    initial = dict(zip(system.model.variables, system.initial, strict=True))
+    return total(initial[compartment] for compartment in infection.species[0])
+
+
+_found: WeakKeyDictionary[System, Infection] = WeakKeyDictionary()
 
 
 def find_infection(system: System) -> Infection:
-    """An infection is driven by compartments other than its source, and leads to a compartment that drives one."""
-    # A prior may be centred on 0, where its route of infection would not show.
-    vector = np.ones((1, 1, size := system.layout.size))
-    if system.priors:
-        vector = np.array([nominal_values(system), Coordinates(system).to_values(np.full(size, 0.7))])[:, None]
-    inner = [each for each in system.moving if each.source and each.target and each.local]
-    probes = {each: _probe(system, vector, system.moving[each], str(each.source)) for each in inner}
-    driven = {each: drivers for each, (drivers, _) in probes.items() if drivers}
-    drivers = set().union(*driven.values())
-    targets = {each.target for each in driven}
-    # A latent class that contact hurries along has a driven exit too, but it also progresses by itself.
-    latent = {each for each in driven if probes[each][1] and each.source in targets}
-    susceptible = {str(each.source) for each in driven if each not in latent} - drivers
-    links = moves(system.model)
-    for index, text in enumerate(system.model.continuous, start=len(system.model.compartments)):
-        shedding = _probe(system, vector, system.change[index], next(iter(system.model.compartments), ""))[0]
-        links += [(each, text) for each in shedding]
-    leading = upstream(links, drivers, susceptible) - susceptible
-    transitions = tuple(each for each in driven if each.source in susceptible and each.target in leading)
-    infected = upstream(links, set().union(*(driven[each] for each in transitions)), susceptible) - susceptible
-    in_order = tuple(text for text in system.model.variables if text in infected)
-    return Infection(transitions, frozenset(str(each.source) for each in transitions), in_order)
+    """An infection takes people who are not infected, at a rate that the infected raise."""
+    if system not in _found:
+        _found[system] = _Search(system).infection() if system.model.compartments else Infection()
+    return _found[system]
 
 
-def moves(model: Model) -> list[tuple[str, str]]:
-    return [(each.source, each.target) for each in model.transitions if each.source and each.target]
+class _Search:
+    def __init__(self, system: System) -> None:
+        self._system, self._probe, model = system, Probe(system), system.model
+        self._moves = transition_links(model)
+        self._inner = [each for each in system.moving if each.source and each.target and each.local]
+        inflows = (transition for transition in system.moving if transition.source is None)
+        self._inflows = {inflow: self._probe.shedders(system.moving[inflow]) for inflow in inflows}
+        shedding = self._shedding()
+        self._links = self._moves + shedding
+        # Something that nobody feeds, such as a rate of contact that drifts, carries no infection.
+        carriers = downstream(shedding, {compartment for move in self._moves for compartment in move})
+        self._drivers = {
+            transition: self._probe.drivers(system.moving[transition], str(transition.source)) & carriers
+            for transition in self._inner
+            if transition.infection is not False
+        }
+        self._driven = {transition: drivers for transition, drivers in self._drivers.items() if drivers}
+
+    def infection(self) -> Infection:
+        drivers = set[str]().union(*self._driven.values())
+        exposed = _sources(self._driven) - drivers
+        susceptible = exposed - self._latent(exposed, drivers)
+        leading = upstream(self._links, drivers, susceptible) - susceptible
+        transmitting = [each for each in self._driven if each.source in susceptible and each.target in leading]
+        infectious = set[str]().union(*(self._driven[transition] for transition in transmitting))
+        infected = upstream(self._links, infectious, susceptible) - susceptible
+        found = {*transmitting, *self._further(transmitting, exposed, infected)}
+        transitions = tuple(each for each in self._inner if each in found or each.infection)
+        species = self._species(transitions, infected)
+        passing = [(driver, str(each.target)) for each in transitions for driver in self._drivers[each]]
+        first = [each for each in transitions if each.source in species[0]]
+        onward = downstream(self._links + passing, _targets(first), susceptible) & infected
+        variables = self._system.model.variables
+        return Infection(
+            transitions=transitions,
+            susceptible=frozenset(_sources(transitions) - infected),
+            infected=tuple(variable for variable in variables if variable in infected),
+            species=species,
+            onward=tuple(variable for variable in variables if variable in onward),
+            shedding=frozenset(inflow for inflow, shedders in self._inflows.items() if shedders & infected),
+        )
+
+    def _species(self, transitions: Collection[Transition], infected: set[str]) -> tuple[tuple[str, ...], ...]:
+        """Age groups that are written out, as in SISe3, are not joined either, but they are one species.
+
+        They catch the infection from the same sources, all pass it on, and all fit into the population.
+        """
+        hosts = [members for members in self._probe.connected if _sources(transitions) & set(members)]
+        sources = {
+            members: set[str]().union(*(self._drivers[route] for route in transitions if route.source in members))
+            for members in hosts
+        }
+        alike = [members for members in hosts if sources[members] == sources[hosts[0]] and infected & set(members)]
+        together = tuple(compartment for members in alike for compartment in members)
+        if len(alike) > 1 and alike[0] == hosts[0] and self._probe.fit_the_population(together):
+            return (together, *(members for members in hosts if members not in alike))
+        return tuple(hosts)
+
+    def _shedding(self) -> list[Link]:
+        """From each variable to the continuous ones that it feeds, and to the compartments whose inflow it raises."""
+        system, model = self._system, self._system.model
+        slopes = zip(model.continuous, system.change[len(model.compartments) :], strict=True)
+        fed = [(variable, self._probe.shedders(slope)) for variable, slope in slopes]
+        fed += [(str(inflow.target), shedders) for inflow, shedders in self._inflows.items()]
+        return [(shedder, variable) for variable, shedders in fed for shedder in shedders]
+
+    def _runs_by_itself(self, transition: Transition) -> bool:
+        if transition not in self._driven:
+            return True
+        flow = self._system.moving[transition]
+        return self._probe.runs_without(flow, str(transition.source), self._driven[transition])
+
+    def _latent(self, exposed: set[str], drivers: set[str]) -> set[str]:
+        """Those that contact hurries along, but that also become infectious by themselves, as in tuberculosis."""
+        by_themselves = [(str(each.source), str(each.target)) for each in self._inner if self._runs_by_itself(each)]
+        entered = _targets(self._driven)
+        progressing = exposed & upstream(by_themselves, drivers, exposed - entered)
+        firsts = {members[0] for members in self._probe.connected}
+        if progressing & firsts:  # infection also comes from outside, so in the recovered that is no sign of relapse
+            return progressing & entered
+        return progressing & downstream(self._moves, entered, firsts)
+
+    def _further(self, transmitting: list[Transition], exposed: set[str], infected: set[str]) -> set[Transition]:
+        """Infection from outside, reinfection of the latent, and infection that leads to no transmission."""
+        susceptible = _sources(transmitting)
+        for members in self._probe.connected:
+            if susceptible.isdisjoint(members):  # a dead-end host, as people are for West Nile virus
+                susceptible |= exposed & {members[0]}
+        found = set()
+        for transition, drivers in self._drivers.items():
+            source, target = str(transition.source), str(transition.target)
+            by_the_infected = not drivers.isdisjoint(infected)
+            if target in infected:
+                is_reinfection = source in exposed and by_the_infected and not self._runs_by_itself(transition)
+                is_infection = source in susceptible or is_reinfection
+            else:
+                is_infection = source in susceptible and by_the_infected
+                is_infection = is_infection and not self._only_shelters(target, susceptible, infected)
+            if is_infection:
+                found.add(transition)
+        return found
+
+    def _only_shelters(self, compartment: str, susceptible: set[str], infected: set[str]) -> bool:
+        """Whether it holds the uninfected, such as traced contacts or the cautious.
+
+        They can still be infected, or they go straight back to where they can, as the infected do not.
+        """
+        if compartment in susceptible:
+            return True
+        stages = self._system.model.stages_of(whole_of(compartment))
+        exits = {target for source, target in self._moves if source in stages and target not in stages}
+        members = next(members for members in self._probe.connected if compartment in members)
+        returning = {source for source, target in self._moves if target in susceptible}
+        transmitters = infected.intersection(members)
+        return bool(exits) and exits <= susceptible and bool(transmitters) and returning.isdisjoint(transmitters)
 
 
-def upstream(links: list[tuple[str, str]], ends: set[str], barriers: set[str] | frozenset[str]) -> set[str]:
-    """The variables from which `ends` can be reached, going back no further than a barrier."""
-    found, size = set(ends), -1
-    while size < len(found):
-        size = len(found)
-        found |= {source for source, target in links if target in found and target not in barriers}
-    return found
+def _sources(transitions: Collection[Transition]) -> set[str]:
+    return {str(transition.source) for transition in transitions}
 
 
-def _probe(system: System, vector: Floats, flow: Expr, source: str) -> tuple[set[str], bool]:
-    """The variables whose presence raises a flow while nearly all are in `source`, and whether it runs without."""
-    names = system.model.variables
-    people = np.broadcast_to(value_of(system.model.population), system.size)
-
-    def with_some(other: str | None) -> Floats:
-        counts = [people * (0.9 if text == source else 0.1 if text == other else 0.0) for text in names]
-        return value_of(flow, system.at_start(vector, counts) | {TIME: _PROBE_TIMES, HELD_TIME: _PROBE_TIMES})
-
-    alone = with_some(None)
-    others = {names[each.payload] for each in nodes_of("state", flow)} - {source}
-    return {other for other in others if np.any(with_some(other) > alone * (1 + 1e-9))}, bool(np.any(alone > 0))
+def _targets(transitions: Collection[Transition]) -> set[str]:
+    return {str(transition.target) for transition in transitions}

@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from patchsim_bayes.model.equations.solvers import net_change
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import evaluate
 from patchsim_bayes.model.expressions.functions import FUNCTIONS
 from patchsim_bayes.model.expressions.graph import ONE, Expr, Floats, state, total
 from patchsim_bayes.model.expressions.traversal import nodes_of, ordered
-from patchsim_bayes.model.reproduction.infection import Infection, moves, upstream
+from patchsim_bayes.model.reproduction.disease_free import disease_free_counts
+from patchsim_bayes.model.reproduction.infection import Infection
+from patchsim_bayes.model.spec.transitions import Transition
 
 DENSE_UP_TO = 400  # infected compartments times strata
 _TRACE, _NEGLIGIBLE = 1e-40, 1e-25  # the infected with whom slopes are taken, and a slope that only they cause
@@ -18,13 +21,32 @@ _TRACE, _NEGLIGIBLE = 1e-40, 1e-25  # the infected with whom slopes are taken, a
 
 def basic_reproduction_number(system: System, vector: Floats, infection: Infection) -> float:
     """Infinite where the infected never leave. NaN where there is no infection, or it is not linear in the infected."""
-    if not infection.transitions:
+    matrices = _next_generation(system, vector, infection, infection.transitions, infection.infected)
+    return _spectral_radius(*matrices) if matrices else np.nan
+
+
+def type_reproduction_number(system: System, vector: Floats, infection: Infection) -> float:
+    """From a case of the first species to the next, through the others (Roberts and Heesterbeek, 2003).
+
+    It is infinite where the others keep the infection going by themselves.
+    """
+    matrices = _next_generation(system, vector, infection, infection.of_first_species, infection.onward)
+    if not matrices:
         return np.nan
-    names = system.model.variables
-    infected = [names.index(text) for text in infection.infected]
-    arrivals = [total(system.moving[own] for own in infection.transitions if own.target == names[i]) for i in infected]
+    new, leaving = matrices
+    return _spectral_radius(new, leaving) if _dies_out(leaving) else np.inf
+
+
+def _next_generation(
+    system: System, vector: Floats, infection: Infection, counted: Sequence[Transition], variables: Sequence[str]
+) -> tuple[Any, Any] | None:
+    """F and V over some infected variables, where the `counted` infections begin a generation."""
+    if not (counted and variables):
+        return None
+    infected = [system.model.variables.index(variable) for variable in variables]
+    arrivals = [total(system.moving[each] for each in counted if each.target == variable) for variable in variables]
     leaves = [state(index) for index in infected]
-    counts = _disease_free(system, vector, infection)
+    counts = disease_free_counts(system, vector, infection)
     peopled = counts[: len(system.model.compartments)].sum(axis=0) > 0
 
     def slopes(outputs: list[Expr], trace: float = _TRACE) -> Any:
@@ -38,28 +60,15 @@ def basic_reproduction_number(system: System, vector: Floats, infection: Infecti
         nodes_of("power", *arrivals) + nodes_of("sqrt", *arrivals)
         and abs(new - slopes(arrivals, _TRACE**2)).max() > 1e-6 * abs(new).max()
     ):
-        return np.nan
-    leaving = new - slopes([system.change[index] for index in infected])
+        return None
+    births = {each for each in system.moving if each.source is None} - infection.shedding
+    changes = net_change(system.model, {each: flow for each, flow in system.moving.items() if each not in births})
+    changes += system.change[len(changes) :]
+    leaving = new - slopes([changes[index] for index in infected])
     if not (np.isfinite(new.data).all() and np.isfinite(leaving.data).all()):
-        return np.nan
+        return None
     kept = np.tile(peopled | any(not each.local for each in system.moving), len(infected))  # or those who pass through
-    return _spectral_radius(new[kept][:, kept], leaving[kept][:, kept]) if peopled.any() else np.nan
-
-
-def _disease_free(system: System, vector: Floats, infection: Infection) -> Floats:
-    """The initial counts, with everyone past infection returned to the susceptible class that they came from."""
-    names = system.model.variables
-    counts = system.initial_counts(vector)
-    for index, text in enumerate(names):
-        if text not in infection.susceptible:
-            origins = upstream(moves(system.model), {text}, infection.susceptible) & infection.susceptible
-            if not origins and text in system.model.compartments:  # such as those vaccinated before the start
-                origins = set(infection.susceptible)
-            if origins:
-                counts[min(map(names.index, origins))] += counts[index]
-            if origins or text in infection.infected:
-                counts[index] = 0
-    return counts
+    return (new[kept][:, kept], leaving[kept][:, kept]) if peopled.any() else None
 
 
 def _jacobian(outputs: Sequence[Expr], leaves: Sequence[Expr], given: Mapping[Expr, Any], size: int) -> Any:

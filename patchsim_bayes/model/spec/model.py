@@ -94,6 +94,7 @@ class Model:
     start: date | None = None
     onset: Expr | None = None  # when `initial` holds and the model begins to move, if not at t = 0
     stages: Mapping[str, int] = field(default_factory=dict)  # by the name of the whole, which `initial` uses too
+    progressions: Mapping[str, tuple[str | None, ...]] = field(default_factory=dict)  # their targets, if `exits` says
     # By place, the entries that stand for several, as they were written:
     short_forms: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     places: Mapping[str, str] = field(default_factory=dict)  # where each parameter and initial count was given
@@ -122,6 +123,13 @@ class Model:
 
     def stages_of(self, text: str) -> tuple[str, ...]:
         return tuple(f"{text}{_STAGE}{n + 1})" for n in range(self.stages[text])) if text in self.stages else (text,)
+
+    def progression_of(self, staged: str) -> list[Transition]:
+        """The exits, as they were written, that lead through a compartment's stages. By default it is the first."""
+        exits = [each for each in self.unstaged or self.transitions if each.source == staged and each.local]
+        if staged not in self.progressions:
+            return exits[:1]
+        return [transition for transition in exits if transition.target in self.progressions[staged]]
 
     @property
     def named_compartments(self) -> tuple[str, ...]:

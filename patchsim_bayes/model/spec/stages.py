@@ -9,8 +9,8 @@ from patchsim_bayes.model.spec.transitions import Transition, per_capita_rate
 
 def with_stages(model: Model) -> Model:
     """Movements and events name their stages already."""
-    progressions = {text: next(each for each in model.transitions if each.source == text) for text in model.stages}
-    transitions = [own for each in model.transitions for own in _staged(model, each, each in progressions.values())]
+    progressions = {transition for staged in model.stages for transition in model.progression_of(staged)}
+    transitions = [part for whole in model.transitions for part in _staged(model, whole, whole in progressions)]
     compartments = [stage for text in model.compartments for stage in model.stages_of(text)]
     return replace(model, compartments=tuple(compartments), transitions=tuple(transitions), unstaged=model.transitions)
 

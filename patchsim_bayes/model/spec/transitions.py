@@ -33,6 +33,7 @@ class Transition:
     place: str = ""
     written_as: Move | None = None  # if its ends are stages
     counted: bool = True  # in flow(), as a step from one stage to the next is not
+    infection: bool | None = None  # whether it is one, if the user has said
 
     @property
     def move(self) -> Move:

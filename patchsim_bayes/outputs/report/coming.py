@@ -28,8 +28,8 @@ def coming(estimates: Estimates, trends: Mapping[str, Trend]) -> Answer:
 
 
 def _report(stream: Stream) -> str:
-    if stream.frequency.months_from is not None:
-        return "monthly report"
+    if unit := stream.frequency.calendar_unit:
+        return f"{unit}ly report"
     return {1.0: "daily report", 7.0: "weekly report"}.get(stream.frequency.period, "report")
 
 
@@ -60,9 +60,9 @@ def _latest(estimates: Estimates, stream: Stream, series: list[SeriesKey]) -> li
     if not np.isclose(stream.begins[last], stream.frequency.spans(stream.times[last])[0]).all():
         return []
     observed, end = estimates.observed, estimates.end_of(stream)
-    rows = np.concatenate([observed.rows_of(each) for each in series])
-    values = observed.values[rows[np.abs(observed.times[rows] - end) < 1e-9], 0]
-    if len(values) != len(series) or np.isnan(values).any():
+    latest = [rows[np.abs(observed.times[rows] - end) < 1e-9] for rows in map(observed.rows_of, series)]
+    values = observed.values[np.concatenate(latest), 0]
+    if any(len(rows) != 1 for rows in latest) or np.isnan(values).any():
         return []
     total = figure(values.sum(), 12 if stream.likelihood.counts else 4)
     so_far = " so far, and is incomplete" if stream.completeness else ""

@@ -7,7 +7,8 @@ import pandas as pd
 
 from patchsim_bayes.checking.findings import MISFIT
 from patchsim_bayes.model.expressions.evaluation import value_of
-from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.model.expressions.graph import Floats, Varies
+from patchsim_bayes.model.reproduction.infection import find_infection, first_species_size
 from patchsim_bayes.model.spec.streams import Stream
 from patchsim_bayes.outputs.drawing.pages import as_numbers
 from patchsim_bayes.outputs.maps.layers import routes_of
@@ -63,9 +64,13 @@ class Estimates:
 
     @cached_property
     def people(self) -> Floats:
-        """(patch,)"""
-        strata = self.model.strata
-        return np.broadcast_to(value_of(self.model.population), strata.size).reshape(len(strata.patches), -1).sum(1)
+        """(patch,), without any other species."""
+        system, strata = self.stored.system, self.model.strata
+        hosts = first_species_size(system, find_infection(system))
+        typical = {}
+        if hosts.varies & Varies.INPUT:
+            typical = system.layout.given(np.median(self.stored.fitted.vectors, axis=0))
+        return np.broadcast_to(value_of(hosts, typical), strata.size).reshape(len(strata.patches), -1).sum(axis=1)
 
     @cached_property
     def routes(self) -> pd.DataFrame:

@@ -14,12 +14,11 @@ from patchsim_bayes.model.expressions.evaluation import evaluate, value_of
 from patchsim_bayes.model.expressions.graph import HELD_TIME, Floats
 from patchsim_bayes.model.expressions.printing import written
 from patchsim_bayes.model.expressions.traversal import names_in
-from patchsim_bayes.model.reproduction.infection import find_infection
-from patchsim_bayes.model.reproduction.r0 import basic_reproduction_number
 from patchsim_bayes.model.spec.events import Event, Transfer
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
 from patchsim_bayes.model.spec.transitions import Movement, NoisyTransition, Transition
+from patchsim_bayes.outputs.report.reproduction import reproduction_lines
 
 _SOLVERS = {
     "ode": "an ODE, with its steps chosen by an error check",
@@ -32,7 +31,7 @@ _SOLVERS = {
 def explain(system: System, fitted: Model, title: str, notes: list[str], warnings: list[str]) -> str:
     """`fitted` is the model with any default priors."""
     (_, about), *others = sections_of(system, fitted, notes).items()
-    ends = {"Reproduction number": [_reproduction(system, nominal_values(system))], "Warnings": warnings or ["None."]}
+    ends = {"Reproduction number": reproduction_lines(system), "Warnings": warnings or ["None."]}
     return "\n\n".join("\n  ".join([heading, *lines]) for heading, lines in [(title, about), *others, *ends.items()])
 
 
@@ -49,10 +48,7 @@ def sections_of(system: System, fitted: Model, notes: list[str], in_a_fit: bool 
             f"Solved as {_SOLVERS[model.solver].format(counted(model.time_step, 'day'))}.{start}",
         ],
         "Transitions": _once(_transition(model, each) for each in model.unstaged or model.transitions if each.local),
-        "Stages": [
-            f"{text} is {count} stages in a row, so a stay has an Erlang distribution."
-            for text, count in model.stages.items()
-        ],
+        "Stages": [_stages(model, staged) for staged in model.stages],
         "Movements": _once(f"{each.description}." for each in model.transitions if isinstance(each, Movement)),
         "Equations": _equations(model),
         "Events": [*map(_event, model.events)],
@@ -102,7 +98,7 @@ def _event(each: Event) -> str:
 
 
 def _observations(stream: Stream) -> list[str]:
-    period = "month" if stream.frequency.months_from is not None else counted(stream.frequency.period, "day")
+    period = stream.frequency.calendar_unit or counted(stream.frequency.period, "day")
     lines = [
         f"{stream.name} ~ {stream.likelihood.name}({listed(map(written, (stream.mean, *stream.args)))}): "
         f"{len(stream.values)} values, every {period} from t = {stream.times[0]:g} to {stream.times[-1]:g}"
@@ -176,16 +172,9 @@ def _most_lopsided(matrix: Any, patches: tuple[str, ...], commuting: bool) -> st
     return f"For example, {other} infects {one} with weight {there:.4g}, and {one} infects {other} with {back:.4g}."
 
 
-def _reproduction(system: System, vector: Floats) -> str:
-    infection = find_infection(system)
-    r0 = basic_reproduction_number(system, vector, infection)
-    if np.isnan(r0):
-        return "R0 is not defined: " + (
-            "new infections are not in proportion to the infected when those are few."
-            if infection.transitions
-            else "no transition is an infection."
-        )
-    unset = [text for text in system.priors if text not in system.model.parameters]
-    routes = listed(_once(system.model.short_forms.get(e.place, (e.label,))[0] for e in infection.transitions))
-    central = f" and central prior values for {listed(unset)}" if unset else ""
-    return f"R0 = {r0:.6g}, from the next-generation matrix at t = 0, with new infections by {routes}{central}."
+def _stages(model: Model, staged: str) -> str:
+    progression = model.progression_of(staged)
+    others = [each.label for each in model.unstaged if each.source == staged and each.local and each not in progression]
+    line = f"{staged} is {model.stages[staged]} stages in a row, so a stay has an Erlang distribution. "
+    line += f"Its progression is {' with '.join(transition.label for transition in progression)}."
+    return line + (f" People leave every stage by {listed(others)}." if others else "")

@@ -71,7 +71,7 @@ def report(stored: StoredFit, pages: ResultPages, pictures: Mapping[str, bytes])
         has_forecast=bool(stored.project.forecast.horizon) or len({each.times[-1] for each in model.streams}) > 1,
         has_intervals="lowest" in stored.observed,
         forecast=tables.forecast_table(estimates),
-        scenarios=tables.averted_table(stored.predictions[AVERTED]) if AVERTED in stored.predictions else None,
+        scenarios=tables.averted_table(stored) if AVERTED in stored.predictions else None,
         parameters=tables.parameter_table(stored),
         reproduction=tables.reproduction_table(estimates),
         latest_rt=_latest_rt(estimates),

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.checking.misfit import series_name
+from patchsim_bayes.forecasting.averted import reasons_for_no_sum
 from patchsim_bayes.model.distributions.priors import written_prior
 from patchsim_bayes.model.expressions.graph import Varies
 from patchsim_bayes.outputs.report.estimates import Estimates
 from patchsim_bayes.outputs.report.markup import table_rows
 from patchsim_bayes.outputs.report.wording import written_time
+from patchsim_bayes.outputs.storage.folder import AVERTED
 from patchsim_bayes.outputs.storage.stored_fit import StoredFit
 from patchsim_bayes.outputs.tables.tidy import shared_first
 
@@ -36,11 +38,14 @@ def parameter_table(stored: StoredFit) -> Table:
     return Table.of(table.assign(prior=own), f"summary.csv has {more:,} more." if more > 0 else "")
 
 
-def averted_table(table: pd.DataFrame) -> Table:
+def averted_table(stored: StoredFit) -> Table:
     """For the last series of each stream, which is its total."""
+    table, note = stored.predictions[AVERTED], " ".join(reasons_for_no_sum(stored.system.resolver))
+    if table.empty:
+        return Table({}, "", note)
     keys = [key for key in ("stream", "patch", "group") if key in table]
     totals = table.merge(table[keys].drop_duplicates().groupby("stream").tail(1))
-    return Table.of(totals.drop(columns=["q25", "q75"])[:_MOST_AVERTED])
+    return Table.of(totals.drop(columns=["q25", "q75"])[:_MOST_AVERTED], note)
 
 
 def forecast_table(estimates: Estimates) -> Table:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from patchsim_bayes.inputs.formats.text import shielded, unshielded
 
-_TEXT = ("parameter", "scenario", "stream", "patch", "group", "quantity", "source")
+_TEXT = ("parameter", "scenario", "stream", "patch", "group", "quantity", "unit", "source")
 _OFTEN_WHOLE = ("time", "value", "lowest", "highest", "horizon", "origin", "observed", "threshold")
 
 

@@ -6,13 +6,15 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError
+from patchsim_bayes.forecasting.averted import NoSum, summation_of
 from patchsim_bayes.forecasting.epidemic_summaries import SUMMARY_LEVELS
+from patchsim_bayes.forecasting.predictive import Prediction
 from patchsim_bayes.forecasting.series import Series, quantiles_of
 from patchsim_bayes.inputs.options.hub import EVERY_STREAM
 from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import Expr, Floats, name
 from patchsim_bayes.model.spec.model import Model
-from patchsim_bayes.model.spec.scenarios import BASELINE, Scenarios
+from patchsim_bayes.model.spec.scenarios import BASELINE
 from patchsim_bayes.outputs.tables.tidy import by_report, joined, key_columns, when
 
 _LABELS = [f"q{100 * level:g}" for level in SUMMARY_LEVELS]
@@ -29,7 +31,7 @@ def path_table(model: Model, series: Sequence[Series], count: int) -> pd.DataFra
 
 def peak_table(model: Model, series: Sequence[Series]) -> pd.DataFrame:
     """Of each path's highest report after the data. Equal highest ones share the date's probability."""
-    frames = []
+    frames, records = [], {_identity(own): own.record for own in series if own.scenario == BASELINE}
     for each in series:
         ahead = each.after()
         values = ahead.values
@@ -44,8 +46,8 @@ def peak_table(model: Model, series: Sequence[Series]) -> pd.DataFrame:
             columns |= {
                 f"{key}_{label}": at for key, at in when(model, each.stream.dated, ahead.stream.times[own]).items()
             }
-        record = np.fmax.reduce(each.observed, axis=0)
-        beaten = np.where(np.isnan(record), np.nan, (sizes > record).mean(axis=0))
+        record = records[_identity(each)]
+        beaten = np.where(np.isnan(record), np.nan, sizes > record).mean(axis=0)
         frames.append(pd.DataFrame(columns | {"chance_at_end": probabilities[-1], "chance_of_record": beaten}))
     return joined(frames)
 
@@ -75,21 +77,27 @@ def exceedance_table(
     return joined(frames)
 
 
-def averted_table(series: Sequence[Series], scenarios: Scenarios) -> pd.DataFrame:
-    """From a scenario's start on, the baseline's sum less its own, draw by draw, and that as a share of the first."""
-    starts = {each.name: each.start for each in scenarios.each}
-    frames, baselines = [], {_identity(each): each for each in series if each.scenario == BASELINE}
-    for each in (each for each in series if each.scenario != BASELINE):
-        baseline = baselines[_identity(each)]
-        stream, start = each.stream, starts[each.scenario]
-        counted = each.shown & (stream.ends > start + 1e-9 if stream.counts_flows else stream.times >= start)[:, None]
-        before, after = (
-            np.concatenate([np.where(counted, own, 0).sum(axis=1) for own in e.chunks]) for e in (baseline, each)
-        )
+def averted_table(prediction: Prediction, total: str) -> pd.DataFrame:
+    """From a scenario's start on, the baseline's sum less its own, draw by draw, and that as a share of the first.
+
+    A stream that has no sum has no rows, for a reason that `reasons_for_no_sum` gives.
+    """
+    series, starts = prediction.completed(total), {each.name: each.start for each in prediction.scenarios.each}
+    baselines = {_identity(own): own for own in series if own.scenario == BASELINE}
+    frames = []
+    for changed in (own for own in series if own.scenario != BASELINE):
+        try:
+            summation = summation_of(prediction.system.resolver, changed.stream)
+        except NoSum:
+            continue
+        start = starts[changed.scenario]
+        before, after = summation.of(baselines[_identity(changed)], start), summation.of(changed, start)
         with np.errstate(all="ignore"):
             share = np.where(before == after, 0, 1 - after / before)
-        for quantity, values in {"averted": before - after, "share_averted": share}.items():
-            frames.append(pd.DataFrame(_by_unit(each) | {"quantity": quantity} | _spread(values)))
+        for quantity, unit, values in (("averted", summation.unit, before - after), ("share_averted", "share", share)):
+            frames.append(pd.DataFrame(_by_unit(changed) | {"quantity": quantity} | _spread(values) | {"unit": unit}))
+    if not frames:
+        return pd.DataFrame(columns=["scenario", "stream", "patch", "quantity", "mean", *_LABELS, "unit"])
     return joined(frames)
 
 

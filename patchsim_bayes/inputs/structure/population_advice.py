@@ -1,0 +1,90 @@
+"""Notes and warnings about who is in a model: its species, its initial totals and its births."""
+
+import numpy as np
+
+from patchsim_bayes.errors import listed, quoted
+from patchsim_bayes.inputs.structure.nominal_rates import hazards_at_start, highest_over_time
+from patchsim_bayes.inputs.tables.populations import within_rounding
+from patchsim_bayes.messages import Notices
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.expressions.evaluation import value_of
+from patchsim_bayes.model.expressions.graph import Floats, total
+from patchsim_bayes.model.expressions.traversal import nodes_of
+from patchsim_bayes.model.reproduction.infection import Infection, find_infection
+from patchsim_bayes.model.spec.species import all_links, connected_sets
+
+_FEW_BIRTHS = 0.02  # of the deaths
+_ONE_A_YEAR, _MANY_PEOPLE = 1 / 365, 100
+
+
+def advise_on_population(system: System, vector: Floats, end: float | None, notices: Notices) -> None:
+    model, infection = system.model, find_infection(system)
+    counts = dict(zip(model.compartments, system.initial_counts(vector), strict=False))
+    if model.first in model.initial:
+        _on_totals(system, counts, infection, notices)
+    if infection.other_species:
+        _on_species(system, counts, infection, notices)
+    for members in connected_sets(model.compartments, all_links(model)):
+        _on_births(system, vector, {member: counts[member] for member in members}, end, notices)
+
+
+def _on_totals(system: System, counts: dict[str, Floats], infection: Infection, notices: Notices) -> None:
+    model, population = system.model, value_of(system.model.population)
+    everyone = np.array(list(counts.values()))
+    hosts = everyone[[compartment not in infection.other_species for compartment in counts]]
+    people, agrees = hosts.sum(axis=0), within_rounding(hosts, population) | within_rounding(everyone, population)
+    if len(differing := np.flatnonzero(~agrees)):
+        stratum = differing[0]
+        remedy = f"N is their sum; leave out {model.first} to let it take the rest."
+        notices.warn(
+            f"{model.places[f'Initial.{model.first}']}: the counts of patch {quoted(model.strata.label(stratum))} "
+            f"add up to {people[stratum]:.10g}, but its population is {population[stratum]:.10g}. "
+            + ("The attack rate is a share of their sum." if infection.other_species else remedy)
+        )
+
+
+def _on_species(system: System, counts: dict[str, Floats], infection: Infection, notices: Notices) -> None:
+    model, (first, *others) = system.model, infection.named_species
+    described = "; ".join(listed(members) for members in others)
+    notices.note(
+        f"The first species is {listed(first)}, and {'another is' if len(others) == 1 else 'the others are'} "
+        f"{described}. Infections, the attack rate, Rt and spread are those of the first. If they are one species, "
+        f'join them by a transition such as `{others[0][0]} -> {first[0]}: "0"`.'
+    )
+    taken = sum(float(counts[compartment].sum()) for compartment in infection.other_species)
+    if taken and model.first not in model.initial:
+        notices.warn(
+            f"the {taken:,.10g} who start in another species are taken out of the population, which leaves fewer in "
+            f"{model.first}. If the population is that of the first species alone, give {model.first} under Initial."
+        )
+    during_the_run = [rate for rate, _ in model.rates] + [part for each in model.streams for part in each.expressions]
+    names = model.names_behind(*during_the_run)
+    definitions = [part for name in names for part in model.definitions.get(name, ())]
+    uses_n = "N" in names and "N" not in (*model.definitions, *model.named_variables)
+    if uses_n or nodes_of("foi", *during_the_run, *definitions):
+        what = "N" if uses_n else "foi() divides by N, which"
+        remedy = "" if uses_n else ", and write foi(x, N / hosts)"
+        notices.warn(
+            f"{what} counts every species together. For the first alone, define a parameter such as "
+            f'`hosts: "{" + ".join(first)}"`{remedy}.'
+        )
+
+
+def _on_births(system: System, vector: Floats, counts: dict[str, Floats], end: float | None, notices: Notices) -> None:
+    """An inflow is in people a day, but is often given the same rate per capita as the deaths."""
+    infected = find_infection(system).infected
+    births = [each for each in system.moving if not each.source and each.target in counts.keys() - infected]
+    people = sum(float(count.sum()) for count in counts.values())
+    if not births or people < _MANY_PEOPLE * len(system.model.strata.patches):
+        return
+    born = float(highest_over_time(system, vector, total(system.moving[birth] for birth in births), end).sum())
+    main = max(births, key=lambda birth: counts[str(birth.target)].sum())
+    exits = [each for each in system.moving if each.source == main.target and not each.target]
+    death_rates = sum(hazards_at_start(system, vector, str(main.target), death) for death in exits)
+    deaths = float(np.sum(death_rates * sum(counts.values())))
+    if 0 < born < (_FEW_BIRTHS * deaths or _ONE_A_YEAR * system.size):
+        against = f", against about {deaths:.3g} who leave" if deaths else ""
+        notices.warn(
+            f"{main.place}: {main.label} brings {born:.3g} people a day to a population of {people:,.0f}{against}. "
+            "An inflow is in people a day, so multiply a rate per capita by N."
+        )

@@ -1,0 +1,65 @@
+"""The population in which R0 is taken: with nobody infected, and nobody immune in whole or in part."""
+
+from patchsim_bayes.model.equations.system import System
+from patchsim_bayes.model.expressions.graph import Floats, total
+from patchsim_bayes.model.reproduction.infection import Infection
+from patchsim_bayes.model.reproduction.probing import Probe
+from patchsim_bayes.model.spec.species import all_links, downstream, upstream
+
+
+def disease_free_counts(system: System, vector: Floats, infection: Infection) -> Floats:
+    """(variable, stratum). A continuous variable that carries no infection keeps its initial value."""
+    variables, counts = system.model.variables, system.initial_counts(vector)
+    for compartment, origin in returned_to(system, infection).items():
+        counts[variables.index(origin)] += counts[variables.index(compartment)]
+        counts[variables.index(compartment)] = 0
+    counts[[variables.index(variable) for variable in infection.infected]] = 0
+    return counts
+
+
+def returned_to(system: System, infection: Infection) -> dict[str, str]:
+    """For each compartment of the infected or immune, the susceptible class that they came from."""
+    model, links = system.model, all_links(system.model)
+    naive, first = _naive_classes(system, infection), infection.species[0]
+    entered = {transition.target for transition in model.transitions if transition.local}
+    found = {}
+    for compartment in (compartment for compartment in model.compartments if compartment not in naive):
+        origins = upstream(links, [compartment], naive)
+        # Larvae, and a pathogen in the water, are not immune. Those vaccinated before the start are.
+        is_aside = compartment in infection.other_species or (compartment not in first and compartment in entered)
+        if origins.isdisjoint(naive) and not is_aside:
+            origins = set(first)
+        if origin := next((candidate for candidate in naive if candidate in origins), None):
+            found[compartment] = origin
+    return found
+
+
+def _naive_classes(system: System, infection: Infection) -> list[str]:
+    """The susceptible classes other than the partly immune, in the compartments' order."""
+    naive: list[str] = []
+    for members in infection.species:
+        own: list[str] = []
+        for candidate in (compartment for compartment in members if compartment in infection.susceptible):
+            if not any(_is_partly_immune(system, infection, candidate, origin) for origin in own):
+                own.append(candidate)
+        naive += own
+    return naive
+
+
+def _is_partly_immune(system: System, infection: Infection, candidate: str, origin: str) -> bool:
+    """Whether a class is another's after infection or vaccination, rather than an age or risk group beside it."""
+    links, probe = all_links(system.model), Probe(system)
+    both = (candidate, origin)
+    exits = {source: [route for route in infection.transitions if route.source == source] for source in both}
+    targets = {source: {str(transition.target) for transition in own} for source, own in exits.items()}
+    if targets[candidate].isdisjoint(targets[origin]):
+        uninfected = set(system.model.compartments) - set(infection.infected)
+        move_alike = not targets[candidate].isdisjoint(downstream(links, targets[origin], uninfected))
+        if move_alike or candidate not in downstream(links, [origin]):
+            return False
+    exposure = {
+        source: probe.exposure(total(system.moving[transition] for transition in own), source, infection.infected)
+        for source, own in exits.items()
+    }
+    has_recovered = candidate in downstream(links, targets[origin], [origin])
+    return has_recovered or exposure[candidate] < exposure[origin] * (1 - 1e-9)
