@@ -59,7 +59,7 @@ def test_files_are_stacked_by_column_name_whatever_their_form():
     write("empty.csv", "patch,date,cases\n")
     project = project_of(["a.csv", "b.csv.gz", "c.parquet", "empty.csv"])
     assert values(project) == values(restore_project(project.portable())) == CASES.cases.tolist()
-    assert not project.notices.warnings
+    assert [warning.partition(":")[0] for warning in project.notices.warnings] == ["empty.csv"]
     assert values(project_of([early, middle, late])) == CASES.cases.tolist()
 
 
@@ -93,6 +93,11 @@ def test_a_result_holds_every_file_of_a_glob_and_a_backtest_sees_only_its_past()
     files = project_of("day*.csv").portable()
     assert len([name for name in files if name.startswith("day")]) == 12
     assert values(restore_project(files, AsOf(pd.Timestamp(DAYS[4]).toordinal()))) == COUNTS[:, :5].ravel().tolist()
+
+
+def test_two_files_with_the_same_bytes_are_both_stored():
+    project = project_of([write("a.csv", TEXT), write("b.csv", TEXT)], repeated="sum")
+    assert values(restore_project(project.portable())) == (2 * CASES.cases).tolist()
 
 
 def test_a_glob_of_movements_stays_one_table_in_a_result():

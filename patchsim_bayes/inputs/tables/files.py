@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,11 +50,10 @@ class Files:
                 if (size := size + len(content.raw)) > self._limit:
                     file.fail(f"the files are over the limit of {self._limit // 2**20} MiB in all.", "Name fewer.")
                 contents.append(content)
-                names.append(self._keep(content.raw, stem, _suffix_of(content)))
+                names.append(self._keep(content.raw, stem, _suffix_of(content), besides=names))
         if not contents:
             file.fail("the list is empty.", "Name a file.")
-        if isinstance(self.folder, Path):  # a result keeps files with the same bytes under one name
-            _refuse_twice_named(file, contents)
+        _refuse_twice_named(file, contents)
         self._stored_as[file.identity] = names
         if is_bare:
             self._bare.add(file.identity)
@@ -111,9 +110,9 @@ class Files:
             file.fail(f"the result holds no table {quoted(name)}.", "Fit again, or restore the result.")
         return self.folder[name]
 
-    def _keep(self, raw: bytes, stem: str, suffix: str) -> str:
-        """The name under which a result holds these bytes."""
-        if same := next((name for name, kept in self._kept.items() if kept == raw), None):
+    def _keep(self, raw: bytes, stem: str, suffix: str, besides: Collection[str] = ()) -> str:
+        """The name under which a result holds these bytes. A stack may not name a file twice, hence `besides`."""
+        if same := next((name for name, kept in self._kept.items() if kept == raw and name not in besides), None):
             return same
         stem = re.sub(r"[^a-z0-9_-]", "_", stem.lower())[:60]
         names = (f"{stem}-{count}{suffix}" if count else stem + suffix for count in range(len(self._kept) + 1))

@@ -64,8 +64,10 @@ class Sources:
             raise InputError(source, "the table has a header but no rows.", "Check that this is the right file.")
         if len(tables) == 1:
             return tables[0]
+        if empty := [table.source for table in tables if not len(table)]:
+            self.notices.warn(f"{listed(empty, 3)}: there is a header but no rows. Check that the file is whole.")
         table = stacked(filled, source)
-        table.note(f"stacked {counted(len(tables), 'file')}, from {contents[0].name} to {contents[-1].name}.")
+        table.note(f"stacked {counted(len(tables), 'file')}: {listed((content.name for content in contents), 5)}.")
         return table
 
     def _of_file(self, content: Content, setting: Setting, options: Fields, keys: Collection[str]) -> Table:
