@@ -97,7 +97,7 @@ def test_features_that_share_an_id_are_joined_and_a_crossed_outline_is_mended(tm
 @pytest.mark.parametrize(
     ("features", "words"),
     [
-        ([feature("North", [box(5e5, 5.3e6, 6e5, 5.4e6)])], r'feature 1 \("North"\).*looks projected.\nConvert it'),
+        ([feature("North", [box(5e5, 5.3e6, 6e5, 5.4e6)])], r'feature 1 \("North"\).*looks projected.\n.*`crs: '),
         ([feature("North", [box(40, -120, 45, -110)])], "longitude first"),
         ([feature("North", [[[0, 0], [1, 1]]])], "geometry is broken"),
         ([feature("North", [[[0, 0], [1, None], [1, 1], [0, 0]]])], "geometry is broken"),
@@ -106,8 +106,7 @@ def test_features_that_share_an_id_are_joined_and_a_crossed_outline_is_mended(tm
         ([feature("Nord", properties={"name": "Nord", "en": "North"})], "so write `patch: en`"),
         ([feature("", properties={"title": "x"})], 'no property "name"'),
         ('{"type": "FeatureCollection",\n"features": [{', r"map.json, line 2: this is not valid GeoJSON"),
-        ({"type": "Topology"}, "TopoJSON"),
-        (feature("North", crs={"properties": {"name": "urn:ogc:def:crs:EPSG::3857"}}), "is projected"),
+        ({"type": "Topology"}, "TopoJSON, but it cannot be read"),
     ],
 )
 def test_a_faulty_map_is_refused_as_the_model_is_read(tmp_path, features, words):

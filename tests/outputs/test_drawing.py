@@ -94,7 +94,7 @@ def test_a_second_process_draws_the_same_files_and_can_be_done_without(dies, mon
 def test_a_default_fit_imports_no_slow_library_and_leaves_nutpie_usable(tmp_path):
     program = (
         "import sys, patchsim_bayes as pb; pb.load(sys.argv[1]).fit(draws=50).save(sys.argv[2]);"
-        "print(sorted({'torch', 'arviz', 'scipy.stats', 'matplotlib.pyplot'} & set(sys.modules)));"
+        "print(sorted({'torch', 'arviz', 'scipy.stats', 'matplotlib.pyplot', 'pyogrio', 'pyproj'} & set(sys.modules)));"
         "import nutpie; print(nutpie.__version__)"
     )
     assert subprocess.check_output([sys.executable, "-c", program, SCHOOL, tmp_path], text=True).split() == [

@@ -1,7 +1,6 @@
 """GeoJSON (RFC 7946) to features, and their geometries to valid shapely ones in degrees."""
 
 import json
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +10,7 @@ from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.inputs.formats.text import decode
 from patchsim_bayes.model.expressions.graph import Floats
 
-_CONVERT = "Convert it, for example with `ogr2ogr -f GeoJSON -t_srs EPSG:4326 map.geojson FILE`."
-_OTHER_FORMATS = {b"\x00\x00\x27\x0a": "a shapefile", b"PK\x03\x04": "a zip archive", b"SQLite": "a GeoPackage"}
-_PROJECTED = re.compile(r"EPSG\W+(?:[0-9.]*\W)?(3857|900913|3035|5070|2154|27700|258\d\d|269\d\d|32[67]\d\d)$", re.I)
+_NAME_THE_CRS = "Give its coordinate reference system under Map, as in `crs: EPSG:27700`."
 _ROUNDING = 1e-3  # degrees by which a file may overshoot a pole or the date line
 
 
@@ -22,42 +19,68 @@ class Feature:
     place: str
     id: Any
     properties: dict[str, Any]
-    geometry: Any  # as the file has it
+    geometry: Any  # as GeoJSON has it, or else as well-known binary
 
 
-def read_features(raw: bytes, source: str) -> list[Feature]:
-    document = _document(raw, source)
-    kind = document.get("type") if isinstance(document, dict) else None
-    if kind == "Topology":
-        raise InputError(source, "this is TopoJSON, not GeoJSON.", _CONVERT)
-    features = [document] if kind == "Feature" else document.get("features") if kind == "FeatureCollection" else None
-    if not isinstance(features, list) or not features:
-        remedy = "Give a GeoJSON FeatureCollection, with a feature for each patch."
-        raise InputError(source, "the file holds no GeoJSON features.", remedy)
-    if _PROJECTED.search(system := str(_member(document, "crs", "properties", "name"))):
-        cause = f"the map is projected ({quoted(system)}), and longitude and latitude in degrees are needed."
-        raise InputError(source, cause, _CONVERT)
-    found = []
-    for number, each in enumerate(features, start=1):
-        place = f"{source}, feature {number}"
-        if not isinstance(each, dict) or not isinstance(properties := each.get("properties") or {}, dict):
-            raise InputError(place, "this is not a GeoJSON feature.", "Export the file again.")
-        found.append(Feature(place, each.get("id"), properties, each.get("geometry")))
-    return found
-
-
-def _document(raw: bytes, source: str) -> Any:
-    for mark, kind in _OTHER_FORMATS.items():
-        if raw.startswith(mark):
-            raise InputError(source, f"this is {kind}, not GeoJSON.", _CONVERT)
+def read_document(raw: bytes, source: str) -> dict[str, Any]:
+    """Of GeoJSON or TopoJSON. Any other JSON value gives an empty document."""
+    formats = "A map is GeoJSON, TopoJSON, a GeoPackage, or a shapefile, which may be zipped."
     try:
-        return json.loads(decode(raw, source))
+        document = json.loads(decode(raw, source))
     except json.JSONDecodeError as error:
         cause = f"this is not valid GeoJSON ({error.msg.removesuffix(' at')} at column {error.colno})."
-        remedy = "If the file was cut short, fetch it again. If it has another format, export it as GeoJSON."
+        remedy = f"If the file was cut short, fetch it again. {formats}"
         raise InputError(f"{source}, line {error.lineno}", cause, remedy) from None
     except (ValueError, RecursionError):
-        raise InputError(source, "this is not a GeoJSON file.", _CONVERT) from None
+        raise InputError(source, "this is not a map that can be read.", formats) from None
+    return document if isinstance(document, dict) else {}
+
+
+def features_of(document: dict[str, Any], source: str) -> list[Feature]:
+    kind = document.get("type")
+    members = [document] if kind == "Feature" else document.get("features") if kind == "FeatureCollection" else None
+    if not isinstance(members, list) or not members:
+        remedy = "Give a GeoJSON FeatureCollection, with a feature for each patch."
+        raise InputError(source, "the file holds no GeoJSON features.", remedy)
+    features = []
+    for number, member in enumerate(members, start=1):
+        place = f"{source}, feature {number}"
+        if not isinstance(member, dict) or not isinstance(properties := member.get("properties") or {}, dict):
+            raise InputError(place, "this is not a GeoJSON feature.", "Export the file again.")
+        features.append(Feature(place, member.get("id"), properties, member.get("geometry")))
+    return features
+
+
+def crs_of(document: dict[str, Any]) -> str | None:
+    """The coordinate reference system that a file names, as those from before RFC 7946 may."""
+    if code := _member(document, "crs", "properties", "code"):
+        return f"EPSG:{code}"
+    name = _member(document, "crs", "properties", "name")
+    return name if isinstance(name, str) else None
+
+
+def is_beyond_degrees(feature: Feature) -> bool:
+    """Judged by its first position."""
+    position = feature.geometry
+    while True:
+        match position:
+            case [int() | float() as east, int() | float() as north, *_]:
+                return bool(_is_outside(east, north))
+            case {"coordinates": inner} | {"geometries": inner} | [inner, *_]:
+                position = inner
+            case _:
+                return False
+
+
+def _is_outside(east: Any, north: Any) -> Any:
+    return (abs(east) > 360 + _ROUNDING) | (abs(north) > 90 + _ROUNDING)
+
+
+def as_geojson(features: list[Feature]) -> bytes:
+    members = [
+        {"type": "Feature", "properties": feature.properties, "geometry": feature.geometry} for feature in features
+    ]
+    return json.dumps({"type": "FeatureCollection", "features": members}, separators=(",", ":")).encode()
 
 
 def _member(value: Any, *keys: str) -> Any:
@@ -111,14 +134,13 @@ def _degrees(positions: Any, place: str) -> Floats:
     found = np.array([each[:2] for each in positions], dtype=float)
     if found.shape != (len(positions), 2) or not np.isfinite(found).all():
         raise ValueError
-    east, north = found.T
-    if (outside := (np.abs(east) > 360 + _ROUNDING) | (np.abs(north) > 90 + _ROUNDING)).any():
+    if (outside := _is_outside(*found.T)).any():
         x, y = found[outside.argmax()]
         fault = f"[{x:.10g}, {y:.10g}] is not a longitude and latitude in degrees"
         if abs(x) <= 90 and abs(y) <= 180:
-            remedy = f"GeoJSON puts the longitude first, so swap the two. If it is projected: {_CONVERT}"
+            remedy = f"GeoJSON puts the longitude first, so swap the two. Or it is projected. {_NAME_THE_CRS}"
             raise InputError(place, f"{fault}.", remedy)
-        raise InputError(place, f"{fault}, so the map looks projected.", _CONVERT)
+        raise InputError(place, f"{fault}, so the map looks projected.", _NAME_THE_CRS)
     return found
 
 

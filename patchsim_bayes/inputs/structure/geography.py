@@ -1,22 +1,26 @@
 """Where the patches lie: the shapes of `Map`, or else points from the patch file's columns."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from patchsim_bayes.errors import counted, listed, nearest, quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
-from patchsim_bayes.inputs.formats.geojson import Feature, parts_of, read_features
+from patchsim_bayes.inputs.formats.geojson import Feature, as_geojson, features_of, parts_of, read_document
 from patchsim_bayes.inputs.formats.ids import as_id
+from patchsim_bayes.inputs.formats.map_files import Layer, read_layer
+from patchsim_bayes.inputs.formats.projections import in_degrees
 from patchsim_bayes.inputs.tables.numbers import floats_in
 from patchsim_bayes.inputs.tables.patches import Patches
-from patchsim_bayes.inputs.tables.sources import Sources
+from patchsim_bayes.inputs.tables.sources import MAX_TABLE_BYTES, Sources
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.graph import Floats
 
 SUFFIX = ".geojson"  # of the file in a stored result
+_KEYS = ("file", "patch", "layer", "crs")
 _OWN_ID = "id"
 _SPELLINGS = (("longitude", "lon", "long", "lng"), ("latitude", "lat"))
 
@@ -76,18 +80,20 @@ def _points(config: Fields, patches: Patches, notices: Notices) -> tuple[Floats,
 
 
 def map_fields(setting: Setting) -> Fields:
-    return setting.fields(("file", "patch"), ["file"]) if isinstance(setting.value, dict) else {"file": setting}
+    return setting.fields(_KEYS, ["file"]) if isinstance(setting.value, dict) else {"file": setting}
 
 
 def _from_file(setting: Setting, patches: Patches, sources: Sources, points: Floats) -> Geography:
     fields = map_fields(setting)
-    source, notices, known = fields["file"].text("a GeoJSON file's path"), sources.notices, patches.strata.patches
-    features = read_features(sources.bytes_of(fields["file"], SUFFIX), source)
-    key = _id_property(fields.get("patch"), setting, features, patches, source)
+    source, notices, known = fields["file"].text("a map's path"), sources.notices, patches.strata.patches
+    layer = _layer(fields, sources, source)
+    key = _id_property(fields.get("patch"), setting, layer.features, patches, source)
     by_patch: dict[int, list[Feature]] = defaultdict(list)
-    for feature, position in zip(features, _positions(features, key, patches), strict=True):
+    for feature, position in zip(layer.features, _positions(layer.features, key, patches), strict=True):
         by_patch[position].append(feature)
     others, points, shapes = by_patch.pop(-1, []), points.copy(), list[tuple[Any, ...]]([()] * len(known))
+    if layer.needs_converting:
+        by_patch = _converted(by_patch, key, layer.crs, fields, sources)
     for position, own in by_patch.items():
         parts = [part for each in own for part in parts_of(each, f"{each.place} ({quoted(known[position])})")]
         shapes[position] = tuple(each for each in parts if each.geom_type == "Polygon")
@@ -112,6 +118,30 @@ def _from_file(setting: Setting, patches: Patches, sources: Sources, points: Flo
                 f"Check the features' {quoted(key)}, or add the shapes."
             )
     return Geography(points, tuple(shapes))
+
+
+def _layer(fields: Fields, sources: Sources, source: str) -> Layer:
+    """A result stores GeoJSON in degrees whatever the file was, so that it opens without the `maps` extra."""
+    if sources.is_stored:
+        return Layer(features_of(read_document(sources.bytes_of(fields["file"], SUFFIX), source), source))
+    layer = read_layer(sources.path_of(fields["file"]), fields, MAX_TABLE_BYTES)
+    if layer.geojson and not layer.needs_converting:
+        sources.keep(fields["file"], layer.geojson, SUFFIX)
+    return layer
+
+
+def _converted(
+    by_patch: dict[int, list[Feature]], key: str, crs: str | None, fields: Fields, sources: Sources
+) -> dict[int, list[Feature]]:
+    """Only the patches' own shapes and ids are converted and stored, since a file may cover the world."""
+    positions = [position for position, features in by_patch.items() for _ in features]
+    features = [replace(feature, properties={key: _id_of(feature, key)}) for feature in chain(*by_patch.values())]
+    features = in_degrees(features, crs, fields.get("crs", fields["file"]), sources.notices)
+    sources.keep(fields["file"], as_geojson(features), SUFFIX)
+    converted = defaultdict(list)
+    for position, feature in zip(positions, features, strict=True):
+        converted[position].append(feature)
+    return converted
 
 
 def _id_of(feature: Feature, key: str) -> str:
