@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from patchsim_bayes.errors import InputError
 from patchsim_bayes.problems import Problem
 
 _end = ContextVar("deadline", default=math.inf)
@@ -26,6 +27,11 @@ def has_deadline() -> bool:
 
 def out_of_time() -> bool:
     return time.monotonic() > _end.get()
+
+
+def nothing_in_time() -> InputError:
+    cause = "the time ran out before any draw could explain the data."
+    return InputError("Inference.max_minutes", cause, "Raise it, or narrow vague priors.")
 
 
 def cut_short(state: str) -> Problem:

@@ -144,8 +144,9 @@ def sample_and_check(setup: Setup, options: Inference, generator: np.random.Gene
         logger.info(" ".join(notices))
     if best is not draws:
         logger.info("That run was no better, so the draws are those of an earlier one.")
-    late = out_of_time() and best.problems and all(each.kind != "time" for each in best.problems)
-    problems = [cut_short("before it passed its checks")] * bool(late) + best.problems
+    problems = list(best.problems)
+    if out_of_time() and problems and all(problem.kind != "time" for problem in problems):
+        problems.insert(0, cut_short("before it passed its checks"))
     others = [each for each in records if each is not best.diagnostics]
     return replace(best, diagnostics=best.diagnostics | {"earlier_attempts": others}, problems=problems)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from patchsim_bayes.engines.interface import Status
+from patchsim_bayes.inference.deadline import cut_short, out_of_time
 from patchsim_bayes.inference.diagnostics import MAX_PARETO_K
 from patchsim_bayes.inference.importance import smoothed_weights
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
@@ -47,7 +48,9 @@ def corrected(setup: Setup, mean: Floats, root: Floats, count: int, generator: n
     df = _LEAST_DF + posterior.size
     points, log_ratios = proposed(_FIRST_PROPOSALS, df)
     weights, k = smoothed_weights(log_ratios)
-    if k < _HOPELESS_K:
+    if k < _HOPELESS_K and out_of_time():
+        problems.append(cut_short(f"with only {_FIRST_PROPOSALS:,} proposals to check and correct the approximation"))
+    elif k < _HOPELESS_K:
         more = proposed(max(2 * count, _LEAST_PROPOSALS) - _FIRST_PROPOSALS, df)
         points, log_ratios = np.vstack([points, more[0]]), np.append(log_ratios, more[1])
         weights, k = smoothed_weights(log_ratios)

@@ -20,6 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from patchsim_bayes.engines.factory import make_swarms
+from patchsim_bayes.inference.deadline import out_of_time
 from patchsim_bayes.inference.maximum_likelihood.space import Space
 from patchsim_bayes.model.equations.system import System, build_system
 from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies
@@ -116,9 +117,13 @@ class IteratedFilter:
         run = _Run(self, start[self.sources], tuning, particles, self.sources != held)
         is_near = tuning and held is None  # to hold a coordinate at a new value moves the others' maximum too
         searching = 0 if is_near else 0.4 * iterations
-        passes = [run.iterate(_SEARCHING if each < searching else _SETTLING, generator) for each in range(iterations)]
+        passes = []
+        for iteration in range(iterations):
+            passes.append(run.iterate(_SEARCHING if iteration < searching else _SETTLING, generator))
+            if out_of_time():
+                break
         point, precision = start.copy(), np.zeros(len(start))
-        point[self.sources] = np.mean([means for means, _ in passes[iterations // (4 if is_near else 2) :]], axis=0)
+        point[self.sources] = np.mean([means for means, _ in passes[len(passes) // (4 if is_near else 2) :]], axis=0)
         np.add.at(precision, self.sources, 1 / run.variances())
         point = np.where(np.arange(len(start)) == held, start, point)
         return Search(point, Tuning(run.covariance, run.initial), precision**-0.5, [each for _, each in passes])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
 from threading import Lock, local
@@ -11,6 +12,7 @@ import numpy as np
 
 from patchsim_bayes.engines.factory import make_engine, make_filters
 from patchsim_bayes.engines.interface import Tolerance
+from patchsim_bayes.inference.deadline import has_deadline, out_of_time
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.graph import Floats, Integers
@@ -39,7 +41,7 @@ class FilterSettings:
 
 
 class LikelihoodEstimator:
-    def __init__(self, coordinates: Coordinates, filtering: FilterSettings | None) -> None:
+    def __init__(self, coordinates: Coordinates, filtering: FilterSettings | None, threads: int = 0) -> None:
         self.coordinates, self.filtering = coordinates, filtering
         system, self._own = coordinates.system, local()
         if filtering:
@@ -50,10 +52,10 @@ class LikelihoodEstimator:
             self._for_thread = partial(make_engine("compiled", system, coordinates).evaluator, _TOLERANCE)
         self.tally = np.zeros(2, dtype=int)  # the filters that gave a likelihood, without and with invalid particles
         self._lock = Lock()
-        self._pool = ThreadPoolExecutor(cores())
+        self._pool = ThreadPoolExecutor(threads or cores())
 
     def each(self, work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-        running = [self._pool.submit(work, item) for item in items]
+        running = [self._pool.submit(copy_context().run, work, item) for item in items]  # it holds the deadline
         try:
             return [each.result() for each in running]
         finally:
@@ -83,13 +85,23 @@ class LikelihoodEstimator:
         found = self.each(lambda share: [self.one(points[index], int(seeds[index])) for index in share], shares)
         return np.array([pair for share in found for pair in share]).reshape(-1, 2).T
 
+    def many_in_time(self, points: Floats, seeds: Integers) -> Floats:
+        """As `many`, for as many of the first points as the deadline allows, and at least two."""
+        at_once, parts = max(cores(), 2) if has_deadline() else len(points), []
+        for first in range(0, len(points), at_once):
+            parts.append(self.many(points[first : first + at_once], seeds[first : first + at_once]))
+            if out_of_time():
+                break
+        return np.hstack(parts)
+
     def paths(self, points: Floats, seeds: Integers, stops: Integers) -> Floats:
         """Runs again the very filter that each draw was accepted with, so that its path belongs to the posterior."""
 
         def share_of(share: Integers) -> list[Floats]:
             run, found = self._for_thread(stops), []
             for index in share:
-                run(points[index], int(seeds[index]))
+                if not found or seeds[index] != seeds[index - 1] or (points[index] != points[index - 1]).any():
+                    run(points[index], int(seeds[index]))  # a chain that stays put keeps its filter
                 found.append(run.path(np.random.default_rng([seeds[index], index])))
             return found
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
+from patchsim_bayes.inference.deadline import out_of_time
 from patchsim_bayes.inference.maximum_likelihood.iterated_filtering import IteratedFilter, can_split
 from patchsim_bayes.inference.maximum_likelihood.space import Space, refusal
 from patchsim_bayes.inference.particle.likelihood import FilterSettings, LikelihoodEstimator
@@ -21,11 +22,13 @@ def with_noisy_start(setup: Setup, by_patch: bool, generator: np.random.Generato
     """The same setup, unless IF2 finds a point that is clearly more probable."""
     coordinates = setup.exact_coordinates
     system, old = coordinates.system, setup.geometry.origin
-    if refusal(system) or len(system.stops) * system.size > _MOST_WORK:
+    if refusal(system) or len(system.stops) * system.size > _MOST_WORK or out_of_time():
         return setup
     space = Space(system)
     start = space.inside(space.coordinates.from_values(coordinates.to_values(old)))
     found = IteratedFilter(space, by_patch and can_split(system)).run(start, None, _PARTICLES, _ITERATIONS, generator)
+    if out_of_time():
+        return setup
     new, moved = (coordinates.from_values(space.coordinates.to_values(found.point + e)) for e in (0, found.sd))
     estimator = LikelihoodEstimator(coordinates, FilterSettings(_PARTICLES, by_patch, np.inf))
     seeds = generator.integers(2**62, size=2 * _TRIALS)

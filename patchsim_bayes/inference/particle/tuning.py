@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from patchsim_bayes.inference.deadline import nothing_in_time, out_of_time
 from patchsim_bayes.inference.particle.likelihood import FilterSettings, LikelihoodEstimator
 from patchsim_bayes.inference.sampling.draws import Draws, Setup
 from patchsim_bayes.inputs.options.inference import Inference, can_block, check_filter
@@ -39,21 +40,21 @@ def tune_filter(
         filtering = FilterSettings(options.particles or _FEWEST, by_patch, np.inf)
         while True:
             seeds = generator.integers(2**62, size=_TRIALS)
-            found = LikelihoodEstimator(coordinates, filtering).many(np.tile(point, (_TRIALS, 1)), seeds)[1]
+            found = LikelihoodEstimator(coordinates, filtering).many_in_time(np.tile(point, (_TRIALS, 1)), seeds)[1]
             filtering = replace(filtering, sd=float(found.std(ddof=1)) if np.isfinite(found).all() else np.inf)
-            if filtering.sd <= _AIM or filtering.particles >= most:
+            if filtering.sd <= _AIM or filtering.particles >= most or out_of_time():
                 return filtering
             filtering = replace(
                 filtering, particles=min(int(filtering.particles * np.clip(filtering.sd**2, 1.5, 4)), most)
             )
 
     filtering = tuned(options.filter == "block" and can_block(system))
-    if filtering.sd <= _STICKY or most_work < MOST_WORK:
+    if filtering.sd <= _STICKY or most_work < MOST_WORK or out_of_time():
         return filtering
     if options.filter is None and can_block(system):
         logger.warning(f"{filtering.collapse} The block filter is used instead, so the result is approximate.")
         filtering = tuned(True)
-    if filtering.sd > HOPELESS and options.particles is None:
+    if filtering.sd > HOPELESS and options.particles is None and not out_of_time():
         logger.warning(f"{filtering.collapse} `loglik` tells at which time; look for a mistyped count there.")
         return replace(filtering, particles=max(int(_TOKEN_WORK / len(system.stops) / system.size), _FEWEST))
     return filtering
@@ -64,8 +65,10 @@ def setup_from_priors(system: System, generator: np.random.Generator) -> Setup |
     coordinates, size = Coordinates(system), system.layout.size
     points = generator.normal(size=(200, size))
     estimator = LikelihoodEstimator(coordinates, FilterSettings(300, False, np.inf))
-    found = estimator.many(points, generator.integers(2**62, size=200)).sum(axis=0)
+    found = estimator.many_in_time(points, generator.integers(2**62, size=200)).sum(axis=0)
     if not np.isfinite(found).any():
+        if out_of_time():
+            raise nothing_in_time()
         return None
     return Setup.around(system, points[found.argmax()], 0.1)
 
