@@ -227,16 +227,15 @@ def compare(options: Namespace) -> bool:
 
 
 def sbc(options: Namespace) -> bool:
-    from patchsim_bayes.results.calibration import outcome
+    from patchsim_bayes.results.calibration import outcome, verdict
 
     project = _project(options)
     study, folder = Study(project), options.output or project.output / "sbc"
     given = {key: getattr(options, key) for key in ("replicates", "scheduler", "seed")}
     found = study.sbc(folder, simulate_with=options.simulate_with and load(options.simulate_with), **given)
     print(brief(found.summary().sort_values("p_value")), flush=True)
-    logger.info(
-        f"{'NOT CALIBRATED: see the warnings above.' if found.problems else outcome(found)} Results are in {folder}"
-    )
+    conclusion = f"{verdict(found)}: see the warnings above." if found.problems else outcome(found)
+    logger.info(f"{conclusion} Results are in {folder}")
     return not found.problems
 
 

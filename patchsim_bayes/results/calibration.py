@@ -35,9 +35,11 @@ class Calibration:
     replicates: pd.DataFrame
     ranks: pd.DataFrame
 
-    def __init__(self, title: str, replicates: pd.DataFrame, ranks: pd.DataFrame, draws: int) -> None:
-        """Each rank is among that many `draws`."""
-        self.replicates, self.ranks = replicates, ranks
+    def __init__(
+        self, title: str, replicates: pd.DataFrame, ranks: pd.DataFrame, draws: int, cut_short: int = 0
+    ) -> None:
+        """Each rank is among that many `draws`. `cut_short` counts the fits that `max_minutes` ended."""
+        self.replicates, self.ranks, self._cut_short = replicates, ranks, cut_short
         self._title, self._test = title, Uniformity(ranks["replicate"].nunique(), draws)
         self._ranks = {text: own.to_numpy(int) for text, own in ranks.groupby("quantity", sort=False)["rank"]}
 
@@ -62,8 +64,13 @@ class Calibration:
         >>> calibration.problems
         []
         """
-        table, statuses, problems = self.summary().sort_values("p_value"), self.replicates["status"], []
-        if len(skewed := table[~table["uniform"]]):
+        statuses, problems = self.replicates["status"], []
+        if self._was_cut_short:
+            problems.append(
+                f"Inference.max_minutes cut short {self._cut_short} of {len(statuses)} fits, so the ranks cannot tell "
+                "whether a whole fit is calibrated. Raise it, or remove it."
+            )
+        elif len(skewed := self._skewed()):
             problems.append(
                 f"The ranks of {listed(skewed['quantity'], 6)} are not uniform (p = {skewed['p_value'].min():.1g}), so "
                 "these posteriors are wrong for such data. In ranks.png a U means too narrow, a hump too wide, and a "
@@ -73,6 +80,15 @@ class Calibration:
             passed = f"Only {(statuses == 'ok').sum()} of {len(statuses)} fits passed their checks"
             problems.append(f"{passed}, which is under {_LEAST_CONVERGED:.0%}. replicates.csv says why.")
         return problems
+
+    @property
+    def _was_cut_short(self) -> bool:
+        """In more fits than may fail their checks. To test only the others would favour easy data."""
+        return 1 - self._cut_short / len(self.replicates) < _LEAST_CONVERGED
+
+    def _skewed(self) -> pd.DataFrame:
+        table = self.summary().sort_values("p_value")
+        return table[~table["uniform"]]
 
     def plot(self, cumulative: bool = False) -> Figure:
         """Returns a figure of the ranks.
@@ -88,11 +104,17 @@ class Calibration:
         return ranks_page(self._title, self.summary(), self._ranks, self._test, cumulative)
 
     def __repr__(self) -> str:
-        verdict = "NOT CALIBRATED" if self.problems else "calibrated"
-        return f"<Calibration of {quoted(self._title)} by {len(self.replicates)} replicates: {verdict}>"
+        return f"<Calibration of {quoted(self._title)} by {len(self.replicates)} replicates: {verdict(self)}>"
 
     def _repr_html_(self) -> str:
         return card(f"{self._title}: simulation-based calibration", self.problems or [outcome(self)], self.summary())
+
+
+def verdict(calibration: Calibration) -> str:
+    """Only the ranks of whole fits can show that they are not calibrated."""
+    if len(calibration._skewed()) and not calibration._was_cut_short:
+        return "NOT CALIBRATED"
+    return "CANNOT TELL" if calibration.problems else "calibrated"
 
 
 def outcome(calibration: Calibration) -> str:

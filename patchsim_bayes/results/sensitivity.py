@@ -21,6 +21,7 @@ from patchsim_bayes.outputs.report.markup import card
 from patchsim_bayes.outputs.storage.folder import SENSITIVITY, Folder
 from patchsim_bayes.outputs.storage.record import versions
 from patchsim_bayes.outputs.tables.csv_files import to_csv
+from patchsim_bayes.simulation.failed_runs import FailedRuns, failure_messages
 from patchsim_bayes.simulation.sensitivity import Outputs, first_order_indices
 
 if TYPE_CHECKING:
@@ -78,31 +79,26 @@ def posterior_sensitivity(
     outputs, layout = Outputs(fitted.system, options.outputs, project.reported_times()), fitted.system.layout
     vectors = outputs.system.continuing(fitted.vectors, layout, generator)
     values = outputs(vectors, int(generator.integers(2**61)))
-    check_finite(dict(zip(options.outputs, values, strict=True)), "")
     places = [e for text, part in layout.slices.items() if text not in layout.knots for e in np.r_[part]]
     if not places:
         raise InputError(
             "sensitivity", "the fit has only walks, whose steps are not ranked.", "Use the config instead."
         )
-    inputs, found = fitted.system.named(fitted.vectors)[1][:, places], {}
-    for text, own in zip(options.outputs, values, strict=True):
-        first = first_order_indices(inputs, own, generator) if varies(own) else None
-        found[text] = None if first is None else np.vstack([first, np.nan * first])
+    inputs, labels = fitted.system.named(fitted.vectors)[1][:, places], np.array(layout.labels())[places].tolist()
+    solved = dict(zip(options.outputs, np.isfinite(values), strict=True))
+    failures = {output: FailedRuns(inputs[~kept], len(kept), kept.sum()) for output, kept in solved.items()}
+    notes, failure_problems = failure_messages(failures, labels, inputs)
+    found = {}
+    for (output, kept), runs in zip(solved.items(), values, strict=True):
+        first = first_order_indices(inputs[kept], runs[kept], generator) if varies(runs[kept]) else None
+        found[output] = None if first is None else np.vstack([first, np.nan * first])
     note = "The draws of a posterior are dependent, so there are no total indices, and the shares may add up to over 1."
-    labels = np.array(layout.labels())[places].tolist()
-    return written(project.title, found, labels, [note], folder, fitted.seed, problems)
+    return written(project.title, found, labels, [note, *notes], folder, fitted.seed, problems + failure_problems)
 
 
 def varies(values: Floats) -> bool:
     """By more than the solver's error."""
     return bool(np.ptp(values) > 1e-9 * np.abs(values).max())
-
-
-def check_finite(values: Mapping[str, Floats], example: str) -> None:
-    for text, own in values.items():
-        if faulty := int((~np.isfinite(own)).sum()):
-            cause = f"{quoted(text)} has no value in {faulty:,} of {own.size:,} runs{example and f', as at {example}'}."
-            raise InputError("Sensitivity", cause, "Narrow the priors to where the model has a solution.")
 
 
 def written(

@@ -78,18 +78,20 @@ def sobol_levels(size: int, first: int, count: int, seed: int) -> Floats:
 
 
 def sobol_indices(values: Floats, generator: np.random.Generator) -> Floats:
-    """(first or total, estimate or end, input), from one output at A, at B, and at A with each input in turn from B."""
-    from scipy import stats
+    """(first or total, estimate or end, input), from one output at A, at B, and at A with each input in turn from B.
 
-    def estimated(own: Floats) -> Floats:
-        # SciPy cannot take a lone input beside a lone output, so the last one is given twice.
-        given = {"f_A": own[:1], "f_B": own[1:2], "f_AB": own[[*range(2, len(own)), -1], None]}
-        found = stats.sobol_indices(func=given, n=own.shape[1])
-        return np.array([found.first_order.ravel(), found.total_order.ravel()])[:, :-1]
+    The estimators are those of Saltelli and others (2010). SciPy has them too, but only for a power of 2 of samples.
+    """
+
+    def estimated(runs: Floats) -> Floats:
+        centred = runs - runs[:2].mean()
+        at_a, at_b, mixed = centred[0], centred[1], centred[2:]
+        first, total = (at_b * (mixed - at_a)).mean(axis=1), 0.5 * ((mixed - at_a) ** 2).mean(axis=1)
+        return np.array([first, total]) / (centred[:2].var() or np.inf)
 
     count = values.shape[1]
     again = [estimated(values[:, generator.integers(count, size=count)]) for _ in range(_RESAMPLES)]
-    return np.stack([estimated(values.copy()), *np.quantile(again, [0.025, 0.975], axis=0)], axis=1)
+    return np.stack([estimated(values), *np.quantile(again, [0.025, 0.975], axis=0)], axis=1)
 
 
 def first_order_indices(inputs: Floats, values: Floats, generator: np.random.Generator) -> Floats:

@@ -67,7 +67,8 @@ def run_sbc(
     rows = [(int(label), *row) for label, each in records.items() for row in each.get("ranks", ())]
     statuses = status_table("replicate", np.arange(count) + 1, records.values())
     ranks = pd.DataFrame(rows, columns=["replicate", "quantity", "truth", "rank"])
-    calibration = Calibration(project.title, statuses, ranks, _ranked_draws(options))
+    cut_short = sum("time" in record.get("problem_kinds", ()) for record in records.values())
+    calibration = Calibration(project.title, statuses, ranks, _ranked_draws(options), cut_short)
     for problem in calibration.problems:
         logger.warning(problem)
     if folder:
@@ -117,6 +118,8 @@ def _replicated(experiment: _Experiment, job: _Replicate) -> Record | None:
     quantities = _quantities(system, vectors, dict(zip(true_layout.labels(), true_values, strict=True)))
     values = np.column_stack(list(quantities.values()))
     ranks = rank_among(values[1:], values[0], generator)
+    if len(vectors) != (most := _ranked_draws(options)):  # a fit that is cut short may have fewer draws
+        ranks = ((ranks + generator.uniform(size=len(ranks))) * (most + 1) / (len(vectors) + 1)).astype(int)
     record: Record = {"fingerprint": experiment.fingerprint, "seed": options.seed, **recorded(draws.problems)}
     record["ranks"] = [[*each] for each in zip(quantities, values[0].tolist(), ranks.tolist(), strict=True)]
     return as_json(record | {"diagnostics": draws.diagnostics, "seconds": round(time.perf_counter() - started, 1)})

@@ -15,10 +15,11 @@ from patchsim_bayes.limits import check_memory
 from patchsim_bayes.messages import logger
 from patchsim_bayes.model.equations.checks import check_values
 from patchsim_bayes.model.equations.system import System, build_system
-from patchsim_bayes.model.expressions.graph import Integers
+from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.outputs.storage.folder import SENSITIVITY, Folder
-from patchsim_bayes.results.sensitivity import SENSITIVITY_FILES, Sensitivity, as_setting, check_finite, varies, written
+from patchsim_bayes.results.sensitivity import SENSITIVITY_FILES, Sensitivity, as_setting, varies, written
+from patchsim_bayes.simulation.failed_runs import FailedRuns, failure_messages
 from patchsim_bayes.simulation.given_values import with_medians
 from patchsim_bayes.simulation.sensitivity import Outputs, sobol_indices, sobol_levels
 from patchsim_bayes.workflows.job_records import Record
@@ -60,19 +61,39 @@ def _inputs(system: System) -> dict[str, Integers]:
     return found | ({NOISE: np.zeros(0, dtype=np.intp)} if system.random else {})
 
 
+def _designs(system: System, task: Task, seed: int) -> Floats:
+    """(A or B, sample, place in the layout)"""
+    return system.prior_quantiles(sobol_levels(system.layout.size, task["first"], task["count"], seed))
+
+
+def _mixed(a: Floats, b: Floats, places: Integers) -> Floats:
+    mixed = a.copy()
+    mixed[:, places] = b[:, places]
+    return mixed
+
+
 def _part(project: Project, task: Task, generator: np.random.Generator) -> Record:
     outputs = _prepared(project, task["outputs"])[0]
     system, seeds = outputs.system, generator.integers(2**61, size=2).tolist()
-    levels = sobol_levels(system.layout.size, task["first"], task["count"], project.inference.seed or 0)
-    a, b = system.prior_quantiles(levels)
+    a, b = _designs(system, task, project.inference.seed or 0)
     found = [outputs(a, seeds[0]), outputs(b, seeds[1])]
-    for text, places in _inputs(system).items():
-        mixed = a.copy()
-        mixed[:, places] = b[:, places]
-        found.append(outputs(mixed, seeds[text == NOISE]))
-    faulty = a[~np.isfinite(found[0]).all(axis=0)][:1]
-    example = [f"{label} = {e:.4g}" for row in faulty for label, e in zip(system.layout.labels(), row, strict=True)]
-    return {"values": np.array(found).tolist(), "example": listed(example, 8) if example else ""}
+    found += [outputs(_mixed(a, b, places), seeds[text == NOISE]) for text, places in _inputs(system).items()]
+    return {"values": np.array(found).tolist()}
+
+
+def _on_failures(
+    system: System, values: Mapping[str, Floats], tasks: Mapping[str, Task], seed: int
+) -> tuple[list[str], list[str]]:
+    """Notes and problems. Each output's values are (design, sample)."""
+    if all(np.isfinite(runs).all() for runs in values.values()):
+        return [], []
+    a, b = np.concatenate([_designs(system, task, seed) for task in tasks.values()], axis=1)
+    from_b, failures = [np.arange(0), np.arange(system.layout.size), *_inputs(system).values()], {}
+    for output, runs in values.items():
+        has_failed = ~np.isfinite(runs)
+        vectors = [_mixed(a[rows], b[rows], places) for rows, places in zip(has_failed, from_b, strict=True)]
+        failures[output] = FailedRuns(np.vstack(vectors), runs.size, (~has_failed.any(axis=0)).sum())
+    return failure_messages(failures, system.layout.labels(), a)
 
 
 def run_sensitivity(
@@ -101,7 +122,11 @@ def run_sensitivity(
     for label in records.keys() - finished(records).keys():
         raise InputError("sensitivity", records[label]["problems"][0])
     values = np.concatenate([each["values"] for each in records.values()], axis=2).swapaxes(0, 1)
-    check_finite(dict(zip(options.outputs, values, strict=True)), max(each["example"] for each in records.values()))
-    generator = np.random.default_rng(rounds.seed)
-    found = [sobol_indices(own, generator).reshape(6, -1) if varies(own) else None for own in values]
-    return written(project.title, dict(zip(options.outputs, found, strict=True)), [*inputs], [], folder, rounds.seed)
+    by_output = dict(zip(options.outputs, values, strict=True))
+    notes, problems = _on_failures(system, by_output, tasks, rounds.seed)
+    generator, found = np.random.default_rng(rounds.seed), {}
+    for output, runs in by_output.items():
+        # The estimators compare the runs of one sample, so a sample is kept or left out whole.
+        complete = runs[:, np.isfinite(runs).all(axis=0)]
+        found[output] = sobol_indices(complete, generator).reshape(6, -1) if varies(complete) else None
+    return written(project.title, found, [*inputs], notes, folder, rounds.seed, problems)

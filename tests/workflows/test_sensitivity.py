@@ -78,7 +78,7 @@ def test_the_command_takes_a_config_or_a_result(tmp_path):
         ({"x": "I"}, {}, "not one number"),
         ({"x": "peak(final(I))"}, {}, "inside another"),
         ({"x": "peak(J)"}, {}, "not a known name"),
-        ({"x": "final(log(beta - 0.4))"}, {}, "has no value in .* as at beta"),
+        ({"x": "final(log(beta - 0.58))"}, {}, "has no value in .* as at beta"),
         ({"x": "peak(I)"}, {"gamma": "Uniform(0, beta)"}, "independent inputs"),
     ],
 )
