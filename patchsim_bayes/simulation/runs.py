@@ -14,16 +14,18 @@ from patchsim_bayes.inputs.options.inference import Inference, can_block, check_
 from patchsim_bayes.limits import check_memory
 from patchsim_bayes.messages import logger
 from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
-from patchsim_bayes.model.equations.checks import NEGLIGIBLE, check_differentiable, check_values
+from patchsim_bayes.model.equations.checks import check_differentiable, check_values
+from patchsim_bayes.model.equations.faults import GUARD, first_fault, keys_of_rates
 from patchsim_bayes.model.equations.log_likelihood import impossible_row
 from patchsim_bayes.model.equations.system import System, build_system
 from patchsim_bayes.model.equations.timeline import index_of, off_grid
 from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies, name, node
 from patchsim_bayes.model.spec.frequency import Frequency
-from patchsim_bayes.model.spec.model import Model, whole_of
+from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.strata import Level
 from patchsim_bayes.model.spec.streams import Stream
 from patchsim_bayes.parallel import cores
+from patchsim_bayes.simulation.empty_patches import empty_patch_warnings, empty_patches_until, wanted_by_table
 from patchsim_bayes.simulation.given_values import is_tensor, with_given, with_medians
 
 _WORK = 4e7  # steps times strata that one solve may take, which is some seconds
@@ -60,6 +62,9 @@ def simulate(
     solved = solutions.status == Status.SOLVED
     _warn_of_failures(solved)
     _warn(shortfall_warning(solutions.shortfalls.mean(), len(vectors)))
+    if wanted_by_table(model):
+        inputs = system.layout.given(vectors[solved, None])
+        _warn(empty_patch_warnings(system, inputs, system.stops, solutions.states[solved]))
     states = np.where(solved[:, None, None, None], solutions.states[:, at], np.nan)
     states[:, :, : len(model.compartments)] = np.maximum(states[:, :, : len(model.compartments)], 0)
     states = states.reshape(*batch, *states.shape[1:])
@@ -90,6 +95,7 @@ def log_likelihood(model: Model, options: Inference) -> float:
         raise InputError("Parameters", cause, "Add a number for each; a fit will still use its prior.")
     system = build_system(with_medians(model, {}))
     check_values(system)
+    _warn(empty_patches_until(system.stops[-1], system.model, system, np.zeros((1, 0))))
     if model.stochastic:
         return filtered_log_likelihood(system, options, np.random.default_rng(options.seed))
     solutions = _solved_or_refused(system, np.zeros((1, 0)))
@@ -118,21 +124,14 @@ def _solved_or_refused(system: System, vectors: Floats) -> Solutions:
     if solutions.status[0] not in (Status.NEGATIVE, Status.UNSOLVED):
         return solutions
     assert solutions.states is not None
-    states, model = solutions.states[0], system.model
-    if solutions.status[0] == Status.NEGATIVE:
-        stop, index, stratum = np.argwhere(states[:, : len(model.compartments)] < -NEGLIGIBLE * system.people)[0]
-        text, inside = whole_of(model.compartments[index]), model.strata.inside(stratum)
-        exits = [each for each in model.transitions if each.source == text and not each.per_capita]
-        remedy = "A flow must fall to 0 as its source empties, and no rate may turn negative."
-        cause = f"{text} is below 0{inside} by t = {system.stops[stop]:g}."
-        raise InputError(exits[0].place if exits else "Transitions", cause, remedy)
+    states = solutions.states[0]
+    if solutions.status[0] == Status.NEGATIVE and (fault := first_fault(system, vectors[0], system.stops, states)):
+        raise fault
     last = system.stops[np.isfinite(states).all(axis=(1, 2)).sum() - 1]
     remedy = (
         "Look for a rate that grows without bound, divides by 0, or is far faster than meant (mass action lacks / N)."
     )
-    if any(not each.local for each in model.transitions):
-        remedy += " Or a patch may have run out of people, if Movements take more from it than they bring."
-    raise InputError("Transitions", f"the equations cannot be solved beyond t = {last:g}.", remedy)
+    raise InputError(keys_of_rates(system), f"the equations cannot be solved beyond t = {last:g}.", remedy)
 
 
 def _on_torch(
@@ -152,6 +151,9 @@ def _on_torch(
     solved = run.status == Status.SOLVED
     _warn_of_failures(solved)
     _warn(shortfall_warning(run.shortfalls.mean().item(), solved.numel()))
+    if wanted_by_table(system.model):
+        values = {leaf: value.detach()[solved][:, None].cpu().numpy() for leaf, value in run.inputs.items()}
+        _warn(empty_patch_warnings(system, values, system.stops, run.states.detach()[solved].cpu().numpy()))
     return run.states[..., at, :, :].masked_fill(~solved[..., None, None, None], np.nan), solved
 
 
@@ -199,8 +201,12 @@ def replicate(system: System, vectors: Floats, stops: Integers, count: int, gene
     _warn(shortfall_warning(np.mean([each for _, each in found]) / count, len(vectors) * count))
     faulty = ~np.isfinite(runs).all((3, 4)) | (runs[:, :, :, : len(system.model.compartments)] < 0).any((3, 4))
     if faulty.any():
-        cause = f"by t = {system.stops[kept[faulty.any(axis=(0, 1)).argmax()]]:g}, {_INVALID}."
-        raise InputError("Transitions", cause, "Guard such a rate with max(0, ...).")
+        stop, draw, run = np.argwhere(faulty.transpose(2, 0, 1))[0]
+        fault = first_fault(system, vectors[draw], system.stops[kept], runs[draw, run, :, : len(system.initial)])
+        raise fault or InputError(keys_of_rates(system), f"by t = {system.stops[kept[stop]]:g}, {_INVALID}.", GUARD)
+    if wanted_by_table(system.model):
+        inputs = system.layout.given(vectors.repeat(count, axis=0)[:, None])
+        _warn(empty_patch_warnings(system, inputs, system.stops[kept], runs.reshape(-1, *runs.shape[2:])))
     return runs[:, :, place]
 
 
@@ -210,7 +216,8 @@ def filtered_log_likelihood(system: System, options: Inference, generator: np.ra
     run = make_filters(system)(particles, by_patch, threads=cores())
     estimate = run(np.zeros(0), int(generator.integers(2**62)))
     if estimate.invalid:
-        raise InputError("Transitions", f"in some runs, {_INVALID}.", "Guard such a rate with max(0, ...).")
+        replicate(system, np.zeros((1, 0)), np.arange(len(system.stops)), 1, generator)  # which may name the rate
+        raise InputError(keys_of_rates(system), f"in some runs, {_INVALID}.", GUARD)
     worst = int(estimate.ess.argmin())
     when = system.stops[run.stage_ends[worst]]
     remedy = "Use more particles" + (", or `filter: block`" if can_block(system) and not by_patch else "")

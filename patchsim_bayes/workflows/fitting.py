@@ -29,6 +29,7 @@ from patchsim_bayes.outputs.tables import tidy
 from patchsim_bayes.outputs.tables.paths import averted_table
 from patchsim_bayes.outputs.tables.spread import spread_table
 from patchsim_bayes.results.result import Result
+from patchsim_bayes.simulation.empty_patches import empty_patches_ahead
 from patchsim_bayes.simulation.runs import shortfalls_at
 from patchsim_bayes.workflows.history import with_history
 
@@ -56,6 +57,7 @@ def forecast(
     prediction = predict(fitted, horizon, scenarios)
     if prediction.failed and not prediction.problems:
         project.notices.announce(prediction.complaint)
+    project.notices.announce(*empty_patches_ahead(fitted.system, fitted.vectors, horizon, scenarios))
     return prediction
 
 

@@ -7,6 +7,7 @@ from patchsim_bayes.engines.interface import Engine, Status, Tolerance
 from patchsim_bayes.errors import InputError
 from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.model.equations.checks import check_values
+from patchsim_bayes.model.equations.faults import first_fault
 from patchsim_bayes.model.equations.log_likelihood import impossible_row
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates, nominal_values
@@ -72,8 +73,11 @@ def _no_start(engine: Engine, coordinates: Coordinates, candidates: Floats) -> I
             if error := impossible_row(measurement.stream, outputs[solved], "for every parameter value tried"):
                 return error
     check_values(system, coordinates.to_values(np.zeros(system.layout.size)))
-    if (solutions.status == Status.NEGATIVE).any():
-        cause, remedy = "a compartment goes below 0", "Look for a `flow` that goes on when its source is empty."
-    else:
-        cause, remedy = "the model cannot be solved", "Try `simulate`, and check that the priors allow sensible rates."
-    return InputError("Priors", f"{cause} at each of {2 * _CANDIDATES} points tried from the priors.", remedy)
+    cause = f"the model cannot be solved at any of {2 * _CANDIDATES} points tried from the priors."
+    for index in np.flatnonzero(solutions.status == Status.NEGATIVE):
+        assert solutions.states is not None
+        if fault := first_fault(
+            system, coordinates.to_values(candidates[index]), system.stops, solutions.states[index]
+        ):
+            return InputError(fault.place, f"{cause} At one of them, {fault.cause}", fault.remedy)
+    return InputError("Priors", cause, "Try `simulate`, and check that the priors allow sensible rates.")

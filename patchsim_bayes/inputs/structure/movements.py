@@ -10,6 +10,7 @@ from patchsim_bayes.inputs.structure.coupling import for_groups, in_each_group
 from patchsim_bayes.inputs.structure.initial import check_compartment
 from patchsim_bayes.inputs.structure.network import by_day, timed_rows
 from patchsim_bayes.inputs.tables.numbers import numbers_in
+from patchsim_bayes.inputs.tables.parts import refuse_parts
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.repeats import summed
 from patchsim_bayes.inputs.tables.sources import Sources
@@ -20,6 +21,7 @@ from patchsim_bayes.model.expressions.coupling import Scatter
 from patchsim_bayes.model.expressions.graph import ONE, Expr, Floats, Varies, constant, less, node, where
 from patchsim_bayes.model.expressions.printing import written
 from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
+from patchsim_bayes.model.spec.headcounts import HeadcountMovement, rate_of_leaving
 from patchsim_bayes.model.spec.model import Model, whole_of
 from patchsim_bayes.model.spec.transitions import Movement
 
@@ -55,7 +57,12 @@ def _movements(setting: Setting, model: Model, patches: Patches, sources: Source
     ends = {each: table.lookup(each, strata.patches, patches.source) for each in map(table.column, _ROLES[:2])}
     in_people, members = table.choice("unit", "rate", "people") == "people", members_of(options.get("who"), model)
     given = numbers_in(table, table.column("weight"))
-    kept, (weights,) = summed(table, ends | ({when: days} if when else {}), given)
+    dated = {when: days} if when else {}
+    if not in_people:
+        column, remedy = table.column("source"), "Give numbers of people, with `unit: people`."
+        cause = "the rates per capita of different sources do not add up"
+        refuse_parts(table, {column: ends[column]} | dated, cause, remedy)
+    kept, (weights,) = summed(table, ends | dated, given, counts=True)
     (source, target), (days, level) = (each[kept] for each in ends.values()), np.unique(days[kept], return_inverse=True)
     table.rows(kept).tell_left_out(source == target, "people who stay in their patch do not move")
     if not (moves := source != target).any() or not members:
@@ -68,7 +75,6 @@ def _movements(setting: Setting, model: Model, patches: Patches, sources: Source
     routes = Scatter(strata.size, edges.rows[order], edges.columns[order], shares[0, order])
     factor = options["rate"].expression() if "rate" in options else ONE
     rate = factor * _over_time(days, for_groups(leaving, strata), Varies.PATCH)
-    rate = rate / node("total", (STRATUM_TOTAL,)) if in_people else rate
     per_head = f"weight * {written(factor, as_term=True)}".removesuffix(" * 1") + (
         " / N of its whole patch" if in_people else ""
     )
@@ -77,6 +83,9 @@ def _movements(setting: Setting, model: Model, patches: Patches, sources: Source
     )
     changing = scheduled(Schedule.holding(days, shares[:, order])) if len(days) > 1 else None
     template = Movement(None, None, rate, True, setting.place, routes=routes, shares=changing, description=words)
+    if in_people:
+        template = HeadcountMovement(**vars(template), wanted=rate)
+        template = replace(template, rate=rate_of_leaving(rate, node("total", (STRATUM_TOTAL,))))
     return _of_each(template, members)
 
 

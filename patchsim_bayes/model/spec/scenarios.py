@@ -12,6 +12,7 @@ import numpy as np
 from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies
 from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
 from patchsim_bayes.model.spec.events import Event
+from patchsim_bayes.model.spec.headcounts import switched
 from patchsim_bayes.model.spec.model import Change, Contacts, Model, Override
 from patchsim_bayes.model.spec.transitions import Movement
 
@@ -56,12 +57,11 @@ def under(model: Model, scenarios: Sequence[Scenario], chosen: Scenario | None) 
         for text, own in scenario.overrides.items():
             changes += [Change(_switch(scenario.start, on * each.mask, each.per), {text: each.value}) for each in own]
         if scenario.movements is not None:
-            is_travel = [isinstance(each, Movement) and not each.is_ageing for each in transitions]
             transitions = [
-                replace(e, rate=e.rate * (1 - active)) if own else e
-                for e, own in zip(transitions, is_travel, strict=True)
+                switched(move, 1 - active) if isinstance(move, Movement) and not move.is_ageing else move
+                for move in transitions
             ]
-            moving += [replace(each, rate=each.rate * active) for each in scenario.movements]
+            moving += [switched(move, active) for move in scenario.movements]
         replaced = [index for index, old in enumerate(model.events) if any(same_move(old, e) for e in scenario.events)]
         for index in replaced:
             groups[index][0] = replace(groups[index][0], counts=groups[index][0].counts * (1 - active))
