@@ -98,7 +98,7 @@ class LikelihoodEstimator:
         """Runs again the very filter that each draw was accepted with, so that its path belongs to the posterior."""
 
         def share_of(share: Integers) -> list[Floats]:
-            run, found = self._for_thread(stops), []
+            run, found = self._for_thread(stops), list[Floats]()
             for index in share:
                 if not found or seeds[index] != seeds[index - 1] or (points[index] != points[index - 1]).any():
                     run(points[index], int(seeds[index]))  # a chain that stays put keeps its filter

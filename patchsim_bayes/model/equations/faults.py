@@ -18,7 +18,7 @@ _TIMES_TRIED = 25
 
 def keys_of_rates(system: System) -> str:
     """Where no one entry can be blamed."""
-    places = [part.place for part in (*system.model.transitions, *system.model.events)]
+    places = [move.place for move in system.model.transitions] + [event.place for event in system.model.events]
     keys = [key for key in ("Transitions", "Movements", "Ageing", "Events") if any(key in place for place in places)]
     return " or ".join(keys) or "Transitions"
 
