@@ -93,6 +93,8 @@ def test_totals_that_start_again_are_told_with_or_without_cumulative():
     totals = np.append(counts()[:60].cumsum(), counts()[60:64].cumsum())
     assert "`resets: COLUMN`" in warnings(totals)
     assert "`resets: COLUMN`" in warnings(totals, cumulative=True)
+    year_to_date = np.append(counts()[30:45].cumsum(), counts()[45:55].cumsum())
+    assert "`resets: COLUMN`" in warnings(year_to_date, period=7)
     assert "resets" not in warnings(counts().cumsum() - 300 * (np.arange(84) > 50), cumulative=True)
 
 

@@ -12,6 +12,8 @@ LONGEST_SLIP = 3  # reports
 _FAR, _NEARBY = 5, 7  # times the usual step, and the steps on each side that show what is usual
 _LEAST_NOISE = 0.1  # the coefficient of variation that reported counts have beyond a Poisson's
 _RESTART, _LEAST_BEFORE_RESTART = 0.5, 10  # the share of a total below which a fall is no correction, and that total
+_STEEP_RESTART, _RISES = 1 / 3, 4  # the share, and the steps on each side, that show a reset in what may be counts
+_RESET_EVIDENCE = 4  # in falls that counts would have had
 _FALSE_ALARMS, _CORRECTIONS = 1e-3, 0.15  # the second is a share of the falls that counts would have
 
 
@@ -79,35 +81,51 @@ def warn_if_running_total(table: Table, unit: Integers, values: Floats) -> None:
     falls[edges[1:] - 1] = False
     counts, lengths = np.add.reduceat(falls, edges[:-1], dtype=np.int32), np.diff(edges)
     rising = np.flatnonzero((counts <= _CORRECTIONS * lengths) & (lengths > 3))
-    expected = np.array([_expected_falls(values[edges[each] : edges[each + 1]]) for each in rising])
+    expected = np.zeros(len(rising))
+    for index, series in enumerate(rising):
+        series_values = values[edges[series] : edges[series + 1]]
+        resets = _count_of_resets(series_values)
+        counts[series] -= resets
+        expected[index] = _expected_falls(series_values, resets)
     alone = [_too_few(counts[each], own, len(lengths)) for each, own in zip(rising, expected, strict=True)]
     # Many series that each say next to nothing would add up to a warning about counts with little noise.
     if any(alone) or (expected.sum() > len(lengths) and _too_few(counts.sum(), expected.sum(), 1)):
         series = rising[np.argmax(alone if any(alone) else expected)]
         first, end = edges[series], edges[series + 1]
-        resets = ""
+        with_resets = ""
         if len(restarts := first + _restarts(unit[first:end], values[first:end])):
             line = table.cells.index[restarts[0]]
-            resets = f", and `resets: COLUMN` with the column that changes where they start again, as on line {line}"
+            with_resets = f", and `resets: COLUMN` with the column that changes at each new start, as on line {line}"
         table.notices.warn(
             f"{table.place(first)}: from here on the values hardly ever fall, so they look like a running total. If "
-            f"they are, {table.how_to_add('cumulative: true')}{resets}; if each is a count of its own, "
+            f"they are, {table.how_to_add('cumulative: true')}{with_resets}; if each is a count of its own, "
             "`cumulative: false`."
         )
 
 
-def _expected_falls(values: Floats) -> float:
+def _count_of_resets(values: Floats) -> int:
+    """The steep falls that end a run of rises, and have no other fall just after them."""
+    steps = np.diff(values)
+    return sum(
+        values[row] < _STEEP_RESTART * values[row - 1]
+        and (steps[row - 1 - _RISES : row - 1] >= 0).all()
+        and (steps[row : row + _RISES] >= 0).all()
+        and values[row : row + _RISES + 1][-1] > values[row]
+        for row in _restarts(np.zeros(len(values), dtype=np.intp), values)
+        if row > _RISES
+    )
+
+
+def _expected_falls(values: Floats, resets: int) -> float:
     """If they were counts whose mean changes as they do. A series that hardly rises is no running total."""
     from scipy import special
 
     values = np.maximum(values, 0)
     before, after = values[:-1][values[:-1] > 0], values[1:][values[:-1] > 0]
-    restarts = _restarts(np.zeros(len(values), dtype=np.intp), values)
-    rises_again = len(restarts) > 0 and (np.diff(values[restarts[-1] :]) >= 0).all()
-    if (np.diff(values) > 0).sum() < 3 or (values[-1] <= values[0] and not rises_again):
+    if (np.diff(values) > 0).sum() < 3 or (values[-1] <= values[0] and not resets):
         return 0.0
     sd = np.sqrt(before + after + _LEAST_NOISE**2 * (before**2 + after**2))
-    return float(-special.log_ndtr((np.abs(after - before) + 0.5) / sd).sum())
+    return float(-special.log_ndtr((np.abs(after - before) + 0.5) / sd).sum()) + _RESET_EVIDENCE * resets
 
 
 def _too_few(falls: int, expected: float, series: int) -> bool:
