@@ -81,9 +81,11 @@ def rows_in_order(text: str, stamps: Stamps, patches: Patches) -> Reports:
         order = np.lexsort((stamps.codes, unit))
         unit, numbers = unit[order], [each[order] for each in numbers]
     elif order is None or table.parts:
-        keys |= {stamps.column: stamps.codes} | ({} if starts is None else {period_columns(table)[0]: starts})
-        check_repeats(table, keys, likelihood)
-        order, numbers = summed(table, keys, *numbers, when=stamps.column, counts=adds_up(table, likelihood))
+        when = {stamps.column: stamps.codes, **({} if starts is None else {period_columns(table)[0]: starts})}
+        check_repeats(table, {**keys, **when}, likelihood)
+        order, numbers = summed(
+            table, {**keys, **when}, *numbers, when=stamps.column, counts=adds_up(table, likelihood)
+        )
         by_unit = np.lexsort((stamps.codes[order], unit[order]))
         order, numbers = order[by_unit], [each[by_unit] for each in numbers]
         unit = unit[order]

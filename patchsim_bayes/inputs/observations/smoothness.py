@@ -13,6 +13,7 @@ from patchsim_bayes.model.expressions.graph import Floats
 WINDOWS = (7, 14)  # days
 FEWEST_DAYS, MOST_DAYS = 21, 70
 _LEAST_EVIDENCE = 4.5  # a log likelihood ratio, to which each series adds 1
+_LEAST_CORRELATION = -0.25  # of neighbouring changes: about -0.5 for counts, and 0 or more for rolling sums
 _DISPERSIONS = (5, 500)
 _CURVES = (0.02, 2)  # the variance of the curve's own second differences, relative to the noise's least
 _CURVE_DAYS = 8  # over which those change
@@ -22,10 +23,12 @@ _OFFSET = 3  # which is added before logs are taken
 def rolling_window(series: list[Floats]) -> int | None:
     """The days that each value seems to cover, if it is more than one. Each series is of consecutive days."""
     series = [active for values in series if len(active := _while_active(values)) >= FEWEST_DAYS]
-    bends = [np.diff(np.sqrt(values), 3) for values in series]
-    # A rolling sum's differences are opposed N days apart, and this costs far less to see than the likelihoods.
+    # A count's changes are opposed from one day to the next, and a rolling sum's N days apart.
+    steps = [np.diff(np.sqrt(values)) for values in series]
+    bends = [np.diff(step, 2) for step in steps]
+    is_jagged = sum(step[1:] @ step[:-1] for step in steps) < _LEAST_CORRELATION * sum(step @ step for step in steps)
     windows = [days for days in WINDOWS if sum(bend[days:] @ bend[:-days] for bend in bends) < 0]
-    if not windows:
+    if is_jagged or not windows:
         return None
     plain = sum(_log_likelihood(values, 1) for values in series)
     evidence = {days: sum(_log_likelihood(values, days) for values in series) - plain for days in windows}

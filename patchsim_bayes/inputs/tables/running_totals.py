@@ -13,7 +13,7 @@ _FAR, _NEARBY = 5, 7  # times the usual step, and the steps on each side that sh
 _LEAST_NOISE = 0.1  # the coefficient of variation that reported counts have beyond a Poisson's
 _RESTART, _LEAST_BEFORE_RESTART = 0.5, 10  # the share of a total below which a fall is no correction, and that total
 _STEEP_RESTART, _RISES = 1 / 3, 4  # the share, and the steps on each side, that show a reset in what may be counts
-_RESET_EVIDENCE = 4  # in falls that counts would have had
+_RESET_EVIDENCE = 6  # in falls that counts would have had
 _FALSE_ALARMS, _CORRECTIONS = 1e-3, 0.15  # the second is a share of the falls that counts would have
 
 
@@ -107,12 +107,13 @@ def _count_of_resets(values: Floats) -> int:
     """The steep falls that end a run of rises, and have no other fall just after them."""
     steps = np.diff(values)
     return sum(
-        values[row] < _STEEP_RESTART * values[row - 1]
+        1
+        for row in _restarts(np.zeros(len(values), dtype=np.intp), values)
+        if row > _RISES
+        and values[row] < _STEEP_RESTART * values[row - 1]
         and (steps[row - 1 - _RISES : row - 1] >= 0).all()
         and (steps[row : row + _RISES] >= 0).all()
         and values[row : row + _RISES + 1][-1] > values[row]
-        for row in _restarts(np.zeros(len(values), dtype=np.intp), values)
-        if row > _RISES
     )
 
 
