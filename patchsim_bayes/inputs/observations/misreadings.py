@@ -14,7 +14,7 @@ from patchsim_bayes.inputs.tables.patches import LONE_PATCH, Patches
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 
 _FALSE_ALARMS = 1e-4  # for a file
-_SERIES_FOR_ROLLING = 10
+_SERIES_FOR_ROLLING, _MOST_NAMED = 10, 3
 _SILENT_DAYS, _SILENT_PERIODS = 5, 2  # of zeros, beyond a long weekend
 _ABSENT_DAYS, _ABSENT_PERIODS = 14, 4  # with no row, beyond a late report
 
@@ -109,7 +109,7 @@ def _warn_of_backlogs(reports: Reports, positive: batches.PositiveCounts) -> Non
     rows, levels = batches.backlogs(positive)
     if not len(rows):
         return
-    order = np.argsort(levels - reports.values[rows])
+    order = np.argsort(levels - reports.values[rows])[:_MOST_NAMED]
     emptied = "" if table.flag("cumulative") or table.flag("line_list") else "empty its cell, or "
     found = [
         f"{reports.values[row]:,.0f}{_in_place(reports, row)} on {reports.when(row)} (amid about {level:,.0f})"
@@ -117,7 +117,7 @@ def _warn_of_backlogs(reports: Reports, positive: batches.PositiveCounts) -> Non
     ]
     table.notices.warn(
         f"{table.place(rows[order[0]])}: {counted(len(rows), 'count looks', 'counts look')} like a backlog of older "
-        f"cases: {listed(found, 3)}. So that the fit does not follow such a count, {emptied}"
+        f"cases{', such as' if len(rows) > len(found) else ':'} {listed(found)}. So that the fit does not follow such a count, {emptied}"
         f"{table.how_to_add('outliers: 1e-6')}; if it is right, `slips: kept`."
     )
 
@@ -165,7 +165,8 @@ def _warn_of_ended_rows(reports: Reports) -> None:
 
 
 def _after(reports: Reports, rows: Integers) -> str:
-    return listed([f"after {reports.when(row)}{_in_place(reports, row)}" for row in rows], 5)
+    named = [f"after {reports.when(row)}{_in_place(reports, row)}" for row in rows[:_MOST_NAMED]]
+    return listed(named + ([f"in {len(rows) - len(named):,} more"] if len(rows) > len(named) else []))
 
 
 def _in_place(reports: Reports, row: int) -> str:

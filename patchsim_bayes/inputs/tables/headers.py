@@ -8,14 +8,14 @@ from patchsim_bayes.inputs.config.setting import NOTHING
 from patchsim_bayes.inputs.tables.table import Table
 
 _PEOPLE = {
-    r"100 ?k|1 e 5|(?:100|1 00) ?000|hundred thousand|lakh|(?<=inc )100": 100_000,
+    r"100 ?k|1 e 5|(?:100|1 00) ?000|hundred thousand|lakh": 100_000,
     r"10 ?k|10 ?000": 10_000,
     r"million|1 ?m|1 ?e ?6|1 ?000 ?000|mio": 1_000_000,
     r"1 ?k|1 ?000|thousand|mille": 1000,
     r"capita|person|head": 1,
     r"100|hundred|cent": 100,
 }
-_PER = r"\b(?:per|pro|pour|por|par|je|p|inc|incidence|rate|taux|tasa)"
+_PER = re.compile(r"\b(?:per|pro|pour|por|par|je|p|inc|incidence|rate|taux|tasa) (?=(.+))")
 _RATE = re.compile(r"\b(?:rates?|taux|tasa|tasso|taxa|\w*inzidenz|100 ?k|100 ?000)\b")
 _PERCENT = re.compile(r"%|\b(?:percent(?:age)?|pct|perc|prozent)\b")
 _MEAN = re.compile(
@@ -55,9 +55,18 @@ def _words(typed: str) -> str:
     return " ".join(re.findall(r"[^\W_]+|%", parted.lower()))
 
 
+def _people_per(words: str) -> int | None:
+    if "inc 100" in words and "inc 100 0" not in words:  # as Sentinelles writes cases per 100,000
+        return 100_000
+    for after_per in _PER.findall(words):
+        for form, people in _PEOPLE.items():
+            if re.match(rf"(?:{form})\b", after_per):
+                return people
+    return 100 if _PERCENT.search(words) else None
+
+
 def _header(label: str, words: str) -> Header:
-    people = next((size for form, size in _PEOPLE.items() if re.search(rf"{_PER} (?:{form})\b", words)), None)
-    people = people or (100 if _PERCENT.search(words) else None)
+    people = _people_per(words)
     found = _DAYS.search(words) or _DAYS_AFTER.search(words)
     days = _NUMBER_WORDS.get(found[1]) or int(found[1]) if found else None
     if re.search(r"\b(?:deaths?|died|mortality)\b", words) and days in (28, 30, 60) and not _ROLLING.search(words):
