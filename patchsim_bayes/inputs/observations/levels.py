@@ -100,6 +100,8 @@ def read_level(table: Table, patches: Patches, taken: list[str]) -> tuple[Level,
 
 def adds_up(table: Table, likelihood: Likelihood) -> bool:
     """Whether a stream's values count things, as they also do if a continuous likelihood is fitted to a flow."""
+    if likelihood.from_column:  # trials that are a plain number would not be added up with the counts
+        return not re.search(r"\(\s*[\d.]", table.options["likelihood"].text())
     if likelihood.counts:
         return True
     mean = table.options["mean"].text() if "mean" in table.options else "flow("

@@ -302,7 +302,8 @@ class Table:
             ids = ", ".join(_as_yaml(cell[:80]) for cell in unknown[:_MOST_NAMED])
             remedy = f"To leave {them} out, {self.how_to_add(f'exclude: [{ids}]')}."
         else:
-            remedy = f"To leave {them} out, list the others under `where`."
+            key = "columns" if kind == self.from_header and "columns" in self.keys else "where"
+            remedy = f"To leave {them} out, list the others under `{key}`."
         if named := next(filter(None, unknown), None):
             remedy += f" If one goes by another id, give `rename: {{{_as_yaml(named[:80])}: ID}}`."
         if "encoding" not in self.options and any(map(_may_be_garbled, unknown)):
