@@ -117,8 +117,8 @@ def _warn_of_backlogs(reports: Reports, positive: batches.PositiveCounts) -> Non
     ]
     table.notices.warn(
         f"{table.place(rows[order[0]])}: {counted(len(rows), 'count looks', 'counts look')} like a backlog of older "
-        f"cases{', such as' if len(rows) > len(found) else ':'} {listed(found)}. So that the fit does not follow such a count, {emptied}"
-        f"{table.how_to_add('outliers: 1e-6')}; if it is right, `slips: kept`."
+        f"cases{', such as' if len(rows) > len(found) else ':'} {listed(found)}. So that the fit does not follow such "
+        f"a count, {emptied}{table.how_to_add('outliers: 1e-6')}; if it is right, `slips: kept`."
     )
 
 
