@@ -41,6 +41,7 @@ from patchsim_bayes.outputs.tables.csv_files import to_csv
 from patchsim_bayes.outputs.tables.hub import Submission, hub_path
 from patchsim_bayes.problems import problems_of, recorded
 from patchsim_bayes.results.projection import Projection
+from patchsim_bayes.simulation.empty_patches import empty_patches_ahead
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -372,6 +373,8 @@ def _predicted(fitted: ParameterDraws, horizon: float, scenarios: Scenarios) -> 
         raise InputError("forecast", prediction.complaint)
     if prediction.failed:
         logger.warning(prediction.complaint)
+    for warning in empty_patches_ahead(fitted.system, fitted.vectors, horizon, scenarios):
+        logger.warning(warning)
     return prediction
 
 
