@@ -14,6 +14,7 @@ from patchsim_bayes.errors import InputError, counted, quoted
 from patchsim_bayes.forecasting.baseline import baseline_forecast
 from patchsim_bayes.forecasting.scores import against, scored
 from patchsim_bayes.inputs.config.setting import Setting
+from patchsim_bayes.inputs.observations.periods import last_day
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.options.backtest import origin_label, read_origins
 from patchsim_bayes.inputs.options.inference import Inference
@@ -59,9 +60,9 @@ def run_backtest(
     jobs = {Origin(each, dated, stored.fingerprint(label)): label for each, label in labels.items()}
     logger.info(f"Backtesting {counted(len(jobs), 'origin')}, from {labels[origins[0]]} to {labels[origins[-1]]}.")
     records = stored.run(forecast_from, project.portable(Inference=options.given, Scenarios=None), jobs, scheduler)
-    last_day = _last_day(reports, streams)
-    for label in (labels[origin] for origin in origins if origin > last_day):
-        problem = f"The data end with {origin_label(last_day, dated)}, so nothing can score a forecast from {label}."
+    end = max(map(last_day, reports, streams))
+    for label in (labels[origin] for origin in origins if origin > end):
+        problem = f"The data end with {origin_label(end, dated)}, so nothing can score a forecast from {label}."
         records[label] = records[label] | {"problems": [*records[label]["problems"], problem]}
         logger.warning(f"origin {label} is beyond the data. {problem}")
     backtest = _gathered(
@@ -74,15 +75,6 @@ def run_backtest(
     if folder:
         _save(backtest, folder, {"title": project.title, "seed": options.seed}, records)
     return backtest
-
-
-def _last_day(reports: list[Reports], streams: tuple[Stream, ...]) -> float:
-    """The last that any report covers, or the end of its period if the reports have times."""
-    ends = []
-    for own, stream in zip(reports, streams, strict=True):
-        reach = stream.end - stream.times[-1] - own.dated if stream.counts_flows else 0
-        ends.append(own.listed_stamps[-1] + reach)
-    return max(ends)
 
 
 def _without_hindsight(project: Project, first: float, dated: bool) -> Project:

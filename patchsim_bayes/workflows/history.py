@@ -7,6 +7,7 @@ import numpy as np
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inference.approximate.normal import normal_draws
 from patchsim_bayes.inference.fitting import fit
+from patchsim_bayes.inputs.observations.periods import last_day
 from patchsim_bayes.inputs.options.history import History, Learnt
 from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.inputs.project import Project, restore_project
@@ -92,7 +93,8 @@ def _taking(project: Project, source: Project, values: Floats, problems: list[Pr
             f"{place}: the earlier posterior of {listed(skewed, 4)} is far from normal, so its prior here is only "
             "roughly that posterior."
         )
-    known = max(each.vintages.max(initial=each.stamps.max()) for each in source.reports)
+    streams = zip(source.reports, source.model.streams, strict=True)
+    known = max(reports.vintages.max(initial=last_day(reports, stream)) for reports, stream in streams)
     known = max(known, source.learnt.known if source.learnt else -np.inf)
     flagged = tuple(Problem(kind, f"In the fit that History takes its priors from: {text}") for kind, text in problems)
     return project.with_learnt(Learnt(labels.tolist(), mean, covariance, float(known), flagged))

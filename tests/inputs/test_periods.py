@@ -237,6 +237,7 @@ def test_other_headers_leave_a_date_as_its_period_s_end(header):
         ({"epi_week": ["2015-W53", "2016-W01"]}, {}, "2016-01-03"),
         ({"year_month": ["2026-01", "2026-02"]}, {}, "2026-01-31"),
         ({"month_start": ["2026-01-01", "2026-02-01"]}, {}, "2026-01-31"),
+        ({"week_start": [44256, 44263]}, {}, "2021-03-07"),
         ({"Year": [2020, 2021]}, {}, "2020-12-31"),
         ({"date": [2020, 2021]}, {"since": 2020, "until": 2021}, "2020-12-31"),
         ({"date": ["2020-06-30", "2021-06-30"]}, {"calendar": "year"}, "2020-12-31"),
@@ -256,6 +257,11 @@ def test_yearly_counts_cover_calendar_years_and_so_does_their_forecast():
         assert periods_of(project) == years
         fitted = project.model.streams[0]
         assert np.diff(fitted.frequency.following(fitted.times[-1], fitted.times[-1] + 1000)).tolist() == [365, 366]
+
+
+def test_years_that_are_dated_by_their_first_day_earn_a_warning():
+    project = project_of({"date": ["2019-01-01", "2020-01-01", "2021-01-01"], "cases": [3, 4, 5]})
+    assert project.model and "calendar: year" in project.notices.warnings[0]
 
 
 def test_a_line_list_of_weeks_is_counted_by_week():

@@ -9,10 +9,12 @@ import numpy as np
 from patchsim_bayes.errors import InputError, counted, quoted
 from patchsim_bayes.inputs.observations.replicates import has_replicates
 from patchsim_bayes.inputs.observations.reports import Reports
-from patchsim_bayes.inputs.tables.timestamps import MONTHS_IN, bound_calendar_periods, usual_gap
+from patchsim_bayes.inputs.tables.conventions import MONTHS_IN, bound_calendar_periods
+from patchsim_bayes.inputs.tables.timestamps import usual_gap
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.spec.frequency import MONTH, Frequency, month_starts
+from patchsim_bayes.model.spec.streams import Stream
 
 _MOST_OVERLAP = 0.1  # of the periods' days, since a report may come a day early
 
@@ -46,6 +48,12 @@ def spans_of(reports: Reports, frequency: Frequency, origin: int) -> tuple[Float
     return begins if reports.baselines is None else frequency.spans(reports.baselines - origin)[1], ends
 
 
+def last_day(reports: Reports, stream: Stream) -> float:
+    """The last that the reports cover, as a day number. If they have times, the end of their last period."""
+    reach = stream.end - stream.times[-1] - reports.dated if stream.counts_flows else 0
+    return float(reports.listed_stamps[-1] + reach)
+
+
 def _calendar_months(reports: Reports, from_start: bool) -> int:
     """1 or 12 if every date is the last of its month or year, or the first under `dated: start`. Otherwise 0."""
     table, days = reports.table, reports.file_stamps
@@ -76,12 +84,6 @@ def _period(reports: Reports, has_flows: bool) -> float:
     if reports.dated and 28 <= usual <= 31 and (same_day or len(spacings) > 1) and (spacings % 7).any():
         cause = "the rows are about a month apart, but their dates are not months' ends, so the periods are unclear."
         raise InputError(table.source, cause, f"If each date names its month, {table.how_to_add('calendar: month')}.")
-    if reports.dated and table.format_version >= 3 and usual in (365, 366) and len(spacings) > 1:
-        cause = "the rows are a year apart, but their dates are not years' ends, so the periods are unclear."
-        remedy = (
-            f"If each date names its year, {table.how_to_add('calendar: year')}. Or give each row's `start` and `end`."
-        )
-        raise InputError(table.source, cause, remedy)
     if spacings[0] < usual:
         later = reports.listed_stamps[np.argmin(np.diff(reports.listed_stamps)) + 1]
         row = int(np.argmin(np.abs(reports.stamps - later)))
@@ -170,6 +172,12 @@ def note_period(reports: Reports, frequency: Frequency) -> None:
     if frequency.calendar_unit:
         notices.note(f"{reports.name}: each value covers a calendar {frequency.calendar_unit}.")
         return
+    is_yearly = reports.dated and period in (365, 366) and "dated" not in reports.table.options
+    if is_yearly and bound_calendar_periods(reports.file_stamps, "year", "start"):
+        notices.warn(
+            f"{reports.table.source}: every date is 1 January, and is read as the end of the year before it. If each "
+            f"names its own year, {reports.table.how_to_add('calendar: year')}; if not, `dated: end`."
+        )
     is_open = reports.span == "day" and period > frequency.lead and "dated" not in reports.table.options
     ends = " that end with its date" if is_open else ""
     hint = " If they start with it, give `dated: start`." if ends else ""

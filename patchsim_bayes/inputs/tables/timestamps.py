@@ -1,12 +1,11 @@
 """When each row of a table applies: its date or time, from whichever columns say so."""
 
 import re
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import reduce
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,13 @@ from patchsim_bayes.inputs.formats.date_headers import convention_of, period_nam
 from patchsim_bayes.inputs.formats.date_spellings import spelling_of
 from patchsim_bayes.inputs.formats.ids import as_number
 from patchsim_bayes.inputs.tables.as_of import AsOf
+from patchsim_bayes.inputs.tables.conventions import (
+    MONTHS_IN,
+    bounded_period,
+    calendar_columns,
+    with_calendar_of_header,
+    year_beside,
+)
 from patchsim_bayes.inputs.tables.numbers import MISSING, missing_words, numbers_in
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.model.expressions.graph import Floats, Integers
@@ -24,7 +30,6 @@ from patchsim_bayes.model.spec.frequency import calendar_starts
 
 _ROLES = ("date", "time", "day", "year", "week", "month")
 STAMP_KEYS = (*_ROLES, *CALENDAR_KEYS, "dated")
-MONTHS_IN = {"month": 1, "year": 12}
 TOTAL = re.compile(r"(?i)(?:grand )?(?:tota+l[es]?|summe|sum|all|overall|(?:ins)?gesamt|合計|合计|総数)(?![^\W\d])")
 _UNKNOWN = re.compile(
     r"(?i)[-?.*\N{EN DASH}]+|(?:date )?(?:unk(?:nown)?|unspecified|not (?:known|stated|reported))(?: date)?"
@@ -128,12 +133,6 @@ def usual_gap(gaps: Floats) -> float:
     return float(spacings[np.argmax(counts)])
 
 
-def bound_calendar_periods(days: Floats, period: str, dated: str) -> bool:
-    """Whether each day is the `start` or the `end` of its month or year."""
-    firsts = days if dated == "start" else days + 1
-    return bool((firsts == calendar_starts(firsts, MONTHS_IN[period])).all())
-
-
 def names_no_date(cell: str) -> bool:
     """Whether a cell says that its row has no date, which a mistyped date does not."""
     return cell.lower() in MISSING or bool(_UNKNOWN.fullmatch(cell) or TOTAL.match(cell))
@@ -165,47 +164,15 @@ def stamp_columns(table: Table) -> list[str]:
                 return [table.column(role) for role in ("year", "month", "day")]
             return [str(each) for each in columns]
         if own[-1] in table.options:
-            return [*_year_beside(table, own[-1]), table.column(own[-1])]
+            return [*year_beside(table, own[-1]), table.column(own[-1])]
     if (column := table.find("week") or table.find("month")) and all(map(spelling_of, table.distinct(column)[1])):
         return [column]
     head = table.rows(np.arange(min(len(table), 50))).cells
     dates = [str(each) for each, cells in head.items() if looks_like_dates(cells.tolist())]
-    return dates or _calendar_columns(table, head)
-
-
-def _year_beside(table: Table, role: str) -> list[str]:
-    """For a column of bare weeks or months, the one whose header names a year."""
-    if (
-        role not in ("week", "month")
-        or table.format_version < 3
-        or spelling_of(table.cells[table.column(role)].iloc[0])
-    ):
-        return []
-    years = [header for header in table.cells if period_named(header) == "year"]
-    return years if len(years) == 1 else []
-
-
-def _calendar_columns(table: Table, head: pd.DataFrame) -> list[str]:
-    """Those whose headers name a week, a month or a year, as "MMWR Year" does, in a table that must have dates."""
-    if table.format_version < 3 or "columns" not in table.keys:
-        return []
-    if any(spelling_of(header) or header.isdecimal() for header in head):  # then it is wide, with a column a date
-        return []
-    by_period: dict[str, list[str]] = {"week": [], "month": [], "year": [], "": []}
-    for header in head.columns.drop_duplicates(keep=False):
-        by_period[period_named(header)].append(header)
-
-    def holding(period: str, test: Callable[[str], Any]) -> list[str]:
-        return [name for name in by_period[period] if all(test(cell) or names_no_date(cell) for cell in head[name])]
-
-    years = [table.column("year")] if "year" in table.options else holding("year", BARE_YEAR.fullmatch)
-    for period, pattern in (("week", r"[0-5]?[0-9](\.0)?"), ("month", r"[01]?[0-9](\.0)?")):
-        numbers = holding(period, re.compile(pattern).fullmatch)
-        if len(labels := holding(period, lambda cell: len(cell) > 5 and spelling_of(cell))) == 1:
-            return labels
-        if len(years) == len(numbers) == 1:
-            return years + numbers
-    return years if len(years) == 1 else []
+    if dates:
+        return dates
+    filled = {str(header): [cell for cell in cells if not names_no_date(cell)] for header, cells in head.items()}
+    return calendar_columns(table, filled)
 
 
 def read_stamps(table: Table, every_row: bool = False) -> Stamps:
@@ -213,8 +180,7 @@ def read_stamps(table: Table, every_row: bool = False) -> Stamps:
     columns = stamp_columns(table)
     if not columns:
         table.column("date")
-    is_year = columns[0] == table.find("year") or BARE_YEAR.fullmatch(table.cells[columns[0]].iloc[0])
-    if len(columns) > 1 and not is_year:
+    if len(columns) > 1 and columns[0] != table.find("year") and period_named(columns[0]) != "year":
         cause = f"any of {listed(map(quoted, columns))} could hold the dates."
         raise InputError(table.source, cause, f"To name the column, {table.how_to_add('date: COLUMN')}.")
     table = table if every_row else _without_undated(table, columns)
@@ -228,7 +194,7 @@ def read_stamps(table: Table, every_row: bool = False) -> Stamps:
         times, codes = np.unique(np.round(numbers_in(table, column, negative=True), 9), return_inverse=True)
         return Stamps(table, column, times, codes, "", Calendar())
 
-    table = table.with_role("calendar", "year") if are_years else _with_calendar_of_header(table, column, cells)
+    table = table.with_role("calendar", "year") if are_years else with_calendar_of_header(table, column, cells)
     calendar = Calendar.given(table.options)
     if own_period and not calendar.order:  # either column may settle the order of day and month
         with suppress(InputError):
@@ -251,47 +217,18 @@ def _are_years(table: Table, cells: list[str], is_time: bool) -> bool:
     return all(map(BARE_YEAR.fullmatch, cells))
 
 
-def _with_calendar_of_header(table: Table, column: str, cells: list[str]) -> Table:
-    """For labels such as 2020-W05 or 202005, which leave their calendar open."""
-    if table.format_version < 3 or "calendar" in table.options:
-        return table
-    convention, first = convention_of(column), spelling_of(cells[0])
-    if first is None or first.kind not in ("week", "label"):
-        return table
-    if convention.period == "month" and first.kind == "label":
-        table.note(f"by the header {quoted(column)}, its labels are months.")
-        return table.with_role("calendar", "month")
-    if convention.period != "week" or not convention.calendar:
-        return table
-    name = "iso" if convention.calendar == "iso" else "mmwr"
-    if convention.calendar == "epi" and not _are_weeks_of(Calendar(name), cells):  # some agencies mean ISO weeks by it
-        return table
-    weeks, other = (
-        ("ISO weeks, Monday to Sunday", "mmwr") if name == "iso" else ("MMWR weeks, Sunday to Saturday", "iso")
-    )
-    table.note(f"by the header {quoted(column)}, weeks are {weeks}. If they are not, give `calendar: {other}`.")
-    return table.with_role("calendar", name)
-
-
-def _are_weeks_of(calendar: Calendar, cells: list[str]) -> bool:
-    def refuse(*_fault: Any) -> NoReturn:
-        raise ValueError
-
-    with suppress(ValueError):
-        return read_dates(cells, calendar, refuse).span == "week"
-    return False
-
-
 def _with_bounded_periods(stamps: Stamps) -> Stamps:
     """Where `dated` or else the header says that each day starts or ends a longer period."""
     table, convention = stamps.table, convention_of(stamps.column)
     given = table.choice("dated", "start", "end")
     if table.format_version < 3 or not (dated := given or convention.dated):
         return stamps
-    period = _bounded_period(stamps.distinct, dated, convention.period)
+    period = bounded_period(stamps.distinct, dated, convention.period)
     if table.flag("line_list"):  # whose `dated` is about the periods that its cases are counted in
         is_weekly = convention.dated and convention.period == period == "week" and not np.ptp(stamps.distinct % 7)
-        return _as_weeks(stamps, convention.dated) if is_weekly else stamps
+        length = str(table.options["period"].value) if "period" in table.options else "7"
+        are_whole_weeks = length.isdecimal() and int(length) % 7 == 0
+        return _as_weeks(stamps, convention.dated) if is_weekly and are_whole_weeks else stamps
     if given:
         return replace(stamps, bounded=period)
     if period or (len(stamps.distinct) > 1 and np.diff(stamps.distinct).min() > 1):
@@ -301,19 +238,6 @@ def _with_bounded_periods(stamps: Stamps) -> Stamps:
             f"If it is the {other}, give `dated: {other}`."
         )
     return replace(stamps, table=table.with_role("dated", dated), bounded=period)
-
-
-def _bounded_period(days: Floats, dated: str, named: str) -> str:
-    """The header's, if the days allow it. If it names none, that which the days' spacing shows."""
-    gaps = np.diff(days)
-    if named == "week":
-        return named if not len(gaps) or np.median(gaps) >= 7 else ""
-    if named:
-        return named if bound_calendar_periods(days, named, dated) else ""
-    if len(gaps) and gaps.min() == 7:
-        return "week"
-    spaced = (period for period, months in MONTHS_IN.items() if len(gaps) and 28 * months <= gaps.min() <= 31 * months)
-    return next((period for period in spaced if bound_calendar_periods(days, period, dated)), "")
 
 
 def _as_weeks(stamps: Stamps, dated: str) -> Stamps:
