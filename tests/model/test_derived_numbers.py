@@ -124,6 +124,7 @@ def test_larvae_are_not_counted_as_susceptible_mosquitoes():
 def test_n_and_a_population_that_loses_its_vectors_earn_warnings():
     assert "N counts every species" in warnings_of(changed(DENGUE, Parameters={"people": "N"}))[0]
     assert "foi() divides by N" in warnings_of(changed(DENGUE, Transitions={"S -> I": "foi(Iv)"}))[0]
+    assert not warnings_of(changed(DENGUE, Transitions={"S -> I": "0.3 * foi(Iv, N / people)"}))
     assert "taken out of the population" in warnings_of(changed(DENGUE, Population=9000, Initial={"S": None}))[0]
     with pytest.raises(InputError, match="does not include another species, give S too"):
         warnings_of(changed(DENGUE, Initial={"S": None}))

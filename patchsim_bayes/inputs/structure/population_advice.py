@@ -8,9 +8,10 @@ from patchsim_bayes.inputs.tables.populations import within_rounding
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import value_of
-from patchsim_bayes.model.expressions.graph import Floats, total
-from patchsim_bayes.model.expressions.traversal import nodes_of
+from patchsim_bayes.model.expressions.graph import Floats, name, total
+from patchsim_bayes.model.expressions.traversal import names_in, nodes_of, ordered
 from patchsim_bayes.model.reproduction.infection import Infection, find_infection
+from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.species import all_links, connected_sets
 
 _FEW_BIRTHS = 0.02  # of the deaths
@@ -57,17 +58,23 @@ def _on_species(system: System, counts: dict[str, Floats], infection: Infection,
             f"the {taken:,.10g} who start in another species are taken out of the population, which leaves fewer in "
             f"{model.first}. If the population is that of the first species alone, give {model.first} under Initial."
         )
-    during_the_run = [rate for rate, _ in model.rates] + [part for each in model.streams for part in each.expressions]
-    names = model.names_behind(*during_the_run)
-    definitions = [part for name in names for part in model.definitions.get(name, ())]
-    uses_n = "N" in names and "N" not in (*model.definitions, *model.named_variables)
-    if uses_n or nodes_of("foi", *during_the_run, *definitions):
-        what = "N" if uses_n else "foi() divides by N, which"
-        remedy = "" if uses_n else ", and write foi(x, N / hosts)"
-        notices.warn(
-            f"{what} counts every species together. For the first alone, define a parameter such as "
-            f'`hosts: "{" + ".join(first)}"`{remedy}.'
-        )
+    _on_n(model, first, notices)
+
+
+def _on_n(model: Model, first_species: list[str], notices: Notices) -> None:
+    written = [rate for rate, _ in model.rates] + [part for stream in model.streams for part in stream.expressions]
+    written += [part for used in model.names_behind(*written) for part in model.definitions.get(used, ())]
+    forces = nodes_of("foi", *written)
+    corrected = [force for force in forces if "N" in names_in(*force.args[1:])]
+    remedy = f'For the first alone, define a parameter such as `hosts: "{" + ".join(first_species)}"`'
+    is_built_in = "N" not in (*model.definitions, *model.named_variables)
+    if is_built_in and name("N") in ordered(written, stop=corrected):
+        notices.warn(f"N counts every species together. {remedy}.")
+    elif len(corrected) < len(forces):
+        if model.network and model.network.commuting:
+            notices.warn("foi() divides by N, and so by all who are present, of every species together.")
+        else:
+            notices.warn(f"foi() divides by N, which counts every species. {remedy}, and write foi(x, N / hosts).")
 
 
 def _on_births(system: System, vector: Floats, counts: dict[str, Floats], end: float | None, notices: Notices) -> None:
