@@ -43,7 +43,8 @@ class Files:
     def tables(self, file: Setting, is_bare: bool) -> list[Content]:
         """Of a path, a glob, a DataFrame or a list of those. `is_bare` says that it stands for `{file: ...}`."""
         contents: list[Content] = []
-        names, size = [], 0
+        names: list[str] = []
+        size = 0
         items = file.items() if isinstance(file.value, list) else [file]
         for number, item in enumerate(items, 1):
             for content, stem in self._contents(item, f" (number {number})" * (len(items) > 1)):
