@@ -11,8 +11,12 @@ from scipy import stats
 import patchsim_bayes as pb
 from patchsim_bayes.inputs.project import read_project, restore_project
 from patchsim_bayes.inputs.tables.as_of import AsOf
+from patchsim_bayes.model.reproduction import default_priors
+from patchsim_bayes.model.reproduction.r0 import basic_reproduction_number
 from patchsim_bayes.outputs.storage.folder import FITTED_ROWS, WHOLE_ROWS
+from patchsim_bayes.outputs.storage.netcdf import groups_of
 from patchsim_bayes.outputs.storage.observations import StoredObservations, observation_files
+from patchsim_bayes.outputs.storage.stored_fit import StoredFit
 from patchsim_bayes.outputs.tables.tidy import observation_table
 
 STORED = ROOT / "tests" / "stored"
@@ -98,6 +102,18 @@ def test_a_result_keeps_its_data_when_a_reader_changes(tmp_path, monkeypatch):
     result.save(tmp_path / "second")
     in_bed = pd.read_csv(STORED / "format-3" / "inputs" / "in_bed.csv")["in_bed"]
     assert pb.open_result(tmp_path / "second")._stored.observed["value"].tolist() == in_bed.tolist()
+
+
+def test_a_result_under_the_default_priors_keeps_its_beta_when_r0_is_worked_out_anew(monkeypatch):
+    project = read_project(regions(Observations=stream(WEEKLY)))
+    layout, named = project.fitted_system.named(project.fitted_system.prior_draws(5, np.random.default_rng(0))[None])
+    stored = StoredFit({"format_version": 2, "seed": 0}, groups_of(layout, named, {}), None, {}, project.portable())
+    monkeypatch.setattr(
+        default_priors, "basic_reproduction_number", lambda *given: 2 * basic_reproduction_number(*given)
+    )
+    again = stored.system.named(stored.fitted.vectors)[1]
+    for name, factor in (("beta", 1), ("R0", 2)):
+        np.testing.assert_allclose(again[:, layout.places([name])], factor * named[0][:, layout.places([name])])
 
 
 def test_a_result_whose_observations_were_edited_is_refused(tmp_path):

@@ -26,6 +26,7 @@ from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.messages import tell
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.model.reproduction.default_priors import R0_PRIOR
 from patchsim_bayes.model.spec.layout import Layout
 from patchsim_bayes.model.spec.scenarios import BASELINE
 from patchsim_bayes.outputs.storage import netcdf
@@ -135,7 +136,25 @@ class StoredFit:
     def fitted(self) -> ParameterDraws:
         system, latent = self.system, netcdf.latent_from(self.groups)
         vectors = system.unnamed(self.draws(system.layout).reshape(-1, system.layout.size))
+        vectors = self._giving_the_stored_beta(vectors)
         return ParameterDraws(system, vectors, latent, self.project.inference.engine, self.run["seed"])
+
+    def _giving_the_stored_beta(self, vectors: Floats) -> Floats:
+        """The default priors make beta proportional to R0, by a factor that a later version may work out anew."""
+        system = self.system
+        defaults = [name for name, prior in system.model.priors.items() if prior is R0_PRIOR]
+        if not defaults or "beta" not in self.groups["posterior"]:
+            return vectors
+        layout, named = system.named(vectors)
+        stored = self.groups["posterior"]["beta"].to_numpy().reshape(len(vectors), -1)
+        derived = named[:, layout.places(["beta"])]
+        ratios = np.divide(stored, derived, out=np.ones_like(derived), where=derived != 0)
+        ratio = ratios[:, np.abs(ratios - 1).sum(axis=0).argmax()]  # which is 1 in a patch that has a beta of its own
+        if np.allclose(ratio, 1, rtol=1e-9, atol=0):
+            return vectors
+        corrected = vectors.copy()
+        corrected[:, system.layout.places(defaults)] *= ratio[:, None]
+        return corrected
 
     @cached_property
     def epidemic(self) -> pd.DataFrame | None:
