@@ -134,7 +134,7 @@ def test_a_seed_gives_the_same_replicates_for_any_number_of_threads(solver, monk
 
 @pytest.mark.parametrize("solver", ["binomial", "gillespie"])
 def test_a_rate_that_turns_negative_is_refused(solver):
-    with pytest.raises(pb.InputError, match="by t = 4, a rate is negative"):
+    with pytest.raises(pb.InputError, match=r"Transitions\.S -> R: by t = 4, the rate of S -> R turns negative"):
         runs(sir(Solver=solver, Transitions={"S -> R": "0.01 * (2.5 - t)"}), range(9), 3)
 
 
