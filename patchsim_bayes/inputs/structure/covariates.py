@@ -9,20 +9,14 @@ import pandas as pd
 from patchsim_bayes.errors import InputError, counted
 from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.formats.ids import as_number
+from patchsim_bayes.inputs.tables.conventions import MONTHS_IN
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.repeats import summed
 from patchsim_bayes.inputs.tables.scale import differs_by_place, scale_of_rows
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
-from patchsim_bayes.inputs.tables.timestamps import (
-    MONTHS_IN,
-    STAMP_KEYS,
-    Stamps,
-    period_columns,
-    read_stamps,
-    stamp_columns,
-)
+from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, Stamps, period_columns, read_stamps, stamp_columns
 from patchsim_bayes.limits import MAX_DAYS, check_memory
 from patchsim_bayes.model.expressions.graph import TIME, ZERO, Expr, Floats, Varies, constant
 from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
