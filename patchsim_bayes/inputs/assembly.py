@@ -23,8 +23,9 @@ from patchsim_bayes.inputs.structure.implied_names import with_implied_names
 from patchsim_bayes.inputs.structure.indices import short_forms
 from patchsim_bayes.inputs.structure.initial import read_start
 from patchsim_bayes.inputs.structure.movements import read_ageing, read_movements
-from patchsim_bayes.inputs.structure.parameters import read_overrides, read_parameters, read_priors
+from patchsim_bayes.inputs.structure.parameters import read_overrides, read_parameters
 from patchsim_bayes.inputs.structure.plausibility import advise
+from patchsim_bayes.inputs.structure.priors import read_priors
 from patchsim_bayes.inputs.structure.stages import read_stages
 from patchsim_bayes.inputs.structure.transitions import interpreted, read_transitions
 from patchsim_bayes.inputs.tables.patches import Patches
@@ -114,7 +115,8 @@ def _other_species(config: Fields, compartments: tuple[str, ...]) -> set[str]:
 
 def _with_resting_walks(model: Model) -> Model:
     """Outside a fit a walk stays at 0, unless Parameters gives it another number."""
-    walks = {text: prior for text, prior in model.priors.items() if prior.every and text not in model.parameters}
+    unset = {text: prior for text, prior in model.priors.items() if text not in model.parameters}
+    walks = {text: prior for text, prior in unset.items() if prior.structure.varies_in_time}
     places = {text: prior.place for text, prior in walks.items()} | dict(model.places)
     return replace(model, parameters=dict(model.parameters) | {text: constant(0) for text in walks}, places=places)
 

@@ -42,7 +42,7 @@ def with_given(model: Model, values: Mapping[str, Any]) -> tuple[Model, dict[str
 def with_medians(model: Model, values: Mapping[str, Expr]) -> Model:
     """The model with these values, and with its prior median for each name that is left without one."""
     parameters = {**model.parameters, **values}
-    if walks := [text for text, prior in model.priors.items() if prior.every and text not in values]:
+    if walks := [text for text, prior in model.priors.items() if prior.structure.varies_in_time and text not in values]:
         logger.info(f"Outside a fit, walks and periodic effects are constant, so {listed(walks)} holds still.")
     priors = {text: each for text, each in model.priors.items() if text not in parameters}
     model = replace(model, parameters=parameters, priors=priors)

@@ -111,7 +111,7 @@ def _values(history: History, layout: Layout, source: System, vectors: Floats) -
 
 def _check_cycles(history: History, layout: Layout, own: System, source: System) -> None:
     for text in (each for each in layout.knots if each in source.priors):
-        cycles = {(e.priors[text].period, e.priors[text].every, e.model.start is None) for e in (own, source)}
+        cycles = {(system.priors[text].structure, system.model.start is None) for system in (own, source)}
         if len(cycles) > 1:
             remedy = "Give both the same `period` and `knots`, and give both dates or neither."
             history.setting.fail(f"{quoted(text)} is another cycle in the earlier fit.", remedy)

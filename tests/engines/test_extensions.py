@@ -1,4 +1,4 @@
-"""Kinds of transition and likelihood that the engines have never seen work through the members that they replace."""
+"""Kinds of transition, prior and likelihood that no engine has seen work through the members that they replace."""
 
 from dataclasses import dataclass, replace
 
@@ -10,12 +10,14 @@ from scipy import stats
 from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.engines.interface import ACCURATE
 from patchsim_bayes.inputs.project import read_project
+from patchsim_bayes.model.distributions.structure import Structure
 from patchsim_bayes.model.distributions.terms import Likelihood, Terms, datum, output
 from patchsim_bayes.model.equations.log_likelihood import row_log_densities
 from patchsim_bayes.model.equations.system import build_system
 from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.coupling import Matrix, couple
-from patchsim_bayes.model.expressions.graph import constant, log, total
+from patchsim_bayes.model.expressions.evaluation import value_of
+from patchsim_bayes.model.expressions.graph import Expr, constant, log, name, total
 from patchsim_bayes.model.expressions.random_draws import poisson
 from patchsim_bayes.model.spec.transitions import Transition
 from patchsim_bayes.simulation.runs import replicate
@@ -78,6 +80,45 @@ def test_a_likelihood_over_several_rows_has_its_value_and_gradient():
     density = engine.density(found.steps[0])
     slope = (density(point[0] + 1e-5)[0] - density(point[0] - 1e-5)[0]) / 2e-5
     assert density(point[0])[1][0] == pytest.approx(slope, rel=1e-5)
+
+
+def test_a_prior_over_neighbours_is_one_structure():
+    covariance = np.array([[1, 0.6, 0.1], [0.6, 1, 0.5], [0.1, 0.5, 1]])
+    root = np.linalg.cholesky(covariance)
+
+    @dataclass(frozen=True)
+    class Smooth(Structure):
+        sd: Expr
+        noun, draws_noun = "smooth field", "scores"
+        expressions = property(lambda self: (self.sd,))
+
+        def mapped(self, change):
+            return Smooth(change(self.sd))
+
+        def values(self, draws, knots, strata):
+            return self.sd * couple(Matrix(3, *np.indices((3, 3)).reshape(2, -1), root.ravel()), draws)
+
+        def draws_from(self, values, strata, given):
+            return values / value_of(self.sd, given) @ np.linalg.inv(root).T
+
+    priors = {"sd": "Uniform(0.1, 0.3)", "x": {"prior": "Normal(0, 1)", "per": "patch"}}
+    observations = stream({"time": [4], "cases": [16]}, "I + 0 * sd")
+    config = regions(Transitions={"S -> I": "beta * exp(x) * foi(I)"}, Priors=priors, Observations=observations)
+    model = read_project(config).model
+    smooth = replace(model.priors["x"], structure=Smooth(name("sd")))
+    system = build_system(replace(model, priors={**model.priors, "x": smooth}))
+    vectors = system.prior_draws(20_000, np.random.default_rng(0))
+    values = system.named(vectors)[1]
+    np.testing.assert_allclose(np.cov(values[:, 1:4].T / values[:, 0]), covariance, atol=0.03)
+    np.testing.assert_allclose(system.unnamed(values[:, :4]), vectors, atol=1e-9)
+
+    coordinates = Coordinates(system)
+    infectious = sir_by_scipy([4], 0.5 * np.exp(values[0, 1:4]), weights=WEIGHTS)[0, 1].sum()
+    point, gradients = coordinates.from_values(vectors[0]), []
+    for engine in (make_engine(kind, system, coordinates) for kind in ("compiled", "torch")):
+        assert engine.evaluator(ACCURATE)(point)[1] == pytest.approx(stats.poisson(infectious).logpmf(16), rel=1e-5)
+        gradients.append(engine.density(np.array([8]))(point)[1])
+    np.testing.assert_allclose(*gradients, rtol=1e-8)
 
 
 def test_both_engines_evaluate_a_point_alike():

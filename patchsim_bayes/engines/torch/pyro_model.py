@@ -86,7 +86,8 @@ class PyroModel:
             batch = torch.broadcast_shapes(*(each.shape[:-1] for each in scores))
             term = correlation.log_density(torch.cat([each.expand(*batch, -1) for each in scores], -1), tensors.array)
             pyro.factor("prior correlation", term.unsqueeze(-1) if term.dim() else term)
-        for text, derived in ({text: system.reported[text] for text in layout.knots} | dict(system.derived)).items():
+        structured = {text: system.reported[text] for text in system.layout.per if site_of(system, text) != text}
+        for text, derived in (structured | dict(system.derived)).items():
             with plate(text):
                 pyro.deterministic(text, self._in_units(derived, given, text), event_dim=0)
         return given
@@ -124,8 +125,7 @@ def _onto(lower: Tensor | None, upper: Tensor | None) -> Any:
 
 
 def site_of(system: System, text: str) -> str:
-    prior = system.priors[text]
-    return f"{text} coefficients" if prior.period else f"{text} steps" if prior.every else text
+    return f"{text} {system.priors[text].structure.draws_noun}".strip()
 
 
 def intervals_log_probability(distribution: Observed, measurement: Measurement) -> Tensor:

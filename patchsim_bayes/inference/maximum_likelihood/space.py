@@ -16,8 +16,7 @@ _FARTHEST = np.array([1e6, 25.0, 23.0])  # from the priors' centre, by the numbe
 def refusal(system: System) -> InputError | None:
     """Why the likelihood has no useful maximum, if it has none."""
     for text, prior in system.priors.items():
-        if prior.every:
-            kind = "periodic effect" if prior.period else "walk"
+        if kind := prior.structure.noun:
             cause = f"{quoted(text)} is a {kind}. Without its prior it would follow every wiggle of the data."
             return InputError(prior.place, cause, "Use `fit`, or write it as a curve with a few parameters.")
         if parents := [leaf.payload for leaf in nodes_of("input", *prior.args)]:

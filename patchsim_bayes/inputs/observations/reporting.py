@@ -6,7 +6,7 @@ import numpy as np
 
 from patchsim_bayes.inputs.config.setting import Fields, Setting
 from patchsim_bayes.inputs.observations.reports import Reports, Revisions
-from patchsim_bayes.inputs.structure.parameters import read_distribution
+from patchsim_bayes.inputs.structure.priors import read_distribution
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.distributions.delays import DELAYS, Delay

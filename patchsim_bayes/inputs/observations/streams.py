@@ -10,7 +10,7 @@ from patchsim_bayes.inputs.config.setting import Fields
 from patchsim_bayes.inputs.observations.periods import note_period, read_frequency, spans_of
 from patchsim_bayes.inputs.observations.reporting import read_completeness, read_delay
 from patchsim_bayes.inputs.observations.reports import Reports
-from patchsim_bayes.inputs.structure.parameters import read_distribution
+from patchsim_bayes.inputs.structure.priors import read_distribution
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.distributions.delays import Delay
 from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS

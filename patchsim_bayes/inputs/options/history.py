@@ -18,6 +18,7 @@ from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.distributions.correlation import Correlation
+from patchsim_bayes.model.distributions.joint_normal import JointNormal
 from patchsim_bayes.model.equations.checks import check_differentiable
 from patchsim_bayes.model.equations.system import System, build_system
 from patchsim_bayes.model.equations.transforms import Coordinates
@@ -54,8 +55,8 @@ class History:
                 remedy = nearest(text, system.priors) or "Give it one under Priors, which holds where history is short."
                 each.fail(f"{quoted(text)} has no prior.", remedy)
             for prior in map(system.priors.__getitem__, own):
-                if prior.every and not prior.period:
-                    each.fail(f"{quoted(text)} is a walk, whose steps belong to their own dates.", "Leave it out.")
+                if reason := prior.structure.why_not_learnt:
+                    each.fail(f"{quoted(text)} is a {prior.structure.noun}, {reason}.", "Leave it out.")
                 if any(bound is not None and bound.varies & Varies.INPUT for bound in prior.bounds):
                     each.fail(f"the bounds of {quoted(text)} are fitted too.", "Give it fixed ones, or leave it out.")
             found += own
@@ -123,22 +124,13 @@ class Learnt:
             raise InputError(place, cause, "Remove `learnt` and `known`, so that they are learnt again.")
         sds = np.sqrt(np.diag(self.covariance))
         means, scales = layout.given(self.mean), layout.given(sds)
+        correlation = Correlation(tuple(layout.per), self.covariance / np.outer(sds, sds))
         for text, per in layout.per.items():
             varies, leaf = Varies.STRATUM if text in layout.knots else per, layout.leaf(text)
             args = tuple(constant(each[leaf] if varies else each[leaf].item(), varies) for each in (means, scales))
-            lower, upper = priors[text].bounds
-            priors[text] = replace(
-                priors[text],
-                family="Normal",
-                args=args,
-                lower=lower,
-                upper=upper,
-                transformed=True,
-                typed={},
-                place=place,
-            )
-        correlation = Correlation(tuple(layout.per), self.covariance / np.outer(sds, sds))
-        return build_system(replace(system.model, priors=priors, correlation=correlation))
+            bounds, structure = priors[text].bounds, priors[text].structure
+            priors[text] = JointNormal("Normal", args, *bounds, per, place, {}, structure, correlation)
+        return build_system(replace(system.model, priors=priors))
 
 
 def read_history(setting: Setting | None, folder: Path, sources: Sources) -> tuple[History | None, Learnt | None]:

@@ -6,8 +6,8 @@ from graphlib import CycleError
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.model.equations.resolver import BUILT_IN, Resolver
 from patchsim_bayes.model.expressions.graph import Expr, Varies
-from patchsim_bayes.model.expressions.periodic import Cycle
 from patchsim_bayes.model.expressions.printing import written
+from patchsim_bayes.model.expressions.random_walks import Cycle
 from patchsim_bayes.model.expressions.traversal import names_in, nodes_of
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
@@ -99,7 +99,7 @@ def check_uses(model: Model) -> None:
             raise InputError(place, "an initial count cannot use a periodic effect.", "Give it a prior of its own.")
     for text, prior in model.priors.items():
         for value in () if prior.transformed else map(resolver.static, prior.expressions):
-            if value.varies & Varies.DYNAMIC or (prior.every and nodes_of("couple", value)):
+            if value.varies & Varies.DYNAMIC or (prior.structure.varies_in_time and nodes_of("couple", value)):
                 cause = "a prior cannot use t, a walk, a periodic effect or compartments."
                 raise InputError(prior.place, cause, "Use numbers and parameters.")
             if _finer(model, value, prior.per):

@@ -1,17 +1,18 @@
-"""A prior: a family with its arguments, its truncation, and what it differs by."""
+"""A prior: a family with its arguments, its truncation, what it differs by, and its structure."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from patchsim_bayes.errors import counted
+from patchsim_bayes.model.distributions.correlation import Correlation
 from patchsim_bayes.model.distributions.families import FAMILIES, Bounds
-from patchsim_bayes.model.expressions.evaluation import as_arguments, evaluate
+from patchsim_bayes.model.distributions.structure import Structure
+from patchsim_bayes.model.expressions.evaluation import as_arguments, evaluate, value_of
 from patchsim_bayes.model.expressions.graph import (
     ONE,
     ZERO,
@@ -36,26 +37,34 @@ class Prior:
     upper: Expr | None = None
     per: Varies = Varies.NEVER
     place: str = ""
-    every: float | None = None  # for a walk, the days between its knots; the rest then describes one step
-    persistence: Expr = ONE
-    period: float | None = None  # for a periodic effect, which has knots like a walk, and a coefficient at each
     typed: Mapping[str, str] = field(default_factory=dict, compare=False)  # `prior`, `lower` and `upper`, as written
-    transformed: bool = False  # whether the family describes the unconstrained value, and the bounds only its transform
+    structure: Structure = field(default_factory=Structure)  # of the values; the rest describes one of its draws
+    correlation: Correlation | None = None  # between the standard scores of these draws and those of other names
+
+    transformed: ClassVar[bool] = False  # whether the family describes the unconstrained value
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
         bounds = (bound for bound in (self.lower, self.upper) if bound is not None)
-        return (*self.args, *bounds, *([self.persistence] if self.every else []))
+        return (*self.args, *bounds, *self.structure.expressions)
 
     @property
     def truncated(self) -> bool:
-        return not self.transformed and (self.lower is not None or self.upper is not None)
+        return self.lower is not None or self.upper is not None
 
     def mapped(self, change: Callable[[Expr], Expr]) -> Prior:
+        """With each of its expressions changed."""
+        return replace(self.with_arguments(change), structure=self.structure.mapped(change))
+
+    def with_arguments(self, change: Callable[[Expr], Expr]) -> Prior:
+        """With only the family's arguments and the bounds changed."""
         lower, upper = (None if bound is None else change(bound) for bound in (self.lower, self.upper))
-        return replace(
-            self, args=tuple(map(change, self.args)), lower=lower, upper=upper, persistence=change(self.persistence)
-        )
+        return replace(self, args=tuple(map(change, self.args)), lower=lower, upper=upper)
+
+    @property
+    def family_bounds(self) -> Bounds:
+        """Of what the family describes."""
+        return self.bounds
 
     @property
     def bounds(self) -> Bounds:
@@ -99,14 +108,22 @@ class Prior:
         return value if upper is None else log(upper - value)
 
     def standard_score(self, value: Expr) -> Expr:
-        """Under a prior that is `transformed`."""
-        return (self.unconstrained(value) - self.args[0]) / self.args[1]
+        """Only a prior that has a `correlation` needs one."""
+        raise NotImplementedError
 
     def log_density(self, x: Expr) -> Expr:
-        if self.transformed:
-            u = self.unconstrained(x)
-            return FAMILIES[self.family].log_density(u, *self.args) - self.constrained(u)[1]
         return self.if_valid(FAMILIES[self.family].log_density(x, *self.args) - self.log_mass, -math.inf)
+
+    def quantiles(self, levels: Floats, given: Mapping[Expr, Any]) -> Floats:
+        """`given` holds the inputs that its arguments read."""
+        lower = value_of(self.lower, given) if self.truncated and self.lower else -np.inf
+        upper = value_of(self.upper, given) if self.truncated and self.upper else np.inf
+        return quantile(self.family, evaluate(self.args, given), lower, upper, levels)
+
+    @property
+    def distribution(self) -> str:
+        """Of one draw, as text."""
+        return self.typed.get("prior") or f"{self.family}({', '.join(map(written, self.args))})"
 
     def if_valid(self, value: Expr, otherwise: float) -> Expr:
         for each in self.must_be_positive.values():
@@ -146,18 +163,8 @@ def quantile(family: str, args: list[Any], lower: Any, upper: Any, level: Any) -
 
 
 def written_prior(prior: Prior) -> str:
-    parts = [prior.typed.get("prior") or f"{prior.family}({', '.join(map(written, prior.args))})"]
-    if prior.transformed:
-        scale = ("", " on the log scale", " on the logit scale")[sum(each is not None for each in prior.bounds)]
-        numbers = [f"{each.payload:.3g}" for each in prior.args if not np.ndim(each.payload)]
-        parts = [(f"Normal({', '.join(numbers)})" if numbers else "Normal") + f"{scale}, from History"]
+    headline, *details = prior.structure.written(prior.distribution)
     bounds = (("above", "lower", prior.lower), ("below", "upper", prior.upper))
-    parts += [f"{word} {prior.typed.get(key) or written(bound)}" for word, key, bound in bounds if bound]
-    parts += [f"per {word}" for word, flag in (("patch", Varies.PATCH), ("group", Varies.GROUP)) if prior.per & flag]
-    if prior.period and prior.every:
-        knots = round(prior.period / prior.every)
-        parts[0] = f"a cycle of {prior.period:g} days, with {knots} coefficients {parts[0]}"
-    elif prior.every:
-        parts[0] = f"a walk with steps {parts[0]} every {counted(prior.every, 'day')}"
-        parts += [] if prior.persistence is ONE else [f"persistence {written(prior.persistence)}"]
-    return ", ".join(parts)
+    truncation = [f"{word} {prior.typed.get(key) or written(bound)}" for word, key, bound in bounds if bound]
+    axes = [f"per {word}" for word, flag in (("patch", Varies.PATCH), ("group", Varies.GROUP)) if prior.per & flag]
+    return ", ".join([headline, *truncation, *axes, *details])

@@ -27,9 +27,7 @@ from patchsim_bayes.model.expressions.graph import (
     unless_zero,
     where,
 )
-from patchsim_bayes.model.expressions.periodic import periodic, phase_of
 from patchsim_bayes.model.expressions.printing import written
-from patchsim_bayes.model.expressions.random_walks import Knots, walk
 from patchsim_bayes.model.expressions.traversal import nodes_of, ordered, rebuilt, substitute
 from patchsim_bayes.model.spec.layout import Layout, layout_of
 from patchsim_bayes.model.spec.model import Change, Model, overridden, whole_of
@@ -69,14 +67,13 @@ class Resolver:
         self._patch_count = constant(len(model.strata.patches))
         definitions: dict[str, Expr] = {}
         self._definitions = definitions
+        self.fitted_values: dict[str, Expr] = {}  # as each prior's structure makes them of the inputs
         for text in model.in_dependency_order():
             value = inputs.leaf(text) if text in inputs.per else model.parameters[text]
-            if text in inputs.per and (prior := model.priors.get(text)) and prior.every:
-                knots = Knots(prior.every, inputs.rows(text), model.strata.size)
-                if prior.period:
-                    value = periodic(value, knots, phase_of(model.start, prior.period))
-                else:
-                    value = walk(value, self.static(prior.persistence), knots)
+            if text in inputs.per and (prior := model.priors.get(text)):
+                structure = prior.structure.mapped(self.static)
+                self.fitted_values[text] = structure.values(value, inputs.rows(text), model.strata.size)
+                value = structure.in_the_run(self.fitted_values[text], model.start)
             definitions[text] = overridden(value, model.overrides.get(text, ()))
             self._unchanged[name(text)] = self.unchanged(definitions[text])
         self._meanings = self._changed(model.changes) if model.changes else self._unchanged

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from patchsim_bayes.model.distributions.priors import Prior, quantile
+from patchsim_bayes.model.distributions.priors import Prior
 from patchsim_bayes.model.equations.measurement import (
     Measurement,
     measurement_of,
@@ -40,7 +40,6 @@ from patchsim_bayes.model.expressions.graph import (
     total,
     where,
 )
-from patchsim_bayes.model.expressions.random_walks import steps_of
 from patchsim_bayes.model.expressions.tiling import tiled
 from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.model.spec.events import Transfer
@@ -211,10 +210,9 @@ class System:
     def unnamed(self, vectors: Floats) -> Floats:
         """The inputs, from the same as results show them."""
         given = self.layout.given(vectors)
-        for text in self.priors:
-            if text in self.layout.knots:
-                (leaf, persistence), knots = self.reported[text].args, self.reported[text].payload
-                given[leaf] = steps_of(knots, given[leaf], value_of(persistence, given))
+        for text, prior in self.priors.items():
+            leaf = self.layout.leaf(text)
+            given[leaf] = prior.structure.draws_from(given[leaf], self.size, given)
         return self.layout.from_strata({leaf.payload: value for leaf, value in given.items()}, vectors.shape[:-1])
 
     def prior_quantiles(self, levels: Floats, known: Floats | None = None) -> Floats:
@@ -229,10 +227,7 @@ class System:
         for text, prior in self.priors.items():
             leaf = self.layout.leaf(text)
             if (unknown := np.isnan(kept[leaf])).any():
-                lower = value_of(prior.lower, given) if prior.truncated and prior.lower else -np.inf
-                upper = value_of(prior.upper, given) if prior.truncated and prior.upper else np.inf
-                given[leaf] = quantile(prior.family, evaluate(prior.args, given), lower, upper, given[leaf])
-                given[leaf] = value_of(prior.constrained(leaf)[0], given) if prior.transformed else given[leaf]
+                given[leaf] = prior.quantiles(given[leaf], given)
             given[leaf] = np.where(unknown, given[leaf], kept[leaf])
         return self.layout.from_strata({leaf.payload: value for leaf, value in given.items()}, levels.shape[:-1])
 
@@ -254,16 +249,15 @@ def _resolved_prior(resolver: Resolver, layout: Layout, text: str) -> Prior:
     prior = resolver.model.priors[text].mapped(resolver.static)
     if text not in layout.knots:
         return prior
-    by_knot = prior.mapped(lambda each: tiled(each, layout.rows(text), layout.strata.size))
-    return replace(by_knot, persistence=prior.persistence)
+    return prior.with_arguments(lambda argument: tiled(argument, layout.rows(text), layout.strata.size))
 
 
 def _reported(resolver: Resolver, layout: Layout) -> dict[str, Expr]:
     reported = {}
     for text, per in layout.per.items():
         value, leaf = resolver.resolve(name(text)), layout.leaf(text)
-        if text in layout.knots:
-            reported[text] = next(each for each in nodes_of("levels", value) if each.args[0] is leaf)
+        if resolver.fitted_values.get(text, leaf) is not leaf:
+            reported[text] = resolver.resolve(resolver.fitted_values[text])
         else:  # where PatchParameters overrides a value fitted for each patch, it is the override that the model uses
             reported[text] = value if per & Varies.PATCH and not value.varies & Varies.DYNAMIC else leaf
     for stream in resolver.model.streams:

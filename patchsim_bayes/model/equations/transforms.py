@@ -89,7 +89,7 @@ class Coordinates:
 
 def _location_and_scale(prior: Prior) -> tuple[Expr, Expr]:
     centre, spread = FAMILIES[prior.family].typical(*prior.args)
-    lower, upper = (None, None) if prior.transformed else prior.bounds
+    lower, upper = prior.family_bounds
     gaps = []
     if lower is not None:
         gaps.append(centre - lower if prior.lower is None else _smoothly_positive(centre - lower, spread))

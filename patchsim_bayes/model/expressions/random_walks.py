@@ -1,11 +1,11 @@
-"""Random walks: one step at each knot, and a level that holds between knots."""
+"""Values at knots. A `levels` node adds up steps, and a `walk` node reads the level of the present knot."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from patchsim_bayes.model.expressions.graph import HELD_TIME, Expr, node
+from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.expressions.schedule import ROUNDING
 from patchsim_bayes.model.expressions.tiling import tile
 
@@ -26,8 +26,22 @@ class Knots(NamedTuple):
         return np.minimum(np.floor((held + ROUNDING) / self.every), self.number).astype(np.intp)
 
 
-def walk(steps: Expr, persistence: Expr, knots: Knots) -> Expr:
-    return node("walk", (node("levels", (steps, persistence), knots), HELD_TIME), knots)
+class Cycle(NamedTuple):
+    """Which coefficient is read at each time: that of the latest knot, or of one `shift` knots after it."""
+
+    every: float
+    number: int
+    size: int  # of the strata
+    phase: float  # the days from the cycle's first knot to t = 0
+    shift: int
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.every * np.arange(1, 2 * MAX_DAYS / self.every) - self.phase % self.every
+
+    def row_at(self, held: np.ndarray) -> np.ndarray:
+        """Counted from 1, like a walk's."""
+        return (np.floor((held + self.phase + ROUNDING) / self.every).astype(np.intp) + self.shift) % self.number + 1
 
 
 def levels(knots: Knots, joined: Callable[[list[Any]], Any], steps: Any, persistence: Any) -> Any:
@@ -38,9 +52,9 @@ def levels(knots: Knots, joined: Callable[[list[Any]], Any], steps: Any, persist
     return joined(found)
 
 
-def steps_of(knots: Knots, values: np.ndarray, persistence: np.ndarray) -> np.ndarray:
+def steps_of(values: np.ndarray, persistence: np.ndarray, strata: int) -> np.ndarray:
     """The inverse of `levels`."""
-    before = np.concatenate([0 * values[..., : knots.size], values[..., : -knots.size]], axis=-1)
+    before = np.concatenate([0 * values[..., :strata], values[..., :-strata]], axis=-1)
     return values - tile(values.shape[-1], persistence) * before
 
 

@@ -1,7 +1,6 @@
 """The one mapping between named values and the flat vector that engines and samplers use."""
 
 from collections.abc import Iterable, Mapping
-from datetime import timedelta
 from itertools import product
 from math import prod
 from typing import Any
@@ -15,10 +14,10 @@ from patchsim_bayes.model.spec.strata import Strata
 
 
 class Layout:
-    """A walk or periodic effect has a value in each stratum at each of its `knots`, which are given by labels."""
+    """A name with `knots`, such as a walk, has a value in each stratum at each. They are times by their labels."""
 
     def __init__(
-        self, strata: Strata, per: Mapping[str, Varies], knots: Mapping[str, tuple[str, ...]] | None = None
+        self, strata: Strata, per: Mapping[str, Varies], knots: Mapping[str, Mapping[str, float]] | None = None
     ) -> None:
         self.strata, self.per, self.knots = strata, dict(per), dict(knots or {})
         self.slices: dict[str, slice] = {}
@@ -28,7 +27,8 @@ class Layout:
             self.size = self.slices[text].stop
 
     def axes(self, text: str) -> dict[str, tuple[str, ...]]:
-        return ({f"{text}_knot": self.knots[text]} if text in self.knots else {}) | self.strata.axes(self.per[text])
+        by_knot = {f"{text}_knot": tuple(self.knots[text])} if text in self.knots else {}
+        return by_knot | self.strata.axes(self.per[text])
 
     def rows(self, text: str) -> int:
         return len(self.knots[text]) if text in self.knots else 1
@@ -80,16 +80,9 @@ class Layout:
 
 
 def layout_of(model: Model, times: ArrayLike = ()) -> Layout:
-    """A walk has each knot that the run can see, and at least one."""
-    latest = max([np.max(times, initial=0), *(max(each.end - 1e-6, each.held.max()) for each in model.streams)])
-
-    def label(time: float) -> str:
-        return str(model.start + timedelta(days=time)) if model.start and time == int(time) else f"{time:.10g}"
-
-    def labels(every: float, period: float | None) -> tuple[str, ...]:
-        if period:
-            return tuple(f"day {every * knot:.4g}" for knot in range(round(period / every)))
-        return tuple(label(every * knot) for knot in range(1, max(int(latest / every + 1e-9), 1) + 1))
-
-    knots = {text: labels(prior.every, prior.period) for text, prior in model.priors.items() if prior.every}
-    return Layout(model.strata, {text: prior.per for text, prior in model.priors.items()}, knots)
+    """For a run that reaches these times and the streams' ends."""
+    ends = [max(stream.end - 1e-6, stream.held.max()) for stream in model.streams]
+    end = max([np.max(times, initial=0), *ends])
+    knots = {name: prior.structure.knots(end, model.start) for name, prior in model.priors.items()}
+    per = {name: prior.per for name, prior in model.priors.items()}
+    return Layout(model.strata, per, {name: times for name, times in knots.items() if times})

@@ -87,7 +87,6 @@ class Model:
     solver: str = "ode"
     time_step: float = 1.0
     priors: Mapping[str, Prior] = field(default_factory=dict)
-    correlation: Correlation | None = None  # between those of the priors that come from an earlier fit
     streams: tuple[Stream, ...] = ()
     unstaged: tuple[Transition, ...] = ()  # the transitions as they were written, if there are stages
     changes: tuple[Change, ...] = ()  # where several are active, the last holds
@@ -102,6 +101,11 @@ class Model:
     def when(self, time: float) -> str:
         """For a message."""
         return str(self.start + timedelta(days=time)) if self.start and time == int(time) else f"t = {time:g}"
+
+    @property
+    def correlation(self) -> Correlation | None:
+        """The one that some of the priors share."""
+        return next((prior.correlation for prior in self.priors.values() if prior.correlation), None)
 
     @property
     def contacts(self) -> Contacts:

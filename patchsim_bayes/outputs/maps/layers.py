@@ -101,7 +101,7 @@ def _spread(stored: StoredFit) -> Iterator[Layer]:
 
 
 def _parameters(stored: StoredFit) -> Iterator[Layer]:
-    model, layout, summary = stored.system.model, stored.system.named_layout, stored.summary[_QUANTILES]
+    layout, summary = stored.system.named_layout, stored.summary[_QUANTILES]
     summary = summary if list(summary.index) == layout.labels() else summary.reindex(layout.labels())
     for text in (text for text, per in layout.per.items() if per & Varies.PATCH):
         groups = layout.axes(text).get("group", ("",))
@@ -110,9 +110,7 @@ def _parameters(stored: StoredFit) -> Iterator[Layer]:
             name = f"{text}[{group}]" if group else text
             layer = Layer(name, f"Parameter {name}", name, *values[..., index], kind="parameter")
             if knots := layout.knots.get(text):
-                prior = model.priors[text]
-                times = (prior.every or 1) * (np.arange(len(knots)) + float(not prior.period))
-                layer = replace(layer, times=times, labels=knots, shown=len(knots) - 1)
+                layer = replace(layer, times=np.array([*knots.values()]), labels=tuple(knots), shown=len(knots) - 1)
             yield layer
 
 
