@@ -5,12 +5,13 @@ import re
 from importlib import import_module
 
 import pytest
-from examples import ROOT, SCHOOL
+from examples import ROOT, SCHOOL, sir
 
 import patchsim_bayes as pb
 from patchsim_bayes.inputs.options.inference import METHODS
 from patchsim_bayes.inputs.project import read_project
 from patchsim_bayes.model.equations.resolver import Resolver
+from patchsim_bayes.model.spec.solvers import SOLVERS
 from patchsim_bayes.problems import Problem, problems_of, recorded
 
 
@@ -18,6 +19,13 @@ from patchsim_bayes.problems import Problem, problems_of, recorded
 def test_every_method_has_the_same_entry_point(name):
     sample = import_module(f"patchsim_bayes.inference.{METHODS[name].module}").sample
     assert list(inspect.signature(sample).parameters) == ["setup", "options", "generator"]
+
+
+@pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
+def test_every_solver_has_a_step_that_can_do_what_its_entry_says(solver):
+    system = read_project(sir(Solver=solver.name)).system
+    assert (system.stepwise, system.random) == (solver.stepwise, solver.stochastic)
+    assert bool(system.step.propensities) == solver.event_driven and not system.relaxed.random
 
 
 def test_a_problem_is_known_by_its_kind_whatever_its_text():

@@ -42,7 +42,7 @@ def summary_times(model: Model, horizon: float) -> Floats:
     """Days, or as near as the solver's steps allow; in a large model, weeks. They go one step beyond the horizon."""
     last = max(each.times[-1] for each in model.streams)
     step = 1.0 if last * model.strata.size <= _MOST_CELLS else 7.0 * np.ceil(last * model.strata.size / _MOST_CELLS / 7)
-    step = step if model.solver == "ode" else model.time_step * np.ceil(step / model.time_step - 1e-9)
+    step = step if not model.solver.stepwise else model.time_step * np.ceil(step / model.time_step - 1e-9)
     return np.round(step * np.arange(int((last + horizon) / step + 1e-9) + 2), 9)
 
 

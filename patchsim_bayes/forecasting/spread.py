@@ -20,6 +20,7 @@ from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.model.reproduction.infection import find_infection, first_species_size
 from patchsim_bayes.model.reproduction.linearisation import Unattributable, joins_patches
 from patchsim_bayes.model.spec.events import Transfer
+from patchsim_bayes.model.spec.solvers import Solver
 
 SPREAD_LEVELS = np.array([0.025, 0.5, 0.975])
 ARRIVAL_SHARE, MOST_SOURCES = 1e-4, 10
@@ -109,7 +110,7 @@ def spread_of(fitted: ParameterDraws, latent_paths: LatentPaths | None = None) -
     except Unattributable as reason:
         warning = f"spread.csv gives arrival times but no sources, because {reason}."
         return replace(_summarised(list(over_draws(arrivals, draws)), np.zeros(0, np.intp)), warnings=(warning,))
-    is_rough = model.solver == "gillespie" and sources.crosses and sources.has_local_term
+    is_rough = model.solver.event_driven and sources.crosses and sources.has_local_term
     spread = replace(_summarised(found, sources.pairs), warnings=(_WITHIN_A_STEP,) if is_rough else ())
     notes = {_MOVERS: _people_move(system), _OTHER_SPECIES: bool(infection.other_species)}
     return replace(spread, notes=tuple(note for note, applies in notes.items() if applies))
@@ -157,10 +158,10 @@ def _runs(
     return system, rule, over_solved
 
 
-def _at_steps(times: Floats, solver: str) -> Quadrature:
+def _at_steps(times: Floats, solver: Solver) -> Quadrature:
     """A step's rates are those at its start. Gillespie's may be 0 then and not later, and the end stands in."""
     every = np.arange(len(times))
-    if solver == "gillespie":
+    if solver.event_driven:
         return Quadrature(times, every, np.column_stack([every[:-1], every[1:]]), (1.0, 1e-12))
     return Quadrature(times, every, every[:-1, None], (1.0,))
 

@@ -44,7 +44,7 @@ def choose_method(system: System, setup: Setup, options: Inference, generator: n
 
 
 def _with_reason(system: System, setup: Setup, options: Inference, generator: np.random.Generator) -> tuple[str, str]:
-    if system.model.solver == "gillespie":
+    if system.model.solver.event_driven:
         return "pmmh", "Gillespie's events have no gradient, and a particle filter fits them exactly"
     try:
         check_differentiable(system)

@@ -4,11 +4,11 @@ from collections.abc import Iterable
 from typing import Any
 
 from patchsim_bayes.inputs.options.inference import CHOICES
-from patchsim_bayes.inputs.options.solver import SOLVERS
 from patchsim_bayes.inputs.project import PATCHSIM_ONLY
 from patchsim_bayes.inputs.structure.network import DIRECTIONS
 from patchsim_bayes.model.distributions.families import FAMILIES
 from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
+from patchsim_bayes.model.spec.solvers import SOLVERS
 
 Schema = dict[str, Any]
 _SCALAR = ["string", "number", "boolean", "null"]

@@ -57,7 +57,7 @@ def empty_patches_until(end: float, model: Model, fitted: System, vectors: Float
     """From new runs of a fitted model or of one of its scenarios, at a few of these draws."""
     if not wanted_by_table(model):
         return []
-    system = build_system(model, [end if model.solver == "ode" else end // model.time_step * model.time_step])
+    system = build_system(model, [end if not model.solver.stepwise else end // model.time_step * model.time_step])
     vectors = system.continuing(vectors[:: -(-len(vectors) // _MOST_RUNS)], fitted.layout, np.random.default_rng(0))
     if system.random:
         simulator = make_filters(system)(1, kept_stops=np.arange(len(system.stops)))

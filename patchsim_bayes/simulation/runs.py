@@ -37,8 +37,8 @@ def simulate(
 ) -> tuple[Any, Any]:
     """Counts, (..., time, compartment, stratum), and which draws were solved. Tensors in give tensors out."""
     model = replace(model, streams=())
-    if model.solver != "ode" and (inside := off_grid(times, model.time_step)).any():
-        cause = f"t = {times[inside][0]:g} falls inside a step of the {model.solver} solver."
+    if model.solver.stepwise and (inside := off_grid(times, model.time_step)).any():
+        cause = f"t = {times[inside][0]:g} falls inside a step of the {model.solver.name} solver."
         raise InputError("simulate", cause, f"Ask for multiples of TimeStep, which is {model.time_step:g}.")
     model, shaped = with_given(model, values)
     system = build_system(model, times, {text: per for text, (_, per) in shaped.items()})
@@ -137,8 +137,9 @@ def _solved_or_refused(system: System, vectors: Floats) -> Solutions:
 def _on_torch(
     system: System, given: Mapping[str, Any], at: Any, batch: tuple[int, ...], seed: int | None
 ) -> tuple[Any, Any]:
-    if system.model.solver == "gillespie":
-        raise InputError("simulate", "the gillespie solver does not run on tensors.", "Give numbers or NumPy arrays.")
+    if system.model.solver.event_driven:
+        cause = f"the {system.model.solver.name} solver does not run on tensors."
+        raise InputError("simulate", cause, "Give numbers or NumPy arrays.")
     from patchsim_bayes.engines.torch import simulator
     from patchsim_bayes.engines.torch.tensors import Tensors
     from patchsim_bayes.inference.sampling.torch_bridge import isolated

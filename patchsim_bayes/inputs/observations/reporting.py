@@ -68,7 +68,7 @@ def with_reporting(model: Model, stream: Stream, reports: Reports) -> tuple[Mode
         cause = f"it scales a count, but the mean of a {stream.likelihood.name} is a probability or a weight."
         options["weekday" if has_weekday else "completeness"].fail(cause, "Remove it.")
     if stream.delay:
-        if model.solver != "ode" and off_grid(1.0, model.time_step):
+        if model.solver.stepwise and off_grid(1.0, model.time_step):
             cause = "a delay is in whole days, and a day is not whole steps."
             options["delay"].fail(cause, "Choose a TimeStep that divides 1.")
         stream = replace(stream, delay=replace(stream.delay, lags=_lags(model, stream.delay, options["delay"])))

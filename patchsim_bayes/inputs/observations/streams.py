@@ -123,8 +123,8 @@ def _check_times(model: Model, reports: Reports, read_at: list[Floats]) -> None:
     remedy += " Or set an earlier StartDate." if reports.dated else ""
     table.refuse(np.min(read_at, axis=0) < -1e-9, when, f"reaches back before {origin}.", remedy)
     table.refuse(read_at[0] > MAX_DAYS, when, f"is over {MAX_DAYS:,} days after {origin}.", "Check the dates.")
-    if model.solver != "ode":
-        cause = f"falls inside a step of the {model.solver} solver."
+    if model.solver.stepwise:
+        cause = f"falls inside a step of the {model.solver.name} solver."
         remedy = "Choose a TimeStep that divides the times and the period."
         table.refuse(off_grid(read_at[-2:], model.time_step).sum(axis=0) > 0, when, cause, remedy)
 

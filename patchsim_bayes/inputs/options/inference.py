@@ -133,8 +133,8 @@ def check_method(system: System, options: Inference) -> None:
     if options.summaries and method != "abc":
         raise InputError("Inference.summaries", "only abc uses summaries.", "Add `method: abc`, or remove them.")
     summaries_of(system.model, options.summaries)
-    if solver == "gillespie" and (options.engine == "torch" or options.needs_gradient):
-        cause = "the gillespie solver has no gradient, and runs only on the compiled engine."
+    if solver.event_driven and (options.engine == "torch" or options.needs_gradient):
+        cause = f"the {solver.name} solver has no gradient, and runs only on the compiled engine."
         raise InputError("Inference", cause, "Use `method: pmmh` or `smc` on that engine, or `Solver: binomial`.")
     if options.needs_gradient is False and options.engine == "torch":
         raise InputError("Inference", f"{method} runs only on the compiled engine.", "Remove `engine: torch`.")

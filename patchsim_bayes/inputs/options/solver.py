@@ -5,16 +5,15 @@ import numpy as np
 from patchsim_bayes.inputs.config.setting import Fields
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.expressions.graph import Floats
-
-SOLVERS = ("ode", "discrete", "binomial", "gillespie")
+from patchsim_bayes.model.spec.solvers import ODE, SOLVERS, Solver
 
 
 def read_time_step(config: Fields) -> float:
     return config["TimeStep"].number(1e-6, MAX_DAYS) if "TimeStep" in config else 1.0
 
 
-def read_solver(config: Fields) -> str:
-    return config["Solver"].choice(SOLVERS) if "Solver" in config else "ode"
+def read_solver(config: Fields) -> Solver:
+    return SOLVERS[config["Solver"].choice(SOLVERS)] if "Solver" in config else ODE
 
 
 def read_times(config: Fields) -> Floats | None:

@@ -199,9 +199,9 @@ def _in_the_run(table: Table, when: str, times: Floats, counts: Floats, model: M
             f"{counts[early].sum():.10g} in all, are left out. If they matter, put those people under `Initial`, or "
             "set an earlier `StartDate`."
         )
-    if model.solver != "ode":
+    if model.solver.stepwise:
         cause, remedy = (
-            f"falls inside a step of the {model.solver} solver.",
+            f"falls inside a step of the {model.solver.name} solver.",
             "Choose a TimeStep that divides the event's time.",
         )
         table.refuse(off_grid(times, model.time_step) & ~early, when, cause, remedy)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from patchsim_bayes.errors import listed
-from patchsim_bayes.inputs.structure.nominal_rates import LONG_STEP, hazards_at_start, highest_over_time
+from patchsim_bayes.inputs.structure.nominal_rates import hazards_at_start, highest_over_time
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats, state
@@ -11,6 +11,7 @@ from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.model.reproduction.infection import Infection, find_infection
 from patchsim_bayes.model.reproduction.r0 import DENSE_UP_TO, basic_reproduction_number
 from patchsim_bayes.model.spec.events import Event
+from patchsim_bayes.model.spec.solvers import LONG_STEP
 from patchsim_bayes.model.spec.transitions import Transition
 
 _LOWEST_R0, _HIGHEST_R0 = 0.005, 100
@@ -30,7 +31,7 @@ def advise_on_infection(system: System, vector: Floats, end: float | None, notic
     if are_separate or len(infection.infected) * system.size <= DENSE_UP_TO:  # or else R0 takes long
         r0 = basic_reproduction_number(system, vector, infection)
         _on_r0(system, infection, r0, notices)
-        if model.solver == "gillespie" and r0 < np.inf:
+        if model.solver.event_driven and r0 < np.inf:
             _on_held_coupling(system, vector, infection, r0, notices)
     if infection.infected and not _is_seeded(system, vector, infection, end):
         notices.warn(f"nobody starts in {listed(infection.infected)}, and no event seeds them. Add Initial or Events.")

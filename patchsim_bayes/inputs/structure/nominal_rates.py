@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from patchsim_bayes.model.equations.solvers import exit_rates
+from patchsim_bayes.model.equations.steps import exit_rates
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Floats, Varies, total
 from patchsim_bayes.model.spec.transitions import Transition
 
-LONG_STEP = 0.2  # a rate times the step, beyond which the step shows in the results
 _MOST_CELLS, _FEWEST_TIMES = 1e6, 30
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.inputs.structure.infection_advice import advise_on_infection
-from patchsim_bayes.inputs.structure.nominal_rates import LONG_STEP, hazards_at_start
+from patchsim_bayes.inputs.structure.nominal_rates import hazards_at_start
 from patchsim_bayes.inputs.structure.population_advice import advise_on_population
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.equations.measurement import Measurement, degree_in_people
@@ -15,7 +15,6 @@ from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, ZERO, Floats
 from patchsim_bayes.model.expressions.printing import written
 from patchsim_bayes.model.expressions.traversal import nodes_of, substitute
 from patchsim_bayes.model.spec.events import Transfer
-from patchsim_bayes.model.spec.model import whole_of
 
 _RIVAL_EXIT = 0.05  # of the speed of the progression
 _FASTEST_MOVEMENT = 5  # journeys a day
@@ -39,8 +38,7 @@ def advise(system: System, end: float | None, notices: Notices) -> None:
     _on_movement(system, vector, notices)
     if model.nearness is not None and not len(model.nearness.rows):
         notices.warn("no two patches are within the cutoff under Distances, so none has a neighbour.")
-    if model.solver in ("binomial", "discrete"):
-        _on_step_length(system, vector, notices)
+    _on_step_length(system, vector, notices)
     for measurement in system.measurements:
         _on_stream(system, measurement, notices)
 
@@ -102,18 +100,14 @@ def _on_movement(system: System, vector: Floats, notices: Notices) -> None:
 
 
 def _on_step_length(system: System, vector: Floats, notices: Notices) -> None:
-    model = system.model
-    for text in model.compartments:
-        if text not in (whole_of(text), model.stages_of(whole_of(text))[0]):
-            continue
-        hazard = hazards_at_start(system, vector, text).max() * model.time_step
-        left = text if text == whole_of(text) else f"a stage of {whole_of(text)}"
-        cause = f"the rate of leaving {left} times TimeStep is {hazard:.3g}"
-        if model.solver == "discrete" and hazard > 1 + 1e-9:
-            notices.warn(f"{cause}, so everyone leaves in one step, and R0 is higher than stated. Shorten TimeStep.")
-        elif model.solver == "binomial" and hazard > LONG_STEP + 1e-9:
-            effect = f"stays there are {hazard / -np.expm1(-hazard) - 1:.0%} longer than in the ODE"
-            notices.warn(f"{cause}, above {LONG_STEP}, so {effect}. To match the ODE, shorten TimeStep.")
+    model, effect_of = system.model, system.model.solver.effect_of_long_step
+    if effect_of is None:
+        return
+    for compartment in model.named_compartments:
+        hazard = hazards_at_start(system, vector, model.stages_of(compartment)[0]).max() * model.time_step
+        if effect := effect_of(float(hazard)):
+            left = f"a stage of {compartment}" if compartment in model.stages else compartment
+            notices.warn(f"the rate of leaving {left} times TimeStep is {hazard:.3g}, {effect}")
 
 
 def _on_divisors(system: System, vector: Floats, notices: Notices) -> None:

@@ -104,8 +104,8 @@ class ScenarioReader:
         if model.stochastic and start < self._end:
             cause = "a stochastic fit's past is fixed by the data, so a scenario cannot change it."
             setting.fail(cause, f"Start at {model.when(self._end)} or later.")
-        if model.solver != "ode" and off_grid(start, model.time_step):
-            setting.fail(f"this falls inside a step of the {model.solver} solver.", "Give a multiple of TimeStep.")
+        if model.solver.stepwise and off_grid(start, model.time_step):
+            setting.fail(f"this falls inside a step of the {model.solver.name} solver.", "Give a multiple of TimeStep.")
         return start
 
     def _held(self, changed: Collection[str]) -> dict[str, Expr]:

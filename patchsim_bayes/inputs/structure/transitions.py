@@ -66,9 +66,8 @@ def interpreted(model: Model, stated: dict[Transition, bool], notices: Notices) 
             if transition.per_capita and not coupled and (transition.source, transition.target) in _INFECTIONS:
                 _note_summed_population(whole, notices)
         if isinstance(transition, NoisyTransition) and not model.stochastic:
-            notices.note(
-                f"{transition.place}: `noise` is for the stochastic solvers, so the {model.solver} solver ignores it."
-            )
+            ignored = f"so the {model.solver.name} solver ignores it"
+            notices.note(f"{transition.place}: `noise` is for the stochastic solvers, {ignored}.")
         transitions.append(transition)
     return replace(model, transitions=tuple(transitions))
 

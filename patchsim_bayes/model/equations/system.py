@@ -21,7 +21,7 @@ from patchsim_bayes.model.equations.measurement import (
 )
 from patchsim_bayes.model.equations.onset import at_start, from_onset
 from patchsim_bayes.model.equations.resolver import Integrand, Resolver, flow_leaf
-from patchsim_bayes.model.equations.solvers import Step, net_change, step_of
+from patchsim_bayes.model.equations.steps import Step, net_change, step_of
 from patchsim_bayes.model.equations.timeline import index_of, stops_for, stops_of_steps
 from patchsim_bayes.model.expressions.evaluation import evaluate, value_of
 from patchsim_bayes.model.expressions.graph import (
@@ -148,7 +148,7 @@ class System:
     @property
     def stepwise(self) -> bool:
         """Whether each interval between stops is one step of a map, rather than part of an ODE."""
-        return self.model.solver != "ode"
+        return self.model.solver.stepwise
 
     @property
     def random(self) -> bool:

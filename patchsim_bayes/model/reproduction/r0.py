@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from patchsim_bayes.model.equations.solvers import net_change
+from patchsim_bayes.model.equations.steps import net_change
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import evaluate
 from patchsim_bayes.model.expressions.functions import FUNCTIONS

@@ -11,6 +11,7 @@ from patchsim_bayes.model.expressions.coupling import Matrix
 from patchsim_bayes.model.expressions.graph import Expr, Floats, Varies, constant, less, where
 from patchsim_bayes.model.expressions.traversal import names_in
 from patchsim_bayes.model.spec.events import Event
+from patchsim_bayes.model.spec.solvers import ODE, Solver
 from patchsim_bayes.model.spec.strata import Strata
 from patchsim_bayes.model.spec.streams import Stream
 from patchsim_bayes.model.spec.transitions import Transition
@@ -84,7 +85,7 @@ class Model:
     network: Network | None = None
     contact_matrix: Matrix | None = None  # between the groups of each patch
     nearness: Matrix | None = None  # 1 / distance between neighbours
-    solver: str = "ode"
+    solver: Solver = ODE
     time_step: float = 1.0
     priors: Mapping[str, Prior] = field(default_factory=dict)
     streams: tuple[Stream, ...] = ()
@@ -118,7 +119,7 @@ class Model:
 
     @property
     def stochastic(self) -> bool:
-        return self.solver in ("binomial", "gillespie")
+        return self.solver.stochastic
 
     @property
     def variables(self) -> tuple[str, ...]:

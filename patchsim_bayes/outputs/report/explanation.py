@@ -20,13 +20,6 @@ from patchsim_bayes.model.spec.streams import Stream
 from patchsim_bayes.model.spec.transitions import Movement, NoisyTransition, Transition
 from patchsim_bayes.outputs.report.reproduction import reproduction_lines
 
-_SOLVERS = {
-    "ode": "an ODE, with its steps chosen by an error check",
-    "discrete": "Euler steps of {}",
-    "binomial": "binomial steps of {}; the equations give their rates",
-    "gillespie": "exact events, with coupling held for {} at a time; the equations give their rates",
-}
-
 
 def explain(system: System, fitted: Model, title: str, notes: list[str], warnings: list[str]) -> str:
     """`fitted` is the model with any default priors."""
@@ -45,7 +38,7 @@ def sections_of(system: System, fitted: Model, notes: list[str], in_a_fit: bool 
     sections = {
         "Model": [
             f"{counted(len(strata.patches), 'patch', 'patches')}{groups}{people}.",
-            f"Solved as {_SOLVERS[model.solver].format(counted(model.time_step, 'day'))}.{start}",
+            f"Solved as {model.solver.description.format(step=counted(model.time_step, 'day'))}.{start}",
         ],
         "Transitions": _once(_transition(model, each) for each in model.unstaged or model.transitions if each.local),
         "Stages": [_stages(model, staged) for staged in model.stages],

@@ -36,7 +36,7 @@ class Blocks:
         self.invariants = [each for each in invariants_of(dynamic) if each.op not in ("edges", "levels")]
         self.change = Block(advance, [*states, *step.noise], self.invariants, taped=not system.random)
         self.hold = self.propensities = None
-        if system.random and system.model.solver == "gillespie":
+        if system.random and system.model.solver.event_driven:
             # Within its step, noise and what comes from other strata are held, and so are inputs to the other blocks.
             ends = {*nodes_of("couple", *step.propensities), *nodes_of("gamma", *step.propensities)}
             ends = {each for each in (*ends, *system.integrals.values()) if each.varies & Varies.DYNAMIC}

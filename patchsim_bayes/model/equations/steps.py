@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from patchsim_bayes.model.equations.jumps import Jump, jumps_of
 from patchsim_bayes.model.equations.onset import share_after
@@ -25,6 +25,7 @@ from patchsim_bayes.model.expressions.graph import (
 from patchsim_bayes.model.expressions.random_draws import binomial, poisson, relaxed, rounded
 from patchsim_bayes.model.expressions.traversal import substitute_all
 from patchsim_bayes.model.spec.model import Model
+from patchsim_bayes.model.spec.solvers import BINOMIAL, DISCRETE, GILLESPIE, ODE, Solver
 from patchsim_bayes.model.spec.transitions import Transition
 
 Flows = Mapping[Transition, Expr]
@@ -36,7 +37,7 @@ class Step:
 
     state: Sequence[Expr]  # an ODE's rates of change, or else the next state
     moved: Flows  # an ODE's flows, or else the people moved
-    jumps: Sequence[Jump]
+    jumps: Sequence[Jump] = ()
     start: Sequence[Expr] = ()  # the initial state in whole people
     settle: Sequence[Expr] = ()  # the continuous variables' step, once the counts have been drawn
     noise: Sequence[Expr] = ()  # the standard normal leaves of a relaxed step
@@ -45,24 +46,70 @@ class Step:
 
 
 def step_of(resolver: Resolver, moving: Flows, slopes: Sequence[Expr], relax: bool) -> Step:
-    """`slopes` are those of the continuous variables. Gillespie's steps are relaxed as binomial ones."""
-    model, count = resolver.model, len(resolver.model.compartments)
-    jumps, states = jumps_of(resolver, relax), [state(index) for index in range(len(model.variables))]
-    if model.solver == "ode":
-        return Step([*net_change(model, moving), *slopes], moving, jumps)
-    share = ONE if resolver.onset is None else share_after(resolver.onset, TIME, TIME + constant(model.time_step))
-    dt = constant(model.time_step) * share
-    counts, moved = _euler(model, moving, dt) if model.solver == "discrete" else _binomial(resolver, moving, dt)
-    if not model.stochastic or relax:
-        after, noise = relaxed([*_with_continuous(counts, slopes, dt), *moved.values()])
-        return Step(after[: len(states)], dict(zip(moved, after[len(states) :], strict=True)), jumps, noise=noise)
-    start, settle = _in_whole_people(model, states), _with_continuous(states[:count], slopes, dt) if slopes else []
-    if model.solver == "binomial":
-        return Step([*counts, *states[count:]], moved, jumps, start, settle)
-    moved = {each: node("count", payload=index, varies=state(0).varies) for index, each in enumerate(moving)}
-    counts = _with_arrivals(model, states[:count], {e: own for e, own in moved.items() if not e.local}, whole=True)
-    propensities = [share * flow * each.noise(resolver.resolve, model.time_step) for each, flow in moving.items()]
-    return Step([*counts, *states[count:]], moved, jumps, start, settle, propensities=propensities)
+    """`slopes` are those of the continuous variables. With `relax`, random draws become smooth functions of noise."""
+    exact_step, relaxed_step = _STEPS[resolver.model.solver]
+    step = (relaxed_step if relax else exact_step)(resolver, moving, slopes)
+    return replace(step, jumps=jumps_of(resolver, relax))
+
+
+def _ode_step(resolver: Resolver, moving: Flows, slopes: Sequence[Expr]) -> Step:
+    return Step([*net_change(resolver.model, moving), *slopes], moving)
+
+
+def _euler_step(resolver: Resolver, moving: Flows, slopes: Sequence[Expr]) -> Step:
+    dt = _step_length(resolver)
+    counts, moved = _euler(resolver.model, moving, dt)
+    return Step(_with_continuous(counts, slopes, dt), moved)
+
+
+def _binomial_step(resolver: Resolver, moving: Flows, slopes: Sequence[Expr]) -> Step:
+    counts, moved = _binomial(resolver, moving, _step_length(resolver))
+    return _random_step(resolver, counts, moved, slopes)
+
+
+def _relaxed_binomial_step(resolver: Resolver, moving: Flows, slopes: Sequence[Expr]) -> Step:
+    dt, variables = _step_length(resolver), len(resolver.model.variables)
+    counts, moved = _binomial(resolver, moving, dt)
+    smooth, noise = relaxed([*_with_continuous(counts, slopes, dt), *moved.values()])
+    return Step(smooth[:variables], dict(zip(moved, smooth[variables:], strict=True)), noise=noise)
+
+
+def _gillespie_step(resolver: Resolver, moving: Flows, slopes: Sequence[Expr]) -> Step:
+    model, share = resolver.model, _share_after_onset(resolver)
+    moved = {transition: node("count", payload=row, varies=state(0).varies) for row, transition in enumerate(moving)}
+    travelling = {transition: count for transition, count in moved.items() if not transition.local}
+    counts = _with_arrivals(model, [state(row) for row in range(len(model.compartments))], travelling, whole=True)
+    propensities = [
+        share * flow * transition.noise(resolver.resolve, model.time_step) for transition, flow in moving.items()
+    ]
+    return replace(_random_step(resolver, counts, moved, slopes), propensities=propensities)
+
+
+_StepOf = Callable[[Resolver, Flows, Sequence[Expr]], Step]
+_STEPS: dict[Solver, tuple[_StepOf, _StepOf]] = {  # as it is, and as the gradient methods see it
+    ODE: (_ode_step, _ode_step),
+    DISCRETE: (_euler_step, _euler_step),
+    BINOMIAL: (_binomial_step, _relaxed_binomial_step),
+    GILLESPIE: (_gillespie_step, _relaxed_binomial_step),
+}
+
+
+def _share_after_onset(resolver: Resolver) -> Expr:
+    if resolver.onset is None:
+        return ONE
+    return share_after(resolver.onset, TIME, TIME + constant(resolver.model.time_step))
+
+
+def _step_length(resolver: Resolver) -> Expr:
+    return constant(resolver.model.time_step) * _share_after_onset(resolver)
+
+
+def _random_step(resolver: Resolver, counts: Sequence[Expr], moved: Flows, slopes: Sequence[Expr]) -> Step:
+    """The continuous variables wait until the counts have been drawn."""
+    states = [state(row) for row in range(len(resolver.model.variables))]
+    people, continuous = states[: len(counts)], states[len(counts) :]
+    settle = _with_continuous(people, slopes, _step_length(resolver)) if slopes else []
+    return Step([*counts, *continuous], moved, start=_in_whole_people(resolver.model, states), settle=settle)
 
 
 def net_change(model: Model, moving: Flows) -> list[Expr]:
