@@ -9,7 +9,7 @@ import pandas as pd
 import patchsim_bayes as pb
 from patchsim_bayes.messages import logger
 from patchsim_bayes.parallel import cores, on_cores
-from patchsim_bayes.workflows import maximization, profiles
+from patchsim_bayes.workflows.likelihood import maximization, profiles
 
 TRUTH, TIMES = {"beta": 0.5, "gamma": 0.2, "rho": 0.6}, np.arange(0, 49, 3)
 

@@ -19,8 +19,8 @@ import pandas as pd
 from playwright.sync_api import sync_playwright
 
 import patchsim_bayes as pb
-from patchsim_bayes.forecasting.predictive import predict
-from patchsim_bayes.forecasting.trajectories import ParameterDraws
+from patchsim_bayes.forecasting.draws.trajectories import ParameterDraws
+from patchsim_bayes.forecasting.reports.predictive import predict
 from patchsim_bayes.inference.sampling.draws import Draws
 from patchsim_bayes.inputs.project import read_project
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from patchsim_bayes.forecasting.pointwise import simulated
+from patchsim_bayes.forecasting.draws.pointwise import simulated
 from patchsim_bayes.inputs.project import read_project
 from patchsim_bayes.model.equations.system import build_system
 from patchsim_bayes.simulation.given_values import with_medians

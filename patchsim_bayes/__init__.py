@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from patchsim_bayes.results.sensitivity import Sensitivity
     from patchsim_bayes.results.trajectory import Trajectory
     from patchsim_bayes.study import Study, load
-    from patchsim_bayes.workflows.comparison import compare
-    from patchsim_bayes.workflows.ensembles import ensemble
-    from patchsim_bayes.workflows.scoring import score
+    from patchsim_bayes.workflows.ensembles.assembly import ensemble
+    from patchsim_bayes.workflows.evaluation.comparison import compare
+    from patchsim_bayes.workflows.evaluation.scoring import score
 
 __version__ = VERSION
 __all__ = [

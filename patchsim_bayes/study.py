@@ -26,8 +26,8 @@ from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.expressions.printing import written
 from patchsim_bayes.model.spec.model import whole_of
-from patchsim_bayes.outputs.report.diagram import diagram_of
-from patchsim_bayes.outputs.report.explanation import sections_of
+from patchsim_bayes.outputs.report.description.diagram import diagram_of
+from patchsim_bayes.outputs.report.description.explanation import sections_of
 from patchsim_bayes.outputs.report.markup import card
 from patchsim_bayes.outputs.tables import tidy
 from patchsim_bayes.results.trajectory import Trajectory
@@ -148,7 +148,7 @@ class Study:
         >>> study.prior_predictive(draws=200, seed=1).warnings
         []
         """
-        from patchsim_bayes.forecasting.predictive import predict_from_priors
+        from patchsim_bayes.forecasting.reports.predictive import predict_from_priors
         from patchsim_bayes.results.prior_predictive import PriorPredictive
 
         observed = self.data()
@@ -223,7 +223,7 @@ class Study:
         >>> study.backtest(origins=["1978-01-31"], seed=1)
         <Backtest of 1 origins: 1 ok>
         """
-        from patchsim_bayes.workflows.backtest import run_backtest
+        from patchsim_bayes.workflows.evaluation.backtest import run_backtest
 
         project = self._project
         project.require_observations()
@@ -254,7 +254,7 @@ class Study:
         >>> len(study.sbc(replicates=1, seed=1).replicates)
         1
         """
-        from patchsim_bayes.workflows.sbc import run_sbc
+        from patchsim_bayes.workflows.evaluation.sbc import run_sbc
 
         if not isinstance(source := simulate_with or self, Study):
             raise InputError("sbc", "`simulate_with` is not a study.", "Give it as pb.load(config).")
@@ -286,7 +286,7 @@ class Study:
         >>> study.maximize(seed=1).problems
         []
         """
-        from patchsim_bayes.workflows.maximization import run_maximize
+        from patchsim_bayes.workflows.likelihood.maximization import run_maximize
 
         return run_maximize(self._project, *self._searching(starts, seed), _path(folder), resume, scheduler)
 
@@ -313,7 +313,7 @@ class Study:
         >>> list(study.profile("beta", seed=1).intervals)
         ['parameter', 'estimate', 'lower', 'upper']
         """
-        from patchsim_bayes.workflows.profiles import run_profile
+        from patchsim_bayes.workflows.likelihood.profiles import run_profile
 
         wanted, (options, count) = (
             [names] if isinstance(names, str) else [*map(str, names)],

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 from scipy.integrate import solve_ivp
 
-from patchsim_bayes.forecasting.trajectories import ParameterDraws
+from patchsim_bayes.forecasting.draws.trajectories import ParameterDraws
 from patchsim_bayes.inputs.project import read_project
 
 ROOT = Path(__file__).parents[1]

@@ -19,7 +19,7 @@ from patchsim_bayes import parallel
 from patchsim_bayes.engines.compiled.runtime.cache import source_files
 from patchsim_bayes.inference.nuts import nutpie_core
 from patchsim_bayes.outputs.storage.folder import Folder
-from patchsim_bayes.workflows.runner import run_all
+from patchsim_bayes.workflows.jobs.runner import run_all
 
 
 def test_code_for_another_processor_or_vector_width_has_a_cache_of_its_own():
@@ -127,7 +127,7 @@ def test_a_worker_ends_with_its_parent_though_its_parents_id_never_changes(tmp_p
     script = """
 import os, time
 from patchsim_bayes.parallel import on_cores
-from patchsim_bayes.workflows.runner import run_all
+from patchsim_bayes.workflows.jobs.runner import run_all
 with on_cores(2):
     list(run_all(lambda *_: os.write(1, b"%d\\n" % os.getpid()) and time.sleep(60), None, [0, 1], None))
 """

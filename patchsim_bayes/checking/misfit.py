@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from patchsim_bayes.checking.findings import MISFIT, Finding
-from patchsim_bayes.forecasting.series import LEVELS
+from patchsim_bayes.forecasting.reports.series import LEVELS
 from patchsim_bayes.model.distributions.terms import Likelihood
 from patchsim_bayes.model.expressions.graph import Floats
 

@@ -8,8 +8,8 @@ from scipy import special
 
 from patchsim_bayes.checking.misfit import series_name
 from patchsim_bayes.errors import listed
-from patchsim_bayes.forecasting.predictive import Prediction
-from patchsim_bayes.forecasting.series import Series, quantiles_of
+from patchsim_bayes.forecasting.reports.predictive import Prediction
+from patchsim_bayes.forecasting.reports.series import Series, quantiles_of
 
 _LEVELS = np.array([0.025, 0.5, 0.975])
 _TAIL, _FALSE_ALARMS, _MOST_FAILED = 0.005, 0.05, 0.05

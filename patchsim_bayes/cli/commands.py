@@ -16,8 +16,8 @@ from patchsim_bayes.inputs.project import STORED_CONFIG, Project, read_project
 from patchsim_bayes.inputs.schema import config_schema
 from patchsim_bayes.limits import check_memory
 from patchsim_bayes.messages import logger
-from patchsim_bayes.outputs.report.explanation import explain
-from patchsim_bayes.outputs.report.verdict import technical_verdict
+from patchsim_bayes.outputs.report.answers.verdict import technical_verdict
+from patchsim_bayes.outputs.report.description.explanation import explain
 from patchsim_bayes.outputs.storage.checkpoints import checkpoints_for
 from patchsim_bayes.outputs.storage.folder import (
     ENSEMBLE,
@@ -219,7 +219,7 @@ def backtest(options: Namespace) -> bool:
 
 
 def compare(options: Namespace) -> bool:
-    from patchsim_bayes.workflows import comparison
+    from patchsim_bayes.workflows.evaluation import comparison
 
     table = comparison.compare(options.results)
     sys.stdout.buffer.write(to_csv(table.reset_index()))
@@ -289,7 +289,7 @@ def sensitivity(options: Namespace) -> bool:
 
 
 def score(options: Namespace) -> None:
-    from patchsim_bayes.workflows import scoring
+    from patchsim_bayes.workflows.evaluation import scoring
 
     Folder(options.output, SCORE).check_writable(["scores.csv"])
     given = {key: getattr(options, key) for key in ("baseline", "target", "horizons", "exclude", "scale")}
@@ -300,7 +300,7 @@ def score(options: Namespace) -> None:
 
 
 def ensemble(options: Namespace) -> bool:
-    from patchsim_bayes.workflows import ensembles
+    from patchsim_bayes.workflows.ensembles import assembly as ensembles
 
     Folder(options.output, ENSEMBLE).check_writable(["weights.csv"])
     members: dict[str, list[Path]] = {}

@@ -11,7 +11,7 @@ import pandas as pd
 
 from patchsim_bayes.checking.priors import prior_warnings, statistics_table
 from patchsim_bayes.errors import counted, quoted
-from patchsim_bayes.forecasting.predictive import Prediction
+from patchsim_bayes.forecasting.reports.predictive import Prediction
 from patchsim_bayes.outputs.drawing.pages import Page
 from patchsim_bayes.outputs.drawing.render import as_figure, as_png
 from patchsim_bayes.outputs.plots.fit import FitPanels, as_prior

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, quoted
-from patchsim_bayes.forecasting.averted import reasons_for_no_sum
-from patchsim_bayes.forecasting.predictive import Prediction
+from patchsim_bayes.forecasting.reports.averted import reasons_for_no_sum
+from patchsim_bayes.forecasting.reports.predictive import Prediction
 from patchsim_bayes.inputs.options.forecast import Forecast
 from patchsim_bayes.messages import tell
 from patchsim_bayes.model.spec.scenarios import BASELINE

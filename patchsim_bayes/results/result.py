@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, quoted
-from patchsim_bayes.forecasting.epidemic_summaries import QUANTITIES
-from patchsim_bayes.forecasting.pointwise import log_likelihoods
-from patchsim_bayes.forecasting.predictive import Prediction, predict
-from patchsim_bayes.forecasting.trajectories import ParameterDraws
+from patchsim_bayes.forecasting.draws.pointwise import log_likelihoods
+from patchsim_bayes.forecasting.draws.trajectories import ParameterDraws
+from patchsim_bayes.forecasting.epidemic.summaries import QUANTITIES
+from patchsim_bayes.forecasting.reports.predictive import Prediction, predict
 from patchsim_bayes.inputs.config.setting import arguments
 from patchsim_bayes.inputs.options.forecast import Forecast
 from patchsim_bayes.inputs.options.inference import Inference
@@ -27,12 +27,12 @@ from patchsim_bayes.outputs.drawing.pages import known
 from patchsim_bayes.outputs.drawing.render import as_figure
 from patchsim_bayes.outputs.maps.selection import ResultMaps
 from patchsim_bayes.outputs.plots.selection import ResultPages
-from patchsim_bayes.outputs.report.answers import answers
-from patchsim_bayes.outputs.report.diagram import diagram_of
+from patchsim_bayes.outputs.report.answers.questions import answers
+from patchsim_bayes.outputs.report.answers.verdict import plain_verdict
+from patchsim_bayes.outputs.report.description.diagram import diagram_of
 from patchsim_bayes.outputs.report.estimates import Estimates
 from patchsim_bayes.outputs.report.markup import card
 from patchsim_bayes.outputs.report.page import report
-from patchsim_bayes.outputs.report.verdict import plain_verdict
 from patchsim_bayes.outputs.storage import netcdf
 from patchsim_bayes.outputs.storage.folder import EPIDEMIC, FINDINGS, NOWCAST, REPORT, Folder
 from patchsim_bayes.outputs.storage.stored_fit import StoredFit

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from patchsim_bayes.errors import listed
-from patchsim_bayes.forecasting.scores import summarised
+from patchsim_bayes.forecasting.scoring.scores import summarised
 from patchsim_bayes.outputs.drawing.pages import Page, known
 from patchsim_bayes.outputs.drawing.render import as_figure, as_png
 from patchsim_bayes.outputs.plots.scores import forecasts_page, scores_page

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, quoted
-from patchsim_bayes.forecasting.trajectories import ParameterDraws
+from patchsim_bayes.forecasting.draws.trajectories import ParameterDraws
 from patchsim_bayes.inputs.config.setting import Setting, arguments
 from patchsim_bayes.inputs.project import Project
 from patchsim_bayes.messages import tell

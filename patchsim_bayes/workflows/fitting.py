@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError
-from patchsim_bayes.forecasting.averted import reasons_for_no_sum
-from patchsim_bayes.forecasting.epidemic_summaries import epidemic_summaries, summary_times, tracking
-from patchsim_bayes.forecasting.latent import latent_of
-from patchsim_bayes.forecasting.predictive import Prediction, predict, replicated_data
-from patchsim_bayes.forecasting.spread import is_coupled, spread_of
-from patchsim_bayes.forecasting.trajectories import ParameterDraws
+from patchsim_bayes.forecasting.draws.latent import latent_of
+from patchsim_bayes.forecasting.draws.trajectories import ParameterDraws
+from patchsim_bayes.forecasting.epidemic.spread import is_coupled, spread_of
+from patchsim_bayes.forecasting.epidemic.summaries import epidemic_summaries, summary_times, tracking
+from patchsim_bayes.forecasting.reports.averted import reasons_for_no_sum
+from patchsim_bayes.forecasting.reports.predictive import Prediction, predict, replicated_data
 from patchsim_bayes.inference.fitting import fit
 from patchsim_bayes.inference.sampling.draws import Draws
 from patchsim_bayes.inference.sampling.resampling import evenly

@@ -22,8 +22,8 @@ from patchsim_bayes.results.sensitivity import SENSITIVITY_FILES, Sensitivity, a
 from patchsim_bayes.simulation.failed_runs import FailedRuns, failure_messages
 from patchsim_bayes.simulation.given_values import with_medians
 from patchsim_bayes.simulation.sensitivity import Outputs, sobol_indices, sobol_levels
-from patchsim_bayes.workflows.job_records import Record
-from patchsim_bayes.workflows.rounds import Rounds, Task, finished
+from patchsim_bayes.workflows.jobs.records import Record
+from patchsim_bayes.workflows.jobs.rounds import Rounds, Task, finished
 
 NOISE = "(process noise)"
 _MOST_INPUTS = 30  # above which the values of one name count as one input

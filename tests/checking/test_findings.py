@@ -7,7 +7,7 @@ from scipy import stats
 import patchsim_bayes as pb
 from patchsim_bayes.checking.misfit import misfit_findings, residuals
 from patchsim_bayes.checking.parameters import parameter_findings, prior_scores
-from patchsim_bayes.forecasting.series import LEVELS
+from patchsim_bayes.forecasting.reports.series import LEVELS
 from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 
 DAYS = {"time": [1, 2], "cases": [1, 2]}

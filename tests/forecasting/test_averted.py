@@ -7,8 +7,8 @@ from examples import at_values, by_scipy, sir, sir_by_scipy, stream
 
 import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main
-from patchsim_bayes.forecasting.averted import NoSum, summation_of
-from patchsim_bayes.forecasting.predictive import predict
+from patchsim_bayes.forecasting.reports.averted import NoSum, summation_of
+from patchsim_bayes.forecasting.reports.predictive import predict
 from patchsim_bayes.inputs.project import read_project
 from patchsim_bayes.outputs.tables.paths import averted_table, peak_table
 

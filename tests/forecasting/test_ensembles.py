@@ -8,9 +8,9 @@ from scipy import optimize, stats
 
 import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main
-from patchsim_bayes.forecasting.combination import METHODS
-from patchsim_bayes.forecasting.linear_pool import linear_pool
-from patchsim_bayes.forecasting.series import LEVELS
+from patchsim_bayes.forecasting.ensembles.combination import METHODS
+from patchsim_bayes.forecasting.ensembles.linear_pool import linear_pool
+from patchsim_bayes.forecasting.reports.series import LEVELS
 
 SATURDAYS, WEEK = pd.date_range("2024-01-06", periods=4, freq="7D"), pd.Timedelta(days=7)
 FIRST = pd.DataFrame({"date": SATURDAYS.repeat(2), "location": ["01", "NA"] * 4, "value": 100 + np.arange(8)})

@@ -8,7 +8,7 @@ from scipy import stats
 
 import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main
-from patchsim_bayes.forecasting.predictive import predict
+from patchsim_bayes.forecasting.reports.predictive import predict
 from patchsim_bayes.inputs.project import read_project
 from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main
-from patchsim_bayes.forecasting.series import LEVELS
+from patchsim_bayes.forecasting.reports.series import LEVELS
 
 SATURDAYS = pd.date_range("2024-01-06", periods=6, freq="7D")
 TRUTH = pd.DataFrame(

@@ -24,8 +24,8 @@ from examples import (
 
 from patchsim_bayes.engines.interface import Tolerance
 from patchsim_bayes.errors import InputError
-from patchsim_bayes.forecasting.latent import Latent
-from patchsim_bayes.forecasting.spread import spread_of
+from patchsim_bayes.forecasting.draws.latent import Latent
+from patchsim_bayes.forecasting.epidemic.spread import spread_of
 from patchsim_bayes.outputs.tables.spread import spread_table
 
 END, PRIORS = 32, {"Priors": {"beta": {"prior": "LogNormal(0, 1)", "per": "patch"}}}

@@ -7,7 +7,7 @@ from examples import at_values, stream
 from scipy import stats
 
 import patchsim_bayes as pb
-from patchsim_bayes.forecasting.predictive import predict
+from patchsim_bayes.forecasting.reports.predictive import predict
 from patchsim_bayes.inputs.observations.last_counts import out_of_line
 from patchsim_bayes.inputs.project import read_project
 

@@ -11,7 +11,7 @@ from patchsim_bayes.inputs.project import read_project, restore_project
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.model.spec.frequency import as_dates
 from patchsim_bayes.outputs.tables.tidy import observation_table
-from patchsim_bayes.workflows.backtest import final_reports
+from patchsim_bayes.workflows.evaluation.backtest import final_reports
 
 DAYS = pd.date_range("2021-03-03", periods=75)  # from a Wednesday
 DAILY = pd.Series(np.random.default_rng(0).poisson(30, len(DAYS)), DAYS)

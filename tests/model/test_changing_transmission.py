@@ -9,9 +9,9 @@ from scipy import stats
 import patchsim_bayes as pb
 from patchsim_bayes.engines.factory import make_engine
 from patchsim_bayes.engines.interface import ACCURATE
-from patchsim_bayes.forecasting.epidemic_summaries import epidemic_summaries
-from patchsim_bayes.forecasting.predictive import predict
-from patchsim_bayes.forecasting.series import LEVELS, quantiles_of
+from patchsim_bayes.forecasting.epidemic.summaries import epidemic_summaries
+from patchsim_bayes.forecasting.reports.predictive import predict
+from patchsim_bayes.forecasting.reports.series import LEVELS, quantiles_of
 from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.reproduction.infection import find_infection
 from patchsim_bayes.model.reproduction.r0 import basic_reproduction_number

@@ -7,13 +7,13 @@ from examples import PATCHES, POPULATIONS, WEIGHTS, at_values, by_scipy, changed
 
 import patchsim_bayes as pb
 from patchsim_bayes.errors import InputError
-from patchsim_bayes.forecasting.epidemic_summaries import epidemic_summaries
-from patchsim_bayes.forecasting.spread import spread_of
+from patchsim_bayes.forecasting.epidemic.spread import spread_of
+from patchsim_bayes.forecasting.epidemic.summaries import epidemic_summaries
 from patchsim_bayes.inputs.project import read_project, restore_project
 from patchsim_bayes.model.expressions.printing import written
 from patchsim_bayes.model.reproduction.infection import find_infection
 from patchsim_bayes.model.reproduction.r0 import basic_reproduction_number, type_reproduction_number
-from patchsim_bayes.outputs.report.reproduction import reproduction_lines
+from patchsim_bayes.outputs.report.description.reproduction import reproduction_lines
 
 END = 20
 TIMES = np.arange(END + 1.0)

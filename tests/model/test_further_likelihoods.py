@@ -8,7 +8,7 @@ from examples import GROUPS, PATCHES, assert_follows, at_values, sir, stream
 from scipy import stats
 
 import patchsim_bayes as pb
-from patchsim_bayes.forecasting.predictive import predict
+from patchsim_bayes.forecasting.reports.predictive import predict
 
 VALUES = np.array([0, 1, 7, 19, 20])
 ROWS = {"time": np.arange(1, 6), "value": VALUES, "tested": 20}

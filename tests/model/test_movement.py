@@ -9,7 +9,7 @@ from scipy import linalg, stats
 
 import patchsim_bayes as pb
 from patchsim_bayes.engines.factory import make_engine
-from patchsim_bayes.forecasting.predictive import predict
+from patchsim_bayes.forecasting.reports.predictive import predict
 from patchsim_bayes.inputs.project import read_project
 from patchsim_bayes.model.equations.transforms import Coordinates
 

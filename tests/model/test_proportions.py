@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import patchsim_bayes as pb
 from patchsim_bayes.engines.factory import make_engine
-from patchsim_bayes.forecasting.predictive import predict
+from patchsim_bayes.forecasting.reports.predictive import predict
 from patchsim_bayes.model.distributions.proportions import BETA, detection_limit
 from patchsim_bayes.model.equations.transforms import Coordinates
 

@@ -14,8 +14,8 @@ from random_models import random_config
 from scipy.linalg import expm
 
 from patchsim_bayes.cli.main import main
-from patchsim_bayes.forecasting.epidemic_summaries import epidemic_summaries
-from patchsim_bayes.forecasting.spread import spread_of
+from patchsim_bayes.forecasting.epidemic.spread import spread_of
+from patchsim_bayes.forecasting.epidemic.summaries import epidemic_summaries
 from patchsim_bayes.inputs.project import read_project
 from patchsim_bayes.model.expressions.evaluation import NumpyArrays, Program, as_arguments, value_of
 from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME

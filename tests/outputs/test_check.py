@@ -9,7 +9,7 @@ from examples import GROUPS, INTERACTIONS, MIXING, PATCHES, ROOT, SHARES, WEIGHT
 import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main
 from patchsim_bayes.inputs.project import read_project
-from patchsim_bayes.outputs.report.diagram import flows_of, places_of
+from patchsim_bayes.outputs.report.description.diagram import flows_of, places_of
 
 
 @pytest.fixture

@@ -11,9 +11,9 @@ from scipy import stats
 
 import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main
-from patchsim_bayes.forecasting.censored import within
-from patchsim_bayes.forecasting.predictive import predict
-from patchsim_bayes.forecasting.targets import peak_week_pmf, rate_change_pmf
+from patchsim_bayes.forecasting.reports.censored import within
+from patchsim_bayes.forecasting.reports.predictive import predict
+from patchsim_bayes.forecasting.reports.targets import peak_week_pmf, rate_change_pmf
 from patchsim_bayes.inputs.config.setting import arguments
 from patchsim_bayes.inputs.project import read_project, restore_project
 from patchsim_bayes.inputs.tables.as_of import AsOf

@@ -13,8 +13,8 @@ from matplotlib import colormaps
 from matplotlib.image import imread
 
 import patchsim_bayes as pb
-from patchsim_bayes.forecasting.predictive import predict
-from patchsim_bayes.forecasting.trajectories import ParameterDraws
+from patchsim_bayes.forecasting.draws.trajectories import ParameterDraws
+from patchsim_bayes.forecasting.reports.predictive import predict
 from patchsim_bayes.inputs.project import read_project
 from patchsim_bayes.outputs.drawing.render import as_png
 from patchsim_bayes.outputs.maps.layers import layers_of, routes_of

@@ -13,10 +13,10 @@ from playwright.sync_api import sync_playwright
 from scipy import stats
 
 import patchsim_bayes as pb
-from patchsim_bayes.forecasting.epidemic_summaries import epidemic_summaries
-from patchsim_bayes.forecasting.predictive import predict
+from patchsim_bayes.forecasting.epidemic.summaries import epidemic_summaries
+from patchsim_bayes.forecasting.reports.predictive import predict
 from patchsim_bayes.inputs.project import read_project
-from patchsim_bayes.outputs.report.answers import answers
+from patchsim_bayes.outputs.report.answers.questions import answers
 from patchsim_bayes.outputs.report.estimates import Estimates
 from patchsim_bayes.outputs.report.page import report
 from patchsim_bayes.outputs.storage.netcdf import groups_of

@@ -18,7 +18,7 @@ import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main
 from patchsim_bayes.inputs.project import read_project, restore_project
 from patchsim_bayes.inputs.tables.as_of import AsOf
-from patchsim_bayes.workflows.runner import Failure, run_all
+from patchsim_bayes.workflows.jobs.runner import Failure, run_all
 
 DATES = pd.date_range("2024-03-01", periods=20)
 MEANS = -0.5 * np.diff(sir_by_scipy(np.arange(21.0), weights=WEIGHTS)[:, 0], axis=0)

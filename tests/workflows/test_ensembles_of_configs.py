@@ -10,7 +10,8 @@ from test_backtest import COUNTS, config
 
 import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main
-from patchsim_bayes.workflows import job_records, runner
+from patchsim_bayes.workflows.jobs import records as job_records
+from patchsim_bayes.workflows.jobs import runner
 
 ORIGINS = ["2024-03-10", "2024-03-12"]
 VINTAGES = COUNTS.assign(vintage=COUNTS["date"])

@@ -12,7 +12,7 @@ import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main
 from patchsim_bayes.inference.maximum_likelihood.intervals import CUTOFF, next_positions, smoothed
 from patchsim_bayes.parallel import on_cores
-from patchsim_bayes.workflows import maximization
+from patchsim_bayes.workflows.likelihood import maximization
 
 TIMES = np.arange(0, 41, 2)
 NEW = -np.diff(sir_by_scipy(TIMES)[:, 0, 0])

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from patchsim_bayes.forecasting.series import LEVELS
+from patchsim_bayes.forecasting.reports.series import LEVELS
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH
 from patchsim_bayes.model.equations.measurement import adds_up
 from patchsim_bayes.model.expressions.evaluation import value_of

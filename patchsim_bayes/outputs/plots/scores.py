@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from patchsim_bayes.forecasting.scores import PARTS, summarised
+from patchsim_bayes.forecasting.scoring.scores import PARTS, summarised
 from patchsim_bayes.outputs.drawing.pages import BLUE, GREY, PALETTE, Axis, Mark, Page, Panel, as_numbers, shortened
 
 _MOST_MODELS, _MOST_PANELS = 4, 12

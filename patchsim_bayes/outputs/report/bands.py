@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from patchsim_bayes.forecasting.epidemic_summaries import SUMMARY_LEVELS
-from patchsim_bayes.forecasting.series import LEVELS
+from patchsim_bayes.forecasting.epidemic.summaries import SUMMARY_LEVELS
+from patchsim_bayes.forecasting.reports.series import LEVELS
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.outputs.drawing.pages import as_numbers
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from patchsim_bayes.outputs.report.diagram import Diagram
+from patchsim_bayes.outputs.report.description.diagram import Diagram
 
 _MOST_ROWS = 20
 

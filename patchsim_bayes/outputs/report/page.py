@@ -12,15 +12,16 @@ from patchsim_bayes.checking.findings import COMBINATION, CONFLICT, MISFIT, UNIN
 from patchsim_bayes.errors import counted
 from patchsim_bayes.inputs.project import STORED_CONFIG
 from patchsim_bayes.outputs.plots.selection import ResultPages
-from patchsim_bayes.outputs.report import galleries, tables
-from patchsim_bayes.outputs.report.answers import answers
+from patchsim_bayes.outputs.report import tables
+from patchsim_bayes.outputs.report.answers.growth import has_rt
+from patchsim_bayes.outputs.report.answers.questions import answers
+from patchsim_bayes.outputs.report.answers.verdict import diagnostics_rows, plain_verdict
+from patchsim_bayes.outputs.report.charts import galleries
+from patchsim_bayes.outputs.report.charts.map_data import map_data
+from patchsim_bayes.outputs.report.charts.packing import Block
+from patchsim_bayes.outputs.report.description.explanation import sections_of
 from patchsim_bayes.outputs.report.estimates import Estimates
-from patchsim_bayes.outputs.report.explanation import sections_of
-from patchsim_bayes.outputs.report.growth import has_rt
-from patchsim_bayes.outputs.report.map_data import map_data
 from patchsim_bayes.outputs.report.markup import rendered
-from patchsim_bayes.outputs.report.packing import Block
-from patchsim_bayes.outputs.report.verdict import diagnostics_rows, plain_verdict
 from patchsim_bayes.outputs.report.wording import CREDIBLE, rt_estimate
 from patchsim_bayes.outputs.storage.folder import AVERTED
 from patchsim_bayes.outputs.storage.stored_fit import StoredFit

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.checking.misfit import series_name
-from patchsim_bayes.forecasting.averted import reasons_for_no_sum
+from patchsim_bayes.forecasting.reports.averted import reasons_for_no_sum
 from patchsim_bayes.model.distributions.priors import written_prior
 from patchsim_bayes.model.expressions.graph import Varies
 from patchsim_bayes.outputs.report.estimates import Estimates

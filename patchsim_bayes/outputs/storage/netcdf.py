@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from patchsim_bayes.forecasting.latent import Latent
+from patchsim_bayes.forecasting.draws.latent import Latent
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.spec.layout import Layout

@@ -17,9 +17,9 @@ from patchsim_bayes.checking.findings import KINDS, Finding
 from patchsim_bayes.checking.misfit import misfit_findings, residuals
 from patchsim_bayes.checking.parameters import parameter_findings
 from patchsim_bayes.errors import InputError, listed
-from patchsim_bayes.forecasting.epidemic_summaries import epidemic_summaries
-from patchsim_bayes.forecasting.spread import spread_of
-from patchsim_bayes.forecasting.trajectories import ParameterDraws
+from patchsim_bayes.forecasting.draws.trajectories import ParameterDraws
+from patchsim_bayes.forecasting.epidemic.spread import spread_of
+from patchsim_bayes.forecasting.epidemic.summaries import epidemic_summaries
 from patchsim_bayes.inputs.observations.reading import read_reports
 from patchsim_bayes.inputs.project import STORED_CONFIG, Project, restore_project
 from patchsim_bayes.inputs.tables.as_of import AsOf

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, counted, listed, quoted
-from patchsim_bayes.forecasting.final_values import final_values, with_history
-from patchsim_bayes.forecasting.predictive import Prediction, predict
-from patchsim_bayes.forecasting.series import LEVELS, Series, quantiles_of
-from patchsim_bayes.forecasting.targets import CATEGORIES, peak_week_pmf, rate_change_pmf
-from patchsim_bayes.forecasting.trajectories import ParameterDraws
+from patchsim_bayes.forecasting.draws.trajectories import ParameterDraws
+from patchsim_bayes.forecasting.reports.final_values import final_values, with_history
+from patchsim_bayes.forecasting.reports.predictive import Prediction, predict
+from patchsim_bayes.forecasting.reports.series import LEVELS, Series, quantiles_of
+from patchsim_bayes.forecasting.reports.targets import CATEGORIES, peak_week_pmf, rate_change_pmf
 from patchsim_bayes.inputs.options.hub import Hub, Peak, RateChange
 from patchsim_bayes.inputs.project import Project
 from patchsim_bayes.messages import Notices

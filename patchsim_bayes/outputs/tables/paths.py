@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError
-from patchsim_bayes.forecasting.averted import NoSum, summation_of
-from patchsim_bayes.forecasting.epidemic_summaries import SUMMARY_LEVELS
-from patchsim_bayes.forecasting.predictive import Prediction
-from patchsim_bayes.forecasting.series import Series, quantiles_of
+from patchsim_bayes.forecasting.epidemic.summaries import SUMMARY_LEVELS
+from patchsim_bayes.forecasting.reports.averted import NoSum, summation_of
+from patchsim_bayes.forecasting.reports.predictive import Prediction
+from patchsim_bayes.forecasting.reports.series import Series, quantiles_of
 from patchsim_bayes.inputs.options.hub import EVERY_STREAM
 from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import Expr, Floats, name

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from patchsim_bayes.forecasting.spread import SPREAD_LEVELS, Spread
+from patchsim_bayes.forecasting.epidemic.spread import SPREAD_LEVELS, Spread
 
 
 def spread_table(patches: Sequence[str], spread: Spread) -> pd.DataFrame:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from patchsim_bayes.forecasting.epidemic_summaries import QUANTITIES, SUMMARY_LEVELS, EpidemicSummaries
-from patchsim_bayes.forecasting.series import LEVELS, Series, quantiles_of
+from patchsim_bayes.forecasting.epidemic.summaries import QUANTITIES, SUMMARY_LEVELS, EpidemicSummaries
+from patchsim_bayes.forecasting.reports.series import LEVELS, Series, quantiles_of
 from patchsim_bayes.inference.diagnostics import CONVERGENCE
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH

@@ -1,0 +1,1 @@
+"""Several models' forecasts go in, and their weights and combination come out."""

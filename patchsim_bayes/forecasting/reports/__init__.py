@@ -1,0 +1,1 @@
+"""Runs of the model go in, and sample paths of what will be reported come out."""

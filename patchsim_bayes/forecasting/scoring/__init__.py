@@ -1,0 +1,1 @@
+"""Forecasts and what happened go in, and scores come out, with a baseline to hold them against."""

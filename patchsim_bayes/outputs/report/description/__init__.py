@@ -1,0 +1,1 @@
+"""A model goes in, and its description in words, equations and a diagram comes out."""

@@ -1,0 +1,1 @@
+"""Several models' configs, results or files go in, and their ensemble comes out."""
