@@ -59,9 +59,9 @@ _HOMES = {
     "results.sensitivity": "Sensitivity",
     "results.trajectory": "Trajectory",
     "study": "Study load",
-    "workflows.comparison": "compare",
-    "workflows.ensembles": "ensemble",
-    "workflows.scoring": "score",
+    "workflows.evaluation.comparison": "compare",
+    "workflows.ensembles.assembly": "ensemble",
+    "workflows.evaluation.scoring": "score",
 }
 
 
