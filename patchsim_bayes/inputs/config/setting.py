@@ -15,6 +15,7 @@ import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.inputs.config.scope import Scope
+from patchsim_bayes.inputs.keys.key import Key
 from patchsim_bayes.model.expressions.graph import Expr
 from patchsim_bayes.model.expressions.parser import INDEXED, NAME, parse
 
@@ -125,6 +126,8 @@ class Setting:
                 entry.fail(f"{quoted(typed)} repeats the key {found[key].path}.", "Keep one of the two.")
             found[key] = entry
         found = {key: entry for key, entry in found.items() if entry.value is not None}
+        if isinstance(known, dict):
+            required = [*required, *(name for name, key in known.items() if isinstance(key, Key) and key.required)]
         for key in required:
             if key not in found:
                 self.fail(f"the key {quoted(key)} is missing.", "Add it, with a value.")
@@ -142,6 +145,11 @@ def child_path(path: str, key: object) -> str:
 def arguments(**given: Any) -> Setting:
     """Those of a Python call, to be read and checked as a config's keys are."""
     return from_python(given, "the arguments")
+
+
+def given_arguments(**given: Any) -> Fields:
+    """Those of a Python call that are not None."""
+    return {name: setting for name, setting in arguments(**given).entries().items() if setting.value is not None}
 
 
 def from_python(config: Mapping[str, Any], source: str = "config") -> Setting:

@@ -2,11 +2,14 @@
 
 import secrets
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
-from typing import Any, NamedTuple
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.config.setting import Setting
+from patchsim_bayes.inputs.keys.methods import METHODS as METHODS
+from patchsim_bayes.inputs.keys.options import INFERENCE_KEYS
+from patchsim_bayes.inputs.keys.options import MAX_SEED as MAX_SEED
 from patchsim_bayes.model.equations.checks import check_differentiable
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.functions import FUNCTIONS
@@ -16,38 +19,6 @@ from patchsim_bayes.model.expressions.printing import written
 from patchsim_bayes.model.expressions.summaries import REDUCTIONS, series_in
 from patchsim_bayes.model.expressions.traversal import names_in, ordered
 from patchsim_bayes.model.spec.model import Model
-
-MAX_SEED = 2**63 - 1
-
-
-class Method(NamedTuple):
-    module: str  # in `inference`, with a function `sample(setup, options, generator)`. It is imported only when used
-    needs_gradient: bool
-    needs_mode: bool = True  # of the model without its noise
-    can_stop: bool = True  # early, with draws to show
-
-
-METHODS = {
-    "nuts": Method("nuts.sampling", True),
-    "svi": Method("approximate.svi", True),
-    "laplace": Method("approximate.laplace", True),
-    "pmmh": Method("particle.pmmh", False),
-    "smc": Method("particle.smc", False, can_stop=False),
-    "abc": Method("approximate.abc", False, needs_mode=False, can_stop=False),
-}
-CHOICES = {
-    "method": tuple(METHODS),
-    "engine": ("compiled", "torch"),
-    "sampler": ("nutpie", "pyro"),
-    "filter": ("plain", "block"),
-}
-_RANGES = {
-    "chains": (1, 64),
-    "warmup": (20, 10**6),
-    "draws": (10, 10**6),
-    "seed": (0, MAX_SEED),
-    "particles": (1, 10**8),
-}
 
 
 def seed_or_random(*seeds: int | None) -> int:
@@ -87,9 +58,7 @@ class Inference:
         return METHODS[self.method].needs_gradient if self.method else None
 
     def changed_by(self, setting: Setting) -> "Inference":
-        changes: dict[str, Any] = {
-            key: _value(key, each) for key, each in setting.fields([each.name for each in fields(self)]).items()
-        }
+        changes: dict[str, Any] = {key: _value(key, each) for key, each in setting.fields(INFERENCE_KEYS).items()}
         return replace(self, **changes)
 
 
@@ -97,7 +66,8 @@ def _value(key: str, setting: Setting) -> Any:
     if key == "max_minutes":
         return setting.number(above=0)
     if key != "summaries":
-        return setting.choice(CHOICES[key]) if key in CHOICES else setting.whole(*_RANGES[key])
+        declared = INFERENCE_KEYS[key]
+        return setting.whole(*declared.whole_range) if declared.whole_range else setting.choice(declared.choices)
     for each in setting.entries().values():
         series_in(parse(each.text("an expression"), each.place, REDUCTIONS), each.place)
     return {text: each.text() for text, each in setting.entries().items()}
