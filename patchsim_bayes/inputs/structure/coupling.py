@@ -7,6 +7,7 @@ import numpy as np
 from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
 from patchsim_bayes.inputs.formats.ids import Ids
+from patchsim_bayes.inputs.keys.structure import INTERACTION_KEYS
 from patchsim_bayes.inputs.structure.distances import read_distances
 from patchsim_bayes.inputs.structure.network import Links, read_links
 from patchsim_bayes.inputs.tables.groups import group_labels
@@ -101,9 +102,7 @@ def _contact_matrix(config: Fields, patches: Patches, sources: Sources) -> Matri
         config["InteractionFile"].fail("there are no groups to interact.", "Add a GroupFile.")
     roles = ("focal_group", "contributor_group", "weight")
     table = sources.table(
-        config["InteractionFile"],
-        (*roles, "labels", "transpose", "repeated"),
-        lambda own: matrix_as_long(own, roles, Ids(strata.groups)),
+        config["InteractionFile"], INTERACTION_KEYS, lambda own: matrix_as_long(own, roles, Ids(strata.groups))
     )
     ends = {column: _groups_of(table, column, patches) for column in map(table.column, roles[:2])}
     exposed = table.column(roles[table.flag("transpose")])

@@ -9,6 +9,7 @@ import pandas as pd
 from patchsim_bayes.errors import InputError, counted
 from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.formats.ids import as_number
+from patchsim_bayes.inputs.keys.structure import COVARIATE_KEYS
 from patchsim_bayes.inputs.tables.conventions import MONTHS_IN
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.patches import Patches
@@ -16,7 +17,7 @@ from patchsim_bayes.inputs.tables.repeats import summed
 from patchsim_bayes.inputs.tables.scale import differs_by_place, scale_of_rows
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
-from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, Stamps, period_columns, read_stamps, stamp_columns
+from patchsim_bayes.inputs.tables.timestamps import Stamps, period_columns, read_stamps, stamp_columns
 from patchsim_bayes.limits import MAX_DAYS, check_memory
 from patchsim_bayes.model.expressions.graph import TIME, ZERO, Expr, Floats, Varies, constant
 from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
@@ -24,24 +25,6 @@ from patchsim_bayes.model.spec.frequency import month_starts
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.strata import Level
 
-_KEYS = (
-    *STAMP_KEYS,
-    "patch",
-    "group",
-    "value",
-    "planned",
-    "columns",
-    "repeated",
-    "missing",
-    "absent",
-    "period",
-    "between",
-    "lag",
-    "start",
-    "end",
-    "scale",
-    "zero",
-)
 _LONG_GAP, _LEAST_GAP = 4, 14  # in usual spacings, and in days
 _REGULAR = 0.75  # the share of gaps that are the usual one, in a series of measurements rather than of changes
 
@@ -57,7 +40,7 @@ def read_covariate(
 ) -> Expr:
     """A value of a week, a month or a year stands at its first day. `until` is when the fitted data end."""
     stamps = read_stamps(
-        sources.table(setting, _KEYS, lambda wide: patches.as_long(_by_year(wide), "value", text))
+        sources.table(setting, COVARIATE_KEYS, lambda wide: patches.as_long(_by_year(wide), "value", text))
     ).known(sources.as_of, model.start)
     if not len(stamps.table):
         setting.fail(f"{text} has no value by the origin.", "If it is known in advance, add `planned: true`.")

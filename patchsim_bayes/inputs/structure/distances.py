@@ -4,6 +4,7 @@ import numpy as np
 
 from patchsim_bayes.errors import quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.keys.structure import DISTANCE_TABLE_KEYS
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.parts import refuse_parts
 from patchsim_bayes.inputs.tables.patches import Merged, Patches
@@ -34,7 +35,7 @@ def _cutoff(fields: Fields) -> float:
 def _from_table(setting: Setting, patches: Patches, sources: Sources) -> Matrix:
     """A pair that is listed one way only is as far apart the other way."""
     roles, size = ("source", "target", "distance"), len(patches.strata.patches)
-    table = sources.table(setting, (*roles, "cutoff", "labels"), lambda wide: matrix_as_long(wide, roles, patches.ids))
+    table = sources.table(setting, DISTANCE_TABLE_KEYS, lambda wide: matrix_as_long(wide, roles, patches.ids))
     ends = {each: table.lookup(each, patches.strata.patches, patches.source) for each in map(table.column, roles[:2])}
     table.refuse_repeats(ends, "Keep one row.")
     for column, patch in ends.items():

@@ -8,6 +8,7 @@ import numpy as np
 
 from patchsim_bayes.errors import counted, listed
 from patchsim_bayes.inputs.config.setting import Setting
+from patchsim_bayes.inputs.keys.structure import EVENT, EVENT_BETWEEN_STRATA_KEYS, EVENT_WITHIN_STRATA_KEYS
 from patchsim_bayes.inputs.structure.movements import members_of
 from patchsim_bayes.inputs.structure.transitions import read_arrow
 from patchsim_bayes.inputs.tables import running_totals
@@ -19,9 +20,9 @@ from patchsim_bayes.inputs.tables.repeats import summed
 from patchsim_bayes.inputs.tables.resets import first_after_resets, with_reset_column
 from patchsim_bayes.inputs.tables.rolling import check_rolling, rows_apart, window_of
 from patchsim_bayes.inputs.tables.scale import scale_of_rows
-from patchsim_bayes.inputs.tables.sources import TABLE_KEYS, Sources
+from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Mask, Table
-from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, read_stamps
+from patchsim_bayes.inputs.tables.timestamps import read_stamps
 from patchsim_bayes.limits import MAX_DAYS, check_memory
 from patchsim_bayes.model.equations.timeline import off_grid
 from patchsim_bayes.model.expressions.graph import ONE, Floats, Integers, Varies
@@ -30,9 +31,6 @@ from patchsim_bayes.model.spec.events import Event, Transfer
 from patchsim_bayes.model.spec.model import Model, whole_of
 from patchsim_bayes.model.spec.strata import Level
 
-_KEYS = (*STAMP_KEYS, "move", "count", "delay", "fraction", "planned", "scale", "zero")
-_WITHIN = (*_KEYS, "patch", "group", "columns", "repeated", "line_list", "cumulative", "slips", "rolling", "resets")
-_BETWEEN = (*_KEYS, "source", "target", "source_group", "target_group", "proportion", "draw", "line_list")
 # Counts are kept by time and stratum, unless there would be this many cells, and this many for each row.
 _FEW_CELLS, _SPARSE = 1e6, 10
 
@@ -82,11 +80,11 @@ def _apart(table: Table, stratum: Integers, times: Floats, absent: Mask, window:
 
 
 def read_event(setting: Setting, model: Model, patches: Patches, sources: Sources) -> Event:
-    move = setting.fields((*TABLE_KEYS, *_WITHIN, *_BETWEEN), required=["move", "file"])["move"]
+    move = setting.fields(EVENT.keys)["move"]
     if not re.search("->|\N{RIGHTWARDS ARROW}", move.value if isinstance(move.value, str) else ""):
         return _between_strata(setting, members_of(move, model), model, patches, sources)
     source, target = read_arrow(move, move.text(), model.named_compartments)
-    stamps = read_stamps(sources.table(setting, _WITHIN, lambda wide: patches.as_long(wide, "count")))
+    stamps = read_stamps(sources.table(setting, EVENT_WITHIN_STRATA_KEYS, lambda wide: patches.as_long(wide, "count")))
     check_rolling(stamps)
     stamps = with_reset_column(stamps).known(sources.as_of, model.start)
     table, stratum, times, counts = stamps.table, np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0)
@@ -126,7 +124,7 @@ def read_event(setting: Setting, model: Model, patches: Patches, sources: Source
 def _between_strata(
     setting: Setting, members: tuple[str, ...], model: Model, patches: Patches, sources: Sources
 ) -> Event:
-    stamps = read_stamps(sources.table(setting, _BETWEEN)).known(sources.as_of, model.start)
+    stamps = read_stamps(sources.table(setting, EVENT_BETWEEN_STRATA_KEYS)).known(sources.as_of, model.start)
     table, label = stamps.table, f"{listed(dict.fromkeys(map(whole_of, members)), 300)} between strata"
     if not members:
         setting.fail("the model has no compartments to move.", "Remove this.")

@@ -8,6 +8,7 @@ import numpy as np
 
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.keys.structure import SEED_FILE_KEYS
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.parts import refuse_parts
 from patchsim_bayes.inputs.tables.patches import Patches
@@ -42,7 +43,7 @@ def read_start(
     """`outside` picks those of the compartments that the population need not include."""
     named = [each.text("a name") for each in config["compartments"].items()] if "compartments" in config else ["S", "I"]
     as_long = partial(by_patch_as_long, quantities=[*named, *continuous])
-    seeds = sources.table(config["SeedFile"], ("patch", "group"), as_long) if "SeedFile" in config else None
+    seeds = sources.table(config["SeedFile"], SEED_FILE_KEYS, as_long) if "SeedFile" in config else None
     compartments = _compartments(config, seeds, continuous, source)
     others = outside(compartments)
     of_people = tuple(text for text in compartments if text not in others)

@@ -6,6 +6,7 @@ import numpy as np
 
 from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.keys.structure import MOVEMENT_KEYS
 from patchsim_bayes.inputs.structure.coupling import for_groups, in_each_group
 from patchsim_bayes.inputs.structure.initial import check_compartment
 from patchsim_bayes.inputs.structure.network import by_day, timed_rows
@@ -14,7 +15,6 @@ from patchsim_bayes.inputs.tables.parts import refuse_parts
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.repeats import summed
 from patchsim_bayes.inputs.tables.sources import Sources
-from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS
 from patchsim_bayes.inputs.tables.wide import matrix_as_long
 from patchsim_bayes.model.equations.resolver import STRATUM_TOTAL
 from patchsim_bayes.model.expressions.coupling import Scatter
@@ -26,7 +26,6 @@ from patchsim_bayes.model.spec.model import Model, whole_of
 from patchsim_bayes.model.spec.transitions import Movement
 
 _ROLES = ("source", "target", "weight")
-_KEYS = (*_ROLES, *STAMP_KEYS, "who", "rate", "unit", "planned", "labels", "repeated", "line_list")
 
 
 def members_of(setting: Setting | None, model: Model) -> tuple[str, ...]:
@@ -51,7 +50,7 @@ def read_movements(
 
 
 def _movements(setting: Setting, model: Model, patches: Patches, sources: Sources, since: float) -> list[Movement]:
-    table = sources.table(setting, _KEYS, lambda wide: matrix_as_long(wide, _ROLES, patches.ids))
+    table = sources.table(setting, MOVEMENT_KEYS, lambda wide: matrix_as_long(wide, _ROLES, patches.ids))
     table, when, days = timed_rows(table, model.start, sources.as_of, since)
     strata, options = model.strata, table.options
     ends = {each: table.lookup(each, strata.patches, patches.source) for each in map(table.column, _ROLES[:2])}

@@ -7,6 +7,8 @@ import numpy as np
 
 from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.inputs.config.setting import Setting
+from patchsim_bayes.inputs.keys.structure import DIRECTIONS, NETWORK_KEYS
+from patchsim_bayes.inputs.keys.tables import STAMP_KEYS
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.parts import merged_rows, refuse_parts
@@ -14,17 +16,13 @@ from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.repeats import summed
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
-from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, read_stamps
+from patchsim_bayes.inputs.tables.timestamps import read_stamps
 from patchsim_bayes.inputs.tables.wide import matrix_as_long
 from patchsim_bayes.limits import check_memory
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.coupling import Matrix
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 
-DIRECTIONS = {
-    "source_infects_target": "each row's source infects its target",
-    "target_infects_source": "each row's source is the exposed patch, as in PatchSim 0.1",
-}
 _SUM_TOLERANCE = 0.002  # on commuting shares, which are often rounded to three decimals
 
 
@@ -43,9 +41,11 @@ def read_links(
 ) -> Links:
     """`since` is when the network is first needed, which for a scenario's is later than t = 0."""
     roles, notices = ("source", "target", "weight"), sources.notices
-    keys = (*roles, *STAMP_KEYS, "direction", "normalize", "stayers", "planned", "labels", "repeated", "line_list")
     table, when, days = timed_rows(
-        sources.table(setting, keys, lambda wide: matrix_as_long(wide, roles, patches.ids)), start, sources.as_of, since
+        sources.table(setting, NETWORK_KEYS, lambda wide: matrix_as_long(wide, roles, patches.ids)),
+        start,
+        sources.as_of,
+        since,
     )
     size, ids = len(patches.strata.patches), patches.strata.patches
     source, target = (table.lookup(table.column(role), ids, patches.source) for role in ("source", "target"))
