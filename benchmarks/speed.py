@@ -77,7 +77,12 @@ def main():
     parser.add_argument(
         "--plain-limit", type=float, default=1800, help="seconds for NumPyro with diffrax, on each case"
     )
+    parser.add_argument("--only", choices=FITS, help="print this case's whole fit beside the expert's, and stop")
     options = parser.parse_args()
+    if options.only:
+        with tempfile.TemporaryDirectory() as scratch:
+            print(json.dumps(whole_fit(options.cases / options.only, Path(scratch) / options.only), indent=2))
+        return
     options.output.mkdir(parents=True, exist_ok=True)
     found = {
         "versions": {each: metadata.version(each) for each in LIBRARIES},

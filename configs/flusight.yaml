@@ -1,4 +1,4 @@
-# Weekly influenza admissions in US states, for the CDC's FluSight hub. docs/flusight.md gives reasons and scores.
+# Weekly influenza admissions in US states, for the CDC's FluSight hub. docs/respiratory.md gives reasons and scores.
 # Put the hub's locations.csv and target-hospital-admissions.csv beside this file.
 ModelName: FluSight SIRS
 PatchFile: {file: locations.csv, patch: location, exclude: [US]}

@@ -24,7 +24,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc"]
 root_doc = "README"
 source_suffix = {".md": "markdown", ".yaml": "markdown", ".ipynb": "markdown"}
 include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "data/README.md", "configs/*.yaml"]
-include_patterns += ["docs/*.md", "notebooks/*.md", "notebooks/*.ipynb"]
+include_patterns += ["configs/published/*.yaml", "docs/*.md", "notebooks/*.md", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build", "output"]
 myst_heading_anchors = 3
 
@@ -57,14 +57,14 @@ def toctree(names, option=""):
     return "\n".join(["", "```{toctree}", ":hidden:", option, "", *names, "```", ""])
 
 
-def config_page(name, text):
-    return f"---\norphan: true\nnosearch: true\n---\n# {name}.yaml\n\n```yaml\n{text}```\n"
+def config_page(name, config):
+    return f"---\norphan: true\nnosearch: true\n---\n# {name}.yaml\n\n```yaml\n{config}```\n"
 
 
-def notebook_page(text):
+def notebook_page(notebook):
     """Shows the stored outputs, and runs nothing."""
     parts = []
-    for cell in json.loads(text)["cells"]:
+    for cell in json.loads(notebook)["cells"]:
         source = "".join(cell["source"])
         parts.append(source if cell["cell_type"] == "markdown" else f"```python\n{source}\n```")
         parts += [shown(output["data"]) for output in cell.get("outputs", ()) if "data" in output]
@@ -90,7 +90,7 @@ def as_markdown(app, name, source):
     elif name == root_doc:
         source[0] += navigation(source[0], pages)
     elif name == "notebooks/README":
-        source[0] += toctree(sorted(f"/{each}" for each in pages - {name} if each.startswith("notebooks/")))
+        source[0] += toctree(sorted(f"/{page}" for page in pages - {name} if page.startswith("notebooks/")))
 
 
 def without_constructor(app, kind, name, target, options, signature, returns):

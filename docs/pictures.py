@@ -137,7 +137,7 @@ def notebook(path):
     NotebookClient(content, record_timing=False, resources={"metadata": {"path": path.parent}}).execute()
     for cell in content.cells:
         if cell.cell_type == "code":
-            cell.outputs = [each for each in cell.outputs if each.output_type != "stream"]
+            cell.outputs = [output for output in cell.outputs if output.output_type != "stream"]
     nbformat.write(content, path)
 
 
