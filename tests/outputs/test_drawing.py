@@ -1,4 +1,5 @@
 import io
+import multiprocessing
 import subprocess
 import sys
 from datetime import date
@@ -13,19 +14,33 @@ from matplotlib.image import imread
 
 from patchsim_bayes import parallel
 from patchsim_bayes.outputs.drawing import background, figures
-from patchsim_bayes.outputs.drawing.pages import Axis, Mark, Page, Panel, as_numbers, ticks_of
+from patchsim_bayes.outputs.drawing.pages import Axis, Mark, Page, Panel, as_numbers
 from patchsim_bayes.outputs.drawing.render import as_figure, as_png
 
 
-def test_each_tick_says_where_it_is():
+def empty_axes(x):
+    (axes,) = as_figure(Page.grid("a", [Panel("b", [], x, Axis(0, 1))], size=(1, 1))).axes
+    return axes
+
+
+def visible_ticks(axis):
+    low, high = axis.get_view_interval()
+    ticks = [(label.get_position()[axis.axis_name == "y"], label.get_text()) for label in axis.get_ticklabels()]
+    return [(place, label) for place, label in ticks if low <= place <= high]
+
+
+@pytest.mark.parametrize("kind", ["linear", "log"])
+def test_each_tick_says_where_it_is(kind):
     generator = np.random.default_rng(0)
-    for _ in range(2000):
-        centre = generator.normal() * 10 ** generator.uniform(-12, 12)
-        width = abs(centre) * 10 ** generator.uniform(-8, 2)
-        ticks = ticks_of(Axis(centre - width, centre + width), 4)
-        assert 1 <= len(ticks) <= 4
-        for value, text in ticks:
-            assert abs(float(text) - value) < 1e-5 * width and abs(value - centre) <= 1.00001 * width
+    for _ in range(20):
+        low = 10 ** generator.uniform(-12, 12)
+        high = low * (1 + 10 ** generator.uniform(-8, 5))
+        axis = empty_axes(Axis(low, high, kind)).xaxis
+        ticks = visible_ticks(axis)
+        assert 1 <= len(ticks) <= 7
+        power = float("1" + axis.get_major_formatter().get_offset().replace("−", "-")[1:])  # noqa: RUF001
+        for place, label in ticks:
+            assert abs(float(label) * power - place) < 1e-5 * (high - low)
 
 
 @pytest.mark.parametrize(
@@ -42,7 +57,20 @@ def test_each_tick_says_where_it_is():
 )
 def test_dates_have_their_ticks_on_the_calendar(first, last, expected):
     day = lambda text: float(as_numbers(np.datetime64(text)))  # noqa: E731
-    assert ticks_of(Axis(day(first), day(last), "date"), 4) == [(day(when), text) for text, when in expected.items()]
+    ticks = visible_ticks(empty_axes(Axis(day(first), day(last), "date")).xaxis)
+    assert ticks == [(day(when), label) for label, when in expected.items()]
+
+
+def test_dates_stay_right_under_a_users_epoch_and_time_zone():
+    program = """
+import matplotlib as mpl, numpy as np
+mpl.rcParams.update({"date.epoch": "2000-01-01T00:00:00", "timezone": "America/Chicago"})
+from patchsim_bayes.outputs.drawing.figures import Axis, Mark, Page, Panel, figure_of
+dot = Mark(np.array([2.0]), np.array([0.5]), "red", marker="o")
+(axes,) = figure_of(Page.grid("a", [Panel("b", [dot], Axis(0, 3, "date"), Axis(0, 1))])).axes
+print(mpl.dates.num2date(axes.lines[0].get_xdata()[0], "UTC").date(), axes.get_xticklabels()[2].get_text())
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "1970-01-03 03 Jan"
 
 
 @pytest.mark.parametrize("kind", ["linear", "log"])
@@ -63,17 +91,16 @@ def test_a_page_leaves_no_trace_on_the_next():
     plain = Panel("", [], Axis(0, 1, names=(r"$\frac$", "b")), Axis(0, 1))
     first, second = Page.grid("a", [full] * 2, size=(1, 1)), Page.grid("b", [plain], size=(1, 1))
     after_another = figures.pngs_of([first, second])[1]
-    figures._spare.clear()
     assert after_another == as_png(second)
 
 
 def test_ticks_follow_a_users_changes():
     (axes,) = as_figure(Page.grid("a", [Panel("b", [], Axis(0, 4, "date"), Axis(0, 1))])).axes
     axes.set(xlim=(date(2019, 11, 3), date(2020, 2, 25)), ylim=(0, 600))
-    assert [each.get_text() for each in axes.get_xticklabels()] == ["Dec", "2020", "Feb"]
+    assert [label for _, label in visible_ticks(axes.xaxis)] == ["Dec", "2020", "Feb"]
     assert axes.get_yticks()[-1] == 600
     axes.set(xticks=[date(2020, 1, 5)], yticks=[12.5])
-    assert [each.get_text() for each in axes.get_xticklabels() + axes.get_yticklabels()] == ["2020-01-05", "12.5"]
+    assert [label.get_text() for label in axes.get_xticklabels() + axes.get_yticklabels()] == ["2020-01-05", "12.5"]
 
 
 @pytest.mark.parametrize("dies", [False, True])
@@ -81,14 +108,20 @@ def test_a_second_process_draws_the_same_files_and_can_be_done_without(dies, mon
     line = Mark(np.arange(5.0), np.arange(5.0) ** 2, "#ff0000", 1)
     pages = {"a.png": Page.grid("a", [Panel("b", [line], Axis(0, 4), Axis(0, 16))], size=(1, 1))}
     pages["job.png"] = partial(as_figure, pages["a.png"])
-    expected = background.start_drawing(pages)()
+    expected = background.start_drawing(pages.items())()
+    earlier_children = set(multiprocessing.active_children())
     with parallel.on_cores(2):
         background.prepare_to_draw()
+    workers = set(multiprocessing.active_children()) - earlier_children
+    assert len(workers) == 2
     if dies:
-        background._waiting[-1].kill()
+        workers.pop().kill()
     else:
-        monkeypatch.setattr(background, "_pngs", None)
-    assert background.start_drawing(pages)() == expected and expected["a.png"].startswith(b"\x89PNG")
+        monkeypatch.setattr(background, "_drawn_here", None)
+    assert background.start_drawing(pages.items())() == expected and expected["a.png"].startswith(b"\x89PNG")
+    for worker in workers:  # which end once their pipes are closed
+        worker.join(30)
+        assert worker.exitcode == 0
 
 
 def test_a_default_fit_imports_no_slow_library_and_leaves_nutpie_usable(tmp_path):

@@ -1,78 +1,96 @@
-"""Drawing PNGs in a second process, which imports matplotlib and builds its axes while the first one fits."""
+"""Drawing PNGs in worker processes, which import matplotlib while the command is still reading and fitting."""
 
 import gc
+import multiprocessing
 import os
-import pickle
+import signal
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from subprocess import Popen
+from multiprocessing.connection import Connection
+from queue import SimpleQueue
 from typing import TYPE_CHECKING
 
-from patchsim_bayes.parallel import background_process
+from patchsim_bayes.parallel import ONE_THREAD, cores, environment
 
 if TYPE_CHECKING:
     from patchsim_bayes.outputs.drawing.pages import Drawable
 
-_waiting: list["Popen[bytes] | None"] = []
+_MOST_WORKERS = 4  # a fit has about 15 pictures
+_waiting_workers: list[Connection] = []
 
 
 def prepare_to_draw() -> None:
-    """For one later call of `start_drawing`."""
-    _waiting.append(background_process(__name__))
+    """Starts the workers for one later call of `start_drawing`. The program's main module must be safe to import."""
+    if cores() < 2:
+        return
+    context = multiprocessing.get_context("spawn")
+    # With a safe path, a worker imports no file of the working folder unless this process would import it too.
+    with environment(PYTHONSAFEPATH="1", **ONE_THREAD), suppress(OSError):
+        for _ in range(min(cores(), _MOST_WORKERS)):
+            our_end, workers_end = context.Pipe()
+            with workers_end:
+                context.Process(target=_serve, args=(workers_end,), daemon=True).start()
+            _waiting_workers.append(our_end)
 
 
-def start_drawing(plots: Mapping[str, "Drawable"]) -> Callable[[], dict[str, bytes]]:
-    """Returns a function that waits for the PNGs. Without a second process, or if that fails, it draws them itself.
+def start_drawing(named_plots: Iterable[tuple[str, "Drawable"]]) -> Callable[[], dict[str, bytes]]:
+    """Returns a function that waits for the PNGs, and itself draws whatever no worker has drawn.
 
-    Each plot is a `Page`, or a picklable job that returns a `Figure`, such as `functools.partial(function, data)`.
+    A plot is a `Page`, or a picklable job that returns a `Figure`, such as `functools.partial(function, data)`.
+    Given a generator, the workers draw the first plots while it makes the later ones.
     """
-    if not (process := _waiting and _waiting.pop()):
-        return lambda: _pngs(plots)
-    with_answer = ThreadPoolExecutor(1)
-    answer = with_answer.submit(process.communicate, pickle.dumps(dict(plots)))
-    with_answer.shutdown(wait=False)
+    if isinstance(named_plots, Mapping):
+        named_plots = named_plots.items()
+    if not _waiting_workers:
+        plots = dict(named_plots)
+        return lambda: _drawn_here(plots)
+    threads = ThreadPoolExecutor(len(_waiting_workers))
+    idle_workers = SimpleQueue[Connection]()
+    while _waiting_workers:
+        idle_workers.put(_waiting_workers.pop())
+    plots, answers = {}, {}
+    for name, plot in named_plots:
+        plots[name] = plot
+        answers[name] = threads.submit(_drawn_by_worker, plot, idle_workers)
+    threads.shutdown(wait=False)
 
     def wait() -> dict[str, bytes]:
-        raw, _ = answer.result()
-        with suppress(pickle.UnpicklingError, EOFError):
-            return pickle.loads(raw)
-        return _pngs(plots)
+        pngs = {name: answer.result() for name, answer in answers.items()}
+        if undrawn := {name: plots[name] for name, png in pngs.items() if not png}:
+            pngs |= _drawn_here(undrawn)
+        return pngs
 
     return wait
 
 
-def _pngs(plots: Mapping[str, "Drawable"]) -> dict[str, bytes]:
+def _drawn_here(plots: Mapping[str, "Drawable"]) -> dict[str, bytes]:
     from patchsim_bayes.outputs.drawing.figures import pngs_of
 
     return dict(zip(plots, pngs_of(plots.values()), strict=True))
 
 
-def _pngs_on_two_cores(plots: Mapping[str, "Drawable"]) -> dict[str, bytes]:
-    """The fit has ended by now. A fork shares the axes that were built ahead, and is safe on Linux with no threads."""
-    if sys.platform != "linux":
-        return _pngs(plots)
-    entries, (source, sink) = list(plots.items()), os.pipe()
-    if not os.fork():
-        try:
-            os.close(source)
-            with os.fdopen(sink, "wb") as pipe:
-                pickle.dump(_pngs(dict(entries[1::2])), pipe)
-        finally:
-            os._exit(0)
-    os.close(sink)
-    with os.fdopen(source, "rb") as pipe:
-        found = _pngs(dict(entries[::2])) | pickle.load(pipe)
-    return {name: found[name] for name in plots}
+def _drawn_by_worker(plot: "Drawable", idle_workers: SimpleQueue[Connection]) -> bytes:
+    """It is empty if the worker has died."""
+    worker = idle_workers.get()
+    try:
+        worker.send(plot)
+        return worker.recv_bytes()
+    except (OSError, EOFError):
+        return b""
+    finally:
+        idle_workers.put(worker)
 
 
-if __name__ == "__main__":
-    gc.disable()
-    answers, sys.stdout = sys.stdout.buffer, sys.stderr
-    from patchsim_bayes.outputs.drawing.figures import build_ahead
+def _serve(command: Connection) -> None:
+    """Draws until the command closes its end of the pipe, as it does however it ends."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())  # the command meets any error again, and reports it
+    gc.disable()  # which would take a fifth of a worker's short life
+    from patchsim_bayes.outputs.drawing.figures import pngs_of, warm_up
 
-    build_ahead()
-    answers.write(pickle.dumps(_pngs_on_two_cores(pickle.load(sys.stdin.buffer))))
-    answers.flush()
-    os._exit(0)
+    warm_up()
+    with suppress(EOFError):
+        while True:
+            command.send_bytes(pngs_of([command.recv()])[0])

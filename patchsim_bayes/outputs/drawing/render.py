@@ -1,8 +1,8 @@
-"""A plot as a figure or a PNG. Each imports matplotlib only when it is called, since that is slow."""
+"""A plot as a figure or a PNG. Matplotlib is imported only when one is asked for, since that is slow."""
 
 from typing import TYPE_CHECKING
 
-from patchsim_bayes.outputs.drawing.pages import Drawable, Page
+from patchsim_bayes.outputs.drawing.pages import Drawable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 def as_figure(plot: Drawable) -> "Figure":
     from patchsim_bayes.outputs.drawing.figures import figure_of
 
-    return figure_of(plot) if isinstance(plot, Page) else plot()
+    return figure_of(plot)
 
 
 def as_png(plot: Drawable) -> bytes:
