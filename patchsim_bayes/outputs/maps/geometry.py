@@ -1,7 +1,6 @@
 """The patches on a plane, with no more detail than a picture can show."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from patchsim_bayes.inputs.formats.geojson import polygons_in
 from patchsim_bayes.inputs.structure.geography import Geography
 from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.outputs.maps.content import MapGeometry, Rings
 from patchsim_bayes.outputs.maps.projection import centred_on, hammer
 from patchsim_bayes.outputs.storage.stored_fit import StoredFit
 
@@ -17,41 +17,35 @@ _FINEST, _COARSEST = 2e-4, 1e-2  # tolerances, as shares of the map's extent
 _LONGEST_EDGE = 2.0  # degrees. A longer one is divided, so that it bends as its parallel does
 
 
-@dataclass(frozen=True, eq=False)
-class MapGeometry:
-    """x runs east and y north, in kilometres (or in the units of the x and y of `Distances`)."""
-
-    patches: tuple[str, ...]
-    centres: Floats  # (patch, 2), inside the patch's largest part; NaN for a patch that has no place
-    rings: tuple[
-        tuple[Floats, ...], ...
-    ]  # by patch, each (vertex, 2) and closed, to be filled even-odd. A point has none
-    bounds: tuple[float, float, float, float]  # the least x and y, then the greatest. Neither extent is 0
-
-
 def geometry_of(stored: StoredFit) -> MapGeometry | None:
     geography = stored.project.geography
     return None if geography is None else projected(geography, stored.project.patches.strata.patches)
 
 
 def projected(geography: Geography, patches: tuple[str, ...]) -> MapGeometry:
-    shaped = np.array([*map(bool, geography.shapes)])
-    centres, rings = np.where(shaped[:, None], np.nan, geography.points), list[tuple[Floats, ...]]([()] * len(patches))
-    placed, shapes = np.isfinite(centres[:, 0]), [each for each in geography.shapes if each]
+    has_shape = np.array([bool(parts) for parts in geography.shapes])
+    shapes = [parts for parts in geography.shapes if parts]
+    centres = np.where(has_shape[:, None], np.nan, geography.points)
+    is_point = np.isfinite(centres[:, 0])
     if not geography.planar:
-        projection = centred_on(np.vstack([centres[placed], _vertices(shapes)]))
+        projection: Callable[[Floats], Floats] | None = centred_on(np.vstack([centres[is_point], _vertices(shapes)]))
+        if projection is None:
+            projection = hammer
+            shapes = [_cut_at_date_line(parts) for parts in shapes]
         centres[:, 0] = (centres[:, 0] + 180) % 360 - 180
-        centres = (projection or hammer)(centres)
-        shapes = [_on_plane(each if projection else _cut_at_date_line(each), projection or hammer) for each in shapes]
-    corners = np.vstack([centres[placed], _vertices(shapes)])
+        centres = projection(centres)
+        shapes = [_on_plane(parts, projection) for parts in shapes]
+    corners = np.vstack([centres[is_point], _vertices(shapes)])
     low, high = corners.min(axis=0), corners.max(axis=0)
     extent = float((high - low).max()) or 1.0
     decimals = int(np.ceil(-np.log10(extent * _FINEST / 4)))
-    for position, parts in zip(np.flatnonzero(shaped), _simplified(shapes, extent), strict=True):
-        centres[position] = _centre(parts[0])
-        rings[position] = tuple(ring.round(decimals) for part in parts for ring in _rings(part))
+    rings: list[Rings] = [()] * len(patches)
+    for patch, parts in zip(np.flatnonzero(has_shape), _simplified(shapes, extent), strict=True):
+        centres[patch] = _centre(parts[0])
+        rings[patch] = tuple(ring.round(decimals) for part in parts for ring in _rings(part))
     margin = np.maximum(extent / 10 - (high - low), 0) / 2 + 10.0**-decimals
-    (left, bottom), (right, top) = (low - margin).tolist(), (high + margin).tolist()
+    left, bottom = (low - margin).tolist()
+    right, top = (high + margin).tolist()
     return MapGeometry(patches, centres.round(decimals), tuple(rings), (left, bottom, right, top))
 
 
@@ -63,11 +57,13 @@ def _vertices(shapes: Sequence[Sequence[Any]]) -> Floats:
     return shapely.get_coordinates([part for parts in shapes for part in parts])
 
 
-def _cut_at_date_line(parts: Sequence[Any]) -> list[Any]:
+def _cut_at_date_line(parts: Sequence[Any]) -> tuple[Any, ...]:
     from shapely import affinity, box
 
     moved = (affinity.translate(part, turn) for part in parts for turn in (-360, 0, 360))
-    return [piece for each in moved for piece in polygons_in(each.intersection(box(-180, -90, 180, 90)))] or [*parts]
+    world = box(-180, -90, 180, 90)
+    pieces = [piece for part in moved for piece in polygons_in(part.intersection(world))]
+    return tuple(pieces or parts)
 
 
 def _on_plane(parts: Sequence[Any], projection: Callable[[Floats], Floats]) -> tuple[Any, ...]:
@@ -86,27 +82,33 @@ def _simplified(shapes: Sequence[Sequence[Any]], extent: float) -> list[list[Any
         return []
     import shapely
 
-    parts, owner = (
-        np.array([part for own in shapes for part in own]),
-        np.repeat(range(len(shapes)), [*map(len, shapes)]),
-    )
-    is_largest, areas, tolerance = np.diff(owner, prepend=-1) > 0, shapely.area(parts), _FINEST * extent
+    parts = np.array([part for shape in shapes for part in shape])
+    is_largest = np.array([index == 0 for shape in shapes for index in range(len(shape))])
+    areas = shapely.area(parts)
+    tolerance = _FINEST * extent
     while True:
         kept = is_largest | (areas > 4 * tolerance**2)
         simple = shapely.simplify(parts[kept], tolerance, preserve_topology=False)  # quick, but it may lose a part
         lost = shapely.is_empty(simple) | (shapely.get_type_id(simple) != shapely.GeometryType.POLYGON)
         simple[lost] = shapely.simplify(parts[kept][lost], tolerance)
         if shapely.get_num_coordinates(simple).sum() <= _MOST_VERTICES or tolerance > _COARSEST * extent:
-            return [list(each) for each in np.split(simple, np.flatnonzero(is_largest[kept])[1:])]
+            return [list(shape) for shape in np.split(simple, np.flatnonzero(is_largest[kept])[1:])]
         tolerance *= 2
 
 
 def _rings(polygon: Any) -> list[Floats]:
     """Holes run against their shell, so that a fill by winding number leaves them empty too."""
-    rings = enumerate([polygon.exterior, *polygon.interiors])
-    return [np.array(ring.coords)[:: 1 if ring.is_ccw == (index == 0) else -1] for index, ring in rings]
+    shell = _vertices_in_turn(polygon.exterior, anticlockwise=True)
+    return [shell, *(_vertices_in_turn(hole, anticlockwise=False) for hole in polygon.interiors)]
+
+
+def _vertices_in_turn(ring: Any, anticlockwise: bool) -> Floats:
+    vertices = np.array(ring.coords)
+    return vertices if ring.is_ccw == anticlockwise else vertices[::-1]
 
 
 def _centre(polygon: Any) -> tuple[float, float]:
-    point = centroid if polygon.contains(centroid := polygon.centroid) else polygon.representative_point()
+    point = polygon.centroid
+    if not polygon.contains(point):
+        point = polygon.representative_point()
     return point.x, point.y

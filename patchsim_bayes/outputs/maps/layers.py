@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -30,8 +29,7 @@ class Layer:
     lower: Floats  # (time, patch), with one row if there are no times. The patches are those of `MapGeometry`
     median: Floats
     upper: Floats
-    scale: Literal["sequential", "diverging"] = "sequential"
-    centre: float | None = None  # of a diverging scale
+    centre: float | None = None  # if its scale is a diverging one
     times: Floats | None = None  # in days since t = 0
     labels: tuple[str, ...] | None = None  # of those times: dates, or such as "t = 7"
     shown: int = 0  # the row to show first: the end of the data, or of a forecast
@@ -41,12 +39,13 @@ class Layer:
 def layers_of(stored: StoredFit) -> list[Layer]:
     """A parameter keeps its name, and a built-in layer of the same name becomes such as `Rt (derived)`."""
     parameters = list(_parameters(stored))
-    taken = {each.name for each in parameters}
-    before, after = [*_epidemic(stored), *_spread(stored)], [*_streams(stored)]
-    before, after = (
-        [replace(e, name=f"{e.name} (derived)") if e.name in taken else e for e in own] for own in (before, after)
-    )
-    return [each for each in (*before, *parameters, *after) if np.isfinite([each.lower, each.median]).any()]
+    taken = {layer.name for layer in parameters}
+
+    def built_in(layers: Iterator[Layer]) -> list[Layer]:
+        return [replace(layer, name=f"{layer.name} (derived)") if layer.name in taken else layer for layer in layers]
+
+    layers = [*built_in(_epidemic(stored)), *built_in(_spread(stored)), *parameters, *built_in(_streams(stored))]
+    return [layer for layer in layers if np.isfinite([layer.lower, layer.median]).any()]
 
 
 def routes_of(stored: StoredFit) -> pd.DataFrame:
@@ -66,23 +65,27 @@ def _times(model: Model, rows: pd.DataFrame) -> Floats:
 
 
 def _over_time(layer: Layer, model: Model, times: Floats, until: float, dated: bool) -> Layer:
-    labels = tuple(model.when(each) if dated else f"t = {each:g}" for each in times.tolist())
-    return replace(layer, times=times, labels=labels, shown=max(int(np.searchsorted(times, until + 1e-9)) - 1, 0))
+    labels = tuple(model.when(time) if dated else f"t = {time:g}" for time in times.tolist())
+    shown = max(int(np.searchsorted(times, until + 1e-9)) - 1, 0)
+    return replace(layer, times=times, labels=labels, shown=shown)
 
 
 def _epidemic(stored: StoredFit) -> Iterator[Layer]:
     if (table := stored.epidemic) is None:
         return
     model = stored.system.model
-    count, last = len(model.strata.patches), max(each.times[-1] for each in model.streams)
+    count = len(model.strata.patches)
+    series_count = count + 1 if count > 1 else 1
+    last = max(stream.times[-1] for stream in model.streams)
     for quantity, title, unit, factor in (
         ("attack_rate", "Attack rate", "infections per 100 people", 100),
         ("Rt", "Effective reproduction number", "Rt", 1),
     ):
         rows = table[table["quantity"] == quantity]  # by patch and then time, with the total last
-        values = factor * rows[_QUANTILES].to_numpy().reshape(count + (count > 1), -1, 3)[:count].T
+        values = factor * rows[_QUANTILES].to_numpy().reshape(series_count, -1, 3)[:count].T
         layer = Layer(quantity, title, unit, *values, kind=quantity)
-        layer = replace(layer, scale="diverging", centre=1.0) if quantity == "Rt" else layer
+        if quantity == "Rt":
+            layer = replace(layer, centre=1.0)
         yield _over_time(layer, model, _times(model, rows[: values.shape[1]]), last, "date" in rows)
 
 
@@ -101,15 +104,20 @@ def _spread(stored: StoredFit) -> Iterator[Layer]:
 
 
 def _parameters(stored: StoredFit) -> Iterator[Layer]:
-    layout, summary = stored.system.named_layout, stored.summary[_QUANTILES]
-    summary = summary if list(summary.index) == layout.labels() else summary.reindex(layout.labels())
-    for text in (text for text, per in layout.per.items() if per & Varies.PATCH):
-        groups = layout.axes(text).get("group", ("",))
-        values = summary.to_numpy(float)[layout.slices[text]].T.reshape(3, layout.rows(text), -1, len(groups))
+    layout = stored.system.named_layout
+    summary = stored.summary[_QUANTILES]
+    if list(summary.index) != layout.labels():
+        summary = summary.reindex(layout.labels())
+    quantiles = summary.to_numpy(float)
+    for parameter, per in layout.per.items():
+        if not per & Varies.PATCH:
+            continue
+        groups = layout.axes(parameter).get("group", ("",))
+        values = quantiles[layout.slices[parameter]].T.reshape(3, layout.rows(parameter), -1, len(groups))
         for index, group in enumerate(groups):
-            name = f"{text}[{group}]" if group else text
+            name = f"{parameter}[{group}]" if group else parameter
             layer = Layer(name, f"Parameter {name}", name, *values[..., index], kind="parameter")
-            if knots := layout.knots.get(text):
+            if knots := layout.knots.get(parameter):
                 layer = replace(layer, times=np.array([*knots.values()]), labels=tuple(knots), shown=len(knots) - 1)
             yield layer
 
@@ -117,26 +125,32 @@ def _parameters(stored: StoredFit) -> Iterator[Layer]:
 def _streams(stored: StoredFit) -> Iterator[Layer]:
     """Where there are several series for a patch, a name says which, as in `forecast[cases, child]`."""
     model = stored.system.model
-    streams = [each for each in model.streams if each.level.per & Varies.PATCH or each.level.regions]
-    for stream in streams if len(model.strata.patches) > 1 else model.streams:
-        units = pd.DataFrame(stream.level.labels(LONE_PATCH)).assign(
-            people=stream.level.summed(value_of(model.population))
-        )
-        forecast, misses = (each[each["stream"] == stream.name] for each in (stored.baseline, stored.residuals))
+    by_place = [stream for stream in model.streams if stream.level.per & Varies.PATCH or stream.level.regions]
+    for stream in by_place if len(model.strata.patches) > 1 else model.streams:
+        units = pd.DataFrame(stream.level.labels(LONE_PATCH))
+        units["people"] = stream.level.summed(value_of(model.population))
         groups = units["group"].unique() if "group" in units else [""]
         for group in groups:
-            own = [each[each["group"] == group] if group else each for each in (units, forecast, misses)]
             series = f"{stream.name}, {group}" if len(groups) > 1 else stream.name
-            suffix = f"[{series}]" if len(groups) > 1 or len(streams) > 1 else ""
-            if len(own[1]):
-                yield _forecast(stored, stream, f"forecast{suffix}", series, own[1], own[0])
-            yield _misfit(model, stream, f"misfit{suffix}", series, own[2])
+            suffix = f"[{series}]" if len(groups) > 1 or len(by_place) > 1 else ""
+            forecast = _rows_of(stored.baseline, stream, group)
+            if len(forecast):
+                group_units = units[units["group"] == group] if group else units
+                yield _forecast(stored, stream, f"forecast{suffix}", series, forecast, group_units)
+            yield _misfit(model, stream, f"misfit{suffix}", series, _rows_of(stored.residuals, stream, group))
+
+
+def _rows_of(table: pd.DataFrame, stream: Stream, group: str) -> pd.DataFrame:
+    rows = table[table["stream"] == stream.name]
+    return rows[rows["group"] == group] if group else rows
 
 
 def _places(model: Model, stream: Stream) -> list[str]:
     """For each patch, the patch or region under which the stream reports it."""
     level = stream.level
-    return list(model.strata.patches) if level.region_of is None else [level.regions[e] for e in level.region_of]
+    if level.region_of is None:
+        return list(model.strata.patches)
+    return [level.regions[region] for region in level.region_of]
 
 
 def _forecast(
@@ -144,27 +158,28 @@ def _forecast(
 ) -> Layer:
     """Over the fitted range too. Counts are shown as rates, or the map would be one of population."""
     model = stored.system.model
-    cells, places = rows[:: len(LEVELS)], _places(model, stream)
+    reports = rows[:: len(LEVELS)]
     quantiles = rows["value"].to_numpy().reshape(-1, len(LEVELS))[:, np.isin(LEVELS, [0.025, 0.5, 0.975])]
-    times, time = np.unique(_times(model, cells), return_inverse=True)
-    known, unit = pd.Index(units["patch"]), stream.name
-    values = np.full((3, len(times), len(known)), np.nan)
-    values[:, time, known.get_indexer(cells["patch"])] = quantiles.T
+    times, time_of_report = np.unique(_times(model, reports), return_inverse=True)
+    places = pd.Index(units["patch"])
+    values = np.full((3, len(times), len(places)), np.nan)
+    values[:, time_of_report, places.get_indexer(reports["patch"])] = quantiles.T
+    unit = stream.name
     if stream.likelihood.counts and adds_up(stored.system.resolver, stream) and model.compartments:
-        values, unit = (
-            1e5 * values / units["people"].where(units["people"] > 0).to_numpy(),
-            f"{unit} per 100,000 people",
-        )
-    title = f"{'Forecast' if times[-1] > stream.times[-1] + 1e-9 else 'Fit'} of {series}"
-    layer = Layer(
-        name, title + (", by region" if stream.level.regions else ""), unit, *values[..., known.get_indexer(places)]
-    )
-    return _over_time(replace(layer, kind="forecast"), model, times, np.inf, stream.dated)
+        values = 1e5 * values / units["people"].where(units["people"] > 0).to_numpy()
+        unit += " per 100,000 people"
+    looks_ahead = times[-1] > stream.times[-1] + 1e-9
+    title = f"Forecast of {series}" if looks_ahead else f"Fit of {series}"
+    if stream.level.regions:
+        title += ", by region"
+    by_patch = values[..., places.get_indexer(_places(model, stream))]
+    return _over_time(Layer(name, title, unit, *by_patch, kind="forecast"), model, times, np.inf, stream.dated)
 
 
 def _misfit(model: Model, stream: Stream, name: str, series: str, residuals: pd.DataFrame) -> Layer:
     """The interval takes the residuals to be independent, with the variance of 1 that they have in a good fit."""
     scores = residuals.groupby("patch")["score"].agg(["mean", "size"]).reindex(_places(model, stream))
     mean, size = scores.to_numpy(float).T[:, None]
-    unit, margin = "mean quantile residual (above 0: the data exceed the fit)", 1.96 / np.sqrt(size)
-    return Layer(name, f"Misfit of {series}", unit, mean - margin, mean, mean + margin, "diverging", 0.0, kind="misfit")
+    margin = 1.96 / np.sqrt(size)
+    unit = "mean quantile residual (above 0: the data exceed the fit)"
+    return Layer(name, f"Misfit of {series}", unit, mean - margin, mean, mean + margin, centre=0.0, kind="misfit")

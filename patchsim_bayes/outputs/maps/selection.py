@@ -1,6 +1,7 @@
 """Which maps a result has, and what goes on each."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,8 @@ import pandas as pd
 
 from patchsim_bayes.errors import InputError, counted, quoted
 from patchsim_bayes.outputs.drawing.pages import known, shortened
-from patchsim_bayes.outputs.maps.geometry import MapGeometry, geometry_of
+from patchsim_bayes.outputs.maps.content import MapGeometry
+from patchsim_bayes.outputs.maps.geometry import geometry_of
 from patchsim_bayes.outputs.maps.layers import Layer, layers_of, routes_of
 from patchsim_bayes.outputs.maps.picture import MapPicture
 from patchsim_bayes.outputs.storage.stored_fit import StoredFit
@@ -28,18 +30,19 @@ class ResultMaps:
 
     @cached_property
     def _layers(self) -> dict[str, Layer]:
-        return {each.name: each for each in layers_of(self._stored)}
+        return {layer.name: layer for layer in layers_of(self._stored)}
 
     def saved(self) -> Iterator[tuple[str, MapPicture]]:
         """By file name, which is unique whatever the letter case."""
         if self._geometry is None or len(self._geometry.patches) < 2:
             return
-        kinds, stems = list[str](), list[str]()
+        kinds, stems = Counter[str](), Counter[str]()
         for name, layer in self._layers.items():
-            kinds.append(layer.kind)
-            if kinds.count(layer.kind) <= _MOST_OF_A_KIND:
-                stems.append(stem := re.sub("[^a-z0-9]+", "-", name.lower()).strip("-")[:60])
-                repeat = f"_{stems.count(stem)}" if stems.count(stem) > 1 else ""
+            kinds[layer.kind] += 1
+            if kinds[layer.kind] <= _MOST_OF_A_KIND:
+                stem = re.sub("[^a-z0-9]+", "-", name.lower()).strip("-")[:60]
+                stems[stem] += 1
+                repeat = f"_{stems[stem]}" if stems[stem] > 1 else ""
                 yield f"map-{stem}{repeat}.png", self.picture(name)
 
     def picture(self, quantity: str | None, when: Any = None, routes: bool = True) -> MapPicture:
@@ -48,27 +51,17 @@ class ResultMaps:
             raise InputError("map", "nothing says where the patches lie.", remedy)
         if not self._layers:
             raise InputError("map", "nothing in this result differs by patch.", "Fit a parameter with `per: patch`.")
-        layer = self._layers[known("map", quantity or next(iter(self._layers)), list(self._layers))[0]]
-        row, run = layer.shown if when is None else _row_of(layer, when), self._stored.run
-        values, placed = (
-            np.array([layer.lower[row], layer.median[row], layer.upper[row]]),
-            np.isfinite(geometry.centres[:, 0]),
-        )
-        arrows, notes = self._routes(geometry) if routes else [], []
-        if arrows:
-            notes.append(
-                "An arrow leads to a patch from its largest other source of infections over the fitted range. "
-                f"The widest stands for {counted(float(f'{arrows[0][2]:.3g}'), 'infection')}."
-            )
-        if not np.isfinite(values[:, placed]).all():
-            notes.append(
-                f"Grey hatching: {'not reached in the fitted range' if layer.kind == 'arrival' else 'no value'}."
-            )
-        if not placed.all():
-            notes.append(f"{counted((~placed).sum(), 'patch has', 'patches have')} no place on the map.")
-        title = shortened(layer.title, 64) + (f", {layer.labels[row]}" if layer.labels else "")
+        names = list(self._layers)
+        layer = self._layers[known("map", quantity or names[0], names)[0]]
+        row = layer.shown if when is None else _row_of(layer, when)
+        values = np.array([layer.lower[row], layer.median[row], layer.upper[row]])
+        arrows = self._routes(geometry) if routes else []
+        title = shortened(layer.title, 64)
+        if layer.labels:
+            title += f", {layer.labels[row]}"
+        run = self._stored.run
         return MapPicture(
-            *(geometry.patches, geometry.centres, geometry.rings, geometry.bounds),
+            **vars(geometry),
             title=title,
             subtitle=run["title"] if run["converged"] else f"NOT TRUSTWORTHY. {run['title']}",
             unit=layer.unit,
@@ -77,7 +70,7 @@ class ResultMaps:
             is_posterior=layer.kind != "misfit",
             may_be_log=layer.kind in ("parameter", "forecast"),
             routes=arrows,
-            notes=[*notes[:1], " ".join(notes[1:])] if notes[1:] else notes,
+            notes=_notes(layer, values, geometry.is_placed, arrows),
         )
 
     @cached_property
@@ -86,22 +79,44 @@ class ResultMaps:
 
     def _routes(self, geometry: MapGeometry) -> list[tuple[int, int, float]]:
         """Those that have two places to join."""
-        table, ids = self._route_table, pd.Index(geometry.patches)
-        sources, targets = (ids.get_indexer(table[each]).tolist() for each in ("source", "target"))
-        found = zip(sources, targets, table["infections"].tolist(), strict=True)
-        return [each for each in found if np.abs(geometry.centres[each[0]] - geometry.centres[each[1]]).sum() > 0]
+        table = self._route_table
+        patches = pd.Index(geometry.patches)
+        sources = patches.get_indexer(table["source"]).tolist()
+        targets = patches.get_indexer(table["target"]).tolist()
+        return [
+            (source, target, infections)
+            for source, target, infections in zip(sources, targets, table["infections"].tolist(), strict=True)
+            if np.abs(geometry.centres[source] - geometry.centres[target]).sum() > 0
+        ]
+
+
+def _notes(layer: Layer, values: np.ndarray, is_placed: np.ndarray, arrows: list[tuple[int, int, float]]) -> list[str]:
+    """On two lines at most."""
+    notes = []
+    if arrows:
+        widest = float(f"{arrows[0][2]:.3g}")
+        notes.append(
+            "An arrow leads to a patch from its largest other source of infections over the fitted range. "
+            f"The widest stands for {counted(widest, 'infection')}."
+        )
+    if not np.isfinite(values[:, is_placed]).all():
+        meaning = "not reached in the fitted range" if layer.kind == "arrival" else "no value"
+        notes.append(f"Grey hatching: {meaning}.")
+    if not is_placed.all():
+        notes.append(f"{counted((~is_placed).sum(), 'patch has', 'patches have')} no place on the map.")
+    return [notes[0], " ".join(notes[1:])] if len(notes) > 1 else notes
 
 
 def _row_of(layer: Layer, when: Any) -> int:
     if layer.times is None or layer.labels is None:
         raise InputError("when", f"the map {quoted(layer.name)} does not change with time.", "Leave `when` out.")
     if isinstance(when, int | float | np.number):
-        found = np.flatnonzero(np.abs(layer.times - when) < 1e-6).tolist()
+        rows = np.flatnonzero(np.abs(layer.times - when) < 1e-6).tolist()
     else:
         day = re.sub(r"[ T]00:00.*", "", str(when))
-        found = [row for row, label in enumerate(layer.labels) if label == day]
-    if not found:
+        rows = [row for row, label in enumerate(layer.labels) if label == day]
+    if not rows:
         choices = ", ".join(layer.labels if len(layer.labels) < 5 else [*layer.labels[:3], "...", layer.labels[-1]])
         cause = f"the map {quoted(layer.name)} has no value at {quoted(when)}."
         raise InputError("when", cause, f"Give a date, or a number of days since t = 0. It has {choices}.")
-    return found[0]
+    return rows[0]

@@ -73,7 +73,7 @@ def _layer(layer: Layer, rows: Integers, block: Block) -> dict[str, Any]:
         "unit": layer.unit,
         "middle": "Mean" if layer.title.startswith("Misfit") else "Median",
         "missing": "after the data" if layer.title.startswith("Arrival") else "none",
-        "centre": layer.centre if layer.scale == "diverging" else None,
+        "centre": layer.centre,
         "labels": layer.labels and [layer.labels[each] for each in rows],
         "shown": int(np.searchsorted(rows, layer.shown)),
         "values": [block.add_estimates(each[rows]) for each in (layer.lower, layer.median, layer.upper)],
