@@ -8,6 +8,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from itertools import islice, zip_longest
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
@@ -55,7 +56,9 @@ def _regular(body: bytes, separator: str, sample: Rows) -> tuple[list[Column], p
         return None
     varied = [len(set(cells)) > 0.9 * SAMPLE and "." in cells[-1] for cells in zip_longest(*sample, fillvalue="")]
     repeating = pa.dictionary(pa.int32(), pa.string())
-    types = {str(index): pa.string() if each else repeating for index, each in enumerate(varied[: len(sample[0])])}
+    types = {
+        str(index): pa.large_string() if each else repeating for index, each in enumerate(varied[: len(sample[0])])
+    }
     try:
         table = arrow_csv.read_csv(
             reader_of(body),
@@ -70,12 +73,18 @@ def _regular(body: bytes, separator: str, sample: Rows) -> tuple[list[Column], p
         return None
     # Measurements seldom repeat, so to keep each distinct one once would only cost.
     columns = [
-        pd.array(compute.utf8_trim_whitespace(column), dtype=TEXT)
-        if column.type == pa.string()
-        else grid.categorical(column)
+        _trimmed_text(column) if column.type == pa.large_string() else grid.categorical(column)
         for column in table.columns
     ]
     return columns, pd.RangeIndex(1, len(table) + 1)
+
+
+def _trimmed_text(column: pa.ChunkedArray) -> Column:
+    """In one piece, since Arrow would otherwise join the pieces anew whenever rows are chosen."""
+    cells = column.combine_chunks()
+    # As signed bytes, every space is 32 or less, and so is everything beyond ASCII.
+    may_have_spaces = np.frombuffer(cells.buffers()[2], np.int8).min(initial=33) <= 32
+    return pd.array(compute.utf8_trim_whitespace(cells) if may_have_spaces else cells, dtype=TEXT)
 
 
 def _irregular(body: str, separator: str, source: str, above: int) -> tuple[list[Column], pd.Index]:

@@ -53,6 +53,23 @@ def frame_of(columns: Sequence[Column], names: Sequence[str], lines: Integers | 
     return pd.DataFrame(dict(enumerate(columns)), index=lines, copy=False).set_axis(list(names), axis=1)
 
 
+def rows_at(cells: pd.DataFrame, positions: Integers) -> pd.DataFrame:
+    """As `cells.take`, which spends longer on checking the positions than on moving the cells."""
+    if not cells.shape[1] or positions.min(initial=0) < 0:
+        return cells.take(positions)
+    columns = [_cells_at(column.array, positions) for _, column in cells.items()]
+    index = cells.index
+    is_unbroken = isinstance(index, pd.RangeIndex) and index.step == 1
+    lines = positions + index.start if is_unbroken else index.to_numpy()[positions]
+    return frame_of(columns, cells.columns, pd.Index(lines, copy=False))
+
+
+def _cells_at(column: Column, positions: Integers) -> Column:
+    if column.dtype == TEXT:
+        return pd.array(pa.array(column).take(positions), dtype=TEXT)
+    return column[positions]
+
+
 def under_header(columns: list[Column], lines: Integers | pd.Index, above: Rows, source: str) -> Grid:
     """The columns start with the header. Leaves out empty rows and columns, footnotes, and the titles `above`."""
     names, filled = [column[0] for column in columns], [np.asarray(column != "") for column in columns]

@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -142,10 +143,9 @@ class Files:
 
 
 def _refuse_twice_named(file: Setting, contents: list[Content]) -> None:
-    names = pd.Index([os.path.normpath(content.name) for content in contents])
-    if names.has_duplicates:
-        twice = listed(map(quoted, names[names.duplicated()].unique()), 3)
-        file.fail(f"it names {twice} twice, which would repeat every row.", "Name each file once.")
+    counts = Counter(os.path.normpath(content.name) for content in contents)
+    if repeated := [quoted(name) for name, count in counts.items() if count > 1]:
+        file.fail(f"it names {listed(repeated, 3)} twice, which would repeat every row.", "Name each file once.")
 
 
 def _stem_of(name: str) -> str:

@@ -6,6 +6,7 @@ import json
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -16,6 +17,7 @@ from patchsim_bayes.errors import LINES_PER_FILE, InputError, at_line, counted, 
 from patchsim_bayes.inputs.config.setting import Fields, Setting
 from patchsim_bayes.inputs.formats.ages import Bands
 from patchsim_bayes.inputs.formats.date_spellings import spelling_of
+from patchsim_bayes.inputs.formats.grid import rows_at
 from patchsim_bayes.inputs.formats.ids import Ids, as_id, as_number, folded
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.graph import Integers
@@ -73,7 +75,8 @@ class Table:
         is_mask = np.asarray(keep).dtype == bool
         if is_mask and keep.all():
             return self
-        return self.with_cells(self.cells.take(np.flatnonzero(keep) if is_mask else keep))
+        positions = np.flatnonzero(keep) if is_mask else np.asarray(keep, dtype=np.intp)
+        return self.with_cells(rows_at(self.cells, positions))
 
     def with_role(self, role: str, column: str) -> Table:
         return replace(self, options=self.options | {role: replace(self.setting, value=column)})
@@ -190,14 +193,13 @@ class Table:
         cells = self.cells[column]
         if not isinstance(cells.dtype, pd.CategoricalDtype):
             return pd.factorize(cells) if once else (np.arange(len(cells)), pd.Index(cells.array, copy=False))
-        codes, used = cells.array.codes, np.zeros(len(cells.cat.categories), dtype=bool)
-        used[codes] = True
-        unused = np.flatnonzero(~used)
-        if len(unused) == 1:  # which is usual, being the header
-            codes = codes - (codes > int(unused[0]))
-        elif len(unused):
-            codes = (np.cumsum(used) - 1).astype(codes.dtype)[codes]
-        return codes, cells.cat.categories[used]
+        if column not in self._factorized:
+            self._factorized[column] = _without_unused_categories(cells.array)
+        return self._factorized[column]
+
+    @cached_property
+    def _factorized(self) -> dict[str, tuple[Integers, pd.Index]]:
+        return {}
 
     def distinct(self, column: str) -> tuple[Integers, list[str]]:
         """Each row's position among the column's distinct cells, and those."""
@@ -327,6 +329,18 @@ class Table:
             earlier = self.cells.index[np.argmax((frame == frame.iloc[row]).all(axis=1).to_numpy())]
             typed = " and ".join(f"{column} {quoted(self.cells[column].iloc[row])}" for column in keys)
             self.fail(row, f"there is already a row for {typed}, on {self.line(earlier)}.", remedy)
+
+
+def _without_unused_categories(cells: pd.Categorical) -> tuple[Integers, pd.Index]:
+    codes = cells.codes
+    is_used = np.zeros(len(cells.categories), dtype=bool)
+    is_used[codes] = True
+    unused = np.flatnonzero(~is_used)
+    if len(unused) == 1:  # which is usual, being the header
+        codes = codes - (codes > int(unused[0]))
+    elif len(unused):
+        codes = (np.cumsum(is_used) - 1).astype(codes.dtype)[codes]
+    return codes, cells.categories[is_used]
 
 
 def _as_yaml(cell: str) -> str:
