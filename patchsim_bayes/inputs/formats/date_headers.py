@@ -4,12 +4,13 @@ import re
 from typing import NamedTuple
 
 _PERIODS = {
-    "week": "week weeks wk woche kw semaine semana settimana",
+    "week": "week weeks wk woche wochen kw semaine semana settimana",
     "month": "month monat mois mes mese",
     "year": "year yr jahr année annee año ano anno",
 }
 _ENDS = {
-    "start": "start starts starting begin begins beginning commencing commence first from beginn début debut inicio",
+    "start": "start starts starting begin begins beginning commencing commence first from beginn début debut inicio"
+    " anfang",
     "end": "end ends ending ended last ende fin",
 }
 _CALENDARS = {
@@ -22,6 +23,7 @@ _SHORT_FORMS = {"w c": "week commencing", "w b": "week beginning", "w e": "week 
 _WORD = re.compile(r"[^\W\d_]+")
 _JOINED = re.compile(
     r"(?<=[a-z])(?=[A-Z])|(?i:(epi|iso|mmwr|year|week|month)(?=week|wk|year|month|start|begin|commenc|end(?:ing|date)))"
+    r"|(?i:(?<=wochen)(?=beginn|anfang|start|ende))"
 )
 
 

@@ -59,6 +59,8 @@ def aggregated(reports: Reports) -> Reports:
         own_periods=False,
         frequency=frequency,
     ).rows(is_whole)
+    if "scale" in table.options and likelihood_of(table)[0].counts:
+        sums = replace(sums, values=np.round(sums.values), highest=np.round(sums.highest))
     listed = times[(period_begins >= first - _SLACK) & (times <= sums.stamps.max())]
     return replace(sums, listed_stamps=listed, file_stamps=listed)
 

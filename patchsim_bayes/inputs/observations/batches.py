@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import NormalDist
 
 import numpy as np
 
@@ -18,6 +19,7 @@ _LEAST_NOISE, _UNKNOWN_NOISE = 0.02, 1.0  # squared coefficients of variation, b
 _FEWEST_FOR_NOISE, _MOST_FOR_NOISE = 8, 5000
 SD_OF_MEDIAN_DEVIATION = 1.4826
 _BACKLOG_FACTOR, _BACKLOG_SCORE, _LEAST_BACKLOG = 3, 6.5, 30  # times any count nearby; sds; cases
+_FALSE_BACKLOGS = 0.01  # for a file whose noise is lognormal
 _LEAST_BEFORE_SILENCE = 8  # cases in a period, below which an outbreak may end at any time
 _FADING = 0.8  # by how much more than of late an outbreak may fall in each period
 
@@ -121,7 +123,7 @@ def zeros_beside(reports: Reports, rows: Integers, after: bool = False) -> Mask:
     return (reports.highest == 0) & np.isin(nearest, rows) & (reports.unit[nearest] == reports.unit)
 
 
-def backlogs(positive: PositiveCounts) -> tuple[Integers, Floats]:
+def backlogs(positive: PositiveCounts, rows_in_file: int) -> tuple[Integers, Floats]:
     """The rows that tower over those on both sides, or over those that follow a series' first, and the level there."""
     rates, unit = positive.rates, positive.unit
     is_peak = (rates[:-1] > _BACKLOG_FACTOR * rates[1:]) & (unit[:-1] == unit[1:]) & (rates[:-1] >= _LEAST_BACKLOG)
@@ -132,6 +134,9 @@ def backlogs(positive: PositiveCounts) -> tuple[Integers, Floats]:
     score = 3 * (np.cbrt(rates[chosen] / level) - 1) / np.sqrt(positive.noise + 1 / level)
     is_backlog = (rates[chosen] > _BACKLOG_FACTOR * np.fmax.reduce(nearby, axis=1)) & (score > _BACKLOG_SCORE)
     is_backlog &= np.isfinite(nearby).sum(axis=1) >= _NEAREST
+    # Among many noisy rows, some tower by chance.
+    by_chance = -NormalDist().inv_cdf(_FALSE_BACKLOGS / rows_in_file) * np.sqrt(positive.noise)
+    is_backlog &= np.log(rates[chosen] / level) > by_chance
     # A first count is high too if the file starts in a steep decline, which the next ones then go on with.
     second, third, fourth = nearby[:, _NEARBY : _NEARBY + 3].T
     declining = _BACKLOG_FACTOR * second * np.maximum(second / third, second / fourth)

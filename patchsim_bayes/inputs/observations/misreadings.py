@@ -10,7 +10,7 @@ from patchsim_bayes.inputs.observations.rows import likelihood_of
 from patchsim_bayes.inputs.observations.series import largest_series, periods_covered, series_edges, usual_spacing
 from patchsim_bayes.inputs.tables import running_totals
 from patchsim_bayes.inputs.tables.headers import headers_of, warn_if_named_as_rate
-from patchsim_bayes.inputs.tables.patches import LONE_PATCH, Patches
+from patchsim_bayes.inputs.tables.patches import LONE_PATCH
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 
 _FALSE_ALARMS = 1e-4  # for a file
@@ -19,7 +19,7 @@ _SILENT_DAYS, _SILENT_PERIODS = 5, 2  # of zeros, beyond a long weekend
 _ABSENT_DAYS, _ABSENT_PERIODS = 14, 4  # with no row, beyond a late report
 
 
-def warn_of_misreading(reports: Reports, patches: Patches) -> None:
+def warn_of_misreading(reports: Reports) -> None:
     """For a stream whose mean counts flows."""
     table, likelihood = reports.table, likelihood_of(reports.table)[0]
     if likelihood.counts or "mean" not in table.options:
@@ -31,9 +31,9 @@ def warn_of_misreading(reports: Reports, patches: Patches) -> None:
     if not table.options.keys() & {"rolling", "line_list"} and reports.baselines is None:
         _warn_of_rolling_sums(sample)
     _warn_of_ended_rows(reports)
-    if likelihood.counts:
+    if likelihood.counts and _first_fraction(reports) is None:
         positive = batches.PositiveCounts.of(sample, periods_covered(sample))
-        _warn_of_backlogs(sample, positive)
+        _warn_of_backlogs(sample, positive, len(reports.values))
         _warn_of_final_zeros(reports, sample, positive)
 
 
@@ -57,13 +57,18 @@ def _warn_of_rates_and_means(reports: Reports) -> None:
             f"{table.source}: {means[0].label} looks like a mean, but is read as each period's count. If it is the "
             f"mean of {days:g} days, {table.how_to_add(f'scale: {days:g}')}{rolling}; if it holds counts, `scale: 1`."
         )
-    elif likelihood_of(table)[0].counts and (head := reports.values[:1000]).size and (head % 1 > 0).any():
-        row = int(np.argmax(head % 1 > 0))
+    elif likelihood_of(table)[0].counts and (row := _first_fraction(reports)) is not None:
         table.notices.warn(
             f"{table.place(row)}: {reports.values[row]:g} is not a count. If the values are 7-day means, "
             f"{table.how_to_add('scale: 7')}; if they are rates, one such as `scale: population / 100000`. Or else "
             "give a `likelihood` for continuous values."
         )
+
+
+def _first_fraction(reports: Reports) -> int | None:
+    """An early row whose value is not whole, and is not yet to be rounded."""
+    is_fraction = reports.values[:1000] % 1 > 0
+    return int(np.argmax(is_fraction)) if is_fraction.any() and "scale" not in reports.table.options else None
 
 
 def _warn_of_rolling_sums(reports: Reports) -> None:
@@ -102,11 +107,11 @@ def _daily_runs(reports: Reports) -> list[Floats]:
     return found
 
 
-def _warn_of_backlogs(reports: Reports, positive: batches.PositiveCounts) -> None:
+def _warn_of_backlogs(reports: Reports, positive: batches.PositiveCounts, rows_in_file: int) -> None:
     table = reports.table
     if "outliers" in table.options or table.choice("slips", "missing", "kept") == "kept":
         return
-    rows, levels = batches.backlogs(positive)
+    rows, levels = batches.backlogs(positive, rows_in_file)
     if not len(rows):
         return
     order = np.argsort(levels - reports.values[rows])[:_MOST_NAMED]

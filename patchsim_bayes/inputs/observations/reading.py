@@ -21,6 +21,7 @@ from patchsim_bayes.inputs.observations.reporting import periods_to_estimate
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.observations.revisions import revisions_of
 from patchsim_bayes.inputs.observations.rows import categories_of, likelihood_of, rows_in_order
+from patchsim_bayes.inputs.observations.thousands import checked_against_populations
 from patchsim_bayes.inputs.observations.zeros import with_zeros
 from patchsim_bayes.inputs.tables import running_totals
 from patchsim_bayes.inputs.tables.as_of import AsOf, NoEarlierReportsError
@@ -94,13 +95,15 @@ def _reports(name: str, setting: Setting, patches: Patches, sources: Sources, pa
     if counts_flows:
         warn_of_overlap(reports)
     if is_count:
-        warn_of_misreading(reports, patches)
+        warn_of_misreading(reports)
     else:
         warn_of_unscaled_values(reports)
     if "aggregate" in table.options:
         reports = aggregated(reports)
     if is_regrouped:
         reports = _last_periods(reports, as_of)
+    if likelihood.counts:
+        reports = checked_against_populations(reports, patches)
     _describe(reports, patches)
     return _with_latest_reports_checked(reports, stamps, patches, as_of)
 
@@ -292,8 +295,10 @@ def _describe(reports: Reports, patches: Patches) -> None:
     for axis, labels in patches.strata.axes(Varies.STRATUM & ~level.per).items():
         if len(labels) > 1 and not (level.regions if axis == "patch" else level.bands):
             table.notices.note(f"{table.source} has no {axis} column, so its values are totals over every {axis}.")
-    rows, others = (np.bincount(reports.unit, each, len(level.first)) for each in (None, reports.highest != 0))
-    for what, units in (("there are no values", rows == 0), ("every value is 0", (rows > 3) & (others == 0))):
+    edges = np.searchsorted(reports.unit, np.arange(len(level.first) + 1))
+    rows = np.diff(edges)
+    zeros = np.diff(np.searchsorted(np.flatnonzero(reports.highest == 0), edges))
+    for what, units in (("there are no values", rows == 0), ("every value is 0", (rows > 3) & (zeros == rows))):
         if units.any():
             names = map(", ".join, zip(*(each[units] for each in level.labels(LONE_PATCH).values()), strict=True))
             table.note(f"{what} for {listed(map(quoted, names), 5)}.")

@@ -55,6 +55,7 @@ class Reports:
     revisions: Revisions | None = None  # if `completeness` is to be estimated from them
     resets: Resets | None = None  # until the totals are differenced
     frequency: Frequency | None = None  # if it is not to be inferred from the rows. Its months count from day number 0
+    unscaled_populations: Floats | None = None  # (unit,): if the patch file's could be in thousands
     notes: tuple[str, ...] = ()  # on how the table was read
 
     @property

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from patchsim_bayes.inputs.observations.periods import usual_gap
 from patchsim_bayes.inputs.observations.reports import Reports
+from patchsim_bayes.inputs.tables.timestamps import usual_gap
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 
 _MOST_ROWS = 50_000  # that are checked, so that a large file is read as quickly as it would be without

@@ -10,6 +10,7 @@ from patchsim_bayes.inputs.config.setting import Fields
 from patchsim_bayes.inputs.observations.periods import note_period, read_frequency, spans_of
 from patchsim_bayes.inputs.observations.reporting import read_completeness, read_delay
 from patchsim_bayes.inputs.observations.reports import Reports
+from patchsim_bayes.inputs.observations.thousands import warn_if_total_exceeds_population
 from patchsim_bayes.inputs.structure.priors import read_distribution
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.distributions.delays import Delay
@@ -156,6 +157,8 @@ def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
             f"If it was below a limit of detection, {table.how_to_add('limit: NUMBER')}. Or choose another likelihood."
         )
         table.refuse(reports.highest <= 0, reports.column, cause, remedy)
+    if has_flows:
+        warn_if_total_exceeds_population(model, reports)
     # A complex number sorts as a pair does.
     _, firsts, report = np.unique(times + 1j * np.round(begins, 9), return_index=True, return_inverse=True)
     stream = Stream(

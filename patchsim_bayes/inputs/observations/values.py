@@ -78,13 +78,22 @@ def _warn_of_discarded_samples(table: Table, column: str) -> None:
 
 
 def scaled(reports: Reports, patches: Patches, likelihood: Likelihood) -> Reports:
-    """Counts are rounded, and an interval of them keeps the whole numbers that lie inside it."""
-    if "scale" not in reports.table.options:
+    """Counts are rounded, and an interval of them keeps the whole numbers that lie inside it.
+
+    Under `aggregate` it is the sums that are rounded, since small daily rates would each come to 0.
+    """
+    table = reports.table
+    if "scale" not in table.options:
         return reports
-    factors = scale_of_rows(reports.table, patches, reports.level, reports.unit)
+    factors = scale_of_rows(table, patches, reports.level, reports.unit)
     lowest, highest = reports.values * factors, reports.highest * factors
-    if likelihood.counts:
-        first, last = np.ceil(lowest - _ROUNDING) + 0.0, np.floor(highest + _ROUNDING)
-        is_interval, nearest = (lowest < highest) & (first <= last), np.round(lowest) + 0.0  # and never -0.0
-        lowest, highest = np.where(is_interval, first, nearest), np.where(is_interval, last, nearest)
-    return replace(reports, values=lowest, highest=highest)
+    if not likelihood.counts:
+        return replace(reports, values=lowest, highest=highest)
+    least_count = np.ceil(lowest - _ROUNDING) + 0.0  # and never -0.0
+    greatest_count = np.floor(highest + _ROUNDING)
+    is_interval = (lowest < highest) & (least_count <= greatest_count)
+    is_summed_later = "aggregate" in table.options and not table.flag("cumulative")
+    exact = lowest if is_summed_later else np.round(lowest) + 0.0
+    return replace(
+        reports, values=np.where(is_interval, least_count, exact), highest=np.where(is_interval, greatest_count, exact)
+    )

@@ -4,11 +4,12 @@ import re
 
 import numpy as np
 
+from patchsim_bayes.inputs.formats.date_headers import convention_of
 from patchsim_bayes.inputs.formats.date_spellings import spelling_of
 from patchsim_bayes.inputs.formats.numerals import readings_of
 from patchsim_bayes.inputs.tables.numbers import missing_words
 from patchsim_bayes.inputs.tables.table import Table
-from patchsim_bayes.inputs.tables.timestamps import TOTAL, names_no_date, stamp_columns
+from patchsim_bayes.inputs.tables.timestamps import TOTAL, names_no_date, period_columns, stamp_columns
 
 _NUMBER = re.compile(r"[-+.<>≤≥= ]*\d")
 _UNIT = re.compile(
@@ -25,9 +26,44 @@ def _is_value(cell: str) -> bool:
 def without_units(table: Table) -> Table:
     for _ in range(_MOST_UNIT_ROWS):
         if len(table) > 1 and _starts_with_units(table):
-            table.note(f"left out line {table.cells.index[0]}, as units or tags.")
-            table = table.with_cells(table.cells[1:])
+            table = _without_first_row(table)
     return table
+
+
+def _without_first_row(table: Table) -> Table:
+    """It is a part of the header if it gives the dates a convention, as `week_start` does under `Details`."""
+    line, subheaders = table.cells.index[0], table.cells.iloc[0].tolist()
+    table = table.with_cells(table.cells[1:])
+    headers = list(table.cells.columns)
+    of_dates = _date_subheaders(table, subheaders) if table.format_version >= 3 else []
+    if not of_dates:
+        table.note(f"left out line {line}, as units or tags.")
+        return table
+    table.note(f"line {line} is a second row of the header.")
+    for position in of_dates:
+        for role in ("date", "week"):
+            if table.find(role) == headers[position]:
+                table = table.with_role(role, subheaders[position])
+    shared = [position for position, header in enumerate(headers) if not header or headers.count(header) > 1]
+    for position in {*of_dates, *shared}:
+        headers[position] = subheaders[position] or headers[position]
+    return table.with_cells(table.cells.set_axis(headers, axis=1))
+
+
+def _date_subheaders(table: Table, subheaders: list[str]) -> list[int]:
+    """The positions of those that say more about the dates than the header above them."""
+
+    def states_convention(header: str) -> bool:
+        convention = convention_of(header)
+        return bool(convention.dated or (convention.calendar and convention.period == "week"))
+
+    head = table.with_cells(table.cells[:_SAMPLE])
+    stamps = [] if period_columns(head) else stamp_columns(head)
+    return [
+        position
+        for position, header in enumerate(table.cells.columns)
+        if header in stamps and states_convention(subheaders[position]) and not states_convention(header)
+    ]
 
 
 def _starts_with_units(table: Table) -> bool:

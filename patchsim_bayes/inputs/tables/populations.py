@@ -43,6 +43,13 @@ def warn_of_thousands(table: Table, people: Floats) -> None:
     )
 
 
+def may_be_whole_thousands(table: Table, people: Floats) -> bool:
+    """Whether nothing in the file itself says that they are, or that they are not."""
+    if table.classic or "scale" in table.options or _IN_THOUSANDS.search(table.column("population")):
+        return False
+    return bool(10 <= people.max() < _MOST_THOUSANDS and not (people % 1).any())
+
+
 def _have_decimals_of_thousands(people: Floats) -> bool:
     """Estimates of people have any number of decimals, means of two years have halves, and shares are small."""
 

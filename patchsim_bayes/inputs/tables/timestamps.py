@@ -231,7 +231,8 @@ def _with_bounded_periods(stamps: Stamps) -> Stamps:
         return _as_weeks(stamps, convention.dated) if is_weekly and are_whole_weeks else stamps
     if given:
         return replace(stamps, bounded=period)
-    if period or (len(stamps.distinct) > 1 and np.diff(stamps.distinct).min() > 1):
+    skips_days = len(stamps.distinct) > 1 and np.diff(stamps.distinct).min() > 1
+    if period or skips_days or "rolling" in table.options:
         other = "end" if dated == "start" else "start"
         table.note(
             f"by the header {quoted(stamps.column)}, each date is the {dated} of its {period or 'period'}. "

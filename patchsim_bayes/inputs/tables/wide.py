@@ -21,6 +21,7 @@ from patchsim_bayes.inputs.tables.table import Mask, Table
 from patchsim_bayes.inputs.tables.timestamps import period_columns, stamp_columns
 
 _TIME = re.compile(r"(?:(?:day|time|t)[ _=]?)?([0-9]{1,4}(?:\.[0-9]+)?)", re.IGNORECASE)
+_MARKED_DATE = re.compile(r"[0-9][0-9WM./-]{3,9} ?(?:[*†‡]+|[a-z]|[(\[].*[)\]])")
 _AGES = r"\d{1,3}[-_]\d{1,3}|\d{1,3}(?:\+|_?plus)|<\d{1,3}"  # in a header, beside another id
 
 
@@ -91,9 +92,19 @@ def series_as_long(table: Table, names: Sequence[str], places: Sequence[Ids], gr
     timed = {each: match[1] for each, text in headers.items() if (match := _TIME.fullmatch(text))}
     if not (wide := dated or timed):
         return table
+    _warn_of_unread_dates(table, [header for position, header in headers.items() if position not in wide])
     if not patch and (ids := [each for each in range(min(wide)) if _holds_ids(table, each, places[0])]):
         table = _renamed(table, ids[0], "patch")
     return melted(table, list(wide), "date" if dated else "time", names[0], list(wide.values()))
+
+
+def _warn_of_unread_dates(table: Table, unread: list[str]) -> None:
+    """An agency may mark a header, as in "2024*" or "2024 (provisional)"."""
+    if marked := [header for header in unread if _MARKED_DATE.fullmatch(header)]:
+        table.notices.warn(
+            f"{table.source}: the values under {listed(map(quoted, marked), 5)} are left out, since that is not a "
+            "plain date or time. Correct the header, or list the columns to read under `columns`."
+        )
 
 
 def _chosen_columns(table: Table, roles: Sequence[str], groups: Sequence[str] = ()) -> dict[int, dict[str, str]]:
