@@ -12,11 +12,10 @@ import numpy as np
 from patchsim_bayes.errors import quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
 from patchsim_bayes.inputs.formats.date_spellings import Spelt, full_year, spelling_of
+from patchsim_bayes.inputs.keys.tables import CALENDAR_KEYS
 from patchsim_bayes.model.expressions.graph import Integers
 
-CALENDAR_KEYS = ("calendar", "date_order")
-_ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
-CALENDARS = ("iso", "mmwr", "month", "year")
+_ORDERS = CALENDAR_KEYS["date_order"].choices
 BARE_YEAR = re.compile(r"((?:1[5-9]|2[01])[0-9]{2})(?:\.0+|年)?")
 _REMEDY = "Write dates as 2020-03-31, weeks as 2020-W14, or months as Mar 2020."
 
@@ -27,12 +26,12 @@ Refuse = Callable[[int, str, str, str], NoReturn]  # the cell's index, the cause
 class Calendar:
     """Either part is empty while nothing has settled it."""
 
-    name: str = ""  # one of CALENDARS
+    name: str = ""  # a choice of the key `calendar`
     order: str = ""
 
     @classmethod
     def given(cls, options: Fields) -> "Calendar":
-        name = options["calendar"].choice(CALENDARS) if "calendar" in options else ""
+        name = options["calendar"].choice(CALENDAR_KEYS["calendar"].choices) if "calendar" in options else ""
         return cls(name, options["date_order"].choice(_ORDERS) if "date_order" in options else "")
 
 
@@ -163,7 +162,7 @@ def _day(spelt: Spelt, calendar: Calendar) -> int:
         if kind in ("triple", "dotted"):
             if calendar.order == "ymd" and not spelt.short_year:
                 return 0
-            year, month, day = (parts[index] for index in _ORDERS[calendar.order])
+            year, month, day = (parts[calendar.order.index(letter)] for letter in "ymd")
             parts = (full_year(year), month, day)
         if kind == "serial":
             found = date.fromordinal(parts[0])

@@ -94,7 +94,7 @@ def _bands_for(table: Table, ranges: dict[str, AgeRange], groups: Bands, home: s
 
 def _refuse_bands_with_gaps(table: Table, ranges: dict[str, AgeRange], bands: Bands, home: str) -> None:
     """Where a row that is left out means no cases, so may a band that never occurs."""
-    if table.flag("line_list") or table.choice("absent", "missing", "zero", "carried") == "zero":
+    if table.flag("line_list") or table.choice("absent") == "zero":
         return
     for name, whole in zip(bands.names, bands.ranges, strict=True):
         parts = {label: ages for label, ages in ranges.items() if whole and whole.holds(ages)}

@@ -70,14 +70,14 @@ def _periods(reports: Reports, first: float, last: float) -> tuple[Frequency, Fl
     table = reports.table
     setting, start = table.options["aggregate"], first
     if (name := setting.text("week, month, year or a number of days").lower()).isalpha():
-        length = _CALENDAR_PERIODS[setting.choice(_CALENDAR_PERIODS)]
+        length = _CALENDAR_PERIODS[table.choice("aggregate")]
         if not reports.dated and name != "week":
             setting.fail(f"the rows have times, which do not say where a {name} starts.", "Give a number of days.")
     else:
         length = setting.whole(1, MAX_DAYS) if reports.dated else setting.number(1e-3, MAX_DAYS)
     if name == "week" and reports.dated:
-        start -= (first - (_SUNDAY if table.choice("calendar", "iso", "mmwr") == "mmwr" else _MONDAY)) % 7
-    from_start = table.choice("dated", "start", "end") == "start"
+        start -= (first - (_SUNDAY if table.choice("calendar") == "mmwr" else _MONDAY)) % 7
+    from_start = table.choice("dated") == "start"
     frequency = Frequency(
         float(length), float(length if from_start else reports.dated), 0 if name in ("month", "year") else None
     )

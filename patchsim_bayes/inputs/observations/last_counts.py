@@ -27,7 +27,7 @@ _LEAST_SD, _LEAST_FACTOR = 0.1, 1.5
 def with_last_counts_checked(reports: Reports, known: Stamps, patches: Patches) -> Reports:
     """Warns of any, and under `last_count: discount` makes each a bound: at least a low count, at most a high one."""
     table, last = reports.table, reports.listed_stamps[-1]
-    if (wanted := table.choice("last_count", "keep", "discount")) == "keep" or has_replicates(table):
+    if (wanted := table.choice("last_count")) == "keep" or has_replicates(table):
         return reports
     expected = _expected(_with_earlier_periods(reports, known, patches) if wanted else reports)
     if expected is None:

@@ -109,7 +109,7 @@ def _daily_runs(reports: Reports) -> list[Floats]:
 
 def _warn_of_backlogs(reports: Reports, positive: batches.PositiveCounts, rows_in_file: int) -> None:
     table = reports.table
-    if "outliers" in table.options or table.choice("slips", "missing", "kept") == "kept":
+    if "outliers" in table.options or table.choice("slips") == "kept":
         return
     rows, levels = batches.backlogs(positive, rows_in_file)
     if not len(rows):
@@ -129,7 +129,7 @@ def _warn_of_backlogs(reports: Reports, positive: batches.PositiveCounts, rows_i
 
 def _warn_of_final_zeros(reports: Reports, sample: Reports, positive: batches.PositiveCounts) -> None:
     table, spacing = reports.table, usual_spacing(reports)
-    if not spacing or table.choice("slips", "missing", "kept") == "kept":
+    if not spacing or table.choice("slips") == "kept":
         return
     if sample is not reports:  # a place that has stopped is seldom among the largest
         ends = series_edges(reports)[1:] - 1

@@ -23,7 +23,7 @@ def read_frequency(reports: Reports, has_flows: bool, start: date | None) -> Fre
     options, origin = reports.table.options, start.toordinal() if start else 0
     if known := reports.frequency:
         return known if known.months_from is None else replace(known, months_from=origin)
-    from_start = reports.table.choice("dated", "start", "end") == "start"
+    from_start = reports.table.choice("dated") == "start"
     if from_start and reports.span == "week":
         options["dated"].fail("a week label already says which days it covers.", "Remove `dated`.")
     if reports.span in MONTHS_IN and "period" in options:

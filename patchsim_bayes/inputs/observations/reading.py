@@ -10,6 +10,7 @@ import numpy as np
 from patchsim_bayes.errors import InputError, counted, listed, quoted
 from patchsim_bayes.inputs.config.setting import NOTHING, Fields, Setting
 from patchsim_bayes.inputs.formats.date_spellings import spelling_of
+from patchsim_bayes.inputs.keys.observations import STREAM, STREAM_KEYS
 from patchsim_bayes.inputs.observations import gaps, totals
 from patchsim_bayes.inputs.observations.age_bands import with_age_bands
 from patchsim_bayes.inputs.observations.aggregation import aggregated, check_aggregate
@@ -28,21 +29,14 @@ from patchsim_bayes.inputs.tables.as_of import AsOf, NoEarlierReportsError
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH, Patches
 from patchsim_bayes.inputs.tables.resets import with_reset_column
 from patchsim_bayes.inputs.tables.rolling import check_rolling, is_multiple, rows_apart, window_of
-from patchsim_bayes.inputs.tables.sources import TABLE_KEYS, Sources
+from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.target_data import with_hub_roles
-from patchsim_bayes.inputs.tables.timestamps import STAMP_KEYS, Stamps, period_columns, read_stamps, stamp_columns
+from patchsim_bayes.inputs.tables.timestamps import Stamps, period_columns, read_stamps, stamp_columns
 from patchsim_bayes.inputs.tables.vintages import fitted_range, known_at_origin, vintage_column
 from patchsim_bayes.inputs.tables.wide import melted
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.expressions.graph import Floats, Varies
-
-_KEYS = (
-    *(*STAMP_KEYS, "start", "end", "patch", "group", "level", "value", "columns", "missing", "vintage"),
-    *("since", "until", "last", "period", "dated", "cumulative", "slips", "repeated", "line_list", "absent"),
-    *("mean", "likelihood", "delay", "weekday", "completeness", "over", "outliers", "last_count"),
-    *("rolling", "aggregate", "resets", "scale", "zero", "limit"),
-)
 
 
 def stream_settings(config: Fields) -> dict[str, Setting]:
@@ -55,7 +49,7 @@ def stream_settings(config: Fields) -> dict[str, Setting]:
 
 
 def stream_options(setting: Setting) -> Fields:
-    return setting.fields((*TABLE_KEYS, *_KEYS)) if isinstance(setting.value, dict) else {"file": setting}
+    return setting.fields(STREAM.keys) if isinstance(setting.value, dict) else {"file": setting}
 
 
 def read_reports(config: Fields, patches: Patches, sources: Sources) -> list[Reports]:
@@ -117,7 +111,7 @@ def _known_rows(name: str, setting: Setting, patches: Patches, sources: Sources)
             wide = melted(wide, own, over.text(), "value") if own else wide
         return patches.as_long(wide, "value", name, regions=region_ids(wide, patches))
 
-    stamps = with_reset_column(read_stamps(_by_day(sources.table(setting, _KEYS, as_long))))
+    stamps = with_reset_column(read_stamps(_by_day(sources.table(setting, STREAM_KEYS, as_long))))
     return known_at_origin(with_age_bands(stamps, patches), sources.as_of)
 
 
@@ -162,7 +156,7 @@ def _with_latest_reports_checked(reports: Reports, stamps: Stamps, patches: Patc
             table.options["completeness"].fail(cause, "List the shares, or names that have priors.")
         reports = replace(reports, revisions=revisions_of(reports, stamps, patches, periods))
     if not likelihood.counts or likelihood.completed is None:
-        if table.choice("last_count", "keep", "discount") == "discount":
+        if table.choice("last_count") == "discount":
             table.options["last_count"].fail(f"it is for counts, and not for a {likelihood.name}.", "Remove it.")
     elif not as_of.whole and as_of.earlier is None:
         reports = with_last_counts_checked(reports, stamps, patches)
@@ -171,7 +165,7 @@ def _with_latest_reports_checked(reports: Reports, stamps: Stamps, patches: Patc
 
 def _by_day(table: Table) -> Table:
     """A line list's days are kept as days, even if it is to be counted by month."""
-    if not table.flag("line_list") or table.choice("calendar", "iso", "mmwr", "month") != "month":
+    if not table.flag("line_list") or table.choice("calendar") != "month":
         return table
     columns = stamp_columns(table)
     spelt = [spelling_of(each) for each in table.distinct(columns[0])[1]] if len(columns) == 1 else []
@@ -199,7 +193,7 @@ def _counts_flows(table: Table, parameters: Setting) -> bool:
 
 def _absent(table: Table) -> str:
     """What a skipped date means, or nothing if the config does not say."""
-    absent = table.choice("absent", "missing", "zero", "carried") or ("zero" if table.flag("line_list") else "")
+    absent = table.choice("absent") or ("zero" if table.flag("line_list") else "")
     if period_columns(table):
         for key in table.options.keys() & {"date", "time", "day", "period", "dated", "line_list"}:
             table.options[key].fail("the rows give their own `start` and `end`.", f"Remove `{key}`.")
@@ -265,7 +259,7 @@ def _earlier_days(days: Floats, since: float, first: float, length: float, fewes
 
 def _without_slipped_counts(counts: Reports) -> Reports:
     """Counts that were differenced from a total that slipped: a large negative one, and one that makes up for it."""
-    if counts.values.min() >= 0 or counts.table.choice("slips", "missing", "kept") == "kept":
+    if counts.values.min() >= 0 or counts.table.choice("slips") == "kept":
         return counts
     starts = np.flatnonzero(np.diff(counts.unit, prepend=-1))
     sums = 0.5 + np.cumsum(np.insert(counts.values, starts, 0))  # of which none is a true 0

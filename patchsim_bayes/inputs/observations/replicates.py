@@ -16,7 +16,7 @@ _HARMLESS = {"absent": "missing", "last_count": "keep"}
 
 def has_replicates(table: Table) -> bool:
     """Whether each repeated row is an observation of its own."""
-    if table.choice("repeated", "sum", "each") != "each":
+    if table.choice("repeated") != "each":
         return False
     for key in (key for key in _NEED_ONE_VALUE if key in table.options):
         is_off = key in ("cumulative", "line_list") and not table.flag(key)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.keys.observations import COMPLETENESS_KEYS
 from patchsim_bayes.inputs.observations.reports import Reports, Revisions
 from patchsim_bayes.inputs.structure.priors import read_distribution
 from patchsim_bayes.inputs.tables.table import Table
@@ -55,7 +56,7 @@ def read_completeness(options: Fields) -> tuple[Expr, ...]:
 def periods_to_estimate(options: Fields) -> int | None:
     if "completeness" not in options or not isinstance(options["completeness"].value, dict):
         return None
-    return options["completeness"].fields(["periods"], required=["periods"])["periods"].whole(1, _MOST_PERIODS)
+    return options["completeness"].fields(COMPLETENESS_KEYS)["periods"].whole(1, _MOST_PERIODS)
 
 
 def with_reporting(model: Model, stream: Stream, reports: Reports) -> tuple[Model, Stream]:

@@ -213,7 +213,7 @@ def _likelihood(reports: Reports, likelihood: Likelihood) -> Likelihood:
 def _for_proportions(reports: Reports, likelihood: Beta) -> Beta:
     table, values = reports.table, reports.values
     for key in ("cumulative", "repeated"):
-        if table.flag(key) if key == "cumulative" else table.choice(key, "sum", "each") == "sum":
+        if table.flag(key) if key == "cumulative" else table.choice(key) == "sum":
             table.options[key].fail("proportions cannot be added up or differenced.", f"Remove `{key}`.")
     remedy = f"If they are percentages, {table.how_to_add('scale: 0.01')}."
     table.refuse(values > 1, reports.column, 'is above 1, which "Beta" cannot take.', remedy)

@@ -29,7 +29,7 @@ def _resets_before(totals: Reports) -> Integers:
 
 
 def without_slips(totals: Reports, first: float, last: float) -> Reports:
-    if totals.table.choice("slips", "missing", "kept") == "kept":
+    if totals.table.choice("slips") == "kept":
         return totals
     exact = np.where(totals.values == totals.highest, totals.values, np.nan)
     slipped = running_totals.slips_in(totals.unit + _resets_before(totals), exact)

@@ -44,11 +44,7 @@ def limit_column(table: Table) -> str | None:
 def _censored(table: Table, column: str, lowest: Floats, highest: Floats, step: float) -> tuple[Floats, Floats]:
     """A value below the limit, and 0, become the interval below it."""
     setting = table.options["limit"]
-    if (
-        table.flag("cumulative")
-        or table.flag("line_list")
-        or table.choice("absent", "missing", "zero", "carried") not in ("", "missing")
-    ):
+    if table.flag("cumulative") or table.flag("line_list") or table.choice("absent") not in ("", "missing"):
         key = next(key for key in ("cumulative", "line_list", "absent") if key in table.options)
         setting.fail(f"a limit is for measured values, and `{key}` derives others from them.", "Remove one of the two.")
     if (source := limit_column(table)) is None:

@@ -102,7 +102,7 @@ def _edges(reports: Reports, first: float, last: float) -> Floats:
 def _within_its_days(reports: Reports, edges: Floats, first: float, last: float, is_origin: bool) -> Reports:
     """A line list may begin or end inside a period, which then covers only its own days, or is left out."""
     table, is_monthly, by_day = reports.table, _is_monthly(reports), reports.span in ("day", "")
-    from_start, length = table.choice("dated", "start", "end") == "start", float(edges[1] - edges[0])
+    from_start, length = table.choice("dated") == "start", float(edges[1] - edges[0])
     options = {key: each for key, each in table.options.items() if key != "period"}
     table = replace(table, options=options) if is_monthly else table.with_role("period", f"{length:.10g}")
     reports = replace(reports, table=table, span="month" if is_monthly else "day" if reports.dated else "")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -13,6 +14,7 @@ import pandas as pd
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.config.setting import from_python
 from patchsim_bayes.inputs.formats.ids import as_id
+from patchsim_bayes.inputs.keys import key
 from patchsim_bayes.inputs.tables.numbers import MISSING, numbers_in
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
@@ -64,7 +66,7 @@ def _table(file: Path | pd.DataFrame, what: str, notices: Notices) -> Table:
     sources = Sources(Path())
     sources.notices = notices
     setting = from_python({what: content}, "score").entries()[what]
-    table = sources.table(setting, [each for names in _ROLES.values() for each in names])
+    table = sources.table(setting, key.columns(*chain.from_iterable(_ROLES.values())))
     # In a hub's files, 0.025 is a decimal whatever else the column holds.
     return replace(table, decimal=table.decimal or ".", source=str(file) if isinstance(file, Path) else table.source)
 
@@ -91,8 +93,8 @@ def _texts(table: Table, columns: Mapping[str, str], also_taken: Sequence[str | 
     taken = {*columns.values(), *also_taken}
     named = {role: columns[role] for role in ("target", "patch") if role in columns}
     named |= {each.lower(): each for each in table.cells if each not in taken and each.lower() not in _LABELS_ONLY}
-    kept = [key for key in named if key not in _ROLES or key in ("target", "patch")]
-    return {key: table.mapped(named[key], as_id, object) for key in kept}
+    kept = [name for name in named if name not in _ROLES or name in ("target", "patch")]
+    return {name: table.mapped(named[name], as_id, object) for name in kept}
 
 
 def read_forecasts(files: Files, what: str, notices: Notices) -> pd.DataFrame:

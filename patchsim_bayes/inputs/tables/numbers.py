@@ -13,6 +13,7 @@ from patchsim_bayes.inputs.formats.numerals import (
     says_undetected,
     split_interval,
 )
+from patchsim_bayes.inputs.keys.tables import TABLE_KEYS
 from patchsim_bayes.inputs.tables.table import Mask, Table
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 
@@ -56,7 +57,7 @@ def _under_decimal_mark(table: Table, column: str, codes: Integers, cells: pd.In
         return values
     readings = readings_of(cells)
     if setting := table.options.get("decimal"):
-        return readings.under({"point": ".", "comma": ","}[setting.choice(["point", "comma"])])
+        return readings.under({"point": ".", "comma": ","}[setting.choice(TABLE_KEYS["decimal"].choices)])
     if not (ambiguous := readings.ambiguous).any():
         return np.fmax(readings.point, readings.comma)
     index = int(np.argmax(ambiguous))

@@ -58,7 +58,7 @@ def incomplete_sums(table: Table, keys: dict[str, Any], when: str, sums: Integer
             lacking_ages |= _lacks_ages(rows.assign(share=shares, other=_codes({"sum": sums} | others)))
     renamed = {name: codes for name, codes in parts.items() if name not in by_age}
     between, at_an_end = _lacks_a_place(rows.assign(part=_codes({"place": rows["place"]} | renamed)))
-    missing = (lacking_ages | between) & (not table.choice("repeated", "sum"))
+    missing = (lacking_ages | between) & (table.choice("repeated") != "sum")
     zeros = f"If a part with no row had no cases, {table.how_to_add('absent: zero')}."
     kept = (lacking_ages | between | at_an_end) & ~missing
     for lacking, outcome in ((missing, "treated as missing"), (kept, "fitted as they are, and may be too low")):

@@ -13,6 +13,7 @@ from patchsim_bayes.errors import InputError, counted, nearest, quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
 from patchsim_bayes.inputs.formats.ages import Bands, age_ranges, first_out_of_order, overlapping_pairs
 from patchsim_bayes.inputs.formats.ids import Ids, as_id
+from patchsim_bayes.inputs.keys.tables import GROUP_FILE_KEYS, PATCH_FILE_KEYS
 from patchsim_bayes.inputs.tables.groups import lookup_groups
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.parts import refuse_parts, warn_of_unused_renames
@@ -191,7 +192,7 @@ def read_patches(config: Fields, sources: Sources, source: str) -> Patches:
             config["Population"].fail("there is also a PatchFile.", "Keep one: Population is for a single patch.")
         patches = Patches(Strata((LONE_PATCH,)), np.array([config["Population"].number(above=0)]), "the config")
     elif "PatchFile" in config:
-        table = sources.table(config["PatchFile"], ("patch", "population", "scale"), _patches_as_long)
+        table = sources.table(config["PatchFile"], PATCH_FILE_KEYS, _patches_as_long)
         patches = patches_of(table)
         sources.patch_ids = frozenset(patches.strata.patches)
         _warn_of_a_total(patches)
@@ -203,7 +204,7 @@ def read_patches(config: Fields, sources: Sources, source: str) -> Patches:
         raise InputError(source, "there is no PatchFile or Population.", "Add `Population: 1000` for a single patch.")
     if "GroupFile" not in config:
         return patches
-    table = sources.table(config["GroupFile"], ("patch", "group", "population", "scale"), groups_as_long)
+    table = sources.table(config["GroupFile"], GROUP_FILE_KEYS, groups_as_long)
     patches = _with_groups(patches, table)
     _warn_of_age_groups(table, patches.strata.groups, "Ageing" in config)
     warn_of_unused_renames(table, list(table.parts))

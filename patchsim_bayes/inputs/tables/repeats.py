@@ -45,7 +45,7 @@ def summed(
     `keys` maps each column that identifies a row to its values as understood. `when` is that of the dates.
     `counts` says that the values count things, so that the parts of a place or a group add up with no key.
     """
-    adds_repeats, with_parts = table.choice("repeated", "sum"), [column for column in keys if column in table.parts]
+    adds_repeats, with_parts = table.choice("repeated") == "sum", [column for column in keys if column in table.parts]
     if not adds_repeats:
         remedy = (
             f"If they are parts of one count, {table.how_to_add('repeated: sum')}. Or else select rows with `where`"
@@ -82,11 +82,7 @@ def _refuse_parts_that_do_not_add(table: Table, keys: dict[str, Any], are_counts
 
 def _skipped_rows_are_missing(table: Table) -> bool:
     is_stream = "likelihood" in table.keys
-    return (
-        is_stream
-        and not table.flag("line_list")
-        and table.choice("absent", "missing", "zero", "carried") in ("", "missing")
-    )
+    return is_stream and not table.flag("line_list") and table.choice("absent") in ("", "missing")
 
 
 def _lacking_totals(table: Table, keys: dict[str, Any], when: str, firsts: Integers, group: Integers) -> np.ndarray:

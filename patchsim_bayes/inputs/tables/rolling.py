@@ -18,7 +18,7 @@ def check_rolling(stamps: Stamps) -> None:
         "cumulative": table.flag("cumulative"),
         "line_list": table.flag("line_list"),
         "aggregate": "aggregate" in table.options,
-        "absent: carried": table.choice("absent", "missing", "zero", "carried") == "carried",
+        "absent: carried": table.choice("absent") == "carried",
         "period": "period" in table.options and table.options["period"].number(0) != window,
         "start` and `end": bool(period_columns(table)),
     }

@@ -45,7 +45,7 @@ def _slip_at(totals: Floats, fall: int) -> slice:
 
 def warn_of_slips(table: Table, slipped: Mask, column: str, what: str) -> None:
     """`what` says what they are, and what becomes of them."""
-    if slipped.any() and not table.choice("slips", "missing", "kept"):
+    if slipped.any() and not table.choice("slips"):
         first = f"{column} {quoted(table.cells[column].iloc[table.earliest(slipped)])}"
         which = "one of the" if slipped.sum() == 1 else f"the first of {slipped.sum():,}"
         remedy = f"If they are slips, {table.how_to_add('slips: missing')}; if they are right, `slips: kept`."

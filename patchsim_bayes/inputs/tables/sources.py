@@ -12,6 +12,8 @@ from patchsim_bayes.inputs.formats.delimited import read_delimited
 from patchsim_bayes.inputs.formats.grid import Grid
 from patchsim_bayes.inputs.formats.ids import as_id
 from patchsim_bayes.inputs.formats.text import as_utf8, recoded
+from patchsim_bayes.inputs.keys.key import Keys
+from patchsim_bayes.inputs.keys.tables import RENAME_KEYS, TABLE_KEYS
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.extra_rows import without_total, without_units
 from patchsim_bayes.inputs.tables.files import Content, Files, located
@@ -23,7 +25,6 @@ from patchsim_bayes.inputs.tables.wide import labelled
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.version import FORMAT_VERSION
 
-TABLE_KEYS = ("file", "sheet", "where", "exclude", "decimal", "encoding", "rename")
 MAX_TABLE_BYTES = 2 * 2**30
 
 
@@ -36,11 +37,11 @@ class Sources:
         self.format_version = format_version
         self.patch_ids: Collection[str] = ()  # once the patch file has been read
 
-    def table(self, setting: Setting, keys: Collection[str], as_long: Callable[[Table], Table] | None = None) -> Table:
+    def table(self, setting: Setting, keys: Keys, as_long: Callable[[Table], Table] | None = None) -> Table:
         """`keys` are the roles and options that this kind of table may have. `as_long` reshapes it if it is wide."""
         options: Fields = {"file": setting}
         if isinstance(setting.value, dict):
-            options = setting.fields((*TABLE_KEYS, *keys), required=["file"])
+            options = setting.fields(TABLE_KEYS | dict(keys))
         table = self._of_files(setting, options, keys)
         if "rename" in options:
             table = replace(table, renames=self._renames(options["rename"]))
@@ -55,7 +56,7 @@ class Sources:
         self.as_of.saw(setting, table.cells)
         return table
 
-    def _of_files(self, setting: Setting, options: Fields, keys: Collection[str]) -> Table:
+    def _of_files(self, setting: Setting, options: Fields, keys: Keys) -> Table:
         file = options["file"]
         contents = self._files.tables(file, is_bare=file is setting)
         tables = [self._of_file(content, setting, options, keys) for content in contents]
@@ -70,7 +71,7 @@ class Sources:
         table.note(f"stacked {counted(len(tables), 'file')}: {listed((content.name for content in contents), 5)}.")
         return table
 
-    def _of_file(self, content: Content, setting: Setting, options: Fields, keys: Collection[str]) -> Table:
+    def _of_file(self, content: Content, setting: Setting, options: Fields, keys: Keys) -> Table:
         grid = self._grid(content, options, keys)
         table = Table(grid.cells, content.name, setting, options, self.notices, grid.separator, grid.decimal, keys=keys)
         table = replace(table, format_version=self.format_version)
@@ -84,7 +85,7 @@ class Sources:
             return labelled(table)
         return without_total(without_units(table)) if self.format_version >= 2 else table
 
-    def _grid(self, content: Content, options: Fields, keys: Collection[str]) -> Grid:
+    def _grid(self, content: Content, options: Fields, keys: Keys) -> Grid:
         source, raw = content.name, content.raw
         named = (each.value for key, each in options.items() if key in keys and isinstance(each.value, str))
         expected = None if "labels" in options else {each.strip().lower() for each in (*keys, *named)}
@@ -105,7 +106,7 @@ class Sources:
         """New ids by old ones, from a mapping or from a table."""
         if isinstance(setting.value, dict) and not any(key.lower() == "file" for key in setting.value):
             return {as_id(old): as_id(new.text("the new id")) for old, new in setting.value.items()}
-        table = self.table(setting, ("old", "new"))
+        table = self.table(setting, RENAME_KEYS)
         old_ids, new_ids = table.mapped(table.column("old"), as_id, object), table.ids(table.column("new"))
         renames: dict[str, str] = {}
         for row, (old, new) in enumerate(zip(old_ids, new_ids, strict=True)):

@@ -19,6 +19,8 @@ from patchsim_bayes.inputs.formats.ages import Bands
 from patchsim_bayes.inputs.formats.date_spellings import spelling_of
 from patchsim_bayes.inputs.formats.grid import rows_at
 from patchsim_bayes.inputs.formats.ids import Ids, as_id, as_number, folded
+from patchsim_bayes.inputs.keys.key import Keys
+from patchsim_bayes.inputs.keys.observations import STREAM_KEYS
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.graph import Integers
 from patchsim_bayes.version import FORMAT_VERSION
@@ -53,7 +55,7 @@ class Table:
     decimal: str = "."  # the decimal mark where the cells leave it open; empty if the kind of file does too
     from_header: str = ""  # the column whose cells were the headers of a wide table
     classic: bool = False  # a classic project's table, which takes no options
-    keys: Collection[str] = ()  # the roles and options that this kind of table may have
+    keys: Keys = field(default_factory=dict)  # the roles and options that this kind of table may have
     left_out: tuple[str, ...] = ()  # the patches that `where` or `exclude` has removed as places
     before_exclusion: pd.DataFrame | None = None  # the cells, in a table of populations
     # A stored result keeps the data that it was fitted to, so a rule of reading applies only from its own format on.
@@ -84,9 +86,9 @@ class Table:
     def flag(self, key: str) -> bool:
         return key in self.options and self.options[key].flag()
 
-    def choice(self, key: str, *choices: str) -> str:
+    def choice(self, key: str, *_: str) -> str:
         """Empty if the key is not given."""
-        return self.options[key].choice(choices) if key in self.options else ""
+        return self.options[key].choice((self.keys or STREAM_KEYS)[key].choices) if key in self.options else ""
 
     def tell_left_out(self, dropped: Mask, reason: str) -> None:
         if dropped.any():

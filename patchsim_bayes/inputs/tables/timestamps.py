@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, quoted
-from patchsim_bayes.inputs.formats.calendars import BARE_YEAR, CALENDAR_KEYS, Calendar, Refuse, read_dates
+from patchsim_bayes.inputs.formats.calendars import BARE_YEAR, Calendar, Refuse, read_dates
 from patchsim_bayes.inputs.formats.date_headers import convention_of, period_named
 from patchsim_bayes.inputs.formats.date_spellings import spelling_of
 from patchsim_bayes.inputs.formats.ids import as_number
+from patchsim_bayes.inputs.keys.tables import STAMP_COLUMNS
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.conventions import (
     MONTHS_IN,
@@ -28,8 +29,6 @@ from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.model.spec.frequency import calendar_starts
 
-_ROLES = ("date", "time", "day", "year", "week", "month")
-STAMP_KEYS = (*_ROLES, *CALENDAR_KEYS, "dated")
 TOTAL = re.compile(r"(?i)(?:grand )?(?:tota+l[es]?|summe|sum|all|overall|(?:ins)?gesamt|合計|合计|総数)(?![^\W\d])")
 _UNKNOWN = re.compile(
     r"(?i)[-?.*\N{EN DASH}]+|(?:date )?(?:unk(?:nown)?|unspecified|not (?:known|stated|reported))(?: date)?"
@@ -73,7 +72,7 @@ class Stamps:
 
     @property
     def _start_periods(self) -> bool:
-        return bool(self.bounded) and self.table.choice("dated", "start", "end") == "start"
+        return bool(self.bounded) and self.table.choice("dated") == "start"
 
     def without(self, dropped: np.ndarray, reason: str) -> "Stamps":
         if not dropped.any():
@@ -141,7 +140,7 @@ def names_no_date(cell: str) -> bool:
 def period_columns(table: Table) -> list[str]:
     """Those of the roles `start` and `end`. Their names are enough only where no other column says when."""
     given = table.options.keys() & {"start", "end"}
-    has_stamps = table.options.keys() & {*_ROLES} or any(map(table.named, _ROLES))
+    has_stamps = table.options.keys() & STAMP_COLUMNS.keys() or any(map(table.named, STAMP_COLUMNS))
     if given or ("start" in table.keys and not has_stamps and table.named("start") and table.named("end")):
         return [table.column("start"), table.column("end")]
     return []
@@ -220,7 +219,7 @@ def _are_years(table: Table, cells: list[str], is_time: bool) -> bool:
 def _with_bounded_periods(stamps: Stamps) -> Stamps:
     """Where `dated` or else the header says that each day starts or ends a longer period."""
     table, convention = stamps.table, convention_of(stamps.column)
-    given = table.choice("dated", "start", "end")
+    given = table.choice("dated")
     if table.format_version < 3 or not (dated := given or convention.dated):
         return stamps
     period = bounded_period(stamps.distinct, dated, convention.period)

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import quoted
-from patchsim_bayes.inputs.formats.calendars import CALENDAR_KEYS, day_of
+from patchsim_bayes.inputs.formats.calendars import day_of
+from patchsim_bayes.inputs.keys.tables import CALENDAR_KEYS
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.parts import outdated
@@ -41,7 +42,7 @@ def known_at_origin(stamps: Stamps, as_of: AsOf) -> Stamps:
         table.setting.fail("one stream has dates and another has times.", "For a backtest, give all of them the same.")
     vintages, late = vintages_of(stamps), stamps.distinct[stamps.codes] > origin
     stamps = stamps.without(late if vintages is None else late | (vintages > origin), "they are after the origin")
-    if table.choice("dated", "start", "end") == "start" and len(stamps.table) and not table.flag("line_list"):
+    if table.choice("dated") == "start" and len(stamps.table) and not table.flag("line_list"):
         unfinished = _period_ends(stamps) > origin + stamps.dated
         stamps = stamps.without(unfinished[stamps.codes], "their period ends after the origin")
     if not len(stamps.table):
@@ -69,7 +70,7 @@ def superseded(table: Table, cell: Integers, vintages: Floats, taken: list[str])
     apart: those that differ within one vintage, labels before numbers. If none does, the parts come one at a time.
     """
     rows = pd.DataFrame({"cell": cell, "vintage": vintages})
-    if table.choice("repeated", "sum", "each"):
+    if table.choice("repeated"):
         labels = table.word_columns(taken)
         others = [each for each in table.cells.columns.drop_duplicates(keep=False) if each not in taken]
         for column in sorted(others, key=lambda each: (each not in labels, table.cells[each].nunique())):

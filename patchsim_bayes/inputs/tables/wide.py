@@ -234,7 +234,14 @@ def matrix_as_long(table: Table, roles: tuple[str, str, str], known: Ids) -> Tab
     table.note(f"it is a matrix, with a row for each {rows}.")
     long = melted(long, others, columns, value)
     absent = (long.cells[value] == "").to_numpy()
-    return long.rows(~(absent | (floats_in(long, value) == 0)) if value == "weight" and not stamps else ~absent)
+    if value != "weight" or stamps:
+        return long.rows(~absent)
+    is_link = ~absent & (floats_in(long, value) != 0)
+    if of_groups:  # whose zeros show that a group with no contacts was not just forgotten
+        for role in ends:
+            groups = long.factorized(long.column(role))[0]
+            is_link |= ~absent & (np.bincount(groups, is_link)[groups] == 0)
+    return long.rows(is_link)
 
 
 def _are_all_bands(headers: list[str]) -> bool:
