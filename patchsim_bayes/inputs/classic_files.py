@@ -19,24 +19,26 @@ from patchsim_bayes.model.expressions.graph import Floats
 _ENTRY = re.compile(r"\s*(\w+)\s*=(.*)")
 
 
-def _lines(text: str) -> list[tuple[int, str]]:
-    return [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()[:1] not in ("", "#")]
+def _lines(document: str) -> list[tuple[int, str]]:
+    return [(number, line) for number, line in enumerate(document.split("\n"), 1) if line.strip()[:1] not in ("", "#")]
 
 
-def is_classic(text: str) -> bool:
-    return any(_ENTRY.match(line) for _, line in _lines(text)[:1])
+def is_classic(document: str) -> bool:
+    return any(_ENTRY.match(line) for _, line in _lines(document)[:1])
 
 
-def read_entries(text: str, source: str) -> Setting:
+def read_entries(document: str, source: str) -> Setting:
     entries: dict[str, Setting] = {}
-    for number, line in _lines(text):
-        if not (match := _ENTRY.match(line)):
+    for number, line in _lines(document):
+        match = _ENTRY.match(line)
+        if not match:
             raise InputError(f"{source}, line {number}", f"{quoted(line)} is not a setting.", "Write it as Key=value.")
-        entry = Setting(match[2].strip() or None, source, number, match[1])
-        if match[1] in entries:
-            cause = f"the key {quoted(match[1])} is already on line {entries[match[1]].line}."
+        key, value = match.groups()
+        entry = Setting(value.strip() or None, source, number, key)
+        if key in entries:
+            cause = f"the key {quoted(key)} is already on line {entries[key].line}."
             entry.fail(cause, "Keep one of the two.")
-        entries[match[1]] = entry
+        entries[key] = entry
     return Setting(entries, source)
 
 
@@ -46,14 +48,16 @@ def read_rows(setting: Setting, folder: Path, columns: Sequence[str] | None) -> 
     lines = _lines(decode(read_bytes(located(folder, source), setting.place, MAX_TABLE_BYTES), source))
     rows = [line.split() for _, line in lines]
     for (number, _), row in zip(lines, rows, strict=True):
-        if len(row) != len(columns) if columns else len(row) < 2:
+        fits = len(row) == len(columns) if columns else len(row) >= 2
+        if not fits:
             remedy = f"A row is `{' '.join(columns or ['patch', 'value', '...'])}`, with spaces between and no header."
             raise InputError(f"{source}, line {number}", f"the row has {counted(len(row), 'cell')}.", remedy)
-    columns = columns or ["patch", *(f"day {day}" for day in range(max(map(len, rows), default=1) - 1))]
+    if not columns:
+        days = max(map(len, rows), default=1) - 1
+        columns = ["patch", *(f"day {day}" for day in range(days))]
     padded = [row + [""] * (len(columns) - len(row)) for row in rows]
-    return Table(
-        pd.DataFrame(padded, [number for number, _ in lines], columns, dtype=str), source, setting, {}, classic=True
-    )
+    cells = pd.DataFrame(padded, [number for number, _ in lines], columns, dtype=str)
+    return Table(cells, source, setting, {}, classic=True)
 
 
 def read_state(setting: Setting, folder: Path, patches: int) -> Floats:
@@ -61,14 +65,19 @@ def read_state(setting: Setting, folder: Path, patches: int) -> Floats:
     path = located(folder, setting.text("a file's path"))
     raw = read_bytes(path, setting.place, MAX_TABLE_BYTES)
     try:
-        file = io.BytesIO(raw)
-        npy = np.lib.format
-        reader = npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
-        shape = reader(file)[0]
-        state = np.load(io.BytesIO(raw), allow_pickle=False).astype(float) if shape == (6, patches) else None
+        fits = _declared_shape(raw) == (6, patches)
+        state = np.load(io.BytesIO(raw), allow_pickle=False).astype(float) if fits else None
     except (ValueError, TypeError, OSError, EOFError):
         setting.fail(f"{quoted(path.name)} is not a .npy file of numbers.", "Give a file that SaveFile wrote.")
     if state is None or not (state[:5] >= -1e-6).all() or not np.isfinite(state[:5]).all():
         cause = f"{quoted(path.name)} is not 6 rows of counts for {patches} patches."
         setting.fail(cause, "Give a state saved from these patches.")
     return np.maximum(state[:5], 0)
+
+
+def _declared_shape(raw: bytes) -> tuple[int, ...]:
+    """From the header of a .npy file, so that one of another size is never loaded."""
+    file = io.BytesIO(raw)
+    version, _ = np.lib.format.read_magic(file)
+    read_header = np.lib.format.read_array_header_1_0 if version == 1 else np.lib.format.read_array_header_2_0
+    return read_header(file)[0]

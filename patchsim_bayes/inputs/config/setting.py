@@ -38,9 +38,10 @@ class Setting:
     def within(self, scope: Scope) -> Setting:
         """A copy in which indices have this meaning, throughout."""
         if isinstance(self.value, dict):
-            return replace(self, scope=scope, value={key: each.within(scope) for key, each in self.value.items()})
-        value = [each.within(scope) for each in self.value] if isinstance(self.value, list) else self.value
-        return replace(self, scope=scope, value=value)
+            return replace(self, scope=scope, value={key: entry.within(scope) for key, entry in self.value.items()})
+        if isinstance(self.value, list):
+            return replace(self, scope=scope, value=[item.within(scope) for item in self.value])
+        return replace(self, scope=scope)
 
     @property
     def place(self) -> str:
@@ -59,16 +60,16 @@ class Setting:
             self._expected(wanted)
         return self.value.strip()
 
-    def identifier(self, text: str | None = None) -> str:
+    def identifier(self, key: str | None = None) -> str:
         """This value, or the key that it stands under, as a name for expressions."""
-        text = self.text("a name") if text is None else text
-        if not (NAME.fullmatch(text) or (self.scope.indices and INDEXED.fullmatch(text))):
-            self.fail(
-                f"{quoted(text)} cannot be a name.",
-                "Use letters, digits and _, and do not start with a digit."
-                + (" Brackets need Indices." if "[" in text else ""),
-            )
-        return text
+        name = self.text("a name") if key is None else key
+        is_indexed_name = self.scope.indices and INDEXED.fullmatch(name)
+        if not (NAME.fullmatch(name) or is_indexed_name):
+            remedy = "Use letters, digits and _, and do not start with a digit."
+            if "[" in name:
+                remedy += " Brackets need Indices."
+            self.fail(f"{quoted(name)} cannot be a name.", remedy)
+        return name
 
     def expression(self) -> Expr:
         return self.scope.expanded(parse(self.text("a number or an expression"), self.place), self.place)
@@ -82,8 +83,8 @@ class Setting:
         return float(parsed.payload)
 
     def whole(self, least: int, most: int) -> int:
-        text = self.text("a whole number")
-        number = int(text) if re.fullmatch("[0-9]{1,30}", text) else self.number()
+        digits = self.text("a whole number")
+        number = int(digits) if re.fullmatch("[0-9]{1,30}", digits) else self.number()
         if number != int(number) or not least <= number <= most:
             self._expected(f"a whole number from {least} to {most}")
         return int(number)
@@ -95,9 +96,16 @@ class Setting:
         return word.lower()
 
     def flag(self) -> bool:
-        if (word := self.text("true or false").lower()) not in _FLAGS:
+        word = self.text("true or false").lower()
+        if word not in _FLAGS:
             self._expected("true or false")
         return _FLAGS[word]
+
+    def read_as(self, key: Key) -> int | str:
+        """A single value, of which the declaration says all that there is to check."""
+        if key.whole_range:
+            return self.whole(*key.whole_range)
+        return self.choice(key.choices) if key.choices else self.text()
 
     def items(self) -> list[Setting]:
         """A list, of which a single value is a list of one."""
@@ -116,22 +124,22 @@ class Setting:
     def fields(self, known: Iterable[str], required: Iterable[str] = ()) -> Fields:
         """A mapping whose keys are ours, in any letter case. A key with no value counts as absent."""
         spellings = {key.lower(): key for key in known}
-        found: dict[str, Setting] = {}
+        given: dict[str, Setting] = {}
         for typed, entry in self.entries().items():
             key = spellings.get(typed.lower())
             if key is None:
                 hint = nearest(typed, spellings.values()) or f"The keys here are {listed(known, 30)}."
                 entry.fail(f"{quoted(typed)} is not a known key.", hint)
-            if key in found:
-                entry.fail(f"{quoted(typed)} repeats the key {found[key].path}.", "Keep one of the two.")
-            found[key] = entry
-        found = {key: entry for key, entry in found.items() if entry.value is not None}
+            if key in given:
+                entry.fail(f"{quoted(typed)} repeats the key {given[key].path}.", "Keep one of the two.")
+            given[key] = entry
+        given = {key: entry for key, entry in given.items() if entry.value is not None}
         if isinstance(known, dict):
             required = [*required, *(name for name, key in known.items() if isinstance(key, Key) and key.required)]
         for key in required:
-            if key not in found:
+            if key not in given:
                 self.fail(f"the key {quoted(key)} is missing.", "Add it, with a value.")
-        return found
+        return given
 
 
 Fields = dict[str, Setting]
@@ -162,12 +170,14 @@ def from_python(config: Mapping[str, Any], source: str = "config") -> Setting:
         if depth > MAX_DEPTH or count > MAX_VALUES:
             raise InputError(source, "it is nested too deeply or is too large.", "Put long lists in tables.")
         if isinstance(value, Mapping):
-            entries = {str(key).strip(): convert(own, child_path(path, key), depth + 1) for key, own in value.items()}
+            entries = {
+                str(key).strip(): convert(entry, child_path(path, key), depth + 1) for key, entry in value.items()
+            }
             if len(entries) < len(value):
                 raise InputError(f"{source}, {path}", "two keys are the same text.", "Keep one of the two.")
             return Setting(entries, source, None, path)
         if isinstance(value, list | tuple | pd.Index) or (isinstance(value, np.ndarray) and value.ndim):
-            return Setting([convert(each, path, depth + 1) for each in value], source, None, path)
+            return Setting([convert(item, path, depth + 1) for item in value], source, None, path)
         if value is None or isinstance(value, pd.DataFrame):
             return Setting(value, source, None, path)
         if not isinstance(value, str | int | float | np.generic | np.ndarray | datetime.date | os.PathLike):

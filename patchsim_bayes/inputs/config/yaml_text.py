@@ -15,24 +15,26 @@ _KINDS = ("str", "int", "float", "bool", "null", "timestamp", "seq", "map", "mer
 _PLAIN_TAGS = {_STANDARD + kind for kind in _KINDS}
 
 
-def read_yaml(text: str, source: str) -> Setting:
-    if not isinstance(root := _composed(text, source), yaml.MappingNode):
+def read_yaml(document: str, source: str) -> Setting:
+    root = _composed(document, source)
+    if not isinstance(root, yaml.MappingNode):
         cause = "this is not a config."
         raise InputError(source, cause, "A config is a YAML mapping, with lines like `Population: 763`.")
     return _convert(root, source, None, "", 0)
 
 
-def read_yaml_value(text: str, source: str, path: str) -> Setting:
+def read_yaml_value(typed: str, source: str, path: str) -> Setting:
     """One value. Unless it opens with a bracket or a quote it is plain text, whatever signs it holds."""
-    if not text.startswith(("[", "{", '"', "'")) or (root := _composed(text, source)) is None:
-        return Setting(None if text in ("", "null", "~") else text, source, None, path)
+    root = _composed(typed, source) if typed.startswith(("[", "{", '"', "'")) else None
+    if root is None:
+        return Setting(None if typed in ("", "null", "~") else typed, source, None, path)
     return _convert(root, source, None, path, 0)
 
 
-def _composed(text: str, source: str) -> yaml.Node | None:
+def _composed(document: str, source: str) -> yaml.Node | None:
     try:
-        _check_size(text, source)
-        return yaml.compose(text, yaml.SafeLoader)
+        _check_size(document, source)
+        return yaml.compose(document, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         cause = ", ".join(part for part in (error.context, error.problem) if part)
@@ -61,26 +63,28 @@ def write_yaml(config: dict[str, Any]) -> str:
     return yaml.dump(config, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=120)
 
 
-def _check_size(text: str, source: str) -> None:
+def _check_size(document: str, source: str) -> None:
     """Adds up what the aliases would expand to without expanding them, so that a bomb costs nothing."""
-    sizes: dict[str, tuple[int, int]] = {}
-    opened: list[tuple[str | None, int, int]] = []
+    sizes_by_anchor: dict[str, tuple[int, int]] = {}  # in values and in letters
+    opened: list[tuple[str | None, int, int]] = []  # each collection's anchor, and the two counts at its start
     values = letters = 0
-    for event in yaml.parse(text, yaml.SafeLoader):
+    for event in yaml.parse(document, yaml.SafeLoader):
         if isinstance(event, yaml.CollectionStartEvent):
             opened.append((event.anchor, values, letters))
             values += 1
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, values_before, letters_before = opened.pop()
-            sizes[anchor or ""] = values - values_before, letters - letters_before
+            sizes_by_anchor[anchor or ""] = values - values_before, letters - letters_before
         elif isinstance(event, yaml.ScalarEvent):
-            sizes[event.anchor or ""] = 1, len(event.value)
-            values, letters = values + 1, letters + len(event.value)
+            sizes_by_anchor[event.anchor or ""] = 1, len(event.value)
+            values += 1
+            letters += len(event.value)
         elif isinstance(event, yaml.AliasEvent):
             if any(anchor == event.anchor for anchor, _, _ in opened):
                 values += MAX_VALUES  # it holds itself, so it never ends
-            more_values, more_letters = sizes.get(event.anchor or "", (0, 0))
-            values, letters = values + more_values, letters + more_letters
+            more_values, more_letters = sizes_by_anchor.get(event.anchor or "", (0, 0))
+            values += more_values
+            letters += more_letters
         place = f"{source}, line {event.start_mark.line + 1 if event.start_mark else 1}"
         if len(opened) > MAX_DEPTH:
             raise InputError(place, f"the YAML is nested more than {MAX_DEPTH} deep.", "Check the brackets.")
@@ -100,18 +104,24 @@ def _convert(node: yaml.Node, source: str, line: int | None, path: str, depth: i
     if isinstance(node, yaml.SequenceNode):
         items = [_convert(item, source, item.start_mark.line + 1, path, depth + 1) for item in node.value]
         return Setting(items, source, line, path)
+    return Setting(_entries(node, source, path, depth), source, line, path)
+
+
+def _entries(node: yaml.Node, source: str, path: str, depth: int) -> dict[str, Setting]:
+    """A mapping's own entries win over those that `<<` merges into it."""
     merged: dict[str, Setting] = {}
-    own: dict[str, Setting] = {}
+    written: dict[str, Setting] = {}
     for key, value in node.value:
+        line = key.start_mark.line + 1
         if not isinstance(key, yaml.ScalarNode):
-            Setting(None, source, key.start_mark.line + 1, path).fail("a key is not plain text.", "Put it in quotes.")
+            Setting(None, source, line, path).fail("a key is not plain text.", "Put it in quotes.")
         if key.tag == _STANDARD + "merge":
-            for base in _convert(value, source, key.start_mark.line + 1, path, depth + 1).items():
+            for base in _convert(value, source, line, path, depth + 1).items():
                 merged = base.entries() | merged
             continue
-        text = key.value.strip()
-        entry = _convert(value, source, key.start_mark.line + 1, child_path(path, text), depth + 1)
-        if text in own:
-            entry.fail(f"the key {quoted(text)} is already on line {own[text].line}.", "Keep one of the two.")
-        own[text] = entry
-    return Setting(merged | own, source, line, path)
+        name = key.value.strip()
+        entry = _convert(value, source, line, child_path(path, name), depth + 1)
+        if name in written:
+            entry.fail(f"the key {quoted(name)} is already on line {written[name].line}.", "Keep one of the two.")
+        written[name] = entry
+    return merged | written

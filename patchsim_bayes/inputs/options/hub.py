@@ -8,6 +8,7 @@ from datetime import date
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
 from patchsim_bayes.inputs.formats.calendars import day_of
+from patchsim_bayes.inputs.keys.options import HUB_KEYS, PEAK_KEYS, RATE_CHANGE_KEYS
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.equations.measurement import adds_up
 from patchsim_bayes.model.equations.system import build_system
@@ -15,7 +16,6 @@ from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
 
 EVERY_STREAM = ""
-_KEYS = ("model", "target", "lead", "horizons", "samples", "joint", "rate_change", "peak")
 _YEAR = 366
 
 
@@ -28,8 +28,17 @@ class RateChange:
     stream: str = ""
     stable: tuple[float, ...] = (0.3, 0.5, 0.7, 1.0)  # a smaller change is stable
     large: tuple[float, ...] = (1.7, 3.0, 4.0, 5.0)  # from here on it is large
-    min_count: float = 10  # a smaller change in the count is stable, whatever the rate
+    min_count: float = RATE_CHANGE_KEYS["min_count"].default  # a smaller change is stable, whatever the rate
     weekly: bool = True  # whether some threshold is a default, and so is meant for weeks
+
+    @property
+    def description(self) -> str:
+        stable = listed(f"{threshold:g}" for threshold in self.stable)
+        large = listed(f"{threshold:g}" for threshold in self.large)
+        return (
+            f"{quoted(self.target)} is the change since horizon -1. From horizon 0 on, it is stable below "
+            f"{stable} per 100,000 people or a count of {self.min_count:g}, and large from {large}."
+        )
 
 
 @dataclass(frozen=True)
@@ -42,14 +51,25 @@ class Peak:
     last: date
     yearly: bool  # whether the season comes again on the same days of each year
 
+    @property
+    def targets(self) -> list[str]:
+        return [target for target in (self.week, self.size) if target]
+
+    @property
+    def description(self) -> str:
+        first, last = (f"{end:%m-%d}" if self.yearly else str(end) for end in (self.first, self.last))
+        names = listed(map(quoted, self.targets))
+        return f"the peak ({names}) is of the periods that end from {first} to {last}, past ones included."
+
     def season(self, day: float) -> tuple[int, int]:
         """The day numbers of its ends. Of yearly ones, it is the one nearest to this day."""
         if not self.yearly:
             return self.first.toordinal(), self.last.toordinal()
-        year, wraps = date.fromordinal(int(day)).year, self.last < self.first
+        this_year = date.fromordinal(int(day)).year
+        wraps = self.last < self.first
         seasons = [
-            (self.first.replace(year=each).toordinal(), self.last.replace(year=each + wraps).toordinal())
-            for each in (year - 1, year, year + 1)
+            (self.first.replace(year=year).toordinal(), self.last.replace(year=year + wraps).toordinal())
+            for year in (this_year - 1, this_year, this_year + 1)
         ]
         return min(seasons, key=lambda ends: max(ends[0] - day, day - ends[1]))
 
@@ -71,17 +91,20 @@ class Hub:
 
     def stream_of(self, derived: RateChange | Peak, model: Model) -> Stream:
         """The one that it names, else the only one with a target, else the only such one of counts."""
-        own = [each for each in model.streams if self.target_of(each)]
+        targeted = [stream for stream in model.streams if self.target_of(stream)]
+        names = [stream.name for stream in targeted]
         if derived.stream:
-            if not (named := [each for each in own if each.name == derived.stream]):
-                names = [each.name for each in own]
+            if derived.stream not in names:
                 remedy = f"{nearest(derived.stream, names)}Those with one are {listed(names)}."
                 raise InputError(derived.place, f"{quoted(derived.stream)} is not a stream with a `target`.", remedy)
-            return named[0]
-        if len(found := own if len(own) == 1 else [each for each in own if each.likelihood.counts]) != 1:
-            remedy = f"Say which, as in `stream: {own[0].name}`."
-            raise InputError(derived.place, f"it could be of {listed(each.name for each in own)}.", remedy)
-        return found[0]
+            return targeted[names.index(derived.stream)]
+        if len(targeted) == 1:
+            return targeted[0]
+        of_counts = [stream for stream in targeted if stream.likelihood.counts]
+        if len(of_counts) != 1:
+            remedy = f"Say which, as in `stream: {names[0]}`."
+            raise InputError(derived.place, f"it could be of {listed(names)}.", remedy)
+        return of_counts[0]
 
     def check(self, model: Model) -> None:
         """For a model whose streams have the targets' names, and dates."""
@@ -108,60 +131,69 @@ class Hub:
 
     def notes(self, model: Model, total: str) -> list[str]:
         """What the file will hold."""
+        lines = [self._description_of(stream, total) for stream in model.streams if self.target_of(stream)]
+        lines += [derived.description for derived in (self.rate_change, self.peak) if derived]
+        return [f"In the hub file, {line}" for line in lines]
+
+    def _description_of(self, stream: Stream, total: str) -> str:
+        kinds = f"quantiles and {self.samples} samples" if self.samples else "quantiles"
         when = f"horizons {listed(self.horizons)}" if self.horizons else "each horizon of the forecast"
-        kinds, lines = "quantiles" + (f" and {self.samples} samples" if self.samples else ""), []
-        for stream in (each for each in model.streams if self.target_of(each)):
-            line = f"{quoted(self.target_of(stream))} has {kinds} of {stream.name}, at {when}."
-            if min(self.horizons, default=0) < 0 and not stream.completeness:
-                line += " With no `completeness`, a reported value is final, so all of its quantiles are that value."
-            if stream.likelihood.proportion and len(stream.level.first) > 1:
-                line += f" {quoted(total)} is the mean over the people of the patches that report."
-            lines.append(line)
-        if change := self.rate_change:
-            stable, large = (listed(f"{each:g}" for each in own) for own in (change.stable, change.large))
-            lines.append(
-                f"{quoted(change.target)} is the change since horizon -1. From horizon 0 on, it is stable below "
-                f"{stable} per 100,000 people or a count of {change.min_count:g}, and large from {large}."
-            )
-        if peak := self.peak:
-            ends = (f"{each:%m-%d}" if peak.yearly else str(each) for each in (peak.first, peak.last))
-            names = listed(quoted(each) for each in (peak.week, peak.size) if each)
-            lines.append(f"the peak ({names}) is of the periods that end from {' to '.join(ends)}, past ones included.")
-        return [f"In the hub file, {each}" for each in lines]
+        line = f"{quoted(self.target_of(stream))} has {kinds} of {stream.name}, at {when}."
+        if min(self.horizons, default=0) < 0 and not stream.completeness:
+            line += " With no `completeness`, a reported value is final, so all of its quantiles are that value."
+        if stream.likelihood.proportion and len(stream.level.first) > 1:
+            line += f" {quoted(total)} is the mean over the people of the patches that report."
+        return line
 
 
 def read_hub(setting: Setting) -> Hub:
-    fields = setting.fields(_KEYS, required=["model", "target"])
-    if not re.fullmatch(r"[A-Za-z0-9_+]{1,60}-[A-Za-z0-9_+]{1,60}", model := fields["model"].text()):
-        fields["model"].fail(f"{quoted(model)} is not a hub's model id.", "Write it as team-model, such as lab-seir.")
-    target = fields["target"]
-    targets = target.entries() if isinstance(target.value, dict) else {EVERY_STREAM: target}
-    if not targets:
-        target.fail("there is no target.", "Give the hub's name for what is forecast.")
+    fields = setting.fields(HUB_KEYS)
     hub = Hub(
-        setting.place,
-        model,
-        {text: each.text() for text, each in targets.items()},
-        fields["lead"].whole(0, MAX_DAYS) if "lead" in fields else None,
-        fields["samples"].whole(0, 10**5) if "samples" in fields else 0,
-        _horizons(fields["horizons"]) if "horizons" in fields else (),
-        "joint" in fields and fields["joint"].flag(),
-        _rate_change(fields["rate_change"]) if "rate_change" in fields else None,
-        _peak(fields["peak"]) if "peak" in fields else None,
+        place=setting.place,
+        model=_model_id(fields["model"]),
+        targets=_targets(fields["target"]),
+        lead=fields["lead"].whole(0, MAX_DAYS) if "lead" in fields else None,
+        samples=fields["samples"].whole(0, 10**5) if "samples" in fields else 0,
+        horizons=_horizons(fields["horizons"]) if "horizons" in fields else (),
+        joint="joint" in fields and fields["joint"].flag(),
+        rate_change=_rate_change(fields["rate_change"]) if "rate_change" in fields else None,
+        peak=_peak(fields["peak"]) if "peak" in fields else None,
     )
     if hub.joint and not hub.samples:
         fields["joint"].fail("there are no samples to be joint.", "Add `samples: 100`, or remove `joint`.")
-    derived = [hub.rate_change.target] if hub.rate_change else []
-    derived += [each for each in (hub.peak.week, hub.peak.size) if each] if hub.peak else []
-    for name in (each for each in derived if [*derived, *hub.targets.values()].count(each) > 1):
-        setting.fail(f"two targets are called {quoted(name)}.", "Give each the name that the hub's tasks.json has.")
+    _refuse_repeated_targets(setting, hub)
     return hub
+
+
+def _model_id(setting: Setting) -> str:
+    model = setting.text()
+    if not re.fullmatch(r"[A-Za-z0-9_+]{1,60}-[A-Za-z0-9_+]{1,60}", model):
+        setting.fail(f"{quoted(model)} is not a hub's model id.", "Write it as team-model, such as lab-seir.")
+    return model
+
+
+def _targets(setting: Setting) -> dict[str, str]:
+    by_stream = setting.entries() if isinstance(setting.value, dict) else {EVERY_STREAM: setting}
+    if not by_stream:
+        setting.fail("there is no target.", "Give the hub's name for what is forecast.")
+    return {stream: target.text() for stream, target in by_stream.items()}
+
+
+def _refuse_repeated_targets(setting: Setting, hub: Hub) -> None:
+    derived = [hub.rate_change.target] if hub.rate_change else []
+    if hub.peak:
+        derived += hub.peak.targets
+    all_targets = [*derived, *hub.targets.values()]
+    for name in derived:
+        if all_targets.count(name) > 1:
+            remedy = "Give each the name that the hub's tasks.json has."
+            setting.fail(f"two targets are called {quoted(name)}.", remedy)
 
 
 def _horizons(setting: Setting) -> tuple[int, ...]:
     if not setting.items():
         setting.fail("the list is empty.", "Give the hub's horizons, such as [-1, 0, 1, 2, 3].")
-    return tuple(sorted({each.whole(-1000, 1000) for each in setting.items()}))
+    return tuple(sorted({item.whole(-1000, 1000) for item in setting.items()}))
 
 
 def _text(fields: Fields, key: str) -> str:
@@ -171,40 +203,54 @@ def _text(fields: Fields, key: str) -> str:
 def _rate_change(setting: Setting) -> RateChange:
     if not isinstance(setting.value, dict):
         return RateChange(setting.place, setting.text("the target's name"))
-    fields = setting.fields(("target", "stream", "stable", "large", "min_count"), required=["target"])
-    stable, large = (
-        tuple(each.number(above=0) for each in fields[key].items()) if key in fields else getattr(RateChange, key)
-        for key in ("stable", "large")
-    )
+    fields = setting.fields(RATE_CHANGE_KEYS)
+    stable = _thresholds(fields["stable"]) if "stable" in fields else RateChange.stable
+    large = _thresholds(fields["large"]) if "large" in fields else RateChange.large
     if not 0 < len(stable) == len(large):
         cause = f"`stable` has {len(stable)} thresholds, and `large` has {len(large)}."
         setting.fail(cause, "Give one of each for every horizon from 0.")
     if any(low >= high for low, high in zip(stable, large, strict=True)):
         setting.fail("a threshold under `stable` is not below that under `large`.", "Correct one of the two.")
     count = fields["min_count"].whole(0, 10**9) if "min_count" in fields else RateChange.min_count
-    weekly = not {"stable", "large"} <= fields.keys()
+    weekly = "stable" not in fields or "large" not in fields
     return RateChange(setting.place, fields["target"].text(), _text(fields, "stream"), stable, large, count, weekly)
 
 
+def _thresholds(setting: Setting) -> tuple[float, ...]:
+    return tuple(item.number(above=0) for item in setting.items())
+
+
 def _peak(setting: Setting) -> Peak:
-    fields = setting.fields(("week", "size", "season", "stream"), required=["season"])
+    fields = setting.fields(PEAK_KEYS)
     if not fields.keys() & {"week", "size"}:
         setting.fail("there is no target.", "Give the hub's name for the peak's `week`, its `size`, or both.")
-    season, remedy = fields["season"], "Write [2024-11-23, 2025-05-31], or for every year [11-20, 05-31]."
-    if len(ends := season.items()) != 2:
-        season.fail("a season has a first and a last day.", remedy)
-    yearly = [re.fullmatch(r"\d\d-\d\d", each.text()) is not None for each in ends]
-    if yearly[0] != yearly[1]:
-        season.fail("one end has a year, and the other has none.", remedy)
+    first, last, yearly = _season(fields["season"])
+    week, size, stream = (_text(fields, key) for key in ("week", "size", "stream"))
+    return Peak(setting.place, week, size, stream, first, last, yearly)
+
+
+def _season(setting: Setting) -> tuple[date, date, bool]:
+    """Its first and last day, and whether it comes every year."""
+    remedy = "Write [2024-11-23, 2025-05-31], or for every year [11-20, 05-31]."
+    ends = setting.items()
+    if len(ends) != 2:
+        setting.fail("a season has a first and a last day.", remedy)
+    lacks_year = [re.fullmatch(r"\d\d-\d\d", end.text()) is not None for end in ends]
+    if lacks_year[0] != lacks_year[1]:
+        setting.fail("one end has a year, and the other has none.", remedy)
+    yearly = lacks_year[0]
     try:
-        first, last = (
-            date.fromisoformat(f"2001-{e.text()}") if yearly[0] else date.fromordinal(day_of(e)) for e in ends
-        )
+        first, last = (_end_of_season(end, yearly) for end in ends)
     except InputError:
         raise
     except ValueError:
-        season.fail("an end is not a month and a day that every year has.", remedy)
-    if not yearly[0] and not 0 < (last - first).days <= _YEAR:
-        season.fail("a season must end after it starts, and within a year.", remedy)
-    week, size, stream = (_text(fields, key) for key in ("week", "size", "stream"))
-    return Peak(setting.place, week, size, stream, first, last, yearly[0])
+        setting.fail("an end is not a month and a day that every year has.", remedy)
+    if not yearly and not 0 < (last - first).days <= _YEAR:
+        setting.fail("a season must end after it starts, and within a year.", remedy)
+    return first, last, yearly
+
+
+def _end_of_season(setting: Setting, yearly: bool) -> date:
+    if yearly:
+        return date.fromisoformat(f"2001-{setting.text()}")  # a year with no leap day
+    return date.fromordinal(day_of(setting))

@@ -23,7 +23,7 @@ from patchsim_bayes.model.spec.model import Model
 
 def seed_or_random(*seeds: int | None) -> int:
     """The first that is given."""
-    return next((each for each in seeds if each is not None), secrets.randbits(31))
+    return next((seed for seed in seeds if seed is not None), secrets.randbits(31))
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,9 @@ class Inference:
     """None leaves the choice to us."""
 
     method: str | None = None
-    engine: str = "compiled"
-    sampler: str = "nutpie"
-    chains: int = 4
+    engine: str = INFERENCE_KEYS["engine"].default
+    sampler: str = INFERENCE_KEYS["sampler"].default
+    chains: int = INFERENCE_KEYS["chains"].default
     warmup: int | None = None
     draws: int | None = None
     seed: int | None = None
@@ -50,7 +50,7 @@ class Inference:
     @property
     def kept_draws(self) -> int:
         """Of each chain. Unless `draws` is given, NUTS may stop short of them once its checks pass."""
-        return self.draws or 1000
+        return self.draws or INFERENCE_KEYS["draws"].default
 
     @property
     def needs_gradient(self) -> bool | None:
@@ -58,42 +58,51 @@ class Inference:
         return METHODS[self.method].needs_gradient if self.method else None
 
     def changed_by(self, setting: Setting) -> "Inference":
-        changes: dict[str, Any] = {key: _value(key, each) for key, each in setting.fields(INFERENCE_KEYS).items()}
+        changes = {name: _value(name, entry) for name, entry in setting.fields(INFERENCE_KEYS).items()}
         return replace(self, **changes)
 
 
-def _value(key: str, setting: Setting) -> Any:
-    if key == "max_minutes":
+def _value(name: str, setting: Setting) -> Any:
+    if name == "max_minutes":
         return setting.number(above=0)
-    if key != "summaries":
-        declared = INFERENCE_KEYS[key]
-        return setting.whole(*declared.whole_range) if declared.whole_range else setting.choice(declared.choices)
-    for each in setting.entries().values():
-        series_in(parse(each.text("an expression"), each.place, REDUCTIONS), each.place)
-    return {text: each.text() for text, each in setting.entries().items()}
+    if name == "summaries":
+        return _written_summaries(setting)
+    return setting.read_as(INFERENCE_KEYS[name])
+
+
+def _written_summaries(setting: Setting) -> dict[str, str]:
+    """Their form is checked here, where their lines are known, and their names once there is a model."""
+    for summary in setting.entries().values():
+        series_in(parse(summary.text("an expression"), summary.place, REDUCTIONS), summary.place)
+    return {name: summary.text() for name, summary in setting.entries().items()}
 
 
 Summaries = Mapping[str, tuple[Expr, Mapping[Expr, int]]]  # each with the stream that each of its series reads
 
 
-def summaries_of(model: Model, texts: Mapping[str, str] | None) -> Summaries:
-    streams, found = [each.name for each in model.streams], {}
-    for key, text in (texts or {}).items():
-        root, sources = parse(text, place := f"Inference.summaries.{key}", REDUCTIONS), {}
-        for series in series_in(root, place):
-            names = set(names_in(series)) - {"t"}
-            is_plain = all(each.op in (*FUNCTIONS, "name", "constant", "literal") for each in ordered([series]))
-            if len(names) != 1 or not names <= set(streams) or not is_plain:
-                remedy = f"Use elementwise functions of t and one of {listed(streams)}, as in peak({streams[0]})."
-                raise InputError(place, f"{quoted(written(series))} is not a function of one stream.", remedy)
-            sources[series] = streams.index(names.pop())
-        found[key] = root, sources
-    return found
+def summaries_of(model: Model, formulas: Mapping[str, str] | None) -> Summaries:
+    streams = [stream.name for stream in model.streams]
+    summaries = {}
+    for name, formula in (formulas or {}).items():
+        place = f"Inference.summaries.{name}"
+        root = parse(formula, place, REDUCTIONS)
+        summaries[name] = root, {series: _stream_read_by(series, streams, place) for series in series_in(root, place)}
+    return summaries
+
+
+def _stream_read_by(series: Expr, streams: list[str], place: str) -> int:
+    names = set(names_in(series)) - {"t"}
+    is_elementwise = all(part.op in (*FUNCTIONS, "name", "constant", "literal") for part in ordered([series]))
+    if len(names) != 1 or not names <= set(streams) or not is_elementwise:
+        remedy = f"Use elementwise functions of t and one of {listed(streams)}, as in peak({streams[0]})."
+        raise InputError(place, f"{quoted(written(series))} is not a function of one stream.", remedy)
+    return streams.index(names.pop())
 
 
 def check_method(system: System, options: Inference) -> None:
     """Refuses a method or an engine that cannot fit this model."""
-    solver, method = system.model.solver, options.method
+    solver = system.model.solver
+    method = options.method
     if method == "abc" and not system.model.stochastic:
         cause = "abc is for stochastic models. This one's likelihood is known exactly, so abc could only lose accuracy."
         raise InputError("Inference.method", cause, "Use `nuts`, or `smc` if the model has no gradient.")
@@ -113,7 +122,8 @@ def check_method(system: System, options: Inference) -> None:
 
 
 def can_block(system: System) -> bool:
-    return len(system.model.strata.patches) > 1 and all(each.level.per & Varies.PATCH for each in system.model.streams)
+    model = system.model
+    return len(model.strata.patches) > 1 and all(stream.level.per & Varies.PATCH for stream in model.streams)
 
 
 def check_filter(system: System, options: Inference) -> None:

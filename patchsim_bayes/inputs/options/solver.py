@@ -3,6 +3,7 @@
 import numpy as np
 
 from patchsim_bayes.inputs.config.setting import Fields
+from patchsim_bayes.inputs.keys.top_level import CONFIG_KEYS
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.spec.solvers import ODE, SOLVERS, Solver
@@ -13,7 +14,9 @@ def read_time_step(config: Fields) -> float:
 
 
 def read_solver(config: Fields) -> Solver:
-    return SOLVERS[config["Solver"].choice(SOLVERS)] if "Solver" in config else ODE
+    if "Solver" not in config:
+        return ODE
+    return SOLVERS[config["Solver"].choice(CONFIG_KEYS["Solver"].choices)]
 
 
 def read_times(config: Fields) -> Floats | None:
@@ -21,4 +24,5 @@ def read_times(config: Fields) -> Floats | None:
     step = read_time_step(config)
     if "TMax" not in config:
         return None
-    return np.round(np.arange(config["TMax"].whole(1, min(int(MAX_DAYS / step) + 1, 10**6))) * step, 9)
+    most_times = min(int(MAX_DAYS / step) + 1, 10**6)
+    return np.round(np.arange(config["TMax"].whole(1, most_times)) * step, 9)

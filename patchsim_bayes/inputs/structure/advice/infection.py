@@ -3,7 +3,7 @@
 import numpy as np
 
 from patchsim_bayes.errors import listed
-from patchsim_bayes.inputs.structure.nominal_rates import hazards_at_start, highest_over_time
+from patchsim_bayes.inputs.structure.advice.nominal_rates import hazards_at_start, highest_over_time
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats, state

@@ -3,9 +3,9 @@
 import numpy as np
 
 from patchsim_bayes.errors import listed, quoted
-from patchsim_bayes.inputs.structure.infection_advice import advise_on_infection
-from patchsim_bayes.inputs.structure.nominal_rates import hazards_at_start
-from patchsim_bayes.inputs.structure.population_advice import advise_on_population
+from patchsim_bayes.inputs.structure.advice.infection import advise_on_infection
+from patchsim_bayes.inputs.structure.advice.nominal_rates import hazards_at_start
+from patchsim_bayes.inputs.structure.advice.population import advise_on_population
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.equations.measurement import Measurement, degree_in_people
 from patchsim_bayes.model.equations.system import System
