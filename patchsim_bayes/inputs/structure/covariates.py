@@ -1,7 +1,7 @@
 """`Covariates`: tables that give a name its value over time."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -19,18 +19,31 @@ from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.inputs.tables.timestamps import Stamps, period_columns, read_stamps, stamp_columns
 from patchsim_bayes.limits import MAX_DAYS, check_memory
-from patchsim_bayes.model.expressions.graph import TIME, ZERO, Expr, Floats, Varies, constant
+from patchsim_bayes.model.expressions.graph import TIME, ZERO, Expr, Floats, Integers, Varies, constant
 from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
 from patchsim_bayes.model.spec.frequency import month_starts
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.strata import Level
 
-_LONG_GAP, _LEAST_GAP = 4, 14  # in usual spacings, and in days
+_LONG_GAP = 4  # in usual spacings
+_LEAST_GAP = 14  # in days
 _REGULAR = 0.75  # the share of gaps that are the usual one, in a series of measurements rather than of changes
 
 
+@dataclass(frozen=True)
+class _Rows:
+    """One for each time and unit, which is a patch, a group, a stratum or the whole model."""
+
+    table: Table
+    per: Varies
+    units: Integers
+    times: Floats
+    ends: Floats | None  # under `absent: zero`, when each value gives way to 0
+    values: Floats
+
+
 def read_covariate(
-    text: str,
+    name: str,
     setting: Setting,
     model: Model,
     patches: Patches,
@@ -39,65 +52,87 @@ def read_covariate(
     until: float = math.inf,
 ) -> Expr:
     """A value of a week, a month or a year stands at its first day. `until` is when the fitted data end."""
-    stamps = read_stamps(
-        sources.table(setting, COVARIATE_KEYS, lambda wide: patches.as_long(_by_year(wide), "value", text))
-    ).known(sources.as_of, model.start)
+    table = sources.table(setting, COVARIATE_KEYS, lambda wide: patches.as_long(_by_year(wide), "value", name))
+    stamps = read_stamps(table).known(sources.as_of, model.start)
     if not len(stamps.table):
-        setting.fail(f"{text} has no value by the origin.", "If it is known in advance, add `planned: true`.")
-    table, when, times = stamps.table, stamps.column, stamps.since(model.start, first_day=True)
-    if (starts := stamps.starts) is not None:
-        table.refuse(
-            starts > stamps.distinct[stamps.codes], when, "is before the row's start.", "Correct one of the two."
-        )
-        times = starts - (model.start.toordinal() if model.start and stamps.dated else 0)
-    lag = table.options["lag"].number(-MAX_DAYS, MAX_DAYS) if "lag" in table.options else 0
-    between, is_sparse = (
-        table.choice("between", "hold", "linear", "spline"),
-        table.choice("absent", "missing", "zero") == "zero",
-    )
-    if is_sparse and between in ("linear", "spline"):
-        table.options["between"].fail(
-            "under `absent: zero` there is nothing between the rows.", "Remove one of the two."
-        )
-    ends = _ends_of_periods(stamps, times, model) + lag if is_sparse else None
-    times = np.round(times + lag, 9)
-    per, unit, keys = patches.locate(table)
-    if not per and len(model.strata.patches) > 1:
-        sources.notices.note(f"{table.source} has no patch column, so {text} is the same in every patch.")
-    values = numbers_in(
-        table, table.value_column(text, [when, *keys, *period_columns(table)]), missing=True, negative=True
-    )
-    rows, (values,) = summed(table, {when: times, **keys}, values)
-    table, unit, times = table.rows(rows), unit[rows], times[rows]
-    ends = ends if ends is None else np.round(ends[rows], 9)
-    if ends is None and "period" in table.options:
-        table.options["period"].fail("a value holds until the next, so it has no period.", "Add `absent: zero`.")
-    times, level = np.unique(times if ends is None else [*times, *ends, since], return_inverse=True)
-    check_memory(3 * len(times) * model.strata.size, f"the covariate {text}")
-    grid = np.full((len(times), len(model.strata.first_of(per))), np.nan)
-    if ends is not None:
-        grid[0] = grid[level[len(unit) : -1], unit] = 0
-    level = level[: len(unit)]
-    grid[level, unit] = values
-    given = grid
-    grid, first = pd.DataFrame(grid).ffill().to_numpy(), int(np.searchsorted(times, since, side="right")) - 1
-    if len(lacking := np.flatnonzero(np.isnan(grid[first]) | (first < 0))):
-        inside = model.strata.inside(model.strata.first_of(per)[lacking[0]], "for") if per else ""
-        rows = np.flatnonzero(unit == lacking[0])
-        place = table.place(rows[np.argmin(level[rows])]) if len(rows) else table.source
-        origin = model.when(since) if since else f"StartDate {model.start}" if stamps.dated else "day 0"
-        cause = f"{text} has no value{inside} at the start of the {'scenario' if since else 'run'}."
-        raise InputError(place, cause, f"Add a row on or before {origin}.")
-    columns = model.strata.unit_of(per) if per else [0]
-    if not between and not is_sparse and starts is None:
-        _warn_of_long_gaps(table, text, model, per, times, given, (since, until))
+        setting.fail(f"{name} has no value by the origin.", "If it is known in advance, add `planned: true`.")
+    rows = _read_rows(name, stamps, model, patches)
+    table = rows.table
+    times, given = _on_a_grid(name, rows, model, since)
+    held = pd.DataFrame(given).ffill().to_numpy()
+    first = int(np.searchsorted(times, since, side="right")) - 1
+    lacking = np.flatnonzero(np.isnan(held[first]) | (first < 0))
+    if len(lacking):
+        raise _no_first_value(name, rows, lacking[0], model, since, stamps.dated)
+    between = table.choice("between")
+    if not between and rows.ends is None and stamps.starts is None:
+        _warn_of_long_gaps(table, name, model, rows.per, times, given, since, until)
+
+    units = model.strata.unit_of(rows.per) if rows.per else [0]
+    starts = times[first:]
     if between in ("", "hold"):
-        return _scaled(table, patches, per, scheduled(Schedule.holding(times[first:], grid[first:, columns]), per))
-    coefficients, value = _pieces(table, text, times, given, between), ZERO
-    elapsed = TIME - scheduled(Schedule.holding(times[first:], times[first:, None]))
-    for each in coefficients:
-        value = value * elapsed + scheduled(Schedule.holding(times[first:], each[first:, columns]), per)
-    return _scaled(table, patches, per, value)
+        value = scheduled(Schedule.holding(starts, held[first:, units]), rows.per)
+    else:
+        elapsed = TIME - scheduled(Schedule.holding(starts, starts[:, None]))
+        value = ZERO
+        for coefficients in _pieces(table, name, times, given, between):  # by Horner's rule
+            value = value * elapsed + scheduled(Schedule.holding(starts, coefficients[first:, units]), rows.per)
+    return _scaled(table, patches, rows.per, value)
+
+
+def _read_rows(name: str, stamps: Stamps, model: Model, patches: Patches) -> _Rows:
+    table = stamps.table
+    times = _first_days(stamps, model)
+    lag = table.options["lag"].number(-MAX_DAYS, MAX_DAYS) if "lag" in table.options else 0
+    is_interpolated = table.choice("between") in ("linear", "spline")
+    is_sparse = table.choice("absent") == "zero"
+    if is_sparse and is_interpolated:
+        cause = "under `absent: zero` there is nothing between the rows."
+        table.options["between"].fail(cause, "Remove one of the two.")
+    ends = np.round(_ends_of_periods(stamps, times, model) + lag, 9) if is_sparse else None
+    times = np.round(times + lag, 9)
+    per, units, ids = patches.locate(table)
+    if not per and len(model.strata.patches) > 1:
+        table.notices.note(f"{table.source} has no patch column, so {name} is the same in every patch.")
+    column = table.value_column(name, [stamps.column, *ids, *period_columns(table)])
+    values = numbers_in(table, column, missing=True, negative=True)
+    kept, (values,) = summed(table, {stamps.column: times, **ids}, values)
+    if not is_sparse and "period" in table.options:
+        table.options["period"].fail("a value holds until the next, so it has no period.", "Add `absent: zero`.")
+    return _Rows(table.rows(kept), per, units[kept], times[kept], None if ends is None else ends[kept], values)
+
+
+def _first_days(stamps: Stamps, model: Model) -> Floats:
+    """The time from which each row's value holds."""
+    times = stamps.since(model.start, first_day=True)
+    if stamps.starts is None:
+        return times
+    ends_too_soon = stamps.starts > stamps.distinct[stamps.codes]
+    stamps.table.refuse(ends_too_soon, stamps.column, "is before the row's start.", "Correct one of the two.")
+    origin = model.start.toordinal() if model.start and stamps.dated else 0
+    return stamps.starts - origin
+
+
+def _on_a_grid(name: str, rows: _Rows, model: Model, since: float) -> tuple[Floats, Floats]:
+    """The times at which any value changes, and the new values as (time, unit), with NaN where one stays."""
+    times = np.unique(rows.times if rows.ends is None else [*rows.times, *rows.ends, since])
+    check_memory(3 * len(times) * model.strata.size, f"the covariate {name}")
+    grid = np.full((len(times), len(model.strata.first_of(rows.per))), np.nan)
+    if rows.ends is not None:
+        grid[0] = 0
+        grid[np.searchsorted(times, rows.ends), rows.units] = 0
+    grid[np.searchsorted(times, rows.times), rows.units] = rows.values
+    return times, grid
+
+
+def _no_first_value(name: str, rows: _Rows, unit: int, model: Model, since: float, dated: bool) -> InputError:
+    inside = model.strata.inside(model.strata.first_of(rows.per)[unit], "for") if rows.per else ""
+    of_unit = np.flatnonzero(rows.units == unit)
+    place = rows.table.place(of_unit[np.argmin(rows.times[of_unit])]) if len(of_unit) else rows.table.source
+    start_of_run = f"StartDate {model.start}" if dated else "day 0"
+    origin = model.when(since) if since else start_of_run
+    cause = f"{name} has no value{inside} at the start of the {'scenario' if since else 'run'}."
+    return InputError(place, cause, f"Add a row on or before {origin}.")
 
 
 def _scaled(table: Table, patches: Patches, per: Varies, value: Expr) -> Expr:
@@ -105,27 +140,36 @@ def _scaled(table: Table, patches: Patches, per: Varies, value: Expr) -> Expr:
     if "scale" not in table.options:
         return value
     if not differs_by_place(table):
-        return value * constant(scale_of_rows(table, patches, Level(patches.strata, per), np.zeros(1, int), True)[0])
+        (scale,) = scale_of_rows(table, patches, Level(patches.strata, per), np.zeros(1, int), signed=True)
+        return value * constant(scale)
     level = Level(patches.strata, per | Varies.PATCH)
     return value * constant(scale_of_rows(table, patches, level, level.unit_of, signed=True), level.per)
 
 
 def _warn_of_long_gaps(
-    table: Table, name: str, model: Model, per: Varies, times: Floats, values: Floats, run: tuple[float, float]
+    table: Table, name: str, model: Model, per: Varies, times: Floats, values: Floats, since: float, until: float
 ) -> None:
-    """`values` is (time, unit), and `run` the times between which they matter. A list of changes has no gaps."""
+    """`values` is (time, unit), and matters from `since` to `until`. A list of changes has no gaps."""
     spacings = np.diff(times)
-    if len(spacings) < _LONG_GAP or (np.abs(spacings / np.median(spacings) - 1) < 0.12).mean() < _REGULAR:
+    if len(spacings) < _LONG_GAP:
         return
-    longest, end = max(_LONG_GAP * np.median(spacings), _LEAST_GAP), times[-1] if np.isinf(run[1]) else run[1]
+    usual_spacing = np.median(spacings)
+    is_usual = np.abs(spacings / usual_spacing - 1) < 0.12
+    if is_usual.mean() < _REGULAR:
+        return
+    longest = max(_LONG_GAP * usual_spacing, _LEAST_GAP)
+    end = times[-1] if np.isinf(until) else until
     unit, row = np.nonzero(~np.isnan(values.T))
     is_last = np.diff(unit, append=-1) != 0
     held_until = np.minimum(np.where(is_last, end, np.roll(times[row], -1)), end)
-    days = held_until - np.maximum(times[row], run[0])
+    days = held_until - np.maximum(times[row], since)
     # A series that is mostly gaps lists only its changes, even beside others that list every date.
-    is_dense = np.bincount(unit, np.diff(row, append=0) == 1) >= _REGULAR * (np.bincount(unit) - 1).clip(min=_LONG_GAP)
+    unbroken_steps = np.bincount(unit, np.diff(row, append=0) == 1)
+    all_steps = (np.bincount(unit) - 1).clip(min=_LONG_GAP)
+    is_dense = unbroken_steps >= _REGULAR * all_steps
     has_changed = is_last | (values[row, unit] != np.roll(values[row, unit], -1))
-    if len(gaps := np.flatnonzero((days > longest) & is_dense[unit] & has_changed)):
+    gaps = np.flatnonzero((days > longest) & is_dense[unit] & has_changed)
+    if len(gaps):
         gap = gaps[np.argmax(days[gaps])]
         inside = model.strata.inside(model.strata.first_of(per)[unit[gap]]) if per else ""
         others = f", the longest of {len(gaps):,} such gaps" if len(gaps) > 1 else ""
@@ -136,36 +180,44 @@ def _warn_of_long_gaps(
         )
 
 
-def _pieces(table: Table, text: str, times: Floats, values: Floats, between: str) -> Floats:
+def _pieces(table: Table, name: str, times: Floats, values: Floats, between: str) -> Floats:
     """(power, time, unit): a polynomial from each time to the next, highest power first. The last value holds."""
     from scipy.interpolate import CubicSpline, PPoly
 
-    found = np.zeros((4 if between == "spline" else 2, *values.shape))
-    for unit, own in enumerate(values.T):
-        x, y = times[~np.isnan(own)], own[~np.isnan(own)]
-        found[-1, :, unit], inside = y[-1], (times >= x[0]) & (times < x[-1])
-        if len(x) > 1:
-            curve = CubicSpline(x, y) if between == "spline" else PPoly([np.diff(y) / np.diff(x), y[:-1]], x)
-            found[::-1, inside, unit] = [
-                curve(times[inside], order) / math.factorial(order) for order in range(len(found))
-            ]
-            turns = curve.derivative().roots(discontinuity=False, extrapolate=False) if between == "spline" else x
-            if y.min() >= 0 > np.nanmin([0, *curve(turns)]) + 1e-9 * y.max():
-                table.notices.warn(
-                    f"{table.source}: the spline takes {text} below 0, where no row is. Use `between: linear`."
-                )
-    return found
+    is_spline = between == "spline"
+    powers = 4 if is_spline else 2
+    coefficients = np.zeros((powers, *values.shape))
+    for unit, series in enumerate(values.T):
+        x = times[~np.isnan(series)]
+        y = series[~np.isnan(series)]
+        coefficients[-1, :, unit] = y[-1]
+        if len(x) == 1:
+            continue
+        curve = CubicSpline(x, y) if is_spline else PPoly([np.diff(y) / np.diff(x), y[:-1]], x)
+        inside = (times >= x[0]) & (times < x[-1])
+        for power in range(powers):
+            coefficients[-1 - power, inside, unit] = curve(times[inside], power) / math.factorial(power)
+        turns = curve.derivative().roots(discontinuity=False, extrapolate=False) if is_spline else x
+        lowest = np.nanmin([0, *curve(turns)])
+        if y.min() >= 0 and lowest + 1e-9 * y.max() < 0:
+            cause = f"the spline takes {name} below 0, where no row is."
+            table.notices.warn(f"{table.source}: {cause} Use `between: linear`.")
+    return coefficients
 
 
 def _by_year(table: Table) -> Table:
     """A table whose only stamp is a year, with that as a date."""
-    if (column := table.find("year")) is None or stamp_columns(table) not in ([], [column]) or table.find("date"):
+    column = table.find("year")
+    if column is None or stamp_columns(table) not in ([], [column]) or table.find("date"):
         return table
-    dates = table.mapped(column, lambda cell: as_number(cell) + ("-01-01" if len(as_number(cell)) == 4 else ""), object)
-    options = {key: each for key, each in table.options.items() if key != "year"}
-    return replace(table.with_cells(table.cells.assign(**{column: pd.Categorical(dates)})), options=options).with_role(
-        "date", column
-    )
+    dates = pd.Categorical(table.mapped(column, _first_of_january, object))
+    options = {key: option for key, option in table.options.items() if key != "year"}
+    return replace(table, cells=table.cells.assign(**{column: dates}), options=options).with_role("date", column)
+
+
+def _first_of_january(cell: str) -> str:
+    year = as_number(cell)
+    return f"{year}-01-01" if len(year) == 4 else year
 
 
 def _ends_of_periods(stamps: Stamps, times: Floats, model: Model) -> Floats:

@@ -1,8 +1,7 @@
 """`Events`: people moved on given days, between compartments or between strata."""
 
-import re
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from patchsim_bayes.errors import counted, listed
 from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.keys.structure import EVENT, EVENT_BETWEEN_STRATA_KEYS, EVENT_WITHIN_STRATA_KEYS
 from patchsim_bayes.inputs.structure.movements import members_of
-from patchsim_bayes.inputs.structure.transitions import read_arrow
+from patchsim_bayes.inputs.structure.transitions import has_arrow, read_arrow
 from patchsim_bayes.inputs.tables import running_totals
 from patchsim_bayes.inputs.tables.headers import warn_if_named_as_rate
 from patchsim_bayes.inputs.tables.numbers import numbers_in
@@ -22,7 +21,7 @@ from patchsim_bayes.inputs.tables.rolling import check_rolling, rows_apart, wind
 from patchsim_bayes.inputs.tables.scale import scale_of_rows
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Mask, Table
-from patchsim_bayes.inputs.tables.timestamps import read_stamps
+from patchsim_bayes.inputs.tables.timestamps import Stamps, read_stamps
 from patchsim_bayes.limits import MAX_DAYS, check_memory
 from patchsim_bayes.model.equations.timeline import off_grid
 from patchsim_bayes.model.expressions.graph import ONE, Floats, Integers, Varies
@@ -31,8 +30,21 @@ from patchsim_bayes.model.spec.events import Event, Transfer
 from patchsim_bayes.model.spec.model import Model, whole_of
 from patchsim_bayes.model.spec.strata import Level
 
-# Counts are kept by time and stratum, unless there would be this many cells, and this many for each row.
-_FEW_CELLS, _SPARSE = 1e6, 10
+# Counts are kept by time and stratum, unless there would be more cells than both of these allow.
+_FEW_CELLS = 1e6
+_CELLS_PER_ROW = 10
+
+
+class _Rows(NamedTuple):
+    """Each row's time, the stratum that it takes people from, and how many."""
+
+    table: Table
+    times: Floats
+    strata: Integers
+    sizes: Floats
+
+    def at(self, rows: Integers | Mask) -> "_Rows":
+        return _Rows(self.table.rows(rows), self.times[rows], self.strata[rows], self.sizes[rows])
 
 
 def _new_counts(table: Table, column: str, stratum: Integers, counts: Floats) -> Floats:
@@ -43,18 +55,19 @@ def _new_counts(table: Table, column: str, stratum: Integers, counts: Floats) ->
             running_totals.warn_if_running_total(table.rows(known), stratum[known], counts[known])
         return np.where(known, counts, 0)
     series = stratum + np.cumsum(first_after_resets(table, stratum))
-    if table.choice("slips", "missing", "kept") != "kept":
+    if table.choice("slips") != "kept":
         slipped = running_totals.slips_in(series, counts)
         running_totals.warn_of_slips(table, slipped, column, "totals that leap and soon come back. Those are left out")
         known &= ~slipped
     running_totals.warn_of_resets(table, stratum, np.where(known, counts, np.nan))
     rises = np.zeros(len(counts))
-    rises[known] = np.where(np.diff(series[known], prepend=-1) == 0, np.diff(counts[known], prepend=0), counts[known])
-    if (falls := rises < 0).any():
+    continues_series = np.diff(series[known], prepend=-1) == 0
+    rises[known] = np.where(continues_series, np.diff(counts[known], prepend=0), counts[known])
+    falls = rises < 0
+    if falls.any():
         table.notices.warn(
             f"{table.place_of(falls)}: the running total has {counted(falls.sum(), 'fall')}. Falls are taken "
-            "for corrections, and move "
-            "nobody."
+            "for corrections, and move nobody."
         )
     return np.maximum(rises, 0)
 
@@ -70,7 +83,8 @@ def _apart(table: Table, stratum: Integers, times: Floats, absent: Mask, window:
     is_used = ~absent
     is_used[~absent] = rows_apart(stratum[~absent], times[~absent], window)
     table.tell_left_out(~is_used, f"each count covers {counted(window, 'day')}, so they overlap the rows that are used")
-    follows_a_gap = (np.diff(times[is_used], prepend=0) > window + 1e-9) & (np.diff(stratum[is_used], prepend=-1) == 0)
+    continues_stratum = np.diff(stratum[is_used], prepend=-1) == 0
+    follows_a_gap = continues_stratum & (np.diff(times[is_used], prepend=0) > window + 1e-9)
     if follows_a_gap.any():
         table.notices.warn(
             f"{table.rows(is_used).place_of(follows_a_gap)}: there is no count for {counted(window, 'day')} earlier, "
@@ -81,71 +95,82 @@ def _apart(table: Table, stratum: Integers, times: Floats, absent: Mask, window:
 
 def read_event(setting: Setting, model: Model, patches: Patches, sources: Sources) -> Event:
     move = setting.fields(EVENT.keys)["move"]
-    if not re.search("->|\N{RIGHTWARDS ARROW}", move.value if isinstance(move.value, str) else ""):
-        return _between_strata(setting, members_of(move, model), model, patches, sources)
+    if has_arrow(move):
+        return _within_strata(setting, move, model, patches, sources)
+    return _between_strata(setting, members_of(move, model), model, patches, sources)
+
+
+def _within_strata(setting: Setting, move: Setting, model: Model, patches: Patches, sources: Sources) -> Event:
     source, target = read_arrow(move, move.text(), model.named_compartments)
     stamps = read_stamps(sources.table(setting, EVENT_WITHIN_STRATA_KEYS, lambda wide: patches.as_long(wide, "count")))
     check_rolling(stamps)
     stamps = with_reset_column(stamps).known(sources.as_of, model.start)
-    table, stratum, times, counts = stamps.table, np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0)
-    if len(table):
-        (_, stratum, ids), times = patches.locate_strata(table), stamps.since(model.start)
-        warn_if_named_as_rate(table, table.column("count"))
-        counts = numbers_in(
-            table, table.column("count"), missing=bool(table.from_header), whole="scale" not in table.options
-        )
-        if (absent := np.isnan(counts)).any():
-            table.note(f"{counted(absent.sum(), 'cell has', 'cells have')} no count, so nothing happens there.")
-            counts = counts if table.flag("cumulative") else np.where(absent, 0, counts)
-        rows, (counts,) = summed(table, {stamps.column: times, **ids}, counts, when=stamps.column, counts=True)
-        order = np.lexsort((times[rows], stratum[rows]))
-        rows, counts = rows[order], counts[order]
-        if "rolling" in table.options:
-            is_used = _apart(table.rows(rows), stratum[rows], times[rows], absent[rows], window_of(table, stamps.dated))
-            rows, counts = rows[is_used], counts[is_used]
-        table, stratum, times = table.rows(rows), stratum[rows], times[rows]
-        counts = _new_counts(table, table.column("count"), stratum, _scaled(table, patches, stratum, counts))
-    rows, times = _in_the_run(table, stamps.column, times, counts, model)
-    table, stratum, counts = table.rows(rows), stratum[rows], counts[rows]
+    rows = _counts_moved(stamps, model, patches)
+    in_effect, times = _in_the_run(rows.table, stamps.column, rows.times, rows.sizes, model)
+    rows = rows.at(in_effect)._replace(times=times)
     arrival = target and model.stages_of(target)[0]
-    event = _event(table, times, f"{source or ''} -> {target or ''}".strip())
-    event, members = replace(event, source=source, target=arrival), model.stages_of(source) if source else ()
-    if len(members) > 1 or len(event.times) * model.strata.size > max(_FEW_CELLS, _SPARSE * len(rows)):
+    event = _event(rows, f"{source or ''} -> {target or ''}".strip())
+    event = replace(event, source=source, target=arrival)
+    members = model.stages_of(source) if source else ()
+    cells = len(event.times) * model.strata.size
+    if len(members) > 1 or cells > max(_FEW_CELLS, _CELLS_PER_ROW * len(times)):
         destinations = (arrival,) * max(len(members), 1) if arrival else ()
-        return _as_transfer(
-            event, times, members, destinations, stratum, stratum if arrival else 0 * stratum - 1, counts
-        )
-    check_memory(2 * len(event.times) * model.strata.size, f"the events in {table.source}")
+        ends = rows.strata if arrival else np.full_like(rows.strata, -1)
+        return _as_transfer(event, rows, members, destinations, ends)
+    check_memory(2 * cells, f"the events in {rows.table.source}")
     grid = np.zeros((len(event.times), model.strata.size))
-    grid[np.searchsorted(event.times, times), stratum] = counts
+    grid[np.searchsorted(event.times, times), rows.strata] = rows.sizes
     return replace(event, counts=scheduled(Schedule.pulses(event.times, grid), Varies.STRATUM))
+
+
+def _counts_moved(stamps: Stamps, model: Model, patches: Patches) -> _Rows:
+    """One row for each stratum and time that has any, in that order."""
+    table = stamps.table
+    if not len(table):
+        return _Rows(table, np.zeros(0), np.zeros(0, dtype=np.intp), np.zeros(0))
+    _, strata, ids = patches.locate_strata(table)
+    times = stamps.since(model.start)
+    column = table.column("count")
+    warn_if_named_as_rate(table, column)
+    counts = numbers_in(table, column, missing=bool(table.from_header), whole="scale" not in table.options)
+    absent = np.isnan(counts)
+    if absent.any():
+        table.note(f"{counted(absent.sum(), 'cell has', 'cells have')} no count, so nothing happens there.")
+        if not table.flag("cumulative"):
+            counts = np.where(absent, 0, counts)
+    kept, (counts,) = summed(table, {stamps.column: times, **ids}, counts, when=stamps.column, counts=True)
+    order = np.lexsort((times[kept], strata[kept]))
+    kept = kept[order]
+    rows = _Rows(table.rows(kept), times[kept], strata[kept], counts[order])
+    if "rolling" in table.options:
+        rows = rows.at(_apart(rows.table, rows.strata, rows.times, absent[kept], window_of(table, stamps.dated)))
+    counts = _scaled(rows.table, patches, rows.strata, rows.sizes)
+    return rows._replace(sizes=_new_counts(rows.table, column, rows.strata, counts))
 
 
 def _between_strata(
     setting: Setting, members: tuple[str, ...], model: Model, patches: Patches, sources: Sources
 ) -> Event:
     stamps = read_stamps(sources.table(setting, EVENT_BETWEEN_STRATA_KEYS)).known(sources.as_of, model.start)
-    table, label = stamps.table, f"{listed(dict.fromkeys(map(whole_of, members)), 300)} between strata"
+    table = stamps.table
     if not members:
         setting.fail("the model has no compartments to move.", "Remove this.")
-    origins, ends = (_strata_of(table, role, patches) for role in ("source", "target"))
-    table.refuse(
-        origins < 0, table.find("source") or stamps.column, "is empty.", "For people who enter, use `move: -> S`."
-    )
+    origins = _strata_of(table, "source", patches)
+    ends = _strata_of(table, "target", patches)
+    origin_column = table.find("source") or stamps.column
+    table.refuse(origins < 0, origin_column, "is empty.", "For people who enter, use `move: -> S`.")
     sizes, proportional = _sizes(table)
     if proportional.any():
-        _check_proportions(
-            stamps.table.rows(proportional), stamps.column, stamps.codes[proportional], origins[proportional]
-        )
+        _check_proportions(table.rows(proportional), stamps.column, stamps.codes[proportional], origins[proportional])
     sizes = _scaled(table, patches, origins, sizes)
     times = stamps.since(model.start) if len(table) else np.zeros(0)
-    rows, times = _in_the_run(table, stamps.column, times, np.where(proportional, 0, sizes), model)
-    own = (origins[rows], ends[rows], sizes[rows])
-    transfer = _as_transfer(_event(table.rows(rows), times, label), times, members, members, *own)
+    in_effect, times = _in_the_run(table, stamps.column, times, np.where(proportional, 0, sizes), model)
+    rows = _Rows(table.rows(in_effect), times, origins[in_effect], sizes[in_effect])
+    event = _event(rows, f"{listed(dict.fromkeys(map(whole_of, members)), 300)} between strata")
     return replace(
-        transfer,
-        proportional=proportional[rows].astype(np.intp),
-        binomial=table.choice("draw", "round", "binomial") == "binomial",
+        _as_transfer(event, rows, members, members, ends[in_effect]),
+        proportional=proportional[in_effect].astype(np.intp),
+        binomial=table.choice("draw") == "binomial",
     )
 
 
@@ -154,28 +179,32 @@ def _check_proportions(table: Table, when: str, dates: Integers, origins: Intege
     if "scale" in table.options:
         table.options["scale"].fail("it is for counts, and some rows give a proportion.", "Give those their own table.")
     origin = {column: origins for role in ("source", "source_group") if (column := table.find(role))}
-    reason, remedy = "a proportion of one part is not one of the whole", "Give counts, or one row for each new id."
+    reason = "a proportion of one part is not one of the whole"
+    remedy = "Give counts, or one row for each new id."
     refuse_parts(table, {when: dates} | origin, reason, remedy)
     refuse_finer_bands(table, origin, reason, remedy)
 
 
 def _strata_of(table: Table, role: str, patches: Patches) -> Integers:
     """-1 where the patch is empty, or with one patch and no column for it, the group."""
-    strata, found = patches.strata, np.zeros(len(table), dtype=np.intp)
-    patch = table.column(role) if len(strata.patches) > 1 or len(strata.groups) < 2 else table.find(role)
+    strata = patches.strata
+    stratum = np.zeros(len(table), dtype=np.intp)
+    needs_patch = len(strata.patches) > 1 or len(strata.groups) < 2
+    patch = table.column(role) if needs_patch else table.find(role)
     group = table.column(f"{role}_group") if len(strata.groups) > 1 else None
     given = table.mapped(str(patch or group), lambda cell: cell != "", bool)
     if given.any() and patch and patches.table is not None:
-        found[given] = table.rows(given).lookup(patch, strata.patches, patches.source) * max(len(strata.groups), 1)
+        stratum[given] = table.rows(given).lookup(patch, strata.patches, patches.source) * max(len(strata.groups), 1)
     if given.any() and group and patches.group_table is not None:
-        found[given] += patches.groups_of(table.rows(given), group)
-    return np.where(given, found, -1)
+        stratum[given] += patches.groups_of(table.rows(given), group)
+    return np.where(given, stratum, -1)
 
 
 def _sizes(table: Table) -> tuple[Floats, Mask]:
     """Each row's size, and which are proportions. With both columns, as in SimInf, a count of 0 is none."""
     whole = "scale" not in table.options
-    if (shares := table.find("proportion")) is None:
+    shares = table.find("proportion")
+    if shares is None:
         return numbers_in(table, table.column("count"), whole=whole), np.zeros(len(table), dtype=bool)
     column = table.find("count")
     counts = numbers_in(table, column, missing=True, whole=whole) if column else np.full(len(table), np.nan)
@@ -191,38 +220,47 @@ def _in_the_run(table: Table, when: str, times: Floats, counts: Floats, model: M
     """The rows that take effect, in order of time and else as they stand, and when they do."""
     delay = table.options["delay"].number(-MAX_DAYS, MAX_DAYS) if "delay" in table.options else 0
     times = np.round(times + delay, 9)
-    if (early := times < 0).any():
+    early = times < 0
+    if early.any():
         table.notices.warn(
             f"{table.place_of(early)}: {counted(early.sum(), 'event')} before {model.when(0)}, with a count of "
             f"{counts[early].sum():.10g} in all, are left out. If they matter, put those people under `Initial`, or "
             "set an earlier `StartDate`."
         )
     if model.solver.stepwise:
-        cause, remedy = (
-            f"falls inside a step of the {model.solver.name} solver.",
-            "Choose a TimeStep that divides the event's time.",
-        )
+        cause = f"falls inside a step of the {model.solver.name} solver."
+        remedy = "Choose a TimeStep that divides the event's time."
         table.refuse(off_grid(times, model.time_step) & ~early, when, cause, remedy)
     rows = np.argsort(times, kind="stable")[early.sum() :]
     return rows, times[rows]
 
 
-def _event(table: Table, times: Floats, label: str) -> Event:
+def _event(rows: _Rows, label: str) -> Event:
     """Which as yet moves nobody."""
-    distinct, firsts = np.unique(times, return_index=True)
-    fraction = table.options["fraction"].expression() if "fraction" in table.options else ONE
-    return Event(None, None, distinct, ONE, fraction, table.setting.place, tuple(map(table.place, firsts)), label=label)
+    table = rows.table
+    times, firsts = np.unique(rows.times, return_index=True)
+    return Event(
+        source=None,
+        target=None,
+        times=times,
+        counts=ONE,
+        fraction=table.options["fraction"].expression() if "fraction" in table.options else ONE,
+        place=table.setting.place,
+        rows=tuple(map(table.place, firsts)),
+        label=label,
+    )
 
 
 def _as_transfer(
-    event: Event,
-    times: Floats,
-    members: tuple[str, ...],
-    destinations: tuple[str, ...],
-    origins: Integers,
-    ends: Integers,
-    sizes: Floats,
+    event: Event, rows: _Rows, members: tuple[str, ...], destinations: tuple[str, ...], ends: Integers
 ) -> Transfer:
-    starts = np.append(np.searchsorted(times, event.times), len(times))
-    rows: dict[str, Any] = {"origins": origins, "ends": ends, "sizes": sizes, "proportional": 0 * ends}
-    return Transfer(**vars(event), members=members, destinations=destinations, starts=starts, **rows)
+    return Transfer(
+        **vars(event),
+        members=members,
+        destinations=destinations,
+        starts=np.append(np.searchsorted(rows.times, event.times), len(rows.times)),
+        origins=rows.strata,
+        ends=ends,
+        sizes=rows.sizes,
+        proportional=np.zeros_like(ends),
+    )

@@ -13,16 +13,18 @@ from patchsim_bayes.inputs.formats.geojson import Feature, as_geojson, features_
 from patchsim_bayes.inputs.formats.ids import as_id
 from patchsim_bayes.inputs.formats.map_files import Layer, read_layer
 from patchsim_bayes.inputs.formats.projections import in_degrees
+from patchsim_bayes.inputs.keys.structure import MAP_KEYS
 from patchsim_bayes.inputs.tables.numbers import floats_in
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.sources import MAX_TABLE_BYTES, Sources
+from patchsim_bayes.inputs.tables.table import Mask, Table
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.graph import Floats
 
 SUFFIX = ".geojson"  # of the file in a stored result
-_KEYS = ("file", "patch", "layer", "crs")
-_OWN_ID = "id"
-_SPELLINGS = (("longitude", "lon", "long", "lng"), ("latitude", "lat"))
+_FEATURE_ID = "id"  # for the id that a feature has beside its properties
+_LONGITUDES = ("longitude", "lon", "long", "lng")
+_LATITUDES = ("latitude", "lat")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,91 +35,121 @@ class Geography:
 
 
 def read_geography(config: Fields, patches: Patches, sources: Sources) -> Geography | None:
-    notices, count = sources.notices, len(patches.strata.patches)
+    notices = sources.notices
+    count = len(patches.strata.patches)
     points, columns, planar = _points(config, patches, notices)
     if "Map" in config:
         return _from_file(config["Map"], patches, sources, np.full((count, 2), np.nan) if planar else points)
-    if not (placed := int(np.isfinite(points[:, 0]).sum())):
+    placed = int(np.isfinite(points[:, 0]).sum())
+    if not placed:
         return None
     notices.note(f"Maps show {counted(placed, 'patch as a point', 'patches as points')}, at {' and '.join(columns)}.")
     return Geography(points, ((),) * count, planar)
 
 
 def _points(config: Fields, patches: Patches, notices: Notices) -> tuple[Floats, list[str], bool]:
-    """A config need not have meant its columns for a map, so a fault in them is only a warning."""
-    table, points = patches.table, np.full((len(patches.strata.patches), 2), np.nan)
-    if table is None:
-        return points, [], False
-    distances = config["Distances"].value if "Distances" in config else None
-    named = {key.lower(): each for key, each in distances.items() if each.value} if isinstance(distances, dict) else {}
-    own = {each.lower(): each for each in table.cells.columns.drop_duplicates(keep=False)}
-    planar = False
-    if {"longitude", "latitude"} <= named.keys():
-        columns = [table.chosen(named["longitude"]), table.chosen(named["latitude"])]
-    elif all(spelt := [next(filter(None, map(own.get, each)), "") for each in _SPELLINGS]):
-        columns = spelt
-    elif planar := {"x", "y"} <= named.keys():
-        columns = [table.chosen(named["x"]), table.chosen(named["y"])]
-    else:
-        return points, [], False
+    """With their two columns, and whether they are planar.
+
+    A config need not have meant its columns for a map, so a fault in them is only a warning.
+    """
+    table = patches.table
+    nowhere = np.full((len(patches.strata.patches), 2), np.nan)
+    columns, planar = ([], False) if table is None else _coordinate_columns(config, table)
+    if table is None or not columns:
+        return nowhere, [], False
     try:
-        found = np.column_stack([floats_in(table, each) for each in columns])
+        points = np.column_stack([floats_in(table, column) for column in columns])
     except ValueError as error:
         notices.warn(f"maps cannot use {' and '.join(columns)}. {error}".replace("\n", " "))
-        return points, [], False
-    if not planar and (outside := (np.abs(found[:, 0]) > 360) | (np.abs(found[:, 1]) > 90)).any():
+        return nowhere, [], False
+    off_the_globe = (np.abs(points[:, 0]) > 360) | (np.abs(points[:, 1]) > 90)
+    if not planar and off_the_globe.any():
         notices.warn(
-            f"{table.place_of(outside)}: {' and '.join(columns)} are not degrees on the globe, so maps do not use "
-            "them. Check that the two are not swapped or projected."
+            f"{table.place_of(off_the_globe)}: {' and '.join(columns)} are not degrees on the globe, so maps do not "
+            "use them. Check that the two are not swapped or projected."
         )
-        return points, [], False
-    if (lacking := ~np.isfinite(found.sum(axis=1))).any() and "Map" not in config:
+        return nowhere, [], False
+    lacking = ~np.isfinite(points.sum(axis=1))
+    if lacking.any() and "Map" not in config:
         notices.warn(
             f"{table.place_of(lacking)}: maps leave out {counted(lacking.sum(), 'patch', 'patches')} with no number "
             f"for {' or '.join(columns)}. Fill those in to show them."
         )
-    return np.where(lacking[:, None], np.nan, found), columns, planar
+    return np.where(lacking[:, None], np.nan, points), columns, planar
+
+
+def _coordinate_columns(config: Fields, table: Table) -> tuple[list[str], bool]:
+    """Two or none, and whether they are planar. Degrees come first, whether `Distances` names them or their headers."""
+    distances = config["Distances"].value if "Distances" in config else None
+    entries = distances if isinstance(distances, dict) else {}
+    named = {key.lower(): entry for key, entry in entries.items() if entry.value}
+    if {"longitude", "latitude"} <= named.keys():
+        return [table.chosen(named["longitude"]), table.chosen(named["latitude"])], False
+    headers = {column.lower(): column for column in table.cells.columns.drop_duplicates(keep=False)}
+    longitudes = [headers[spelling] for spelling in _LONGITUDES if spelling in headers]
+    latitudes = [headers[spelling] for spelling in _LATITUDES if spelling in headers]
+    if longitudes and latitudes:
+        return [longitudes[0], latitudes[0]], False
+    if {"x", "y"} <= named.keys():
+        return [table.chosen(named["x"]), table.chosen(named["y"])], True
+    return [], False
 
 
 def map_fields(setting: Setting) -> Fields:
-    return setting.fields(_KEYS, ["file"]) if isinstance(setting.value, dict) else {"file": setting}
+    return setting.fields(MAP_KEYS) if isinstance(setting.value, dict) else {"file": setting}
 
 
 def _from_file(setting: Setting, patches: Patches, sources: Sources, points: Floats) -> Geography:
     fields = map_fields(setting)
-    source, notices, known = fields["file"].text("a map's path"), sources.notices, patches.strata.patches
+    source = fields["file"].text("a map's path")
+    notices = sources.notices
     layer = _layer(fields, sources, source)
     key = _id_property(fields.get("patch"), setting, layer.features, patches, source)
     by_patch: dict[int, list[Feature]] = defaultdict(list)
     for feature, position in zip(layer.features, _positions(layer.features, key, patches), strict=True):
         by_patch[position].append(feature)
-    others, points, shapes = by_patch.pop(-1, []), points.copy(), list[tuple[Any, ...]]([()] * len(known))
+    of_no_patch = by_patch.pop(-1, [])
     if layer.needs_converting:
         by_patch = _converted(by_patch, key, layer.crs, fields, sources)
-    for position, own in by_patch.items():
-        parts = [part for each in own for part in parts_of(each, f"{each.place} ({quoted(known[position])})")]
-        shapes[position] = tuple(each for each in parts if each.geom_type == "Polygon")
-        if parts and not shapes[position]:
-            points[position] = parts[0].x, parts[0].y
-    shaped, has_point = np.array([*map(bool, shapes)]), np.isfinite(points[:, 0])
-    if not (shaped | has_point).any():
+    geography = _with_shapes(points, by_patch, patches)
+
+    has_shape = np.array([bool(polygons) for polygons in geography.shapes])
+    is_shown = has_shape | np.isfinite(geography.points[:, 0])
+    if not is_shown.any():
         setting.fail(f"no feature of {source} that names a patch has a shape.", "Export it with its geometry.")
-    placed = counted((shaped | has_point).sum(), "patch", "patches")
-    notices.note(f"{source}: maps show {placed}, matched by the features' {quoted(key)}.")
-    if others:
-        ids = listed((quoted(_id_of(each, key)) for each in others), 5)
-        notices.note(f"{source}: maps leave out {counted(len(others), 'feature')} of no patch: {ids}.")
-    if several := [quoted(known[position]) for position, own in by_patch.items() if len(own) > 1]:
-        notices.note(f"{source}: features that share an id are joined, for {listed(several, 5)}.")
-    for among, fate in ((~shaped & ~has_point, "leave out"), (~shaped & has_point & shaped.any(), "put a point for")):
-        if among.any():
-            ids = listed((quoted(known[each]) for each in np.flatnonzero(among)), 5)
-            tell = notices.warn if fate == "leave out" else notices.note
-            tell(
-                f"{source}: maps {fate} {counted(among.sum(), 'patch', 'patches')} with no shape: {ids}. "
-                f"Check the features' {quoted(key)}, or add the shapes."
-            )
+    shown = counted(is_shown.sum(), "patch", "patches")
+    notices.note(f"{source}: maps show {shown}, matched by the features' {quoted(key)}.")
+    if of_no_patch:
+        ids = listed((quoted(_id_of(feature, key)) for feature in of_no_patch), 5)
+        notices.note(f"{source}: maps leave out {counted(len(of_no_patch), 'feature')} of no patch: {ids}.")
+    joined = [quoted(patches.strata.patches[patch]) for patch, features in by_patch.items() if len(features) > 1]
+    if joined:
+        notices.note(f"{source}: features that share an id are joined, for {listed(joined, 5)}.")
+    if not is_shown.all():
+        notices.warn(f"{source}: maps leave out {_without_shapes(~is_shown, patches, key)}")
+    is_point = is_shown & ~has_shape
+    if is_point.any() and has_shape.any():
+        notices.note(f"{source}: maps put a point for {_without_shapes(is_point, patches, key)}")
+    return geography
+
+
+def _with_shapes(points: Floats, by_patch: dict[int, list[Feature]], patches: Patches) -> Geography:
+    """A patch whose features have no polygon lies at their first point."""
+    ids = patches.strata.patches
+    points = points.copy()
+    shapes: list[tuple[Any, ...]] = [()] * len(ids)
+    for patch, features in by_patch.items():
+        parts = [part for feature in features for part in parts_of(feature, f"{feature.place} ({quoted(ids[patch])})")]
+        shapes[patch] = tuple(part for part in parts if part.geom_type == "Polygon")
+        if parts and not shapes[patch]:
+            points[patch] = parts[0].x, parts[0].y
     return Geography(points, tuple(shapes))
+
+
+def _without_shapes(among: Mask, patches: Patches, key: str) -> str:
+    ids = listed((quoted(patches.strata.patches[patch]) for patch in np.flatnonzero(among)), 5)
+    remedy = f"Check the features' {quoted(key)}, or add the shapes."
+    return f"{counted(among.sum(), 'patch', 'patches')} with no shape: {ids}. {remedy}"
 
 
 def _layer(fields: Fields, sources: Sources, source: str) -> Layer:
@@ -146,34 +178,53 @@ def _converted(
 
 def _id_of(feature: Feature, key: str) -> str:
     value = feature.properties.get(key)
-    value = feature.id if value is None and key == _OWN_ID else value
-    value = int(value) if isinstance(value, float) and value.is_integer() else value
+    if value is None and key == _FEATURE_ID:
+        value = feature.id
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
     return as_id(str(value).strip()) if isinstance(value, str | int | float) else ""
 
 
 def _positions(features: list[Feature], key: str, patches: Patches) -> list[int]:
-    """A file that has both 1 and 01 has not lost its zeros."""
-    ids, known = [_id_of(each, key) for each in features], patches.strata.patches
-    found, present = [patches.ids.position(each) for each in ids], set(ids)
-    return [-1 if known[at] != text and known[at] in present else at for text, at in zip(ids, found, strict=True)]
+    """Of each feature's patch, or -1. A file that has both 1 and 01 has not lost its zeros."""
+    ids = [_id_of(feature, key) for feature in features]
+    present = set(ids)
+    positions = []
+    for feature_id in ids:
+        position = patches.ids.position(feature_id)
+        patch_id = patches.strata.patches[position]
+        is_anothers = patch_id != feature_id and patch_id in present
+        positions.append(-1 if is_anothers else position)
+    return positions
 
 
 def _id_property(
     given: Setting | None, setting: Setting, features: list[Feature], patches: Patches, source: str
 ) -> str:
-    keys = list(dict.fromkeys(key for each in features for key in each.properties))
-    keys += [_OWN_ID] if _OWN_ID not in keys and any(each.id is not None for each in features) else []
-    wanted = given.text("a property's name") if given else "patch" if "patch" in keys else _OWN_ID
-    key = wanted if wanted in keys else next((each for each in keys if each.lower() == wanted.lower()), None)
+    keys = list(dict.fromkeys(key for feature in features for key in feature.properties))
+    if _FEATURE_ID not in keys and any(feature.id is not None for feature in features):
+        keys.append(_FEATURE_ID)
+    usual = "patch" if "patch" in keys else _FEATURE_ID
+    wanted = given.text("a property's name") if given else usual
+    in_any_case = (key for key in keys if key.lower() == wanted.lower())
+    key = wanted if wanted in keys else next(in_any_case, None)
     if key is not None and max(_positions(features, key, patches)) >= 0:
         return key
-    matches = {each: len(set(_positions(features, each, patches)) - {-1}) for each in keys[:200]}
-    best = max(matches, key=matches.__getitem__) if any(matches.values()) else None
-    offer = best and f"{quoted(best)} matches {counted(matches[best], 'patch', 'patches')}, so write `patch: {best}`."
+    offer = _offer_of_best_property(features, keys, patches)
     if key is None:
         cause = f"the features of {source} have no property {quoted(wanted if given else 'patch')}."
         choices = f"Theirs are {listed(map(quoted, keys))}." if keys else "Give each feature its patch's id."
         (given or setting).fail(cause, offer or nearest(wanted, keys) + choices)
-    ids, known = listed((quoted(_id_of(each, key)) for each in features), 3), map(quoted, patches.strata.patches)
-    cause = f"no {quoted(key)} in {source} is a patch's id. It has {ids}, and {patches.source} has {listed(known, 3)}."
+    ids = listed((quoted(_id_of(feature, key)) for feature in features), 3)
+    known = listed(map(quoted, patches.strata.patches), 3)
+    cause = f"no {quoted(key)} in {source} is a patch's id. It has {ids}, and {patches.source} has {known}."
     (given or setting).fail(cause, offer or "Name the property that holds the ids with `patch`.")
+
+
+def _offer_of_best_property(features: list[Feature], keys: list[str], patches: Patches) -> str:
+    """Empty if none matches any patch."""
+    matches = {key: len(set(_positions(features, key, patches)) - {-1}) for key in keys[:200]}
+    best = max(matches, key=matches.__getitem__, default="")
+    if not best or not matches[best]:
+        return ""
+    return f"{quoted(best)} matches {counted(matches[best], 'patch', 'patches')}, so write `patch: {best}`."

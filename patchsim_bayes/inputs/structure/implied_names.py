@@ -20,30 +20,40 @@ from patchsim_bayes.model.spec.model import Model
 
 def with_implied_names(model: Model, patches: Patches, observed: Iterable[Placed], notices: Notices) -> Model:
     used = names_in(*(expression for expression, _ in (*placed_expressions(model), *observed)))
-    parameters, places = dict(model.parameters), dict(model.places)
-    for text in used:
-        matches = [each for each in patches.columns if each.lower() == text.lower()]
-        if text in parameters and text in patches.columns:
-            notices.warn(f"{quoted(text)} is both a column of {patches.source} and a parameter. The parameter is used.")
-        elif text not in (*parameters, *model.named_variables, *BUILT_IN) and text in (*patches.columns, "population"):
-            parameters[text] = model.population if text == "population" else patches.column(text)
-            places[text] = patches.source
-        elif text not in (*model.definitions, *model.named_variables, *BUILT_IN) and len(matches) == 1:
-            parameters[text], places[text] = patches.column(matches[0]), patches.source
-            notices.note(f"{quoted(text)} is the column {quoted(matches[0])} of {patches.source}.")
-        elif text == "day_of_year" and text not in (*model.definitions, *model.named_variables, *model.overrides):
-            parameters[text], places[text] = _day_of_year(model.start), "StartDate"
-    for text, overrides in model.overrides.items():
-        if text in parameters or text in model.priors:
+    parameters = dict(model.parameters)
+    places = dict(model.places)
+    for word in used:
+        if word in parameters and word in patches.columns:
+            notices.warn(f"{quoted(word)} is both a column of {patches.source} and a parameter. The parameter is used.")
+        if word in (*parameters, *model.named_variables, *BUILT_IN):
             continue
-        if text not in used:
-            cause = f"{quoted(text)} is not a parameter."
-            raise InputError(places[text], cause, nearest(text, parameters) or "Remove it.")
-        if len(left := np.flatnonzero(sum(each.mask for each in overrides) == 0)):
-            cause = f"{quoted(text)} has no value in patch {quoted(model.strata.label(left[0]))}."
-            raise InputError(places[text], cause, "Give the other patches' value under Parameters.")
-        parameters[text] = ZERO
+        in_other_case = [column for column in patches.columns if column.lower() == word.lower()]
+        if word in (*patches.columns, "population"):
+            parameters[word] = model.population if word == "population" else patches.column(word)
+            places[word] = patches.source
+        elif word not in model.definitions and len(in_other_case) == 1:
+            parameters[word] = patches.column(in_other_case[0])
+            places[word] = patches.source
+            notices.note(f"{quoted(word)} is the column {quoted(in_other_case[0])} of {patches.source}.")
+        elif word == "day_of_year" and word not in (*model.definitions, *model.overrides):
+            parameters[word] = _day_of_year(model.start)
+            places[word] = "StartDate"
+    for parameter in model.overrides:
+        if parameter in parameters or parameter in model.priors:
+            continue
+        if parameter not in used:
+            cause = f"{quoted(parameter)} is not a parameter."
+            raise InputError(places[parameter], cause, nearest(parameter, parameters) or "Remove it.")
+        _refuse_a_patch_without(parameter, model, places[parameter])
+        parameters[parameter] = ZERO  # which every patch overrides
     return replace(model, parameters=parameters, places=places)
+
+
+def _refuse_a_patch_without(parameter: str, model: Model, place: str) -> None:
+    lacking = np.flatnonzero(sum(override.mask for override in model.overrides[parameter]) == 0)
+    if len(lacking):
+        cause = f"{quoted(parameter)} has no value in patch {quoted(model.strata.label(lacking[0]))}."
+        raise InputError(place, cause, "Give the other patches' value under Parameters.")
 
 
 def _day_of_year(start: date | None) -> Expr:

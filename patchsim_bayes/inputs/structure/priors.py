@@ -1,28 +1,21 @@
 """`Priors`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from patchsim_bayes.errors import counted, listed, nearest, quoted
-from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.config.setting import NOTHING, Fields, Setting
+from patchsim_bayes.inputs.keys.priors import AXIS, PERIODIC_KEYS, PLAIN_PRIOR_KEYS, STRUCTURED_PRIORS
 from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.limits import MAX_DAYS
 from patchsim_bayes.model.distributions.families import FAMILIES
-from patchsim_bayes.model.distributions.periodic_effect import YEAR, PeriodicEffect
+from patchsim_bayes.model.distributions.periodic_effect import PeriodicEffect
 from patchsim_bayes.model.distributions.priors import Prior
 from patchsim_bayes.model.distributions.structure import Structure
 from patchsim_bayes.model.distributions.walk import Walk
 from patchsim_bayes.model.expressions.graph import ONE, Expr, Varies
 from patchsim_bayes.model.expressions.parser import parse_call
 
-_USUAL_KNOTS, _MOST_KNOTS = 12, 400
-
-
-@dataclass(frozen=True)
-class _Kind:
-    keys: tuple[str, ...]
-    required: tuple[str, ...]
-    read_structure: Callable[[Fields], Structure]
+_MOST_KNOTS = 400
 
 
 def _walk(fields: Fields) -> Walk:
@@ -31,18 +24,13 @@ def _walk(fields: Fields) -> Walk:
 
 
 def _periodic_effect(fields: Fields) -> PeriodicEffect:
-    period = fields["period"].number(2, MAX_DAYS) if "period" in fields else YEAR
+    period = fields["period"].number(2, MAX_DAYS) if "period" in fields else PERIODIC_KEYS["period"].default
     if "knots" in fields:
         return PeriodicEffect(period, fields["knots"].whole(4, min(int(2 * period), _MOST_KNOTS)))
-    return PeriodicEffect(period, min(_USUAL_KNOTS, max(int(period), 4)))
+    return PeriodicEffect(period, min(PERIODIC_KEYS["knots"].default, max(int(period), 4)))
 
 
-# By the key that holds the distribution of a draw.
-_STRUCTURED = {
-    "walk": _Kind(("walk", "every", "persistence", "per"), ("walk", "every"), _walk),
-    "periodic": _Kind(("periodic", "period", "knots", "per"), ("periodic",), _periodic_effect),
-}
-_PLAIN = _Kind(("prior", "lower", "upper", "per", *_STRUCTURED), ("prior",), lambda _: Structure())
+_STRUCTURE_READERS: dict[str, Callable[[Fields], Structure]] = {"walk": _walk, "periodic": _periodic_effect}
 
 
 def read_priors(setting: Setting, patches: Patches) -> dict[str, Prior]:
@@ -50,17 +38,20 @@ def read_priors(setting: Setting, patches: Patches) -> dict[str, Prior]:
 
 
 def _prior(setting: Setting, patches: Patches) -> Prior:
-    key, kind, fields = "prior", _PLAIN, {"prior": setting}
+    kind = "prior"
+    fields = {"prior": setting}
     if isinstance(setting.value, dict):
         _refuse_a_split_distribution(setting)
-        key = next((word.lower() for word in setting.value if word.lower() in _STRUCTURED), "prior")
-        kind = _STRUCTURED.get(key, _PLAIN)
-        fields = setting.fields(kind.keys, kind.required)
-    family, args = read_distribution(fields[key], {name: family.arguments for name, family in FAMILIES.items()})
-    lower, upper = _bound(fields.get("lower"), "-"), _bound(fields.get("upper"), "")
-    written = {"prior": fields[key]} | {bound: fields[bound] for bound in ("lower", "upper") if bound in fields}
+        kind = next((key for key in map(str.lower, setting.value) if key in STRUCTURED_PRIORS), "prior")
+        fields = setting.fields(STRUCTURED_PRIORS.get(kind, PLAIN_PRIOR_KEYS))
+    family, args = read_distribution(fields[kind], {name: family.arguments for name, family in FAMILIES.items()})
+    lower = _bound(fields.get("lower"), "-")
+    upper = _bound(fields.get("upper"), "")
+    written = {"prior": fields[kind]} | {bound: fields[bound] for bound in ("lower", "upper") if bound in fields}
     typed = {part: setting.scope.filled(entry.text()) for part, entry in written.items()}
-    return Prior(family, args, lower, upper, _per(fields, patches), setting.place, typed, kind.read_structure(fields))
+    per = _per(fields, patches)
+    structure = _STRUCTURE_READERS[kind](fields) if kind in STRUCTURED_PRIORS else Structure()
+    return Prior(family, args, lower, upper, per, setting.place, typed, structure)
 
 
 def _refuse_a_split_distribution(setting: Setting) -> None:
@@ -71,8 +62,9 @@ def _refuse_a_split_distribution(setting: Setting) -> None:
 
 def _per(fields: Fields, patches: Patches) -> Varies:
     per = Varies.NEVER
-    for item in fields["per"].items() if "per" in fields else ():
-        if (axis := item.choice(["patch", "group"])) not in patches.strata.axes():
+    for item in fields.get("per", NOTHING).items():
+        axis = item.choice(AXIS.choices)
+        if axis not in patches.strata.axes():
             item.fail("the model has no groups.", "Use `per: patch`, or add a GroupFile.")
         per |= Varies[axis.upper()]
     return per
@@ -91,7 +83,6 @@ def read_distribution(setting: Setting, families: dict[str, tuple[str, ...]]) ->
         cause = f"{quoted(family)} is not a choice here."
         setting.fail(cause, f"{nearest(family, families)}There are {listed(families)}.")
     if len(args) != len(families[family]):
-        setting.fail(
-            f"{family} is given {counted(len(args), 'argument')}.", f"Write {family}({listed(families[family])})."
-        )
-    return family, tuple(setting.scope.expanded(each, setting.place) for each in args)
+        cause = f"{family} is given {counted(len(args), 'argument')}."
+        setting.fail(cause, f"Write {family}({listed(families[family])}).")
+    return family, tuple(setting.scope.expanded(arg, setting.place) for arg in args)

@@ -14,15 +14,17 @@ from patchsim_bayes.model.spec.events import Event
 from patchsim_bayes.model.spec.solvers import LONG_STEP
 from patchsim_bayes.model.spec.transitions import Transition
 
-_LOWEST_R0, _HIGHEST_R0 = 0.005, 100
+_LOWEST_R0 = 0.005
+_HIGHEST_R0 = 100
 
 
 def advise_on_infection(system: System, vector: Floats, end: float | None, notices: Notices) -> None:
-    model, infection = system.model, find_infection(system)
+    model = system.model
+    infection = find_infection(system)
     _on_missing_infectious(system, infection, notices)
     for transition in infection.dead_ends:
         if transition.infection is None and infection.onward:
-            label = model.short_forms.get(transition.place, (transition.label,))[0]
+            label, _ = model.short_forms.get(transition.place, (transition.label, ""))
             notices.note(
                 f"{label} counts as an infection, although it leads to no transmission. If it is not one, as "
                 'vaccination is not, write it as {rate: "...", infection: false}.'
@@ -53,7 +55,8 @@ def _on_r0(system: System, infection: Infection, r0: float, notices: Notices) ->
     place = infection.transitions[0].place
     if _HIGHEST_R0 < r0 < np.inf:
         hint = "Without a network, beta * I is mass action; for a rate per contact, write beta * I / N."
-        if system.model.network is not None and any(nodes_of("foi", each.rate) for each in infection.transitions):
+        uses_foi = any(nodes_of("foi", transition.rate) for transition in infection.transitions)
+        if system.model.network is not None and uses_foi:
             hint = (
                 "If the network's weights are numbers of people, add `normalize: true` to it, or `Coupling: commuting`."
             )
@@ -69,7 +72,8 @@ def _on_held_coupling(system: System, vector: Floats, infection: Infection, r0: 
     coupled = [transition for transition in infection.transitions if nodes_of("couple", system.moving[transition])]
     infected = [compartment for compartment in system.model.compartments if compartment in infection.infected]
     turnover = max((hazards_at_start(system, vector, compartment).max() for compartment in infected), default=0)
-    if coupled and (infections := r0 * turnover) > LONG_STEP:
+    infections = r0 * turnover
+    if coupled and infections > LONG_STEP:
         notices.warn(
             f"{coupled[0].place}: foi() is held over each step, within a patch too, and a case infects about "
             f"{infections:.2g} others in one. That slows the epidemic: shorten TimeStep."

@@ -8,15 +8,18 @@ from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Floats, Varies, total
 from patchsim_bayes.model.spec.transitions import Transition
 
-_MOST_CELLS, _FEWEST_TIMES = 1e6, 30
+_MOST_CELLS = 1e6
+_FEWEST_TIMES = 30
 
 
 def hazards_at_start(system: System, vector: Floats, compartment: str, by: Transition | None = None) -> Floats:
     """The rate of leaving a compartment in each stratum, by one transition or by all."""
-    model, counts = system.model, system.initial_counts(vector)
+    model = system.model
+    counts = system.initial_counts(vector)
     few = np.minimum(1e-3 * value_of(model.population), 1)  # so that empty compartments show their rates
     counts[: len(model.compartments)] += few
-    rate = total(exit_rates(system.resolver, {by: system.moving[by]} if by else system.moving, compartment).values())
+    flows = {by: system.moving[by]} if by else system.moving
+    rate = total(exit_rates(system.resolver, flows, compartment).values())
     return value_of(rate, system.at_start(vector, list(counts))) * np.ones(system.size)
 
 
@@ -26,5 +29,6 @@ def highest_over_time(system: System, vector: Floats, flow: Expr, end: float | N
     if flow.varies & Varies.TIME:
         days = int(np.ceil(end or 365))
         count = min(days, max(int(_MOST_CELLS / system.size), _FEWEST_TIMES))
-        given |= dict.fromkeys((TIME, HELD_TIME), (np.arange(count)[:, None] + 0.5) * days / count)
+        times = (np.arange(count)[:, None] + 0.5) * days / count
+        given |= dict.fromkeys((TIME, HELD_TIME), times)
     return np.atleast_2d(value_of(flow, given) * np.ones(system.size)).max(axis=0)

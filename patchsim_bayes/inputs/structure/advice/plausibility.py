@@ -1,5 +1,7 @@
 """Warnings about models that are valid, but surely not what was meant."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from patchsim_bayes.errors import listed, quoted
@@ -10,11 +12,12 @@ from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.equations.measurement import Measurement, degree_in_people
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import nominal_values
+from patchsim_bayes.model.expressions.coupling import Matrix
 from patchsim_bayes.model.expressions.evaluation import value_of
-from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, ZERO, Floats, Varies
+from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, ZERO, Expr, Floats, Varies
 from patchsim_bayes.model.expressions.printing import written
 from patchsim_bayes.model.expressions.traversal import nodes_of, substitute
-from patchsim_bayes.model.spec.events import Transfer
+from patchsim_bayes.model.spec.events import Event, Transfer
 
 _RIVAL_EXIT = 0.05  # of the speed of the progression
 _FASTEST_MOVEMENT = 5  # journeys a day
@@ -22,12 +25,15 @@ _FASTEST_MOVEMENT = 5  # journeys a day
 
 def advise(system: System, end: float | None, notices: Notices) -> None:
     """`end` is when the run ends, if that is known."""
-    model, vector = system.model, nominal_values(system)
+    model = system.model
+    vector = nominal_values(system)
     advise_on_population(system, vector, end, notices)
-    for text in model.overrides.keys() & model.priors.keys():
-        notices.warn(f"{quoted(text)} is fitted, but keeps its PatchParameters value in the patches that have one.")
-    written = [*model.expressions, *model.parameters.values()]
-    if len(model.strata.groups) > 1 and model.contact_matrix is None and nodes_of("foi", *written):
+    for parameter in model.overrides.keys() & model.priors.keys():
+        notices.warn(
+            f"{quoted(parameter)} is fitted, but keeps its PatchParameters value in the patches that have one."
+        )
+    expressions = [*model.expressions, *model.parameters.values()]
+    if len(model.strata.groups) > 1 and model.contact_matrix is None and nodes_of("foi", *expressions):
         notices.warn("there is no InteractionFile, so in foi() each group infects only itself.")
     _on_network(system, notices)
     advise_on_infection(system, vector, end, notices)
@@ -44,30 +50,35 @@ def advise(system: System, end: float | None, notices: Notices) -> None:
 
 
 def _on_network(system: System, notices: Notices) -> None:
-    model, network = system.model, system.model.network
-    if network is None:
+    model = system.model
+    if model.network is None:
         return
-    through = [each for each in nodes_of("couple", *system.change) if each.payload is network.matrix]
-    if not through:
-        read = [*system.integrals.values(), *(output for each in system.measurements for output in each.outputs)]
+    matrix = model.network.matrix
+    products = _products_by(matrix, system.change)
+    if not products:
+        read = [*system.integrals.values()]
+        read += [output for measurement in system.measurements for output in measurement.outputs]
         read += [system.resolver.resolve(event.fraction) for event in model.events]
-        if not any(product.payload is network.matrix for product in nodes_of("couple", *read)):
+        if not _products_by(matrix, read):
             remedy = "Use foi(I) in the infection rate."
             notices.warn(f"no transition uses the network, so the patches are separate. {remedy}")
         return
-    cut = dict.fromkeys(through, ZERO)
-    local = [substitute(flow, cut) for flow in system.moving.values()]
-    if network.commuting or any(
-        each not in (ZERO, flow) for each, flow in zip(local, system.moving.values(), strict=True)
-    ):
-        return  # the rate has a local term of its own
-    matrix = network.matrix
+    without_network = dict.fromkeys(products, ZERO)
+    has_local_term = any(substitute(flow, without_network) not in (ZERO, flow) for flow in system.moving.values())
+    if model.network.commuting or has_local_term:
+        return
     looped = matrix.rows[(matrix.rows == matrix.columns) & (matrix.weights > 0)]
-    if len(without := np.setdiff1d(np.flatnonzero(value_of(model.population) > 0), looped)):
+    unlooped = np.setdiff1d(np.flatnonzero(value_of(model.population) > 0), looped)
+    if len(unlooped):
+        labels = listed((quoted(model.strata.label(stratum)) for stratum in unlooped), 5)
         notices.warn(
-            f"the network has no self-loop for {listed((quoted(model.strata.label(each)) for each in without), 5)}, "
-            "so nobody there is infected by their own patch. Add self-loops, or a local term such as beta * I / N."
+            f"the network has no self-loop for {labels}, so nobody there is infected by their own patch. "
+            "Add self-loops, or a local term such as beta * I / N."
         )
+
+
+def _products_by(matrix: Matrix, expressions: Iterable[Expr]) -> list[Expr]:
+    return [product for product in nodes_of("couple", *expressions) if product.payload is matrix]
 
 
 def _on_stages(system: System, vector: Floats, notices: Notices) -> None:
@@ -76,7 +87,8 @@ def _on_stages(system: System, vector: Floats, notices: Notices) -> None:
     for staged, count in model.stages.items():
         if staged in model.progressions:
             continue
-        (progression,), last = model.progression_of(staged), model.stages_of(staged)[-1]
+        (progression,) = model.progression_of(staged)
+        last = model.stages_of(staged)[-1]
         exits = [transition for transition in system.moving if transition.source == last and transition.local]
         rates = {transition.move: hazards_at_start(system, vector, last, transition).max() for transition in exits}
         speed = rates.pop(progression.move) / count
@@ -92,15 +104,18 @@ def _on_stages(system: System, vector: Floats, notices: Notices) -> None:
 
 
 def _on_movement(system: System, vector: Floats, notices: Notices) -> None:
-    for movement in (transition for transition in system.moving if not transition.local):
-        if (rate := hazards_at_start(system, vector, str(movement.source), movement).max()) > _FASTEST_MOVEMENT:
+    movements = [transition for transition in system.moving if not transition.local]
+    for movement in movements:
+        rate = hazards_at_start(system, vector, str(movement.source), movement).max()
+        if rate > _FASTEST_MOVEMENT:
             cause = f"a person leaves some patch {rate:.3g} times a day"
             notices.warn(f"{movement.place}: {cause}. If the table counts people, add `unit: people`.")
             return
 
 
 def _on_step_length(system: System, vector: Floats, notices: Notices) -> None:
-    model, effect_of = system.model, system.model.solver.effect_of_long_step
+    model = system.model
+    effect_of = model.solver.effect_of_long_step
     if effect_of is None:
         return
     for compartment in model.named_compartments:
@@ -112,62 +127,83 @@ def _on_step_length(system: System, vector: Floats, notices: Notices) -> None:
 
 def _on_divisors(system: System, vector: Floats, notices: Notices) -> None:
     """The shorthand keeps a divisor that is the population under another name."""
-    model, resolver = system.model, system.resolver
-    people = value_of(model.population)
-    for transition in model.transitions:
-        rate = transition.rate
-        for division in nodes_of("divide", rate.args[0]) if rate.op == "multiply" and rate.args[1].op == "foi" else ():
-            divisor = resolver.static(division.args[1])
-            if not divisor.varies & Varies.DYNAMIC:
-                size = np.max(value_of(divisor, system.layout.given(vector)))
-                if size >= 20 and 0.5 * people.max() <= size <= 2 * people.sum():
-                    cause = f"foi() already divides by N, and this divides by {written(division.args[1])} too."
-                    notices.warn(f"{transition.place}: {cause} If that is the population, write N.")
+    people = value_of(system.model.population)
+    for transition in system.model.transitions:
+        if transition.rate.op != "multiply" or transition.rate.args[1].op != "foi":
+            continue
+        for division in nodes_of("divide", transition.rate.args[0]):
+            divisor = system.resolver.static(division.args[1])
+            if divisor.varies & Varies.DYNAMIC:
+                continue
+            size = np.max(value_of(divisor, system.layout.given(vector)))
+            if size >= 20 and 0.5 * people.max() <= size <= 2 * people.sum():
+                cause = f"foi() already divides by N, and this divides by {written(division.args[1])} too."
+                notices.warn(f"{transition.place}: {cause} If that is the population, write N.")
 
 
 def _on_events(system: System, vector: Floats, end: float | None, notices: Notices) -> None:
-    model, population = system.model, value_of(system.model.population)
-    for event in model.events:
-        if end is not None and (late := event.times > end + 1e-9).any():
-            notices.warn(
-                f"{event.rows[int(np.argmax(late))]}: the event at t = {event.times[late][0]:g} is after the run ends, "
-                f"at t = {end:g}, so only a longer run or forecast would reach it."
-            )
-        size = event.counts * system.resolver.resolve(event.fraction)
-        if event.source is not None and not isinstance(event, Transfer) and not size.varies & Varies.STATE:
-            sizes = value_of(size, system.layout.given(vector) | dict.fromkeys((TIME, HELD_TIME), event.times[:, None]))
-            if model.closed and len(over := np.argwhere(np.atleast_2d(sizes > population))):
-                level, stratum = over[0]
-                patch = f"patch {quoted(model.strata.label(stratum))}, which has {population[stratum]:g} people"
-                cause = f"at this time {sizes[level, stratum]:g} are to leave {event.source} in {patch}."
-                notices.warn(f"{event.rows[level]}: {cause} The event moves all it can.")
+    for event in system.model.events:
+        if end is not None:
+            _on_late_event(event, end, notices)
+        if system.model.closed and event.source is not None and not isinstance(event, Transfer):
+            _on_large_event(system, vector, event, notices)
+
+
+def _on_late_event(event: Event, end: float, notices: Notices) -> None:
+    late = np.flatnonzero(event.times > end + 1e-9)
+    if len(late):
+        notices.warn(
+            f"{event.rows[late[0]]}: the event at t = {event.times[late[0]]:g} is after the run ends, "
+            f"at t = {end:g}, so only a longer run or forecast would reach it."
+        )
+
+
+def _on_large_event(system: System, vector: Floats, event: Event, notices: Notices) -> None:
+    size = event.counts * system.resolver.resolve(event.fraction)
+    if size.varies & Varies.STATE:
+        return
+    population = value_of(system.model.population)
+    at_its_times = dict.fromkeys((TIME, HELD_TIME), event.times[:, None])
+    sizes = value_of(size, system.layout.given(vector) | at_its_times)
+    over = np.argwhere(np.atleast_2d(sizes > population))
+    if len(over):
+        time, stratum = over[0]
+        patch = f"patch {quoted(system.model.strata.label(stratum))}, which has {population[stratum]:g} people"
+        cause = f"at this time {sizes[time, stratum]:g} are to leave {event.source} in {patch}."
+        notices.warn(f"{event.rows[time]}: {cause} The event moves all it can.")
 
 
 def _on_onset(system: System, notices: Notices) -> None:
-    if (onset := system.resolver.onset) is None:
+    onset = system.resolver.onset
+    if onset is None:
         return
-    model, draws = system.model, system.prior_draws(400, np.random.default_rng(0))
+    draws = system.prior_draws(400, np.random.default_rng(0))
     times = np.ravel(value_of(onset, system.layout.given(draws)))
-    if onset.varies & Varies.INPUT and (share := (times < 0).mean()) > 0.01:
-        cause = f"{share:.0%} of the prior puts the onset before t = 0, and a fit rejects that part."
-        notices.warn(f"{model.places['Onset']}: {cause} Start earlier, or bound the prior.")
-    for event in (each for each in model.events if len(each.times) and each.times[0] < np.quantile(times, 0.99) - 1e-9):
-        notices.warn(f"{event.rows[0]}: this event may come before the onset, and then does not happen.")
+    share_too_early = (times < 0).mean()
+    if onset.varies & Varies.INPUT and share_too_early > 0.01:
+        cause = f"{share_too_early:.0%} of the prior puts the onset before t = 0, and a fit rejects that part."
+        notices.warn(f"{system.model.places['Onset']}: {cause} Start earlier, or bound the prior.")
+    for event in system.model.events:
+        if len(event.times) and event.times[0] < np.quantile(times, 0.99) - 1e-9:
+            notices.warn(f"{event.rows[0]}: this event may come before the onset, and then does not happen.")
 
 
 def _on_stream(system: System, measurement: Measurement, notices: Notices) -> None:
-    model, stream = system.model, measurement.stream
+    model = system.model
+    stream = measurement.stream
     degree = degree_in_people(system.resolver.inline(stream.mean), model)
-    if len(stream.level.places.first) < system.size and degree not in (0, 1) and stream.trials is None:
+    is_summed = len(stream.level.places.first) < system.size
+    if is_summed and degree not in (0, 1) and stream.trials is None:
         notices.warn(
             f"{stream.place}: the mean is neither a count nor a share. It is taken in each patch, then summed."
         )
-    never_again = model.closed and all(each.move[1] != model.first for each in model.transitions)
+    never_again = model.closed and all(transition.move[1] != model.first for transition in model.transitions)
     if never_again and degree == 1 and nodes_of("flowed", system.resolver.inline(stream.mean)):
         people = stream.level.summed(value_of(model.population))
         totals = np.bincount(stream.unit, np.maximum(stream.values, 0), len(people))
-        if len(over := np.flatnonzero(totals > people)):
-            place = ", ".join(each[over[0]] for each in stream.level.labels("all").values())
+        over = np.flatnonzero(totals > people)
+        if len(over):
+            place = ", ".join(labels[over[0]] for labels in stream.level.labels("all").values())
             inside = f" in {quoted(place)}" if len(people) > 1 else ""
             notices.warn(
                 f"{stream.source}: the counts{inside} add up to {totals[over[0]]:g}, among {people[over[0]]:g} people "

@@ -15,11 +15,13 @@ from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.species import all_links, connected_sets
 
 _FEW_BIRTHS = 0.02  # of the deaths
-_ONE_A_YEAR, _MANY_PEOPLE = 1 / 365, 100
+_ONE_A_YEAR = 1 / 365
+_MANY_PEOPLE = 100  # in a patch
 
 
 def advise_on_population(system: System, vector: Floats, end: float | None, notices: Notices) -> None:
-    model, infection = system.model, find_infection(system)
+    model = system.model
+    infection = find_infection(system)
     counts = dict(zip(model.compartments, system.initial_counts(vector), strict=False))
     if model.first in model.initial:
         _on_totals(system, counts, infection, notices)
@@ -30,22 +32,27 @@ def advise_on_population(system: System, vector: Floats, end: float | None, noti
 
 
 def _on_totals(system: System, counts: dict[str, Floats], infection: Infection, notices: Notices) -> None:
-    model, population = system.model, value_of(system.model.population)
+    model = system.model
+    population = value_of(model.population)
     everyone = np.array(list(counts.values()))
     hosts = everyone[[compartment not in infection.other_species for compartment in counts]]
-    people, agrees = hosts.sum(axis=0), within_rounding(hosts, population) | within_rounding(everyone, population)
-    if len(differing := np.flatnonzero(~agrees)):
-        stratum = differing[0]
-        remedy = f"N is their sum; leave out {model.first} to let it take the rest."
+    people = hosts.sum(axis=0)
+    agrees = within_rounding(hosts, population) | within_rounding(everyone, population)
+    if not agrees.all():
+        stratum = np.flatnonzero(~agrees)[0]
+        if infection.other_species:
+            remark = "The attack rate is a share of their sum."
+        else:
+            remark = f"N is their sum; leave out {model.first} to let it take the rest."
         notices.warn(
             f"{model.places[f'Initial.{model.first}']}: the counts of patch {quoted(model.strata.label(stratum))} "
-            f"add up to {people[stratum]:.10g}, but its population is {population[stratum]:.10g}. "
-            + ("The attack rate is a share of their sum." if infection.other_species else remedy)
+            f"add up to {people[stratum]:.10g}, but its population is {population[stratum]:.10g}. {remark}"
         )
 
 
 def _on_species(system: System, counts: dict[str, Floats], infection: Infection, notices: Notices) -> None:
-    model, (first, *others) = system.model, infection.named_species
+    model = system.model
+    first, *others = infection.named_species
     described = "; ".join(listed(members) for members in others)
     notices.note(
         f"The first species is {listed(first)}, and {'another is' if len(others) == 1 else 'the others are'} "
@@ -80,16 +87,18 @@ def _on_n(model: Model, first_species: list[str], notices: Notices) -> None:
 def _on_births(system: System, vector: Floats, counts: dict[str, Floats], end: float | None, notices: Notices) -> None:
     """An inflow is in people a day, but is often given the same rate per capita as the deaths."""
     infected = find_infection(system).infected
-    births = [each for each in system.moving if not each.source and each.target in counts.keys() - infected]
+    inflows = [transition for transition in system.moving if not transition.source]
+    births = [inflow for inflow in inflows if inflow.target in counts.keys() - infected]
     people = sum(float(count.sum()) for count in counts.values())
     if not births or people < _MANY_PEOPLE * len(system.model.strata.patches):
         return
     born = float(highest_over_time(system, vector, total(system.moving[birth] for birth in births), end).sum())
     main = max(births, key=lambda birth: counts[str(birth.target)].sum())
-    exits = [each for each in system.moving if each.source == main.target and not each.target]
+    exits = [transition for transition in system.moving if transition.source == main.target and not transition.target]
     death_rates = sum(hazards_at_start(system, vector, str(main.target), death) for death in exits)
     deaths = float(np.sum(death_rates * sum(counts.values())))
-    if 0 < born < (_FEW_BIRTHS * deaths or _ONE_A_YEAR * system.size):
+    fewest_plausible = _FEW_BIRTHS * deaths if deaths else _ONE_A_YEAR * system.size
+    if 0 < born < fewest_plausible:
         against = f", against about {deaths:.3g} who leave" if deaths else ""
         notices.warn(
             f"{main.place}: {main.label} brings {born:.3g} people a day to a population of {people:,.0f}{against}. "
