@@ -32,6 +32,7 @@ def read_contact_matrix(config: Fields, patches: Patches, sources: Sources) -> M
         config["InteractionFile"], INTERACTION_KEYS, lambda wide: matrix_as_long(wide, roles, Ids(strata.groups))
     )
     ends = {column: _groups_of(table, column, patches) for column in map(table.column, roles[:2])}
+    _warn_of_absent_groups(table, ends, strata.groups)
     exposed_role, infecting_role = reversed(roles[:2]) if table.flag("transpose") else roles[:2]
     exposed = table.column(exposed_role)
     reason = "the contacts of one person in each would have to be averaged"
@@ -63,6 +64,16 @@ def _groups_of(table: Table, column: str, patches: Patches) -> Integers:
         remedy = f"Give {home} the matrix's bands. Or add up the matrix's columns, and average its rows by population."
         table.fail(table.earliest(is_other[labels.codes]), cause, remedy)
     return patches.groups_of(table, column)
+
+
+def _warn_of_absent_groups(table: Table, ends: dict[str, Integers], groups: tuple[str, ...]) -> None:
+    for column, present in ends.items():
+        absent = [quoted(groups[group]) for group in np.setdiff1d(np.arange(len(groups)), present)]
+        if absent:
+            table.notices.warn(
+                f"{table.source}: there is no {column} {listed(absent)}, so all of those contacts are read as 0. "
+                "Add them to the file. If there are none, write a 0 for one of them."
+            )
 
 
 def _imbalance(contacts: Floats, people: Floats) -> float:
