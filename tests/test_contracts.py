@@ -8,7 +8,7 @@ import pytest
 from examples import ROOT, SCHOOL, sir
 
 import patchsim_bayes as pb
-from patchsim_bayes.inputs.options.inference import METHODS
+from patchsim_bayes.inputs.keys.methods import METHODS
 from patchsim_bayes.inputs.project import read_project
 from patchsim_bayes.model.equations.resolver import Resolver
 from patchsim_bayes.model.spec.solvers import SOLVERS
@@ -17,8 +17,12 @@ from patchsim_bayes.problems import Problem, problems_of, recorded
 
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_has_the_same_entry_point(name):
-    sample = import_module(f"patchsim_bayes.inference.{METHODS[name].module}").sample
-    assert list(inspect.signature(sample).parameters) == ["setup", "options", "generator"]
+    module = import_module(f"patchsim_bayes.inference.{METHODS[name].module}")
+    if hasattr(module, "Sampler"):
+        assert list(inspect.signature(module.Sampler).parameters) == ["options", "generator"]
+        assert list(inspect.signature(module.Sampler.sample).parameters) == ["self", "setup"]
+    else:
+        assert list(inspect.signature(module.sample).parameters) == ["setup", "options", "generator"]
 
 
 @pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)

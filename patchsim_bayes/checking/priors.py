@@ -1,6 +1,6 @@
 """Whether the priors could have led to data like these."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -17,33 +17,37 @@ _TAIL, _FALSE_ALARMS, _MOST_FAILED = 0.005, 0.05, 0.05
 
 def statistics_table(series: Sequence[Series]) -> pd.DataFrame:
     """The mean and the peak of each series, as observed and as the priors have them at the same times."""
-    frames = []
-    for each in series:
-        seen = ~np.isnan(each.observed)
-        units = np.flatnonzero(seen.any(axis=0))
-        values, seen = np.concatenate([each.observed[None], *each.chunks])[..., units], seen[:, units]
-        keys = {"stream": each.stream.name} | {axis: labels[units] for axis, labels in each.labels.items()}
-        found = {"mean": values.mean(axis=1, where=seen), "peak": values.max(axis=1, where=seen, initial=-np.inf)}
-        for statistic, own in found.items():
-            observed, drawn = own[0], own[1:]
-            spread = {f"q{100 * at:g}": q for at, q in zip(_LEVELS, quantiles_of([drawn], _LEVELS), strict=True)}
-            below = (drawn < observed).mean(axis=0) + (drawn == observed).mean(axis=0) / 2
-            columns = {"statistic": statistic, "observed": observed, **spread, "share_below": below}
-            frames.append(pd.DataFrame(keys | columns))
-    return pd.concat(frames, ignore_index=True)
+    return pd.concat([frame for of_stream in series for frame in _statistics(of_stream)], ignore_index=True)
+
+
+def _statistics(series: Series) -> Iterator[pd.DataFrame]:
+    seen = ~np.isnan(series.observed)
+    units = np.flatnonzero(seen.any(axis=0))
+    seen = seen[:, units]
+    values = np.concatenate([series.observed[None], *series.chunks])[..., units]  # the data, and then the draws
+    keys = {"stream": series.stream.name} | {axis: labels[units] for axis, labels in series.labels.items()}
+    statistics = {"mean": values.mean(axis=1, where=seen), "peak": values.max(axis=1, where=seen, initial=-np.inf)}
+    for statistic, by_draw in statistics.items():
+        observed, drawn = by_draw[0], by_draw[1:]
+        quantiles = zip(_LEVELS, quantiles_of([drawn], _LEVELS), strict=True)
+        spread = {f"q{100 * level:g}": quantile for level, quantile in quantiles}
+        below = (drawn < observed).mean(axis=0) + (drawn == observed).mean(axis=0) / 2
+        yield pd.DataFrame(keys | {"statistic": statistic, "observed": observed, **spread, "share_below": below})
 
 
 def prior_warnings(prediction: Prediction, table: pd.DataFrame) -> list[str]:
-    warnings, keys = [], [key for key in ("stream", "patch", "group") if key in table]
+    keys = [key for key in ("stream", "patch", "group") if key in table]
+    warnings = []
     if prediction.failed > _MOST_FAILED * prediction.draws:
         warnings.append(
             f"{prediction.failed / prediction.draws:.0%} of the draws from the priors have no valid solution. A fit "
             "rejects those, so its priors are narrower than written. Bound them away from impossible values."
         )
-    for _, own in table.groupby("stream", sort=False):
-        count = len(own.drop_duplicates(keys))
-        for word, extreme in (("higher", own["share_below"] > 1 - _TAIL), ("lower", own["share_below"] < _TAIL)):
-            rows = own[extreme].drop_duplicates(keys)
+    for _, of_stream in table.groupby("stream", sort=False):
+        count = len(of_stream.drop_duplicates(keys))
+        below = of_stream["share_below"]
+        for word, extreme in (("higher", below > 1 - _TAIL), ("lower", below < _TAIL)):
+            rows = of_stream[extreme].drop_duplicates(keys)
             if len(rows) and special.bdtrc(len(rows) - 1, count, 2 * _TAIL) < _FALSE_ALARMS / 2:
                 names = (f'"{series_name(tuple(row.dropna()))}"' for _, row in rows[keys].iterrows())
                 first = rows.iloc[0]

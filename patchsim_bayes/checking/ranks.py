@@ -46,9 +46,8 @@ class Uniformity:
     def p_value(self, ranks: Integers) -> float:
         """Beyond the reach of the simulations, it is the bound that Bonferroni's inequality gives."""
         least = float(self._least(self.cumulative(ranks)))
-        return min(
-            (np.searchsorted(self._null_distribution, least, "right") + 1) / (_SIMULATIONS + 1), least * self.most
-        )
+        simulated = (np.searchsorted(self._null_distribution, least, "right") + 1) / (_SIMULATIONS + 1)
+        return min(simulated, least * self.most)
 
     def band(self, level: float) -> tuple[Integers, Integers]:
         """Which uniform ranks leave, at one point or more, with a probability of at most `level`."""

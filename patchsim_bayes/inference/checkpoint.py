@@ -19,7 +19,9 @@ import numpy as np
 from patchsim_bayes.messages import logger
 
 Arrays = dict[str, np.ndarray]
-_LEAST_SECONDS, _MOST_SHARE = 5.0, 0.02  # between two saves, and of the time that saving may take
+_LEAST_SECONDS = 5.0  # between two saves
+_MOST_SHARE = 0.02  # of the time, that saving may take
+_SEAL_BYTES = 32
 
 
 class Store(Protocol):
@@ -44,11 +46,9 @@ class Checkpoint:
 
     def __init__(self, *identity: Any) -> None:
         """Of arrays, generators and plain values."""
-        self._store, self._next, name = _store.get(), time.monotonic() + _LEAST_SECONDS, hashlib.sha256()
-        for part in () if self._store is None else identity:
-            own = state_of(part) if isinstance(part, np.random.Generator) else part
-            name.update(own.tobytes() if isinstance(own, np.ndarray) else repr(own).encode())
-        self._name = name.hexdigest()[:16]
+        self._store = _store.get()
+        self._next = time.monotonic() + _LEAST_SECONDS
+        self._name = "" if self._store is None else _name_for(identity)
 
     @property
     def due(self) -> bool:
@@ -56,20 +56,33 @@ class Checkpoint:
 
     def load(self) -> Arrays | None:
         """One that is damaged counts as empty."""
-        if self._store is None or (raw := self._store.get(self._name)) is None:
+        raw = None if self._store is None else self._store.get(self._name)
+        if raw is None:
             return None
+        content = raw[:-_SEAL_BYTES]
         with suppress(ValueError, zipfile.BadZipFile):
-            if _sealed(raw[:-32]) == raw:
-                return dict(np.load(io.BytesIO(raw[:-32]), allow_pickle=False))
+            if _sealed(content) == raw:
+                return dict(np.load(io.BytesIO(content), allow_pickle=False))
         logger.warning("a checkpoint is damaged, so that work is done again.")
         return None
 
     def save(self, **arrays: Any) -> None:
-        if self._store is not None:
-            started, buffer = time.monotonic(), io.BytesIO()
-            np.savez(buffer, **arrays)
-            self._store.put(self._name, _sealed(buffer.getvalue()))
-            self._next = time.monotonic() + max(_LEAST_SECONDS, (time.monotonic() - started) / _MOST_SHARE)
+        if self._store is None:
+            return
+        started = time.monotonic()
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)
+        self._store.put(self._name, _sealed(buffer.getvalue()))
+        seconds = time.monotonic() - started
+        self._next = time.monotonic() + max(_LEAST_SECONDS, seconds / _MOST_SHARE)
+
+
+def _name_for(identity: tuple[Any, ...]) -> str:
+    digest = hashlib.sha256()
+    for part in identity:
+        value = state_of(part) if isinstance(part, np.random.Generator) else part
+        digest.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
+    return digest.hexdigest()[:16]
 
 
 def _sealed(raw: bytes) -> bytes:

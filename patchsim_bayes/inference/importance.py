@@ -19,7 +19,8 @@ def quiet_arviz() -> Any:
 
 def smoothed_log_weights(log_ratios: Floats, efficiency: float = 1.0) -> tuple[Floats, Floats]:
     """Along the last axis, and normalised; with the shape k of their tail. `efficiency` is the ESS for each draw."""
-    arviz, log_ratios = quiet_arviz(), log_ratios - log_ratios.max(axis=-1, keepdims=True)
+    arviz = quiet_arviz()
+    log_ratios = log_ratios - log_ratios.max(axis=-1, keepdims=True)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # k says it all
         if hasattr(arviz, "psislw"):
@@ -35,7 +36,8 @@ def _by_arviz_stats(log_ratios: Floats, efficiency: float) -> tuple[Floats, Floa
 
     trial = array_stats.psislw(np.linspace(-1, 0, 100))[0]
     sign = 1 if trial[-1] > trial[0] else -1
-    smoothed, k = log_ratios.copy(), np.full(log_ratios.shape[:-1], np.inf)
+    smoothed = log_ratios.copy()
+    k = np.full(log_ratios.shape[:-1], np.inf)
     for index in np.ndindex(k.shape):
         with suppress(ValueError):  # a tail whose values are all alike, to which ArviZ 0 gives an infinite k
             smoothed[index], k[index] = array_stats.psislw(sign * log_ratios[index], r_eff=efficiency)

@@ -38,9 +38,7 @@ def with_chosen_grid(posterior: Posterior, probes: Floats) -> Posterior:
     if len(probes) < 4:
         return posterior
     likely = exact >= np.median(exact)
-    spans, longest = np.diff(posterior.system.stops), posterior.system.longest_step
-    even = (np.ceil(spans / length - 1e-9).astype(np.intp).clip(1) for length in _EVEN_STEPS if length <= longest)
-    for steps in {each.sum(): each for each in even}.values():
+    for steps in _even_grids(posterior):
         errors = posterior.engine.solve(probes, steps).log_density - exact
         if _spread(errors[likely]) <= _AIM and _spread(errors) <= 2 * _LIMIT:
             return replace(posterior, steps=steps)
@@ -53,6 +51,17 @@ def with_chosen_grid(posterior: Posterior, probes: Floats) -> Posterior:
         if _spread(errors[likely]) <= _AIM and np.isfinite(errors[steps_suffice]).all():
             return replace(posterior, steps=steps)
     return replace(posterior, steps=np.maximum(steps, posterior.steps))
+
+
+def _even_grids(posterior: Posterior) -> list[Integers]:
+    """From the coarsest to the finest, with one for each total number of steps."""
+    spans = np.diff(posterior.system.stops)
+    by_total = {}
+    for length in _EVEN_STEPS:
+        if length <= posterior.system.longest_step:
+            steps = np.ceil(spans / length - 1e-9).astype(np.intp).clip(1)
+            by_total[steps.sum()] = steps
+    return list(by_total.values())
 
 
 def check_solver(posterior: Posterior, draws: Floats, rejected: Floats) -> SolverCheck:
@@ -72,14 +81,19 @@ def check_solver(posterior: Posterior, draws: Floats, rejected: Floats) -> Solve
         # A point carries weight if it is about as likely as the least likely draws.
         floor = exact[np.isfinite(exact)].min(initial=np.inf) - 5
         weighty = rejected[(again.status == Status.SOLVED) & (again.log_density > floor)]
-    finer = None
-    if error_sd <= _LIMIT and len(weighty):
-        finer = with_chosen_grid(posterior, np.vstack([draws[::3], weighty])).steps
-        finer = finer if finer.sum() > posterior.steps.sum() else None
-    if finer is None and (error_sd > _LIMIT or len(weighty)):
-        needed = posterior.engine.solve(np.vstack([draws, weighty]), _LADDER[0]).steps.max(axis=0)
-        finer = np.maximum(needed, 2 * posterior.steps)
-    return SolverCheck(error_sd, len(rejected), len(weighty), finer)
+    return SolverCheck(error_sd, len(rejected), len(weighty), _finer_steps(posterior, draws, weighty, error_sd))
+
+
+def _finer_steps(posterior: Posterior, draws: Floats, weighty: Floats, error_sd: float) -> Integers | None:
+    """None if the grid is accurate at the draws, and has rejected no point that carries weight."""
+    if error_sd <= _LIMIT:
+        if not len(weighty):
+            return None
+        steps = with_chosen_grid(posterior, np.vstack([draws[::3], weighty])).steps
+        if steps.sum() > posterior.steps.sum():
+            return steps
+    needed = posterior.engine.solve(np.vstack([draws, weighty]), _LADDER[0]).steps.max(axis=0)
+    return np.maximum(needed, 2 * posterior.steps)
 
 
 def _spread(errors: Floats) -> float:

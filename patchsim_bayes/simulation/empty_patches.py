@@ -1,5 +1,6 @@
 """The warning that a table of movements asks for more people than a patch holds."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -57,8 +58,10 @@ def empty_patches_until(end: float, model: Model, fitted: System, vectors: Float
     """From new runs of a fitted model or of one of its scenarios, at a few of these draws."""
     if not wanted_by_table(model):
         return []
-    system = build_system(model, [end if not model.solver.stepwise else end // model.time_step * model.time_step])
-    vectors = system.continuing(vectors[:: -(-len(vectors) // _MOST_RUNS)], fitted.layout, np.random.default_rng(0))
+    last = end // model.time_step * model.time_step if model.solver.stepwise else end
+    system = build_system(model, [last])
+    few = vectors[:: math.ceil(len(vectors) / _MOST_RUNS)]
+    vectors = system.continuing(few, fitted.layout, np.random.default_rng(0))
     if system.random:
         simulator = make_filters(system)(1, kept_stops=np.arange(len(system.stops)))
         states = np.concatenate([simulator.replicates(vector, seed) for seed, vector in enumerate(vectors)])

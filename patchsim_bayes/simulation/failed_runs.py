@@ -30,13 +30,13 @@ def failure_messages(
     for output, failed in failures.items():
         if not len(failed.vectors):
             continue
-        account = (
-            f"no value in {len(failed.vectors):,} of {failed.runs:,} runs, {_where(failed.vectors, labels, usual)}"
-        )
+        where = _where(failed.vectors, labels, usual)
+        account = f"no value in {len(failed.vectors):,} of {failed.runs:,} runs, {where}"
         if failed.samples_left < _FEWEST_SAMPLES:
             raise InputError("Sensitivity", f"{quoted(output)} has {account}.", _REMEDY)
         account += f". The indices are from the {failed.samples_left:,} samples that are complete"
-        outputs_by_account.setdefault((account, len(failed.vectors) > _MANY * failed.runs), []).append(output)
+        is_many = len(failed.vectors) > _MANY * failed.runs
+        outputs_by_account.setdefault((account, is_many), []).append(output)
     notes, problems = [], []
     for (account, is_many), outputs in outputs_by_account.items():
         message = f"{listed(map(quoted, outputs))} {'has' if len(outputs) == 1 else 'have'} {account}"
@@ -56,6 +56,7 @@ def _where(failed: Floats, labels: Sequence[str], usual: Floats) -> str:
     shares = ((lowest <= usual) & (usual <= highest)).mean(axis=0)
     distinct = np.array([len(np.unique(column)) for column in failed.T])
     chances = distinct * shares ** (distinct - 1)  # a bound on that of so narrow a range
-    if chances[column := int(chances.argmin())] * len(labels) > _BY_CHANCE:
+    column = int(chances.argmin())
+    if chances[column] * len(labels) > _BY_CHANCE:
         return example
     return f"all with {labels[column]} between {lowest[column]:.4g} and {highest[column]:.4g}, {example}"

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,10 @@ from patchsim_bayes.model.equations.system import build_system
 from patchsim_bayes.model.expressions.graph import Expr, Varies, constant, name
 from patchsim_bayes.model.spec.model import Model
 
-Shaped = tuple[Any, Varies]  # with a last axis that is the stratum, or has length 1
+
+class Shaped(NamedTuple):
+    value: Any  # with a last axis that is the stratum, or has length 1
+    per: Varies
 
 
 def is_tensor(value: Any) -> bool:
@@ -27,24 +30,30 @@ def with_given(model: Model, values: Mapping[str, Any]) -> tuple[Model, dict[str
     _check_names(model, values)
     numbers: dict[str, Expr] = {}
     shaped: dict[str, Shaped] = {}
-    for text, value in values.items():
+    for parameter, value in values.items():
         if isinstance(value, Mapping | pd.Series):
-            shaped[text] = _by_id(model, text, dict(value.items()))
-        elif is_tensor(array := _as_array(text, value)) or array.ndim:
-            shaped[text] = _with_stratum_axis(model, text, array)
+            shaped[parameter] = _by_id(model, parameter, dict(value.items()))
+            continue
+        array = _as_array(parameter, value)
+        if is_tensor(array) or array.ndim:
+            shaped[parameter] = _with_stratum_axis(model, parameter, array)
         else:
-            numbers[text] = constant(array)
+            numbers[parameter] = constant(array)
     # A value for every patch leaves nothing for PatchParameters to say.
-    overrides = {text: each for text, each in model.overrides.items() if text not in shaped or not shaped[text][1]}
-    return with_medians(replace(model, overrides=overrides), numbers | dict.fromkeys(shaped, constant(1.0))), shaped
+    everywhere = {parameter for parameter, given in shaped.items() if given.per}
+    overrides = {parameter: override for parameter, override in model.overrides.items() if parameter not in everywhere}
+    placeholders = dict.fromkeys(shaped, constant(1.0))
+    return with_medians(replace(model, overrides=overrides), numbers | placeholders), shaped
 
 
 def with_medians(model: Model, values: Mapping[str, Expr]) -> Model:
     """The model with these values, and with its prior median for each name that is left without one."""
     parameters = {**model.parameters, **values}
-    if walks := [text for text, prior in model.priors.items() if prior.structure.varies_in_time and text not in values]:
+    in_time = [parameter for parameter, prior in model.priors.items() if prior.structure.varies_in_time]
+    walks = [parameter for parameter in in_time if parameter not in values]
+    if walks:
         logger.info(f"Outside a fit, walks and periodic effects are constant, so {listed(walks)} holds still.")
-    priors = {text: each for text, each in model.priors.items() if text not in parameters}
+    priors = {parameter: prior for parameter, prior in model.priors.items() if parameter not in parameters}
     model = replace(model, parameters=parameters, priors=priors)
     if not priors:
         return model
@@ -56,50 +65,57 @@ def with_medians(model: Model, values: Mapping[str, Expr]) -> Model:
     return replace(model, parameters=parameters, priors={})
 
 
-def _as_array(text: str, value: Any) -> Any:
+def _as_array(parameter: str, value: Any) -> Any:
     if is_tensor(value):
         return value
+    tensors = list(filter(is_tensor, value)) if isinstance(value, list | tuple) else []
     try:
-        if isinstance(value, list | tuple) and (first := next(filter(is_tensor, value), None)) is not None:
+        if tensors:
             torch = sys.modules["torch"]
-            return torch.stack([torch.as_tensor(each, dtype=torch.float64, device=first.device) for each in value])
+            return torch.stack([torch.as_tensor(item, dtype=torch.float64, device=tensors[0].device) for item in value])
         return np.asarray(value, dtype=float)
     except (TypeError, ValueError, RuntimeError):
-        raise InputError("simulate", f"{text} is {quoted(value)}.", "Give a number, an array or a tensor.") from None
+        raise InputError(
+            "simulate", f"{parameter} is {quoted(value)}.", "Give a number, an array or a tensor."
+        ) from None
 
 
-def _by_id(model: Model, text: str, values: dict[Any, Any]) -> Shaped:
-    by_id, patches = {str(patch): value for patch, value in values.items()}, model.strata.patches
+def _by_id(model: Model, parameter: str, values: dict[Any, Any]) -> Shaped:
+    by_id = {str(patch): value for patch, value in values.items()}
+    patches = model.strata.patches
     if odd := sorted(by_id.keys() ^ set(patches)):
-        cause = f"{text} is given by label, but its labels and the patches differ in {listed(map(quoted, odd))}."
+        differences = listed(map(quoted, odd))
+        cause = f"{parameter} is given by label, but its labels and the patches differ in {differences}."
         raise InputError("simulate", cause, "Give a value for each patch; for draws, give an array.")
-    array = _as_array(text, [by_id[patch] for patch in patches])
+    array = _as_array(parameter, [by_id[patch] for patch in patches])
     if array.ndim > 1:
-        raise InputError("simulate", f"{text} has several values in a patch.", "Give the shape (draws, patches).")
-    return array[model.strata.unit_of(Varies.PATCH)], Varies.PATCH
+        raise InputError("simulate", f"{parameter} has several values in a patch.", "Give the shape (draws, patches).")
+    return Shaped(array[model.strata.unit_of(Varies.PATCH)], Varies.PATCH)
 
 
 def _check_names(model: Model, values: Mapping[str, Any]) -> None:
     used = model.names_behind(*model.dynamics, fitted=False) & model.definitions.keys()
-    for text in values.keys() - model.definitions.keys():
-        remedy = f"{nearest(text, model.definitions)}The dynamics use {listed(sorted(used))}."
-        raise InputError("simulate", f"{quoted(text)} is not a parameter.", remedy)
-    for text in values.keys() - used:
-        if not used.isdisjoint(model.names_behind(name(text), fitted=False)):
-            cause = f"{quoted(text)} is derived from the rates, so setting it would change nothing."
+    for parameter in values.keys() - model.definitions.keys():
+        remedy = f"{nearest(parameter, model.definitions)}The dynamics use {listed(sorted(used))}."
+        raise InputError("simulate", f"{quoted(parameter)} is not a parameter.", remedy)
+    for parameter in values.keys() - used:
+        if not used.isdisjoint(model.names_behind(name(parameter), fitted=False)):
+            cause = f"{quoted(parameter)} is derived from the rates, so setting it would change nothing."
             raise InputError("simulate", cause, f"The dynamics use {listed(sorted(used))}.")
 
 
-def _with_stratum_axis(model: Model, text: str, value: Any) -> Shaped:
+def _with_stratum_axis(model: Model, parameter: str, value: Any) -> Shaped:
     """A lone axis is the strata if the name differs by them, and else the draws. Of several, the last is strata."""
     resolver = Resolver(model)
-    per = resolver.static(name(text)).varies & Varies.STRATUM if model.strata.size > 1 else Varies.NEVER
+    per = resolver.static(name(parameter)).varies & Varies.STRATUM if model.strata.size > 1 else Varies.NEVER
     if value.ndim == 0 or (value.ndim == 1 and not per):
-        return value[..., None], Varies.NEVER
+        return Shaped(value[..., None], Varies.NEVER)
     if value.shape[-1] == 1:
-        return value, Varies.NEVER
-    per = Varies.STRATUM if value.shape[-1] == model.strata.size or not per else per
-    if value.shape[-1] != (units := len(model.strata.first_of(per))):
-        cause = f"the last axis of {text} has length {value.shape[-1]}, but there are {units} strata."
+        return Shaped(value, Varies.NEVER)
+    if value.shape[-1] == model.strata.size or not per:
+        per = Varies.STRATUM
+    units = len(model.strata.first_of(per))
+    if value.shape[-1] != units:
+        cause = f"the last axis of {parameter} has length {value.shape[-1]}, but there are {units} strata."
         raise InputError("simulate", cause, "For draws of one shared value, give the shape (draws, 1).")
-    return value[..., model.strata.unit_of(per)], per
+    return Shaped(value[..., model.strata.unit_of(per)], per)

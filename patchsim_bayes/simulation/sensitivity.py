@@ -28,16 +28,10 @@ class Outputs:
     """Each series is a stream's mean for the whole population. A flow is counted since the time before."""
 
     def __init__(self, system: System, outputs: Mapping[str, Expr], times: Floats) -> None:
-        self._outputs, streams = outputs, {}
-        for series in dict.fromkeys(each for root in outputs.values() for each in series_in(root, "Sensitivity")):
-            has_flows = bool(nodes_of("flowed", system.resolver.resolve(series)))
-            if has_flows and len(times) < 2:
-                raise InputError("TMax", "a flow needs two times to lie between.", "Raise TMax.")
-            ends, begins = (times[1:], times[:-1]) if has_flows else (times, times)
-            level, frequency = Level(system.model.strata, Varies.NEVER), Frequency(system.model.time_step, 0)
-            stream = Stream("output", series, LIKELIHOODS["Poisson"], (), level, frequency, ends, begins, ends)
-            streams[series] = replace(stream, counts_flows=has_flows)
-        self._streams, self.system = streams, system.observing(streams.values())
+        self._outputs = outputs
+        every_series = dict.fromkeys(series for root in outputs.values() for series in series_in(root, "Sensitivity"))
+        self._streams = {series: _stream_of(series, system, times) for series in every_series}
+        self.system = system.observing(self._streams.values())
         self._swarms = make_swarms(self.system) if system.random else None
         self._engine = None if system.random else make_engine("compiled", self.system)
 
@@ -53,15 +47,27 @@ class Outputs:
         if self._swarms:
             stops = stops_read(system)
             paths = self._swarms(len(vectors), np.zeros(vectors.shape[1], np.intp), stops).replicates(vectors, seed)
-            found = [measure(system, each, paths, stops, vectors) for each in system.measurements]
+            measured = [measure(system, measurement, paths, stops, vectors) for measurement in system.measurements]
             solved = np.isfinite(paths).all(axis=(1, 2, 3))
         else:
             assert self._engine is not None
             solutions = self._engine.solve(vectors, _TOLERANCE, keep=True)
-            found, solved = list(solutions.outputs), solutions.status == Status.SOLVED
-        pairs = zip(self._streams.items(), found, strict=True)
-        series = {key: (own[:, :, 0, 0], stream.times) for (key, stream), own in pairs}
-        return np.where(solved, [summarised(each, series) for each in self._outputs.values()], np.nan)
+            measured = list(solutions.outputs)
+            solved = solutions.status == Status.SOLVED
+        pairs = zip(self._streams.items(), measured, strict=True)
+        by_series = {series: (values[:, :, 0, 0], stream.times) for (series, stream), values in pairs}
+        return np.where(solved, [summarised(output, by_series) for output in self._outputs.values()], np.nan)
+
+
+def _stream_of(series: Expr, system: System, times: Floats) -> Stream:
+    has_flows = bool(nodes_of("flowed", system.resolver.resolve(series)))
+    if has_flows and len(times) < 2:
+        raise InputError("TMax", "a flow needs two times to lie between.", "Raise TMax.")
+    ends, begins = (times[1:], times[:-1]) if has_flows else (times, times)
+    level = Level(system.model.strata, Varies.NEVER)
+    frequency = Frequency(system.model.time_step, 0)
+    stream = Stream("output", series, LIKELIHOODS["Poisson"], (), level, frequency, ends, begins, ends)
+    return replace(stream, counts_flows=has_flows)
 
 
 def sobol_levels(size: int, first: int, count: int, seed: int) -> Floats:
@@ -73,7 +79,9 @@ def sobol_levels(size: int, first: int, count: int, seed: int) -> Floats:
     sequence = qmc.Sobol(2 * size, seed=seed)
     with warnings.catch_warnings():  # that a part is not a power of 2 long
         warnings.simplefilter("ignore")
-        points = (sequence.fast_forward(first) if first else sequence).random(count)
+        if first:
+            sequence.fast_forward(first)
+        points = sequence.random(count)
     return (points + 2.0**-31).reshape(count, 2, size).swapaxes(0, 1)
 
 
@@ -86,7 +94,8 @@ def sobol_indices(values: Floats, generator: np.random.Generator) -> Floats:
     def estimated(runs: Floats) -> Floats:
         centred = runs - runs[:2].mean()
         at_a, at_b, mixed = centred[0], centred[1], centred[2:]
-        first, total = (at_b * (mixed - at_a)).mean(axis=1), 0.5 * ((mixed - at_a) ** 2).mean(axis=1)
+        first = (at_b * (mixed - at_a)).mean(axis=1)
+        total = 0.5 * ((mixed - at_a) ** 2).mean(axis=1)
         return np.array([first, total]) / (centred[:2].var() or np.inf)
 
     count = values.shape[1]
@@ -102,7 +111,9 @@ def first_order_indices(inputs: Floats, values: Floats, generator: np.random.Gen
 
     def estimated(weights: Floats) -> Floats:
         centred = values - np.average(values, weights=weights)
-        sums, sizes = (np.array([np.bincount(e, own, bins) for e in labels]) for own in (weights * centred, weights))
+        weighted = weights * centred
+        sums = np.array([np.bincount(in_bins, weighted, bins) for in_bins in labels])
+        sizes = np.array([np.bincount(in_bins, weights, bins) for in_bins in labels])
         return (sums**2 / np.maximum(sizes, 1e-12)).sum(axis=1) / (weights @ centred**2)
 
     estimate = 1 - (1 - estimated(np.ones(count))) * (count - 1) / (count - bins)

@@ -11,7 +11,7 @@ from scipy import stats
 import patchsim_bayes as pb
 from patchsim_bayes.engines.factory import make_filters, make_swarms
 from patchsim_bayes.inference.particle.noisy_start import with_noisy_start
-from patchsim_bayes.inference.sampling.draws import Setup
+from patchsim_bayes.inference.sampling.setup import ModelSetup
 from patchsim_bayes.inputs.project import read_project
 
 COUNTS = [1, 2, None, 3, 0]
@@ -230,7 +230,7 @@ def test_iterated_filtering_replaces_a_poor_start_and_leaves_a_good_one():
     counts = -np.diff(pb.load(sir(Solver="binomial")).simulate(seed=1)["S"][:, 0])
     observed = stream({"time": np.arange(1, 41), "cases": counts}, "flow(S, I) + 0.1", "NegativeBinomial(20)")
     system = read_project(sir(Solver="binomial", Priors={"beta": "LogNormal(0, 1)"}, Observations=observed)).system
-    moved = with_noisy_start(Setup.around(system, np.array([1.0]), 0.1), False, np.random.default_rng(1))
+    moved = with_noisy_start(ModelSetup.around(system, np.array([1.0]), 0.1), False, np.random.default_rng(1))
     assert np.exp(moved.geometry.origin) == pytest.approx(0.5, rel=0.15)
     assert with_noisy_start(moved, False, np.random.default_rng(2)) is moved
 

@@ -1,1 +1,1 @@
-"""The Laplace approximation and SVI: a `Setup` goes in, and importance-weighted `Draws` come out."""
+"""The Laplace approximation, SVI and ABC: a `Setup` goes in, and importance-weighted `Draws` come out."""

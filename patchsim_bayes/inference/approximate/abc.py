@@ -6,70 +6,49 @@ stops falling when the posterior stops changing.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import logsumexp
 
-from patchsim_bayes.engines.factory import make_swarms
-from patchsim_bayes.errors import InputError
-from patchsim_bayes.inference.approximate.distances import Distance
+from patchsim_bayes.inference.approximate.distances import FEWEST_VALID, Distance, no_valid_runs
+from patchsim_bayes.inference.approximate.simulator import BatchReplay, Simulator
 from patchsim_bayes.inference.checkpoint import Checkpoint, restore, state_of
 from patchsim_bayes.inference.diagnostics import MIN_ESS
-from patchsim_bayes.inference.sampling.draws import Draws, Setup
+from patchsim_bayes.inference.sampling.draws import Draws
 from patchsim_bayes.inference.sampling.resampling import resampled
+from patchsim_bayes.inference.sampling.setup import Setup
 from patchsim_bayes.inputs.options.inference import Inference, summaries_of
 from patchsim_bayes.messages import progress_bar
-from patchsim_bayes.model.equations.log_likelihood import row_arguments
-from patchsim_bayes.model.equations.readout import measure, stops_read, without_values
 from patchsim_bayes.model.equations.transforms import Coordinates
-from patchsim_bayes.model.expressions.evaluation import evaluate
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.parallel import parallel_map
 from patchsim_bayes.problems import Problem
 
 _KEPT, _FINALLY_KEPT = 1000, 2000
 _FIRST_SHARE, _FALL = 0.1, 3.0  # of the runs that are kept, and the factor by which that falls
-_MOST_GENERATIONS, _MOST_RUNS, _MOST_WORK = 30, 1.5e6, 2e9  # the last two in one generation; work is runs times floats
-_BATCH_FLOATS, _CENTRES, _FROM_PRIOR, _TRAINING = 2e6, 200, 0.05, 20_000
+_MOST_GENERATIONS = 30
+_MOST_RUNS, _MOST_WORK = 1.5e6, 2e9  # in one generation; work is runs times floats
+_CENTRES = 200  # of the mixture's kernels
+_FROM_PRIOR = 0.05  # the share of the proposals
+_TRAINING = 20_000  # runs that a distance is learnt from
 _STEADY, _SETTLED, _UNSETTLED = 0.25, 0.1, 0.3  # changes of a mean, in sds, or of the log of an sd
 
 
-class _Simulator:
-    def __init__(self, coordinates: Coordinates) -> None:
-        self._coordinates, self._streams = coordinates, coordinates.system.model.streams
-        self._system = system = without_values(coordinates.system)
-        self._swarms, self._read = make_swarms(system, coordinates), stops_read(system)
-        self.work = len(system.stops) * len(system.advance) * system.size
-        self.batch = int(np.clip(_BATCH_FLOATS / self.work, 32, 4096))
+class _Runs(NamedTuple):
+    distances: Floats
+    points: Floats
+    origins: Integers
 
-    def paths(self, points: Floats, seed: int, stops: Integers) -> Floats:
-        return self._swarms(len(points), np.zeros(points.shape[1], np.intp), stops).replicates(points, seed)
+    def joined(self, later: "_Runs") -> "_Runs":
+        return self._make(map(np.concatenate, zip(self, later, strict=True)))
 
-    def reports(self, points: Floats, seed: int) -> Floats:
-        """(point, row), through the streams in turn. A value inside a reported interval counts as that report."""
-        paths, vectors = self.paths(points, seed, self._read), self._coordinates.to_values(points)
-        found, generator = [], np.random.default_rng(seed)
-        for stream, measurement in zip(self._streams, self._system.measurements, strict=True):
-            mean, *args = row_arguments(stream, measure(self._system, measurement, paths, self._read, vectors))
-            own = args[: len(stream.args)]
-            valid = (np.abs(mean) < 1e15) & np.all([e >= 0 if stream.likelihood.sharp else e > 0 for e in own], axis=0)
-            valid = (valid & (stream.likelihood.signed | (mean > -1e-6))).all(axis=1)
-            values = np.full(mean.shape, np.nan)
-            given = [mean[valid], *(each[valid] for each in own), *args[len(own) :]]
-            values[valid] = stream.likelihood.sample_rows(generator, stream, *given)
-            found.append(np.where((stream.values <= values) & (values <= stream.highest), stream.values, values))
-        return np.hstack(found)
-
-    def log_prior(self, points: Floats) -> Floats:
-        layout, parts = self._system.layout, self._coordinates.log_prior
-        found = evaluate(parts.values(), layout.given(points, "coordinate"))
-        shapes = ((len(points), self._system.size * layout.rows(text)) for text in parts)
-        terms = [np.broadcast_to(e, shape).sum(axis=1) for e, shape in zip(found, shapes, strict=True)]
-        if correlation := self._coordinates.correlation:
-            terms.append(correlation.log_density(points[:, layout.places(correlation.names)]))
-        return np.sum(terms, axis=0)
+    def closest(self, count: int) -> "_Runs":
+        """In order, and without those that are not valid."""
+        order = np.argsort(self.distances, kind="stable")[:count]
+        kept = order[np.isfinite(self.distances[order])]
+        return _Runs(self.distances[kept], self.points[kept], self.origins[kept])
 
 
 @dataclass(frozen=True)
@@ -89,119 +68,134 @@ class _Population:
 
     def change_from(self, earlier: "_Population") -> float:
         """The largest in any coordinate, beyond what sampling explains."""
-        (mean, covariance), (old_mean, old) = self.moments(), earlier.moments()
-        variance, noise = np.diag(covariance), np.sqrt(1 / self.ess + 1 / earlier.ess)
-        changes = np.abs([(mean - old_mean) / np.sqrt(variance), 0.5 * np.log(variance / np.diag(old))])
+        mean, covariance = self.moments()
+        old_mean, old_covariance = earlier.moments()
+        variance = np.diag(covariance)
+        noise = np.sqrt(1 / self.ess + 1 / earlier.ess)
+        changes = np.abs([(mean - old_mean) / np.sqrt(variance), 0.5 * np.log(variance / np.diag(old_covariance))])
         return float(max(changes.max() - noise * np.sqrt(2 * np.log(1 + len(mean))), 0))
 
 
 class _Mixture:
     """Of normal kernels, and a little of the priors, which keeps the weights bounded."""
 
-    def __init__(self, simulator: _Simulator, population: _Population, generator: np.random.Generator) -> None:
+    def __init__(self, simulator: Simulator, population: _Population, generator: np.random.Generator) -> None:
         mean, covariance = population.moments()
         covariance += np.diag(np.diag(covariance)) * len(mean) / population.ess + 1e-12 * np.eye(len(mean))
-        self._simulator, self._factor = simulator, np.linalg.cholesky(min(1.0, 2 / np.sqrt(len(mean))) * covariance)
+        self._simulator = simulator
+        self._factor = np.linalg.cholesky(min(1.0, 2 / np.sqrt(len(mean))) * covariance)
         self._centres = population.points[resampled(population.weights, _CENTRES, generator)]
 
     def mixed_with(self, from_prior: Floats, generator: np.random.Generator) -> Floats:
         count = len(from_prior)
-        own = generator.choice(self._centres, count) + generator.normal(size=from_prior.shape) @ self._factor.T
-        return np.where(generator.uniform(size=(count, 1)) < _FROM_PRIOR, from_prior, own)
+        centres = generator.choice(self._centres, count)
+        from_kernels = centres + generator.normal(size=from_prior.shape) @ self._factor.T
+        return np.where(generator.uniform(size=(count, 1)) < _FROM_PRIOR, from_prior, from_kernels)
 
     def log_weights(self, points: Floats) -> Floats:
-        z, centres = (solve_triangular(self._factor, each.T, lower=True).T for each in (points, self._centres))
+        z, centres = (solve_triangular(self._factor, rows.T, lower=True).T for rows in (points, self._centres))
         squares = (z**2).sum(axis=1)[:, None] - 2 * z @ centres.T + (centres**2).sum(axis=1)
         scale = np.log(_CENTRES) + np.log(np.sqrt(2 * np.pi) * np.diag(self._factor)).sum()
-        kernels, prior = logsumexp(-0.5 * squares, axis=1) - scale, self._simulator.log_prior(points)
+        kernels = logsumexp(-0.5 * squares, axis=1) - scale
+        prior = self._simulator.log_prior(points)
         return prior - np.logaddexp(np.log1p(-_FROM_PRIOR) + kernels, np.log(_FROM_PRIOR) + prior)
 
 
-class _Sampler:
+class _Generations:
     def __init__(self, coordinates: Coordinates, options: Inference, generator: np.random.Generator) -> None:
-        self.simulator, self._coordinates, self._generator = _Simulator(coordinates), coordinates, generator
+        self._simulator = Simulator(coordinates)
+        self._coordinates, self._generator = coordinates, generator
         self._summaries = summaries_of(coordinates.system.model, options.summaries)
-        self._rows = sum(len(each.values) for each in coordinates.system.model.streams)
+        self._rows = sum(len(stream.values) for stream in coordinates.system.model.streams)
+        self.most_runs = max(min(_MOST_RUNS, _MOST_WORK / self._simulator.work), _FINALLY_KEPT / _FIRST_SHARE)
+
+    def after(self, earlier: _Population | None, runs: float, kept: int) -> _Population:
+        checkpoint = Checkpoint("abc", self._generator, runs, kept)
+        if saved := checkpoint.load():
+            restore(self._generator, saved["generator"])
+            return _Population(saved["points"], saved["weights"], saved["origins"], float(saved["tolerance"]))
+        mixture = _Mixture(self._simulator, earlier, self._generator) if earlier else None
+        closest = self._closest(mixture, self._learnt_distance(mixture), runs, kept)
+        log_weights = mixture.log_weights(closest.points) if mixture else np.zeros(len(closest.points))
+        weights = np.nan_to_num(np.exp(log_weights - np.nanmax(log_weights)))
+        population = _Population(closest.points, weights / weights.sum(), closest.origins, float(closest.distances[-1]))
+        checkpoint.save(**vars(population), generator=state_of(self._generator))
+        return population
 
     def _batch(self, mixture: _Mixture | None, seed: int) -> tuple[Floats, Floats]:
-        generator, coordinates = np.random.default_rng([seed, 1]), self._coordinates
-        points = coordinates.from_values(coordinates.system.prior_draws(self.simulator.batch, generator))
-        points = mixture.mixed_with(points, generator) if mixture else points
-        return points, self.simulator.reports(points, seed)
+        """Points, and their reports."""
+        generator = np.random.default_rng([seed, 1])
+        points = self._coordinates.from_values(self._coordinates.system.prior_draws(self._simulator.batch, generator))
+        if mixture:
+            points = mixture.mixed_with(points, generator)
+        return points, self._simulator.reports(points, seed)
 
     def _seeds(self, runs: float) -> list[int]:
-        return self._generator.integers(2**62, size=int(np.ceil(runs / self.simulator.batch))).tolist()
+        return self._generator.integers(2**62, size=int(np.ceil(runs / self._simulator.batch))).tolist()
 
-    def generation(self, earlier: _Population | None, runs: float, kept: int) -> _Population:
-        """The distance is learnt from runs of its own, so that it does not favour those that it then judges."""
-        mixture = _Mixture(self.simulator, earlier, self._generator) if earlier else None
+    def _learnt_distance(self, mixture: _Mixture | None) -> Distance:
+        """From runs of its own, so that it does not favour those that it then judges."""
         trials = parallel_map(lambda seed: self._batch(mixture, seed), self._seeds(min(_TRAINING, 2e7 / self._rows)))
         points, reports = map(np.concatenate, zip(*trials, strict=True))
-        distance = Distance(self._coordinates.system.model, self._summaries, points, reports)
+        return Distance(self._coordinates.system.model, self._summaries, points, reports)
 
-        def judged(seed: int) -> tuple[Floats, Floats, Integers]:
+    def _closest(self, mixture: _Mixture | None, distance: Distance, runs: float, kept: int) -> _Runs:
+        def judged(seed: int) -> _Runs:
             points, reports = self._batch(mixture, seed)
-            return distance(reports), points, np.column_stack([np.full(len(points), seed), np.arange(len(points))])
+            origins = np.column_stack([np.full(len(points), seed), np.arange(len(points))])
+            return _Runs(distance(reports), points, origins)
 
-        best, seeds = list[Any](), self._seeds(runs)
+        seeds = self._seeds(runs)
+        best: _Runs | None = None
         with progress_bar("simulating", len(seeds)) as bar:
-            for found in parallel_map(judged, seeds):
-                both = [np.concatenate(each) for each in zip(best, found, strict=True)] if best else found
-                order = np.argsort(both[0], kind="stable")[:kept]
-                best = [each[order[np.isfinite(both[0][order])]] for each in both]
+            for batch in parallel_map(judged, seeds):
+                candidates = batch if best is None else best.joined(batch)
+                best = candidates.closest(kept)
                 bar.update()
-        if len(best[0]) < 50:
-            raise InputError(
-                "Priors", "almost no draw from the priors has a valid run.", "Try `simulate`, or narrow them."
-            )
-        log_weights = mixture.log_weights(best[1]) if mixture else np.zeros(len(best[0]))
-        weights = np.nan_to_num(np.exp(log_weights - np.nanmax(log_weights)))
-        return _Population(best[1], weights / weights.sum(), best[2], float(best[0][-1]))
+        if best is None or len(best.points) < FEWEST_VALID:
+            raise no_valid_runs()
+        return best
 
 
 def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
-    sampler = _Sampler(coordinates := setup.exact_coordinates, options, generator)
-    most = max(min(_MOST_RUNS, _MOST_WORK / sampler.simulator.work), _FINALLY_KEPT / _FIRST_SHARE)
-
-    def generation(earlier: _Population | None, runs: float, kept: int) -> _Population:
-        checkpoint = Checkpoint("abc", generator, runs, kept)
-        if saved := checkpoint.load():
-            restore(generator, saved.pop("generator"))
-            return _Population(saved["points"], saved["weights"], saved["origins"], float(saved["tolerance"]))
-        found = sampler.generation(earlier, runs, kept)
-        checkpoint.save(**vars(found), generator=state_of(generator))
-        return found
-
-    runs = _KEPT / _FIRST_SHARE
-    history, has_fallen = [generation(None, runs, _KEPT)], False
-    while len(history) < _MOST_GENERATIONS:
-        history.append(generation(history[-1], runs, _KEPT))
-        change = history[-1].change_from(history[-2])
-        if (has_fallen and change < _SETTLED) or (change < _STEADY and 2 * _FALL * runs > most):
-            break
-        has_fallen = change < _STEADY
-        runs *= _FALL if has_fallen else 1
-    history.append(last := generation(history[-1], runs := min(2 * _FALL**2 * runs, most), _FINALLY_KEPT))
-    chosen = generator.permutation(resampled(last.weights, options.chains * options.kept_draws, generator))
-    change = last.change_from(history[-2])
-    diagnostics: dict[str, Any] = {
+    coordinates = setup.exact_coordinates
+    generations = _Generations(coordinates, options, generator)
+    history, runs = _until_settled(generations)
+    runs = min(2 * _FALL**2 * runs, generations.most_runs)
+    last = generations.after(history[-1], runs, _FINALLY_KEPT)
+    change = last.change_from(history[-1])
+    history.append(last)
+    diagnostics = {
         "tolerance": last.tolerance,
         "generations": len(history),
         "acceptance": len(last.points) / runs,
+        "importance_ess": last.ess,
+        "last_change": change,
+        "tolerances": [population.tolerance for population in history],
     }
-    diagnostics |= {"importance_ess": last.ess, "last_change": change, "tolerances": [e.tolerance for e in history]}
-
-    def paths(draws: Integers, stops: Integers) -> Floats:
-        """Runs again the very batches that the draws came from."""
-        (seeds, places), points, found = last.origins[chosen[draws]].T, last.points[chosen[draws]], dict[int, Floats]()
-        for seed in np.unique(seeds).tolist():
-            own, batch = np.flatnonzero(seeds == seed), np.tile(points[0], (sampler.simulator.batch, 1))
-            batch[places[own]] = points[own]
-            found |= dict(zip(own.tolist(), sampler.simulator.paths(batch, seed, stops)[places[own]], strict=True))
-        return np.array([found[each] for each in range(len(draws))])
-
+    chosen = generator.permutation(resampled(last.weights, options.chains * options.kept_draws, generator))
     points = last.points[chosen].reshape(options.chains, options.kept_draws, -1)
-    return Draws(coordinates, points, diagnostics, _problems(last, change), approximate=True, paths=paths)
+    replay = BatchReplay(last.origins[chosen])
+    return Draws(coordinates, points, diagnostics, _problems(last, change), approximate=True, replay=replay)
+
+
+def _until_settled(generations: _Generations) -> tuple[list[_Population], float]:
+    """Keeps a smaller share whenever the posterior is steady. With the runs that a generation has come to take."""
+    runs = _KEPT / _FIRST_SHARE
+    history = [generations.after(None, runs, _KEPT)]
+    has_fallen = False
+    while len(history) < _MOST_GENERATIONS:
+        history.append(generations.after(history[-1], runs, _KEPT))
+        change = history[-1].change_from(history[-2])
+        is_steady = change < _STEADY
+        is_settled = has_fallen and change < _SETTLED
+        can_fall = 2 * _FALL * runs <= generations.most_runs
+        if is_settled or (is_steady and not can_fall):
+            break
+        has_fallen = is_steady
+        if has_fallen:
+            runs *= _FALL
+    return history, runs
 
 
 def _problems(last: _Population, change: float) -> list[Problem]:

@@ -21,8 +21,11 @@ def normal_draws(
         held = spread_mask(posterior.coordinates)
         posterior, mode = conditional_mode(posterior, np.where(held, 0, starts[0]), held)
         basis, point = mode.curvature.given(held), mode.optimum.point
-        distance = np.linalg.norm(basis.pulled_back(posterior.density()(point)[1])[~held])
+        _, gradient, _ = posterior.density()(point)
+        distance = np.linalg.norm(basis.pulled_back(gradient)[~held])
         offsets = basis.times(np.where(held, 0, generator.normal(size=(count // 2, posterior.size))))
         values = posterior.coordinates.to_values(point + np.vstack([offsets, -offsets]))
+    if distance < _MOST_DISTANCE:
+        return values, []
     cause = "The search did not reach the posterior's mode. Remove `approximate`, or narrow vague priors."
-    return values, [] if distance < _MOST_DISTANCE else [Problem("modes", cause)]
+    return values, [Problem("modes", cause)]

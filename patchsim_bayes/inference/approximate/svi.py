@@ -18,7 +18,8 @@ from patchsim_bayes.inference.approximate.laplace import USE_NUTS, corrected
 from patchsim_bayes.inference.checkpoint import Checkpoint
 from patchsim_bayes.inference.deadline import out_of_time
 from patchsim_bayes.inference.preconditioning.curvature import DENSE_UP_TO
-from patchsim_bayes.inference.sampling.draws import Draws, Setup
+from patchsim_bayes.inference.sampling.draws import Draws
+from patchsim_bayes.inference.sampling.setup import Setup
 from patchsim_bayes.inference.sampling.target import Target
 from patchsim_bayes.inference.sampling.torch_bridge import LogDensity, isolated
 from patchsim_bayes.inputs.options.inference import Inference
@@ -73,19 +74,20 @@ def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> 
     def guide() -> None:
         mean, root = _mean_and_root(size)
         mean = mean.expand(_PARTICLES, size)
-        is_full = root.ndim > 1
-        own = _PathOnlyNormal(mean, scale_tril=root) if is_full else _PathOnlyDiagonal(mean, root).to_event(1)
-        pyro.sample("z", own.to_event(1))
+        normal = _PathOnlyNormal(mean, scale_tril=root) if root.ndim > 1 else _PathOnlyDiagonal(mean, root).to_event(1)
+        pyro.sample("z", normal.to_event(1))
 
-    checkpoint = Checkpoint("svi", generator, setup.transport.parameters, setup.posterior.steps)
+    checkpoint = Checkpoint("svi", generator, *target.identity)
     with isolated(int(generator.integers(2**62))):
         steps, settled = _optimise(model, guide, size, checkpoint)
-        mean, root = (each.detach().numpy() for each in _mean_and_root(size))
+        mean, root = (tensor.detach().numpy() for tensor in _mean_and_root(size))
     draws = corrected(setup, mean, root, options.chains * options.kept_draws, generator)
-    unsettled = [] if settled else [Problem("elbo", f"The ELBO was still rising after {steps} steps. {USE_NUTS}")]
+    problems = list(draws.problems)
+    if not settled:
+        problems.append(Problem("elbo", f"The ELBO was still rising after {steps} steps. {USE_NUTS}"))
     diagnostics = draws.diagnostics | {"svi_steps": steps, "gradients": target.gradients}
     rejections = [*draws.rejections, target.rejections]
-    return replace(draws, rejections=rejections, diagnostics=diagnostics, problems=draws.problems + unsettled)
+    return replace(draws, rejections=rejections, diagnostics=diagnostics, problems=problems)
 
 
 def _optimise(model: Any, guide: Any, size: int, checkpoint: Checkpoint) -> tuple[int, bool]:
@@ -94,17 +96,23 @@ def _optimise(model: Any, guide: Any, size: int, checkpoint: Checkpoint) -> tupl
     stage, windows = saved.pop("progress", np.zeros(2, dtype=int)).tolist()
     for label, value in saved.items():
         pyro.param(label, torch.tensor(value, device="cpu"))
-    svi, before = None, np.inf
+    svi = None  # a new one for each stage
+    before = np.inf
     with progress_bar("fitting the guide", None) as bar:
-        while stage < len(_LEARNING_RATES) and windows < _MOST_WINDOWS and not (windows and out_of_time()):
+        while stage < len(_LEARNING_RATES) and windows < _MOST_WINDOWS:
+            if windows and out_of_time():
+                break
             settings = {"lr": _LEARNING_RATES[stage], "clip_norm": 20.0 * _PARTICLES}
             svi = svi or SVI(model, guide, pyro.optim.ClippedAdam(settings), Trace_ELBO())
             losses = np.array([svi.step() for _ in range(_WINDOW)]) / _PARTICLES
             bar.update(_WINDOW)
-            gain, before, windows = before - losses.mean(), losses.mean(), windows + 1
+            windows += 1
+            gain = before - losses.mean()
+            before = losses.mean()
             if gain < max(losses.std() / np.sqrt(_WINDOW), 0.001 * size):
-                stage, svi, before = stage + 1, None, np.inf
+                stage += 1
+                svi, before = None, np.inf
             if checkpoint.due or svi is None:
-                values = {label: each.detach().numpy() for label, each in pyro.get_param_store().items()}
+                values = {label: tensor.detach().numpy() for label, tensor in pyro.get_param_store().items()}
                 checkpoint.save(**values, progress=[stage, windows])
     return windows * _WINDOW, stage == len(_LEARNING_RATES)

@@ -8,7 +8,9 @@ from scipy.interpolate import PchipInterpolator
 from patchsim_bayes.model.expressions.graph import Floats
 
 CUTOFF = 1.920729410347062  # half the 95% point of chi-squared with one degree of freedom
-_SPANS, _FEWEST, _GRID = (0.75, 0.5, 0.35), 7, 200  # the first span is the paper's
+_SPANS = (0.75, 0.5, 0.35)  # shares of the points that a local fit uses. The first is the paper's
+_FEWEST = 7  # points in a local fit
+_GRID = 200  # positions on the curve
 _DEEP, _TOO_DEEP = 5.0, 12.0  # below the top: where a profile may end, and where a point would only mislead the curve
 _STEEP = 2.0  # the most that the profile may fall between the two points around an end of the interval
 _FIRST, _ENOUGH = 10, 16  # points
@@ -41,9 +43,12 @@ class Smoothed:
 def _local_quadratic(x: Floats, y: Floats, centre: float, span: float) -> tuple[Floats, Floats]:
     """Coefficients in powers of x - centre, and their covariance, with the tricube weights of loess."""
     distances = np.abs(x - centre)
-    reach = 1.05 * np.sort(distances)[min(max(int(span * len(x)), _FEWEST), len(x)) - 1]
-    weights, design = np.maximum(1 - (distances / reach) ** 3, 0) ** 3, np.vander((x - centre) / reach, 3, True)
-    inverse, units = np.linalg.pinv(design.T * weights @ design), reach ** -np.arange(3.0)
+    count = min(max(int(span * len(x)), _FEWEST), len(x))
+    reach = 1.05 * np.sort(distances)[count - 1]
+    weights = np.maximum(1 - (distances / reach) ** 3, 0) ** 3
+    design = np.vander((x - centre) / reach, 3, increasing=True)
+    inverse = np.linalg.pinv(design.T * weights @ design)
+    units = reach ** -np.arange(3.0)
     coefficients = inverse @ design.T @ (weights * y)
     variance = weights @ (y - design @ coefficients) ** 2 / max((weights > 0).sum() - 3, 1)
     return coefficients * units, variance * inverse * np.outer(units, units)
@@ -57,11 +62,13 @@ def _window(x: Floats, y: Floats) -> tuple[Floats, Floats]:
     x, firsts = np.unique(x, return_index=True)
     y = y[firsts]
     envelope = np.minimum(np.maximum.accumulate(y), np.maximum.accumulate(y[::-1])[::-1])
-    dips = np.where(np.isfinite(y), envelope - np.nan_to_num(y), np.where(np.isfinite(envelope), np.inf, 0))
+    dips_of_impossible = np.where(np.isfinite(envelope), np.inf, 0)
+    dips = np.where(np.isfinite(y), envelope - np.nan_to_num(y), dips_of_impossible)
     depth = _DEEP + min(dips[dips < _DEEP].max(initial=0), _DEEP / 2)
     x, y = x[dips < _DEEP], y[dips < _DEEP]
     first, last = np.flatnonzero(y >= y.max() - depth)[[0, -1]]
-    return x[max(first - 1, 0) : last + 2], y[max(first - 1, 0) : last + 2]
+    kept = slice(max(first - 1, 0), last + 2)
+    return x[kept], y[kept]
 
 
 def next_positions(x: Floats, y: Floats, centre: float, sd: float, limits: tuple[float, float]) -> list[float]:
@@ -71,21 +78,40 @@ def next_positions(x: Floats, y: Floats, centre: float, sd: float, limits: tuple
         first = np.linspace(max(centre - reach, limits[0]), min(centre + reach, limits[1]), _FIRST)
         return [] if len(x) else first.tolist()
     x, y = _window(x, y)
-    span, outwards = np.ptp(x), []
+    return _further_out(x, y, limits) or _in_the_gaps(x, y)
+
+
+def _further_out(x: Floats, y: Floats, limits: tuple[float, float]) -> list[float]:
+    span = np.ptp(x)
+    positions = []
     for end, way in ((0, -1), (-1, 1)):
-        if y[end] >= y.max() - _DEEP and way * (limits[end] - x[end]) > 1e-9:
-            outwards += np.unique(np.clip(x[end] + way * span * np.array([0.2, 0.6]), *limits)).tolist()
-    if outwards:
-        return outwards
+        is_shallow = y[end] >= y.max() - _DEEP
+        if is_shallow and way * (limits[end] - x[end]) > 1e-9:
+            positions += np.unique(np.clip(x[end] + way * span * np.array([0.2, 0.6]), *limits)).tolist()
+    return positions
+
+
+def _in_the_gaps(x: Floats, y: Floats) -> list[float]:
+    """Cuts the longest gaps into pieces until there are enough points, and any steep one across the cutoff too."""
+    span = np.ptp(x)
     depths = np.minimum(y.max() - y, 2 * _TOO_DEEP)
-    lengths, pieces = np.hypot(np.diff(x) / span, np.diff(depths) / (4 * _DEEP)), np.ones(len(x) - 1, dtype=int)
-    for _ in range(max(_ENOUGH - (depths < _TOO_DEEP).sum(), 2 * (depths[[0, -1]] >= _TOO_DEEP).any())):
+    lengths = np.hypot(np.diff(x) / span, np.diff(depths) / (4 * _DEEP))
+    lacking = _ENOUGH - (depths < _TOO_DEEP).sum()
+    fewest_new = 2 if (depths[[0, -1]] >= _TOO_DEEP).any() else 0
+    pieces = np.ones(len(x) - 1, dtype=int)
+    for _ in range(max(lacking, fewest_new)):
         pieces[(lengths / pieces).argmax()] += 1
     straddles = np.diff(depths < CUTOFF) & (np.abs(np.diff(depths)) > _STEEP) & (np.diff(x) > span / 50)
     pieces[straddles] = np.maximum(pieces[straddles], 3)
-    return [
-        float(e) for low, high, n in zip(x, x[1:], pieces, strict=False) for e in np.linspace(low, high, n + 1)[1:-1]
-    ]
+    positions = []
+    for low, high, count in zip(x, x[1:], pieces, strict=False):
+        positions += np.linspace(low, high, count + 1)[1:-1].tolist()
+    return positions
+
+
+def _height(x: Floats, y: Floats, position: float, span: float) -> float:
+    coefficients, _ = _local_quadratic(x, y, position, span)
+    return coefficients[0]
 
 
 def _best_span(x: Floats, y: Floats) -> float:
@@ -93,7 +119,7 @@ def _best_span(x: Floats, y: Floats) -> float:
 
     def error(span: float) -> float:
         inner = range(1, len(x) - 1)
-        return sum((_local_quadratic(np.delete(x, i), np.delete(y, i), x[i], span)[0][0] - y[i]) ** 2 for i in inner)
+        return sum((_height(np.delete(x, i), np.delete(y, i), x[i], span) - y[i]) ** 2 for i in inner)
 
     return min(_SPANS, key=lambda span: error(span) / span)
 
@@ -109,10 +135,12 @@ def smoothed(x: Floats, y: Floats) -> Smoothed:
     """The cutoff grows with the Monte Carlo variance of the place of the maximum, beside its statistical variance."""
     x, y = _window(x, y)
     y = np.maximum(y, y.max() - _TOO_DEEP)
-    positions, span = np.linspace(x.min(), x.max(), _GRID), _best_span(x, y)
-    heights = np.array([_local_quadratic(x, y, each, span)[0][0] for each in positions])
+    positions = np.linspace(x.min(), x.max(), _GRID)
+    span = _best_span(x, y)
+    heights = np.array([_height(x, y, position, span) for position in positions])
     near = y > y.max() - _DEEP
-    scatter, noise = float((y - np.interp(x, positions, heights))[near].std()), _noise(x, y)
+    scatter = float((y - np.interp(x, positions, heights))[near].std())
+    noise = _noise(x, y)
     if scatter > 3 * noise + 0.02:  # precise points that no quadratic follows, as where the top is at a bound
         positions = np.union1d(positions, x)
         return Smoothed(positions, PchipInterpolator(x, y)(positions), CUTOFF + 2 * noise, noise)

@@ -35,12 +35,14 @@ class _Phase(NamedTuple):
     pull: float  # away from a bound, in variances of those perturbations
 
 
-_SEARCHING, _SETTLING = _Phase(0.5, 1.5, 0.25, 0.3), _Phase(0.3, 0.55, 0.1, 0.04)
+_SEARCHING = _Phase(kept=0.5, relaxation=1.5, adaptation=0.25, pull=0.3)
+_SETTLING = _Phase(kept=0.3, relaxation=0.55, adaptation=0.1, pull=0.04)
 _OF_SPREAD = 0.7  # an iteration's perturbations, as a share of the swarm's own covariance
 _FORGETTING = 0.2  # of the place around which the wandering is measured, in one iteration
 _WIDEST = 1.0  # variance of all of an iteration's perturbations
 _FAR = 5.0  # from the priors' centre, beyond which a log scale is taken to be flat
-_MOST_LOOKS, _LOOKED_AT = 32, 500
+_MOST_LOOKS = 32  # at the swarm, in one iteration
+_LOOKED_AT = 500  # particles, for its spread
 
 
 @dataclass(frozen=True)
@@ -75,16 +77,26 @@ def _diagonal(matrices: Floats) -> Floats:
     return matrices.diagonal(axis1=1, axis2=2)
 
 
+def _mean_square(offsets: Floats) -> Floats:
+    """(block, parameter, parameter), from (sample, block, parameter)."""
+    by_block = offsets.transpose(1, 2, 0)
+    return by_block @ by_block.swapaxes(1, 2) / len(offsets)
+
+
 def _clipped(matrices: Floats, least: float, most: float) -> Floats:
     values, vectors = np.linalg.eigh(matrices)
     return vectors * values.clip(least, most)[:, None] @ vectors.swapaxes(1, 2)
 
 
 def _read_after_the_start(system: System) -> set[str]:
-    step, outputs = system.step, [each for own in system.measurements for each in own.outputs]
-    roots = [*system.advance, *step.propensities, *step.settle, *(each for own in step.jumps for each in own.outputs)]
-    tilings = [each.value for own in system.measurements for each in (own.shares, own.scale) if each]
-    return {leaf.payload for leaf in nodes_of("input", *roots, *outputs, *tilings)}
+    step = system.step
+    roots = [*system.advance, *step.propensities, *step.settle]
+    for jump in step.jumps:
+        roots += jump.outputs
+    for measurement in system.measurements:
+        roots += measurement.outputs
+        roots += [tiling.value for tiling in (measurement.shares, measurement.scale) if tiling]
+    return {leaf.payload for leaf in nodes_of("input", *roots)}
 
 
 class IteratedFilter:
@@ -93,16 +105,18 @@ class IteratedFilter:
     def __init__(self, space: Space, by_patch: bool) -> None:
         system, model = space.system, space.system.model
         if by_patch:
-            priors = {text: replace(prior, per=prior.per | Varies.PATCH) for text, prior in model.priors.items()}
+            priors = {name: replace(prior, per=prior.per | Varies.PATCH) for name, prior in model.priors.items()}
             space = Space(build_system(replace(model, priors=priors)))
-        layout, blocks = space.system.layout, len(model.strata.patches) if by_patch else 1
+        layout = space.system.layout
+        blocks = len(model.strata.patches) if by_patch else 1
         later = _read_after_the_start(system)
-        names = sorted(layout.per, key=lambda text: text not in later)
-        sources = {text: system.layout.positions(text)[layout.firsts(text)].reshape(blocks, -1) for text in names}
-        self.space, self.swarms = space, make_swarms(space.system, space.coordinates)
-        self.copies: Integers = np.hstack([np.r_[layout.slices[text]].reshape(blocks, -1) for text in names])
+        names = sorted(layout.per, key=lambda name: name not in later)
+        sources = {name: system.layout.positions(name)[layout.firsts(name)].reshape(blocks, -1) for name in names}
+        self.space = space
+        self.swarms = make_swarms(space.system, space.coordinates)
+        self.copies: Integers = np.hstack([np.r_[layout.slices[name]].reshape(blocks, -1) for name in names])
         self.sources: Integers = np.hstack([*sources.values()])  # what they are copies of, in the given space
-        self.moving = sum(sources[text].shape[1] for text in names if text in later)
+        self.moving = sum(sources[name].shape[1] for name in names if name in later)
 
     def run(
         self,
@@ -117,37 +131,47 @@ class IteratedFilter:
         run = _Run(self, start[self.sources], tuning, particles, self.sources != held)
         is_near = tuning and held is None  # to hold a coordinate at a new value moves the others' maximum too
         searching = 0 if is_near else 0.4 * iterations
-        passes = []
+        means, trace = [], []
         for iteration in range(iterations):
-            passes.append(run.iterate(_SEARCHING if iteration < searching else _SETTLING, generator))
+            mean, log_likelihood = run.iterate(_SEARCHING if iteration < searching else _SETTLING, generator)
+            means.append(mean)
+            trace.append(log_likelihood)
             if out_of_time():
                 break
-        point, precision = start.copy(), np.zeros(len(start))
-        point[self.sources] = np.mean([means for means, _ in passes[len(passes) // (4 if is_near else 2) :]], axis=0)
+        dropped = len(means) // (4 if is_near else 2)
+        point = start.copy()
+        point[self.sources] = np.mean(means[dropped:], axis=0)
+        if held is not None:
+            point[held] = start[held]
+        precision = np.zeros(len(start))
         np.add.at(precision, self.sources, 1 / run.variances())
-        point = np.where(np.arange(len(start)) == held, start, point)
-        return Search(point, Tuning(run.covariance, run.initial), precision**-0.5, [each for _, each in passes])
+        return Search(point, Tuning(run.covariance, run.initial), precision**-0.5, trace)
 
 
 class _Run:
     def __init__(
         self, search: IteratedFilter, start: Floats, tuning: Tuning | None, particles: int, free: np.ndarray
     ) -> None:
-        (blocks, count), moving = start.shape, search.moving
-        self._space, self._copies, self._free, self._moving = search.space, search.copies, free, moving
+        blocks, count = start.shape
+        self._space, self._copies = search.space, search.copies
+        self._moving = moving = search.moving
+        self._free = free
         self._shared = (search.sources[0] == search.sources[-1]) & free[0]
         owners = np.zeros(search.space.size, dtype=np.intp)
         owners[self._copies] = np.arange(blocks)[:, None]
         self._swarm = search.swarms(particles, owners, threads=cores())
         self._stages = stages = len(self._swarm.stage_ends)
-        self._looks = np.unique(np.linspace(0, stages, np.clip(stages // 8, 3, _MOST_LOOKS) + 1).round().astype(int))
+        looks = np.clip(stages // 8, 3, _MOST_LOOKS)
+        self._looks = np.unique(np.linspace(0, stages, looks + 1).round().astype(int))
         self._points = np.zeros((particles, len(owners)))
         self._points[:, self._copies] = start
         widest = np.tile(np.eye(moving) * _WIDEST / 4, (blocks, 1, 1))
         self.covariance = tuning.covariance.reshape(widest.shape) if tuning else widest
         self.initial = tuning.initial if tuning else np.full((blocks, count - moving), _WIDEST / 4)
         self._multipliers = np.zeros(self.initial.shape)
-        self._usual, self._spread, self._wandering = start[:, :moving], 0.05 * self.covariance, 0 * self.covariance
+        self._usual = start[:, :moving]  # the place around which the wandering is measured
+        self._spread = 0.05 * self.covariance
+        self._wandering = 0 * self.covariance
 
     def _steps(self) -> sparse.csr_array:
         """A factor of the covariance before each report, given whatever is held."""
@@ -160,15 +184,17 @@ class _Run:
 
     def iterate(self, phase: _Phase, generator: np.random.Generator) -> tuple[Floats, float]:
         """Returns the swarm's mean through one filter, and the log-likelihood."""
-        moving, initial = self._moving, self._copies[:, self._moving :]
-        before, sds = self._points[:, initial].mean(axis=0), np.sqrt(self.initial) * self._free[:, moving:]
+        moving = self._moving
+        initial = self._copies[:, moving:]
+        before = self._points[:, initial].mean(axis=0)
+        sds = np.sqrt(self.initial) * self._free[:, moving:]
         noise = generator.normal(size=(len(self._points), *initial.shape))
         self._points[:, initial] += sds * noise + self.initial * self._multipliers
         means, log_likelihood = self._filter(phase, int(generator.integers(2**62)))
         # An initial value that no report depends on would travel as far as it is perturbed. The aim is half of that.
-        own = self._points[:, initial]
-        move = own.mean(axis=0) - before
-        ratio = np.minimum(2 * (move**2 + own.var(axis=0)) / self.initial, 4)
+        survivors = self._points[:, initial]
+        move = survivors.mean(axis=0) - before
+        ratio = np.minimum(2 * (move**2 + survivors.var(axis=0)) / self.initial, 4)
         agreed = _agreed(move, self.initial[:, :, None] * np.eye(initial.shape[1]), self._shared[moving:])
         kept = 2 * phase.kept * (move + agreed)
         self._multipliers += agreed / self.initial
@@ -180,37 +206,47 @@ class _Run:
     def _filter(self, phase: _Phase, seed: int) -> tuple[Floats, float]:
         walking, shared = self._copies[:, : self._moving], self._shared[: self._moving]
         self._swarm.start(self._points, self._steps(), seed)
-        means, spread, total = [self._points[:, walking].mean(axis=0)], np.zeros(self.covariance.shape), 0.0
+        means = [self._points[:, walking].mean(axis=0)]
+        spread = np.zeros(self.covariance.shape)
+        log_likelihood = 0.0
         for stages in self._looks[1:].tolist():
             points, increment = self._swarm.advance(stages)
-            mean, shift = points.mean(axis=0)[walking], np.zeros(points.shape[1])
-            means.append(means[-1] + phase.kept * (mean - means[-1] + _agreed(mean - means[-1], self._spread, shared)))
+            log_likelihood += increment
+            mean = points.mean(axis=0)[walking]
+            move = mean - means[-1]
+            means.append(means[-1] + phase.kept * (move + _agreed(move, self._spread, shared)))
+            shift = np.zeros(points.shape[1])
             shift[walking] = means[-1] - mean
             self._swarm.shift(shift)
-            some = (points[:: max(len(points) // _LOOKED_AT, 1), walking] - mean).transpose(1, 2, 0)
-            spread, total = spread + some @ some.swapaxes(1, 2) / some.shape[-1], total + increment
-        self._points, mean = points + shift, np.mean(means[1:], axis=0)
+            spread = spread + _mean_square(points[:: max(len(points) // _LOOKED_AT, 1), walking] - mean)
+        self._points = points + shift
+        return self._adapt(phase, np.array(means[1:]), spread / (len(means) - 1)), log_likelihood
+
+    def _adapt(self, phase: _Phase, means: Floats, spread: Floats) -> Floats:
+        """Tunes the perturbations to the swarm's means at each look and to its spread. Returns the mean of those."""
+        mean = np.mean(means, axis=0)
         # A shared parameter wanders less than each of its copies would.
-        away = ((np.array(means[1:]) - self._usual) * np.where(shared, np.sqrt(len(mean)), 1)).transpose(1, 2, 0)
-        spread, wandering = spread / away.shape[-1], away @ away.swapaxes(1, 2) / away.shape[-1]
+        shared = self._shared[: self._moving]
+        wandering = _mean_square((means - self._usual) * np.where(shared, np.sqrt(len(mean)), 1))
         aim = 2 * phase.relaxation / phase.kept**2 * wandering + _OF_SPREAD * spread
         self.covariance = _clipped(self.covariance + phase.adaptation * (aim - self.covariance), 1e-12, _WIDEST)
         self._usual = self._usual + _FORGETTING * (mean - self._usual)
         self._spread = _clipped(self._spread + _FORGETTING * (spread - self._spread), 1e-14, np.inf)
         self._wandering += _FORGETTING * (2 * wandering / phase.kept - self._wandering)
-        return mean, total
+        return mean
 
     def _keep_inside(self, phase: _Phase) -> None:
         """Near a bound a log or logit scale is flat without end, and a swarm that drifts would get lost there."""
-        space, copies, own = self._space, self._copies, self._points[:, self._copies]
+        space, copies = self._space, self._copies
+        points = self._points[:, copies]
         bounds = space.coordinates.bounds[copies]
-        away, widths = own.mean(axis=0) - space.centre[copies], np.hstack([_diagonal(self.covariance), self.initial])
-        outwards = np.where(
-            bounds == 2, np.tanh(away / 2), np.where((bounds == 1) & (np.abs(away) > _FAR), np.sign(away), 0)
-        )
+        away = points.mean(axis=0) - space.centre[copies]
+        widths = np.hstack([_diagonal(self.covariance), self.initial])
+        far_on_log_scale = np.where((bounds == 1) & (np.abs(away) > _FAR), np.sign(away), 0)
+        outwards = np.where(bounds == 2, np.tanh(away / 2), far_on_log_scale)
         pull = phase.pull * np.where(self._shared, widths.mean(axis=0) / len(copies), widths) * outwards
-        inside = np.clip(own - pull, space.lowest[copies], space.highest[copies])
-        self._points[:, copies] = np.where(self._free, inside, own)
+        inside = np.clip(points - pull, space.lowest[copies], space.highest[copies])
+        self._points[:, copies] = np.where(self._free, inside, points)
 
     def variances(self) -> Floats:
         """Roughly, of the estimates, by treating the swarm as a Kalman filter in its steady state."""

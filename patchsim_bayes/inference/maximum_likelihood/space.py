@@ -15,12 +15,12 @@ _FARTHEST = np.array([1e6, 25.0, 23.0])  # from the priors' centre, by the numbe
 
 def refusal(system: System) -> InputError | None:
     """Why the likelihood has no useful maximum, if it has none."""
-    for text, prior in system.priors.items():
+    for name, prior in system.priors.items():
         if kind := prior.structure.noun:
-            cause = f"{quoted(text)} is a {kind}. Without its prior it would follow every wiggle of the data."
+            cause = f"{quoted(name)} is a {kind}. Without its prior it would follow every wiggle of the data."
             return InputError(prior.place, cause, "Use `fit`, or write it as a curve with a few parameters.")
         if parents := [leaf.payload for leaf in nodes_of("input", *prior.args)]:
-            cause = f"{quoted(text)} is in a hierarchy under {listed(parents)}, which only its prior ties to the data."
+            cause = f"{quoted(name)} is in a hierarchy under {listed(parents)}, which only its prior ties to the data."
             return InputError(prior.place, cause, "Use `fit`, or give it a prior with fixed numbers.")
     return None
 
@@ -29,9 +29,12 @@ class Space:
     def __init__(self, system: System) -> None:
         if error := refusal(system):
             raise error
-        self.system, self.coordinates, self.size = system, FlatCoordinates(system), system.layout.size
+        self.system = system
+        self.coordinates = FlatCoordinates(system)
+        self.size = system.layout.size
         self.centre = self.coordinates.from_values(system.prior_quantiles(np.full(self.size, 0.5)))
-        middle, reach = np.where(self.coordinates.bounds == 2, 0, self.centre), _FARTHEST[self.coordinates.bounds]
+        middle = np.where(self.coordinates.bounds == 2, 0, self.centre)
+        reach = _FARTHEST[self.coordinates.bounds]
         self.lowest, self.highest = middle - reach, middle + reach
 
     def inside(self, points: Floats) -> Floats:
@@ -50,22 +53,22 @@ class Space:
 
     def places_of(self, wanted: str) -> list[int]:
         """The coordinates to profile, for a name or for one label such as beta[North]."""
-        layout, labels = self.system.layout, self.system.layout.labels()
-        found = [*range(layout.size)[layout.slices[wanted]]] if wanted in layout.slices else []
-        found = found or [place for place, label in enumerate(labels) if label == wanted]
-        if not found and wanted in {*self.system.derived, *self.system.named_layout.labels()}:
+        layout = self.system.layout
+        labels = layout.labels()
+        places = list(range(layout.size)[layout.slices[wanted]]) if wanted in layout.slices else []
+        places = places or [place for place, label in enumerate(labels) if label == wanted]
+        if not places and wanted in {*self.system.derived, *self.system.named_layout.labels()}:
             remedy = f"Give {wanted} the prior, and derive one of {listed(layout.per)} from it under Parameters."
             raise InputError("profile", f"{quoted(wanted)} is derived, so the search cannot hold it still.", remedy)
-        if not found:
+        if not places:
             remedy = f"{nearest(wanted, [*layout.per, *labels])}There are {listed(layout.per)}."
             raise InputError("profile", f"{quoted(wanted)} is not fitted.", remedy)
-        for text, prior in self.system.priors.items():
-            if found[0] in range(layout.size)[layout.slices[text]] and any(
-                each.varies & Varies.INPUT for each in prior.expressions
-            ):
-                cause = f"the bounds of {quoted(text)} are fitted too, so the search cannot hold it still."
+        for name, prior in self.system.priors.items():
+            is_wanted = places[0] in range(layout.size)[layout.slices[name]]
+            if is_wanted and any(expression.varies & Varies.INPUT for expression in prior.expressions):
+                cause = f"the bounds of {quoted(name)} are fitted too, so the search cannot hold it still."
                 raise InputError(prior.place, cause, "Give it fixed bounds, or profile another name.")
-        return found
+        return places
 
     def value_at(self, place: int, positions: Floats) -> Floats:
         """Of one parameter, for these positions of its coordinate."""
@@ -77,7 +80,9 @@ class Space:
         """How far a profile looks: to within a ten-thousandth of each bound, or over a factor of a thousand."""
         bounds, centre = self.coordinates.bounds[place], self.centre[place]
         if bounds == 2:
-            return max(min(-9.0, estimate - 3), self.lowest[place]), min(max(9.0, estimate + 3), self.highest[place])
+            lowest = max(min(-9.0, estimate - 3), self.lowest[place])
+            highest = min(max(9.0, estimate + 3), self.highest[place])
+            return lowest, highest
         reach = 7.0 if bounds else 100.0
         near = float(np.clip(estimate, centre - 2 * reach, centre + 2 * reach))
         return min(near, centre) - reach, max(near, centre) + reach

@@ -25,20 +25,26 @@ class Chain:
 
     def then(self, later: Chain) -> Chain:
         z = np.concatenate([self.z, later.z])
-        stats = {key: np.concatenate([each, later.stats[key]]) for key, each in self.stats.items()}
+        stats = {key: np.concatenate([values, later.stats[key]]) for key, values in self.stats.items()}
         return Chain(z, stats, self.gradients + later.gradients, self.rejections + later.rejections)
 
     def packed(self) -> Arrays:
         counts = self.rejections.counts
-        own = {"z": self.z, "gradients": self.gradients, "rejected": list(self.rejections.points)}
-        own |= {"causes": list(counts), "counts": list(counts.values())}
-        return {key: np.asarray(each) for key, each in own.items()} | {_STAT + k: v for k, v in self.stats.items()}
+        arrays = {
+            "z": self.z,
+            "gradients": np.asarray(self.gradients),
+            "rejected": np.asarray(list(self.rejections.points)),
+            "causes": np.asarray(list(counts)),
+            "counts": np.asarray(list(counts.values())),
+        }
+        return arrays | {_STAT + key: values for key, values in self.stats.items()}
 
     @classmethod
     def unpacked(cls, saved: Arrays) -> Chain:
-        stats = {key.removeprefix(_STAT): each for key, each in saved.items() if key.startswith(_STAT)}
+        stats = {key.removeprefix(_STAT): values for key, values in saved.items() if key.startswith(_STAT)}
         counts = Counter(dict(zip(saved["causes"].tolist(), saved["counts"].tolist(), strict=True)))
-        return cls(saved["z"], stats, int(saved["gradients"]), Rejections(counts, deque(saved["rejected"], KEPT)))
+        rejections = Rejections(counts, deque(saved["rejected"], KEPT))
+        return cls(saved["z"], stats, int(saved["gradients"]), rejections)
 
 
 class Warmup(NamedTuple):
@@ -48,21 +54,24 @@ class Warmup(NamedTuple):
     acceptance: float
 
 
+_LEAST_WARMUP = Warmup(1, 0.8)  # nutpie needs one draw of it, even with a tuned integrator
+
+
 class ChainJob:
     """A chain that was cut short warms up again at its last draw, and then adds the draws that it lacks."""
 
-    chain: Chain | None = None
-
     def __init__(self, target: Target, start: Floats, seed: int, draws: int, tuning: Warmup | Integrator) -> None:
-        shape = (target.transport.parameters, target.steps)
-        self.checkpoint = Checkpoint("chain", start, seed, draws, tuning, *shape)
-        self._earlier = Chain.unpacked(saved) if (saved := self.checkpoint.load()) else None
-        done = 0
-        if self._earlier:
-            self.chain, start, done = self._earlier, self._earlier.z[-1], len(self._earlier.z)
-        self.target, self.start, self.seed = target, start, seed + done
-        self.draws, self.integrator = draws - done, tuning if isinstance(tuning, Integrator) else None
-        self.warmup, self.acceptance = tuning if isinstance(tuning, Warmup) else (1, 0.8)  # nutpie needs one at least
+        self.checkpoint = Checkpoint("chain", start, seed, draws, tuning, *target.identity)
+        saved = self.checkpoint.load()
+        self._earlier = Chain.unpacked(saved) if saved else None
+        self.chain = self._earlier
+        done = len(self._earlier.z) if self._earlier else 0
+        self.target = target
+        self.start = self._earlier.z[-1] if self._earlier else start
+        self.seed = seed + done
+        self.draws = draws - done
+        self.integrator = tuning if isinstance(tuning, Integrator) else None
+        self.warmup, self.acceptance = tuning if isinstance(tuning, Warmup) else _LEAST_WARMUP
 
     def record(self, chain: Chain) -> None:
         """All that the sampler has drawn for this job."""

@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-_LONGEST_STEP, _DEEPEST = 0.8, 10
+_LONGEST_STEP = 0.8
+_DEEPEST = 10  # doublings of a trajectory
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,8 @@ class Integrator:
 
     @classmethod
     def first(cls, size: int, short: bool) -> Integrator:
-        return cls(0.6 * min(1, (100 / size) ** 0.25), 1.5 if short else 2.5)
+        step = 0.6 * min(1, (100 / size) ** 0.25)
+        return cls(step, angle=1.5 if short else 2.5)
 
     @property
     def gradient_factor(self) -> float:
@@ -42,4 +44,5 @@ class Integrator:
 
     def shortened(self) -> Integrator:
         """Without the length that gains nothing at this depth, and only risks divergences."""
-        return replace(self, step=math.sin(min(math.asin(self.step), 2 * self.angle / (2**self.tree_depth - 1))))
+        enough = 2 * self.angle / (2**self.tree_depth - 1)  # the angle of one step
+        return replace(self, step=math.sin(min(math.asin(self.step), enough)))

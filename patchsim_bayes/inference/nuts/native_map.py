@@ -22,8 +22,9 @@ layer_at, _basis_at = records_of(_LAYER), records_of(_BASIS)
 
 def layer_records(transport: TransportMap, memory: Memory) -> tuple[np.ndarray, float]:
     """With the part of the log Jacobian that is the same everywhere."""
-    fields, constants = zip(*(_fields(each, transport.size, memory) for each in transport.layers), strict=True)
-    return memory.records(_LAYER, [each | {"kept": np.zeros(2 * transport.size)} for each in fields]), sum(constants)
+    records, log_volumes = zip(*(_fields(layer, transport.size, memory) for layer in transport.layers), strict=True)
+    with_room = [fields | {"kept": np.zeros(2 * transport.size)} for fields in records]
+    return memory.records(_LAYER, with_room), sum(log_volumes)
 
 
 def _fields(layer: Layer, size: int, memory: Memory) -> tuple[Fields, float]:
@@ -31,23 +32,40 @@ def _fields(layer: Layer, size: int, memory: Memory) -> tuple[Fields, float]:
         numbers = np.array([layer.centre, layer.width, layer.a, layer.scale, layer.shift])
         return {"kind": _WARP, "numbers": numbers}, -layer.log_scale.sum()
     if isinstance(layer, Coupling):
-        fields = {"kind": _COUPLING, "count": len(layer.leading), "leading": layer.leading.astype(np.intp)}
-        fields |= {"units": len(layer.bias), "weights": aligned(layer.weights), "hidden": np.zeros(2 * len(layer.bias))}
-        fields |= {"shifts": aligned(layer.shifts.T), "log_scales": aligned(layer.log_scales.T)}
-        return fields | {"numbers": np.array([layer.bias, *layer.typical])}, 0.0
-    outward, inward = (_basis_record(layer.basis, each, memory) for each in (False, True))
+        fields = {
+            "kind": _COUPLING,
+            "count": len(layer.leading),
+            "leading": layer.leading.astype(np.intp),
+            "units": len(layer.bias),
+            "weights": aligned(layer.weights),
+            "hidden": np.zeros(2 * len(layer.bias)),
+            "shifts": aligned(layer.shifts.T),
+            "log_scales": aligned(layer.log_scales.T),
+            "numbers": np.array([layer.bias, *layer.typical]),
+        }
+        return fields, 0.0
+    outward = _basis_record(layer.basis, memory, transposed=False)
+    inward = _basis_record(layer.basis, memory, transposed=True)
     return {"kind": _LINEAR, "outward": outward, "inward": inward}, layer.basis.log_volume
 
 
-def _basis_record(basis: Basis, transposed: bool, memory: Memory) -> np.ndarray:
-    matrix, rank = basis.matrix if transposed else basis.matrix.T, len(basis.matrix)
+def _basis_record(basis: Basis, memory: Memory, transposed: bool) -> np.ndarray:
+    matrix = basis.matrix if transposed else basis.matrix.T
+    rank = len(matrix)
     fields: Fields = {"rank": rank, "matrix": aligned(matrix)}
     if basis.subspace is not None:
         scaling = (basis.scaling.T if transposed else basis.scaling).tocsr()
-        fields |= {"matrix": aligned(matrix - np.eye(rank)), "between": np.zeros(scaling.shape[0])}
-        fields |= {"into": aligned(basis.subspace.T), "back": aligned(basis.subspace)}
-        fields |= {"inner": np.zeros(rank), "changed": np.zeros(rank), "weights": scaling.data}
-        fields |= {"starts": scaling.indptr.astype(np.intp), "columns": scaling.indices.astype(np.intp)}
+        fields |= {
+            "matrix": aligned(matrix - np.eye(rank)),
+            "between": np.zeros(scaling.shape[0]),
+            "into": aligned(basis.subspace.T),
+            "back": aligned(basis.subspace),
+            "inner": np.zeros(rank),
+            "changed": np.zeros(rank),
+            "weights": scaling.data,
+            "starts": scaling.indptr.astype(np.intp),
+            "columns": scaling.indices.astype(np.intp),
+        }
     return memory.records(_BASIS, [fields])
 
 
@@ -60,28 +78,28 @@ def _add_rows(result: Pointer, weights: Pointer, rows: Pointer, count: int, size
 
 
 @helper
-def _change(own: Record, source: Pointer, result: Pointer, size: int) -> None:
+def _change(basis: Record, source: Pointer, result: Pointer, size: int) -> None:
     """By the matrix, in its subspace if it has one."""
-    if not own.into:
+    if not basis.into:
         fill(result, size, 0.0)
-        _add_rows(result, source, floats(own.matrix), size, size)
+        _add_rows(result, source, floats(basis.matrix), size, size)
         return
-    fill(floats(own.inner), own.rank, 0.0)
-    fill(floats(own.changed), own.rank, 0.0)
+    fill(floats(basis.inner), basis.rank, 0.0)
+    fill(floats(basis.changed), basis.rank, 0.0)
     copy(result, source, size)
-    _add_rows(floats(own.inner), source, floats(own.into), size, own.rank)
-    _add_rows(floats(own.changed), floats(own.inner), floats(own.matrix), own.rank, own.rank)
-    _add_rows(result, floats(own.changed), floats(own.back), own.rank, size)
+    _add_rows(floats(basis.inner), source, floats(basis.into), size, basis.rank)
+    _add_rows(floats(basis.changed), floats(basis.inner), floats(basis.matrix), basis.rank, basis.rank)
+    _add_rows(result, floats(basis.changed), floats(basis.back), basis.rank, size)
 
 
 @helper
-def _scale(own: Record, values: Pointer, size: int) -> None:
-    if own.into:
-        copy(floats(own.between), values, size)
+def _scale(basis: Record, values: Pointer, size: int) -> None:
+    if basis.into:
+        copy(floats(basis.between), values, size)
         for row in range(size):
             values[row] = 0.0
-            for place in range(integers(own.starts)[row], integers(own.starts)[row + 1]):
-                values[row] += floats(own.weights)[place] * floats(own.between)[integers(own.columns)[place]]
+            for place in range(integers(basis.starts)[row], integers(basis.starts)[row + 1]):
+                values[row] += floats(basis.weights)[place] * floats(basis.between)[integers(basis.columns)[place]]
 
 
 @helper

@@ -37,17 +37,22 @@ class NativeTarget:
         assert isinstance(target.density, CompiledDensity)
         self._memory = Memory()
         self._density = target.density  # which owns the memory that the record points to
-        self._counts, self._rejected = np.zeros(len(Status), dtype=np.intp), np.zeros((KEPT, target.size))
+        self._counts = np.zeros(len(Status), dtype=np.intp)
+        self._rejected = np.zeros((KEPT, target.size))
         layers, log_volume = layer_records(target.transport, self._memory)
-        fields: dict[str, Any] = {"layer_count": len(layers), "layers": layers, "log_volume": log_volume}
-        fields |= {
+        fields: dict[str, Any] = {
+            "layer_count": len(layers),
+            "layers": layers,
+            "log_volume": log_volume,
             "plan": target.density.space.address,
             "forward": forward.address,
             "reverse": compiled_reverse().address,
+            "point": np.zeros(target.size),
+            "counts": self._counts,
+            "rejected": self._rejected,
+            "wants_unit_mass": integrator is not None,
+            "gradient_factor": integrator.gradient_factor if integrator else 1,
         }
-        fields |= {"point": np.zeros(target.size), "counts": self._counts, "rejected": self._rejected}
-        fields["wants_unit_mass"] = integrator is not None
-        fields["gradient_factor"] = integrator.gradient_factor if integrator else 1
         self.record = self._memory.records(_TARGET, [fields])
 
     @property
@@ -60,8 +65,9 @@ class NativeTarget:
 
     @property
     def rejections(self) -> Rejections:
-        counts = {each.name.lower(): int(self._counts[each]) for each in Status if each and self._counts[each]}
-        return Rejections(Counter(counts), deque(self._rejected[: self.record["rejections"][0]].copy(), KEPT))
+        causes = [status for status in Status if status != Status.SOLVED and self._counts[status]]
+        counts = Counter({status.name.lower(): int(self._counts[status]) for status in causes})
+        return Rejections(counts, deque(self._rejected[: self.record["rejections"][0]].copy(), KEPT))
 
 
 def _log_density(size: int, z: Pointer, z_bar: Pointer, value: Pointer, address: int) -> int:

@@ -29,7 +29,8 @@ def is_checked() -> bool:
 
 
 def _core() -> Any:
-    if (name := "nutpie._lib") not in sys.modules:
+    name = "nutpie._lib"
+    if name not in sys.modules:
         package = util.find_spec("nutpie")
         spec = package and machinery.PathFinder.find_spec(name, package.submodule_search_locations)
         if not spec or not spec.loader:
@@ -39,38 +40,45 @@ def _core() -> Any:
     return sys.modules[name]
 
 
+def _settings(job: ChainJob) -> Any:
+    settings = _core().PyNutsSettings.Diag(job.seed)
+    settings.num_tune = job.warmup
+    settings.num_draws = job.draws
+    settings.num_chains = 1
+    settings.target_accept = job.acceptance
+    if job.integrator:
+        settings.step_size_adapt_method = str(job.integrator.step)
+        settings.step_size_jitter = 0
+        settings.maxdepth = job.integrator.tree_depth
+    return settings
+
+
 class CoreSampler:
     """One chain, which starts at once. It has the methods of the sampler that `nutpie.sample` returns."""
 
     def __init__(self, job: ChainJob, start: Any, record: Any) -> None:
         """`start` and `record` are as for a model in Python."""
-        core, size, sizes = _core(), job.target.size, {"axis": job.target.size}
-        self._warmup, self.native = job.warmup, None
-        settings = core.PyNutsSettings.Diag(job.seed)
-        wanted: dict[str, Any] = {"num_tune": job.warmup, "num_draws": job.draws, "num_chains": 1}
-        wanted["target_accept"] = job.acceptance
-        if own := job.integrator:
-            wanted |= {"step_size_adapt_method": str(own.step), "step_size_jitter": 0, "maxdepth": own.tree_depth}
-        for key, value in wanted.items():
-            setattr(settings, key, value)
+        core = _core()
+        size = job.target.size
+        sizes = {"axis": size}
+        self._warmup = job.warmup
+        self.native = None
         variables = core.PyVariable.new_variables(["z"], ["float64"], [(size,)], sizes, {"z": ["axis"]})
-        if job.target.native:  # nutpie's way in for C callbacks is named for PyMC, but needs nothing of it
+        if job.target.is_native:  # nutpie's way in for C callbacks is named for PyMC, but needs nothing of it
             from patchsim_bayes.inference.nuts.native_target import NativeTarget, log_density, record_draw
 
             self.native = native = NativeTarget(job.target, job.integrator)
             density = core.LogpFunc(log_density.address, native.record.ctypes.data, native)
             recorder = core.ExpandFunc(size, size, record_draw.address, native.record.ctypes.data, native)
-            begin, model = (
-                core.PySampler.from_pymc,
-                core.PyMcModel(density, recorder, variables, size, sizes, {}, start, None),
-            )
+            begin = core.PySampler.from_pymc
+            model = core.PyMcModel(density, recorder, variables, size, sizes, {}, start, None)
         else:
             begin = core.PySampler.from_pyfunc
             model = core.PyModel(
                 lambda: job.target, lambda *_: record, variables, size, sizes, {}, init_point_func=start
             )
         callback = CHECKED_VERSIONS[metadata.version("nutpie")]
-        self._sampler = begin(settings, 1, model, core.ProgressType.none(), *callback, core.PyStorage.arrow())
+        self._sampler = begin(_settings(job), 1, model, core.ProgressType.none(), *callback, core.PyStorage.arrow())
 
     def wait(self, timeout: float) -> Any:
         self._sampler.wait(timeout)
@@ -85,6 +93,6 @@ class CoreSampler:
 
     def _as_groups(self, trace: Any) -> dict[str, Any]:
         (draws,), (stats,) = trace.get_arrow_trace()
-        draws, stats = (pa.record_batch(each).slice(self._warmup) for each in (draws, stats))
+        draws, stats = (pa.record_batch(table).slice(self._warmup) for table in (draws, stats))
         columns = {key: stats[key].to_numpy(zero_copy_only=False) for key in STATS.values()}
         return {"posterior": {"z": draws["z"].flatten().to_numpy()}, "sample_stats": columns}

@@ -18,13 +18,12 @@ from patchsim_bayes.parallel import cores
 
 def run_chains(jobs: list[ChainJob], bar: Any) -> None:
     """Each chain is a sampler of its own, so that its start and its random numbers do not depend on the others."""
-    runs, before = [_Run(job) for job in jobs], bar.n
+    runs = [_Run(job) for job in jobs]
+    before = bar.n
     waiting, running = deque(runs), list[_Run]()
     try:
         while (waiting or running) and not out_of_time():
-            # Against a deadline the chains share the cores, so that they are about as long as each other when it comes.
-            at_once = 1 if not jobs[0].target.parallel else len(jobs) if has_deadline() else cores()
-            while waiting and len(running) < at_once:
+            while waiting and len(running) < _at_once(jobs):
                 running.append(waiting.popleft().started())
             time.sleep(0.005)
             running = [run for run in running if not run.has_finished()]
@@ -34,9 +33,17 @@ def run_chains(jobs: list[ChainJob], bar: Any) -> None:
             run.cancel()
 
 
+def _at_once(jobs: list[ChainJob]) -> int:
+    if not jobs[0].target.is_parallel:
+        return 1
+    # Against a deadline the chains share the cores, so that they are about as long as each other when it comes.
+    return len(jobs) if has_deadline() else cores()
+
+
 class _Run:
     def __init__(self, job: ChainJob) -> None:
-        self._job, self._recorded = job, 0
+        self._job = job
+        self._recorded = 0
         self._native: Any = None
 
     def draws(self) -> int:
@@ -83,7 +90,7 @@ class _Run:
 
     def _record(self, groups: Any) -> None:
         z = np.asarray(groups["posterior"]["z"]).reshape(-1, self._job.target.size)
-        stats = {key: np.ravel(groups["sample_stats"][own]) for key, own in nutpie_core.STATS.items()}
+        stats = {ours: np.ravel(groups["sample_stats"][theirs]) for ours, theirs in nutpie_core.STATS.items()}
         counter = self._native or self._job.target
         self._job.record(Chain(z, stats, counter.gradients, Rejections() + counter.rejections))
 

@@ -25,19 +25,18 @@ def _run(job: ChainJob, bar: Any) -> None:
     )
     drawn: list[np.ndarray] = []
 
-    def after_each(_kernel: NUTS, sites: dict[str, torch.Tensor], stage: str, _index: int) -> None:
+    def after_draw(_kernel: NUTS, sites: dict[str, torch.Tensor], stage: str, _index: int) -> None:
         bar.update()
         is_late = out_of_time()
         if stage.startswith("Sample"):
             drawn.append(sites["z"].detach().numpy().copy())
             if job.checkpoint.due or len(drawn) == job.draws or is_late:
                 diverging = np.isin(np.arange(len(drawn)), kernel.diagnostics()["divergences"])
-                job.record(
-                    Chain(np.array(drawn), {"diverging": diverging}, job.target.gradients, job.target.rejections)
-                )
+                chain = Chain(np.array(drawn), {"diverging": diverging}, job.target.gradients, job.target.rejections)
+                job.record(chain)
         if is_late:
             raise TimeoutError
 
     start = {"z": torch.tensor(job.start, device="cpu")}
     with isolated(job.seed):
-        MCMC(kernel, job.draws, job.warmup, start, hook_fn=after_each, disable_progbar=True).run()
+        MCMC(kernel, job.draws, job.warmup, start, hook_fn=after_draw, disable_progbar=True).run()

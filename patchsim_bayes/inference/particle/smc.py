@@ -5,7 +5,7 @@ state. The last temperature is 1, where that is exact.
 """
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -16,10 +16,12 @@ from patchsim_bayes.inference.checkpoint import Checkpoint, restore, state_of
 from patchsim_bayes.inference.particle.likelihood import LikelihoodEstimator
 from patchsim_bayes.inference.particle.proposals import Proposal, log_independent
 from patchsim_bayes.inference.particle.tuning import estimated_draws, tune_filter
-from patchsim_bayes.inference.sampling.draws import Draws, Setup
+from patchsim_bayes.inference.sampling.draws import Draws
 from patchsim_bayes.inference.sampling.resampling import resampled
+from patchsim_bayes.inference.sampling.setup import Setup
 from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.messages import logger, progress_bar
+from patchsim_bayes.model.equations.transforms import Coordinates
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.problems import Problem
 
@@ -41,67 +43,88 @@ class _Population:
             setattr(self, field, values[chosen])
 
 
+class _Run(NamedTuple):
+    population: _Population
+    log_evidence: float
+
+
 def sample(setup: Setup, options: Inference, generator: np.random.Generator) -> Draws:
     """`setup` serves only to choose the coordinates and the number of particles. Each chain is a run of its own."""
     coordinates = setup.exact_coordinates
-    system = coordinates.system
-    filtering = tune_filter(coordinates, setup.geometry.origin, options, generator) if system.model.stochastic else None
-    estimator, count = LikelihoodEstimator(coordinates, filtering), max(options.chains, 2)
+    is_random = coordinates.system.model.stochastic
+    filtering = tune_filter(coordinates, setup.geometry.origin, options, generator) if is_random else None
+    estimator = LikelihoodEstimator(coordinates, filtering)
+    count = max(options.chains, 2)
     for moves in _MOVES:
         with progress_bar("tempering", 100 * count) as bar:
             runs = [_run(estimator, options.kept_draws, moves, generator, bar) for _ in range(count)]
-        points, evidences = np.array([each.points for each, _ in runs]), np.array([each for _, each in runs])
-        layout, named = system.named(coordinates.to_values(points))
-        varying = np.ptp(named, axis=(0, 1)) > 0
-        shifts = np.where(varying, named.mean(axis=1).std(axis=0, ddof=1) / named.std(axis=(0, 1)), 0)
-        if agree := shifts.max() <= _MAX_SHIFT and evidences.std(ddof=1) <= _MAX_EVIDENCE_SD:
+        points = np.array([run.population.points for run in runs])
+        diagnostics, problems = _compared(coordinates, points, np.array([run.log_evidence for run in runs]))
+        if not problems:
             break
         if moves < _MOVES[-1]:
             logger.info("The runs disagree, so they are made again with more moves at each temperature.")
+    seeds = np.array([run.population.seeds for run in runs])
+    return estimated_draws(estimator, points, seeds, diagnostics, problems)
+
+
+def _compared(coordinates: Coordinates, points: Floats, log_evidences: Floats) -> tuple[dict[str, Any], list[Problem]]:
+    """The diagnostics of some runs, (run, draw, coordinate), and the problem if they disagree."""
+    layout, named = coordinates.system.named(coordinates.to_values(points))
+    varying = np.ptp(named, axis=(0, 1)) > 0
+    shifts = np.where(varying, named.mean(axis=1).std(axis=0, ddof=1) / named.std(axis=(0, 1)), 0)
+    evidence_sd = log_evidences.std(ddof=1)
     diagnostics = {
-        "log_evidence": float(logsumexp(evidences) - np.log(count)),
-        "log_evidence_se": float(evidences.std(ddof=1) / np.sqrt(count)),
+        "log_evidence": float(logsumexp(log_evidences) - np.log(len(points))),
+        "log_evidence_se": float(evidence_sd / np.sqrt(len(points))),
         "largest_shift_between_runs": float(shifts.max()),
     }
+    if shifts.max() <= _MAX_SHIFT and evidence_sd <= _MAX_EVIDENCE_SD:
+        return diagnostics, []
     problem = (
         f"The runs disagree: their means of {layout.labels()[shifts.argmax()]} by {shifts.max():.2f} sd, and "
-        f"their log evidence by {evidences.std(ddof=1):.2f}. Raise Inference.draws, or narrow vague priors."
+        f"their log evidence by {evidence_sd:.2f}. Raise Inference.draws, or narrow vague priors."
     )
-    seeds = np.array([each.seeds for each, _ in runs])
-    return estimated_draws(estimator, points, seeds, diagnostics, [] if agree else [Problem("runs", problem)])
+    return diagnostics, [Problem("runs", problem)]
 
 
-def _run(
-    estimator: LikelihoodEstimator, count: int, moves: float, generator: np.random.Generator, bar: Any
-) -> tuple[_Population, float]:
+def _percent_done(temperature: float) -> int:
+    """Most of the steps are at low temperatures."""
+    return int(100 * temperature**0.25)
+
+
+def _run(estimator: LikelihoodEstimator, count: int, moves: float, generator: np.random.Generator, bar: Any) -> _Run:
     checkpoint = Checkpoint("smc", generator, moves, estimator.filtering, estimator.coordinates.centring)
     if saved := checkpoint.load():
-        population = _Population(*(saved[each.name] for each in fields(_Population)))
-        (temperature, log_evidence, scale), estimator.tally = saved["progress"].tolist(), saved["tally"]
+        population = _Population(*(saved[field.name] for field in fields(_Population)))
+        temperature, log_evidence, scale = saved["progress"].tolist()
+        estimator.tally = saved["tally"]
         restore(generator, saved["generator"])
-        bar.update(int(100 * temperature**0.25))
+        bar.update(_percent_done(temperature))
     else:
-        population, temperature, log_evidence, scale = _from_priors(estimator, count, generator), 0.0, 0.0, 1.0
+        population = _from_priors(estimator, count, generator)
+        temperature, log_evidence, scale = 0.0, 0.0, 1.0
     while temperature < 1:
+        before = temperature
         step = _next_step(population.log_likelihood, 1 - temperature)
+        temperature = 1.0 if step == 1 - temperature else temperature + step
         log_weights = step * population.log_likelihood
         log_evidence += logsumexp(log_weights) - np.log(count)
-        before, temperature = temperature, 1.0 if step == 1 - temperature else temperature + step
         population.take(resampled(np.exp(log_weights - logsumexp(log_weights)), count, generator))
-        scale = _move(population, estimator, temperature, moves * (2 if temperature == 1 else 1), scale, generator)
-        bar.update(int(100 * temperature**0.25) - int(100 * before**0.25))
+        moves_here = 2 * moves if temperature == 1 else moves
+        scale = _move(population, estimator, temperature, moves_here, scale, generator)
+        bar.update(_percent_done(temperature) - _percent_done(before))
         if checkpoint.due or temperature == 1:
             progress = [temperature, log_evidence, scale]
             checkpoint.save(**vars(population), progress=progress, tally=estimator.tally, generator=state_of(generator))
     population.take(generator.permutation(count))
-    return population, log_evidence
+    return _Run(population, log_evidence)
 
 
 def _from_priors(estimator: LikelihoodEstimator, count: int, generator: np.random.Generator) -> _Population:
     coordinates = estimator.coordinates
-    population = _evaluated(
-        estimator, coordinates.from_values(coordinates.system.prior_draws(count, generator)), generator
-    )
+    points = coordinates.from_values(coordinates.system.prior_draws(count, generator))
+    population = _evaluated(estimator, points, generator)
     if np.isfinite(population.log_likelihood).sum() < 3:
         cause = f"fewer than 3 of {count} draws from the priors can explain the data at all."
         raise InputError("Priors", cause, "Narrow the priors, raise Inference.draws, or use another method.")
@@ -120,7 +143,9 @@ def _next_step(log_likelihood: Floats, most: float) -> float:
         log_weights = np.exp(log_step) * (possible - possible.max())
         return float(2 * logsumexp(log_weights) - logsumexp(2 * log_weights) - np.log(_KEPT_ESS * len(possible)))
 
-    return most if spare_ess(np.log(most)) >= 0 else float(np.exp(brentq(spare_ess, -700, np.log(most))))
+    if spare_ess(np.log(most)) >= 0:
+        return most
+    return float(np.exp(brentq(spare_ess, -700, np.log(most))))
 
 
 def _move(
@@ -132,7 +157,8 @@ def _move(
     generator: np.random.Generator,
 ) -> float:
     """Metropolis sweeps until the members have made enough moves. Returns the random walk's new scale."""
-    proposal, made = Proposal.fitted(population.points, scale=scale), 0.0
+    proposal = Proposal.fitted(population.points, scale=scale)
+    made = 0.0
     for _ in range(int(_MOST_SWEEPS * moves)):
         z = proposal.geometry.whitened(population.points)
         independent, draws = proposal.draws(len(z), z.shape[1], generator)
@@ -145,8 +171,9 @@ def _move(
             values[accepted] = getattr(other, field)[accepted]
         # A step of the walk counts for less than a fresh draw, by how far it goes.
         made += np.mean(np.where(accepted, np.minimum(((proposed - z) ** 2).mean(axis=1), 1), 0))
-        walked = accepted[~independent].sum() / max((~independent).sum(), 1)
-        proposal = Proposal(proposal.geometry, scale=float(np.clip(proposal.scale * np.exp(walked - 0.2), 0.02, 1.5)))
+        walk_acceptance = accepted[~independent].sum() / max((~independent).sum(), 1)
+        scale = float(np.clip(proposal.scale * np.exp(walk_acceptance - 0.2), 0.02, 1.5))
+        proposal = Proposal(proposal.geometry, scale=scale)
         if made >= moves:
             break
     return proposal.scale

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from patchsim_bayes.inference.deadline import nothing_in_time, out_of_time
-from patchsim_bayes.inference.particle.likelihood import FilterSettings, LikelihoodEstimator
-from patchsim_bayes.inference.sampling.draws import Draws, Setup
+from patchsim_bayes.inference.particle.likelihood import FilterReplay, FilterSettings, LikelihoodEstimator
+from patchsim_bayes.inference.sampling.draws import Draws
+from patchsim_bayes.inference.sampling.setup import ModelSetup
 from patchsim_bayes.inputs.options.inference import Inference, can_block, check_filter
 from patchsim_bayes.messages import logger
 from patchsim_bayes.model.equations.system import System
@@ -19,7 +20,8 @@ _AIM, _STICKY, _COLLAPSE = 1.1, 1.7, 2.5  # on the sd of the log-likelihood esti
 _FEWEST = 12  # particles
 QUICK_WORK, MOST_WORK = 1e5, 1e6  # particles times steps times strata, in one filter
 _TRIALS = 40
-HOPELESS, _TOKEN_WORK = 6.0, 2e4  # an sd that no chain survives, and the work then spent on showing it
+HOPELESS = 6.0  # an sd that no chain survives
+_TOKEN_WORK = 2e4  # which is then spent on showing it
 _MOST_INVALID = 0.01
 
 
@@ -34,43 +36,46 @@ def tune_filter(
     system = coordinates.system
     check_filter(system, options)
     allowed = most_work * (10 if options.filter == "plain" else 1)  # asked for by name, it is worth waiting for
-    most = options.particles or max(int(allowed / len(system.stops) / system.size), _FEWEST)
+    most = options.particles or _particles_for(allowed, system)
 
     def tuned(by_patch: bool) -> FilterSettings:
         filtering = FilterSettings(options.particles or _FEWEST, by_patch, np.inf)
         while True:
             seeds = generator.integers(2**62, size=_TRIALS)
-            found = LikelihoodEstimator(coordinates, filtering).many_in_time(np.tile(point, (_TRIALS, 1)), seeds)[1]
-            filtering = replace(filtering, sd=float(found.std(ddof=1)) if np.isfinite(found).all() else np.inf)
+            _, estimates = LikelihoodEstimator(coordinates, filtering).many_in_time(np.tile(point, (_TRIALS, 1)), seeds)
+            sd = float(estimates.std(ddof=1)) if np.isfinite(estimates).all() else np.inf
+            filtering = replace(filtering, sd=sd)
             if filtering.sd <= _AIM or filtering.particles >= most or out_of_time():
                 return filtering
-            filtering = replace(
-                filtering, particles=min(int(filtering.particles * np.clip(filtering.sd**2, 1.5, 4)), most)
-            )
+            growth = np.clip(sd**2, 1.5, 4)
+            filtering = replace(filtering, particles=min(int(filtering.particles * growth), most))
 
-    filtering = tuned(options.filter == "block" and can_block(system))
+    filtering = tuned(by_patch=options.filter == "block" and can_block(system))
     if filtering.sd <= _STICKY or most_work < MOST_WORK or out_of_time():
         return filtering
     if options.filter is None and can_block(system):
         logger.warning(f"{filtering.collapse} The block filter is used instead, so the result is approximate.")
-        filtering = tuned(True)
+        filtering = tuned(by_patch=True)
     if filtering.sd > HOPELESS and options.particles is None and not out_of_time():
         logger.warning(f"{filtering.collapse} `loglik` tells at which time; look for a mistyped count there.")
-        return replace(filtering, particles=max(int(_TOKEN_WORK / len(system.stops) / system.size), _FEWEST))
+        return replace(filtering, particles=_particles_for(_TOKEN_WORK, system))
     return filtering
 
 
-def setup_from_priors(system: System, generator: np.random.Generator) -> Setup | None:
+def _particles_for(work: float, system: System) -> int:
+    return max(int(work / len(system.stops) / system.size), _FEWEST)
+
+
+def setup_from_priors(system: System, generator: np.random.Generator) -> ModelSetup | None:
     """For data that only process noise can explain, on which the model without its noise cannot be fitted."""
-    coordinates, size = Coordinates(system), system.layout.size
-    points = generator.normal(size=(200, size))
-    estimator = LikelihoodEstimator(coordinates, FilterSettings(300, False, np.inf))
-    found = estimator.many_in_time(points, generator.integers(2**62, size=200)).sum(axis=0)
-    if not np.isfinite(found).any():
+    points = generator.normal(size=(200, system.layout.size))
+    estimator = LikelihoodEstimator(Coordinates(system), FilterSettings(300, by_patch=False, sd=np.inf))
+    log_densities = estimator.many_in_time(points, generator.integers(2**62, size=200)).sum(axis=0)
+    if not np.isfinite(log_densities).any():
         if out_of_time():
             raise nothing_in_time()
         return None
-    return Setup.around(system, points[found.argmax()], 0.1)
+    return ModelSetup.around(system, points[log_densities.argmax()], 0.1)
 
 
 def estimated_draws(
@@ -83,18 +88,27 @@ def estimated_draws(
 ) -> Draws:
     """`seeds`, by chain and draw, are those of the filters that the draws were accepted with."""
     draws = Draws(estimator.coordinates, points, diagnostics, problems, convergence=convergence)
-    if (filtering := estimator.filtering) is None:
+    filtering = estimator.filtering
+    if filtering is None:
         return draws
-    if filtering.sd > _COLLAPSE:
-        remedy = "Raise Inference.particles, allow the counts more noise, or use `method: nuts`."
-        problems = [*problems, Problem("filter", f"{filtering.collapse} {remedy}")]
-    if (share := estimator.share_with_invalid_particles) > _MOST_INVALID:
-        cause = f"In {share:.0%} of the filters a rate turned negative or infinite in some runs."
-        remedy = "Dropping those biases the posterior: guard the rate with max(0, ...)."
-        problems = [*problems, Problem("filter", f"{cause} {remedy}")]
     kind = "block" if filtering.by_patch else "plain"
     record = {"particles": filtering.particles, "kind": kind, "log_likelihood_sd": filtering.sd}
-    flat = points.reshape(-1, points.shape[-1])
-    diagnostics = diagnostics | {"filter": record}
-    draws = replace(draws, diagnostics=diagnostics, problems=problems, approximate=filtering.by_patch)
-    return replace(draws, paths=lambda chosen, stops: estimator.paths(flat[chosen], seeds.ravel()[chosen], stops))
+    return replace(
+        draws,
+        diagnostics=diagnostics | {"filter": record},
+        problems=problems + _filter_problems(filtering, estimator.share_with_invalid_particles),
+        approximate=filtering.by_patch,
+        replay=FilterReplay(filtering, seeds.ravel()),
+    )
+
+
+def _filter_problems(filtering: FilterSettings, invalid_share: float) -> list[Problem]:
+    problems = []
+    if filtering.sd > _COLLAPSE:
+        remedy = "Raise Inference.particles, allow the counts more noise, or use `method: nuts`."
+        problems.append(Problem("filter", f"{filtering.collapse} {remedy}"))
+    if invalid_share > _MOST_INVALID:
+        cause = f"In {invalid_share:.0%} of the filters a rate turned negative or infinite in some runs."
+        remedy = "Dropping those biases the posterior: guard the rate with max(0, ...)."
+        problems.append(Problem("filter", f"{cause} {remedy}"))
+    return problems

@@ -36,7 +36,8 @@ class Basis:
         return changed if self.scaling is None else _along_last(self.scaling.dot, changed)
 
     def pulled_back(self, gradient: Floats) -> Floats:
-        return self._changed(gradient if self.scaling is None else gradient @ self.scaling, self.matrix)
+        scaled = gradient if self.scaling is None else gradient @ self.scaling
+        return self._changed(scaled, self.matrix)
 
     def solve(self, offsets: Floats) -> Floats:
         unscaled = offsets if self.scaling is None else _along_last(self._factors.solve, offsets)
@@ -44,7 +45,9 @@ class Basis:
 
     def solve_transposed(self, gradient: Floats) -> Floats:
         changed = self._changed(gradient, self._inverse)
-        return changed if self.scaling is None else _along_last(lambda each: self._factors.solve(each, "T"), changed)
+        if self.scaling is None:
+            return changed
+        return _along_last(lambda columns: self._factors.solve(columns, "T"), changed)
 
     @cached_property
     def _inverse(self) -> Floats:

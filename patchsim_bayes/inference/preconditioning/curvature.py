@@ -16,11 +16,14 @@ from patchsim_bayes.inference.posterior import Posterior
 from patchsim_bayes.inference.preconditioning.basis import Basis
 from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies
 
-DENSE_UP_TO, _DENSE_AT_MOST = 400, 4000  # coordinates: always, and where a small subspace is not good enough
+DENSE_UP_TO = 400  # coordinates, up to which the whole Hessian is always taken
+_DENSE_AT_MOST = 4000  # and up to which it is, where a small subspace is not good enough
 # Priors have a curvature near 1 in these coordinates, so no direction is taken to be much flatter.
 _LEAST_CURVATURE = 0.1
 _COLOURS = 8  # sets of patches, each of which is moved at once
-_LEAST_BLOCK, _ROUGH_BLOCKS, _MOST_RANK = 4, 16, 1200
+_LEAST_BLOCK = 4  # directions that a step of Lanczos iteration adds
+_ROUGH_BLOCKS = 16  # such steps, in a rough curvature and between two checks of a better one
+_MOST_RANK = 1200
 _GOOD_ENOUGH = 0.2  # the relative error, in a random direction, of the curvature left outside the subspace
 
 
@@ -38,10 +41,12 @@ class Curvature:
 
     def given(self, held: np.ndarray) -> Basis:
         """Whitens the other coordinates. A held one moves by itself, and carries them to their conditional mode."""
-        held = held if self.subspace is None else np.asarray(self.subspace[:, held].any(axis=1))
-        matrix, own = np.eye(len(held)), self.precision[np.ix_(~held, ~held)]
-        matrix[np.ix_(~held, ~held)] = root_of_inverse(own)
-        matrix[np.ix_(~held, held)] = -np.linalg.solve(own, self.precision[np.ix_(~held, held)])
+        if self.subspace is not None:
+            held = np.asarray(self.subspace[:, held].any(axis=1))
+        free_block, cross_block = np.ix_(~held, ~held), np.ix_(~held, held)
+        matrix = np.eye(len(held))
+        matrix[free_block] = root_of_inverse(self.precision[free_block])
+        matrix[cross_block] = -np.linalg.solve(self.precision[free_block], self.precision[cross_block])
         return Basis(matrix, self.subspace, self.scaling)
 
 
@@ -64,25 +69,32 @@ class _Products:
         self._here = posterior.gradients(point[None])[0]
 
     def __call__(self, directions: Floats) -> Floats:
-        found = np.full(directions.shape, np.nan)
+        products = np.full(directions.shape, np.nan)
         for length in (1e-7, -1e-7):  # the optimum may lie against a wall
-            if (left := np.isnan(found[:, 0])).any():
+            left = np.isnan(products[:, 0])
+            if left.any():
                 steps = length / np.abs(directions[left]).max(axis=1, keepdims=True)
-                found[left] = (self._here - self._posterior.gradients(self._point + steps * directions[left])) / steps
-        return np.nan_to_num(found)
+                there = self._posterior.gradients(self._point + steps * directions[left])
+                products[left] = (self._here - there) / steps
+        return np.nan_to_num(products)
 
 
 def curvature_at(posterior: Posterior, point: Floats, held: np.ndarray, rough: bool = False) -> Curvature:
     """`held` are the coordinates that may be `given`. A `rough` one is good enough to optimise by."""
-    size, products, own = len(point), _Products(posterior, point), _by_patch(posterior, held)
-    shared = np.setdiff1d(np.arange(size), own)
+    size = len(point)
+    products = _Products(posterior, point)
+    by_patch = _by_patch(posterior, held)
+    shared = np.setdiff1d(np.arange(size), by_patch)
     block = max(len(shared) + len(shared) % 2, _LEAST_BLOCK)
-    if size <= DENSE_UP_TO or _COLOURS * own.shape[1] + _ROUGH_BLOCKS * block > 0.7 * size:
+    rough_cost = _COLOURS * by_patch.shape[1] + _ROUGH_BLOCKS * block  # in gradients
+    if size <= DENSE_UP_TO or rough_cost > 0.7 * size:
         return Curvature(_made_positive(products(np.eye(size))))
     generator = np.random.default_rng(0)
-    scaling = _block_scaling(products, own, shared, generator)
+    scaling = _block_scaling(products, by_patch, shared, generator)
     may_be_dense = not rough and size <= _DENSE_AT_MOST
-    most = max(0 if rough else size // 8 if may_be_dense else _MOST_RANK, _ROUGH_BLOCKS * block)
+    most = _ROUGH_BLOCKS * block
+    if not rough:
+        most = max(most, size // 8 if may_be_dense else _MOST_RANK)
 
     def scaled(rows: Floats) -> Floats:
         return np.asarray(products(rows @ scaling.T) @ scaling)
@@ -91,7 +103,8 @@ def curvature_at(posterior: Posterior, point: Floats, held: np.ndarray, rough: b
     if may_be_dense and not _is_good_enough(scaled, subspace, generator):
         return Curvature(_made_positive(products(np.eye(size))))
     # A ridge is far flatter in scaled coordinates than in the priors' own, so the floor is set in the latter.
-    lengths = np.linalg.cholesky((moves := subspace @ scaling.T) @ moves.T)
+    moves = subspace @ scaling.T
+    lengths = np.linalg.cholesky(moves @ moves.T)
     unscaled = np.linalg.solve(lengths, np.linalg.solve(lengths, images @ subspace.T).T)
     return Curvature(lengths @ _made_positive(unscaled) @ lengths.T, subspace, scaling)
 
@@ -105,26 +118,29 @@ def _by_patch(posterior: Posterior, held: np.ndarray) -> Integers:
     """(patch, slot): the coordinates that belong to one patch each."""
     layout = posterior.system.layout
     patches = len(layout.strata.patches)
-    own = [
-        np.arange(part.start, part.stop).reshape(layout.rows(text), patches, -1).swapaxes(0, 1).reshape(patches, -1)
-        for text, part in layout.slices.items()
-        if layout.per[text] & Varies.PATCH and not held[part].any()
-    ]
-    every = np.hstack([np.zeros((patches, 0), dtype=np.intp), *own])
+    columns = [np.zeros((patches, 0), dtype=np.intp)]
+    for name, part in layout.slices.items():
+        if layout.per[name] & Varies.PATCH and not held[part].any():
+            places = np.arange(part.start, part.stop).reshape(layout.rows(name), patches, -1)
+            columns.append(places.swapaxes(0, 1).reshape(patches, -1))
+    every = np.hstack(columns)
     return every[1:] if (every == 0).any() else every  # a `Basis` needs the first axis in its subspace
 
 
-def _block_scaling(products: _Products, own: Integers, shared: Integers, generator: np.random.Generator) -> Any:
+def _block_scaling(products: _Products, by_patch: Integers, shared: Integers, generator: np.random.Generator) -> Any:
     """Whitens each patch's block. The signs are random, so that what other patches add to it tends to cancel."""
-    (patches, slots), size = own.shape, own.size + len(shared)
-    colour, sign = generator.permutation(patches) % min(_COLOURS, patches), generator.choice([-1.0, 1.0], patches)
+    patches, slots = by_patch.shape
+    size = by_patch.size + len(shared)
+    colour = generator.permutation(patches) % min(_COLOURS, patches)
+    sign = generator.choice([-1.0, 1.0], patches)
     blocks = np.zeros((patches, slots, slots))
     for slot in range(slots):
         moves = np.zeros((colour.max() + 1, size))
-        moves[colour, own[:, slot]] = sign
-        blocks[:, slot] = sign[:, None] * products(moves)[colour[:, None], own]
+        moves[colour, by_patch[:, slot]] = sign
+        blocks[:, slot] = sign[:, None] * products(moves)[colour[:, None], by_patch]
     roots = root_of_inverse(_made_positive(blocks, 1.0))
-    rows, columns = (np.append(each, shared) for each in np.broadcast_arrays(own[:, :, None], own[:, None, :]))
+    block_rows, block_columns = np.broadcast_arrays(by_patch[:, :, None], by_patch[:, None, :])
+    rows, columns = np.append(block_rows, shared), np.append(block_columns, shared)
     return sparse.csr_array((np.append(roots, np.ones(len(shared))), (rows, columns)), shape=(size, size))
 
 
@@ -132,26 +148,26 @@ def _lanczos(
     times: Any, shared: Integers, size: int, block: int, most: int, generator: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Orthonormal directions, of which the first are the shared axes, and the matrix times each."""
-    found = np.zeros((len(shared), size))
-    found[np.arange(len(shared)), shared] = 1
-    images = latest = times(found)
+    subspace = np.zeros((len(shared), size))
+    subspace[np.arange(len(shared)), shared] = 1
+    images = latest = times(subspace)
 
     def outside(rows: Floats) -> Floats:
         for _ in range(2):
-            rows = np.linalg.qr((rows - (rows @ found.T) @ found).T)[0].T
+            rows = np.linalg.qr((rows - (rows @ subspace.T) @ subspace).T)[0].T
         rows[:, shared] = 0
         return rows
 
-    while len(found) + block <= most:
+    while len(subspace) + block <= most:
         # The noise carries the search on where an image is 0, or is already in the subspace.
         seeds = np.pad(latest, ((0, block - len(latest)), (0, 0))) + 1e-9 * generator.normal(size=(block, size))
         directions = outside(seeds)
         latest = times(directions)
-        found, images = np.vstack([found, directions]), np.vstack([images, latest])
-        is_due = len(found) // block % _ROUGH_BLOCKS == 0 and len(found) + block <= most
-        if is_due and _is_good_enough(times, found, generator):
+        subspace, images = np.vstack([subspace, directions]), np.vstack([images, latest])
+        is_due = len(subspace) // block % _ROUGH_BLOCKS == 0 and len(subspace) + block <= most
+        if is_due and _is_good_enough(times, subspace, generator):
             break
-    return found, images
+    return subspace, images
 
 
 def _is_good_enough(times: Any, subspace: Floats, generator: np.random.Generator) -> bool:

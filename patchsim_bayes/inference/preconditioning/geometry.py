@@ -56,9 +56,8 @@ class Geometry:
         zeros = np.zeros((2, len(self.origin)))
         left = np.vstack([zeros, spline(first, 1), spline(first) - spline(first, 1)])
         right = np.vstack([zeros, spline(last, 1), spline(last)])
-        return PPoly(
-            np.concatenate([left[:, None], spline.c, right[:, None]], axis=1), [first - 1, *self.knots, last + 1]
-        )
+        pieces = np.concatenate([left[:, None], spline.c, right[:, None]], axis=1)
+        return PPoly(pieces, [first - 1, *self.knots, last + 1])
 
     # Coordinates beyond the geometry's own are already standard normal, and pass through.
 
@@ -80,19 +79,21 @@ def straightened(posterior: Posterior, mode: Mode) -> Geometry:
     across = np.where(np.arange(posterior.size) > 0, np.inf, 0)
 
     def follow(direction: float) -> list[Floats]:
-        density, found = tilted(posterior.density(), mode.tilt), [mode.optimum.point]
+        density = tilted(posterior.density(), mode.tilt)
+        path = [mode.optimum.point]
         for _ in range(_MOST_KNOTS):
-            guess = found[-1] + (found[-1] - found[-2] if len(found) > 1 else direction * linear.axis)
+            stride = path[-1] - path[-2] if len(path) > 1 else direction * linear.axis
+            guess = path[-1] + stride
             optimum = maximise(density, guess, linear.basis, across, most=80 if posterior.size <= 1000 else 30)
             fall = mode.optimum.log_density - optimum.log_density
             if not -3 < fall < 4 * _DEPTH:  # off the ridge: up a funnel, or against a wall
                 break
-            found.append(optimum.point)
+            path.append(optimum.point)
             if fall > _DEPTH:
                 break
-        return found[1:]
+        return path[1:]
 
-    below, above = posterior.each(follow, [-_KNOT_SPACING, _KNOT_SPACING])
+    below, above = posterior.map(follow, [-_KNOT_SPACING, _KNOT_SPACING])
     if not below and not above:
         return linear
     ridge = linear.whitened(np.array([*below[::-1], mode.optimum.point, *above]))
@@ -110,12 +111,13 @@ def learnt(points: Floats) -> Geometry:
     stiff = CubicSpline(centre + scale * np.linspace(-2, 2, 5), np.eye(5))
     design = stiff(np.clip(z[:, 0], knots[0], knots[-1]))
     weights = np.linalg.solve(design.T @ design + np.eye(5), design.T @ z[:, 1:])
-    residuals, trust = z[:, 1:] - design @ weights, count / (count + size)
+    residuals = z[:, 1:] - design @ weights
+    trust = count / (count + size)  # in the residuals' correlations
     variances = residuals.var(axis=0) + 1e-6
     across = trust * (residuals.T @ residuals) / count + (1 - trust) * np.diag(variances) + 1e-6 * np.eye(size - 1)
     root = np.zeros((size, size))
-    root[0, 0], root[1:, 1:] = scale, np.linalg.cholesky(across)
+    root[0, 0] = scale
+    root[1:, 1:] = np.linalg.cholesky(across)
     offsets = Basis(root).solve(np.pad(stiff(knots) @ weights, ((0, 0), (1, 0))))
-    return Geometry(
-        start.origin + centre * start.axis, Basis(start.basis.matrix @ root), (knots - centre) / scale, offsets
-    )
+    origin = start.origin + centre * start.axis
+    return Geometry(origin, Basis(start.basis.matrix @ root), (knots - centre) / scale, offsets)

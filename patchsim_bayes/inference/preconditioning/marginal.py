@@ -5,7 +5,9 @@ to many standard deviations. By Fisher's identity, the marginal slope is the mea
 shared ones. They are drawn by Hamiltonian Monte Carlo, since normal draws stray past walls that bias that mean.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +19,32 @@ _CHAINS, _LEAPS, _ACCEPTANCE = 2, 8, 0.75
 _FIRST_WARMUP, _WARMUP, _KEPT = 8, 3, 12  # trajectories
 
 
+class _State(NamedTuple):
+    z: Floats
+    log_density: float
+    gradient: Floats  # in z
+
+
 @dataclass
 class _Chain:
     generator: np.random.Generator
     step: float
     offset: Floats | None = None  # from the optimum
+
+    def moved(self, here: _State, state_at: Callable[[Floats], _State], moving: Floats) -> _State:
+        """After one trajectory, to which the step adapts. `moving` is 1 for a coordinate that moves, and else 0."""
+        momentum = self.generator.normal(size=len(moving)) * moving
+        before = here.log_density - 0.5 * momentum @ momentum
+        step = self.step * self.generator.uniform(0.8, 1.2)
+        there = here
+        for _ in range(_LEAPS):
+            momentum += 0.5 * step * there.gradient * moving
+            there = state_at(there.z + step * momentum)
+            momentum += 0.5 * step * there.gradient * moving
+        gain = there.log_density - 0.5 * momentum @ momentum - before
+        acceptance = 0.0 if np.isnan(gain) else np.exp(min(float(gain), 0.0))
+        self.step *= np.exp(0.4 * (acceptance - _ACCEPTANCE))
+        return there if self.generator.uniform() < acceptance else here
 
 
 class MarginalSlope:
@@ -29,37 +52,33 @@ class MarginalSlope:
 
     def __init__(self, posterior: Posterior, shared: np.ndarray, generator: np.random.Generator) -> None:
         self._posterior, self._shared = posterior, shared
-        self._chains = [_Chain(own, posterior.size**-0.25) for own in generator.spawn(_CHAINS)]
+        self._chains = [_Chain(child, posterior.size**-0.25) for child in generator.spawn(_CHAINS)]
 
     def __call__(self, optimum: Floats, basis: Basis) -> Floats:
         """Less the slope at the mode. In `basis` a shared coordinate carries the others to their conditional mode."""
-        slopes = self._posterior.each(lambda chain: self._mean_slope(chain, optimum, basis), self._chains)
+        slopes = self._posterior.map(lambda chain: self._mean_slope(chain, optimum, basis), self._chains)
         return np.where(self._shared, np.mean(slopes, axis=0), 0)
 
     def _mean_slope(self, chain: _Chain, optimum: Floats, basis: Basis) -> Floats:
-        density, moving = self._posterior.density(), np.where(self._shared, 0.0, 1.0)
+        density = self._posterior.density()
+        moving = np.where(self._shared, 0.0, 1.0)
 
-        def at(z: Floats) -> tuple[Floats, float, Floats]:
+        def state_at(z: Floats) -> _State:
             value, gradient, _ = density(optimum + basis.times(z))
-            return z, value, basis.pulled_back(gradient)
+            return _State(z, value, basis.pulled_back(gradient))
 
-        centre, slopes = at(np.zeros(len(optimum))), []
-        is_new = chain.offset is None
-        start = chain.generator.normal(size=len(optimum)) if chain.offset is None else basis.solve(chain.offset)
+        centre = state_at(np.zeros(len(optimum)))
+        if chain.offset is None:
+            start, warmup = chain.generator.normal(size=len(optimum)), _FIRST_WARMUP
+        else:
+            start, warmup = basis.solve(chain.offset), _WARMUP
         for share in (1, 0.5, 0.25):
-            if (here := at(share * start * moving))[1] > -np.inf:
+            here = state_at(share * start * moving)
+            if here.log_density > -np.inf:
                 break
-        for _ in range((_FIRST_WARMUP if is_new else _WARMUP) + _KEPT):
-            momentum, there = chain.generator.normal(size=len(optimum)) * moving, here
-            before, step = here[1] - 0.5 * momentum @ momentum, chain.step * chain.generator.uniform(0.8, 1.2)
-            for _ in range(_LEAPS):
-                momentum += 0.5 * step * there[2] * moving
-                there = at(there[0] + step * momentum)
-                momentum += 0.5 * step * there[2] * moving
-            gain = there[1] - 0.5 * momentum @ momentum - before
-            acceptance = 0.0 if np.isnan(gain) else np.exp(min(float(gain), 0.0))
-            here = there if chain.generator.uniform() < acceptance else here
-            chain.step *= np.exp(0.4 * (acceptance - _ACCEPTANCE))
-            slopes.append(here[2] - centre[2] if here[1] > -np.inf else 0 * optimum)
-        chain.offset = basis.times(here[0])
+        slopes = []
+        for _ in range(warmup + _KEPT):
+            here = chain.moved(here, state_at, moving)
+            slopes.append(here.gradient - centre.gradient if here.log_density > -np.inf else 0 * optimum)
+        chain.offset = basis.times(here.z)
         return np.mean(slopes[-_KEPT:], axis=0)

@@ -20,7 +20,9 @@ _MINOR_LOG_MASS = np.log(0.01)  # of another mode against the best, above which 
 _SPREAD_REACH = 0.6  # how far a hierarchy's spread may move before the centring is revised
 _MOST_STRETCHES = 8
 _MANY_OWN = 150  # values of single patches, with which the mass can lie further from the mode than a map would find
-_MOST_TILTS, _DAMPING, _SETTLED = 7, 0.65, 0.3  # the last is a gain in log density
+_MOST_TILTS, _DAMPING = 7, 0.65
+_SETTLED = 0.3  # a gain in log density
+_FAR_BELOW = 15  # the best optimum's log density, from which another is passed over
 
 
 @dataclass(frozen=True)
@@ -38,28 +40,13 @@ def find_modes(posterior: Posterior, starts: Floats, generator: np.random.Genera
     """The posterior recentred, its main mode, and any other modes that hold a share of its mass."""
     held = np.zeros(posterior.size, dtype=bool)  # the spreads, since a hierarchy's joint density has no useful mode
     held[: posterior.system.layout.size] = spread_mask(posterior.coordinates)
-    with progress_bar("finding the mode", len(starts)) as bar:
-
-        def from_start(start: Floats) -> Optimum:
-            optimum = _along_ridge(
-                posterior, maximise(posterior.density(), start, None, np.where(held, 0, np.inf), 60), held
-            )
-            bar.update()
-            return optimum
-
-        optima = sorted(posterior.each(from_start, starts), key=lambda optimum: -optimum.log_density)
-    modes: list[Mode] = []
-    for optimum in optima:
-        if modes and (optimum.log_density < modes[0].optimum.log_density - 15 or _is_known(posterior, optimum, modes)):
-            continue
-        posterior, mode = _polished(posterior, optimum, held)
-        if not _is_known(posterior, mode.optimum, modes):
-            modes.append(mode)
+    posterior, modes = _distinct_modes(posterior, _optima(posterior, starts, held), held)
     main, *others = sorted(modes, key=lambda mode: -mode.log_mass)
-    other_modes = np.array([each.optimum.point for each in others if each.log_mass - main.log_mass > _MINOR_LOG_MASS])
-    other_modes = other_modes.reshape(-1, posterior.size)
+    weighty = [mode for mode in others if mode.log_mass - main.log_mass > _MINOR_LOG_MASS]
+    other_modes = np.array([mode.optimum.point for mode in weighty]).reshape(-1, posterior.size)
     if posterior.coordinates.hierarchical:
-        before, (posterior, main) = posterior, _settled_hierarchy(posterior, main, held, generator)
+        before = posterior
+        posterior, main = _settled_hierarchy(posterior, main, held, generator)
         other_modes = before.converted(other_modes, posterior)
     is_large = main.curvature.subspace is not None or (~shared_mask(posterior, held)).sum() > _MANY_OWN
     if is_large:
@@ -71,16 +58,50 @@ def find_modes(posterior: Posterior, starts: Floats, generator: np.random.Genera
 
 def conditional_mode(posterior: Posterior, start: Floats, held: np.ndarray) -> tuple[Posterior, Mode]:
     """The nearest mode of the coordinates that are not held."""
-    optimum = maximise(posterior.density(), start, None, np.where(held, 0, np.inf), 60)
-    return _polished(posterior, optimum, held)
+    return _polished(posterior, _first_climb(posterior, start, held), held)
+
+
+def _reach(held: np.ndarray, of_held: float = 0) -> Floats:
+    """How far each coordinate may move."""
+    return np.where(held, of_held, np.inf)
+
+
+def _first_climb(posterior: Posterior, start: Floats, held: np.ndarray) -> Optimum:
+    return maximise(posterior.density(), start, None, _reach(held), most=60)
+
+
+def _optima(posterior: Posterior, starts: Floats, held: np.ndarray) -> list[Optimum]:
+    """One from each start, the highest first."""
+    with progress_bar("finding the mode", len(starts)) as bar:
+
+        def from_start(start: Floats) -> Optimum:
+            optimum = _along_ridge(posterior, _first_climb(posterior, start, held), held)
+            bar.update()
+            return optimum
+
+        return sorted(posterior.map(from_start, starts), key=lambda optimum: -optimum.log_density)
+
+
+def _distinct_modes(posterior: Posterior, optima: list[Optimum], held: np.ndarray) -> tuple[Posterior, list[Mode]]:
+    """With the posterior on a grid that is fine enough for them."""
+    modes: list[Mode] = []
+    for optimum in optima:
+        is_far_below = modes and optimum.log_density < modes[0].optimum.log_density - _FAR_BELOW
+        if is_far_below or _is_known(posterior, optimum, modes):
+            continue
+        posterior, mode = _polished(posterior, optimum, held)
+        if not _is_known(posterior, mode.optimum, modes):
+            modes.append(mode)
+    return posterior, modes
 
 
 def _along_ridge(posterior: Posterior, optimum: Optimum, held: np.ndarray) -> Optimum:
     """A thin ridge is slow to follow without its curvature, which changes as it bends."""
     density = posterior.density()
     for _ in range(_MOST_STRETCHES):
-        basis, before = curvature_at(posterior, optimum.point, held, rough=True).given(held), optimum.log_density
-        optimum = maximise(density, optimum.point, basis, np.where(held, 0, np.inf), most=100)
+        before = optimum.log_density
+        basis = curvature_at(posterior, optimum.point, held, rough=True).given(held)
+        optimum = maximise(density, optimum.point, basis, _reach(held), most=100)
         if not (optimum.cut_short and optimum.log_density > before + 1):
             break
     return optimum
@@ -88,14 +109,16 @@ def _along_ridge(posterior: Posterior, optimum: Optimum, held: np.ndarray) -> Op
 
 def _at_the_mass(posterior: Posterior, mode: Mode, held: np.ndarray, generator: np.random.Generator) -> Mode:
     """Moves the optimum to where the shared parameters' marginal density has its own."""
-    shared, reach = shared_mask(posterior, held), np.where(held, _SPREAD_REACH, np.inf)
-    slope, tilt = MarginalSlope(posterior, shared, generator), np.zeros(posterior.size)
+    shared = shared_mask(posterior, held)
+    slope = MarginalSlope(posterior, shared, generator)
+    tilt = np.zeros(posterior.size)
     for turn in range(_MOST_TILTS):
+        start = mode.optimum.point
         # The slope falls as the optimum moves, so to take all of each new one would overshoot.
-        change = (slope(mode.optimum.point, mode.curvature.given(shared)) - tilt) * (_DAMPING if turn else 1)
-        tilt, start = tilt + change, mode.optimum.point
+        damping = _DAMPING if turn else 1
+        tilt = tilt + (slope(start, mode.curvature.given(shared)) - tilt) * damping
         density = tilted(posterior.density(), tilt)
-        optimum = maximise(density, start, mode.curvature.given(held), reach, most=80)
+        optimum = maximise(density, start, mode.curvature.given(held), _reach(held, _SPREAD_REACH), most=80)
         mode = Mode(optimum, curvature_at(posterior, optimum.point, held, rough=True), tilt)
         if optimum.log_density < density(start)[0] + _SETTLED:
             break
@@ -109,9 +132,8 @@ def _is_known(posterior: Posterior, optimum: Optimum, modes: list[Mode]) -> bool
         if np.linalg.norm(mode.curvature.root.solve(offset)) < 1:
             return True
         density = posterior.density()
-        if all(
-            density(mode.optimum.point + share * offset)[0] > optimum.log_density - 0.5 for share in (0.25, 0.5, 0.75)
-        ):
+        on_the_way = (density(mode.optimum.point + share * offset)[0] for share in (0.25, 0.5, 0.75))
+        if all(log_density > optimum.log_density - 0.5 for log_density in on_the_way):
             return True
     return False
 
@@ -130,8 +152,9 @@ def _polished(posterior: Posterior, optimum: Optimum, held: np.ndarray) -> tuple
     for _ in range(12):
         posterior = _with_grid_for(posterior, optimum.point)
         density = posterior.density()
-        curvature, before = curvature_at(posterior, optimum.point, held, rough=True), density(optimum.point)[0]
-        optimum = maximise(density, optimum.point, curvature.given(held), np.where(held, 0, np.inf), most=200)
+        curvature = curvature_at(posterior, optimum.point, held, rough=True)
+        before = density(optimum.point)[0]
+        optimum = maximise(density, optimum.point, curvature.given(held), _reach(held), most=200)
         if not optimum.log_density > before + 0.02:
             break
     return posterior, Mode(optimum, curvature)
@@ -145,15 +168,15 @@ def _settled_hierarchy(
     When each value's centring is the share of its prior variance that the data remove, the joint mode is where the
     spread's own marginal density has its own, and the posterior is as far from a funnel as it can be.
     """
-    noise = np.where(held, 0, generator.normal(size=(1000 if posterior.size <= DENSE_UP_TO else 300, posterior.size)))
+    count = 1000 if posterior.size <= DENSE_UP_TO else 300
+    noise = np.where(held, 0, generator.normal(size=(count, posterior.size)))
     for _ in range(20):
         given_spreads = mode.optimum.point + mode.curvature.given(held).times(noise)
-        before, posterior = posterior, posterior.recentred(informed_centring(posterior.coordinates, given_spreads))
+        before = posterior
+        posterior = posterior.recentred(informed_centring(posterior.coordinates, given_spreads))
         point = before.converted(mode.optimum.point, posterior)
         curvature = curvature_at(posterior, point, held, rough=True)
-        optimum = maximise(
-            posterior.density(), point, curvature.given(held), np.where(held, _SPREAD_REACH, np.inf), most=60
-        )
+        optimum = maximise(posterior.density(), point, curvature.given(held), _reach(held, _SPREAD_REACH), most=60)
         mode = Mode(optimum, curvature)
         if np.abs(optimum.point - point)[held].max(initial=0) < 0.1:
             break
@@ -167,6 +190,6 @@ def informed_centring(coordinates: Coordinates, points: Floats) -> Floats:
     quartiles = np.quantile(np.nan_to_num(residuals), [0.25, 0.75], axis=0)
     informed = np.clip(1 - ((quartiles[1] - quartiles[0]) / 1.349) ** 2, 0, 1)
     centring = np.zeros(layout.size)
-    for text in coordinates.hierarchical:
-        centring[layout.slices[text]] = informed[layout.slices[text]]
+    for name in coordinates.hierarchical:
+        centring[layout.slices[name]] = informed[layout.slices[name]]
     return centring

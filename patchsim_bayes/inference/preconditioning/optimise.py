@@ -18,9 +18,12 @@ class Optimum:
 
 
 def tilted(density: Density, slope: Floats | None) -> Density:
+    if slope is None:
+        return density
+
     def with_slope(point: Floats) -> tuple[float, Floats, Status]:
         value, gradient, status = density(point)
-        return (value, gradient, status) if slope is None else (value + float(slope @ point), gradient + slope, status)
+        return value + float(slope @ point), gradient + slope, status
 
     return with_slope
 
@@ -32,8 +35,9 @@ def maximise(
 
     It stops when a step would bring less than `gain`.
     """
-    best, moving = Optimum(start, -np.inf), np.flatnonzero(reach)
-    best_z, whole = np.zeros(len(moving)), np.zeros(len(start))
+    moving = np.flatnonzero(reach)
+    best, best_z = Optimum(start, -np.inf), np.zeros(len(moving))
+    whole = np.zeros(len(start))
 
     def objective(z: Floats) -> tuple[float, Floats]:
         nonlocal best, best_z
@@ -50,11 +54,18 @@ def maximise(
 
     objective(best_z)
     bounds = Bounds(-reach[moving], reach[moving]) if np.isfinite(reach[moving]).any() else None
-    before, is_flat = -np.inf, False
+    before = -np.inf
+    is_flat = False
     while most > 0 and not is_flat and len(best_z) and best.log_density > before + 0.5:
         before = best.log_density
-        options = {"maxfun": most, "maxiter": most, "maxcor": 20, "ftol": gain / (abs(before) + 1e3)}
-        options["gtol"] = 1e-2 * (gain / 1e-5) ** 0.5
+        options = {
+            "maxfun": most,
+            "maxiter": most,
+            "maxcor": 20,
+            "ftol": gain / (abs(before) + 1e3),
+            "gtol": 1e-2 * (gain / 1e-5) ** 0.5,
+        }
         result = minimize(objective, best_z, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        most, is_flat = most - result.nfev, np.abs(result.jac).max() < 0.1
+        most -= result.nfev
+        is_flat = np.abs(result.jac).max() < 0.1
     return replace(best, cut_short=most <= 0 and not is_flat)

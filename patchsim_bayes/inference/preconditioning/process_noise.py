@@ -14,7 +14,8 @@ _INFORMED = 0.3  # the mean squared slope of the log-likelihood from which a dir
 def with_informed_noise(skeleton: Posterior, geometry: Geometry, generator: np.random.Generator) -> Posterior:
     """Finds the directions from the log-likelihood's gradients, at draws of the noise and of the noiseless fit."""
     system, density = skeleton.system, skeleton.density()
-    count = int(np.clip(3 * sum(len(each.values) for each in system.model.streams), 100, 3 * _MOST_DIRECTIONS))
+    observations = sum(len(stream.values) for stream in system.model.streams)
+    count = int(np.clip(3 * observations, 100, 3 * _MOST_DIRECTIONS))
     slopes = [np.zeros(system.noise_size)]
     for point in geometry.points(generator.normal(size=(count, skeleton.size))):
         noise = generator.normal(size=system.noise_size)

@@ -22,8 +22,8 @@ def spread_mask(coordinates: Coordinates) -> np.ndarray:
     """The coordinates that set the spread of a hierarchy."""
     mask = np.zeros(coordinates.layout.size, dtype=bool)
     for parents in coordinates.funnels.values():
-        for text in parents:
-            mask[coordinates.layout.slices[text]] = True
+        for name in parents:
+            mask[coordinates.layout.slices[name]] = True
     return mask
 
 
@@ -34,18 +34,29 @@ def find_starts(system: System, kind: str, generator: np.random.Generator) -> tu
     for attempt, tolerance in enumerate(_ROUGH):
         candidates = _candidates(coordinates, generator, width=1.0 + 2 * attempt)
         solutions = engine.solve(candidates, tolerance)
-        if len(possible := np.flatnonzero(solutions.status == Status.SOLVED)):
+        possible = np.flatnonzero(solutions.status == Status.SOLVED)
+        if len(possible):
             break
     else:
         raise _no_start(engine, coordinates, candidates)
-    size = system.layout.size
-    wanted = 3 if not engine.threads else 2 if size > 1000 else 4 if size > 60 else 12
+    wanted = _number_of_starts(engine)
     # The likeliest candidates tend to agree, so half the starts are the others, in their own random order.
     likeliest = possible[np.argsort(-solutions.log_density[possible])[: wanted // 2]]
     chosen = list(dict.fromkeys([*likeliest, *possible]))[:wanted]
     daily = np.ceil(np.diff(system.stops) - 1e-9).astype(np.intp)
-    steps = np.maximum(solutions.steps[chosen].max(axis=0), 1 if system.stepwise else np.maximum(daily, 1))
+    fewest = 1 if system.stepwise else np.maximum(daily, 1)
+    steps = np.maximum(solutions.steps[chosen].max(axis=0), fewest)
     return Posterior(kind, coordinates, engine, steps), candidates[chosen]
+
+
+def _number_of_starts(engine: Engine) -> int:
+    """Fewer, where each search is slow."""
+    size = engine.system.layout.size
+    if not engine.threads:
+        return 3
+    if size > 1000:
+        return 2
+    return 4 if size > 60 else 12
 
 
 def _candidates(coordinates: Coordinates, generator: np.random.Generator, width: float) -> Floats:
@@ -56,9 +67,9 @@ def _candidates(coordinates: Coordinates, generator: np.random.Generator, width:
         points[:, part] += generator.normal(size=(_CANDIDATES, 1))
     points *= width * generator.uniform(0.3, 1.3, size=(_CANDIDATES, 1))
     points[0] = 0
-    own = coordinates.from_values(nominal_values(coordinates.system))
-    if np.abs(own).max() > 1e-6:
-        points[1] = np.nan_to_num(own, nan=0.0, posinf=0.0, neginf=0.0)
+    nominal = coordinates.from_values(nominal_values(coordinates.system))
+    if np.abs(nominal).max() > 1e-6:
+        points[1] = np.nan_to_num(nominal, nan=0.0, posinf=0.0, neginf=0.0)
     if width == 1:
         points[:, spread_mask(coordinates)] = 0
     return points
@@ -76,8 +87,7 @@ def _no_start(engine: Engine, coordinates: Coordinates, candidates: Floats) -> I
     cause = f"the model cannot be solved at any of {2 * _CANDIDATES} points tried from the priors."
     for index in np.flatnonzero(solutions.status == Status.NEGATIVE):
         assert solutions.states is not None
-        if fault := first_fault(
-            system, coordinates.to_values(candidates[index]), system.stops, solutions.states[index]
-        ):
+        values = coordinates.to_values(candidates[index])
+        if fault := first_fault(system, values, system.stops, solutions.states[index]):
             return InputError(fault.place, f"{cause} At one of them, {fault.cause}", fault.remedy)
     return InputError("Priors", cause, "Try `simulate`, and check that the priors allow sensible rates.")

@@ -18,7 +18,8 @@ def log_student(z: Floats, df: float) -> Floats:
 def resampled(weights: Floats, count: int, generator: np.random.Generator) -> Integers:
     """Systematically, and so in order. The weights sum to 1."""
     levels = (np.arange(count) + generator.uniform()) / count
-    return np.minimum(np.searchsorted(np.cumsum(weights), levels, side="right"), np.flatnonzero(weights)[-1])
+    positions = np.searchsorted(np.cumsum(weights), levels, side="right")
+    return np.minimum(positions, np.flatnonzero(weights)[-1])  # rounding may leave the sum under the last level
 
 
 def evenly(total: int, count: int) -> Integers:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
-from patchsim_bayes.inference.posterior import Posterior
+from patchsim_bayes.inference.posterior import PosteriorDensity
 from patchsim_bayes.inference.transport.maps import TransportMap
 from patchsim_bayes.model.expressions.graph import Floats
 
@@ -26,15 +26,19 @@ class Rejections:
 class Target:
     """One object serves one chain."""
 
-    def __init__(self, posterior: Posterior, transport: TransportMap) -> None:
-        self.density, self.transport, self.steps = posterior.density(), transport, posterior.steps
-        self.size, self.parallel = posterior.size + posterior.rest, posterior.engine.threads
-        self.native = posterior.kind == "compiled" and not posterior.system.step.noise
+    def __init__(self, posterior: PosteriorDensity, transport: TransportMap) -> None:
+        self.density = posterior.density()
+        self.transport = transport
+        self.size = posterior.size + posterior.rest
+        self.is_parallel = posterior.is_parallel
+        self.is_native = posterior.is_native
+        self.identity = (transport.parameters, posterior.fingerprint)  # for checkpoints
         self.anew()
 
     def anew(self) -> Target:
         """With its counts at 0."""
-        self.rejections, self.gradients = Rejections(), 0
+        self.rejections = Rejections()
+        self.gradients = 0
         return self
 
     def __call__(self, z: Floats) -> tuple[float, Floats]:

@@ -17,7 +17,8 @@ class LogDensity(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, z: Tensor, target: Target) -> Tensor:
-        values, gradients = zip(*map(target, z.detach().cpu().numpy().reshape(-1, target.size)), strict=True)
+        rows = z.detach().cpu().numpy().reshape(-1, target.size)
+        values, gradients = zip(*map(target, rows), strict=True)
         ctx.gradient = z.new_tensor(np.array(gradients)).reshape(z.shape)
         return z.new_tensor(values).reshape(z.shape[:-1])
 

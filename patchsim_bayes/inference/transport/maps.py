@@ -15,7 +15,7 @@ import numpy as np
 
 from patchsim_bayes.inference.preconditioning.basis import Basis
 from patchsim_bayes.inference.transport.layers import Coupling, Layer, Linear, Warp, Whitening
-from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.model.expressions.graph import Floats, Integers
 
 _UNITS, _MOST_LEADING = 12, 6
 _WIDTH = 1.5  # of a warp's bend, in standard deviations
@@ -41,36 +41,32 @@ class TransportMap:
         posterior is free, and across them it is thin and bent. A bend makes the `sds` larger than the normal's.
         In a large model they are taken from the `shared` coordinates, which set the scale of each patch's own.
         """
-        size, generator = len(mean), np.random.default_rng(0)
-        layers: list[Layer] = [Warp.identity(mean, _WIDTH * np.maximum(np.sqrt(root.variances), sds))]
-        if root.subspace is None and size > _MOST_FITTED and shared is not None and shared.any():
-            layers.append(Whitening(root.conditional_on(shared)))
-            leading = np.flatnonzero(shared)[:_MOST_LEADING]
-        elif root.subspace is None:
-            axes, widths, _ = np.linalg.svd(root.matrix)
-            is_fitted = size <= _MOST_FITTED
-            layers.append(Linear((axes / widths).T, np.eye(size)) if is_fitted else Whitening(Basis(axes * widths)))
-            leading = np.arange(min(max(size - 2, size // 2), _MOST_LEADING))
-        else:  # whose first directions are whole axes, and are the widest
-            layers.append(Whitening(root))
-            leading = np.nonzero(np.abs(root.subspace[:_MOST_LEADING]) == 1)[1]
-        for count in (len(leading), len(leading) // 2)[: 2 if size <= FEW else 1]:
+        size = len(mean)
+        generator = np.random.default_rng(0)
+        whitening, leading = _whitening(root, shared)
+        layers: list[Layer] = [Warp.identity(mean, _WIDTH * np.maximum(np.sqrt(root.variances), sds)), whitening]
+        counts = [len(leading), len(leading) // 2] if size <= FEW else [len(leading)]
+        for count in counts:
             if count:
                 layers.append(Coupling.identity(size, leading[:count], _UNITS, generator))
-                layers += [Linear(np.eye(size), np.eye(size))] * (size <= FEW and root.subspace is None)
-        return cls(size, (*layers, Warp.identity(np.zeros(size), np.full(size, _WIDTH))))
+                if size <= FEW and root.subspace is None:
+                    layers.append(Linear(np.eye(size), np.eye(size)))
+        layers.append(Warp.identity(np.zeros(size), np.full(size, _WIDTH)))
+        return cls(size, tuple(layers))
 
     @cached_property
     def parameters(self) -> Floats:
         return np.concatenate([getattr(layer, field).ravel() for layer in self.layers for field in layer.FITTED])
 
     def with_parameters(self, parameters: Floats) -> TransportMap:
-        layers, end = [], 0
+        layers = []
+        end = 0
         for layer in self.layers:
             fields: dict[str, Any] = {}
             for field in layer.FITTED:
                 old = getattr(layer, field)
-                fields[field], end = parameters[end : end + old.size].reshape(old.shape), end + old.size
+                start, end = end, end + old.size
+                fields[field] = parameters[start:end].reshape(old.shape)
             layers.append(replace(layer, **fields) if fields else layer)
         return TransportMap(self.size, tuple(layers))
 
@@ -86,35 +82,38 @@ class TransportMap:
         last = replace(last, log_scale=last.log_scale - np.log(excess), shift=last.shift / excess)
         return TransportMap(self.size, (*layers, last))
 
-    def _own(self, rows: Floats) -> Floats:
+    def _columns(self, rows: Floats) -> Floats:
+        """The coordinates that the map covers, as the layers take them."""
         return np.ascontiguousarray(rows[..., : self.size].reshape(-1, self.size).T)
 
-    def _joined(self, own: Floats, rows: Floats) -> Floats:
-        return np.concatenate([own.T.reshape(*rows.shape[:-1], self.size), rows[..., self.size :]], axis=-1)
+    def _joined(self, columns: Floats, rows: Floats) -> Floats:
+        return np.concatenate([columns.T.reshape(*rows.shape[:-1], self.size), rows[..., self.size :]], axis=-1)
 
     def outward(self, z: Floats) -> tuple[Floats, Floats, Callable[[Floats], Floats]]:
         """The points, the log Jacobians, and a function from the posterior's gradients there to those in z."""
-        own, steps = self._own(z), []
-        total = np.zeros(own.shape[1])
+        columns = self._columns(z)
+        total = np.zeros(columns.shape[1])
+        steps = []
         for layer in reversed(self.layers):
-            own, log_jacobian, step = layer.outward(own)
+            columns, log_jacobian, step = layer.outward(columns)
             total += log_jacobian
             steps.append(step)
 
         def pull_back(gradients: Floats) -> Floats:
-            slopes = self._own(gradients)
+            slopes = self._columns(gradients)
             for step in reversed(steps):
                 slopes = step(slopes)
             return self._joined(slopes, gradients)
 
-        return self._joined(own, z), total.reshape(z.shape[:-1]), pull_back
+        return self._joined(columns, z), total.reshape(z.shape[:-1]), pull_back
 
     def points(self, z: Floats) -> Floats:
         return self.outward(z)[0]
 
     def whitened(self, points: Floats) -> Floats:
-        own = self._own(points)
-        return self._joined(self.inward(own, own)[0], points)
+        columns = self._columns(points)
+        z, _, _ = self.inward(columns, columns)  # any gradients will do
+        return self._joined(z, points)
 
     def inward(self, x: Floats, g: Floats) -> tuple[Floats, Floats, Callable[[Floats, Floats], Floats]]:
         """Points and gradients in z, and a function from their adjoints to that of `parameters`.
@@ -127,10 +126,24 @@ class TransportMap:
             steps.append(step)
 
         def reverse(x_bar: Floats, g_bar: Floats) -> Floats:
-            found: list[Floats] = []
+            adjoints: list[Floats] = []
             for step in reversed(steps):
-                x_bar, g_bar, own = step(x_bar, g_bar)
-                found = own + found
-            return np.concatenate([each.ravel() for each in found])
+                x_bar, g_bar, of_layer = step(x_bar, g_bar)
+                adjoints = of_layer + adjoints
+            return np.concatenate([adjoint.ravel() for adjoint in adjoints])
 
         return x, g, reverse
+
+
+def _whitening(root: Basis, shared: np.ndarray | None) -> tuple[Layer, Integers]:
+    """The layer that whitens a normal distribution, and which of its results lead the couplings."""
+    if root.subspace is not None:  # whose first directions are whole axes, and are the widest
+        return Whitening(root), np.nonzero(np.abs(root.subspace[:_MOST_LEADING]) == 1)[1]
+    size = len(root.matrix)
+    if size > _MOST_FITTED and shared is not None and shared.any():
+        return Whitening(root.conditional_on(shared)), np.flatnonzero(shared)[:_MOST_LEADING]
+    axes, widths, _ = np.linalg.svd(root.matrix)
+    leading = np.arange(min(max(size - 2, size // 2), _MOST_LEADING))
+    if size > _MOST_FITTED:
+        return Whitening(Basis(axes * widths)), leading
+    return Linear((axes / widths).T, np.eye(size)), leading

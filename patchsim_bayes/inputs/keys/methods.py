@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Method(NamedTuple):
-    module: str  # in `inference`, with a function `sample(setup, options, generator)`. It is imported only when used
+    module: str  # in `inference`, as `sampling/samplers.py` describes. It is imported only when used
     needs_gradient: bool
     needs_mode: bool = True  # of the model without its noise
     can_stop: bool = True  # early, with draws to show
