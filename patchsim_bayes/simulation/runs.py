@@ -149,10 +149,8 @@ def _solved_or_refused(system: System, vectors: Floats) -> Solutions:
         return solutions
     assert solutions.states is not None
     states = solutions.states[0]
-    if solutions.status[0] == Status.NEGATIVE:
-        fault = first_fault(system, vectors[0], system.stops, states)
-        if fault:
-            raise fault
+    if fault := first_fault(system, vectors[0], system.stops, states):
+        raise fault
     last = system.stops[np.isfinite(states).all(axis=(1, 2)).sum() - 1]
     remedy = (
         "Look for a rate that grows without bound, divides by 0, or is far faster than meant (mass action lacks / N)."
