@@ -9,7 +9,7 @@ import pandas as pd
 import patchsim_bayes as pb
 from patchsim_bayes.messages import logger
 from patchsim_bayes.parallel import cores, on_cores
-from patchsim_bayes.workflows.likelihood import maximization, profiles
+from patchsim_bayes.workflows.likelihood import by_filtering, profiles
 
 TRUTH, TIMES = {"beta": 0.5, "gamma": 0.2, "rho": 0.6}, np.arange(0, 49, 3)
 
@@ -24,7 +24,7 @@ def interval(job):
     config["Observations"] = {"file": table, "mean": "rho * flow(S, I) + 0.1", "likelihood": "Poisson"}
     config["Priors"] = {"beta": "LogNormal(-0.5, 0.5)", "gamma": "LogNormal(-1.5, 0.5)", "rho": "Uniform(0.1, 1)"}
     config |= {"Parameters": {}, "Inference": {"particles": 250}}
-    maximization.QUICK_WORK = profiles.QUICK_WORK = np.inf  # the data sets have the cores already
+    by_filtering.QUICK_WORK = profiles.QUICK_WORK = np.inf  # the data sets have the cores already
     with on_cores(1):
         found = pb.load(config).profile("beta", starts=3, seed=seed)
     return *found.intervals.loc[0, ["lower", "upper"]], bool(found.problems)

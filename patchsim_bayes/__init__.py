@@ -8,13 +8,14 @@ from patchsim_bayes.version import VERSION
 if TYPE_CHECKING:
     from patchsim_bayes.errors import InputError
     from patchsim_bayes.outputs.tables.validation.validate import validate_hub_file
-    from patchsim_bayes.results.calibration import Calibration
+    from patchsim_bayes.results.backtest import Backtest
     from patchsim_bayes.results.ensemble import Ensemble
+    from patchsim_bayes.results.forecast import Forecast, Projection
     from patchsim_bayes.results.maximum import Maximum, Profile
     from patchsim_bayes.results.prior_predictive import PriorPredictive
-    from patchsim_bayes.results.projection import Projection
     from patchsim_bayes.results.result import Result, open_result
-    from patchsim_bayes.results.scores import Backtest, Scores
+    from patchsim_bayes.results.sbc import SBC, Calibration
+    from patchsim_bayes.results.scores import Scores
     from patchsim_bayes.results.sensitivity import Sensitivity
     from patchsim_bayes.results.trajectory import Trajectory
     from patchsim_bayes.study import Study, load
@@ -24,9 +25,11 @@ if TYPE_CHECKING:
 
 __version__ = VERSION
 __all__ = [
+    "SBC",
     "Backtest",
     "Calibration",
     "Ensemble",
+    "Forecast",
     "InputError",
     "Maximum",
     "PriorPredictive",
@@ -49,13 +52,14 @@ __all__ = [
 _HOMES = {
     "errors": "InputError",
     "outputs.tables.validation.validate": "validate_hub_file",
-    "results.calibration": "Calibration",
+    "results.backtest": "Backtest",
     "results.ensemble": "Ensemble",
+    "results.forecast": "Forecast Projection",
     "results.maximum": "Maximum Profile",
     "results.prior_predictive": "PriorPredictive",
-    "results.projection": "Projection",
     "results.result": "Result open_result",
-    "results.scores": "Backtest Scores",
+    "results.sbc": "SBC Calibration",
+    "results.scores": "Scores",
     "results.sensitivity": "Sensitivity",
     "results.trajectory": "Trajectory",
     "study": "Study load",

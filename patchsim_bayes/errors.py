@@ -17,7 +17,9 @@ class InputError(ValueError):
 
     def __init__(self, place: str, cause: str, remedy: str = "") -> None:
         super().__init__(place, cause, remedy)
-        self.place, self.cause, self.remedy = place, cause, remedy.strip()
+        self.place = place
+        self.cause = cause
+        self.remedy = remedy.strip()
 
     def __str__(self) -> str:
         headline = f"{self.place}: {self.cause}" if self.place else self.cause
@@ -26,19 +28,20 @@ class InputError(ValueError):
 
 def at_line(files: Sequence[str], line: int) -> str:
     """The place of a row among stacked files, such as "cases.csv, line 41"."""
-    file, own_line = divmod(int(line), LINES_PER_FILE)
-    return f"{files[file]}, line {own_line}"
+    file, line_in_file = divmod(int(line), LINES_PER_FILE)
+    return f"{files[file]}, line {line_in_file}"
 
 
-def quoted(text: object) -> str:
+def quoted(typed: object) -> str:
     """The user's text as typed, cut short where it would flood the message."""
-    shown = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text)[:81])
+    shown = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(typed)[:81])
     return f'"{shown[:77]}..."' if len(shown) > 80 else f'"{shown}"'
 
 
 def listed(names: Iterable[object], most: int = 12) -> str:
-    texts = [str(name) for name in names]
-    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+    words = [str(name) for name in names]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
@@ -50,4 +53,5 @@ def nearest(word: str, known: Iterable[str]) -> str:
 
 def counted(count: float, one: str, several: str = "") -> str:
     """Such as "1 row" and "1,200 rows". Give `several` where it is not `one` with an s, as in "rows are"."""
-    return f"{count:,.10g} {one if count == 1 else several or one + 's'}"
+    plural = several or f"{one}s"
+    return f"{count:,.10g} {one if count == 1 else plural}"

@@ -31,26 +31,26 @@ class Notices:
         self._entries: dict[str, int] = {}
         self._told: set[str] = set()
 
-    def note(self, text: str) -> None:
-        self._entries[text] = logging.INFO
+    def note(self, message: str) -> None:
+        self._entries[message] = logging.INFO
 
-    def warn(self, text: str) -> None:
-        self._entries[text] = logging.WARNING
+    def warn(self, message: str) -> None:
+        self._entries[message] = logging.WARNING
 
     @property
     def notes(self) -> list[str]:
-        return [text for text, level in self._entries.items() if level == logging.INFO]
+        return [message for message, level in self._entries.items() if level == logging.INFO]
 
     @property
     def warnings(self) -> list[str]:
-        return [text for text, level in self._entries.items() if level == logging.WARNING]
+        return [message for message, level in self._entries.items() if level == logging.WARNING]
 
     def announce(self, *warnings: str) -> None:
         """Those that have not been yet, and then these further warnings."""
         self._entries |= dict.fromkeys(warnings, logging.WARNING)
-        for text, level in self._entries.items():
-            if text not in self._told:
-                logger.log(level, text)
+        for message, level in self._entries.items():
+            if message not in self._told:
+                logger.log(level, message)
         self._told.update(self._entries)
 
 
@@ -76,8 +76,11 @@ class _LoggedProgress:
     """In place of a bar where there is no terminal. Long work says now and then how much time is left."""
 
     def __init__(self, label: str, total: int | None) -> None:
-        self._label, self._total, self.n = label, total, 0
-        self._started, self._first = time.monotonic(), 0
+        self.n = 0  # the work that is done, under tqdm's name for it
+        self._label = label
+        self._total = total
+        self._started = time.monotonic()
+        self._first = 0
         self._next = self._started + _QUIET_SECONDS
 
     def __enter__(self) -> "_LoggedProgress":
@@ -87,20 +90,22 @@ class _LoggedProgress:
         pass
 
     def update(self, count: int = 1) -> None:
-        self.n, now = self.n + count, time.monotonic()
+        self.n += count
+        now = time.monotonic()
         if now < self._started + 0.01:  # work that was kept from an earlier run
             self._first = self.n
         elif self._total and self._first < self.n < self._total and now > self._next:
-            spent, share = now - self._started, self.n / self._total
+            spent = now - self._started
             left = spent * (self._total - self.n) / (self.n - self._first)
             words = f"{left / 60:.0f} minutes" if left > 90 else f"{left:.0f} s"
-            logger.info(f"{self._label.capitalize()}: {share:.0%} done, and about {words} left.")
+            logger.info(f"{self._label.capitalize()}: {self.n / self._total:.0%} done, and about {words} left.")
             self._next = now + max(spent / 2, 2 * _QUIET_SECONDS)
 
 
 def progress_bar(label: str, total: int | None) -> Any:
     """A bar that shows in a terminal or a notebook once the work has lasted a moment, and never in a pipe."""
-    if not ((_in_notebook() or sys.stderr.isatty()) and logger.isEnabledFor(logging.INFO)):
+    is_watched = _in_notebook() or sys.stderr.isatty()
+    if not is_watched or not logger.isEnabledFor(logging.INFO):
         return _LoggedProgress(label, total)
     from tqdm import tqdm
 
@@ -108,7 +113,7 @@ def progress_bar(label: str, total: int | None) -> Any:
 
 
 def tell(notes: list[str], problems: list[str]) -> None:
-    for each in notes:
-        logger.info(each)
-    for each in problems:
-        logger.warning(each)
+    for note in notes:
+        logger.info(note)
+    for problem in problems:
+        logger.warning(problem)

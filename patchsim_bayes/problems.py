@@ -28,10 +28,11 @@ class Problem(NamedTuple):
 
 def recorded(problems: Sequence[Problem]) -> dict[str, list[str]]:
     """As the keys of a run record."""
-    return {"problems": [each.text for each in problems], "problem_kinds": [each.kind for each in problems]}
+    return {"problems": [problem.text for problem in problems], "problem_kinds": [problem.kind for problem in problems]}
 
 
 def problems_of(run: Mapping[str, Any]) -> list[Problem]:
     """Format 1 does not require `problem_kinds`. Without them only the forecast's is known, by its wording then."""
-    kinds = run.get("problem_kinds") or ["forecast" if "end of the forecast" in e else "" for e in run["problems"]]
-    return [*map(Problem, kinds, run["problems"])]
+    messages = run["problems"]
+    kinds = run.get("problem_kinds") or ["forecast" if "end of the forecast" in message else "" for message in messages]
+    return list(map(Problem, kinds, messages))

@@ -11,30 +11,22 @@ from typing import Any
 
 from patchsim_bayes.cli.terminal import brief, first_findings, headline, short_table
 from patchsim_bayes.errors import InputError, listed
-from patchsim_bayes.inference.checkpoint import keeping
 from patchsim_bayes.inputs.project import STORED_CONFIG, Project, read_project
 from patchsim_bayes.inputs.schema import config_schema
-from patchsim_bayes.limits import check_memory
 from patchsim_bayes.messages import logger
 from patchsim_bayes.outputs.report.answers.verdict import technical_verdict
 from patchsim_bayes.outputs.report.description.explanation import explain
-from patchsim_bayes.outputs.storage.checkpoints import checkpoints_for
-from patchsim_bayes.outputs.storage.folder import (
-    ENSEMBLE,
-    FORECAST,
-    PRIOR,
-    REPORT,
-    SCORE,
-    Folder,
-    file_names,
-    replace_file,
-)
+from patchsim_bayes.outputs.storage.folder import ENSEMBLE, FORECAST, PRIOR, REPORT, SCORE, Folder, replace_file
 from patchsim_bayes.outputs.tables.classic import classic_files
 from patchsim_bayes.outputs.tables.csv_files import to_csv
 from patchsim_bayes.outputs.tables.tidy import observation_table
+from patchsim_bayes.results.trajectory import TRAJECTORY_FILE
 from patchsim_bayes.simulation.runs import daily_flow
 from patchsim_bayes.study import Study, load
+from patchsim_bayes.workflows.fit_job import run_fit_in
+from patchsim_bayes.workflows.history.settling import settle_stored_history
 
+_JOB_FLAGS = ("resume", "scheduler", "seed")
 _CONVERTED = """
 # To fit this model, add priors and counts. The mean below is what the classic output file holds.
 # Priors:
@@ -49,19 +41,25 @@ def _project(options: Namespace) -> Project:
     return read_project(options.config, options.set)
 
 
-def _with_stored_history(project: Project) -> Project:
-    if not project.history:
-        return project
-    from patchsim_bayes.workflows.history import with_stored_history
+def _picked(options: Namespace, *names: str) -> dict[str, Any]:
+    """The flags that are arguments of the same names."""
+    return {name: getattr(options, name) for name in names}
 
-    return with_stored_history(project)
+
+def _ended(table: str, problems: list[str], folder: Path, verdict: str = "") -> bool:
+    print(table, flush=True)
+    if problems:
+        verdict = "NOT TRUSTWORTHY: see the warnings above. "
+    logger.info(f"{verdict}Results are in {folder}")
+    return not problems
 
 
 def _write_project(folder: Path, files: dict[str, bytes]) -> None:
     """The config last. A file that holds something else is never replaced."""
     Folder(folder).check_writable()
     existing = [name for name in files if os.path.lexists(folder / name)]
-    if others := [e for e in existing if not (folder / e).is_file() or (folder / e).read_bytes() != files[e]]:
+    others = [name for name in existing if not (folder / name).is_file() or (folder / name).read_bytes() != files[name]]
+    if others:
         raise InputError(str(folder), f"this would replace {listed(others)}.", "Choose another folder with --output.")
     for name in sorted(files, key=lambda name: name == STORED_CONFIG):
         replace_file(folder / name, files[name])
@@ -74,7 +72,7 @@ def _schema_text() -> str:
 def init(options: Namespace) -> None:
     folder = options.folder or options.output or Path()
     template = resources.files("patchsim_bayes").joinpath("templates", options.template)
-    files = {each.name: each.read_bytes() for each in template.iterdir()}
+    files = {file.name: file.read_bytes() for file in template.iterdir()}
     _write_project(folder, files | {"config.schema.json": _schema_text().encode()})
     logger.info(f"Wrote {listed(sorted(files))}. Next: patchsim-bayes fit {shlex.quote(str(folder / STORED_CONFIG))}")
 
@@ -84,23 +82,9 @@ def schema(_options: Namespace) -> None:
 
 
 def fit(options: Namespace) -> bool:
-    project = _with_stored_history(_project(options))
-    study, folder, inputs = Study(project), options.output or project.output, project.stored(project.inference)
-    Folder(folder).check_writable(file_names(inputs))
-    if options.log_likelihood:
-        rows = sum(len(each.values) for each in project.model.streams)
-        check_memory(project.inference.chains * project.inference.kept_draws * rows, "the pointwise log-likelihood")
-    checkpoints = checkpoints_for(folder, inputs, options.seed, project.inference.seed, options.resume)
-    try:
-        with keeping(checkpoints):
-            result = study.fit(seed=checkpoints.seed)
-    except InputError:
-        checkpoints.discard()
-        raise
-    result.save(folder, log_likelihood=options.log_likelihood)
-    checkpoints.clear()
-    if (folder / FORECAST / Folder(folder, FORECAST).record).is_file():
-        logger.warning(f"{folder / FORECAST} is from an earlier fit. Run `forecast` again to renew it.")
+    project = _project(options)
+    folder = options.output or project.output
+    result = run_fit_in(folder, project, project.inference, options.seed, options.resume, options.log_likelihood)
     print(short_table(result.summary()), flush=True)
     findings = first_findings(result.findings()) if result.converged else ""
     logger.info(f"{findings}\n{technical_verdict(result.run)}\nResults, with {REPORT} to read first, are in {folder}")
@@ -111,43 +95,43 @@ def prior(options: Namespace) -> None:
     from patchsim_bayes.results.prior_predictive import PLAUSIBLE, PRIOR_FILES
 
     project = _project(options)
-    study, folder = Study(project), options.output or project.output / "prior"
+    study = Study(project)
+    folder = options.output or project.output / "prior"
     Folder(folder, PRIOR).check_writable(PRIOR_FILES)
-    found = study.prior_predictive(draws=options.draws, seed=options.seed)
-    found.save(folder)
-    print(brief(found.summary()), flush=True)
-    logger.info(("" if found.warnings else f"{PLAUSIBLE} ") + f"Results are in {folder}")
+    result = study.prior_predictive(draws=options.draws, seed=options.seed)
+    result.save(folder)
+    print(brief(result.summary()), flush=True)
+    verdict = "" if result.problems else f"{PLAUSIBLE} "
+    logger.info(f"{verdict}Results are in {folder}")
 
 
 def simulate(options: Namespace) -> None:
     project = _project(options)
-    study, folder = Study(project), options.output or project.output
+    study = Study(project)
+    folder = options.output or project.output
     Folder(folder).check_writable()
     if "Scenarios" in project.config:
         logger.info("Scenarios apply to the forecasts of a fit. This is the baseline.")
     seed = project.inference.seed if options.seed is None else options.seed
-    files: dict[str, bytes] = {}
-    if project.classic:
-        exposures, state = daily_flow(project.model, "S", "E", project.classic.days, seed)
-        files |= classic_files(project.classic, project.model.strata.patches, exposures, state)
-    if not project.classic or options.replicates > 1:
-        files["trajectory.csv"] = to_csv(study.simulate(replicates=options.replicates, seed=seed).to_frame())
-    for name in files:
+    classic = _classic_files(project, seed)
+    for name in classic:
         Folder(folder).check_not_ours(name)
-    if "trajectory.csv" in files:
-        _check_is_a_trajectory(folder / "trajectory.csv")
-    for name, raw in files.items():
+    names = list(classic)
+    if not project.classic or options.replicates > 1:
+        study.simulate(replicates=options.replicates, seed=seed).save(folder)
+        classic.pop(TRAJECTORY_FILE, None)  # if that is what the project calls its own file
+        names = [*classic, TRAJECTORY_FILE]
+    for name, raw in classic.items():
         replace_file(folder / name, raw)
-    logger.info(f"Wrote {listed(folder / name for name in files)}")
+    logger.info(f"Wrote {listed(folder / name for name in names)}")
 
 
-def _check_is_a_trajectory(path: Path) -> None:
-    """It has no record to say that we wrote it, so it is known by its header."""
-    header = b"replicate,time,"
-    if path.is_file():
-        with path.open("rb") as file:
-            if file.read(len(header)) != header:
-                raise InputError(str(path), "`simulate` did not write this.", "Move it, or choose another --output.")
+def _classic_files(project: Project, seed: int | None) -> dict[str, bytes]:
+    """Those that PatchSim would write, if the project is one of its."""
+    if not project.classic:
+        return {}
+    exposures, state = daily_flow(project.model, "S", "E", project.classic.days, seed)
+    return classic_files(project.classic, project.model.strata.patches, exposures, state)
 
 
 def check(options: Namespace) -> None:
@@ -157,7 +141,7 @@ def check(options: Namespace) -> None:
         try:
             fitted = project.fitted_system.model
             project.checked_system(project.inference)
-            fitted = _with_stored_history(project).fitted_system.model
+            fitted = settle_stored_history(project).fitted_system.model
         except InputError as error:
             project.notices.warn(f"`fit` would refuse this config. {error}".replace("\n", " "))
     try:
@@ -174,7 +158,8 @@ def convert(options: Namespace) -> None:
     project = _project(options)
     if not project.classic:
         raise InputError(str(options.config), "this is already a YAML config.", "`convert` is for key=value configs.")
-    files, folder = project.portable(), options.output or project.output
+    files = project.portable()
+    folder = options.output or project.output
     project.notices.announce()
     scaling = f"{project.classic.scaling:g} * flow(S, E)"
     files[STORED_CONFIG] += _CONVERTED.format(mean=scaling).encode()
@@ -190,32 +175,34 @@ def data(options: Namespace) -> None:
 
 
 def loglik(options: Namespace) -> None:
-    print(json.dumps({"loglik": Study(_project(options)).loglik(particles=options.particles, seed=options.seed)}))
+    value = Study(_project(options)).loglik(particles=options.particles, seed=options.seed)
+    print(json.dumps({"loglik": value}))
 
 
 def forecast(options: Namespace) -> bool:
     from patchsim_bayes.results.result import open_result
 
-    result, folder = open_result(options.result), options.output or options.result / "forecast"
+    result = open_result(options.result)
+    folder = options.output or options.result / "forecast"
     Folder(folder, FORECAST).check_writable(["forecast.csv"])
-    given = {key: getattr(options, key) for key in ("scenarios", "thresholds", "paths", "seed")}
-    projection = result.project(options.horizon, **given)
+    predicted = result.predict(**_picked(options, "horizon", "scenarios", "thresholds", "paths", "seed"))
     if options.tasks:
-        projection.hub(options.tasks)
+        predicted.hub(options.tasks)
         logger.info(f"The hub file is valid under {options.tasks}.")
-    projection.save(folder)
-    return _ended(headline(projection), projection.problems, folder)
+    predicted.save(folder)
+    return _ended(headline(predicted), predicted.problems, folder)
 
 
 def backtest(options: Namespace) -> bool:
+    from patchsim_bayes.results.backtest import status_counts
+
     project = _project(options)
     folder = options.output or project.output / "backtest"
-    found = Study(project).backtest(folder, origins=options.origins, scheduler=options.scheduler, seed=options.seed)
-    if found.scores:
-        print(brief(found.scores.summary()), flush=True)
-    counts = found.origins["status"].value_counts()
-    logger.info(f"Origins: {listed(f'{count} {status}' for status, count in counts.items())}. Results are in {folder}")
-    return set(counts.index) == {"ok"}
+    result = Study(project).backtest(folder, **_picked(options, "origins", *_JOB_FLAGS))
+    if result.scores:
+        print(brief(result.scores.summary()), flush=True)
+    logger.info(f"Origins: {status_counts(result)}. Results are in {folder}")
+    return not result.problems
 
 
 def compare(options: Namespace) -> bool:
@@ -227,26 +214,17 @@ def compare(options: Namespace) -> bool:
 
 
 def sbc(options: Namespace) -> bool:
-    from patchsim_bayes.results.calibration import outcome, verdict
+    from patchsim_bayes.results.sbc import outcome, verdict
 
     project = _project(options)
-    study, folder = Study(project), options.output or project.output / "sbc"
-    given = {key: getattr(options, key) for key in ("replicates", "scheduler", "seed")}
-    found = study.sbc(folder, simulate_with=options.simulate_with and load(options.simulate_with), **given)
-    print(brief(found.summary().sort_values("p_value")), flush=True)
-    conclusion = f"{verdict(found)}: see the warnings above." if found.problems else outcome(found)
+    study = Study(project)
+    folder = options.output or project.output / "sbc"
+    source = load(options.simulate_with) if options.simulate_with else None
+    result = study.sbc(folder, simulate_with=source, **_picked(options, "replicates", *_JOB_FLAGS))
+    print(brief(result.summary().sort_values("p_value")), flush=True)
+    conclusion = f"{verdict(result)}: see the warnings above." if result.problems else outcome(result)
     logger.info(f"{conclusion} Results are in {folder}")
-    return not found.problems
-
-
-def _spread(options: Namespace) -> dict[str, Any]:
-    return {key: getattr(options, key) for key in ("resume", "scheduler", "seed")}
-
-
-def _ended(table: str, problems: list[str], folder: Path, verdict: str = "") -> bool:
-    print(table, flush=True)
-    logger.info(f"{'NOT TRUSTWORTHY: see the warnings above. ' if problems else verdict}Results are in {folder}")
-    return not problems
+    return not result.problems
 
 
 def maximize(options: Namespace) -> bool:
@@ -254,45 +232,44 @@ def maximize(options: Namespace) -> bool:
 
     project = _project(options)
     folder = options.output or project.output / "maximize"
-    found = Study(project).maximize(folder, starts=options.starts, **_spread(options))
-    return _ended(brief(estimates_of(found)), found.problems, folder, f"The best starts agree: {height_of(found)}. ")
+    result = Study(project).maximize(folder, **_picked(options, "starts", *_JOB_FLAGS))
+    return _ended(brief(estimates_of(result)), result.problems, folder, f"The best starts agree: {height_of(result)}. ")
 
 
 def profile(options: Namespace) -> bool:
     project = _project(options)
     folder = options.output or project.output / "maximize"
-    found = Study(project).profile(options.names, folder, starts=options.starts, **_spread(options))
-    return _ended(brief(found.intervals), found.problems, folder)
+    result = Study(project).profile(options.names, folder, **_picked(options, "starts", *_JOB_FLAGS))
+    return _ended(brief(result.intervals), result.problems, folder)
 
 
 def sensitivity(options: Namespace) -> bool:
     outputs = {}
-    for each in options.outputs or ():
-        text, is_named, expression = each.partition("=")
-        outputs[text] = expression if is_named else text
+    for argument in options.outputs or ():
+        name, is_named, expression = argument.partition("=")
+        outputs[name] = expression if is_named else name
     if options.config.is_dir():
         from patchsim_bayes.results.result import open_result
 
-        flags = {"set": options.set or None, "samples": options.samples, **_spread(options)}
-        for flag in (key for key, value in flags.items() if key != "seed" and value):
-            raise InputError(
-                f"--{flag}", "this has no meaning for a fit, whose draws are used as they are.", "Remove it."
-            )
+        for flag, value in _picked(options, "set", "samples", "resume", "scheduler").items():
+            if value:
+                cause = "this has no meaning for a fit, whose draws are used as they are."
+                raise InputError(f"--{flag}", cause, "Remove it.")
         folder = options.output or options.config / "sensitivity"
-        found = open_result(options.config).sensitivity(folder, outputs=outputs)
+        result = open_result(options.config).sensitivity(folder, outputs=outputs)
     else:
         project = _project(options)
         folder = options.output or project.output / "sensitivity"
-        found = Study(project).sensitivity(folder, outputs=outputs, samples=options.samples, **_spread(options))
-    table = found.indices[["output", "parameter", "first", "total"]].dropna(axis=1, how="all").round(3)
-    return _ended(brief(table), found.problems, folder)
+        result = Study(project).sensitivity(folder, outputs=outputs, **_picked(options, "samples", *_JOB_FLAGS))
+    table = result.indices[["output", "parameter", "first", "total"]].dropna(axis=1, how="all").round(3)
+    return _ended(brief(table), result.problems, folder)
 
 
 def score(options: Namespace) -> None:
     from patchsim_bayes.workflows.evaluation import scoring
 
     Folder(options.output, SCORE).check_writable(["scores.csv"])
-    given = {key: getattr(options, key) for key in ("baseline", "target", "horizons", "exclude", "scale")}
+    given = _picked(options, "baseline", "target", "horizons", "exclude", "scale")
     scores = scoring.score(options.forecasts, options.truth, **given)
     scores.save(options.output)
     print(brief(scores.summary()), flush=True)
@@ -300,14 +277,22 @@ def score(options: Namespace) -> None:
 
 
 def ensemble(options: Namespace) -> bool:
-    from patchsim_bayes.workflows.ensembles import assembly as ensembles
+    from patchsim_bayes.workflows.ensembles import assembly
 
     Folder(options.output, ENSEMBLE).check_writable(["weights.csv"])
+    given = _picked(options, "method", "weights", "truth", "scale", "target", "exclude", "lead", "model")
+    result = assembly.ensemble(_members(options.members), **given)
+    result.save(options.output)
+    table = result.scores.summary() if result.scores else result.weights
+    return _ended(brief(table), result.problems, options.output)
+
+
+def _members(arguments: list[str]) -> dict[str, list[Path]]:
+    """Each is PATH or NAME=PATH, and those of one name are one member."""
     members: dict[str, list[Path]] = {}
-    for each in options.members:
-        name, _, path = (each, "", each) if Path(each).exists() else each.partition("=")
-        members.setdefault(name, []).append(Path(path or each))
-    keys = ("method", "weights", "truth", "scale", "target", "exclude", "lead", "model")
-    found = ensembles.ensemble(members, **{key: getattr(options, key) for key in keys})
-    found.save(options.output)
-    return _ended(brief(found.scores.summary() if found.scores else found.weights), found.problems, options.output)
+    for argument in arguments:
+        name, _, path = argument.partition("=")
+        if Path(argument).exists():  # with an = in its own name, perhaps
+            name = path = argument
+        members.setdefault(name, []).append(Path(path or argument))
+    return members

@@ -18,10 +18,11 @@ from patchsim_bayes.inputs.config.overrides import with_overrides
 from patchsim_bayes.inputs.config.setting import NOTHING, Fields, Setting, from_python
 from patchsim_bayes.inputs.config.yaml_text import MAX_BYTES, read_yaml, write_yaml
 from patchsim_bayes.inputs.formats.text import decode, read_bytes
+from patchsim_bayes.inputs.keys.top_level import CONFIG_KEYS
 from patchsim_bayes.inputs.observations.reading import read_reports
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.options.forecast import Forecast
-from patchsim_bayes.inputs.options.history import LEARNT_FILE, Learnt, read_history
+from patchsim_bayes.inputs.options.history import History, read_history
 from patchsim_bayes.inputs.options.inference import Inference, check_method
 from patchsim_bayes.inputs.options.sensitivity import SensitivityOptions, in_place_of_calibration, read_sensitivity
 from patchsim_bayes.inputs.options.solver import read_time_step, read_times
@@ -45,15 +46,6 @@ Config = str | PathLike[str] | Mapping[str, Any]
 ReportsReader = Callable[[Fields, Patches, Sources], list[Reports]]
 
 STORED_CONFIG = "config.yaml"
-_KEYS = (
-    *("ModelName", "OutputDir", "PatchFile", "Population", "compartments", "SeedFile", "Initial"),
-    *("Parameters", "PatchParameters", "Transitions", "NetworkFile", "Coupling", "Distances"),
-    *("GroupFile", "InteractionFile", "Continuous", "Covariates", "Events"),
-    *("Movements", "Ageing", "Indices", "Stages", "Onset", "Map"),
-    *("Solver", "TMax", "TimeStep", "StartDate", "Priors", "History", "Observations", "Inference"),
-    *("Forecast", "Scenarios", "Backtest", "Sensitivity"),
-)
-PATCHSIM_ONLY = ("Logging", "Tolerance", "MaxIter", "EndDate", "Calibration", "InteractionUnits")
 
 
 class Project:
@@ -62,16 +54,21 @@ class Project:
     def __init__(
         self, root: Setting, folder: Path, stem: str, sources: Sources, reader: ReportsReader = read_reports
     ) -> None:
-        self.root, self.folder, self.stem, self._reader = root, folder, stem, reader
+        self.root = root
+        self.folder = folder
+        self.stem = stem
+        self._reader = reader
         self.classic: ClassicOutput | None = None  # if the config is a translation
-        self.config = self.root.fields((*_KEYS, *PATCHSIM_ONLY))  # as it was written
+        self.config = self.root.fields(CONFIG_KEYS)  # as it was written
         self.expanded = indices.expanded(self.config, indices.read_scope(self.config))
-        self.sources, self.notices = sources, sources.notices
+        self.sources = sources
+        self.notices = sources.notices
         self.title = self.config["ModelName"].text() if "ModelName" in self.config else self.stem
         self.inference = Inference().changed_by(self.config["Inference"]) if "Inference" in self.config else Inference()
         self.forecast = Forecast().changed_by(self.config.get("Forecast"))
-        self.time_step, self.times = read_time_step(self.config), read_times(self.config)
-        self.history, self.learnt = read_history(self.config.get("History"), folder, sources)
+        self.time_step = read_time_step(self.config)
+        self.times = read_times(self.config)
+        self.history = read_history(self.config.get("History"), folder, sources)
 
     @property
     def output(self) -> Path:
@@ -106,8 +103,8 @@ class Project:
     def system(self) -> System:
         """As written. The default priors on transmission are not yet in it."""
         notices = Notices() if self.classic else self.notices  # a translation has already told what matters, by line
-        if self.history and not self.learnt:
-            notices.note(self.history.description)
+        if self.history:
+            self.history.describe(notices)
         system = assemble(self.root, self.expanded, self.patches, self.reports, self.sources, notices)
         if not self.sources.is_stored:  # a fault in the map is told before any work is done
             _ = self.geography
@@ -121,28 +118,27 @@ class Project:
     def fitted_system(self) -> System:
         has_priors = "Priors" in self.config and self.config["Priors"].entries()
         system = self.system if has_priors else build_system(with_default_priors(self.model, self.root.source))
-        return self.learnt.in_place_of_priors(system, self.history) if self.history and self.learnt else system
+        return self.history.applied_to(system) if self.history else system
 
-    def with_learnt(self, learnt: Learnt | None) -> "Project":
-        """The same project once its `History` is settled, which with None is as if it had none."""
-        settled = copy(self)
-        settled.history, settled.learnt = self.history if learnt else None, learnt
-        settled.__dict__.pop("fitted_system", None)
-        return settled
+    def with_history(self, history: History | None) -> "Project":
+        """The same project with that in place of its own."""
+        changed = copy(self)
+        changed.history = history
+        changed.__dict__.pop("fitted_system", None)
+        return changed
 
     def checked_system(self, options: Inference) -> System:
         """Refuses before a fit whatever its forecast would refuse after it."""
         check_values(self.fitted_system)
         check_method(self.fitted_system, options)
         self.forecast.check(self.scenarios.model)
-        if self.history and not self.learnt:
+        if self.history:
             self.history.check(self.fitted_system, self.reports, self.notices)
         return self.fitted_system
 
     def sensitivity(self, system: System, outputs: Setting | None = None) -> SensitivityOptions:
-        return read_sensitivity(
-            self.config.get("Sensitivity", NOTHING), outputs, system, indices.read_scope(self.config)
-        )
+        scope = indices.read_scope(self.config)
+        return read_sensitivity(self.config.get("Sensitivity", NOTHING), outputs, system, scope)
 
     def reported_times(self) -> Floats:
         """Of a simulation."""
@@ -150,13 +146,13 @@ class Project:
             return self.times
         if not self.model.streams:
             self.root.fail("nothing says how long to simulate.", "Add `TMax: 101` for days 0 to 100.")
-        end = max(each.ends[-1] for each in self.model.streams) + self.forecast.horizon
+        end = max(stream.ends[-1] for stream in self.model.streams) + self.forecast.horizon
         return np.round(np.arange(0, end + 1e-9, self.time_step), 9)
 
     def read_scenarios(self, setting: Setting, sources: Sources) -> Scenarios:
         reader = ScenarioReader(self.model, self.fitted_system, self.expanded, self.patches, self.sources, sources)
-        found = reader.read(setting)
-        return Scenarios(reader.model, tuple(found))
+        scenarios = tuple(reader.read(setting))
+        return Scenarios(reader.model, scenarios)
 
     @cached_property
     def scenarios(self) -> Scenarios:
@@ -164,17 +160,16 @@ class Project:
 
     def portable(self, **changes: Any) -> dict[str, bytes]:
         """Files that make a project of their own, which runs the same way wherever it is put."""
-        assert self.scenarios if "Scenarios" in self.config else self.model  # which reads every table
+        _ = self.scenarios if "Scenarios" in self.config else self.model  # which reads every table
         if "Map" in self.config and self.sources.is_stored:
             self.sources.bytes_of(map_fields(self.config["Map"])["file"], SUFFIX)
-        config = {key: self.sources.portable(each) for key, each in self.config.items() if key != "OutputDir"}
+        config = {key: self.sources.portable(setting) for key, setting in self.config.items() if key != "OutputDir"}
         files = self.sources.stored_files
         if self.history is None:
             config.pop("History", None)
-        elif self.learnt:
-            names = [each.text() for each in self.history.names]
-            config["History"] = {"priors": names, "learnt": LEARNT_FILE, "known": self.learnt.known}
-            files = files | {LEARNT_FILE: self.learnt.as_csv()}
+        elif self.history.learnt:
+            config["History"], history_files = self.history.as_stored()
+            files = files | history_files
         return {STORED_CONFIG: write_yaml({"ModelName": self.title} | config | changes).encode(), **files}
 
     def stored(self, inference: Inference) -> dict[str, bytes]:
@@ -188,13 +183,25 @@ def read_project(config: Config, overrides: Sequence[str] = ()) -> Project:
     if isinstance(config, Mapping):
         return Project(from_python(config), Path(), "study", Sources(Path()))
     path = Path(config)
-    text, sources = decode(read_bytes(path, "", MAX_BYTES), str(path)), Sources(path.parent)
-    if not is_classic(text):
-        return Project(with_overrides(read_yaml(text, str(path)), overrides), path.parent, path.stem, sources)
+    content = _content_of(path)
+    if is_classic(content):
+        return _translated(path, with_overrides(read_entries(content, str(path)), overrides))
+    root = with_overrides(read_yaml(content, str(path)), overrides)
+    return Project(root, path.parent, path.stem, Sources(path.parent))
+
+
+def _content_of(path: Path) -> str:
+    return decode(read_bytes(path, "", MAX_BYTES), str(path))
+
+
+def _translated(path: Path, entries: Setting) -> Project:
+    """From a classic PatchSim config."""
     notices = Notices()
-    translation, output = translate(with_overrides(read_entries(text, str(path)), overrides), path.parent, notices)
-    project = Project(replace(from_python(translation), source=str(path)), path.parent, path.stem, sources)
-    project.classic, project.notices = output, notices
+    translation, output = translate(entries, path.parent, notices)
+    root = replace(from_python(translation), source=str(path))
+    project = Project(root, path.parent, path.stem, Sources(path.parent))
+    project.classic = output
+    project.notices = notices
     return project
 
 
@@ -212,13 +219,14 @@ def restore_project(
 def read_forecast_config(config: Config) -> tuple[Fields, Sources]:
     """`Scenarios` and `Forecast`, from a file or dict that has those keys or that holds the scenarios alone."""
     if isinstance(config, Mapping):
-        root, folder = from_python(config, "the scenarios"), Path()
+        root = from_python(config, "the scenarios")
+        sources = Sources(Path())
     else:
-        root = read_yaml(decode(read_bytes(Path(config), "", MAX_BYTES), str(config)), str(config))
-        folder = Path(config).parent
+        root = read_yaml(_content_of(Path(config)), str(config))
+        sources = Sources(Path(config).parent)
     if not {"scenarios", "forecast"} & {key.lower() for key in root.entries()}:
-        return {"Scenarios": root}, Sources(folder)
-    fields, sources = root.fields((*_KEYS, *PATCHSIM_ONLY)), Sources(folder)
+        return {"Scenarios": root}, sources
+    fields = root.fields(CONFIG_KEYS)
     if fields.keys() - {"Scenarios", "Forecast"}:
         sources.notices.note(f"Only Scenarios and Forecast are read from {root.source}. The model is the stored one.")
     return fields, sources

@@ -11,7 +11,7 @@ from patchsim_bayes.errors import counted, listed
 from patchsim_bayes.outputs.report.markup import card
 from patchsim_bayes.outputs.storage.folder import ENSEMBLE, Folder
 from patchsim_bayes.outputs.tables.csv_files import to_csv
-from patchsim_bayes.results.scores import Scores, files_of
+from patchsim_bayes.results.scores import Scores, score_files
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,7 +25,7 @@ class Ensemble:
     :ivar problems: Why a member is not to be trusted, if one is not.
 
     >>> task = {"reference_date": ["2024-01-06"], "target_end_date": "2024-01-13", "quantile": 0.5}
-    >>> combined = pb.ensemble([pd.DataFrame(task | {"value": each}) for each in (10, 20)])
+    >>> combined = pb.ensemble([pd.DataFrame(task | {"value": value}) for value in (10, 20)])
     >>> combined.weights["weight"].tolist()
     [0.5, 0.5]
     """
@@ -45,19 +45,21 @@ class Ensemble:
 
         >>> combined.save("output/ensemble")
         """
-        tables, model = {"weights.csv": self.weights}, self._record["model"]
-        tables |= {} if self.forecasts is self.hub else {"forecasts.csv": self.forecasts}
-        for day, rows in [] if self.hub is None else self.hub.groupby(self.hub.columns[0]):
-            tables[f"model-output/{model}/{day:%Y-%m-%d}-{model}.csv"] = rows
-        files = {name: to_csv(each) for name, each in tables.items()} | (
-            files_of(self.scores, model) if self.scores else {}
-        )
+        model = self._record["model"]
+        tables = {"weights.csv": self.weights}
+        if self.forecasts is not self.hub:
+            tables["forecasts.csv"] = self.forecasts
+        if self.hub is not None:
+            for day, rows in self.hub.groupby(self.hub.columns[0]):
+                tables[f"model-output/{model}/{day:%Y-%m-%d}-{model}.csv"] = rows
+        files = {name: to_csv(table) for name, table in tables.items()}
+        if self.scores:
+            files |= score_files(self.scores, model)
         Folder(Path(folder), ENSEMBLE).write(self._record | {"problems": self.problems}, files)
 
     def __repr__(self) -> str:
-        return (
-            f"<Ensemble of {listed(self._record['members'])} at {counted(self.weights['origin'].nunique(), 'origin')}>"
-        )
+        origins = counted(self.weights["origin"].nunique(), "origin")
+        return f"<Ensemble of {listed(self._record['members'])} at {origins}>"
 
     def _repr_html_(self) -> str:
         return card(repr(self).strip("<>"), self.problems, self.scores.summary() if self.scores else self.weights)

@@ -4,25 +4,38 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from patchsim_bayes.errors import listed, quoted
+from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.messages import logger
 from patchsim_bayes.outputs.drawing.render import as_figure, as_png
 from patchsim_bayes.outputs.plots.likelihood import Curve, profiles_page, starts_page
 from patchsim_bayes.outputs.report.markup import card
-from patchsim_bayes.outputs.storage.record import as_json
+from patchsim_bayes.outputs.storage.folder import MAXIMIZE, PROFILE, Folder
+from patchsim_bayes.outputs.storage.record import as_json, versions
 from patchsim_bayes.outputs.tables.csv_files import to_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MAXIMUM_FILES, PROFILE_FILES = (
-    ("maximum.json", "starts.csv", "starts.png"),
-    ("profile.csv", "intervals.csv", "profile.png"),
-)
+MAXIMUM_FILES = ("maximum.json", "starts.csv", "starts.png")
+PROFILE_FILES = ("profile.csv", "intervals.csv", "profile.png")
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What a search was run on."""
+
+    title: str
+    seed: int
+    inputs: dict[str, str]  # the hashes of the config and its tables
 
 
 class Maximum:
@@ -47,22 +60,25 @@ class Maximum:
 
     def __init__(
         self,
-        title: str,
+        provenance: Provenance,
+        *,
         loglik: float,
         se: float,
         parameters: dict[str, float],
         starts: pd.DataFrame,
         traces: Mapping[str, Sequence[float]],
+        notes: list[str],
+        problems: list[str],
     ) -> None:
-        self.loglik, self.se, self.parameters, self.starts, self.notes, self.problems = (
-            loglik,
-            se,
-            parameters,
-            starts,
-            [],
-            [],
-        )
-        self._title, self._traces = title, traces
+        self.loglik = loglik
+        self.se = se
+        self.parameters = parameters
+        self.starts = starts
+        self.notes = notes
+        self.problems = problems
+        self._provenance = provenance
+        self._title = provenance.title
+        self._traces = traces
 
     def plot(self) -> Figure:
         """Returns a figure of where the starts ended, and for a stochastic model how they climbed.
@@ -72,8 +88,25 @@ class Maximum:
         """
         return as_figure(starts_page(self._title, self.starts, self._traces))
 
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Writes the estimates, the starts and the plot.
+
+        :param folder: Where to write.
+        :raises InputError: If it cannot be written, or someone else's file is in the way.
+
+        >>> maximum.save("output/maximize")
+        """
+        estimates = as_json({"loglik": self.loglik, "se": self.se, "parameters": self.parameters})
+        files = {
+            "maximum.json": f"{json.dumps(estimates, indent=2)}\n".encode(),
+            "starts.csv": to_csv(self.starts),
+            "starts.png": as_png(starts_page(self._title, self.starts, self._traces)),
+        }
+        _write(Folder(Path(folder), MAXIMIZE), self, files)
+
     def __repr__(self) -> str:
-        return f"<Maximum of {quoted(self._title)}: {height_of(self)}{', NOT TRUSTWORTHY' if self.problems else ''}>"
+        verdict = ", NOT TRUSTWORTHY" if self.problems else ""
+        return f"<Maximum of {quoted(self._title)}: {height_of(self)}{verdict}>"
 
     def _repr_html_(self) -> str:
         return card(f"{self._title}: {height_of(self)}", self.problems + self.notes, estimates_of(self))
@@ -85,12 +118,6 @@ def height_of(maximum: Maximum) -> str:
 
 def estimates_of(maximum: Maximum) -> pd.DataFrame:
     return pd.DataFrame(maximum.parameters.items(), columns=["parameter", "estimate"])
-
-
-def maximum_files(maximum: Maximum) -> dict[str, bytes]:
-    text = json.dumps(as_json({"loglik": maximum.loglik, "se": maximum.se, "parameters": maximum.parameters}), indent=2)
-    picture = as_png(starts_page(maximum._title, maximum.starts, maximum._traces))
-    return dict(zip(MAXIMUM_FILES, (f"{text}\n".encode(), to_csv(maximum.starts), picture), strict=True))
 
 
 class Profile:
@@ -109,15 +136,20 @@ class Profile:
     notes: list[str]
     problems: list[str]
 
-    def __init__(self, title: str, curves: Sequence[Curve], problems: list[str]) -> None:
-        self._title, self._curves, self.problems = title, curves, problems
-        rows = [
-            (each.label, *row) for each in curves for row in sorted(zip(each.values, each.loglik, each.se, strict=True))
+    def __init__(self, provenance: Provenance, curves: Sequence[Curve], problems: list[str]) -> None:
+        points = [
+            (curve.label, *point)
+            for curve in curves
+            for point in sorted(zip(curve.values, curve.loglik, curve.se, strict=True))
         ]
-        self.points = pd.DataFrame(rows, columns=["parameter", "value", "loglik", "se"])
-        ends = [(each.label, each.estimate, each.lower, each.upper) for each in curves]
-        self.intervals = pd.DataFrame(ends, columns=["parameter", "estimate", "lower", "upper"])
-        self.notes = [note for each in curves if (note := _flatness(each))]
+        self.points = pd.DataFrame(points, columns=["parameter", "value", "loglik", "se"])
+        intervals = [(curve.label, curve.estimate, curve.lower, curve.upper) for curve in curves]
+        self.intervals = pd.DataFrame(intervals, columns=["parameter", "estimate", "lower", "upper"])
+        self.notes = [note for note in map(_flatness, curves) if note]
+        self.problems = problems
+        self._provenance = provenance
+        self._title = provenance.title
+        self._curves = curves
 
     def plot(self) -> Figure:
         """Returns a figure of each profile, with its interval.
@@ -127,16 +159,33 @@ class Profile:
         """
         return as_figure(profiles_page(self._title, self._curves))
 
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Writes the points, the intervals and the plot.
+
+        :param folder: Where to write.
+        :raises InputError: If it cannot be written, or someone else's file is in the way.
+
+        >>> profile.save("output/maximize")
+        """
+        files = {
+            "profile.csv": to_csv(self.points),
+            "intervals.csv": to_csv(self.intervals),
+            "profile.png": as_png(profiles_page(self._title, self._curves)),
+        }
+        _write(Folder(Path(folder), PROFILE), self, files)
+
     def __repr__(self) -> str:
         names = listed(self.intervals["parameter"])
-        return f"<Profile of {names} in {quoted(self._title)}{': NOT TRUSTWORTHY' if self.problems else ''}>"
+        verdict = ": NOT TRUSTWORTHY" if self.problems else ""
+        return f"<Profile of {names} in {quoted(self._title)}{verdict}>"
 
     def _repr_html_(self) -> str:
         return card(f"{self._title}: 95% confidence intervals", self.problems + self.notes, self.intervals)
 
 
 def _flatness(curve: Curve) -> str:
-    least, most, label = curve.values.min(), curve.values.max(), curve.label
+    label = curve.label
+    least, most = curve.values.min(), curve.values.max()
     if np.isnan(curve.lower) and np.isnan(curve.upper):
         return f"The profile of {label} is flat from {least:.3g} to {most:.3g}: these data cannot identify it."
     if np.isnan(curve.lower):
@@ -146,6 +195,20 @@ def _flatness(curve: Curve) -> str:
     return ""
 
 
-def profile_files(profile: Profile) -> dict[str, bytes]:
-    files = to_csv(profile.points), to_csv(profile.intervals), as_png(profiles_page(profile._title, profile._curves))
-    return dict(zip(PROFILE_FILES, files, strict=True))
+def _write(folder: Folder, result: Maximum | Profile, files: Mapping[str, bytes]) -> None:
+    """`maximize` and `profile` share a folder, so each says if the other's files are of another model."""
+    provenance = result._provenance
+    record = {
+        "title": provenance.title,
+        "seed": provenance.seed,
+        "problems": result.problems,
+        "notes": result.notes,
+        "inputs": provenance.inputs,
+        "versions": versions(),
+    }
+    folder.write(record, files)
+    other_command = PROFILE if folder.command == MAXIMIZE else MAXIMIZE
+    with suppress(InputError):  # it has written nothing here
+        other_record, _ = Folder(folder.path, other_command).read()
+        if other_record.get("inputs") != provenance.inputs:
+            logger.warning(f"{listed(other_record['files'])} in {folder.path} are of another model or other data.")

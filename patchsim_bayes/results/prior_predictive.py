@@ -34,20 +34,23 @@ class PriorPredictive:
     """
 
     def __init__(self, title: str, prediction: Prediction, observed: pd.DataFrame, seed: int) -> None:
-        self._title, self._observed = title, observed
+        self._title = title
+        self._observed = observed
         self._quantiles = tidy.forecast_table(prediction.scenarios.model, prediction.series).drop(columns="scenario")
         self._statistics = statistics_table(prediction.series)
-        self._warnings = prior_warnings(prediction, self._statistics)
+        self._problems = prior_warnings(prediction, self._statistics)
         self._record = {"title": title, "seed": seed, "draws": prediction.draws, "unsolved": prediction.failed}
 
     @property
-    def warnings(self) -> list[str]:
+    def problems(self) -> list[str]:
         """Where the priors all but rule the data out.
 
-        >>> check.warnings
+        >>> check.problems
         []
         """
-        return list(self._warnings)
+        return list(self._problems)
+
+    warnings = problems  # its name in 0.1.0
 
     def quantiles(self) -> pd.DataFrame:
         """Returns a table of quantiles of the values that the priors predict, over the range of the data.
@@ -85,15 +88,16 @@ class PriorPredictive:
         >>> check.save("output/prior")
         """
         files = (to_csv(self._quantiles), to_csv(self._statistics), as_png(self._page(None)))
-        record = self._record | {"warnings": self._warnings}
+        record = self._record | {"warnings": self._problems}
         Folder(Path(folder), PRIOR).write(record, dict(zip(PRIOR_FILES, files, strict=True)))
 
     def __repr__(self) -> str:
-        return f"<PriorPredictive of {quoted(self._title)}: {counted(len(self._warnings), 'warning')}>"
+        return f"<PriorPredictive of {quoted(self._title)}: {counted(len(self._problems), 'problem')}>"
 
     def _repr_html_(self) -> str:
-        return card(f"{self._title}: prior predictive check", self._warnings or [PLAUSIBLE], self._statistics)
+        return card(f"{self._title}: prior predictive check", self._problems or [PLAUSIBLE], self._statistics)
 
     def _page(self, patches: Iterable[str] | None) -> Page:
-        own = FitPanels(self._quantiles, None, self._observed, "priors")
-        return Page.grid(f"{self._title}: prior predictive", [*map(as_prior, own.panels(own.chosen(patches)))])
+        fit_panels = FitPanels(self._quantiles, None, self._observed, "priors")
+        panels = [as_prior(panel) for panel in fit_panels.panels(fit_panels.chosen(patches))]
+        return Page.grid(f"{self._title}: prior predictive", panels)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import cache
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,15 +14,10 @@ import pandas as pd
 
 from patchsim_bayes.errors import InputError, quoted
 from patchsim_bayes.forecasting.draws.pointwise import log_likelihoods
-from patchsim_bayes.forecasting.draws.trajectories import ParameterDraws
 from patchsim_bayes.forecasting.epidemic.summaries import QUANTITIES
-from patchsim_bayes.forecasting.reports.predictive import Prediction, predict
 from patchsim_bayes.inputs.config.setting import arguments
-from patchsim_bayes.inputs.options.forecast import Forecast
-from patchsim_bayes.inputs.options.inference import Inference
-from patchsim_bayes.inputs.project import Config, read_forecast_config
-from patchsim_bayes.messages import Notices, Stopwatch, logger
-from patchsim_bayes.model.spec.scenarios import Scenarios
+from patchsim_bayes.inputs.project import Config
+from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.outputs.drawing.background import start_drawing
 from patchsim_bayes.outputs.drawing.pages import known
 from patchsim_bayes.outputs.drawing.render import as_figure
@@ -38,16 +34,16 @@ from patchsim_bayes.outputs.storage.folder import EPIDEMIC, FINDINGS, NOWCAST, R
 from patchsim_bayes.outputs.storage.stored_fit import StoredFit
 from patchsim_bayes.outputs.tables import tidy
 from patchsim_bayes.outputs.tables.csv_files import to_csv
-from patchsim_bayes.outputs.tables.hub import Submission, hub_path
-from patchsim_bayes.problems import problems_of, recorded
-from patchsim_bayes.results.projection import Projection
-from patchsim_bayes.simulation.empty_patches import empty_patches_ahead
+from patchsim_bayes.results.forecast import Forecast
+from patchsim_bayes.results.prediction import forecast_of, hub_files_of, quantiles_of
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
     from patchsim_bayes.results.sensitivity import Sensitivity
+
+_MOST_FINDINGS = 8  # on its card in a notebook
 
 
 class Result:
@@ -62,14 +58,25 @@ class Result:
 
     def __init__(self, stored: StoredFit) -> None:
         self.run = stored.run
-        self._stored, self._pages, self._maps = stored, ResultPages(stored), ResultMaps(stored)
+        self._stored = stored
+        self._pages = ResultPages(stored)
+        self._maps = ResultMaps(stored)
+
+    @property
+    def problems(self) -> list[str]:
+        """Why it is not to be trusted, if it is not, and what to do.
+
+        >>> result.problems
+        []
+        """
+        return list(self.run["problems"])
 
     @property
     def converged(self) -> bool:
-        """Whether every diagnostic passed. If not, `run["problems"]` says why, and what to do.
+        """Whether every diagnostic passed. If not, `problems` says why.
 
-        >>> result.converged, result.run["problems"]
-        (True, [])
+        >>> result.converged
+        True
         """
         return bool(self.run["converged"])
 
@@ -108,12 +115,11 @@ class Result:
         """
         fitted = self._stored.fitted
         chains = 1 if fitted.latent else self.posterior.sizes["chain"]
-        return netcdf.by_row(
-            [e.reshape(chains, -1, e.shape[-1]) for e in log_likelihoods(fitted)], self._stored.observed
-        )
+        by_stream = [values.reshape(chains, -1, values.shape[-1]) for values in log_likelihoods(fitted)]
+        return netcdf.by_row(by_stream, self._stored.observed)
 
     def forecast(self, horizon: int | None = None) -> pd.DataFrame:
-        """Returns a table of posterior predictive quantiles, over the fitted range and beyond it.
+        """Returns a table of predictive quantiles, over the fitted range and beyond it, as in forecast.csv.
 
         :param horizon: The days beyond it. By default they are the config's.
         :raises InputError: If no draw can be solved that far.
@@ -121,14 +127,11 @@ class Result:
         >>> result.forecast(horizon=7)["date"].nunique()
         21
         """
-        stored = self._stored
         if horizon is None:
-            return stored.predictions["forecast.csv"].copy()
-        options = Forecast().changed_by(arguments(horizon=horizon))
-        prediction = _predicted(stored.fitted, options.horizon, stored.project.scenarios)
-        return tidy.forecast_table(stored.fitted.system.model, prediction.series)
+            return self._stored.predictions["forecast.csv"].copy()
+        return quantiles_of(self._stored, horizon)
 
-    def project(
+    def predict(
         self,
         horizon: int | None = None,
         *,
@@ -136,8 +139,8 @@ class Result:
         thresholds: Any = None,
         paths: int | None = None,
         seed: int | None = None,
-    ) -> Projection:
-        """Returns a `Projection`, with totals, paths, peaks and scenarios. Each argument replaces the config's.
+    ) -> Forecast:
+        """Returns a `Forecast`, with totals, paths, peaks and scenarios. Each argument replaces the config's.
 
         :param horizon: The days to forecast.
         :param scenarios: A dict or a YAML file: of scenarios by name, or with the keys `Scenarios` and `Forecast`.
@@ -146,55 +149,13 @@ class Result:
         :param seed: Makes the forecast repeatable. By default it is the fit's.
         :raises InputError: If a scenario is at fault, or no draw can be solved that far.
 
-        >>> result.project(7, paths=10).paths().shape[0]
+        >>> result.predict(7, paths=10).paths().shape[0]
         70
         """
-        project, fitted = self._stored.project, self._stored.fitted
-        options, chosen = project.forecast, project.scenarios
-        if scenarios is not None:
-            fields, sources = read_forecast_config(scenarios)
-            options = options.changed_by(fields.get("Forecast"))
-            chosen = project.read_scenarios(fields["Scenarios"], sources) if "Scenarios" in fields else chosen
-            sources.notices.announce()
         given = arguments(horizon=horizon, thresholds=thresholds, paths=paths)
-        (options := options.changed_by(given)).check(fitted.system.model)
-        if not options.horizon:
-            raise InputError("Forecast", "the horizon is 0 days.", "Give a longer one.")
-        seed = Inference(seed=fitted.seed).changed_by(arguments(seed=seed)).seed
-        prediction = _predicted(fitted := replace(fitted, seed=seed or 0), options.horizon, chosen)
-        problems = [each for each in problems_of(self.run) if each.kind != "forecast"]
-        for problem in problems:
-            logger.warning(f"the fit is not trustworthy. {problem.text}")
-        record = {
-            "title": self.run["title"],
-            **recorded(problems + prediction.problems),
-            "approximate": self.run["approximate"],
-            "horizon": options.horizon,
-            "scenarios": list(chosen.models),
-            "draws": prediction.draws - prediction.failed,
-            "seed": seed,
-            "fit": {"seed": self.run["seed"], "hashes": self.run["hashes"]},
-        }
-        return Projection(prediction, options, record, self._submission(options, fitted, prediction))
+        return forecast_of(self._stored, scenarios, given, seed)
 
-    def _submission(self, options: Forecast, fitted: ParameterDraws, prediction: Prediction) -> Submission | None:
-        if options.hub is None:
-            return None
-        return Submission(options.hub, options.total, fitted, prediction, self._stored.history, Notices())
-
-    def _hub_files(self) -> dict[str, bytes]:
-        """The same as `project` gives. A fit is worth keeping without them."""
-        project = self._stored.project
-        if project.forecast.hub is None or not project.forecast.horizon:
-            return {}
-        try:
-            prediction = _predicted(self._stored.fitted, project.forecast.horizon, project.scenarios)
-            submission = self._submission(project.forecast, self._stored.fitted, prediction)
-            assert submission is not None
-            return {hub_path(submission.table, submission.hub): to_csv(submission.table)}
-        except InputError as error:
-            logger.warning(f"no hub file is written. {error}".replace("\n", " "))
-            return {}
+    project = predict  # its name in 0.1.0
 
     def sensitivity(
         self, folder: str | PathLike[str] | None = None, *, outputs: Mapping[str, str] | None = None
@@ -208,10 +169,9 @@ class Result:
         >>> result.sensitivity().indices["total"].isna().all().item()
         True
         """
-        from patchsim_bayes.results.sensitivity import posterior_sensitivity
+        from patchsim_bayes.results.posterior_sensitivity import posterior_sensitivity
 
-        stored, path = self._stored, None if folder is None else Path(folder)
-        return posterior_sensitivity(stored.project, stored.fitted, outputs, path, self.run["problems"])
+        return posterior_sensitivity(self._stored, outputs, None if folder is None else Path(folder))
 
     def nowcast(self) -> pd.DataFrame:
         """Returns a table of quantiles of the final values of the periods that are not yet fully reported.
@@ -252,7 +212,9 @@ class Result:
         patchsim_bayes.errors.InputError: spread: nothing joins this model's patches to each other...
         """
         table = self._stored.spread
-        return (self._stored.derived_spread() if table is None else table).copy()
+        if table is None:
+            table = self._stored.derived_spread()
+        return table.copy()
 
     def plot_epidemic(self, quantity: str = "Rt", patches: Iterable[str] | None = None) -> Figure:
         """Returns a figure of one quantity of `epidemic()`.
@@ -264,8 +226,9 @@ class Result:
         >>> len(result.plot_epidemic("attack_rate").axes)
         1
         """
-        self.epidemic()
-        return as_figure(self._pages.epidemic(known("quantity", quantity, list(QUANTITIES))[0], patches))
+        self.epidemic()  # which refuses a result that has none
+        quantity = known("quantity", quantity, list(QUANTITIES))[0]
+        return as_figure(self._pages.epidemic(quantity, patches))
 
     def plot_map(self, quantity: str | None = None, when: Any = None, *, routes: bool = True) -> Figure:
         """Returns a figure with a map of one quantity's median, and maps of the two ends of its 95% interval.
@@ -335,14 +298,15 @@ class Result:
 
         >>> result.save("output/school")
         """
-        watch, stored = Stopwatch(), self._stored
-        more = {"log_likelihood": self.log_likelihood()} if log_likelihood else {}
-        tables = cache(lambda: stored.files(more))
+        stored = self._stored
+        watch = Stopwatch()
+        more_groups = {"log_likelihood": self.log_likelihood()} if log_likelihood else {}
+        tables = cache(lambda: stored.files(more_groups))
         try:
             with watch.timing("plots"):
-                pictures = start_drawing({**dict(self._pages.saved()), **dict(self._maps.saved())})
+                pictures = start_drawing(chain(self._pages.saved(), self._maps.saved()))
             with watch.timing("tables"):
-                files = tables() | {FINDINGS: to_csv(self.findings())} | self._hub_files()
+                files = tables() | {FINDINGS: to_csv(self.findings())} | hub_files_of(stored)
             with watch.timing("plots"):
                 files |= pictures()
             with watch.timing("report"):
@@ -360,22 +324,14 @@ class Result:
     def _repr_html_(self) -> str:
         findings = self._stored.findings
         _, headline, reasons = plain_verdict(self.run, findings)
-        lines = [*reasons, *(each.text for each in findings[:8]), *(["findings() has more."] if findings[8:] else [])]
-        said = answers(Estimates(self._stored)) if self.converged else {}
-        lines[len(reasons) : len(reasons)] = [f"{question} {each.headline}" for question, each in said.items()]
-        table, diagram = tidy.shared_first(self._stored.summary), diagram_of(self._stored.project.model)
-        return card(f"{self.run['title']}. {headline}", lines, table, diagram=diagram)
-
-
-def _predicted(fitted: ParameterDraws, horizon: float, scenarios: Scenarios) -> Prediction:
-    prediction = predict(fitted, horizon, scenarios)
-    if not prediction.series:
-        raise InputError("forecast", prediction.complaint)
-    if prediction.failed:
-        logger.warning(prediction.complaint)
-    for warning in empty_patches_ahead(fitted.system, fitted.vectors, horizon, scenarios):
-        logger.warning(warning)
-    return prediction
+        lines = list(reasons)
+        if self.converged:
+            lines += [f"{question} {answer.headline}" for question, answer in answers(Estimates(self._stored)).items()]
+        lines += [finding.text for finding in findings[:_MOST_FINDINGS]]
+        if len(findings) > _MOST_FINDINGS:
+            lines.append("findings() has more.")
+        table = tidy.shared_first(self._stored.summary)
+        return card(f"{self.run['title']}. {headline}", lines, table, diagram=diagram_of(self._stored.project.model))
 
 
 def open_result(folder: str | PathLike[str]) -> Result:

@@ -1,9 +1,9 @@
-"""Scores of forecasts as tables, plots and files, and the result of a backtest."""
+"""Scores of forecasts as tables, plots and files."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -26,13 +26,20 @@ if TYPE_CHECKING:
 class Scores:
     """Weighted interval scores and coverage of forecasts. `score` and `Study.backtest` make it.
 
+    :ivar problems: Why they are not to be trusted, if they are not.
+
     >>> scores = pb.load("configs/boarding-school.yaml").backtest(origins=["1978-01-31"], seed=1).scores
     """
 
-    def __init__(self, table: pd.DataFrame, calibration: pd.DataFrame, baseline: str | None) -> None:
-        self._table, self._calibration, self._baseline = table, calibration, baseline
-        self._when = "date" if "date" in table else "time"
-        self._apart = ["model", *(each for each in ("stream", "target", "scale") if each in table)]
+    problems: list[str]
+
+    def __init__(
+        self, table: pd.DataFrame, calibration: pd.DataFrame, baseline: str | None, problems: Sequence[str] = ()
+    ) -> None:
+        self.problems = list(problems)
+        self._table = table
+        self._calibration = calibration
+        self._baseline = baseline
 
     def table(self) -> pd.DataFrame:
         """Returns a table with a row for each forecast.
@@ -51,10 +58,11 @@ class Scores:
         >>> len(scores.summary(by="horizon"))
         8
         """
-        ids = list(self._table.columns[: self._table.columns.get_loc("observed")])
-        return summarised(
-            self._table, list(dict.fromkeys([*self._apart, *([] if by is None else known("column", by, ids))]))
-        )
+        columns = ["model", *(column for column in ("stream", "target", "scale") if column in self._table)]
+        if by is not None:
+            id_columns = list(self._table.columns[: self._table.columns.get_loc("observed")])
+            columns += known("column", by, id_columns)
+        return summarised(self._table, list(dict.fromkeys(columns)))
 
     def plot(self) -> Figure:
         """Returns a figure of the scores by horizon, origin and patch, and of the coverage.
@@ -84,50 +92,24 @@ class Scores:
 
         >>> scores.save("output/scores")
         """
-        Folder(Path(folder), SCORE).write({"baseline": self._baseline}, files_of(self))
+        Folder(Path(folder), SCORE).write({"baseline": self._baseline, "problems": self.problems}, score_files(self))
 
     def __repr__(self) -> str:
         return f"<Scores of {len(self._table):,} forecasts by {listed(self._table['model'].unique())}>"
 
     def _repr_html_(self) -> str:
-        return card(f"Scores of {len(self._table):,} forecasts", table=self.summary())
+        return card(f"Scores of {len(self._table):,} forecasts", self.problems, self.summary())
 
     def _page(self) -> Page:
         page = scores_page(self._table, self._calibration, self._baseline)
         return replace(page, title=f"{page.title}, on log(x + 1)") if "scale" in self._table else page
 
 
-def files_of(scores: Scores, shown: str | None = None) -> dict[str, bytes]:
-    table, baseline = scores._table, scores._baseline
-    tables = {"scores.csv": table, "by-model.csv": scores.summary()}
-    tables |= {f"by-{each}.csv": scores.summary(each) for each in ("horizon", "patch", "origin", scores._when)}
-    return {name: to_csv(each) for name, each in tables.items()} | {
-        "scores.png": as_png(scores._page()),
-        "forecasts.png": as_png(forecasts_page(table, baseline, None, shown)),
-    }
-
-
-@dataclass(frozen=True, repr=False)
-class Backtest:
-    """Forecasts from past origins, with their scores. `Study.backtest` makes it.
-
-    :ivar origins: A table of each one's status (ok, flagged or failed), seconds and problems.
-    :ivar forecasts: A table of the quantiles from every origin, with those of the baseline.
-    :ivar scores: Their `Scores`, or None if no forecast has been overtaken by data.
-
-    >>> backtest = pb.load("configs/boarding-school.yaml").backtest(origins=["1978-01-31"], seed=1)
-    >>> backtest.origins["status"].tolist()
-    ['ok']
-    """
-
-    origins: pd.DataFrame
-    forecasts: pd.DataFrame
-    scores: Scores | None
-
-    def __repr__(self) -> str:
-        counts = self.origins["status"].value_counts()
-        return f"<Backtest of {len(self.origins)} origins: {', '.join(f'{n} {word}' for word, n in counts.items())}>"
-
-    def _repr_html_(self) -> str:
-        lines = [each for each in self.origins["problems"] if each][:5]
-        return card(repr(self).strip("<>"), lines, self.scores.summary() if self.scores else self.origins)
+def score_files(scores: Scores, shown_model: str | None = None) -> dict[str, bytes]:
+    table = scores._table
+    files = {"scores.csv": to_csv(table), "by-model.csv": to_csv(scores.summary())}
+    for column in ("horizon", "patch", "origin", "date" if "date" in table else "time"):
+        files[f"by-{column}.csv"] = to_csv(scores.summary(column))
+    files["scores.png"] = as_png(scores._page())
+    files["forecasts.png"] = as_png(forecasts_page(table, scores._baseline, None, shown_model))
+    return files

@@ -31,23 +31,25 @@ from patchsim_bayes.outputs.tables.spread import spread_table
 from patchsim_bayes.results.result import Result
 from patchsim_bayes.simulation.empty_patches import empty_patches_ahead
 from patchsim_bayes.simulation.runs import shortfalls_at
-from patchsim_bayes.workflows.history import with_history
+from patchsim_bayes.workflows.history.settling import history_problems, settle_history
 
 _CHECKED_DRAWS = 20
 
 
 def fit_draws(project: Project, options: Inference, watch: Stopwatch) -> tuple[Draws, ParameterDraws]:
-    """What the method returned, and the same as values to forecast from."""
+    """What the method returned, and the same as values to forecast from. The project's History is settled."""
     assert options.seed is not None
-    system, latent = project.fitted_system, None
+    system = project.fitted_system
     tracked = tracking(system, find_infection(system)) if system.model.stochastic else system
     draws = fit(tracked, options, np.random.default_rng(options.seed), watch)
-    draws = replace(draws, problems=[*(project.learnt.problems if project.learnt else ()), *draws.problems])
+    draws = replace(draws, problems=[*history_problems(project), *draws.problems])
     vectors = draws.values.reshape(-1, system.layout.size)
+    latent = None
     if draws.paths is not None:
         with watch.timing("forecast"):
             latent = latent_of(draws.paths, len(vectors), tracked, summary_times(system.model, 0))
-    project.notices.announce(*draws.warnings, *shortfalls_at(system, vectors[evenly(len(vectors), _CHECKED_DRAWS)]))
+    checked = vectors[evenly(len(vectors), _CHECKED_DRAWS)]
+    project.notices.announce(*draws.warnings, *shortfalls_at(system, checked))
     return draws, ParameterDraws(system, vectors, latent, options.engine, options.seed)
 
 
@@ -76,39 +78,59 @@ def _spread_files(project: Project, fitted: ParameterDraws, draws: Draws) -> dic
     return {SPREAD: spread_table(fitted.system.model.strata.patches, spread)}
 
 
+def _forecast_files(project: Project, prediction: Prediction) -> dict[str, pd.DataFrame]:
+    system = project.fitted_system
+    tables = {"forecast.csv": tidy.forecast_table(system.model, prediction.series)}
+    if prediction.nowcasts:
+        tables[NOWCAST] = tidy.forecast_table(system.model, prediction.nowcasts)
+    if prediction.scenarios.each:
+        tables[AVERTED] = averted_table(prediction, project.forecast.total)
+        tell(reasons_for_no_sum(system.resolver), [])
+    return tables
+
+
+def _epidemic_files(project: Project, fitted: ParameterDraws, horizon: float) -> dict[str, pd.DataFrame]:
+    epidemic = epidemic_summaries(fitted, horizon)
+    if not epidemic:
+        return {}
+    project.notices.announce(*epidemic.warnings)
+    return {EPIDEMIC: tidy.epidemic_table(fitted.system.model, epidemic)}
+
+
+def _what_can_be_predicted(fitted: ParameterDraws, horizon: float) -> tuple[Prediction, float]:
+    """With its horizon. The fit is worth keeping without its scenarios, and even without a forecast."""
+    prediction = predict(fitted, horizon)
+    if prediction.series:
+        return prediction, horizon
+    return predict(fitted, 0), 0
+
+
 def fit_result(project: Project, options: Inference, watch: Stopwatch) -> Result:
-    if project.history:
-        with watch.timing("history"):
-            project = with_history(project, options)
+    project = settle_history(project, options, watch)
     draws, fitted = fit_draws(project, options, watch)
-    system, model, horizon = fitted.system, fitted.system.model, project.forecast.horizon
-    layout, named = system.named(fitted.vectors.reshape(*draws.points.shape[:2], -1))
+    system = fitted.system
+    chains, draws_a_chain = draws.points.shape[:2]
+    layout, named = system.named(fitted.vectors.reshape(chains, draws_a_chain, -1))
     groups = groups_of(layout, named, draws.stats)
-    groups |= {"latent": latent_group(fitted.latent, system)} if fitted.latent else {}
+    if fitted.latent:
+        groups["latent"] = latent_group(fitted.latent, system)
     with watch.timing("forecast"):
+        horizon = project.forecast.horizon
         prediction = forecast(project, fitted, horizon, project.scenarios)
         problems = draws.problems + prediction.problems
-        if not prediction.series:  # the fit is still worth keeping
-            prediction = predict(fitted, horizon)
         if not prediction.series:
-            prediction = predict(fitted, horizon := 0)
-        predicted = {"forecast.csv": tidy.forecast_table(model, prediction.series)}
-        predicted |= {NOWCAST: tidy.forecast_table(model, prediction.nowcasts)} if prediction.nowcasts else {}
+            prediction, horizon = _what_can_be_predicted(fitted, horizon)
         if prediction.series:
-            replicates = replicated_data(prediction, horizon, *draws.points.shape[:2])
-            groups |= predictive_groups(model.streams, replicates, tidy.observation_table(project.reports))
-        if prediction.scenarios.each:
-            predicted[AVERTED] = averted_table(prediction, project.forecast.total)
-            tell(reasons_for_no_sum(system.resolver), [])
+            replicates = replicated_data(prediction, horizon, chains, draws_a_chain)
+            groups |= predictive_groups(system.model.streams, replicates, tidy.observation_table(project.reports))
+        tables = _forecast_files(project, prediction)
     with watch.timing("course"):
-        if epidemic := epidemic_summaries(fitted, horizon):
-            predicted[EPIDEMIC] = tidy.epidemic_table(model, epidemic)
-            project.notices.announce(*epidemic.warnings)
+        tables |= _epidemic_files(project, fitted, horizon)
     with watch.timing("spread"):
-        predicted |= _spread_files(project, fitted, draws)
+        tables |= _spread_files(project, fitted, draws)
     for problem in problems:
         logger.warning(problem.text)
     record = run_record(project, options, draws, problems, watch.seconds)
     summary = tidy.summary_table(layout.labels(), named.reshape(-1, layout.size), draws.convergence)
     inputs = project.stored(options)
-    return Result(StoredFit(record, groups, summary, predicted, inputs, observation_files(project, inputs)))
+    return Result(StoredFit(record, groups, summary, tables, inputs, observation_files(project, inputs)))

@@ -1,5 +1,7 @@
 """Priors from earlier data. The model is a linear regression, whose posterior is known exactly."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +18,7 @@ from patchsim_bayes.inputs.options.history import Learnt
 from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.inputs.project import read_project
 from patchsim_bayes.model.equations.transforms import Coordinates
-from patchsim_bayes.workflows.history import with_history
+from patchsim_bayes.workflows.history.settling import learnt_by, settle_history
 
 DATES = pd.date_range("2001-01-01", periods=70)
 BASIS = BSpline.design_matrix(np.arange(70) % 14, 3.5 * np.arange(-3, 8), 3).toarray()
@@ -75,12 +77,12 @@ def test_a_stored_result_needs_neither_its_history_nor_another_fit_of_it(tmp_pat
     shifted = pb.open_result(tmp_path).project(3, scenarios={"up": {"Parameters": {"a": "a + 1"}}}).averted()
     assert shifted["q50"].iloc[0] == pytest.approx(-4)  # on the last day of the data, and three more
     assert_is(stored.prior_draws.mean(axis=0), np.cov(stored.prior_draws.T), slice(60))
-    assert stored.project.learnt.labels == LABELS and stored.project.learnt.known == DATES[59].toordinal()
+    assert learnt_by(stored.project).labels == LABELS and learnt_by(stored.project).known == DATES[59].toordinal()
 
 
 def test_with_little_history_an_effect_stays_near_none_and_with_no_history_its_prior_stands():
     def learnt(days):
-        return with_history(read_project(regression(VALUES[: days + 10], OWN, last=10)), Inference(seed=1)).learnt
+        return learnt_by(settle_history(read_project(regression(VALUES[: days + 10], OWN, last=10)), Inference(seed=1)))
 
     assert learnt(0) is None
     assert_is(learnt(2).mean, learnt(2).covariance, slice(2))
@@ -91,7 +93,7 @@ def test_history_can_be_limited_to_the_latest_days_and_the_largest_patches():
     table = pd.concat([pd.DataFrame({"date": DATES, "patch": each, "cases": 99.0}) for each in PATCHES["patch"]])
     table.loc[table["patch"] == "South", "cases"] = VALUES
     config = regression(table, OWN | {"patches": 1, "last": 21}, last=10) | {"PatchFile": PATCHES}
-    learnt = with_history(read_project(config), Inference(seed=1)).learnt
+    learnt = learnt_by(settle_history(read_project(config), Inference(seed=1)))
     assert_is(learnt.mean, learnt.covariance, slice(39, 60))
 
 
@@ -124,7 +126,8 @@ def test_learnt_priors_are_a_multivariate_normal_on_the_log_and_logit_scales(eng
     generator, mean = np.random.default_rng(1), np.array([-1, -0.5, -0.8, 0.3])
     covariance = 0.1 * np.cov(generator.normal(size=(4, 7)))
     learnt = Learnt(["beta[North]", "beta[South]", "beta[01]", "gamma"], mean, covariance, 0)
-    system = read_project(config).with_learnt(learnt).fitted_system
+    project = read_project(config)
+    system = project.with_history(replace(project.history, learnt=learnt)).fitted_system
     coordinates, point = Coordinates(system), generator.normal(size=5)
 
     def free(vectors):

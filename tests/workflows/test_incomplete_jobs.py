@@ -7,7 +7,7 @@ from examples import sir, stream
 from scipy import stats
 
 import patchsim_bayes as pb
-from patchsim_bayes.results.calibration import Calibration
+from patchsim_bayes.results.sbc import SBC
 from patchsim_bayes.simulation.sensitivity import sobol_indices
 
 UNIFORM = {"beta": "Uniform(0.2, 0.6)", "gamma": "Uniform(0.1, 0.3)"}
@@ -69,6 +69,6 @@ def test_only_the_ranks_of_whole_fits_show_a_fault(is_skewed, flagged, cut_short
     numbers = np.arange(100)
     replicates = pd.DataFrame({"status": np.where(numbers < flagged, "flagged", "ok")})
     ranks = pd.DataFrame({"replicate": numbers, "quantity": "beta", "rank": numbers // 2 if is_skewed else numbers})
-    found = Calibration("", replicates, ranks, 99, cut_short)
+    found = SBC("", replicates, ranks, 99, cut_short)
     assert repr(found).endswith(f": {verdict}>")
     assert any("not uniform" in problem for problem in found.problems) == (verdict == "NOT CALIBRATED")

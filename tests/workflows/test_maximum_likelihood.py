@@ -12,7 +12,7 @@ import patchsim_bayes as pb
 from patchsim_bayes.cli.main import main
 from patchsim_bayes.inference.maximum_likelihood.intervals import CUTOFF, next_positions, smoothed
 from patchsim_bayes.parallel import on_cores
-from patchsim_bayes.workflows.likelihood import maximization
+from patchsim_bayes.workflows.likelihood import by_filtering
 
 TIMES = np.arange(0, 41, 2)
 NEW = -np.diff(sir_by_scipy(TIMES)[:, 0, 0])
@@ -134,7 +134,7 @@ def test_a_search_is_the_same_on_one_core_in_other_processes_and_after_a_stop(tm
         alone = study.maximize(tmp_path, starts=2, seed=5)
     for each in [*tmp_path.glob("starts/*.2.json"), *tmp_path.glob("evaluations/*")]:
         each.unlink()
-    monkeypatch.setattr(maximization, "QUICK_WORK", 0)
+    monkeypatch.setattr(by_filtering, "QUICK_WORK", 0)
     capsys.readouterr()
     resumed = study.maximize(tmp_path, starts=2, resume=True)
     assert capsys.readouterr().err.count("kept from an earlier run") >= 2

@@ -1,17 +1,13 @@
 """A backtest: forecasts from rolling origins, scored against what came after and against a flat baseline."""
 
-import json
-import time
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from patchsim_bayes.errors import InputError, counted, quoted
-from patchsim_bayes.forecasting.scoring.baseline import baseline_forecast
 from patchsim_bayes.forecasting.scoring.scores import against, scored
 from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.observations.periods import last_day
@@ -21,179 +17,152 @@ from patchsim_bayes.inputs.options.inference import Inference
 from patchsim_bayes.inputs.project import Project, restore_project
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.limits import MAX_DAYS
-from patchsim_bayes.messages import Stopwatch, logger
+from patchsim_bayes.messages import logger
 from patchsim_bayes.model.spec.frequency import as_dates
 from patchsim_bayes.model.spec.streams import Stream
-from patchsim_bayes.outputs.storage.folder import BACKTEST, Folder, digest
-from patchsim_bayes.outputs.storage.record import as_json, versions
+from patchsim_bayes.outputs.storage.folder import BACKTEST, Folder
+from patchsim_bayes.outputs.storage.record import versions
 from patchsim_bayes.outputs.tables import tidy
-from patchsim_bayes.outputs.tables.csv_files import from_csv, to_csv
-from patchsim_bayes.outputs.tables.hub import Submission, hub_path
-from patchsim_bayes.outputs.tables.tidy import forecast_table
-from patchsim_bayes.problems import recorded
-from patchsim_bayes.results.scores import Backtest, Scores, files_of
-from patchsim_bayes.version import FORMAT_VERSION, VERSION
-from patchsim_bayes.workflows.fitting import fit_draws, forecast
-from patchsim_bayes.workflows.history import with_history, with_stored_history
-from patchsim_bayes.workflows.jobs.records import JobRecords, Record, status_table
-
-_BASELINE_MODEL = "flat baseline"
-_USUAL_FILES = ("backtest.json", "origins.csv", "forecasts.csv", "scores.csv", "by-model.csv", "scores.png")
+from patchsim_bayes.outputs.tables.csv_files import from_csv
+from patchsim_bayes.results.backtest import BACKTEST_FILES, FLAT_BASELINE, Backtest
+from patchsim_bayes.results.scores import Scores
+from patchsim_bayes.workflows.evaluation.origins import Origin, forecast_from
+from patchsim_bayes.workflows.history.settling import settle_stored_history
+from patchsim_bayes.workflows.jobs.records import JobOptions, JobRecords, Record, status_of, status_table
 
 
-def run_backtest(
-    project: Project, options: Inference, given: Setting | None, folder: Path | None, scheduler: str | None
-) -> Backtest:
+def run_backtest(project: Project, options: Inference, given: Setting | None, job_options: JobOptions) -> Backtest:
+    """The origins that are `given` replace the config's."""
     if not project.forecast.horizon:
         raise InputError("Forecast", "the horizon is 0 days, which leaves nothing to score.", "Give a longer one.")
     streams = project.model.streams
     reports = restore_project(project.portable(), AsOf(whole=True, overlapping=True)).reports
-    if len({each.dated for each in reports}) > 1:
+    dated = reports[0].dated
+    if any(other.dated != dated for other in reports):
         project.config["Observations"].fail("one stream has dates and another has times.", "Give all of them the same.")
     origins = read_origins(project.config.get("Backtest"), given, reports, streams[0], project.forecast.horizon)
-    labels = {each: origin_label(each, reports[0].dated) for each in origins}
-    project = _without_hindsight(project, origins[0], reports[0].dated)
-    if folder:
-        Folder(folder, BACKTEST).check_writable(_USUAL_FILES)
-    stored, dated = JobRecords(folder, "origin", labels.values()), reports[0].dated
+    labels = {origin: origin_label(origin, dated) for origin in origins}
+    project = _without_hindsight(project, origins[0], dated)
+    if job_options.folder:
+        Folder(job_options.folder, BACKTEST).check_writable(BACKTEST_FILES)
+
+    stored = JobRecords(job_options, "origin")
     options = replace(options, seed=stored.seed(options.seed))
-    jobs = {Origin(each, dated, stored.fingerprint(label)): label for each, label in labels.items()}
+    jobs = {Origin(origin, dated, stored.fingerprint(label)): label for origin, label in labels.items()}
     logger.info(f"Backtesting {counted(len(jobs), 'origin')}, from {labels[origins[0]]} to {labels[origins[-1]]}.")
-    records = stored.run(forecast_from, project.portable(Inference=options.given, Scenarios=None), jobs, scheduler)
-    end = max(map(last_day, reports, streams))
-    for label in (labels[origin] for origin in origins if origin > end):
-        problem = f"The data end with {origin_label(end, dated)}, so nothing can score a forecast from {label}."
-        records[label] = records[label] | {"problems": [*records[label]["problems"], problem]}
-        logger.warning(f"origin {label} is beyond the data. {problem}")
-    backtest = _gathered(
-        project, {each: records[labels[each]] for each in origins}, final_reports(reports, streams), dated
-    )
-    for each in (own for own in streams if own.completeness):
-        logger.info(
-            f"Under `completeness`, {each.name} is not scored in its last {counted(len(each.completeness), 'period')}."
-        )
-    if folder:
-        _save(backtest, folder, {"title": project.title, "seed": options.seed}, records)
+    records = stored.run(forecast_from, project.portable(Inference=options.given, Scenarios=None), jobs)
+    records |= _flagged_as_beyond(max(map(last_day, reports, streams)), labels, records, dated)
+
+    stamps = as_dates(np.array(list(labels))) if dated else list(labels)
+    origin_records = [records[label] for label in labels.values()]
+    problems = _problems(records)
+    forecasts, scores = _gathered(project.title, stamps, origin_records, final_reports(reports, streams), problems)
+    _tell_what_is_not_scored(streams)
+    hub_files = {name: csv.encode() for record in records.values() for name, csv in record.get("hub", {}).items()}
+    record = {
+        "title": project.title,
+        "seed": options.seed,
+        "versions": versions(),
+        "origins": {label: _summary_of(record) for label, record in records.items()},
+    }
+    backtest = Backtest(status_table("origin", stamps, origin_records), forecasts, scores, problems, record, hub_files)
+    if job_options.folder:
+        backtest.save(job_options.folder)
     return backtest
 
 
 def _without_hindsight(project: Project, first: float, dated: bool) -> Project:
     """With any priors from a stored result, which must have known no more than the first origin did."""
-    project = with_stored_history(project, warn_of_overlap=False)
-    if project.history and project.learnt and (known := project.learnt.known) > first:
+    project = settle_stored_history(project, warn_of_overlap=False)
+    history = project.history
+    if history and history.learnt and history.learnt.known > first:
+        known = history.learnt.known
         is_same_scale = np.isfinite(known) and dated == (known > MAX_DAYS)
         cause = f"its priors come from data that were not known at the origin {origin_label(first, dated)}."
         remedy = f"Start at {origin_label(known, dated)} or later, or fit" if is_same_scale else "Fit"
-        project.history.setting.fail(cause, f"{remedy} the history at each origin, by giving only its `priors`.")
+        history.setting.fail(cause, f"{remedy} the history at each origin, by giving only its `priors`.")
     return project
 
 
-def final_reports(reports: list[Reports], streams: tuple[Stream, ...]) -> pd.DataFrame:
+def _flagged_as_beyond(
+    end: float, labels: Mapping[float, str], records: Mapping[str, Record], dated: bool
+) -> dict[str, Record]:
+    """The records of the origins after the data's end, with that as a further problem."""
+    flagged = {}
+    for origin, label in labels.items():
+        if origin > end:
+            problem = f"The data end with {origin_label(end, dated)}, so nothing can score a forecast from {label}."
+            flagged[label] = records[label] | {"problems": [*records[label]["problems"], problem]}
+            logger.warning(f"origin {label} is beyond the data. {problem}")
+    return flagged
+
+
+def _problems(records: Mapping[str, Record]) -> list[str]:
+    return [
+        f"Origin {label} {status_of(record)}. {' '.join(record['problems'])}"
+        for label, record in records.items()
+        if record["problems"]
+    ]
+
+
+def _summary_of(record: Record) -> Record:
+    """For backtest.json. An ensemble needs to know which origin each hub file is from."""
+    summary: Record = {key: record[key] for key in ("problems", "warnings", "diagnostics") if key in record}
+    if record.get("hub"):
+        summary["hub"] = list(record["hub"])
+    return summary
+
+
+def _tell_what_is_not_scored(streams: Sequence[Stream]) -> None:
+    for stream in streams:
+        if stream.completeness:
+            periods = counted(len(stream.completeness), "period")
+            logger.info(f"Under `completeness`, {stream.name} is not scored in its last {periods}.")
+
+
+def final_reports(all_reports: list[Reports], streams: tuple[Stream, ...]) -> pd.DataFrame:
     """Without the periods that `completeness` says are still being reported."""
     final = []
-    for each, stream in zip(reports, streams, strict=True):
-        period, single = stream.frequency.period, each.single_periods
-        spacing = np.diff(each.listed_stamps).min(initial=period)  # which is shorter where the periods overlap
-        final.append(single.rows(single.stamps < each.stamps.max() - len(stream.completeness) * period + spacing / 2))
+    for reports, stream in zip(all_reports, streams, strict=True):
+        period = stream.frequency.period
+        spacing = np.diff(reports.listed_stamps).min(initial=period)  # which is shorter where the periods overlap
+        last_complete = reports.stamps.max() - len(stream.completeness) * period
+        single = reports.single_periods
+        final.append(single.rows(single.stamps < last_complete + spacing / 2))
     return tidy.observation_table(final).rename(columns={"value": "observed"})
 
 
-def _gathered(project: Project, records: Mapping[float, Record], truth: pd.DataFrame, dated: bool) -> Backtest:
-    stamps, when = as_dates(np.array(list(records))) if dated else list(records), "date" if dated else "time"
-    origins = status_table("origin", stamps, records.values())
-    own = project.title if project.title != _BASELINE_MODEL else quoted(_BASELINE_MODEL)
+def _gathered(
+    title: str, stamps: Any, records: Sequence[Record], truth: pd.DataFrame, problems: list[str]
+) -> tuple[pd.DataFrame, Scores | None]:
+    """The forecasts from every origin, and their scores. `stamps` are the origins as dates or times."""
+    models = {"forecast": quoted(title) if title == FLAT_BASELINE else title, "flat": FLAT_BASELINE}
     frames = [
         from_csv(record[key].encode()).drop(columns="scenario").assign(model=model, origin=stamp)
-        for key, model in (("forecast", own), ("flat", _BASELINE_MODEL))
-        for stamp, record in zip(stamps, records.values(), strict=True)
+        for key, model in models.items()
+        for stamp, record in zip(stamps, records, strict=True)
         if key in record
     ]
     if not frames:
-        return Backtest(origins, pd.DataFrame(columns=["model", "origin", "horizon", "quantile", "value"]), None)
+        return pd.DataFrame(columns=["model", "origin", "horizon", "quantile", "value"]), None
     rows = pd.concat(frames, ignore_index=True)
-    ahead = rows[when] - rows["origin"]
-    rows["horizon"] = ahead.dt.days if dated else ahead.round(9)
-    tasks = ["origin", *(each for each in ("stream", "patch", "group", when, "horizon") if each in rows)]
+    if "date" in rows:
+        rows["horizon"] = (rows["date"] - rows["origin"]).dt.days
+    else:
+        rows["horizon"] = (rows["time"] - rows["origin"]).round(9)
+    tasks = [column for column in ("origin", "stream", "patch", "group", "date", "time", "horizon") if column in rows]
     rows = rows[["model", *tasks, "quantile", "value"]]
-    if (repeats := truth.groupby(list(truth.columns.intersection(tasks)), dropna=False).cumcount()).any():
-        truth, tasks = truth.assign(replicate=repeats + 1), [*tasks, "replicate"]  # each is scored on its own
-    if not len(overtaken := rows.merge(truth)):
+    return rows, _scores(rows, tasks, truth, problems)
+
+
+def _scores(rows: pd.DataFrame, tasks: list[str], truth: pd.DataFrame, problems: list[str]) -> Scores | None:
+    repeats = truth.groupby(list(truth.columns.intersection(tasks)), dropna=False).cumcount()
+    if repeats.any():  # each is scored on its own
+        truth = truth.assign(replicate=repeats + 1)
+        tasks = [*tasks, "replicate"]
+    overtaken = rows.merge(truth)
+    if overtaken.empty:
         logger.warning("no forecast has later data to be scored against.")
-        return Backtest(origins, rows, None)
-    table, calibration = scored(overtaken, tasks)
-    return Backtest(origins, rows, Scores(against(table, _BASELINE_MODEL, tasks), calibration, _BASELINE_MODEL))
-
-
-def _save(backtest: Backtest, folder: Path, about: Record, records: Mapping[str, Record]) -> None:
-    files = {"origins.csv": to_csv(backtest.origins), "forecasts.csv": to_csv(backtest.forecasts)}
-    files |= files_of(backtest.scores) if backtest.scores else {}
-    files |= {name: text.encode() for each in records.values() for name, text in each.get("hub", {}).items()}
-    told = ("problems", "warnings", "diagnostics")
-    origins = {label: {key: each[key] for key in told if key in each} for label, each in records.items()}
-    Folder(folder, BACKTEST).write(about | {"versions": versions(), "origins": origins}, files)
-
-
-_NO_BEARING = ("Backtest", "ModelName")
-
-
-@dataclass(frozen=True)
-class Origin:
-    when: float  # a day number, or a time
-    dated: bool
-    earlier: str | None = None  # the fingerprint of a forecast that is already stored
-
-
-def forecast_from(files: Mapping[str, bytes], origin: Origin) -> dict[str, Any] | None:
-    """Plain data with tables as CSV, or None if the stored forecast came from the same inputs."""
-    started, as_of = time.perf_counter(), AsOf(origin.when, origin.dated)
-    project = restore_project(files, as_of)
-    history = restore_project(files, whole := AsOf(origin.when, origin.dated, True))
-    own_seed = np.random.SeedSequence([project.inference.seed or 0, round(origin.when * 1e6) % 2**63])
-    options = replace(project.inference, seed=int(own_seed.generate_state(1)[0]))
-    system, reports = project.checked_system(options), history.reports
-    fingerprint = _fingerprint(project, as_of.digest() + whole.digest())
-    if fingerprint == origin.earlier:
         return None
-    model, now, wanted = system.model, as_of.in_days(system.model.start), project.forecast
-    project = with_history(project, options)
-    draws, fitted = fit_draws(project, options, Stopwatch())
-    prediction = forecast(project, fitted, now + wanted.horizon - max(each.times[-1] for each in model.streams))
-    if not prediction.series:
-        raise InputError("", prediction.complaint)
-    series = [*prediction.series, *prediction.totals(wanted.total)]
-    generator = np.random.default_rng(own_seed)
-    histories = zip(prediction.series, reports, strict=True)
-    baseline = [baseline_forecast(each.after(now), known, origin.when - now, generator) for each, known in histories]
-    record = {
-        "fingerprint": fingerprint,
-        "seed": project.inference.seed,
-        **recorded(draws.problems + prediction.problems),
-        "warnings": project.notices.warnings,
-        "diagnostics": draws.diagnostics,
-        "seconds": round(time.perf_counter() - started, 1),
-        "forecast": to_csv(forecast_table(model, [each.after(now) for each in series])).decode(),
-        "flat": to_csv(forecast_table(model, baseline)).decode(),
-        "hub": {},
-    }
-    if wanted.hub:
-        table = Submission(wanted.hub, wanted.total, fitted, prediction, history, project.notices, now).table
-        record["hub"] = {hub_path(table, wanted.hub): to_csv(table).decode()}
-        record["warnings"] = project.notices.warnings
-    return as_json(record)
-
-
-def _without_file_names(config: Any) -> Any:
-    """The rows that were seen stand for a list of files, which grows as new ones are published."""
-    if isinstance(config, dict):
-        kept = {key: value for key, value in config.items() if key.lower() != "file" or not isinstance(value, list)}
-        return {key: _without_file_names(value) for key, value in kept.items()}
-    return list(map(_without_file_names, config)) if isinstance(config, list) else config
-
-
-def _fingerprint(project: Project, rows_seen: str) -> str:
-    config = {key: project.sources.portable(each) for key, each in project.config.items() if key not in _NO_BEARING}
-    total = project.patches.left_out_population(project.forecast.total)  # which no row that was seen holds
-    learnt = project.learnt.as_csv() if project.learnt else b""
-    return digest(
-        json.dumps([_without_file_names(config), rows_seen, total, VERSION, FORMAT_VERSION]).encode() + learnt
-    )
+    table, calibration = scored(overtaken, tasks)
+    return Scores(against(table, FLAT_BASELINE, tasks), calibration, FLAT_BASELINE, problems)

@@ -39,69 +39,91 @@ def compare(results: Mapping[str, Stored] | Iterable[Stored]) -> pd.DataFrame:
     given = results if isinstance(results, Mapping) else _by_name(results)
     if len(given) < 2:
         raise InputError("compare", f"there is {len(given)} fit.", "Give two or more.")
-    if not all(isinstance(each, Result | str | PathLike) for each in given.values()):
+    if not all(isinstance(fit, Result | str | PathLike) for fit in given.values()):
         raise InputError("compare", "one of these is not a fit.", "Give results of `fit`, or their folders.")
-    opened = {str(text): each if isinstance(each, Result) else open_result(each) for text, each in given.items()}
-    orders = _common_order(opened)
-    table = _ranking({text: _loo(text, each, orders[text]) for text, each in opened.items()})
-    count, converged = len(next(iter(orders.values()))), pd.Series({k: v.converged for k, v in opened.items()})
-    table["trustworthy"] = converged & (table["high_k"] <= _MOST_UNRELIABLE * count)
-    for text, high in table["high_k"].items():
-        if not converged[text]:
-            logger.warning(f"{quoted(text)} failed its checks, so its place here means little.")
-        if high:
+    fits = {str(name): fit if isinstance(fit, Result) else open_result(fit) for name, fit in given.items()}
+    orders = _common_order(fits)
+    table = _ranking({name: _loo(name, fit, orders[name]) for name, fit in fits.items()})
+    observations = len(next(iter(orders.values())))
+    converged = pd.Series({name: fit.converged for name, fit in fits.items()})
+    table["trustworthy"] = converged & (table["high_k"] <= _MOST_UNRELIABLE * observations)
+    _explain(table, converged, observations)
+    return table
+
+
+def _explain(table: pd.DataFrame, converged: pd.Series, observations: int) -> None:
+    for name, high_k in table["high_k"].items():
+        if not converged[name]:
+            logger.warning(f"{quoted(name)} failed its checks, so its place here means little.")
+        if high_k:
             logger.warning(
-                f"in {quoted(text)}, {high:,} of {count:,} observations sway the fit too much for LOO's shortcut "
-                f"(Pareto k above {MAX_PARETO_K}), so its elpd_loo is likely too high."
+                f"in {quoted(name)}, {high_k:,} of {observations:,} observations sway the fit too much for LOO's "
+                f"shortcut (Pareto k above {MAX_PARETO_K}), so its elpd_loo is likely too high."
             )
-    for text, row in table[1:].iterrows():
+    for name, row in table[1:].iterrows():
         is_clear = row["elpd_diff"] > max(_CLEAR, 2 * row["dse"])
         how = "predicts worse than" if is_clear else "cannot be told from"
-        logger.info(f"{quoted(text)} {how} {quoted(table.index[0])}: {row['elpd_diff']:.1f} ± {row['dse']:.1f} behind.")
+        logger.info(f"{quoted(name)} {how} {quoted(table.index[0])}: {row['elpd_diff']:.1f} ± {row['dse']:.1f} behind.")
     logger.info(_LIMITS)
-    return table
 
 
 def _by_name(results: Iterable[Stored]) -> dict[str, Stored]:
     named: dict[str, Stored] = {}
-    for number, each in enumerate(results, start=1):
-        text = each.run["title"] if isinstance(each, Result) else str(each)
-        named[f"{text} ({number})" if text in named else text] = each
+    for number, fit in enumerate(results, start=1):
+        name = fit.run["title"] if isinstance(fit, Result) else str(fit)
+        named[f"{name} ({number})" if name in named else name] = fit
     return named
 
 
-def _common_order(results: Mapping[str, Result]) -> dict[str, np.ndarray]:
+def _common_order(fits: Mapping[str, Result]) -> dict[str, np.ndarray]:
     """For each, the order in which its rows are the same as the others'."""
-    rows, orders, kinds = {}, {}, {}
-    for text, result in results.items():
-        table, streams = result._stored.observed, result._stored.system.model.streams
-        table = table.drop(columns="stream") if len(streams) == 1 else table
-        rows[text] = table.sort_values(list(table))
-        orders[text] = rows[text].index.to_numpy()
-        kinds[text] = sorted((each.name if len(streams) > 1 else "", each.likelihood.counts) for each in streams)
-    first, *others = results
-    for text in others:
-        if (difference := _first_difference(rows[first], rows[text])) is not None:
-            cause = f"{quoted(first)} and {quoted(text)} were fitted to other data: only one has the row {difference}."
+    rows = {name: _sorted_rows(fit) for name, fit in fits.items()}
+    first, *others = fits
+    for name in others:
+        difference = _first_difference(rows[first], rows[name])
+        if difference is not None:
+            cause = f"{quoted(first)} and {quoted(name)} were fitted to other data: only one has the row {difference}."
             raise InputError("compare", cause, "Fit both to the same streams, patches, dates and values.")
-        if kinds[text] != kinds[first]:
-            cause = f"of {quoted(first)} and {quoted(text)}, one gives probabilities and the other densities."
+        if _which_are_counts(fits[name]) != _which_are_counts(fits[first]):
+            cause = f"of {quoted(first)} and {quoted(name)}, one gives probabilities and the other densities."
             logger.warning(f"{cause} They are comparable only where the counts are large.")
-    return orders
+    return {name: table.index.to_numpy() for name, table in rows.items()}
+
+
+def _sorted_rows(fit: Result) -> pd.DataFrame:
+    """The name of a lone stream does not matter."""
+    table = fit._stored.observed
+    if len(fit._stored.system.model.streams) == 1:
+        table = table.drop(columns="stream")
+    return table.sort_values(list(table))
+
+
+def _which_are_counts(fit: Result) -> dict[str, bool]:
+    streams = fit._stored.system.model.streams
+    return {stream.name if len(streams) > 1 else "": stream.likelihood.counts for stream in streams}
 
 
 def _first_difference(one: pd.DataFrame, other: pd.DataFrame) -> str | None:
-    ours, theirs = (set(to_csv(each).decode().splitlines()[1:]) for each in (one, other))
+    ours, theirs = (set(to_csv(table).decode().splitlines()[1:]) for table in (one, other))
     return quoted(min(ours ^ theirs)) if ours != theirs else None
 
 
 def _ranking(pointwise: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    elpd, penalty, k = (
-        pd.DataFrame({text: each[key] for text, each in pointwise.items()}) for key in ("elpd", "p", "k")
-    )
-    behind, root = elpd.rsub(elpd[elpd.sum().idxmax()], axis=0), np.sqrt(len(elpd))
-    columns = {"elpd_loo": elpd.sum(), "p_loo": penalty.sum(), "elpd_diff": behind.sum()}
-    columns |= {"se": root * elpd.std(ddof=0), "dse": root * behind.std(ddof=0), "high_k": (~(k <= MAX_PARETO_K)).sum()}
+    def by_fit(column: str) -> pd.DataFrame:
+        return pd.DataFrame({name: table[column] for name, table in pointwise.items()})
+
+    elpd = by_fit("elpd")
+    best = elpd.sum().idxmax()
+    behind = elpd.rsub(elpd[best], axis=0)
+    root_count = np.sqrt(len(elpd))
+    columns = {
+        "elpd_loo": elpd.sum(),
+        "p_loo": by_fit("p").sum(),
+        "elpd_diff": behind.sum(),
+        "se": root_count * elpd.std(ddof=0),
+        "dse": root_count * behind.std(ddof=0),
+        "high_k": (~(by_fit("k") <= MAX_PARETO_K)).sum(),  # NaN among them
+    }
     table = pd.DataFrame(columns).sort_values("elpd_diff", kind="stable").rename_axis("fit")
     table.insert(0, "rank", range(len(table)))
     return table
@@ -109,7 +131,7 @@ def _ranking(pointwise: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 def _loo(name: str, result: Result, order: np.ndarray) -> pd.DataFrame:
     """For each observation: its expected log predictive density, its effective parameters and its Pareto k."""
-    values = np.concatenate([each.to_numpy() for each in result.log_likelihood().values()], axis=-1)[..., order]
+    values = np.concatenate([stream.to_numpy() for stream in result.log_likelihood().values()], axis=-1)[..., order]
     values = values.reshape(-1, len(order))
     solved = np.isfinite(values).all(axis=1)
     if solved.mean() < 0.99:

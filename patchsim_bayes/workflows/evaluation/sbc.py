@@ -1,10 +1,8 @@
 """Simulation-based calibration: fits to data drawn from the priors, among whose draws the truth must rank at random."""
 
-import json
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,13 +19,20 @@ from patchsim_bayes.messages import Stopwatch, logger
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.graph import Floats
 from patchsim_bayes.model.spec.streams import Stream
-from patchsim_bayes.outputs.storage.folder import SBC, Folder, digest
-from patchsim_bayes.outputs.storage.record import as_json, versions
+from patchsim_bayes.outputs.storage.folder import SBC as SBC_COMMAND
+from patchsim_bayes.outputs.storage.folder import Folder
+from patchsim_bayes.outputs.storage.record import as_json
 from patchsim_bayes.problems import recorded
-from patchsim_bayes.results.calibration import CALIBRATION_FILES, Calibration, files_of
-from patchsim_bayes.version import VERSION
-from patchsim_bayes.workflows.history import with_history
-from patchsim_bayes.workflows.jobs.records import JobRecords, Record, status_table
+from patchsim_bayes.results.sbc import SBC, SBC_FILES
+from patchsim_bayes.workflows.history.settling import settle_history
+from patchsim_bayes.workflows.jobs.records import (
+    JobOptions,
+    JobRecords,
+    Record,
+    fingerprint_of,
+    hashes_of,
+    status_table,
+)
 
 _RANKED_DRAWS = 99  # so few that those of a converged fit are nearly independent
 _LOG_LIKELIHOOD = "(log-likelihood)"
@@ -46,58 +51,67 @@ class _Replicate:
     is_stored: bool
 
 
-def run_sbc(
-    project: Project, source: Project, options: Inference, count: int, folder: Path | None, scheduler: str | None
-) -> Calibration:
+def run_sbc(project: Project, source: Project, options: Inference, count: int, job_options: JobOptions) -> SBC:
     """The data are simulated from `source`."""
     _check_alike(project.fitted_system, source.fitted_system, source.root.source)
-    if folder:
-        Folder(folder, SBC).check_writable(CALIBRATION_FILES)
-    labels = [str(number) for number in range(1, count + 1)]
-    stored = JobRecords(folder, "replicate", labels)
+    if job_options.folder:
+        Folder(job_options.folder, SBC_COMMAND).check_writable(SBC_FILES)
+    stored = JobRecords(job_options, "replicate")
     options = replace(options, seed=stored.seed(options.seed))
-    is_same, project = source is project, with_history(project, options)
-    source = project if is_same else with_history(source, options)
-    fitting, simulating = (each.portable(Inference=options.given, Scenarios=None) for each in (project, source))
-    hashes = [{name: digest(raw) for name, raw in each.items()} for each in (fitting, simulating)]
-    fingerprint = digest(json.dumps([hashes, VERSION]).encode())
-    jobs = {_Replicate(int(each), stored.fingerprint(each) == fingerprint): each for each in labels}
+    experiment = _experiment(project, source, options)
+    numbers = range(1, count + 1)
+    jobs = {
+        _Replicate(number, stored.fingerprint(str(number)) == experiment.fingerprint): str(number) for number in numbers
+    }
     logger.info(f"Fitting {counted(count, 'simulated data set')}.")
-    records = stored.run(_replicated, _Experiment(fitting, simulating, fingerprint), jobs, scheduler)
-    rows = [(int(label), *row) for label, each in records.items() for row in each.get("ranks", ())]
-    statuses = status_table("replicate", np.arange(count) + 1, records.values())
+    records = stored.run(_replicated, experiment, jobs)
+
+    statuses = status_table("replicate", np.array(numbers), records.values())
+    rows = [(int(label), *row) for label, record in records.items() for row in record.get("ranks", ())]
     ranks = pd.DataFrame(rows, columns=["replicate", "quantity", "truth", "rank"])
     cut_short = sum("time" in record.get("problem_kinds", ()) for record in records.values())
-    calibration = Calibration(project.title, statuses, ranks, _ranked_draws(options), cut_short)
-    for problem in calibration.problems:
+    sbc = SBC(project.title, statuses, ranks, _ranked_draws(options), cut_short, options.seed)
+    for problem in sbc.problems:
         logger.warning(problem)
-    if folder:
-        record = {"title": project.title, "seed": options.seed, "problems": calibration.problems}
-        Folder(folder, SBC).write(
-            record | {"draws": _ranked_draws(options), "versions": versions()}, files_of(calibration)
-        )
-    return calibration
+    if job_options.folder:
+        sbc.save(job_options.folder)
+    return sbc
+
+
+def _experiment(project: Project, source: Project, options: Inference) -> _Experiment:
+    def files_of(config: Project) -> dict[str, bytes]:
+        return settle_history(config, options).portable(Inference=options.given, Scenarios=None)
+
+    fitting = files_of(project)
+    simulating = fitting if source is project else files_of(source)
+    return _Experiment(fitting, simulating, fingerprint_of(hashes_of(fitting), hashes_of(simulating)))
 
 
 def _ranked_draws(options: Inference) -> int:
     return min(_RANKED_DRAWS, options.chains * options.kept_draws)
 
 
-def _check_alike(fitting: System, simulating: System, place: str) -> None:
-    def rows(stream: Stream) -> list[np.ndarray]:
-        labels = [each[stream.unit] for each in stream.level.labels("").values()]
-        return [*labels, stream.times[stream.report], np.asarray(0 if stream.trials is None else stream.trials)]
+def _design_of(system: System) -> list[np.ndarray]:
+    """Where and when each stream observes, and among how many."""
+    design = []
+    for stream in system.model.streams:
+        design += [labels[stream.unit] for labels in stream.level.labels("").values()]
+        design.append(stream.times[stream.report])
+        design.append(np.asarray(0 if stream.trials is None else stream.trials))
+    return design
 
-    own, others = ([part for stream in each.model.streams for part in rows(stream)] for each in (fitting, simulating))
-    if len(own) != len(others) or not all(map(np.array_equal, own, others)):
+
+def _check_alike(fitting: System, simulating: System, place: str) -> None:
+    design, source_design = _design_of(fitting), _design_of(simulating)
+    if len(design) != len(source_design) or not all(map(np.array_equal, design, source_design)):
         remedy = "Give both configs the same patches, StartDate and tables of observations."
         raise InputError(place, "it does not observe the same places and times as the config that is fitted.", remedy)
     for fitted, drawn in zip(fitting.model.streams, simulating.model.streams, strict=True):
         if fitted.likelihood.counts and not drawn.likelihood.counts:
             cause = f"{drawn.likelihood.name} does not give the whole numbers that {fitted.likelihood.name} needs."
             raise InputError(drawn.place, cause, "Simulate with a likelihood for counts.")
-    fitted_names, true_names = (each.named_layout.labels() for each in (fitting, simulating))
-    if not set(fitted_names) & set(true_names):
+    fitted_names = fitting.named_layout.labels()
+    if set(fitted_names).isdisjoint(simulating.named_layout.labels()):
         cause = f"it has no prior on any of {listed(fitted_names)}, so there is no true value to rank."
         raise InputError(place, cause, "Use the same names in both configs.")
 
@@ -105,24 +119,42 @@ def _check_alike(fitting: System, simulating: System, place: str) -> None:
 def _replicated(experiment: _Experiment, job: _Replicate) -> Record | None:
     if job.is_stored:
         return None
-    started, project = time.perf_counter(), restore_project(experiment.fitting)
-    options, source = project.inference, restore_project(experiment.simulating).fitted_system
+    started = time.perf_counter()
+    project = restore_project(experiment.fitting)
+    source = restore_project(experiment.simulating).fitted_system
+    options = project.inference
     generator = np.random.default_rng([options.seed or 0, job.number])
     truth, observed = simulated(source, generator)
-    pairs = zip(project.fitted_system.model.streams, observed.streams, strict=True)
-    system = project.fitted_system.observing(replace(own, values=new.values, highest=new.values) for own, new in pairs)
+    system = _observing(project.fitted_system, observed.streams)
     draws = fit(system, options, generator, Stopwatch())
     vectors = draws.values.reshape(-1, system.layout.size)
     vectors = vectors[evenly(len(vectors), _RANKED_DRAWS)]
     true_layout, true_values = source.named(truth)
     quantities = _quantities(system, vectors, dict(zip(true_layout.labels(), true_values, strict=True)))
     values = np.column_stack(list(quantities.values()))
-    ranks = rank_among(values[1:], values[0], generator)
-    if len(vectors) != (most := _ranked_draws(options)):  # a fit that is cut short may have fewer draws
-        ranks = ((ranks + generator.uniform(size=len(ranks))) * (most + 1) / (len(vectors) + 1)).astype(int)
-    record: Record = {"fingerprint": experiment.fingerprint, "seed": options.seed, **recorded(draws.problems)}
-    record["ranks"] = [[*each] for each in zip(quantities, values[0].tolist(), ranks.tolist(), strict=True)]
-    return as_json(record | {"diagnostics": draws.diagnostics, "seconds": round(time.perf_counter() - started, 1)})
+    ranks = _ranks(values[0], values[1:], _ranked_draws(options), generator)
+    record = {
+        "fingerprint": experiment.fingerprint,
+        "seed": options.seed,
+        **recorded(draws.problems),
+        "ranks": [list(row) for row in zip(quantities, values[0].tolist(), ranks.tolist(), strict=True)],
+        "diagnostics": draws.diagnostics,
+        "seconds": round(time.perf_counter() - started, 1),
+    }
+    return as_json(record)
+
+
+def _observing(system: System, simulated_streams: Sequence[Stream]) -> System:
+    pairs = zip(system.model.streams, simulated_streams, strict=True)
+    return system.observing(replace(stream, values=drawn.values, highest=drawn.values) for stream, drawn in pairs)
+
+
+def _ranks(truth: Floats, draws: Floats, most: int, generator: np.random.Generator) -> np.ndarray:
+    """From 0 to `most`, even for a fit that was cut short with fewer draws than that."""
+    ranks = rank_among(draws, truth, generator)
+    if len(draws) == most:
+        return ranks
+    return ((ranks + generator.uniform(size=len(ranks))) * (most + 1) / (len(draws) + 1)).astype(int)
 
 
 def _quantities(system: System, vectors: Floats, truth: Mapping[str, float]) -> dict[str, Floats]:
@@ -131,10 +163,12 @@ def _quantities(system: System, vectors: Floats, truth: Mapping[str, float]) -> 
     The log-likelihood is among them because a posterior that ignored the data would rank every parameter uniformly.
     """
     layout, named = system.named(vectors)
-    found = {key: np.append(truth[key], own) for key, own in zip(layout.labels(), named.T, strict=True) if key in truth}
-    inputs = system.layout.labels()
-    if not system.model.stochastic and all(each in truth for each in inputs):
-        every = np.vstack([system.unnamed(np.array([truth[each] for each in inputs])), vectors])
-        total = sum(each.sum(axis=1) for each in log_likelihoods(ParameterDraws(system, every, None, "compiled", 0)))
-        found[_LOG_LIKELIHOOD] = np.nan_to_num(total, nan=-np.inf, neginf=-np.inf)
-    return found
+    by_label = dict(zip(layout.labels(), named.T, strict=True))
+    quantities = {label: np.append(truth[label], draws) for label, draws in by_label.items() if label in truth}
+    fitted_labels = system.layout.labels()
+    if not system.model.stochastic and all(label in truth for label in fitted_labels):
+        true_vector = system.unnamed(np.array([truth[label] for label in fitted_labels]))
+        points = ParameterDraws(system, np.vstack([true_vector, vectors]), None, "compiled", 0)
+        total = sum(stream.sum(axis=1) for stream in log_likelihoods(points))
+        quantities[_LOG_LIKELIHOOD] = np.nan_to_num(total, nan=-np.inf, neginf=-np.inf)
+    return quantities

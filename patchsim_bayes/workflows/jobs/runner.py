@@ -47,6 +47,7 @@ def run_all(
 
 
 def _guarded(work: Callable[[Shared, Job], Outcome], shared: Shared, job: Job, share: int) -> Outcome | Failure:
+    """`share` is the number of cores that it may use. With 0 they are those of its Dask worker."""
     if not share:
         from distributed import get_worker
 
@@ -63,9 +64,8 @@ def _guarded(work: Callable[[Shared, Job], Outcome], shared: Shared, job: Job, s
 
 
 def _failure(error: BaseException) -> Failure:
-    return Failure(
-        " ".join((str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}").split())
-    )
+    message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    return Failure(" ".join(message.split()))
 
 
 def _serve(parent: Connection) -> None:
@@ -88,7 +88,9 @@ def _locally(
 
     count = max(min(cores(), len(jobs)), 1)
     theirs, ours = Pipe(duplex=False)
-    waiting, idle, running = deque(jobs), list[Any](), dict[Future[Any], tuple[Job, Any]]()
+    waiting = deque(jobs)
+    idle: list[Any] = []  # pools
+    running: dict[Future[Any], tuple[Job, Any]] = {}  # each with its job and its pool
     try:
         while waiting or running:
             while waiting and len(running) < count:
@@ -114,33 +116,40 @@ def _same(value: Shared) -> Shared:
     return value
 
 
-def _on_dask(
-    work: Callable[[Shared, Job], Outcome], shared: Shared, jobs: Sequence[Job], address: str
-) -> Generator[tuple[Job, Outcome | Failure], None, None]:
+def _connect(address: str) -> Any:
     try:
         import distributed
     except ImportError:
         remedy = 'Install the extra: pip install ".[dask]" in the project\'s folder.'
         raise InputError("--scheduler", "Dask's `distributed` is not installed.", remedy) from None
     try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         cause = f"cannot reach a Dask scheduler at {quoted(address)}: {error}."
         raise InputError("--scheduler", cause, "Give the address that it printed, such as tcp://HOST:8786.") from None
-    with client:
+
+
+def _on_dask(
+    work: Callable[[Shared, Job], Outcome], shared: Shared, jobs: Sequence[Job], address: str
+) -> Generator[tuple[Job, Outcome | Failure], None, None]:
+    with _connect(address) as client:
         if not client.nthreads():
             logger.info("Waiting for the scheduler to have a worker.")
         # As a task, and not scattered, so that it is sent again if the workers that hold it die.
         held = client.submit(_same, shared, pure=False)
         # A job takes all of a worker's threads. Dask would send it a job for each, to wait there while others are idle.
-        waiting, running = deque(jobs), dict[str, tuple[Any, Job]]()
+        waiting = deque(jobs)
+        running: dict[str, tuple[Any, Job]] = {}  # by worker, its future and its job
         while waiting or running:
             threads = client.nthreads() if waiting else {}
-            for worker in sorted(threads.keys() - running, key=threads.__getitem__, reverse=True)[: len(waiting)]:
+            idle = sorted(threads.keys() - running, key=threads.__getitem__, reverse=True)
+            for worker in idle[: len(waiting)]:
+                job = waiting.popleft()
                 place = {"workers": [worker], "allow_other_workers": True, "pure": False}  # others, in case it dies
-                running[worker] = client.submit(_guarded, work, held, job := waiting.popleft(), 0, **place), job
+                running[worker] = client.submit(_guarded, work, held, job, 0, **place), job
             time.sleep(_POLL_SECONDS)
-            for worker in [each for each, (future, _) in running.items() if future.done()]:
+            done = [worker for worker, (future, _) in running.items() if future.done()]
+            for worker in done:
                 future, job = running.pop(worker)
                 try:
                     outcome = future.result()

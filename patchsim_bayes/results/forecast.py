@@ -14,7 +14,7 @@ import pandas as pd
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.forecasting.reports.averted import reasons_for_no_sum
 from patchsim_bayes.forecasting.reports.predictive import Prediction
-from patchsim_bayes.inputs.options.forecast import Forecast
+from patchsim_bayes.inputs.options.forecast import Forecast as ForecastOptions
 from patchsim_bayes.messages import tell
 from patchsim_bayes.model.spec.scenarios import BASELINE
 from patchsim_bayes.outputs.drawing.pages import Page, known
@@ -32,27 +32,30 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Projection:
-    """A forecast with its scenarios. `Result.project` makes it.
+class Forecast:
+    """A forecast with its scenarios. `Result.predict` makes it.
 
     >>> result = pb.load("configs/boarding-school.yaml").fit(seed=1)
     >>> changes = {"Scenarios": {"milder": {"Parameters": {"gamma": "2 * gamma"}}}}
     >>> changes["Forecast"] = {"thresholds": 10, "hub": {"model": "lab-sir", "target": "in bed"}}
-    >>> projection = result.project(7, scenarios=changes)
+    >>> forecast = result.predict(7, scenarios=changes)
     """
 
     def __init__(
-        self, prediction: Prediction, options: Forecast, record: Mapping[str, Any], submission: Submission | None
+        self, prediction: Prediction, options: ForecastOptions, record: Mapping[str, Any], submission: Submission | None
     ) -> None:
-        self._prediction, self._options, self._record = prediction, options, dict(record)
-        self._model, self._submission = prediction.scenarios.model, submission
+        self._prediction = prediction
+        self._options = options
+        self._record = dict(record)
+        self._submission = submission
+        self._model = prediction.scenarios.model
         self._series = [*prediction.series, *prediction.totals(options.total)]
 
     @property
     def problems(self) -> list[str]:
         """Why it is not to be trusted, if it is not.
 
-        >>> projection.problems
+        >>> forecast.problems
         []
         """
         return list(self._record["problems"])
@@ -60,7 +63,7 @@ class Projection:
     def quantiles(self) -> pd.DataFrame:
         """Returns a table of quantiles over the fitted range and the horizon, in each patch and in total.
 
-        >>> sorted(set(projection.quantiles()["scenario"]))
+        >>> sorted(set(forecast.quantiles()["scenario"]))
         ['baseline', 'milder']
         """
         return self._quantiles.copy()
@@ -68,7 +71,7 @@ class Projection:
     def paths(self) -> pd.DataFrame:
         """Returns a table of sample paths. A number is the same draw in every patch, stream and scenario.
 
-        >>> projection.paths()["path"].nunique()
+        >>> forecast.paths()["path"].nunique()
         100
         """
         return path_table(self._model, self._series, self._options.paths)
@@ -76,22 +79,24 @@ class Projection:
     def peaks(self) -> pd.DataFrame:
         """Returns a table of the size and date of the highest report within the horizon.
 
-        >>> projection.peaks()["scenario"].nunique()
+        >>> forecast.peaks()["scenario"].nunique()
         2
         """
         return peak_table(self._model, self._prediction.completed(self._options.total))
 
-    def chances(self) -> pd.DataFrame:
+    def exceedance(self) -> pd.DataFrame:
         """Returns a table of the probability of a report above each threshold, on each date and by that date.
 
         :raises InputError: If there are no thresholds.
 
-        >>> len(projection.chances())
+        >>> len(forecast.exceedance())
         14
         """
-        if not any(self._options.thresholds.values()):
-            raise InputError("chances", "there are no thresholds.", "Give `thresholds`, here or under Forecast.")
+        if not self._has_thresholds:
+            raise InputError("exceedance", "there are no thresholds.", "Give `thresholds`, here or under Forecast.")
         return exceedance_table(self._model, self._series, self._options.thresholds)
+
+    chances = exceedance  # its name in 0.1.0
 
     def averted(self) -> pd.DataFrame:
         """Returns a table of what each scenario takes off the baseline's reports, from its start to the horizon.
@@ -100,7 +105,7 @@ class Projection:
 
         :raises InputError: If there are no scenarios.
 
-        >>> set(projection.averted()["scenario"])
+        >>> set(forecast.averted()["scenario"])
         {'milder'}
         """
         if not self._prediction.scenarios.each:
@@ -113,10 +118,11 @@ class Projection:
         :param tasks: A hub's tasks.json, to check it against as hubValidations would.
         :raises InputError: If `Forecast.hub` is not set, or the table fails that check.
 
-        >>> set(projection.hub()["output_type"])
+        >>> set(forecast.hub()["output_type"])
         {'quantile'}
         """
-        if (submission := self._submission) is None:
+        submission = self._submission
+        if submission is None:
             remedy = "Add `hub: {model: TEAM-MODEL, target: NAME}` under Forecast."
             raise InputError("hub", "nothing names the hub's target.", remedy)
         table = submission.table
@@ -130,7 +136,7 @@ class Projection:
         :param patches: The ids of those to show. By default they are the largest series.
         :raises InputError: If an id is unknown.
 
-        >>> len(projection.plot().axes)
+        >>> len(forecast.plot().axes)
         1
         """
         return as_figure(self._page(patches))
@@ -141,26 +147,33 @@ class Projection:
         :param folder: Where to write.
         :raises InputError: If it cannot be written, or someone else's file is in the way.
 
-        >>> projection.save("output/forecast")
+        >>> forecast.save("output/forecast")
         """
-        found = {"forecast.csv": self._quantiles, "peaks.csv": self.peaks()}
-        found |= {"paths.csv": self.paths()} if self._options.paths else {}
-        found |= {"chances.csv": self.chances()} if any(self._options.thresholds.values()) else {}
-        found |= {AVERTED: self.averted()} if self._prediction.scenarios.each else {}
-        if hub := self._options.hub:
-            table = self.hub()
-            found[hub_path(table, hub)] = table
-        files = {name: to_csv(each) for name, each in found.items()} | {"forecast.png": as_png(self._page(None))}
+        tables = {"forecast.csv": self._quantiles, "peaks.csv": self.peaks()}
+        if self._options.paths:
+            tables["paths.csv"] = self.paths()
+        if self._has_thresholds:
+            tables["chances.csv"] = self.exceedance()
+        if self._prediction.scenarios.each:
+            tables[AVERTED] = self.averted()
+        if self._options.hub:
+            hub_table = self.hub()
+            tables[hub_path(hub_table, self._options.hub)] = hub_table
+        files = {name: to_csv(table) for name, table in tables.items()}
+        files["forecast.png"] = as_png(self._page(None))
         Folder(Path(folder), FORECAST).write(self._record, files)
 
     def __repr__(self) -> str:
         names = listed(self._prediction.scenarios.models)
-        return f"<Projection of {quoted(self._record['title'])} for {self._options.horizon:g} days: {names}>"
+        return f"<Forecast of {quoted(self._record['title'])} for {self._options.horizon:g} days: {names}>"
 
     def _repr_html_(self) -> str:
-        return card(
-            self._title(f"the peak within {self._options.horizon:g} days"), self.problems, main_peaks(self.peaks())
-        )
+        title = self._title(f"the peak within {self._options.horizon:g} days")
+        return card(title, self.problems, main_peaks(self.peaks()))
+
+    @property
+    def _has_thresholds(self) -> bool:
+        return any(self._options.thresholds.values())
 
     def _title(self, what: str) -> str:
         return f"{self._record['title']}: {what}" + (" (NOT TRUSTWORTHY)" if self.problems else "")
@@ -175,8 +188,14 @@ class Projection:
         return averted_table(self._prediction, self._options.total)
 
     def _page(self, patches: Iterable[str] | None) -> Page:
-        baseline = [each.at(each.stream.times <= each.last) for each in self._series if each.scenario == BASELINE]
-        observed = [tidy.by_report(self._model, each, "row", np.zeros(1), each.observed[None]) for each in baseline]
+        observed = []
+        for series in self._series:
+            if series.scenario == BASELINE:
+                past = series.at(series.stream.times <= series.last)
+                observed.append(tidy.by_report(self._model, past, "row", np.zeros(1), past.observed[None]))
         wanted = None if patches is None else known("patch", patches, list(self._quantiles["patch"].unique()))
         bands = "medians and 50% bands" if len(self._prediction.scenarios.each) > 1 else "medians, 50% and 95% bands"
         return Page.grid(self._title(bands), scenario_panels(self._quantiles, tidy.joined(observed), wanted))
+
+
+Projection = Forecast  # its name in 0.1.0
