@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+BIOME := @biomejs/biome@2.6.11
 
-.PHONY: demo test lint docs pictures
+.PHONY: demo test lint lint-js docs pictures
 
 demo: .venv/installed
 	$(BIN)/python -m patchsim_bayes.fit configs/flu-regions.yaml
@@ -9,11 +10,15 @@ demo: .venv/installed
 test: .venv/installed
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-lint: .venv/installed
+lint: .venv/installed lint-js
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+lint-js:
+	@if command -v npx > /dev/null; then npx --yes $(BIOME) ci --error-on-warnings; \
+	else echo "The report's JavaScript was not linted, since that needs Node.js and npx is not on the PATH." >&2; fi
 
 docs: .venv/installed
 	rm -rf build/docs build/doctrees

@@ -139,7 +139,7 @@ def test_the_map_shows_each_patch_in_its_place_at_the_sliders_time(page, result)
         x = box["width"] / 2 + side * (EAST[index] - 9.5) / 20
         y = box["height"] / 2 - side * (NORTH[index] - 9.5) / 20
         page.click(".marks", position={"x": x, "y": y})
-        assert page.inner_text(".own figcaption").startswith(f"cases, {IDS[index]}")
+        assert page.inner_text(".patch-fit figcaption").startswith(f"cases, {IDS[index]}")
         assert f"Median: {rt[IDS[index], '2024-03-02']:.3g} " in page.inner_text(".readout")
         pixel = "(e, [x, y]) => [...e.getContext('2d').getImageData(2 * x, 2 * y, 1, 1).data]"
         red, _, blue, _ = page.locator(".middle").evaluate(pixel, [x, y])

@@ -5,14 +5,13 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
-from importlib import resources
 from typing import Any
 
 from patchsim_bayes.checking.findings import COMBINATION, CONFLICT, MISFIT, UNINFORMED
 from patchsim_bayes.errors import counted
 from patchsim_bayes.inputs.project import STORED_CONFIG
 from patchsim_bayes.outputs.plots.selection import ResultPages
-from patchsim_bayes.outputs.report import tables
+from patchsim_bayes.outputs.report import assets, tables
 from patchsim_bayes.outputs.report.answers.growth import has_rt
 from patchsim_bayes.outputs.report.answers.questions import answers
 from patchsim_bayes.outputs.report.answers.verdict import diagnostics_rows, plain_verdict
@@ -26,11 +25,6 @@ from patchsim_bayes.outputs.report.wording import CREDIBLE, rt_estimate
 from patchsim_bayes.outputs.storage.folder import AVERTED
 from patchsim_bayes.outputs.storage.stored_fit import StoredFit
 
-_SCRIPTS = (
-    *("data", "text", "axes", "chart", "series", "histogram", "gallery", "search"),
-    *("colours", "shapes", "canvas", "raster", "map", "main"),
-)
-_STYLES = ("report", "charts", "print")
 _PICTURES = ("pairs.png", "traces.png", "scenarios.png")
 _HEADINGS = {
     MISFIT: ("Series that fit badly", "none stands out."),
@@ -42,9 +36,13 @@ _HEADINGS = {
 
 def report(stored: StoredFit, pages: ResultPages, pictures: Mapping[str, bytes]) -> bytes:
     """`pictures` are the saved ones, by file name."""
-    run, model, estimates, block = stored.run, stored.system.model, Estimates(stored), Block()
+    run, model = stored.run, stored.system.model
+    estimates = Estimates(stored)
+    block = Block()
+    warnings = run.get("warnings", [])
+    streams_end_apart = len({stream.times[-1] for stream in model.streams}) > 1
     grade, headline, reasons = plain_verdict(run, stored.findings)
-    script = f'"use strict";\n{_joined(_SCRIPTS, "js")}'
+    script = assets.script()
     charts = {
         "fit": galleries.fit_gallery(estimates, block),
         "reproduction": galleries.reproduction_gallery(estimates, block),
@@ -57,19 +55,19 @@ def report(stored: StoredFit, pages: ResultPages, pictures: Mapping[str, bytes])
         about=_about(estimates),
         grade=grade,
         headline=headline,
-        reasons=[re.sub(r"(pairs|traces)\.png", r"the \1 below", each) for each in reasons],
+        reasons=[re.sub(r"(pairs|traces)\.png", r"the \1 below", reason) for reason in reasons],
         answers=answers(estimates),
         findings={
-            heading: (nothing, [each.text for each in stored.findings if each.kind == kind])
+            heading: (nothing, [finding.text for finding in stored.findings if finding.kind == kind])
             for kind, (heading, nothing) in _HEADINGS.items()
         },
-        warnings=run.get("warnings", []),
-        warning_count=counted(len(run.get("warnings", [])), "warning"),
+        warnings=warnings,
+        warning_count=counted(len(warnings), "warning"),
         first_finding=stored.findings[0].text if stored.findings else "",
         charts=charts,
         map=charts["map"],
         routes=tables.route_table(estimates),
-        has_forecast=bool(stored.project.forecast.horizon) or len({each.times[-1] for each in model.streams}) > 1,
+        has_forecast=bool(stored.project.forecast.horizon) or streams_end_apart,
         has_intervals="lowest" in stored.observed,
         forecast=tables.forecast_table(estimates),
         scenarios=tables.averted_table(stored) if AVERTED in stored.predictions else None,
@@ -82,15 +80,10 @@ def report(stored: StoredFit, pages: ResultPages, pictures: Mapping[str, bytes])
         pictures={name: _base64(pictures[name]) for name in _PICTURES if name in pictures},
         contents=_inert_json(charts),
         numbers=block.text(),
-        style=_joined(_STYLES, "css"),
+        style=assets.style(),
         script=script,
         script_hash=_base64(hashlib.sha256(script.encode()).digest()),
     ).encode(errors="replace")
-
-
-def _joined(names: tuple[str, ...], suffix: str) -> str:
-    folder = resources.files(__package__).joinpath("html")
-    return "\n".join(folder.joinpath(f"{name}.{suffix}").read_text("utf-8") for name in names)
 
 
 def _inert_json(value: Any) -> str:
@@ -103,7 +96,8 @@ def _base64(raw: bytes) -> str:
 
 
 def _about(estimates: Estimates) -> str:
-    stored, latest = estimates.stored, max(estimates.model.streams, key=lambda each: each.times[-1])
+    stored = estimates.stored
+    latest = max(estimates.model.streams, key=lambda stream: stream.times[-1])
     return (
         f"{counted(len(stored.observed), 'observation')} in {counted(len(estimates.people), 'patch', 'patches')}, "
         f"up to {estimates.written(latest, latest.times[-1])}, "

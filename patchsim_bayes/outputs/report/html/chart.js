@@ -1,30 +1,44 @@
 // What every chart shares: its frame, its paths, and a cursor for the mouse, a finger and the arrow keys.
 
-function boxOf(width, left) {
+import { clamp, hideTip, html, showTip, svg } from "./text.js";
+
+export function boxOf(width, left) {
   const height = Math.round(clamp(0.56 * width, 150, 320));
   return { width, height, left, right: width - 10, top: 6, bottom: height - 22 };
 }
 
-function frame(box, label, x, xTicks, y, yTicks, marks) {
+export function frame(box, caption, x, xTicks, y, yTicks, marks) {
   const { width, height, left, right, top, bottom } = box;
   const plot = { x: left, y: top, width: right - left, height: bottom - top };
+  const gridLines = yTicks.map(([value]) => `M${left} ${y(value)}H${right}`);
+  const tickMarks = xTicks.map(([value]) => `M${x(value)} ${bottom}v4`);
+  const xLabel = ([value, label]) => {
+    const halfWidth = 3.2 * label.length;
+    return svg("text", { class: "x", x: clamp(x(value), halfWidth, width - halfWidth), y: bottom + 16 }, label);
+  };
+  const yLabel = ([value, label]) => svg("text", { class: "y", x: left - 5, y: y(value) + 4 }, label);
   return svg(
     "svg",
-    { viewBox: `0 0 ${width} ${height}`, tabindex: 0, role: "img", "aria-label": `${label}. The arrow keys read it.` },
-    svg("path", { class: "grid", d: yTicks.map(([value]) => `M${left} ${y(value)}H${right}`).join("") }),
+    {
+      viewBox: `0 0 ${width} ${height}`,
+      tabindex: 0,
+      role: "img",
+      "aria-label": `${caption}. The arrow keys read it.`,
+    },
+    svg("path", { class: "grid", d: gridLines.join("") }),
     svg("svg", { ...plot, viewBox: Object.values(plot).join(" ") }, ...marks), // which clips them
-    svg("path", { class: "axis", d: `M${left} ${bottom}H${right}` + xTicks.map(([at]) => `M${x(at)} ${bottom}v4`).join("") }),
-    ...xTicks.map(([at, text]) => svg("text", { class: "x", x: clamp(x(at), 3.2 * text.length, width - 3.2 * text.length), y: bottom + 16 }, text)),
-    ...yTicks.map(([at, text]) => svg("text", { class: "y", x: left - 5, y: y(at) + 4 }, text)),
+    svg("path", { class: "axis", d: `M${left} ${bottom}H${right}${tickMarks.join("")}` }),
+    ...xTicks.map(xLabel),
+    ...yTicks.map(yLabel),
   );
 }
 
-function pathThrough(points) {
+export function pathThrough(points) {
   return `M${points.map(([x, y]) => `${x.toFixed(1)} ${y.toFixed(1)}`).join("L")}h0`;
 }
 
 // A line breaks at each row that lacks a value.
-function unbroken(rows) {
+export function unbroken(rows) {
   const runs = [[]];
   for (const row of rows) {
     if (row.values.some(Number.isNaN)) runs.push([]);
@@ -34,7 +48,7 @@ function unbroken(rows) {
 }
 
 // `stops` are the places across the chart that have something to say, and `linesAt` says it.
-function addCursor(chart, box, stops, first, linesAt) {
+export function addCursor(chart, box, stops, first, linesAt) {
   if (!stops.length) return chart;
   const cursor = chart.appendChild(svg("path", { class: "cursor" }));
   let at = Math.max(first, 0);
@@ -49,8 +63,10 @@ function addCursor(chart, box, stops, first, linesAt) {
     hideTip();
   };
   const follow = (event) => {
-    const { left, width } = chart.getBoundingClientRect(), x = ((event.clientX - left) * box.width) / width;
-    show(stops.reduce((best, stop, index) => (Math.abs(stop - x) < Math.abs(stops[best] - x) ? index : best), 0));
+    const { left, width } = chart.getBoundingClientRect();
+    const x = ((event.clientX - left) * box.width) / width;
+    const distance = (index) => Math.abs(stops[index] - x);
+    show(stops.reduce((nearest, _, index) => (distance(index) < distance(nearest) ? index : nearest), 0));
   };
   // Around the chart, since an SVG element with a focus listener behaves differently in each browser.
   const holder = html("div", { class: "chart" }, chart);

@@ -1,22 +1,39 @@
 // A layer's classes and their colours. Lightness carries the order, and a diverging scale is blue against orange,
 // so both read without telling red from green.
 
+import { roundStep, tickText } from "./axes.js";
+import { numbers } from "./data.js";
+import { clamp, html } from "./text.js";
+
 const SEQUENTIAL = ["#fbf6cf", "#cfe8b0", "#8fd0b4", "#4bb0c0", "#2686b8", "#27569f", "#1b2a66"];
 const DIVERGING = ["#1f4f8f", "#4a8bc2", "#94c1df", "#d8e9f3", "#fde6c8", "#f8b96f", "#dd7d22", "#98450a"];
-const NO_VALUE = "#c4c4c4";
+export const NO_VALUE = "#c4c4c4";
 
 // The same at every time, and for the ends of the interval. The outer classes are open.
-function classesOf(layer, log) {
-  const medians = numbers(layer.values[1]), stride = 1 + 2 * Math.floor(medians.length / 40000);
-  const spaced = Float32Array.from({ length: Math.ceil(medians.length / stride) }, (_, at) => medians[at * stride]);
-  const sample = spaced.filter((value) => Number.isFinite(value) && (!log || value > 0)).sort();
-  const at = (share) => sample[Math.round(share * (sample.length - 1))] ?? 1;
-  const [low, high] = at(0.01) < at(0.99) ? [at(0.01), at(0.99)] : [at(0), at(1)];
-  const breaks = layer.centre !== null ? breaksAround(layer.centre, low, high) : (log ? logBreaks : evenBreaks)(low, high);
-  const spread = (index) => SEQUENTIAL[Math.round((index * (SEQUENTIAL.length - 1)) / breaks.length)];
-  const colours = layer.centre !== null ? DIVERGING : [...breaks, 0].map((_, index) => spread(index));
-  const classOf = (value) => (Number.isNaN(value) ? colours.length : breaks.findLastIndex((each) => each <= value) + 1);
+export function classesOf(layer, log) {
+  const [low, high] = usualRange(numbers(layer.values[1]), log);
+  if (layer.centre !== null) return classesBetween(breaksAround(layer.centre, low, high), DIVERGING);
+  const breaks = log ? logBreaks(low, high) : evenBreaks(low, high);
+  const colourOf = (index) => SEQUENTIAL[Math.round((index * (SEQUENTIAL.length - 1)) / breaks.length)];
+  return classesBetween(
+    breaks,
+    Array.from({ length: breaks.length + 1 }, (_, index) => colourOf(index)),
+  );
+}
+
+// A missing value is of the class after the last.
+function classesBetween(breaks, colours) {
+  const classOf = (value) => (Number.isNaN(value) ? colours.length : breaks.findLastIndex((edge) => edge <= value) + 1);
   return { breaks, colours, classOf };
+}
+
+// Without the outer 1% at each end, unless the rest are all equal.
+function usualRange(values, log) {
+  const stride = 1 + 2 * Math.floor(values.length / 40000);
+  const spaced = Float32Array.from({ length: Math.ceil(values.length / stride) }, (_, at) => values[at * stride]);
+  const sample = spaced.filter((value) => Number.isFinite(value) && (!log || value > 0)).sort();
+  const quantile = (share) => sample[Math.round(share * (sample.length - 1))] ?? 1;
+  return quantile(0.01) < quantile(0.99) ? [quantile(0.01), quantile(0.99)] : [quantile(0), quantile(1)];
 }
 
 function evenBreaks(low, high) {
@@ -29,25 +46,31 @@ function evenBreaks(low, high) {
 function logBreaks(low, high) {
   if (high < 3 * low) return evenBreaks(low, high);
   const digits = high > 100 * low ? 1 : 2;
-  return [...new Set([1, 2, 3, 4, 5, 6].map((i) => Number((low * (high / low) ** (i / 7)).toPrecision(digits))))];
+  const breaks = [1, 2, 3, 4, 5, 6].map((step) => low * (high / low) ** (step / 7));
+  return [...new Set(breaks.map((edge) => Number(edge.toPrecision(digits))))];
 }
 
 // Around a positive centre, as Rt has, the classes are of equal ratios.
 function breaksAround(centre, low, high) {
-  const steps = [-3, -2, -1, 0, 1, 2, 3];
+  const counts = [-3, -2, -1, 0, 1, 2, 3];
   if (centre <= 0) {
     const step = roundStep(Math.max(high - centre, centre - low, 1e-3) / 5);
-    return steps.map((each) => Number((centre + each * step).toPrecision(10)));
+    return counts.map((count) => Number((centre + count * step).toPrecision(10)));
   }
   const ratio = clamp(Math.max(high / centre, centre / Math.max(low, 1e-9)) ** (1 / 4), 1.03, 1.5);
-  return steps.map((each) => Number((centre * ratio ** each).toFixed(ratio > 1.2 ? 1 : 2)));
+  return counts.map((count) => Number((centre * ratio ** count).toFixed(ratio > 1.2 ? 1 : 2)));
 }
 
-function legendOf({ breaks, colours }, missing) {
+export function legendOf({ breaks, colours }, missing) {
   const classes = colours.map((colour, index) => {
     const label = html("span", {}, index ? tickText(breaks[index - 1]) : "");
     return html("div", {}, html("i", { style: `background: ${colour}` }), label);
   });
-  const none = html("div", { class: "no-value" }, html("i", { style: `background: ${NO_VALUE}` }), html("span", {}, missing));
+  const none = html(
+    "div",
+    { class: "no-value" },
+    html("i", { style: `background: ${NO_VALUE}` }),
+    html("span", {}, missing),
+  );
   return missing ? [...classes, none] : classes;
 }

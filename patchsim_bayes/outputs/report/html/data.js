@@ -1,12 +1,12 @@
 // Reads what the page embeds: names as JSON, and numbers as one compressed block (see packing.py).
 
-const contents = JSON.parse(document.getElementById("contents").textContent);
-let block;
+export const contents = JSON.parse(document.getElementById("contents").textContent);
+export let block;
 
-async function readBlock() {
-  const text = atob(document.getElementById("numbers").textContent);
-  const packed = new Uint8Array(text.length);
-  for (let i = 0; i < text.length; i++) packed[i] = text.charCodeAt(i);
+export async function readBlock() {
+  const decoded = atob(document.getElementById("numbers").textContent);
+  const packed = new Uint8Array(decoded.length);
+  for (let i = 0; i < decoded.length; i++) packed[i] = decoded.charCodeAt(i);
   const inflater = new DecompressionStream("deflate");
   const writer = inflater.writable.getWriter();
   writer.write(packed);
@@ -20,14 +20,16 @@ async function readBlock() {
   block = new Float32Array(words.buffer);
 }
 
-function numbers([start, length]) {
+export function numbers([start, length]) {
   return block.subarray(start, start + length);
 }
 
 // One series of a packed table, as rows of a time and its values.
-function rowsOf(table, series) {
+export function rowsOf(table, series) {
   if (!table) return [];
-  const starts = numbers(table.starts), times = numbers(table.times), columns = table.columns.map(numbers);
+  const starts = numbers(table.starts);
+  const times = numbers(table.times);
+  const columns = table.columns.map(numbers);
   const rows = [];
   for (let row = starts[series]; row < starts[series + 1]; row++) {
     rows.push({ time: times[row], values: columns.map((column) => column[row]) });

@@ -1,17 +1,28 @@
 // The map: a layer's median beside the ends of its interval, and the fit of the patch that is chosen.
 
-const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
-const MOST_NAMED = 30, MOST_OUTLINED = 50, MOST_ZOOM = 32, FINGER = 14; // the last in pixels
+import { cleared, outlineOf, paintNames, paintRoutes, strokeClearly, viewOf } from "./canvas.js";
+import { classesOf, legendOf } from "./colours.js";
+import { block, contents, numbers } from "./data.js";
+import { figureOf } from "./gallery.js";
+import { paintRaster, patchAt, rasterOf } from "./raster.js";
+import { isPlaced, shapeNear, shapesOf, shapeToward } from "./shapes.js";
+import { clamp, hideTip, html, showTip, writtenNumber } from "./text.js";
 
-class MapView {
+const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+const MOST_NAMED = 30;
+const MOST_OUTLINED = 50;
+const MOST_ZOOM = 32;
+const FINGER = 14; // in pixels
+
+export class MapView {
   constructor(section, map) {
     this.part = (name) => section.querySelector(`.${name}`);
     this.map = map;
     this.shapes = shapesOf(map);
-    this.placed = this.shapes.filter((shape) => Number.isFinite(shape.x));
+    this.placed = this.shapes.filter(isPlaced);
     this.canvases = ["lower", "middle", "upper"].map(this.part);
     this.marks = this.part("marks");
-    this.found = [];
+    this.matches = [];
     this.zoom = 1;
     this.chosen = this.shapes[map.patches.indexOf(map.first)];
     this.listen();
@@ -36,14 +47,18 @@ class MapView {
     on("marks", "keydown", (event) => {
       if (!ARROWS[event.key]) return;
       event.preventDefault();
-      this.choose(Number.isFinite(this.chosen.x) ? shapeToward(this.placed, this.chosen, ARROWS[event.key]) : this.placed[0]);
+      if (isPlaced(this.chosen)) this.choose(shapeToward(this.placed, this.chosen, ARROWS[event.key]));
+      else this.choose(this.placed[0]);
     });
   }
 
   // A layer that has the same time stays at it.
   setLayer() {
-    const slider = this.part("time"), label = this.layer?.labels?.[slider.value], isFirst = !this.layer;
-    const layer = (this.layer = this.map.layers[this.part("layer").value]);
+    const slider = this.part("time");
+    const label = this.layer?.labels?.[slider.value];
+    const isFirst = !this.layer;
+    const layer = this.map.layers[this.part("layer").value];
+    this.layer = layer;
     const same = this.isMoved ? (layer.labels?.indexOf(label) ?? -1) : -1;
     slider.max = (layer.labels?.length ?? 1) - 1;
     slider.value = same < 0 ? layer.shown : same;
@@ -54,15 +69,16 @@ class MapView {
   }
 
   setClasses() {
-    const log = this.part("log"), lacks = this.layer.values.some((each) => numbers(each).some(Number.isNaN));
+    const log = this.part("log");
+    const lacksValues = this.layer.values.some((span) => numbers(span).some(Number.isNaN));
     this.classes = classesOf(this.layer, log.checked && !log.disabled);
-    this.part("classes").replaceChildren(...legendOf(this.classes, lacks && this.layer.missing));
+    this.part("classes").replaceChildren(...legendOf(this.classes, lacksValues && this.layer.missing));
     this.part("unit").textContent = this.layer.unit;
   }
 
   setZoom(zoom) {
     this.zoom = clamp(zoom, 1, MOST_ZOOM);
-    this.focus = Number.isFinite(this.chosen.x) ? this.chosen : this.placed[0];
+    this.focus = isPlaced(this.chosen) ? this.chosen : this.placed[0];
     this.rasters = this.canvases.map((canvas) => rasterOf(viewOf(canvas, this.map, this), this.placed));
     this.paint();
     this.paintMarks();
@@ -84,14 +100,17 @@ class MapView {
   }
 
   linesOf({ index }) {
-    const values = this.valuesOf(index), { middle, missing, unit } = this.layer;
+    const values = this.valuesOf(index);
+    const { middle, missing, unit } = this.layer;
     const [low, median, high] = values.map((value) => (Number.isNaN(value) ? missing : writtenNumber(value)));
     if (values.every(Number.isNaN)) return [this.heading, `${middle}: ${missing}`];
-    return [this.heading, `${middle}: ${median}${Number.isNaN(values[1]) ? "" : ` (${unit})`}`, `95% interval: ${low} to ${high}`];
+    const withUnit = Number.isNaN(values[1]) ? median : `${median} (${unit})`;
+    return [this.heading, `${middle}: ${withUnit}`, `95% interval: ${low} to ${high}`];
   }
 
   shapeUnder({ offsetX, offsetY }) {
-    const { x, y, scale } = this.view, hit = this.shapes[patchAt(this.rasters[1], offsetX, offsetY)];
+    const { x, y, scale } = this.view;
+    const hit = this.shapes[patchAt(this.rasters[1], offsetX, offsetY)];
     return hit ?? shapeNear(this.placed, (offsetX - x) / scale, (offsetY - y) / scale, FINGER / scale);
   }
 
@@ -103,7 +122,9 @@ class MapView {
 
   choose(shape) {
     if (!shape) return;
-    const { x, y, scale, width, height } = this.view, [across, down] = [x + scale * shape.x, y + scale * shape.y];
+    const { x, y, scale, width, height } = this.view;
+    const across = x + scale * shape.x;
+    const down = y + scale * shape.y;
     this.chosen = shape;
     if (across < 0 || across > width || down < 0 || down > height) this.setZoom(this.zoom);
     else this.paintMarks();
@@ -112,11 +133,11 @@ class MapView {
   }
 
   // A name in full, or the only match, is chosen.
-  search(text) {
+  search(query) {
     const nameOf = (shape) => this.map.patches[shape.index].toLowerCase();
-    const found = text ? this.shapes.filter((shape) => nameOf(shape).includes(text)) : [];
-    this.found = found.length <= MOST_OUTLINED ? found.filter((shape) => Number.isFinite(shape.x)) : [];
-    this.choose(found.length === 1 ? found[0] : found.find((shape) => nameOf(shape) === text));
+    const matches = query ? this.shapes.filter((shape) => nameOf(shape).includes(query)) : [];
+    this.matches = matches.length <= MOST_OUTLINED ? matches.filter(isPlaced) : [];
+    this.choose(matches.length === 1 ? matches[0] : matches.find((shape) => nameOf(shape) === query));
     this.paintMarks();
   }
 
@@ -146,9 +167,10 @@ class MapView {
   }
 
   paintMarks() {
-    const { view } = this, context = cleared(this.marks, this.rasters[1]);
-    for (const shape of this.found) strokeClearly(context, view, outlineOf(shape, view), 1);
-    if (Number.isFinite(this.chosen.x)) strokeClearly(context, view, outlineOf(this.chosen, view), 2);
+    const { view } = this;
+    const context = cleared(this.marks, this.rasters[1]);
+    for (const shape of this.matches) strokeClearly(context, view, outlineOf(shape, view), 1);
+    if (isPlaced(this.chosen)) strokeClearly(context, view, outlineOf(this.chosen, view), 2);
     if (this.part("routes").checked) paintRoutes(context, view, this.map.routes, this.shapes);
     if (this.placed.length / this.zoom ** 2 <= MOST_NAMED) paintNames(context, view, this.map, this.shapes);
   }
@@ -160,10 +182,16 @@ class MapView {
 
   // Those of the patch, or of the region or total that it is reported in.
   showFit() {
-    const { fit } = contents, { index } = this.chosen, holder = this.part("own");
+    const { fit } = contents;
+    const { index } = this.chosen;
+    const holder = this.part("patch-fit");
     const placeOf = ({ regions, total }) => total ?? regions?.[index] ?? this.map.patches[index];
-    const series = [...fit.patches.keys()].filter((each) => fit.patches[each] === placeOf(fit.axes[fit.axisOf[each]]));
-    const figures = series.map((each) => figureOf(fit, each, holder.clientWidth || 300, this.part("log").checked));
-    holder.replaceChildren(...(figures.length ? figures : [html("p", {}, `This patch has no chart. ${fit.note}`)]));
+    const isOfPatch = (series) => fit.patches[series] === placeOf(fit.axes[fit.axisOf[series]]);
+    const width = holder.clientWidth || 300;
+    const figures = [...fit.patches.keys()]
+      .filter(isOfPatch)
+      .map((series) => figureOf(fit, series, width, this.part("log").checked));
+    if (figures.length) holder.replaceChildren(...figures);
+    else holder.replaceChildren(html("p", {}, `This patch has no chart. ${fit.note}`));
   }
 }

@@ -1,24 +1,40 @@
 // Which patch each pixel of a map belongs to. That is worked out once for a view, so the slider only has to look up
 // colours, which is many times quicker than filling thousands of outlines again.
 
-const EMPTY = 0, BORDER = 1, FIRST_PATCH = 2, MOST_BORDERED = 600;
+import { DENSITY, sized } from "./canvas.js";
+import { NO_VALUE } from "./colours.js";
+import { ringsOf } from "./shapes.js";
+import { clamp } from "./text.js";
 
-function rasterOf(view, shapes) {
-  const [width, height] = [view.width, view.height].map((each) => Math.round(DENSITY * each));
+const EMPTY = 0;
+const BORDER = 1;
+const FIRST_PATCH = 2;
+const MOST_BORDERED = 600;
+
+export function rasterOf(view, shapes) {
+  const width = Math.round(DENSITY * view.width);
+  const height = Math.round(DENSITY * view.height);
   const raster = { view, width, height, owners: new Uint32Array(width * height), image: new ImageData(width, height) };
   const dots = shapes.filter((shape) => !shape.rings.length);
-  for (const shape of [...shapes.filter((each) => each.rings.length), ...dots]) fillShape(raster, shape);
+  const outlined = shapes.filter((shape) => shape.rings.length);
+  for (const shape of [...outlined, ...dots]) fillShape(raster, shape);
   if (shapes.length / view.zoom ** 2 <= MOST_BORDERED) addBorders(raster);
   return raster;
 }
 
 // Row by row, between each pair of crossings, which leaves holes empty.
 function fillShape({ view, width, height, owners }, shape) {
-  const scale = DENSITY * view.scale, left = DENSITY * view.x - 0.5, top = DENSITY * view.y - 0.5, crossings = new Map();
+  const scale = DENSITY * view.scale;
+  const left = DENSITY * view.x - 0.5;
+  const top = DENSITY * view.y - 0.5;
+  const crossings = new Map();
   for (const ring of ringsOf(shape, view)) {
     for (let at = 2; at < ring.length; at += 2) {
-      const x0 = left + scale * ring[at - 2], y0 = top + scale * ring[at - 1];
-      const x1 = left + scale * ring[at], y1 = top + scale * ring[at + 1], end = Math.min(Math.max(y0, y1), height);
+      const x0 = left + scale * ring[at - 2];
+      const y0 = top + scale * ring[at - 1];
+      const x1 = left + scale * ring[at];
+      const y1 = top + scale * ring[at + 1];
+      const end = Math.min(Math.max(y0, y1), height);
       for (let row = Math.max(Math.ceil(Math.min(y0, y1)), 0); row < end; row++) {
         if (!crossings.has(row)) crossings.set(row, []);
         crossings.get(row).push(clamp(Math.ceil(x0 + ((row - y0) * (x1 - x0)) / (y1 - y0)), 0, width));
@@ -35,12 +51,14 @@ function fillShape({ view, width, height, owners }, shape) {
 
 function addBorders({ width, owners }) {
   for (let at = 0; at < owners.length - width; at++) {
-    if (owners[at] !== owners[at + width] || (owners[at] !== owners[at + 1] && (at + 1) % width)) owners[at] = BORDER;
+    const differsBelow = owners[at] !== owners[at + width];
+    const differsToRight = owners[at] !== owners[at + 1] && (at + 1) % width > 0;
+    if (differsBelow || differsToRight) owners[at] = BORDER;
   }
 }
 
 // Below 0 if there is none.
-function patchAt({ width, owners }, x, y) {
+export function patchAt({ width, owners }, x, y) {
   return (owners[Math.floor(DENSITY * y) * width + Math.floor(DENSITY * x)] ?? EMPTY) - FIRST_PATCH;
 }
 
@@ -50,10 +68,11 @@ function pixelOf(colour) {
   return new Uint32Array(bytes.buffer)[0];
 }
 
-function paintRaster(canvas, { width, height, owners, image }, values, { colours, classOf }) {
-  const ofClass = [...colours, NO_VALUE].map(pixelOf), ofOwner = new Uint32Array(FIRST_PATCH + values.length);
+export function paintRaster(canvas, { width, height, owners, image }, values, { colours, classOf }) {
+  const ofClass = [...colours, NO_VALUE].map(pixelOf);
+  const ofOwner = new Uint32Array(FIRST_PATCH + values.length);
   ofOwner[BORDER] = pixelOf("#6e7781");
-  values.forEach((value, index) => (ofOwner[FIRST_PATCH + index] = ofClass[classOf(value)]));
+  for (let patch = 0; patch < values.length; patch++) ofOwner[FIRST_PATCH + patch] = ofClass[classOf(values[patch])];
   const pixels = new Uint32Array(image.data.buffer);
   for (let at = 0; at < pixels.length; at++) pixels[at] = ofOwner[owners[at]];
   sized(canvas, width, height).putImageData(image, 0, 0);

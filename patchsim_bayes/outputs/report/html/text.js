@@ -1,7 +1,7 @@
 // Elements, numbers and dates. Text only ever enters the page as a text node, so a user's names stay inert.
 
-const MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
-const DAY = 86400000;
+export const MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
+export const DAY = 86400000;
 const GROUPED = new Intl.NumberFormat("en-US", { maximumFractionDigits: 12 });
 
 function filled(node, attributes, children) {
@@ -10,20 +10,20 @@ function filled(node, attributes, children) {
   return node;
 }
 
-function html(tag, attributes = {}, ...children) {
+export function html(tag, attributes = {}, ...children) {
   return filled(document.createElement(tag), attributes, children);
 }
 
-function svg(tag, attributes = {}, ...children) {
+export function svg(tag, attributes = {}, ...children) {
   return filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 }
 
-function clamp(value, low, high) {
+export function clamp(value, low, high) {
   return Math.min(Math.max(value, low), high);
 }
 
 // A whole number is written in full, as far as single precision holds it.
-function writtenNumber(value, digits = 3) {
+export function writtenNumber(value, digits = 3) {
   if (Number.isNaN(value)) return "none";
   if (!Number.isFinite(value)) return value > 0 ? "∞" : "-∞";
   const size = Math.abs(value);
@@ -32,11 +32,11 @@ function writtenNumber(value, digits = 3) {
   return GROUPED.format(kept + 0);
 }
 
-function writtenRange(low, high) {
+export function writtenRange(low, high) {
   return `${writtenNumber(low)} to ${writtenNumber(high)}`;
 }
 
-function writtenTime(time, dated) {
+export function writtenTime(time, dated) {
   if (!dated) return `day ${writtenNumber(time, 6)}`;
   const date = new Date(time * DAY);
   return `${date.getUTCDate()} ${MONTHS[date.getUTCMonth()]} ${date.getUTCFullYear()}`;
@@ -45,15 +45,16 @@ function writtenTime(time, dated) {
 // The box that follows the pointer. Screen readers hear it, since the arrow keys move it too.
 const tip = document.getElementById("tip");
 
-function showTip([first, ...rest], x, y) {
+export function showTip([first, ...rest], x, y) {
   tip.replaceChildren(html("strong", {}, first), ...rest.map((line) => html("div", {}, line)));
   tip.hidden = false;
-  const { offsetWidth: width, offsetHeight: height } = tip, room = document.documentElement.clientWidth;
+  const { offsetWidth: width, offsetHeight: height } = tip;
+  const room = document.documentElement.clientWidth;
   const left = x + 14 + width < room ? x + 14 : x - 14 - width;
   tip.style.left = `${clamp(left, 4, room - width - 4) + scrollX}px`;
   tip.style.top = `${(y - height - 14 > 0 ? y - height - 14 : y + 20) + scrollY}px`;
 }
 
-function hideTip() {
+export function hideTip() {
   tip.hidden = true;
 }
