@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which colour-blind readers can tell apart, with two dark ones for their yellow and black.
 BLUE, ORANGE, GREY, PURPLE, RED = "#0072b2", "#e69f00", "#8a8a8a", "#cc79a7", "#d55e00"
 PALETTE = (BLUE, ORANGE, "#009e73", PURPLE, "#56b4e9", RED, "#332288", "#661100")
+BAND_LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]  # of the five rows that `band_marks` takes
 Box = tuple[float, float, float, float]  # left, top, width and height, in inches from the page's upper left corner
 
 
@@ -41,7 +42,7 @@ class Axis:
     high: float
     kind: str = "linear"  # or "log", "date" (in days from 1970), or "none" for one without ticks
     label: str = ""
-    numbered: bool = True
+    numbered: bool = True  # if not, it has neither ticks nor its label
     names: tuple[str, ...] = ()  # for ticks at 0, 1 and so on, in place of numbers
 
     @classmethod

@@ -19,8 +19,9 @@ def ranks_page(
     """With the least uniform quantities, if there is not room for all."""
     panels = []
     for row in table.nsmallest(_MOST_PANELS, "p_value").sort_index().itertuples():
-        marks = (_departure if cumulative else _histogram)(test, ranks[row.quantity], row.uniform)
-        y = Axis.around([[0], *(each for mark in marks for each in (mark.y, mark.top) if each is not None)])
+        marks_of = _departure if cumulative else _histogram
+        marks = marks_of(test, ranks[row.quantity], row.uniform)
+        y = Axis.around([[0], *(edge for mark in marks for edge in (mark.y, mark.top) if edge is not None)])
         heading = f"{shortened(row.quantity, 22)}, p = {row.p_value:.2g}"
         panels.append(Panel(heading, marks, Axis(0, 1, label="rank, as a share of the draws"), y))
     what = "share of ranks below, less what is expected" if cumulative else "ranks of the true values"
@@ -37,7 +38,8 @@ def _style(uniform: bool) -> tuple[str, str]:
 
 def _histogram(test: Uniformity, ranks: Integers, uniform: bool) -> list[Mark]:
     edges = np.unique(np.linspace(0, test.most + 1, 21 if test.count >= 400 else 11).round())
-    shares, (colour, label) = np.diff(edges) / edges[-1], _style(uniform)
+    shares = np.diff(edges) / edges[-1]
+    colour, label = _style(uniform)
     below = special.bdtr(np.arange(test.count + 1)[:, None], test.count, shares)
     low, high = ((below < level).sum(axis=0) * 1.0 for level in (0.005, 0.995))
     return [
@@ -47,7 +49,7 @@ def _histogram(test: Uniformity, ranks: Integers, uniform: bool) -> list[Mark]:
 
 
 def _departure(test: Uniformity, ranks: Integers, uniform: bool) -> list[Mark]:
-    low, high, own = (each / test.count - test.levels for each in (*test.band(LEVEL), test.cumulative(ranks)))
+    low, high, observed = (counts / test.count - test.levels for counts in (*test.band(LEVEL), test.cumulative(ranks)))
     colour, label = _style(uniform)
     band = Mark(test.levels, low, GREY, alpha=0.3, top=high, label="99% range of a whole curve")
-    return [band, Mark(test.levels, own, colour, label=label)]
+    return [band, Mark(test.levels, observed, colour, label=label)]

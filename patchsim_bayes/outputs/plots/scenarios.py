@@ -5,44 +5,68 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from patchsim_bayes.outputs.drawing.pages import PALETTE, Axis, Mark, Panel, as_numbers, over_time, shortened
+from patchsim_bayes.model.expressions.graph import Floats
+from patchsim_bayes.outputs.drawing.pages import (
+    BAND_LEVELS,
+    PALETTE,
+    Axis,
+    Mark,
+    Panel,
+    as_numbers,
+    over_time,
+    shortened,
+)
 
-_LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]
 MOST_PANELS = 12
 
 
 def scenario_panels(forecast: pd.DataFrame, observed: pd.DataFrame, patches: Sequence[str] | None) -> list[Panel]:
     """For these patches, or else the largest series. `observed` has the forecast's keys."""
     keys = [key for key in ("stream", "patch", "group") if key in forecast]
-    forecast = forecast[forecast["quantile"].isin(_LEVELS)]
-    groups, seen = forecast.groupby(keys, sort=False), observed.groupby(keys, sort=False)
-    sizes = groups["value"].sum()
+    forecast = forecast[forecast["quantile"].isin(BAND_LEVELS)]
+    forecasts = forecast.groupby(keys, sort=False)
+    observations = observed.groupby(keys, sort=False)
+    sizes = forecasts["value"].sum()
     if patches is None:  # as many from each stream, whatever its scale
         chosen = sizes.groupby("stream").rank(ascending=False, method="first").nsmallest(MOST_PANELS).index
     else:
-        chosen = [each for patch in patches for each in sizes.index if each[1] == patch]
-    return [
-        _panel(each, groups.get_group(each), seen.get_group(each) if each in seen.groups else observed[:0], observed)
-        for each in chosen
-    ]
+        chosen = [series for patch in patches for series in sizes.index if series[1] == patch]
+    panels = []
+    for series in chosen:
+        seen = observations.get_group(series) if series in observations.groups else observed[:0]
+        panels.append(_panel(series, forecasts.get_group(series), seen, observed))
+    return panels
 
 
 def _panel(series: tuple[str, ...], rows: pd.DataFrame, seen: pd.DataFrame, observed: pd.DataFrame) -> Panel:
     when = "date" if "date" in rows and rows["date"].notna().all() else "time"
     last = as_numbers(observed.loc[observed["stream"] == series[0], when]).max()
-    wide = {text: own.pivot_table("value", when, "quantile") for text, own in rows.groupby("scenario", sort=False)}
-    x, baseline = as_numbers((first := next(iter(wide.values()))).index), first.to_numpy().T
-    parting = min([last, *(x[(baseline != own.to_numpy().T).any(axis=0)].min(initial=last) for own in wide.values())])
-    recent, marks, tops = x >= parting - 2.5 * max(x[-1] - parting, 7), list[Mark](), []
-    for (text, own), colour in zip(wide.items(), PALETTE, strict=False):
-        part = recent & (x >= x[x < parting].max(initial=x[0])) if marks else recent
-        low, lower, middle, upper, high = own.to_numpy()[part].T
-        bands = [(lower, upper)] if len(wide) > 2 else [(low, high), (lower, upper)]
+    tables = {
+        name: table.pivot_table("value", when, "quantile") for name, table in rows.groupby("scenario", sort=False)
+    }
+    x = as_numbers(next(iter(tables.values())).index)
+    scenarios = {name: table.to_numpy() for name, table in tables.items()}
+    parting = _parting_time(x, list(scenarios.values()), last)
+    is_recent = x >= parting - 2.5 * max(x[-1] - parting, 7)
+    is_apart = x >= x[x < parting].max(initial=x[0])
+    marks: list[Mark] = []
+    heights = []
+    for index, (name, colour) in enumerate(zip(scenarios, PALETTE, strict=False)):
+        part = is_recent if index == 0 else is_recent & is_apart
+        lowest, lower, median, upper, highest = scenarios[name][part].T
+        bands = [(lower, upper)] if len(scenarios) > 2 else [(lowest, highest), (lower, upper)]
         marks += [Mark(x[part], bottom, colour, alpha=0.16, top=top) for bottom, top in bands]
-        marks.append(Mark(x[part], middle, colour, label=shortened(text, 24)))
-        tops += [np.minimum(bands[0][1], 2 * upper.max()), np.minimum(bands[0][0], 0)]
+        marks.append(Mark(x[part], median, colour, label=shortened(name, 24)))
+        outer_bottom, outer_top = bands[0]
+        heights += [np.minimum(outer_top, 2 * upper.max()), np.minimum(outer_bottom, 0)]
     seen_at, values = as_numbers(seen[when]), seen["value"].to_numpy()
-    shown = seen_at >= x[recent][0]
+    shown = seen_at >= x[is_recent][0]
     marks.append(Mark(seen_at[shown], values[shown], "black", 3, marker="o", label="data"))
     title = ", ".join(dict.fromkeys(series))
-    return over_time(title, marks, Axis.around([*tops, values[shown]]), last, when == "date")
+    return over_time(title, marks, Axis.around([*heights, values[shown]]), last, when == "date")
+
+
+def _parting_time(times: Floats, scenarios: list[Floats], end_of_data: float) -> float:
+    """When any (time, level) first differs from the baseline's, if that is before the data end."""
+    baseline = scenarios[0]
+    return min(times[(quantiles != baseline).any(axis=1)].min(initial=end_of_data) for quantiles in scenarios)

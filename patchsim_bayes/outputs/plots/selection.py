@@ -22,11 +22,14 @@ class ResultPages:
 
     def saved(self) -> Iterator[tuple[str, Page]]:
         """By file name."""
-        stored, series = self._stored, self.fit_panels.series(_MOST_FIT_PAGES * PANELS_A_PAGE)
+        stored = self._stored
+        series = self.fit_panels.series(_MOST_FIT_PAGES * PANELS_A_PAGE)
         for number, first in enumerate(range(0, len(series), PANELS_A_PAGE), start=1):
-            yield f"fit-{number}.png" if first else "fit.png", self._of_series(series[first : first + PANELS_A_PAGE])
-        pages = {"priors.png": self.priors, "pairs.png": self.pairs, "traces.png": self.traces}
-        yield from ((name, page(None)) for name, page in pages.items())
+            name = "fit.png" if number == 1 else f"fit-{number}.png"
+            yield name, self._of_series(series[first : first + PANELS_A_PAGE])
+        yield "priors.png", self.priors(None)
+        yield "pairs.png", self.pairs(None)
+        yield "traces.png", self.traces(None)
         if AVERTED in stored.predictions:
             panels = scenario_panels(stored.predictions["forecast.csv"], stored.observed, None)
             yield "scenarios.png", Page.grid(self._title("scenarios"), panels)
@@ -56,7 +59,7 @@ class ResultPages:
         """On the time axis of the epidemic summaries."""
         model = self._stored.project.fitted_system.model
         start = as_numbers(np.datetime64(model.start)) if "date" in self._stored.predictions[EPIDEMIC] else 0
-        return float(start + max(each.times[-1] for each in model.streams))
+        return float(start + max(stream.times[-1] for stream in model.streams))
 
     @property
     def _patches(self) -> list[str]:
@@ -66,7 +69,8 @@ class ResultPages:
         """The total, and then those with the most infections, in their own order."""
         table = self._stored.predictions[EPIDEMIC]
         sizes = table[table["quantity"] == "infections"].groupby("patch", sort=False)["q50"].sum()
-        return [sizes.index[-1], *sizes.index[sizes.index.isin(sizes.iloc[:-1].nlargest(count - 1).index)]]
+        largest = sizes.iloc[:-1].nlargest(count - 1).index
+        return [sizes.index[-1], *sizes.index[sizes.index.isin(largest)]]
 
     def priors(self, parameters: Iterable[str] | None) -> Page:
         chosen = self._chosen(parameters, 16)
@@ -90,7 +94,9 @@ class ResultPages:
         labels, draws = layout.labels(), self._stored.draws(layout)
         wanted = representative(system.layout, most) if parameters is None else parameters
         wanted = known("parameter", wanted, list(dict.fromkeys([*labels, *layout.per])))
-        expanded = [e for each in wanted for e in (labels[layout.slices[each]] if each in layout.per else [each])]
+        expanded = []
+        for name in wanted:
+            expanded += labels[layout.slices[name]] if name in layout.per else [name]
         return {label: draws[..., labels.index(label)] for label in expanded}
 
     def _title(self, what: str) -> str:

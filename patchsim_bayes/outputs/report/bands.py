@@ -24,8 +24,9 @@ class Bands:
     @classmethod
     def _of(cls, table: pd.DataFrame, values: Floats) -> Bands:
         keys = [key for key in ("stream", "patch", "group") if key in table]
-        found = table.groupby(keys, sort=False).indices.items()
-        rows = {key if len(keys) > 1 else (key,): own for key, own in sorted(found, key=lambda each: each[1][0])}
+        groups = table.groupby(keys, sort=False).indices
+        in_order = sorted(groups, key=lambda series: groups[series][0])
+        rows = {series if len(keys) > 1 else (series,): groups[series] for series in in_order}
         times = table["time"].to_numpy(float) if "time" in table else np.full(len(table), np.nan)
         if "date" in table:  # streams with dates and with times may be mixed
             times = np.where(table["date"].notna(), as_numbers(table["date"]), times)
@@ -40,8 +41,8 @@ class Bands:
     @classmethod
     def of_epidemic(cls, table: pd.DataFrame, quantity: str) -> Bands:
         """With the same columns. The last series is the total."""
-        own = table[table["quantity"] == quantity]
-        return cls._of(own, own[["q2.5", "q25", "q50", "q75", "q97.5"]].to_numpy(float))
+        rows = table[table["quantity"] == quantity]
+        return cls._of(rows, rows[["q2.5", "q25", "q50", "q75", "q97.5"]].to_numpy(float))
 
     @classmethod
     def of_observed(cls, table: pd.DataFrame) -> Bands:

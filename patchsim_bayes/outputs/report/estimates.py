@@ -20,14 +20,17 @@ from patchsim_bayes.outputs.storage.stored_fit import StoredFit
 
 class Estimates:
     def __init__(self, stored: StoredFit) -> None:
-        self.stored, self.model, tables = stored, stored.system.model, stored.predictions
-        self.streams = {each.name: each for each in self.model.streams}
-        self.forecast, self.observed = Bands.of_forecast(stored.baseline), Bands.of_observed(stored.observed)
+        tables = stored.predictions
+        self.stored = stored
+        self.model = stored.system.model
+        self.streams = {stream.name: stream for stream in self.model.streams}
+        self.forecast = Bands.of_forecast(stored.baseline)
+        self.observed = Bands.of_observed(stored.observed)
         self.nowcast = Bands.of_forecast(tables[NOWCAST]) if NOWCAST in tables else None
         self.rt = Bands.of_epidemic(tables[EPIDEMIC], "Rt") if EPIDEMIC in tables else None
         self.infections = Bands.of_epidemic(tables[EPIDEMIC], "infections") if EPIDEMIC in tables else None
         self.epidemic_is_dated = EPIDEMIC in tables and "date" in tables[EPIDEMIC]
-        self.misfits = {each.subject for each in stored.findings if each.kind == MISFIT}
+        self.misfits = {finding.subject for finding in stored.findings if finding.kind == MISFIT}
 
     def is_dated(self, stream: Stream) -> bool:
         return stream.dated and self.model.start is not None
@@ -47,7 +50,7 @@ class Estimates:
     @cached_property
     def end_of_data(self) -> float:
         """On the time axis of the epidemic summaries."""
-        return self.on_axis(max(each.times[-1] for each in self.model.streams), self.epidemic_is_dated)
+        return self.on_axis(max(stream.times[-1] for stream in self.model.streams), self.epidemic_is_dated)
 
     @cached_property
     def epidemic_times(self) -> Floats:
@@ -75,19 +78,14 @@ class Estimates:
     @cached_property
     def routes(self) -> pd.DataFrame:
         """The map's main routes, the largest first, with the quantiles of their infections."""
-        routes, spread, columns = (
-            routes_of(self.stored),
-            self.stored.spread,
-            ["source", "target", "q2.5", "q50", "q97.5"],
-        )
-        if spread is None:
+        columns = ["source", "target", "q2.5", "q50", "q97.5"]
+        if (spread := self.stored.spread) is None:
             return pd.DataFrame(columns=columns)
-        return routes.merge(spread[spread["quantity"] == "infections_from"].rename(columns={"patch": "target"}))[
-            columns
-        ]
+        infections = spread[spread["quantity"] == "infections_from"].rename(columns={"patch": "target"})
+        return routes_of(self.stored).merge(infections)[columns]
 
     @cached_property
     def by_size(self) -> list[SeriesKey]:
         """The fit's series, with the largest observed totals first."""
         sizes = self.observed.sums(0)
-        return sorted(self.forecast.rows, key=lambda each: -sizes.get(each, 0))
+        return sorted(self.forecast.rows, key=lambda series: -sizes.get(series, 0))

@@ -31,7 +31,9 @@ def rendered(template: str, **values: Any) -> str:
 
 def _cell(value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else "" if math.isnan(value) else f"{value:.4g}"
+        if math.isnan(value):
+            return ""
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
     if not isinstance(value, str) and pd.isna(value):
         return ""
     return value.date().isoformat() if isinstance(value, pd.Timestamp) else str(value)
@@ -42,7 +44,7 @@ def table_rows(table: pd.DataFrame) -> str:
     columns = []
     for name in table:
         opening = '<td class="number">' if table[name].dtype.kind == "f" else "<td>"
-        columns.append([f"{opening}{escape(_cell(each))}</td>" for each in table[name].tolist()])
+        columns.append([f"{opening}{escape(_cell(value))}</td>" for value in table[name].tolist()])
     return "\n".join(f"<tr>{''.join(cells)}</tr>" for cells in zip(*columns, strict=True))
 
 
@@ -55,6 +57,13 @@ def card(
 ) -> str:
     """What a notebook shows for an object."""
     table = pd.DataFrame() if table is None else table.dropna(axis=1, how="all")
-    rows, more = [*table[:_MOST_ROWS].itertuples(index=False)], max(len(table) - _MOST_ROWS, 0)
-    parts = {"lines": lines, "diagram": diagram, "sections": sections}
-    return rendered("card.html", title=title, columns=list(table), rows=rows, more=more, **parts)
+    return rendered(
+        "card.html",
+        title=title,
+        lines=lines,
+        diagram=diagram,
+        sections=sections,
+        columns=list(table),
+        rows=[*table[:_MOST_ROWS].itertuples(index=False)],
+        more=max(len(table) - _MOST_ROWS, 0),
+    )

@@ -32,15 +32,19 @@ class Table:
 
 
 def parameter_table(stored: StoredFit) -> Table:
-    table, more = shared_first(stored.summary)[:_MOST_PARAMETERS], len(stored.summary) - _MOST_PARAMETERS
-    priors = {text: written_prior(replace(each, per=Varies.NEVER)) for text, each in stored.system.model.priors.items()}
-    own = [priors.get(each) or priors.get(each.rpartition("[")[0], "") for each in table["parameter"]]
-    return Table.of(table.assign(prior=own), f"summary.csv has {more:,} more." if more > 0 else "")
+    table = shared_first(stored.summary)[:_MOST_PARAMETERS]
+    more = len(stored.summary) - _MOST_PARAMETERS
+    priors = {
+        name: written_prior(replace(prior, per=Varies.NEVER)) for name, prior in stored.system.model.priors.items()
+    }
+    by_row = [priors.get(label) or priors.get(label.rpartition("[")[0], "") for label in table["parameter"]]
+    return Table.of(table.assign(prior=by_row), f"summary.csv has {more:,} more." if more > 0 else "")
 
 
 def averted_table(stored: StoredFit) -> Table:
     """For the last series of each stream, which is its total."""
-    table, note = stored.predictions[AVERTED], " ".join(reasons_for_no_sum(stored.system.resolver))
+    table = stored.predictions[AVERTED]
+    note = " ".join(reasons_for_no_sum(stored.system.resolver))
     if table.empty:
         return Table({}, "", note)
     keys = [key for key in ("stream", "patch", "group") if key in table]
@@ -50,9 +54,10 @@ def averted_table(stored: StoredFit) -> Table:
 
 def forecast_table(estimates: Estimates) -> Table:
     """The last report of each of the largest series."""
-    forecast, series = estimates.forecast, estimates.by_size[:_MOST_SERIES]
-    rows = [forecast.rows[each][-1] for each in series]
-    dated = (estimates.is_dated(estimates.streams[each[0]]) for each in series)
+    forecast = estimates.forecast
+    series = estimates.by_size[:_MOST_SERIES]
+    rows = [forecast.rows[key][-1] for key in series]
+    dated = (estimates.is_dated(estimates.streams[key[0]]) for key in series)
     keys = {"series": [*map(series_name, series)], "on": [*map(written_time, forecast.times[rows], dated)]}
     table = pd.DataFrame(keys | dict(zip(_QUANTILES, forecast.values[rows, ::2].T, strict=True)))
     is_cut = len(series) < len(forecast.rows)
@@ -61,13 +66,15 @@ def forecast_table(estimates: Estimates) -> Table:
 
 def reproduction_table(estimates: Estimates) -> Table | None:
     """Where the data end, with the highest first."""
-    if estimates.rt is None or len(patches := estimates.model.strata.patches) == 1:
+    patches = estimates.model.strata.patches
+    if estimates.rt is None or len(patches) == 1:
         return None
     values = estimates.rt.by_patch()[:-1, estimates.now, ::2]
     rows = np.argsort(-values[:, 1], kind="stable")[:_MOST_SERIES]
-    keys = {"patch": [patches[each] for each in rows], "on": estimates.epidemic_time(estimates.now)}
+    keys = {"patch": [patches[row] for row in rows], "on": estimates.epidemic_time(estimates.now)}
     table = pd.DataFrame(keys | dict(zip(_QUANTILES, values[rows].T, strict=True)))
-    return Table.of(table, f"These are the {len(rows)} highest. epidemic.csv has all." * (len(rows) < len(patches)))
+    is_cut = len(rows) < len(patches)
+    return Table.of(table, f"These are the {len(rows)} highest. epidemic.csv has all." if is_cut else "")
 
 
 def route_table(estimates: Estimates) -> Table | None:

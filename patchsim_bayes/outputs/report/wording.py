@@ -31,8 +31,11 @@ def figure(value: float, digits: int = 3) -> str:
 
 def _figures(quantiles: Floats, digits: int) -> list[str]:
     """The 95% interval around the median, with up to two more digits where rounding would hide its width."""
-    tries = [[figure(each, digits + more) for each in quantiles[::2]] for more in range(3)]
-    return next((each for each in tries if each[0] != each[2]), tries[0])
+    for more in range(3):
+        low, median, high = (figure(value, digits + more) for value in quantiles[::2])
+        if low != high:
+            return [low, median, high]
+    return [figure(value, digits) for value in quantiles[::2]]
 
 
 def estimate(quantiles: Floats, interval: str = "", digits: int = 3) -> str:
@@ -53,8 +56,8 @@ def rt_estimate(quantiles: Floats, interval: str = "") -> str:
 
 def change(ratios: Floats, interval: str = "") -> str:
     """From the five quantiles of a ratio."""
-    percents = (100 * (each - 1) for each in ratios[::2])
-    low, median, high = (f"{'+' if each > 0 else ''}{figure(each, 2)}%" for each in percents)
+    percents = (100 * (ratio - 1) for ratio in ratios[::2])
+    low, median, high = (f"{'+' if percent > 0 else ''}{figure(percent, 2)}%" for percent in percents)
     return f"{median} ({interval}{low} to {high})"
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from patchsim_bayes.checking.misfit import series_name
+from patchsim_bayes.model.expressions.graph import Integers
 from patchsim_bayes.model.spec.streams import Stream
 from patchsim_bayes.outputs.report.answers.growth import MOST_STREAMS
 from patchsim_bayes.outputs.report.answers.trends import Trend
@@ -15,13 +16,16 @@ from patchsim_bayes.outputs.storage.folder import AVERTED
 
 
 def coming(estimates: Estimates, trends: Mapping[str, Trend]) -> Answer:
-    streams = [*estimates.streams.values()][:MOST_STREAMS] if estimates.stored.project.forecast.horizon else []
-    answers = [found for each in streams if (found := _of_stream(estimates, each, trends.get(each.name)))]
+    streams = [*estimates.streams.values()][:MOST_STREAMS]
+    answers = []
+    if estimates.stored.project.forecast.horizon:
+        ahead = [stream for stream in streams if len(_rows_ahead(estimates, stream))]
+        answers = [_of_stream(estimates, stream, trends.get(stream.name)) for stream in ahead]
     if not answers:
         return Answer("This fit has no forecast.", ["To get one, give the config a horizon under Forecast."])
     if not trends and len(streams[0].level.first) > 1:
         answers = [*_infections(estimates), *answers]
-    said = [sentence for each in answers for sentence in each.sentences]
+    said = [sentence for answer in answers for sentence in answer.sentences]
     if AVERTED in estimates.stored.predictions:
         said.append("That is the baseline. The scenarios are further down.")
     return Answer(answers[0].headline, said)
@@ -33,25 +37,43 @@ def _report(stream: Stream) -> str:
     return {1.0: "daily report", 7.0: "weekly report"}.get(stream.frequency.period, "report")
 
 
-def _of_stream(estimates: Estimates, stream: Stream, trend: Trend | None) -> Answer | None:
-    every = [each for each in estimates.by_size if each[0] == stream.name]
-    dated, forecast = estimates.is_dated(stream), estimates.forecast
-    rows = forecast.rows[every[0]]
-    if not len(rows := rows[forecast.times[rows] > estimates.end_of(stream) + 1e-9]):
-        return None
+def _series_of(estimates: Estimates, stream: Stream) -> list[SeriesKey]:
+    """The largest first."""
+    return [series for series in estimates.by_size if series[0] == stream.name]
+
+
+def _rows_ahead(estimates: Estimates, stream: Stream) -> Integers:
+    """Those of the forecast after the data, for the stream's largest series."""
+    rows = estimates.forecast.rows[_series_of(estimates, stream)[0]]
+    return rows[estimates.forecast.times[rows] > estimates.end_of(stream) + 1e-9]
+
+
+def _of_stream(estimates: Estimates, stream: Stream, trend: Trend | None) -> Answer:
+    series = _series_of(estimates, stream)
     if trend is not None and trend.totals is not None:
-        subject, digits, quantiles, which = f"{stream.name} in total", 2, trend.totals, ""
-        dates = [estimates.written(stream, each) for each in trend.times[2:]]
+        subject = f"{stream.name} in total"
+        which = ""
+        digits = 2
+        first, last = trend.totals
+        first_date, last_date = (estimates.written(stream, time) for time in trend.times[2:])
     else:
-        subject, digits, quantiles = series_name(every[0]), 3, forecast.values[rows[[0, -1]]]
-        which = f", the largest of {len(every):,} series," if len(every) > 1 else ""
-        dates, every = [written_time(each, dated) for each in forecast.times[rows[[0, -1]]]], every[:1]
-    text = f"The {_report(stream)} of {subject}{which} is forecast at "
-    text += f"{estimate(quantiles[0], PREDICTION, digits)} on {dates[0]}"
-    text += f", and at {estimate(quantiles[1], '', digits)} on {dates[1]}." if dates[0] != dates[1] else "."
-    headline = f"Expect a {_report(stream)} of {span(quantiles[1], digits)} on {dates[1]}."
-    headline = headline if len(estimates.forecast.rows) == 1 else f"{headline[:-1]}, for {subject}."
-    return Answer(headline, [" ".join([text, *_latest(estimates, stream, every)])])
+        subject = series_name(series[0])
+        which = f", the largest of {len(series):,} series," if len(series) > 1 else ""
+        digits = 3
+        rows = _rows_ahead(estimates, stream)[[0, -1]]
+        first, last = estimates.forecast.values[rows]
+        first_date, last_date = (
+            written_time(time, estimates.is_dated(stream)) for time in estimates.forecast.times[rows]
+        )
+        series = series[:1]
+    sentence = f"The {_report(stream)} of {subject}{which} is forecast at "
+    sentence += f"{estimate(first, PREDICTION, digits)} on {first_date}"
+    if last_date != first_date:
+        sentence += f", and at {estimate(last, '', digits)} on {last_date}"
+    headline = f"Expect a {_report(stream)} of {span(last, digits)} on {last_date}"
+    if len(estimates.forecast.rows) > 1:
+        headline += f", for {subject}"
+    return Answer(f"{headline}.", [" ".join([f"{sentence}.", *_latest(estimates, stream, series)])])
 
 
 def _latest(estimates: Estimates, stream: Stream, series: list[SeriesKey]) -> list[str]:
@@ -71,10 +93,12 @@ def _latest(estimates: Estimates, stream: Stream, series: list[SeriesKey]) -> li
 
 def _infections(estimates: Estimates) -> list[Answer]:
     """The one total that a result stores. Quantiles of the patches' reports cannot be added up."""
-    if estimates.infections is None or estimates.now == len(times := estimates.epidemic_times) - 1:
+    if estimates.infections is None or estimates.now == len(estimates.epidemic_times) - 1:
         return []
-    now, last = estimates.infections.by_patch()[-1, [estimates.now, -1]] / (times[1] - times[0])
-    on, end = "on" if times[1] - times[0] == 1 else "around", estimates.epidemic_time(-1)
+    days = estimates.epidemic_times[1] - estimates.epidemic_times[0]
+    now, last = estimates.infections.by_patch()[-1, [estimates.now, -1]] / days
+    on = "on" if days == 1 else "around"
+    end = estimates.epidemic_time(-1)
     sentence = (
         f"Over all patches, and reported or not, there were {estimate(now, CREDIBLE, 2)} a day {on} "
         f"{estimates.epidemic_time(estimates.now)}. The forecast for {end} is {estimate(last, '', 2)}."

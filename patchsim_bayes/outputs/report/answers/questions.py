@@ -19,7 +19,8 @@ def answers(estimates: Estimates) -> dict[str, Answer]:
 
 def _trends(estimates: Estimates) -> dict[str, Trend]:
     """They cost a solve of the model, so only where Rt leaves a question open."""
-    has_groups_only = len(estimates.people) == 1 and any(len(each.level.first) > 1 for each in estimates.model.streams)
+    has_several_series = any(len(stream.level.first) > 1 for stream in estimates.model.streams)
+    has_groups_only = len(estimates.people) == 1 and has_several_series
     if has_rt(estimates) and not has_groups_only:
         return {}
     return trends_of(estimates.stored.fitted, estimates.stored.project.forecast.horizon)

@@ -39,29 +39,40 @@ def is_summed(system: System, stream: Stream) -> bool:
 def trends_of(fitted: ParameterDraws, horizon: float) -> dict[str, Trend]:
     """By stream. It is empty if no draw can be solved."""
     extended = extended_streams(fitted.system.model, horizon)
-    system, reports = fitted.system.observing(each.stream for each in extended), [*map(_reports, extended)]
-    summed = [is_summed(fitted.system, each.fitted) for each in extended]
+    streams = [extension.stream for extension in extended]
+    system = fitted.system.observing(streams)
+    reports = [_reports(extension) for extension in extended]
+    summed = [is_summed(fitted.system, extension.fitted) for extension in extended]
 
     def of_chunk(chunk: Chunk) -> list[tuple[Floats, Floats]]:
-        found, valid = [], chunk.valid
-        for each, outputs, own, adds in zip(extended, chunk.outputs, reports, summed, strict=True):
-            args = np.moveaxis(outputs[:, own][valid], 2, 0)  # (output, draw, report, unit)
-            means = args[0, :, :2] / _completeness(system, each.stream, chunk.vectors[valid], own[:2])
-            means, totals = _as_shares(each.stream, means), np.zeros((0, 2))
-            if adds:
-                means = np.concatenate([means, means.sum(axis=-1, keepdims=True)], axis=-1)
-                ahead = args[:, :, 2:].repeat(_REPEATS if means.shape[-1] < 100 else 1, axis=1)
-                totals = each.stream.likelihood.drawn(chunk.generator, *ahead).sum(axis=-1)
-            found.append((means, totals))
-        return found
+        return [
+            _means_and_totals(system, stream, chunk, chunk.outputs[index], reports[index], summed[index])
+            for index, stream in enumerate(streams)
+        ]
 
     chunks = list(by_chunks(of_chunk, fitted, [system], _DRAWS, np.random.default_rng([fitted.seed, 5])))
-    found = {}
-    for index, (each, own, adds) in enumerate(zip(extended, reports, summed, strict=True)):
-        means, totals = (np.concatenate(part) for part in zip(*(chunk[index] for chunk in chunks), strict=True))
+    trends = {}
+    for index, stream in enumerate(streams):
+        means = np.concatenate([chunk[index][0] for chunk in chunks])
+        totals = np.concatenate([chunk[index][1] for chunk in chunks])
         if len(means):
-            found[each.stream.name] = _trend(each.stream, own, means, totals if adds else None)
-    return found
+            trends[stream.name] = _trend(stream, reports[index], means, totals if summed[index] else None)
+    return trends
+
+
+def _means_and_totals(
+    system: System, stream: Stream, chunk: Chunk, outputs: Floats, reports: Integers, summed: bool
+) -> tuple[Floats, Floats]:
+    """(draw, report, unit) for the two past reports, and (draw, report) for the two that are forecast."""
+    valid = chunk.valid
+    args = np.moveaxis(outputs[:, reports][valid], 2, 0)  # (output, draw, report, unit)
+    means = args[0, :, :2] / _completeness(system, stream, chunk.vectors[valid], reports[:2])
+    means = _as_shares(stream, means)
+    if not summed:
+        return means, np.zeros((0, 2))
+    means = np.concatenate([means, means.sum(axis=-1, keepdims=True)], axis=-1)
+    ahead = args[:, :, 2:].repeat(_REPEATS if means.shape[-1] < 100 else 1, axis=1)
+    return means, stream.likelihood.drawn(chunk.generator, *ahead).sum(axis=-1)
 
 
 def _reports(extended: ExtendedStream) -> Integers:
@@ -69,10 +80,13 @@ def _reports(extended: ExtendedStream) -> Integers:
     stream, times = extended.stream, extended.stream.times
     usual = np.flatnonzero(np.isclose([stream.begins, stream.ends], stream.frequency.spans(times), 0, 1e-6).all(axis=0))
     past = usual[times[usual] <= extended.fitted.times[-1] + 1e-9]
-    earlier, ahead = past[times[past] <= times[past[-1]] - _SPAN + 1e-9], usual[len(past) :]
-    return np.array(
-        [earlier[-1] if len(earlier) else past[0], past[-1], *(ahead[[0, -1]] if len(ahead) else past[[-1, -1]])]
-    )
+    latest = past[-1]
+    long_ago = past[times[past] <= times[latest] - _SPAN + 1e-9]
+    earlier = long_ago[-1] if len(long_ago) else past[0]
+    ahead = usual[len(past) :]
+    if not len(ahead):
+        return np.array([earlier, latest, latest, latest])
+    return np.array([earlier, latest, ahead[0], ahead[-1]])
 
 
 def _completeness(system: System, stream: Stream, vectors: Floats, reports: Integers) -> Floats | float:
@@ -87,9 +101,8 @@ def _as_shares(stream: Stream, means: Floats) -> Floats:
     """A split's means are only weights, which may all fall together."""
     if not isinstance(stream.likelihood, Multinomial):
         return means
-    splits = means.reshape(
-        *means.shape[:2], means.shape[2] // stream.likelihood.categories, stream.likelihood.categories
-    )
+    categories = stream.likelihood.categories
+    splits = means.reshape(*means.shape[:2], means.shape[2] // categories, categories)
     with np.errstate(all="ignore"):
         return (splits / splits.sum(axis=-1, keepdims=True)).reshape(means.shape)
 
@@ -103,10 +116,19 @@ def _trend(stream: Stream, reports: Integers, means: Floats, totals: Floats | No
     def quantiles(draws: Floats) -> Floats:
         return np.where(np.isnan(draws).any(axis=0), np.nan, quantiles_of([draws], SUMMARY_LEVELS)).T
 
-    days = (stream.ends - stream.begins)[reports[:2]]
-    longer = days[1] / days[0] if stream.counts_flows and stream.likelihood.counts and stream.trials is None else 1
-    before, latest = means[:, 0] * (longer if reports[0] != reports[1] else np.nan), means[:, 1]  # months differ
+    before, latest = means[:, 0], means[:, 1]
+    if reports[0] == reports[1]:
+        before = np.full_like(before, np.nan)
+    elif stream.counts_flows and stream.likelihood.counts and stream.trials is None:
+        days = (stream.ends - stream.begins)[reports[:2]]
+        before = before * (days[1] / days[0])  # since months differ in length
     with np.errstate(all="ignore"):
         ratios = np.where((before > 0) & (latest >= 0), latest / before, np.nan)
-    parts = quantiles(latest), quantiles(latest - before), quantiles(ratios)
-    return Trend(stream.times[reports], *parts, None if totals is None else quantiles(totals), totals is not None)
+    return Trend(
+        times=stream.times[reports],
+        level=quantiles(latest),
+        difference=quantiles(latest - before),
+        ratio=quantiles(ratios),
+        totals=None if totals is None else quantiles(totals),
+        summed=totals is not None,
+    )

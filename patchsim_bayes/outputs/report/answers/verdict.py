@@ -38,29 +38,45 @@ def technical_verdict(run: Run) -> str:
     if "pareto_k" in diagnostics:
         return f"An approximation that passes its check: Pareto k {diagnostics['pareto_k']:.2f}."
     if "tolerance" in diagnostics:
-        text = "The result is approximate: it is by ABC, with {importance_ess:.0f} effective draws. The last fall"
-        return f"{text} of its tolerance changed the posterior by {{last_change:.2f}} sd.".format(**diagnostics)
-    if "log_evidence" in diagnostics:
-        text = "The runs agree. The log evidence is {log_evidence:.2f}, with a standard error of {log_evidence_se:.2f}"
-    else:
-        text = "Converged: R-hat at most {max_r_hat:.3f}, bulk ESS at least {min_ess_bulk:.0f}"
-        text += ", tail ESS at least {min_ess_tail:.0f}"
-        text += f", {counted(diagnostics['divergences'], 'divergence')}" if "divergences" in diagnostics else ""
+        return (
+            f"The result is approximate: it is by ABC, with {diagnostics['importance_ess']:.0f} effective draws. "
+            f"The last fall of its tolerance changed the posterior by {diagnostics['last_change']:.2f} sd."
+        )
+    if not run["approximate"]:
+        return _agreement(diagnostics)
     kind = "block filter" if "filter" in diagnostics else "smooth relaxation of the binomial steps"
-    text += f". The result is approximate: it is by the {kind}." if run["approximate"] else "."
-    return text.format(**diagnostics)
+    return f"{_agreement(diagnostics)} The result is approximate: it is by the {kind}."
+
+
+def _agreement(diagnostics: Mapping[str, Any]) -> str:
+    """Of the runs, or of the chains."""
+    if "log_evidence" in diagnostics:
+        return (
+            f"The runs agree. The log evidence is {diagnostics['log_evidence']:.2f}, "
+            f"with a standard error of {diagnostics['log_evidence_se']:.2f}."
+        )
+    parts = [
+        f"R-hat at most {diagnostics['max_r_hat']:.3f}",
+        f"bulk ESS at least {diagnostics['min_ess_bulk']:.0f}",
+        f"tail ESS at least {diagnostics['min_ess_tail']:.0f}",
+    ]
+    if "divergences" in diagnostics:
+        parts.append(counted(diagnostics["divergences"], "divergence"))
+    return f"Converged: {', '.join(parts)}."
 
 
 def plain_verdict(run: Run, findings: Sequence[Finding]) -> tuple[str, str, list[str]]:
     """A grade (good, mixed or bad), a headline, and what stands behind it."""
     if not run["converged"]:
         return "bad", "Do not use this fit: it failed its checks.", list(run["problems"])
-    answer = "a close approximation to " if "pareto_k" in run["diagnostics"] else "an approximation to "
+    nearly = ""
+    if run["approximate"]:
+        nearly = "a close approximation to " if "pareto_k" in run["diagnostics"] else "an approximation to "
     lines = [
-        f"The computation passed every check, so the numbers below are {answer if run['approximate'] else ''}what "
+        f"The computation passed every check, so the numbers below are {nearly}what "
         f"this model and these priors make of the data. {technical_verdict(run)}"
     ]
-    if any(each.kind in (MISFIT, CONFLICT) for each in findings):
+    if any(finding.kind in (MISFIT, CONFLICT) for finding in findings):
         return "mixed", "The fit converged, but the data disagree with the model or its priors in places.", lines
     return "good", "The fit converged, and no check finds the model at odds with the data.", lines
 
@@ -68,7 +84,7 @@ def plain_verdict(run: Run, findings: Sequence[Finding]) -> tuple[str, str, list
 def diagnostics_rows(run: Run) -> list[tuple[str, str, str]]:
     rows = []
     for (*outer, key), meaning, form, limit in _DIAGNOSTICS:
-        own = run["diagnostics"].get(outer[0], {}) if outer else run["diagnostics"]
-        if key in own:
-            rows.append((meaning, "infinite" if own[key] is None else format(own[key], form), limit))
+        section = run["diagnostics"].get(outer[0], {}) if outer else run["diagnostics"]
+        if key in section:
+            rows.append((meaning, "infinite" if section[key] is None else format(section[key], form), limit))
     return rows

@@ -29,40 +29,41 @@ def _cut(shown: int, count: int, rest: str) -> str:
 
 def _packed(block: Block, bands: Bands, series: Sequence[SeriesKey], exact: bool = False) -> dict[str, Any]:
     """Series i has the rows from `starts[i]` to `starts[i + 1]`."""
-    each_rows = [bands.rows_of(each) for each in series]
-    rows, add = np.concatenate(each_rows), block.add if exact else block.add_estimates
+    rows_by_series = [bands.rows_of(key) for key in series]
+    rows = np.concatenate(rows_by_series)
+    add = block.add if exact else block.add_estimates
     return {
-        "starts": block.add(np.cumsum([0, *map(len, each_rows)])),
+        "starts": block.add(np.cumsum([0, *map(len, rows_by_series)])),
         "times": block.add(bands.times[rows]),
-        "columns": [add(each) for each in bands.values[rows].T],
+        "columns": [add(column) for column in bands.values[rows].T],
     }
 
 
 def fit_gallery(estimates: Estimates, block: Block) -> Gallery:
     """Series that fit badly come first."""
-    every = {each: series_name(each) for each in estimates.forecast.rows}
-    bad = {each for each, name in every.items() if name in estimates.misfits}
-    kept = set(sorted(estimates.by_size, key=lambda each: each not in bad)[: _room(estimates.forecast)])
-    series = sorted((each for each in every if each in kept), key=lambda each: each not in bad)
+    names = {key: series_name(key) for key in estimates.forecast.rows}
+    bad = {key for key, name in names.items() if name in estimates.misfits}
+    kept = set(sorted(estimates.by_size, key=lambda key: key not in bad)[: _room(estimates.forecast)])
+    series = sorted((key for key in names if key in kept), key=lambda key: key not in bad)
     streams = list(estimates.streams)
     return {
-        "captions": [every[each] for each in series],
-        "patches": [each[1] for each in series],
+        "captions": [names[key] for key in series],
+        "patches": [key[1] for key in series],
         "flagged": len(bad & kept),
-        "axes": [_axis(estimates, each) for each in estimates.streams.values()],
-        "axisOf": [streams.index(each[0]) for each in series],
+        "axes": [_axis(estimates, stream) for stream in estimates.streams.values()],
+        "axisOf": [streams.index(key[0]) for key in series],
         "bands": _packed(block, estimates.forecast, series),
         "observed": _packed(block, estimates.observed, series, exact=True),
         "nowcast": estimates.nowcast and _packed(block, estimates.nowcast, series),
         "interval": "prediction",
-        "note": _cut(len(series), len(every), ": those that fit badly, and the largest. forecast.csv has all"),
+        "note": _cut(len(series), len(names), ": those that fit badly, and the largest. forecast.csv has all"),
     }
 
 
 def _axis(estimates: Estimates, stream: Stream) -> dict[str, Any]:
     """With the name under which it reports a patch, if that is a region's or the total's."""
     level = stream.level
-    regions = None if level.region_of is None else [level.regions[each] for each in level.region_of]
+    regions = None if level.region_of is None else [level.regions[region] for region in level.region_of]
     total = LONE_PATCH if set(level.labels(LONE_PATCH)["patch"]) == {LONE_PATCH} else None
     return {"dated": estimates.is_dated(stream), "end": estimates.end_of(stream), "regions": regions, "total": total}
 
@@ -71,11 +72,12 @@ def reproduction_gallery(estimates: Estimates, block: Block) -> Gallery | None:
     """The total comes first."""
     if estimates.rt is None or estimates.infections is None:
         return None
-    (*patches, total), sizes = estimates.rt.rows, estimates.infections.sums(2)
-    kept = set(sorted(patches, key=lambda each: -sizes[each])[: _room(estimates.rt) - 1])
-    series = [total, *(each for each in patches if each in kept)]
+    *patches, total = estimates.rt.rows
+    sizes = estimates.infections.sums(2)
+    kept = set(sorted(patches, key=lambda key: -sizes[key])[: _room(estimates.rt) - 1])
+    series = [total, *(key for key in patches if key in kept)]
     return {
-        "captions": ["all patches" if each == ("all",) else each[0] for each in series],
+        "captions": ["all patches" if key == ("all",) else key[0] for key in series],
         "flagged": 0,
         "axes": [{"dated": estimates.epidemic_is_dated, "end": estimates.end_of_data}],
         "axisOf": [0] * len(series),
@@ -94,9 +96,9 @@ def prior_gallery(stored: StoredFit, pages: ResultPages, block: Block) -> Galler
         {
             "log": panel.x.kind == "log",
             "outlines": [(block.add(mark.x), block.add_estimates(mark.top)) for mark in panel.marks],
-            "posterior": block.add(own),
+            "posterior": block.add(posterior),
         }
-        for own, panel in zip(quantiles, pages.priors(labels).panels, strict=True)
+        for posterior, panel in zip(quantiles, pages.priors(labels).panels, strict=True)
     ]
     note = _cut(len(labels), stored.system.layout.size, "")
     return {"captions": labels, "flagged": 0, "histograms": histograms, "note": note}

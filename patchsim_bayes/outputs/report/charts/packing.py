@@ -18,16 +18,17 @@ class Block:
 
     def add(self, values: Any) -> Span:
         with np.errstate(over="ignore"):
-            own = np.asarray(values, dtype="<f4").ravel()
-        self._arrays.append(own)
-        self._size += len(own)
-        return self._size - len(own), len(own)
+            array = np.asarray(values, dtype="<f4").ravel()
+        self._arrays.append(array)
+        self._size += len(array)
+        return self._size - len(array), len(array)
 
     def add_estimates(self, values: Any) -> Span:
         """Fractions keep 16 bits, which is over the four digits that are shown. The other byte would not compress."""
-        span, own = self.add(values), self._arrays[-1]
-        rounded = ((own.view("<u4") + 0x80) & 0xFFFFFF00).view("<f4")
-        self._arrays[-1] = np.where(np.isfinite(own) & (own != np.floor(own)), rounded, own)
+        span = self.add(values)
+        array = self._arrays[-1]
+        rounded = ((array.view("<u4") + 0x80) & 0xFFFFFF00).view("<f4")
+        self._arrays[-1] = np.where(np.isfinite(array) & (array != np.floor(array)), rounded, array)
         return span
 
     def text(self) -> str:

@@ -22,7 +22,9 @@ def reproduction_lines(system: System) -> list[str]:
     if np.isnan(radius):
         return ["R0 is not defined: new infections are not in proportion to the infected when those are few."]
     forms = system.model.short_forms
-    routes = listed(dict.fromkeys(forms.get(each.place, (each.label,))[0] for each in infection.transitions))
+    routes = listed(
+        dict.fromkeys(forms.get(transition.place, (transition.label,))[0] for transition in infection.transitions)
+    )
     unset = [name for name in system.priors if name not in system.model.parameters]
     central = f" and central prior values for {listed(unset)}" if unset else ""
     lines = [f"R0 = {radius:.6g}, from the next-generation matrix at t = 0, with new infections by {routes}{central}."]
