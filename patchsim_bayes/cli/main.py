@@ -15,7 +15,9 @@ from patchsim_bayes.cli.arguments import parser
 from patchsim_bayes.errors import InputError
 from patchsim_bayes.outputs.drawing.background import prepare_to_draw
 
-DONE, FAILED, BAD_INPUT, NOT_TRUSTWORTHY = 0, 1, 2, 3
+DONE, FAILED, BAD_INPUT, NOT_TRUSTWORTHY, INTERRUPTED = 0, 1, 2, 3, 130
+_GRACE_SECONDS = 3.0  # for a checkpoint to be written, and for workers to be stopped
+_ctrl_c_pressed = threading.Event()
 _GO_ON = dict.fromkeys(("fit", "maximize", "profile", "sensitivity"), " To go on, add --resume.")
 _GO_ON |= dict.fromkeys(("backtest", "sbc"), " To go on, run it again.")
 
@@ -26,12 +28,14 @@ def run(arguments: Sequence[str] | None = None) -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):  # whose encoding, as in a pipe on Windows, may lack a patch's letters
         sys.stdout.reconfigure(errors="backslashreplace")
     watch_for_ctrl_c()
-    if list(sys.argv[1:] if arguments is None else arguments)[:1] == ["fit"]:
+    if arguments is None:
+        arguments = sys.argv[1:]
+    if arguments and arguments[0] == "fit":
         prepare_to_draw()
     try:
         status = main(arguments)
     except BaseException:
-        if not pressed.wait(0.05):  # a library may turn the interrupt into an error of its own
+        if not _ctrl_c_pressed.wait(0.05):  # a library may turn the interrupt into an error of its own
             raise
         status = INTERRUPTED
     gc.freeze()
@@ -61,11 +65,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return FAILED
 
 
-INTERRUPTED = 130
-_GRACE_SECONDS = 3.0  # for a checkpoint to be written, and for workers to be stopped
-pressed = threading.Event()
-
-
 def watch_for_ctrl_c() -> None:
     """Ends the process within seconds, even if it is in compiled code or a library swallows the exception."""
 
@@ -77,7 +76,7 @@ def watch_for_ctrl_c() -> None:
         with reader, writer:
             while signal.SIGINT not in reader.recv(16):
                 pass
-            pressed.set()
+            _ctrl_c_pressed.set()
             time.sleep(_GRACE_SECONDS)
             os._exit(INTERRUPTED)
 

@@ -79,7 +79,8 @@ def figure_of(plot: Drawable) -> Figure:
 
 
 def _page_figure(page: Page) -> Figure:
-    figure = Plot(figsize=page.size, dpi=_DPI, layout="none")
+    figure = Plot(figsize=page.size, dpi=_DPI)
+    figure.set_layout_engine("none")
     x, y = _on_figure(page, *_TITLE_CORNER)
     figure.suptitle(_one_line(page.title), x=x, y=y, ha="left", fontsize=12, fontweight="bold", **AS_TYPED)
     artists: dict[str, Artist] = {}  # by label

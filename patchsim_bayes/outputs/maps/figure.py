@@ -30,7 +30,8 @@ _CROWDED = 8  # the highest value over the median, above which a linear scale gi
 def map_figure(content: MapContent) -> Figure:
     left, bottom, right, top = content.bounds
     height, boxes = _layout((top - bottom) / (right - left))
-    figure = Plot(figsize=(_WIDTH, height), layout="none")
+    figure = Plot(figsize=(_WIDTH, height))
+    figure.set_layout_engine("none")
     _add_titles(figure, content, height)
     point, frame = _frame(content, *boxes[0, 2:])
     large, lower, upper = boxes / ([_WIDTH, height] * 2)

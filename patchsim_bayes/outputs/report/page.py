@@ -79,7 +79,7 @@ def report(stored: StoredFit, pages: ResultPages, pictures: Mapping[str, bytes])
         config=stored.inputs[STORED_CONFIG].decode(errors="replace"),
         pictures={name: _base64(pictures[name]) for name in _PICTURES if name in pictures},
         contents=_inert_json(charts),
-        numbers=block.text(),
+        numbers=block.encoded(),
         style=assets.style(),
         script=script,
         script_hash=_base64(hashlib.sha256(script.encode()).digest()),

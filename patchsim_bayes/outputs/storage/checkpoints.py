@@ -21,10 +21,14 @@ class CheckpointFolder:
     """Those of one set of inputs and one seed. To start another fit leaves them be, until that one has finished."""
 
     def __init__(self, output: Path, inputs: Mapping[str, str], seed: int, resume: bool) -> None:
-        self.seed, self._resume, self._folder = seed, resume, output / _FOLDER
+        self.seed = seed
+        self._resume = resume
+        self._folder = output / _FOLDER
         record = json.dumps({"seed": seed, "inputs": inputs}, sort_keys=True).encode()
-        self._stem, self._writable = _PREFIX + digest(record)[:16], True
-        self._created = list(takewhile(lambda each: not each.exists(), (output.absolute(), *output.absolute().parents)))
+        self._stem = _PREFIX + digest(record)[:16]
+        self._writable = True
+        upwards = (output.absolute(), *output.absolute().parents)
+        self._created = list(takewhile(lambda folder: not folder.exists(), upwards))
         self._write(f"{self._stem}.json", record)
 
     def get(self, name: str) -> bytes | None:
@@ -47,8 +51,8 @@ class CheckpointFolder:
         """For a fit that is refused, which leaves no trace."""
         self._remove(self._stem)
         with suppress(OSError):
-            for each in self._created:
-                each.rmdir()
+            for folder in self._created:
+                folder.rmdir()
 
     def clear(self) -> None:
         """Those of every fit, once the folder holds a newer result."""
@@ -56,40 +60,44 @@ class CheckpointFolder:
 
     def _remove(self, stem: str) -> None:
         with suppress(OSError):
-            for path in [] if self._folder.is_symlink() else [*self._folder.glob(f"*{stem}*")]:
-                path.unlink(missing_ok=True)
+            if not self._folder.is_symlink():
+                for path in list(self._folder.glob(f"*{stem}*")):
+                    path.unlink(missing_ok=True)
             self._folder.rmdir()
 
 
 def checkpoints_for(
-    output: Path, files: Mapping[str, bytes], given_seed: int | None, own_seed: int | None, resume: bool
+    output: Path, files: Mapping[str, bytes], given_seed: int | None, config_seed: int | None, resume: bool
 ) -> CheckpointFolder:
-    """`files` are the config and its tables, and `own_seed` is the config's."""
+    """`files` are the config and its tables."""
     inputs = {name: digest(raw) for name, raw in files.items()}
     inputs |= {f"the version of {name}": str(version) for name, version in versions().items()}
     stopped = _stopped(output)
-    same = [each["seed"] for each in stopped if each["inputs"] == inputs and given_seed in (None, each["seed"])]
-    if resume and same:
+    seeds = [fit["seed"] for fit in stopped if fit["inputs"] == inputs and given_seed in (None, fit["seed"])]
+    if resume and seeds:
         logger.info("Going on from the checkpoint.")
-        return CheckpointFolder(output, inputs, same[0], resume=True)
+        return CheckpointFolder(output, inputs, seeds[0], resume=True)
     if resume and stopped:
         before = stopped[0]["inputs"]
         changed = [name for name in inputs | before if inputs.get(name) != before.get(name)] or ["the seed"]
         cause = f"the inputs have changed since the fit was stopped: {listed(changed)}."
         remedy = "Change them back and give the same --set, or start afresh without --resume."
         raise InputError(str(output), cause, remedy)
-    if resume or same:
-        logger.info("There is no checkpoint here. Starting afresh." if resume else _STOPPED_HERE)
-    return CheckpointFolder(output, inputs, seed_or_random(given_seed, own_seed), resume=False)
+    if resume:
+        logger.info("There is no checkpoint here. Starting afresh.")
+    elif seeds:
+        logger.info(_STOPPED_HERE)
+    return CheckpointFolder(output, inputs, seed_or_random(given_seed, config_seed), resume=False)
 
 
 def _stopped(output: Path) -> list[dict[str, Any]]:
     """Their records: first those that got furthest, and among those the latest."""
-    found = []
+    ranked = []
     for path in (output / _FOLDER).glob(f"{_PREFIX}*.json"):
         with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
-            record = json.loads(raw := path.read_bytes())
+            raw = path.read_bytes()
+            record = json.loads(raw)
             if path.stem == _PREFIX + digest(raw)[:16] and record["seed"] >= 0 and isinstance(record["inputs"], dict):
-                size = sum(each.stat().st_size for each in path.parent.glob(f"{path.stem}-*"))
-                found.append(((size, path.stat().st_mtime), record))
-    return [record for _, record in sorted(found, key=lambda each: each[0], reverse=True)]
+                size = sum(part.stat().st_size for part in path.parent.glob(f"{path.stem}-*"))
+                ranked.append(((size, path.stat().st_mtime), record))
+    return [record for _, record in sorted(ranked, key=lambda entry: entry[0], reverse=True)]

@@ -40,9 +40,9 @@ def digest(raw: bytes) -> str:
 def file_names(inputs: Iterable[str]) -> list[str]:
     """The files that a fit usually writes."""
     pictures = [*EPIDEMIC_PLOTS.values(), "fit.png", "priors.png", "pairs.png", "traces.png"]
-    pictures += [f"map-{each}.png" for each in ("attack-rate", "rt", "arrival", "imported-share", "forecast", "misfit")]
+    pictures += [f"map-{stem}.png" for stem in ("attack-rate", "rt", "arrival", "imported-share", "forecast", "misfit")]
     tables = [*TABLES, FINDINGS, EPIDEMIC, SPREAD, FITTED_ROWS, STREAMS]
-    return [*tables, RUN, REPORT, *pictures, *(INPUTS + each for each in inputs)]
+    return [*tables, RUN, REPORT, *pictures, *(INPUTS + name for name in inputs)]
 
 
 @dataclass(frozen=True)
@@ -63,15 +63,16 @@ class Folder:
         """Refuses a folder that cannot be written, or in which one of these names is a file of someone else's."""
         folder = self.path
         try:
-            existing = next(each for each in (folder.absolute(), *folder.absolute().parents) if each.exists())
+            existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
             try_writing(existing)
         except OSError as error:
             raise InputError(str(folder), f"cannot write here: {error.strerror}.", "Choose another --output.") from None
         if self._hidden("swap").is_dir():
             return
         ours = _files_of(folder / self.record)
-        foreign = [each for each in names if each not in ours and os.path.lexists(folder / each)]
-        foreign += [str(each) for name in names for each in PurePosixPath(name).parents if (folder / each).is_file()]
+        foreign = [name for name in names if name not in ours and os.path.lexists(folder / name)]
+        subfolders = [str(parent) for name in names for parent in PurePosixPath(name).parents]
+        foreign += [name for name in subfolders if (folder / name).is_file()]
         if foreign:
             cause = f"this would replace {listed(dict.fromkeys(foreign))}, which no earlier {self.command} wrote."
             raise InputError(str(folder), cause, "Move that away, or choose another --output.")
@@ -83,8 +84,9 @@ class Folder:
 
     def write(self, record: Mapping[str, Any], files: Mapping[str, bytes]) -> None:
         listing = {name: digest(raw) for name, raw in files.items()}
-        text = json.dumps({"format_version": FORMAT_VERSION, **record, "files": listing}, indent=2, allow_nan=False)
-        files, staging = {**files, self.record: text.encode() + b"\n"}, self._hidden("staging")
+        run = {"format_version": FORMAT_VERSION, **record, "files": listing}
+        files = {**files, self.record: json.dumps(run, indent=2, allow_nan=False).encode() + b"\n"}
+        staging = self._hidden("staging")
         self.check_writable()
         self.path.mkdir(parents=True, exist_ok=True)
         with FileLock(self.path / _LOCK):
@@ -104,8 +106,13 @@ class Folder:
         """A file that someone has changed since we wrote it is theirs, so it is copied before it is replaced."""
         listing = _record(self.path / self.record).get("files", {})
         for name in sorted(_files_of(self.path / self.record) - {self.record}):
-            if (path := self.path / name).is_file() and digest(raw := path.read_bytes()) != listing[name]:
-                replace_file(copy := path.with_stem(f"{path.stem}.edited-{digest(raw)[:6]}"), raw)
+            path = self.path / name
+            if not path.is_file():
+                continue
+            raw = path.read_bytes()
+            if digest(raw) != listing[name]:
+                copy = path.with_stem(f"{path.stem}.edited-{digest(raw)[:6]}")
+                replace_file(copy, raw)
                 logger.warning(f"{path} has been changed since it was written, and is kept as {copy.name}.")
 
     def read(self) -> tuple[dict[str, Any], dict[str, bytes]]:
@@ -121,9 +128,11 @@ class Folder:
 
     def _read(self) -> tuple[dict[str, Any], dict[str, bytes]]:
         def located(name: str) -> Path:  # in a read-only folder a swap cannot be finished, but it can be read through
-            return staged if (staged := self._hidden("swap") / name).is_file() else self.path / name
+            staged = self._hidden("swap") / name
+            return staged if staged.is_file() else self.path / name
 
-        run, place = _record(located(self.record)), str(self.path / self.record)
+        run = _record(located(self.record))
+        place = str(self.path / self.record)
         if not run:
             cause = f"this is not the record of a {self.command}."
             raise InputError(place, cause, f"Run `{self.command}` again, or restore the result.")
@@ -136,7 +145,8 @@ class Folder:
 
     def _finish_swap(self) -> None:
         """Safe to stop at any line and run again."""
-        folder, record, swap, replaced = self.path, self.record, self._hidden("swap"), self._hidden("replaced.json")
+        folder, record = self.path, self.record
+        swap, replaced = self._hidden("swap"), self._hidden("replaced.json")
         if not swap.is_dir() or swap.is_symlink():
             return
         if (swap / record).is_file():

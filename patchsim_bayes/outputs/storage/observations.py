@@ -15,6 +15,7 @@ import pyarrow.csv
 
 from patchsim_bayes.errors import LINES_PER_FILE, InputError
 from patchsim_bayes.inputs.config.setting import Fields, Setting
+from patchsim_bayes.inputs.keys.observations import STREAM_KEYS
 from patchsim_bayes.inputs.observations.reading import stream_options, stream_settings
 from patchsim_bayes.inputs.observations.reports import Reports, Revisions
 from patchsim_bayes.inputs.observations.rows import likelihood_of
@@ -92,9 +93,8 @@ def _written_level(level: Level) -> dict[str, Any]:
     """Its other fields are labels, as tuples, and positions, as arrays."""
     parts = {field.name: getattr(level, field.name) for field in fields(level) if field.name not in ("strata", "per")}
     lists = {key: part.tolist() if isinstance(part, np.ndarray) else part for key, part in parts.items()}
-    return {"per": [axis for axis, flag in _AXES.items() if level.per & flag]} | {
-        key: part for key, part in lists.items() if part
-    }
+    per = [axis for axis, flag in _AXES.items() if level.per & flag]
+    return {"per": per} | {key: part for key, part in lists.items() if part}
 
 
 def _read_level(written: Mapping[str, Any], strata: Strata) -> Level:
@@ -107,6 +107,12 @@ def _read_level(written: Mapping[str, Any], strata: Strata) -> Level:
     return Level(strata, per, **parts)
 
 
+def _read_revisions(written: Mapping[str, Any] | None) -> Revisions | None:
+    if not written:
+        return None
+    return Revisions(np.array(written["rises"]), np.array(written["sds"]), written["vintages"])
+
+
 @dataclass(frozen=True)
 class StoredObservations:
     """Takes the place of `read_reports`, and opens none of the config's tables."""
@@ -115,12 +121,14 @@ class StoredObservations:
     name: str  # of the table of rows
 
     def __call__(self, config: Fields, patches: Patches, sources: Sources) -> list[Reports]:
-        settings, streams, first_row = stream_settings(config), [], 0
+        settings = stream_settings(config)
+        streams = []
+        first_row = 0
         try:
             rows = self._table()
             for description in json.loads(self.files[STREAMS])[self.name]:
-                own_rows = rows.slice(first_row, description["rows"])
-                streams.append(_reports(description, own_rows, settings[description["stream"]], patches, sources))
+                stream_rows = rows.slice(first_row, description["rows"])
+                streams.append(_reports(description, stream_rows, settings[description["stream"]], patches, sources))
                 first_row += description["rows"]
         except (ValueError, KeyError, TypeError, IndexError):
             cause = f"this and {STREAMS} are not the observations of a fit."
@@ -141,7 +149,8 @@ class StoredObservations:
 def _reports(
     description: Mapping[str, Any], rows: Any, setting: Setting, patches: Patches, sources: Sources
 ) -> Reports:
-    dated, headers, revisions = bool(description["span"]), description["columns"], description["revisions"]
+    headers = description["columns"]
+    dated = bool(description["span"])
     when = "date" if dated else "time"
 
     def numbers(label: str) -> Floats:
@@ -154,9 +163,8 @@ def _reports(
         return numbers(label) if rows[label].null_count < len(rows) else None
 
     def stamps(key: str) -> Floats:
-        return np.array(
-            [date.fromisoformat(day).toordinal() for day in description[key]] if dated else description[key], float
-        )
+        written = description[key]
+        return np.array([date.fromisoformat(day).toordinal() for day in written] if dated else written, float)
 
     exact = numbers("value")
     values, highest = (np.where(np.isnan(exact), numbers(end), exact) for end in ("lowest", "highest"))
@@ -170,6 +178,7 @@ def _reports(
         stream_options(setting),
         sources.notices,
         format_version=sources.format_version,
+        keys=STREAM_KEYS,
         files=tuple(File(name, ()) for name in description["files"]),
     )
     for note in description["notes"]:
@@ -191,8 +200,7 @@ def _reports(
         trials=if_given("trials"),
         baselines=if_given(f"previous_{when}"),
         own_periods=description["own_periods"],
-        revisions=revisions
-        and Revisions(np.array(revisions["rises"]), np.array(revisions["sds"]), revisions["vintages"]),
+        revisions=_read_revisions(description["revisions"]),
         frequency=Frequency(description["period"], description["lead"], 0 if description["months"] else None),
         notes=tuple(description["notes"]),
     )

@@ -30,7 +30,7 @@ def run_record(
         "warnings": project.notices.warnings,
         "seed": options.seed,
         "inference": asdict(options) | {"method": draws.method, "draws": kept},
-        "priors": {text: written_prior(prior) for text, prior in project.fitted_system.model.priors.items()},
+        "priors": {name: written_prior(prior) for name, prior in project.fitted_system.model.priors.items()},
         "diagnostics": draws.diagnostics,
         "timings": timings,
         "versions": versions(),
@@ -53,7 +53,7 @@ def _version(distribution: str) -> str | None:
 def as_json(value: Any) -> Any:
     """JSON has no infinity or NaN, so those become null."""
     if isinstance(value, dict):
-        return {key: as_json(each) for key, each in value.items()}
+        return {key: as_json(entry) for key, entry in value.items()}
     if isinstance(value, list):
-        return [as_json(each) for each in value]
+        return [as_json(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -65,7 +65,9 @@ class StoredFit:
     @classmethod
     def read(cls, folder: Path) -> StoredFit:
         run, files = Folder(folder).read()
-        needed = [*TABLES, INPUTS + STORED_CONFIG, *([FITTED_ROWS, STREAMS] if run["format_version"] >= 3 else [])]
+        needed = [*TABLES, INPUTS + STORED_CONFIG]
+        if run["format_version"] >= 3:
+            needed += [FITTED_ROWS, STREAMS]
         needed += [name for name in run["files"] if name.startswith((INPUTS, OBSERVATIONS)) or name in _PREDICTIONS]
         remedy = "Restore it, or fit again from inputs/config.yaml."
         if damaged := [name for name in dict.fromkeys(needed) if name not in files]:
@@ -89,10 +91,9 @@ class StoredFit:
         """Those that `read` needs. The posterior gains `more` groups."""
         frames = {"summary.csv": self.summary.reset_index()} | self.predictions
         files = {INPUTS + name: raw for name, raw in self.inputs.items()} | dict(self.observations)
-        files["posterior.nc"] = netcdf.to_netcdf(
-            {**self.groups, "prior": self.groups.get("prior") or self._prior_group(), **more}
-        )
-        return files | {name: to_csv(each) for name, each in frames.items()}
+        prior = self.groups.get("prior") or self._prior_group()
+        files["posterior.nc"] = netcdf.to_netcdf({**self.groups, "prior": prior, **more})
+        return files | {name: to_csv(frame) for name, frame in frames.items()}
 
     @cached_property
     def prior_draws(self) -> Floats:
@@ -108,11 +109,15 @@ class StoredFit:
         return self._restored(AsOf(), FITTED_ROWS)
 
     @cached_property
-    def history(self) -> Project:
+    def whole_project(self) -> Project:
         """With the rows that `last` kept out of the fit."""
         if not any("last" in reports.table.options for reports in self.project.reports):
             return self.project
         return self._restored(AsOf(whole=True), WHOLE_ROWS)
+
+    @property
+    def history(self) -> Project:
+        return self.whole_project
 
     def _restored(self, as_of: AsOf, rows: str) -> Project:
         """If those rows are not stored, the tables are read again by the rules of the result's format."""
@@ -134,7 +139,8 @@ class StoredFit:
 
     @cached_property
     def fitted(self) -> ParameterDraws:
-        system, latent = self.system, netcdf.latent_from(self.groups)
+        system = self.system
+        latent = netcdf.latent_from(self.groups)
         vectors = system.unnamed(self.draws(system.layout).reshape(-1, system.layout.size))
         vectors = self._giving_the_stored_beta(vectors)
         return ParameterDraws(system, vectors, latent, self.project.inference.engine, self.run["seed"])
@@ -161,8 +167,8 @@ class StoredFit:
         """As it is stored, or else worked out from the draws. None if there are no infections."""
         if EPIDEMIC in self.predictions:
             return self.predictions[EPIDEMIC]
-        found = epidemic_summaries(self.fitted, self.project.forecast.horizon)
-        return None if found is None else tidy.epidemic_table(self.system.model, found)
+        summaries = epidemic_summaries(self.fitted, self.project.forecast.horizon)
+        return None if summaries is None else tidy.epidemic_table(self.system.model, summaries)
 
     @cached_property
     def spread(self) -> pd.DataFrame | None:
@@ -174,24 +180,24 @@ class StoredFit:
         return None
 
     def derived_spread(self) -> pd.DataFrame:
-        found = spread_of(self.fitted)
-        tell(list(found.notes), list(found.warnings))
-        return spread_table(self.system.model.strata.patches, found)
+        spread = spread_of(self.fitted)
+        tell(list(spread.notes), list(spread.warnings))
+        return spread_table(self.system.model.strata.patches, spread)
 
     @cached_property
     def residuals(self) -> pd.DataFrame:
-        likelihoods = {each.name: each.likelihood for each in self.system.model.streams}
+        likelihoods = {stream.name: stream.likelihood for stream in self.system.model.streams}
         return residuals(self.baseline, self.observed, likelihoods)
 
     @cached_property
     def findings(self) -> list[Finding]:
         """The gravest kind first."""
-        found = misfit_findings(self.residuals)
-        found += parameter_findings(self.system, self.fitted.vectors)
-        return sorted(found, key=lambda each: KINDS.index(each.kind))
+        findings = misfit_findings(self.residuals)
+        findings += parameter_findings(self.system, self.fitted.vectors)
+        return sorted(findings, key=lambda finding: KINDS.index(finding.kind))
 
     def draws(self, layout: Layout) -> Floats:
         """(chain, draw, parameter)"""
         posterior = self.groups["posterior"]
-        values = {text: posterior[text].to_numpy() for text in layout.per}
+        values = {name: posterior[name].to_numpy() for name in layout.per}
         return layout.pack(values, (posterior.sizes["chain"], posterior.sizes["draw"]))

@@ -13,8 +13,8 @@ def classic_files(output: ClassicOutput, patches: Sequence[str], exposures: Floa
     """`exposures` is (day, patch) and `state` is (compartment, patch)."""
     curves = exposures.T * output.scaling
     rows = (curves.round().astype(np.int64) if output.whole else curves).tolist()
-    text = "".join(" ".join([patch, *map(repr, row)]) + "\n" for patch, row in zip(patches, rows, strict=True))
-    files = {output.file: text.encode()}
+    lines = "".join(" ".join([patch, *map(repr, row)]) + "\n" for patch, row in zip(patches, rows, strict=True))
+    files = {output.file: lines.encode()}
     if output.state_file:
         buffer = io.BytesIO()
         np.save(buffer, np.vstack([state, np.zeros(len(patches))]))  # the last row is the new day's exposures

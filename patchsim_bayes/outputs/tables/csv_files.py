@@ -22,31 +22,33 @@ def to_csv(frame: pd.DataFrame) -> bytes:
     if frame.empty:
         return header
     columns = [_cells(str(label), column).cast(pa.large_string()) for label, column in frame.items()]
-    comma, newline = (pa.scalar(each, pa.large_string()) for each in ",\n")
+    comma, newline = (pa.scalar(separator, pa.large_string()) for separator in ",\n")
     empty = '""' if len(columns) == 1 else ""  # or the row would be a blank line
     rows = pc.binary_join_element_wise(*columns, comma, null_handling="replace", null_replacement=empty)
-    return header + pc.binary_join(pa.LargeListArray.from_arrays([0, len(rows)], rows), newline)[0].as_buffer() + b"\n"
+    body = pc.binary_join(pa.LargeListArray.from_arrays([0, len(rows)], rows), newline)[0]
+    return header + body.as_buffer() + b"\n"
 
 
 def _field(value: Any) -> str:
-    text = shielded(str(value))
-    return '"' + text.replace('"', '""') + '"' if re.search(r'[",\r\n]', text) else text
+    cell = shielded(str(value))
+    return '"' + cell.replace('"', '""') + '"' if re.search(r'[",\r\n]', cell) else cell
 
 
-def _each_distinct(column: pd.Series, written: Callable[[Any], str]) -> Any:
+def _by_distinct_value(column: pd.Series, written: Callable[[Any], str]) -> Any:
     codes, distinct = pd.factorize(column)
     return pa.array(map(written, distinct), pa.large_string()).take(pa.array(codes, mask=codes < 0))
 
 
 def _cells(label: str, column: pd.Series) -> Any:
     if column.dtype.kind == "M":
-        return _each_distinct(column, lambda day: day.date().isoformat())
+        return _by_distinct_value(column, lambda day: day.date().isoformat())
     if column.dtype.kind not in "iuf":
-        return _each_distinct(column, _field)
+        return _by_distinct_value(column, _field)
     if column.dtype.kind != "f":
         return pa.Array.from_pandas(column)
     values = column.to_numpy(float, na_value=np.nan)
-    missing, whole = np.isnan(values), (np.abs(values) < 2**53) & (values == np.floor(values))
+    missing = np.isnan(values)
+    whole = (np.abs(values) < 2**53) & (values == np.floor(values))
     counts = pa.array(np.where(whole, values, 0).astype(np.int64), mask=missing).cast(pa.string())
     if label in _OFTEN_WHOLE and (whole | missing).all():
         return counts

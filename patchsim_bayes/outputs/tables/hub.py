@@ -19,6 +19,7 @@ from patchsim_bayes.inputs.project import Project
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.model.spec.frequency import as_dates
+from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
 
 _SLACK = 0.1  # of a period, since months differ in length
@@ -44,7 +45,7 @@ class Submission:
     total: str
     fitted: ParameterDraws
     prediction: Prediction  # which is used unless a target reaches beyond it
-    history: Project  # as it was known at the origin, and with `last` ignored
+    whole_project: Project  # as it was known at the origin, and with `last` ignored
     notices: Notices
     known_until: float | None = None  # by default the last day of the data
 
@@ -52,10 +53,13 @@ class Submission:
     def table(self) -> pd.DataFrame:
         """The baseline's rows. Whatever the CDC's hubs would refuse in any round earns a warning."""
         frames = [*self._step_ahead_rows()]
-        frames += self._rate_change_rows(self.hub.rate_change) if self.hub.rate_change else []
-        frames += self._peak_rows(self.hub.peak) if self.hub.peak else []
+        if self.hub.rate_change:
+            frames += self._rate_change_rows(self.hub.rate_change)
+        if self.hub.peak:
+            frames += self._peak_rows(self.hub.peak)
         table = pd.concat(frames, ignore_index=True)
-        if "age_group" in table and not any(len(set(each.labels.get("group", ()))) > 1 for each in self._named):
+        has_groups = any(len(set(series.labels.get("group", ()))) > 1 for series in self._named)
+        if "age_group" in table and not has_groups:
             table = table.drop(columns="age_group")
         self._warn_of_refusals(table)
         self.notices.announce()
@@ -64,21 +68,25 @@ class Submission:
     @cached_property
     def populations(self) -> dict[str, float]:
         """By location."""
-        pairs = (pair for each in self._named for pair in zip(each.labels["patch"], each.people, strict=True))
+        pairs = (pair for series in self._named for pair in zip(series.labels["patch"], series.people, strict=True))
         return dict(sorted(pairs, key=lambda pair: pair[1]))  # the largest, which is that of all groups
+
+    @property
+    def _model(self) -> Model:
+        return self.fitted.system.model
 
     @cached_property
     def _streams(self) -> dict[int, Stream]:
-        return {index: each for index, each in enumerate(self.fitted.system.model.streams) if self.hub.target_of(each)}
+        return {index: stream for index, stream in enumerate(self._model.streams) if self.hub.target_of(stream)}
 
     @property
     def _offset(self) -> int:
-        assert self.fitted.system.model.start is not None
-        return self.fitted.system.model.start.toordinal()
+        assert self._model.start is not None
+        return self._model.start.toordinal()
 
     @cached_property
     def _latest(self) -> Stream:
-        return max(self._streams.values(), key=lambda each: _last_days(each).max())
+        return max(self._streams.values(), key=lambda stream: _last_days(stream).max())
 
     @cached_property
     def _origin(self) -> float:
@@ -89,9 +97,8 @@ class Submission:
         if self.hub.lead is not None:
             return self._origin + self.hub.lead
         stream = self._latest
-        ends = _last_days(
-            stream, stream.frequency.following(stream.times[-1], self._origin + 2 * stream.frequency.period)
-        )
+        times = stream.frequency.following(stream.times[-1], self._origin + 2 * stream.frequency.period)
+        ends = _last_days(stream, times)
         return float(ends[ends > self._origin][0])
 
     def _horizons(self, stream: Stream, times: Floats | None = None) -> Integers:
@@ -99,10 +106,11 @@ class Submission:
 
     def _reaching(self, times: Sequence[float]) -> Prediction:
         """One that has each stream's report at its time."""
-        own = (self.prediction.series[index].stream.times[-1] for index in self._streams)
-        if all(end >= time - 1e-9 for end, time in zip(own, times, strict=True)):
+        ends = (self.prediction.series[index].stream.times[-1] for index in self._streams)
+        if all(end >= time - 1e-9 for end, time in zip(ends, times, strict=True)):
             return self.prediction
-        longer = predict(self.fitted, max(times) - max(each.times[-1] for each in self.fitted.system.model.streams))
+        end_of_data = max(stream.times[-1] for stream in self._model.streams)
+        longer = predict(self.fitted, max(times) - end_of_data)
         if not longer.series:
             raise InputError(self.hub.place, longer.complaint)
         if longer.failed:
@@ -111,14 +119,12 @@ class Submission:
 
     def _with_totals(self, series: Sequence[Series]) -> list[Series]:
         """A hub's own population of the total need not be the sum: that of the US leaves out Puerto Rico."""
-        totals, people = (
-            self.prediction.totals(self.total, series),
-            self.history.patches.left_out_population(self.total),
-        )
-        for position, each in enumerate(totals if people else ()):
-            is_total = each.labels["patch"] == self.total
-            scale = np.where(is_total, people / self.history.patches.population.sum(), 1)
-            totals[position] = replace(each, people=each.people * scale)
+        patches = self.whole_project.patches
+        totals = self.prediction.totals(self.total, series)
+        if people := patches.left_out_population(self.total):
+            for position, total in enumerate(totals):
+                scale = np.where(total.labels["patch"] == self.total, people / patches.population.sum(), 1)
+                totals[position] = replace(total, people=total.people * scale)
         return [*series, *totals]
 
     @cached_property
@@ -134,11 +140,11 @@ class Submission:
         return self._with_totals([final_values(prediction, index, self.fitted.seed) for index in self._streams])
 
     def _wanted(self, series: Series) -> np.ndarray:
-        horizons, name = self._horizons(series.stream), series.stream.name
+        horizons = self._horizons(series.stream)
         if not self.hub.horizons:
             return _last_days(series.stream) > self._origin
         if lacking := sorted(set(self.hub.horizons) - set(horizons)):
-            cause = f"horizon {lacking[0]} is before the first period of {name} that was fitted."
+            cause = f"horizon {lacking[0]} is before the first period of {series.stream.name} that was fitted."
             raise InputError(self.hub.place, cause, "Remove it from `horizons`.")
         return np.isin(horizons, self.hub.horizons)
 
@@ -156,35 +162,47 @@ class Submission:
             "target_end_date": ends if dated else np.full_like(ends, "NaT"),
             "location": pd.array(series.labels["patch"][unit], str),
         }
-        columns |= {"age_group": pd.array(series.labels["group"][unit], str)} if "group" in series.labels else {}
-        outputs = {"output_type_id": pd.array(ids[entry, report, unit], str), "value": values[entry, report, unit]}
-        return pd.DataFrame(columns | {"output_type": kind} | outputs)
+        if "group" in series.labels:
+            columns["age_group"] = pd.array(series.labels["group"][unit], str)
+        columns["output_type"] = kind
+        columns["output_type_id"] = pd.array(ids[entry, report, unit], str)
+        columns["value"] = values[entry, report, unit]
+        return pd.DataFrame(columns)
 
     def _step_ahead_rows(self) -> Iterator[pd.DataFrame]:
-        count, blocks = self.hub.samples, dict[tuple[str, str], int]()
-        if not any(self._wanted(each).any() for each in self._named):
+        if not any(self._wanted(series).any() for series in self._named):
             raise InputError(self.hub.place, "the forecast has no date after the data.", "Give a longer horizon.")
+        blocks: dict[tuple[str, str], int] = {}
         for series in self._named:
-            own, target = series.at(self._wanted(series)), str(self.hub.target_of(series.stream))
-            yield self._rows(own, target, "quantile", _QUANTILE_IDS, quantiles_of(own.chunks, LEVELS))
-            if not count:
-                continue
-            if len(paths := own.spaced(count)) < count:
-                cause = f"the forecast has {len(paths)} paths, fewer than the {count} samples asked for."
-                raise InputError(self.hub.place, cause, "Fit with more draws.")
-            keys = [(target, "" if self.hub.joint else each) for each in own.labels["patch"]]
-            firsts = count * np.array([blocks.setdefault(each, len(blocks)) for each in keys])
-            yield self._rows(own, target, "sample", np.add.outer(np.arange(count) + 1, firsts).astype(str), paths)
+            wanted = series.at(self._wanted(series))
+            target = str(self.hub.target_of(series.stream))
+            yield self._rows(wanted, target, "quantile", _QUANTILE_IDS, quantiles_of(wanted.chunks, LEVELS))
+            if self.hub.samples:
+                yield self._sample_rows(wanted, target, blocks)
+
+    def _sample_rows(self, series: Series, target: str, blocks: dict[tuple[str, str], int]) -> pd.DataFrame:
+        """A target has a block of ids for each location, or one if its samples are joint. New ones join `blocks`."""
+        count = self.hub.samples
+        paths = series.spaced(count)
+        if len(paths) < count:
+            cause = f"the forecast has {len(paths)} paths, fewer than the {count} samples asked for."
+            raise InputError(self.hub.place, cause, "Fit with more draws.")
+        keys = [(target, "" if self.hub.joint else location) for location in series.labels["patch"]]
+        firsts = count * np.array([blocks.setdefault(key, len(blocks)) for key in keys])
+        ids = np.add.outer(np.arange(count) + 1, firsts).astype(str)
+        return self._rows(series, target, "sample", ids, paths)
 
     def _rate_change_rows(self, change: RateChange) -> Iterator[pd.DataFrame]:
-        name = self.hub.stream_of(change, self.fitted.system.model).name
-        for series in (each for each in self._named if each.stream.name == name):
+        name = self.hub.stream_of(change, self._model).name
+        for series in self._named:
+            if series.stream.name != name:
+                continue
             horizons, values = self._horizons(series.stream), series.values
             if -1 not in horizons:
                 cause = f"a change is measured from horizon -1, which is before the first period of {name}."
                 raise InputError(change.place, cause, "Fit a longer range.")
             chosen = self._wanted(series) & (horizons >= 0) & (horizons < len(change.stable))
-            stable, large = (np.array(each)[horizons[chosen]] for each in (change.stable, change.large))
+            stable, large = (np.array(bounds)[horizons[chosen]] for bounds in (change.stable, change.large))
             changes = values[:, chosen] - values[:, horizons == -1]
             pmf = rate_change_pmf(changes, series.people, stable, large, change.min_count)
             yield self._rows(series.at(chosen), change.target, "pmf", CATEGORIES, pmf)
@@ -200,16 +218,18 @@ class Submission:
                 yield self._rows(first, peak.size, "quantile", _QUANTILE_IDS, sizes, dated=False)
 
     def _season(self, peak: Peak) -> Series:
-        stream = self.hub.stream_of(peak, self.fitted.system.model)
-        index = self.fitted.system.model.streams.index(stream)
-        first, last = (each - self._offset for each in peak.season(self._offset + self._reference))
+        stream = self.hub.stream_of(peak, self._model)
+        index = self._model.streams.index(stream)
+        first, last = (day - self._offset for day in peak.season(self._offset + self._reference))
         times = stream.frequency.following(stream.times[-1], max(last, stream.times[-1]))
         end = times[_last_days(stream, times) <= last].max(initial=-np.inf)
-        prediction = self._reaching([end if each is stream else -np.inf for each in self._streams.values()])
+        prediction = self._reaching([end if other is stream else -np.inf for other in self._streams.values()])
         series = final_values(prediction, index, self.fitted.seed)
-        series, is_bound = with_history(series, self.history.reports[index], self._offset, first)
-        inside = ((ends := _last_days(series.stream)) >= first) & (ends <= last)
-        if (is_bound := is_bound[inside]).all():
+        series, is_bound = with_history(series, self.whole_project.reports[index], self._offset, first)
+        ends = _last_days(series.stream)
+        inside = (ends >= first) & (ends <= last)
+        is_bound = is_bound[inside]
+        if is_bound.all():
             cause = f"no period of {stream.name} is in the season, observed or forecast."
             raise InputError(peak.place, cause, "Correct `season`, or give the data of that season.")
         if is_bound.any():
@@ -222,19 +242,22 @@ class Submission:
         return series.at(inside)
 
     def _warn_of_refusals(self, table: pd.DataFrame) -> None:
-        values, days = table["value"], (table["target_end_date"] - table["reference_date"]).dt.days
-        is_weekly = all(each.frequency.period == 7 for each in self._streams.values())
+        values = table["value"]
+        days = (table["target_end_date"] - table["reference_date"]).dt.days
+        people = table["location"].map(self.populations)
+        is_too_large = (table["output_type"] != "pmf") & (values >= people.where(people > 1))
+        is_weekly = all(stream.frequency.period == 7 for stream in self._streams.values())
+        is_misdated = is_weekly & (days != 7 * table["horizon"])
         faults = {
-            "a value that is not below its location's population": (table["output_type"] != "pmf")
-            & (values >= table["location"].map(self.populations).where(lambda people: people > 1)),
+            "a value that is not below its location's population": is_too_large,
             "a negative value": values < 0,
-            "a date that is not its horizon's weeks from the reference date": is_weekly
-            & (days != 7 * table["horizon"]),
+            "a date that is not its horizon's weeks from the reference date": is_misdated,
         }
-        for fault, rows in faults.items():
-            if len(own := table[rows.fillna(False)]):
+        for fault, has_fault in faults.items():
+            rows = table[has_fault.fillna(False)]
+            if len(rows):
                 self.notices.warn(
-                    f"{self.hub.place}: {counted(len(own), 'row has', 'rows have')} {fault}, which the CDC's "
+                    f"{self.hub.place}: {counted(len(rows), 'row has', 'rows have')} {fault}, which the CDC's "
                     "hubs refuse. The first is "
-                    f"for {quoted(own['target'].iloc[0])} in {quoted(own['location'].iloc[0])}."
+                    f"for {quoted(rows['target'].iloc[0])} in {quoted(rows['location'].iloc[0])}."
                 )

@@ -24,55 +24,62 @@ def _by_unit(series: Series) -> dict[str, object]:
     return key_columns(series, np.arange(len(series.people)))
 
 
-def path_table(model: Model, series: Sequence[Series], count: int) -> pd.DataFrame:
-    spaced = [(each, each.spaced(count)) for each in map(Series.after, series)]
-    return joined([by_report(model, each, "path", np.arange(len(values)) + 1, values) for each, values in spaced])
-
-
-def peak_table(model: Model, series: Sequence[Series]) -> pd.DataFrame:
-    """Of each path's highest report after the data. Equal highest ones share the date's probability."""
-    frames, records = [], {_identity(own): own.record for own in series if own.scenario == BASELINE}
-    for each in series:
-        ahead = each.after()
-        values = ahead.values
-        sizes = values.max(axis=1)
-        is_top = values == sizes[:, None]
-        probabilities = (is_top / is_top.sum(axis=1, keepdims=True)).mean(axis=0)  # (report, unit)
-        reports = (probabilities.cumsum(axis=0) < SUMMARY_LEVELS[:, None, None] - 1e-9).sum(axis=1)
-        columns = _by_unit(each) | {
-            f"size_{label}": own for label, own in zip(_LABELS, quantiles_of([sizes], SUMMARY_LEVELS), strict=True)
-        }
-        for label, own in zip(_LABELS, reports, strict=True):
-            columns |= {
-                f"{key}_{label}": at for key, at in when(model, each.stream.dated, ahead.stream.times[own]).items()
-            }
-        record = records[_identity(each)]
-        beaten = np.where(np.isnan(record), np.nan, sizes > record).mean(axis=0)
-        frames.append(pd.DataFrame(columns | {"chance_at_end": probabilities[-1], "chance_of_record": beaten}))
+def path_table(model: Model, all_series: Sequence[Series], count: int) -> pd.DataFrame:
+    frames = []
+    for ahead in map(Series.after, all_series):
+        paths = ahead.spaced(count)
+        frames.append(by_report(model, ahead, "path", np.arange(len(paths)) + 1, paths))
     return joined(frames)
+
+
+def peak_table(model: Model, all_series: Sequence[Series]) -> pd.DataFrame:
+    """Of each path's highest report after the data. Equal highest ones share the date's probability."""
+    records = {_identity(series): series.record for series in all_series if series.scenario == BASELINE}
+    return joined([_peak_rows(model, series, records[_identity(series)]) for series in all_series])
+
+
+def _peak_rows(model: Model, series: Series, record: Floats) -> pd.DataFrame:
+    ahead = series.after()
+    values = ahead.values
+    sizes = values.max(axis=1)
+    is_top = values == sizes[:, None]
+    probabilities = (is_top / is_top.sum(axis=1, keepdims=True)).mean(axis=0)  # (report, unit)
+    report_quantiles = (probabilities.cumsum(axis=0) < SUMMARY_LEVELS[:, None, None] - 1e-9).sum(axis=1)
+    columns = _by_unit(series)
+    for label, size in zip(_LABELS, quantiles_of([sizes], SUMMARY_LEVELS), strict=True):
+        columns[f"size_{label}"] = size
+    for label, reports in zip(_LABELS, report_quantiles, strict=True):
+        for key, stamps in when(model, series.stream.dated, ahead.stream.times[reports]).items():
+            columns[f"{key}_{label}"] = stamps
+    columns["chance_at_end"] = probabilities[-1]
+    columns["chance_of_record"] = np.where(np.isnan(record), np.nan, sizes > record).mean(axis=0)
+    return pd.DataFrame(columns)
 
 
 def main_peaks(peaks: pd.DataFrame) -> pd.DataFrame:
     """In brief, for the largest series of each stream, which is its total."""
-    keys = [each for each in ("stream", "patch", "group") if each in peaks]
+    keys = [key for key in ("stream", "patch", "group") if key in peaks]
     largest = peaks.loc[peaks.groupby("stream", sort=False)["size_q50"].idxmax(), keys]
-    dates = [each for each in ("date_q50", "time_q50") if each in peaks]
+    dates = [key for key in ("date_q50", "time_q50") if key in peaks]
     return peaks.merge(largest)[["scenario", *keys, "size_q2.5", "size_q50", "size_q97.5", *dates, "chance_at_end"]]
 
 
 def exceedance_table(
-    model: Model, series: Sequence[Series], thresholds: Mapping[str, tuple[Expr, ...]]
+    model: Model, all_series: Sequence[Series], thresholds: Mapping[str, tuple[Expr, ...]]
 ) -> pd.DataFrame:
     frames = []
-    for each in map(Series.after, series):
-        values, (unit, _) = each.values, np.nonzero(each.shown.T)
-        for threshold in thresholds.get(each.stream.name, thresholds.get(EVERY_STREAM, ())):
-            levels = np.broadcast_to(value_of(threshold, {name("population"): each.people}), each.people.shape)
+    for series in map(Series.after, all_series):
+        values = series.values
+        shown = series.shown.T
+        unit, _ = np.nonzero(shown)
+        for threshold in thresholds.get(series.stream.name, thresholds.get(EVERY_STREAM, ())):
+            levels = np.broadcast_to(value_of(threshold, {name("population"): series.people}), series.people.shape)
             if np.isnan(levels).any():
                 raise InputError("Forecast", "a threshold is not a number.", "Correct it.")
             above = values > levels
-            on, by = (own.mean(axis=0).T[each.shown.T] for own in (above, np.logical_or.accumulate(above, axis=1)))
-            keys = by_report(model, each, "threshold", np.zeros(1), values[:1]).drop(columns="value")
+            on = above.mean(axis=0).T[shown]
+            by = np.logical_or.accumulate(above, axis=1).mean(axis=0).T[shown]
+            keys = by_report(model, series, "threshold", np.zeros(1), values[:1]).drop(columns="value")
             frames.append(keys.assign(threshold=levels[unit], chance_on=on, chance_by=by))
     return joined(frames)
 
@@ -82,10 +89,11 @@ def averted_table(prediction: Prediction, total: str) -> pd.DataFrame:
 
     A stream that has no sum has no rows, for a reason that `reasons_for_no_sum` gives.
     """
-    series, starts = prediction.completed(total), {each.name: each.start for each in prediction.scenarios.each}
-    baselines = {_identity(own): own for own in series if own.scenario == BASELINE}
+    all_series = prediction.completed(total)
+    starts = {scenario.name: scenario.start for scenario in prediction.scenarios.each}
+    baselines = {_identity(series): series for series in all_series if series.scenario == BASELINE}
     frames = []
-    for changed in (own for own in series if own.scenario != BASELINE):
+    for changed in (series for series in all_series if series.scenario != BASELINE):
         try:
             summation = summation_of(prediction.system.resolver, changed.stream)
         except NoSum:
@@ -102,7 +110,7 @@ def averted_table(prediction: Prediction, total: str) -> pd.DataFrame:
 
 
 def _identity(series: Series) -> tuple[str, ...]:
-    return (series.stream.name, *(own[0] for own in series.labels.values()))
+    return (series.stream.name, *(labels[0] for labels in series.labels.values()))
 
 
 def _spread(values: Floats) -> dict[str, Floats]:

@@ -1,4 +1,4 @@
-"""Results as tidy tables, and tables as CSV."""
+"""Results as tidy tables."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -27,21 +27,28 @@ def unit_columns(level: Level, unit: Integers) -> dict[str, Any]:
 def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Streams with dates and with times may be mixed."""
     frame = pd.concat(frames, ignore_index=True)
-    frame = frame.fillna({"group": LONE_PATCH}) if "group" in frame else frame  # only some may have categories
+    if "group" in frame:  # only some streams may have categories
+        frame = frame.fillna({"group": LONE_PATCH})
     return frame[[*(key for key in _KEYS if key in frame), *(key for key in frame if key not in _KEYS)]]
 
 
 def observation_table(reports: Sequence[Reports]) -> pd.DataFrame:
     """A value that is known only as an interval is empty, and has its ends in `lowest` and `highest`."""
-    frames = []
-    for each in reports:
-        stamps = {"date": as_dates(each.stamps)} if each.dated else {"time": each.stamps}
-        exact = each.values == each.highest
-        ends = {} if exact.all() else {"lowest": each.values, "highest": each.highest}
-        values = {"value": np.where(exact, each.values, np.nan)}
-        values |= {key: np.where(exact, np.nan, own) for key, own in ends.items()}
-        frames.append(pd.DataFrame({"stream": each.name, **unit_columns(each.level, each.unit), **stamps, **values}))
-    return joined(frames)
+    return joined([_observation_rows(stream) for stream in reports])
+
+
+def _observation_rows(reports: Reports) -> pd.DataFrame:
+    columns = {"stream": reports.name, **unit_columns(reports.level, reports.unit)}
+    if reports.dated:
+        columns["date"] = as_dates(reports.stamps)
+    else:
+        columns["time"] = reports.stamps
+    is_exact = reports.values == reports.highest
+    columns["value"] = np.where(is_exact, reports.values, np.nan)
+    if not is_exact.all():
+        columns["lowest"] = np.where(is_exact, np.nan, reports.values)
+        columns["highest"] = np.where(is_exact, np.nan, reports.highest)
+    return pd.DataFrame(columns)
 
 
 def when(model: Model, dated: bool, times: Floats) -> dict[str, Any]:
@@ -49,7 +56,7 @@ def when(model: Model, dated: bool, times: Floats) -> dict[str, Any]:
 
 
 def key_columns(series: Series, unit: Integers) -> dict[str, Any]:
-    labels = {axis: pd.array(each, dtype=str).take(unit) for axis, each in series.labels.items()}
+    labels = {axis: pd.array(names, dtype=str).take(unit) for axis, names in series.labels.items()}
     return {"scenario": series.scenario, "stream": series.stream.name, **labels}
 
 
@@ -61,8 +68,10 @@ def by_report(model: Model, series: Series, column: str, entries: np.ndarray, va
     return pd.DataFrame(key_columns(series, unit.repeat(len(entries))) | stamps | numbers)
 
 
-def forecast_table(model: Model, series: Sequence[Series]) -> pd.DataFrame:
-    return joined([by_report(model, each, "quantile", LEVELS, quantiles_of(each.chunks, LEVELS)) for each in series])
+def forecast_table(model: Model, all_series: Sequence[Series]) -> pd.DataFrame:
+    return joined(
+        [by_report(model, series, "quantile", LEVELS, quantiles_of(series.chunks, LEVELS)) for series in all_series]
+    )
 
 
 def epidemic_table(model: Model, epidemic: EpidemicSummaries) -> pd.DataFrame:
@@ -70,7 +79,7 @@ def epidemic_table(model: Model, epidemic: EpidemicSummaries) -> pd.DataFrame:
     quantity, patch, time = np.indices(values.shape[1:]).reshape(3, -1)
     patches = np.array([*model.strata.patches, LONE_PATCH], object)
     keys = {"quantity": np.array(QUANTITIES)[quantity], "patch": patches[patch]}
-    levels = {f"q{100 * level:g}": own.ravel() for level, own in zip(SUMMARY_LEVELS, values, strict=True)}
+    levels = {f"q{100 * level:g}": quantiles.ravel() for level, quantiles in zip(SUMMARY_LEVELS, values, strict=True)}
     return pd.DataFrame(keys | when(model, epidemic.dated, epidemic.times[time]) | levels)
 
 
@@ -78,9 +87,10 @@ def summary_table(labels: Sequence[str], values: Floats, convergence: Floats | N
     """`values` is (draw, parameter)."""
     columns = {"mean": values.mean(axis=0), "sd": np.where(np.ptp(values, axis=0) > 0, values.std(axis=0, ddof=1), 0)}
     columns |= dict(zip(("q2.5", "q50", "q97.5"), np.quantile(values, [0.025, 0.5, 0.975], axis=0), strict=True))
-    columns |= (
-        dict.fromkeys(CONVERGENCE, np.nan) if convergence is None else dict(zip(CONVERGENCE, convergence, strict=True))
-    )
+    if convergence is None:
+        columns |= dict.fromkeys(CONVERGENCE, np.nan)
+    else:
+        columns |= dict(zip(CONVERGENCE, convergence, strict=True))
     return pd.DataFrame(columns, index=pd.Index(labels, name="parameter"))
 
 

@@ -31,7 +31,7 @@ class Block:
         self._arrays[-1] = np.where(np.isfinite(array) & (array != np.floor(array)), rounded, array)
         return span
 
-    def text(self) -> str:
+    def encoded(self) -> str:
         """Every number's first byte, then every second byte and so on, since like bytes compress best together."""
         planes = np.concatenate(self._arrays).view(np.uint8).reshape(-1, 4).T
         return base64.b64encode(zlib.compress(planes.tobytes(), 1)).decode()

@@ -56,7 +56,7 @@ def places_of(boxes: list[str], arrows: list[Arrow]) -> dict[str, tuple[int, flo
     for box in boxes:
         earlier = [columns[source] for source, target in arrows if target == box and source in columns]
         columns[box] = max(earlier, default=-1) + 1
-    places = {}
+    places: dict[str, tuple[int, float]] = {}
     for column in dict.fromkeys(columns.values()):
         stack = [box for box in boxes if columns[box] == column]
         places |= {box: (column, (len(stack) - 1) / 2 - position) for position, box in enumerate(stack)}

@@ -23,44 +23,30 @@ from patchsim_bayes.outputs.report.description.reproduction import reproduction_
 
 def explain(system: System, fitted: Model, title: str, notes: list[str], warnings: list[str]) -> str:
     """`fitted` is the model with any default priors."""
-    (_, about), *others = sections_of(system, fitted, notes).items()
-    ends = {"Reproduction number": reproduction_lines(system), "Warnings": warnings or ["None."]}
-    return "\n\n".join("\n  ".join([heading, *lines]) for heading, lines in [(title, about), *others, *ends.items()])
+    sections = sections_of(system, fitted, notes)
+    about = sections.pop("Model")
+    sections |= {"Reproduction number": reproduction_lines(system), "Warnings": warnings or ["None."]}
+    return "\n\n".join("\n  ".join([heading, *lines]) for heading, lines in [(title, about), *sections.items()])
 
 
 def sections_of(system: System, fitted: Model, notes: list[str], in_a_fit: bool = False) -> dict[str, list[str]]:
     """Lines by heading. In a fit, the numbers that priors replace are left out."""
-    model, vector, strata = system.model, nominal_values(system), system.model.strata
-    groups = f" x {len(strata.groups)} groups ({listed(strata.groups)})" if strata.groups else ""
-    start = f" t = 0 is the start of {model.start}." if model.start else ""
-    start += f" It holds still until t = {written(model.onset)}." if model.onset else ""
-    people = f", {value_of(model.population).sum():,.10g} people" if model.compartments else ""
+    model = system.model
+    local = [transition for transition in model.unstaged or model.transitions if transition.local]
+    movements = [transition for transition in model.transitions if isinstance(transition, Movement)]
     sections = {
-        "Model": [
-            f"{counted(len(strata.patches), 'patch', 'patches')}{groups}{people}.",
-            f"Solved as {model.solver.description.format(step=counted(model.time_step, 'day'))}.{start}",
-        ],
-        "Transitions": _once(_transition(model, each) for each in model.unstaged or model.transitions if each.local),
+        "Model": [_size(model), _solution(model)],
+        "Transitions": _once(_transition(model, transition) for transition in local),
         "Stages": [_stages(model, staged) for staged in model.stages],
-        "Movements": _once(f"{each.description}." for each in model.transitions if isinstance(each, Movement)),
+        "Movements": _once(f"{movement.description}." for movement in movements),
         "Equations": _equations(model),
         "Events": [*map(_event, model.events)],
-        "Coupling": _coupling(system, vector),
+        "Coupling": _coupling(system, nominal_values(system)),
         "Parameters": _once(
-            " = ".join(model.short_forms.get(model.places.get(text, ""), (text, written(value))))
-            + (" (except in some patches)" if text in model.overrides else "")
-            for text, value in model.parameters.items()
-            if not (in_a_fit and text in fitted.priors)
+            _parameter(model, name) for name in model.parameters if not (in_a_fit and name in fitted.priors)
         ),
-        "Priors": _once(
-            " ~ ".join(model.short_forms.get(e.place, (text, written_prior(e)))) for text, e in fitted.priors.items()
-        )
-        + [
-            f"{text} = {written(value)}, in a fit"
-            for text, value in fitted.parameters.items()
-            if value is not model.parameters.get(text)
-        ],
-        "Observations": [line for each in model.streams for line in _observations(each)],
+        "Priors": _priors(model, fitted),
+        "Observations": [line for stream in model.streams for line in _observations(stream)],
         "Conventions": notes,
     }
     return {heading: lines for heading, lines in sections.items() if lines}
@@ -70,24 +56,59 @@ def _once(lines: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(lines))
 
 
-def _transition(model: Model, each: Transition) -> str:
-    noise = f", noise: {written(each.intensity)}" if isinstance(each, NoisyTransition) else ""
-    key, text = model.short_forms.get(each.place, (each.label, written(each.rate) + noise))
+def _size(model: Model) -> str:
+    strata = model.strata
+    size = counted(len(strata.patches), "patch", "patches")
+    if strata.groups:
+        size += f" x {len(strata.groups)} groups ({listed(strata.groups)})"
+    if model.compartments:
+        size += f", {value_of(model.population).sum():,.10g} people"
+    return f"{size}."
+
+
+def _solution(model: Model) -> str:
+    line = f"Solved as {model.solver.description.format(step=counted(model.time_step, 'day'))}."
+    if model.start:
+        line += f" t = 0 is the start of {model.start}."
+    if model.onset:
+        line += f" It holds still until t = {written(model.onset)}."
+    return line
+
+
+def _parameter(model: Model, name: str) -> str:
+    key, value = model.short_forms.get(model.places.get(name, ""), (name, written(model.parameters[name])))
+    exception = " (except in some patches)" if name in model.overrides else ""
+    return f"{key} = {value}{exception}"
+
+
+def _priors(model: Model, fitted: Model) -> list[str]:
+    """With the parameters that the default priors define anew."""
+    forms = [model.short_forms.get(prior.place, (name, written_prior(prior))) for name, prior in fitted.priors.items()]
+    lines = _once(f"{key} ~ {prior}" for key, prior in forms)
+    for name, value in fitted.parameters.items():
+        if value is not model.parameters.get(name):
+            lines.append(f"{name} = {written(value)}, in a fit")
+    return lines
+
+
+def _transition(model: Model, transition: Transition) -> str:
+    noise = f", noise: {written(transition.intensity)}" if isinstance(transition, NoisyTransition) else ""
+    key, rate = model.short_forms.get(transition.place, (transition.label, written(transition.rate) + noise))
     source = re.split("->|\N{RIGHTWARDS ARROW}", key)[0].strip()
-    return f"{key}: {text}   " + (
-        f"(per capita, so times {source})" if each.per_capita else "(a flow, in people a day)"
-    )
+    meaning = f"per capita, so times {source}" if transition.per_capita else "a flow, in people a day"
+    return f"{key}: {rate}   ({meaning})"
 
 
-def _event(each: Event) -> str:
-    times = (
-        f"at {counted(len(each.times), 'time')} from t = {each.times[0]:g} to {each.times[-1]:g}"
-        if len(each.times)
-        else "never"
-    )
-    rows = f"{len(each.sizes):,} rows of " if isinstance(each, Transfer) else ""
-    size = "count or proportion" if isinstance(each, Transfer) and each.proportional.any() else "count"
-    return f"{each.label}: {rows}{size} * {written(each.fraction)}, {times}"
+def _event(event: Event) -> str:
+    when = "never"
+    if len(event.times):
+        when = f"at {counted(len(event.times), 'time')} from t = {event.times[0]:g} to {event.times[-1]:g}"
+    size = "count"
+    if isinstance(event, Transfer):
+        size = f"{len(event.sizes):,} rows of count"
+        if event.proportional.any():
+            size += " or proportion"
+    return f"{event.label}: {size} * {written(event.fraction)}, {when}"
 
 
 def _observations(stream: Stream) -> list[str]:
@@ -115,42 +136,56 @@ def _observations(stream: Stream) -> list[str]:
 
 def _equations(model: Model) -> list[str]:
     """With indices or stages the transitions say more, in fewer lines."""
-    lines = []
-    for text in () if model.stages or any("[" in each for each in model.compartments) else model.compartments:
-        own = [(e.target == text, e.flow) for e in model.transitions if text in (e.source, e.target) and e.local]
-        terms = [f"+ {written(flow)}" if is_gain else f"- {written(flow, as_term=True)}" for is_gain, flow in own]
-        terms += ["+ arrivals - departures"] if any(e.source == text and not e.local for e in model.transitions) else []
-        lines.append(f"d{text}/dt = {' '.join(terms).removeprefix('+ ') or 0}")
-    slopes = (
-        model.short_forms.get(model.places[text], (text, written(each))) for text, each in model.continuous.items()
-    )
-    return lines + _once(f"d{text}/dt = {slope}" for text, slope in slopes)
+    is_plain = not model.stages and not any("[" in compartment for compartment in model.compartments)
+    lines = [_equation(model, compartment) for compartment in model.compartments] if is_plain else []
+    forms = [
+        model.short_forms.get(model.places[name], (name, written(slope))) for name, slope in model.continuous.items()
+    ]
+    return lines + _once(f"d{name}/dt = {slope}" for name, slope in forms)
+
+
+def _equation(model: Model, compartment: str) -> str:
+    terms = []
+    for transition in model.transitions:
+        if transition.local and transition.target == compartment:
+            terms.append(f"+ {written(transition.flow)}")
+        elif transition.local and transition.source == compartment:
+            terms.append(f"- {written(transition.flow, as_term=True)}")
+    if any(transition.source == compartment and not transition.local for transition in model.transitions):
+        terms.append("+ arrivals - departures")
+    return f"d{compartment}/dt = {' '.join(terms).removeprefix('+ ') or 0}"
 
 
 def _coupling(system: System, vector: Floats) -> list[str]:
     model, network = system.model, system.model.network
-    lines, groups = [], max(len(model.strata.groups), 1)
+    groups = max(len(model.strata.groups), 1)
+    lines = []
     if model.nearness is not None:
         lines.append(f"{len(model.nearness.rows) // 2 // groups} pairs of patches are neighbours.")
     if not model.compartments:
         return lines
-    if network is None and model.contact_matrix is None:
-        return [*lines, "There is no network: foi(x, b) = b x / N in each patch."]
-    mixed = "sum over groups c of M_ac " if model.contact_matrix is not None else ""
+    lines.append(_force_of_infection(model))
     if network is None:
-        return [*lines, f"foi(x, b) for group a = {mixed}b x_c / N_c, within each patch."]
-    if network.commuting:
-        lines.append(
+        return lines
+    weights = network.matrix.weights
+    if network.weights:
+        given = system.layout.given(vector) | {HELD_TIME: np.zeros(1)}
+        (weights,) = evaluate([system.resolver.static(network.weights)], given)
+    of_first_group = network.matrix.weighted(weights)[::groups, ::groups]
+    return [*lines, _most_lopsided(of_first_group, model.strata.patches, network.commuting)]
+
+
+def _force_of_infection(model: Model) -> str:
+    mixed = "sum over groups c of M_ac " if model.contact_matrix is not None else ""
+    if model.network is None and not mixed:
+        return "There is no network: foi(x, b) = b x / N in each patch."
+    if model.network is None:
+        return f"foi(x, b) for group a = {mixed}b x_c / N_c, within each patch."
+    if model.network.commuting:
+        return (
             f"foi(x, b) at home i = sum over j of F_ij {mixed}b_j (sum over k of F_kj x_k) / (sum over k of F_kj N_k)."
         )
-    else:
-        lines.append(f"foi(x, b) in patch i = sum over j of W_ij {mixed}b_j x_j / N_j.")
-    given = system.layout.given(vector) | {HELD_TIME: np.zeros(1)}
-    (weights,) = (
-        evaluate([system.resolver.static(network.weights)], given) if network.weights else [network.matrix.weights]
-    )
-    matrix, firsts = network.matrix.weighted(weights), slice(None, None, max(len(model.strata.groups), 1))
-    return [*lines, _most_lopsided(matrix[firsts, firsts], model.strata.patches, network.commuting)]
+    return f"foi(x, b) in patch i = sum over j of W_ij {mixed}b_j x_j / N_j."
 
 
 def _most_lopsided(matrix: Any, patches: tuple[str, ...], commuting: bool) -> str:
@@ -158,8 +193,9 @@ def _most_lopsided(matrix: Any, patches: tuple[str, ...], commuting: bool) -> st
     difference = (matrix - matrix.T).tocoo()
     if not difference.count_nonzero():
         return "The network is symmetric at t = 0, so its direction does not matter."
-    row, column = (each[np.argmax(difference.data)] for each in difference.coords)
-    one, other, there, back = quoted(patches[row]), quoted(patches[column]), matrix[row, column], matrix[column, row]
+    row, column = (indices[np.argmax(difference.data)] for indices in difference.coords)
+    one, other = quoted(patches[row]), quoted(patches[column])
+    there, back = matrix[row, column], matrix[column, row]
     if commuting:
         return f"For example, {there:.2%} of {one} spend the day in {other}, and {back:.2%} of {other} in {one}."
     return f"For example, {other} infects {one} with weight {there:.4g}, and {one} infects {other} with {back:.4g}."
@@ -167,7 +203,8 @@ def _most_lopsided(matrix: Any, patches: tuple[str, ...], commuting: bool) -> st
 
 def _stages(model: Model, staged: str) -> str:
     progression = model.progression_of(staged)
-    others = [each.label for each in model.unstaged if each.source == staged and each.local and each not in progression]
+    exits = [transition for transition in model.unstaged if transition.source == staged and transition.local]
+    others = [transition.label for transition in exits if transition not in progression]
     line = f"{staged} is {model.stages[staged]} stages in a row, so a stay has an Erlang distribution. "
     line += f"Its progression is {' with '.join(transition.label for transition in progression)}."
     return line + (f" People leave every stage by {listed(others)}." if others else "")

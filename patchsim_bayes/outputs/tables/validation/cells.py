@@ -28,13 +28,14 @@ def read_cells(path: Path) -> tuple[pd.DataFrame, dict[str, str] | None]:
             as_strings = csv.ConvertOptions(column_types=dict.fromkeys(reader.schema.names, pa.string()))
         return cells_of(csv.read_csv(path, convert_options=as_strings).to_pandas()), None
     table = parquet.ParquetFile(path).read() if path.suffix == ".parquet" else feather.read_table(path)
-    return cells_of(table.to_pandas(ignore_metadata=True)), {each.name: _type_of(each.type) for each in table.schema}
+    types = {field.name: _type_of(field.type) for field in table.schema}
+    return cells_of(table.to_pandas(ignore_metadata=True)), types
 
 
-def _type_of(own: Any) -> str:
+def _type_of(arrow_type: Any) -> str:
     kinds = {"integer": "integer", "floating": "double", "date32": "Date", "boolean": "logical", "dictionary": "factor"}
     kinds |= {"string": "character", "large_string": "character"}
-    return next((name for kind, name in kinds.items() if getattr(pa.types, f"is_{kind}")(own)), str(own))
+    return next((name for kind, name in kinds.items() if getattr(pa.types, f"is_{kind}")(arrow_type)), str(arrow_type))
 
 
 def cells_of(frame: pd.DataFrame) -> pd.DataFrame:
@@ -42,7 +43,8 @@ def cells_of(frame: pd.DataFrame) -> pd.DataFrame:
     columns = []
     for _, column in frame.items():
         codes, distinct = pd.factorize(column)
-        columns.append(pd.Series([*map(_cell, distinct), ""], dtype=str).take(codes).set_axis(range(2, len(frame) + 2)))
+        written = pd.Series([*map(_cell, distinct), ""], dtype=str)  # a missing value's code is -1
+        columns.append(written.take(codes).set_axis(range(2, len(frame) + 2)))
     return pd.concat(columns, axis=1).set_axis([*map(str, frame.columns)], axis=1) if columns else pd.DataFrame()
 
 
@@ -52,13 +54,15 @@ def _cell(value: Any) -> str:
 
 def unreadable(cells: pd.DataFrame, types: dict[str, str]) -> str:
     """The hub reads a CSV file with the types that its tasks imply."""
-    for column, own in cells.items():
+    for column, values in cells.items():
         if pattern := _SPELLINGS.get(types.get(column, "")):
-            odd = own[~(own.str.fullmatch(pattern) | (own == ""))]
+            odd = values[~(values.str.fullmatch(pattern) | (values == ""))]
             if len(odd):
                 return at_first(odd, f"{column} {quoted(odd.iloc[0])} cannot be read as {types[column]}")
     return ""
 
 
-def mistyped(found: dict[str, str], types: dict[str, str]) -> str:
-    return listed(f"{key} is {own} and must be {types[key]}" for key, own in found.items() if own != types[key])
+def mistyped(actual: dict[str, str], types: dict[str, str]) -> str:
+    return listed(
+        f"{column} is {kind} and must be {types[column]}" for column, kind in actual.items() if kind != types[column]
+    )

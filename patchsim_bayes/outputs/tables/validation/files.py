@@ -17,7 +17,8 @@ _NAME = re.compile(
 
 
 def round_id_of(path: Path) -> str | None:
-    return match["round"] if (match := _NAME.fullmatch(path.name)) else None
+    match = _NAME.fullmatch(path.name)
+    return match["round"] if match else None
 
 
 def hub_folder(tasks: Path) -> Path | None:
@@ -26,34 +27,42 @@ def hub_folder(tasks: Path) -> Path | None:
     return folder.parent if folder.name == "hub-config" else None
 
 
-def file_verdicts(path: Path, own: Round | None, tasks: Path) -> Iterator[Verdict]:
+def file_verdicts(path: Path, hub_round: Round | None, tasks: Path) -> Iterator[Verdict]:
     """Of a file that need not have been written yet."""
     name = _NAME.fullmatch(path.name)
     yield verdict(
         "file_name", "" if name else f"{quoted(path.name)} is not ROUND-TEAM-MODEL.EXT, in letters, digits and _"
     )
-    formats = (own.formats if own else []) or _hub_formats(tasks)
+    formats = (hub_round.formats if hub_round else []) or _hub_formats(tasks)
     yield verdict("file_format", "" if path.suffix[1:] in formats else f"the hub takes only {listed(formats)} files")
     if name is None:
         return
-    model, folder = name["model"], path.absolute().parent
+    model = name["model"]
+    folder = path.absolute().parent
     yield verdict("file_location", "" if folder.name == model else f"it must be in a folder called {quoted(model)}")
     root = hub_folder(tasks)
-    folders = [folder] * path.is_file() + ([root / "model-output" / model] if root else [])
-    others = {e.name for each in folders for e in each.glob(f"{name['round']}-{model}.*")} - {path.name}
+    pattern = f"{name['round']}-{model}.*"
+    rivals = list(folder.glob(pattern)) if path.is_file() else []
+    if root:
+        rivals += (root / "model-output" / model).glob(pattern)
+    others = {rival.name for rival in rivals} - {path.name}
     yield verdict("file_n", f"the round also has {listed(sorted(others))}" if others else "")
+    yield _metadata_verdict(root, model)
+
+
+def _metadata_verdict(root: Path | None, model: str) -> Verdict:
     if root is None or not (root / "model-metadata").is_dir():
-        yield Verdict("metadata_exists", SKIPPED, "tasks.json is not in a copy of the hub with its model-metadata")
-    else:
-        found = any((root / "model-metadata" / f"{model}.{each}").is_file() for each in ("yml", "yaml"))
-        yield verdict("metadata_exists", "" if found else f"the hub has no model-metadata/{model}.yml")
+        return Verdict("metadata_exists", SKIPPED, "tasks.json is not in a copy of the hub with its model-metadata")
+    exists = any((root / "model-metadata" / f"{model}.{suffix}").is_file() for suffix in ("yml", "yaml"))
+    return verdict("metadata_exists", "" if exists else f"the hub has no model-metadata/{model}.yml")
 
 
 def _hub_formats(tasks: Path) -> list[str]:
-    if not (path := tasks.with_name("admin.json")).is_file():
+    path = tasks.with_name("admin.json")
+    if not path.is_file():
         return list(FORMATS)
-    text = decode(read_bytes(path, "", MAX_BYTES), str(path))
+    contents = decode(read_bytes(path, "", MAX_BYTES), str(path))
     try:
-        return [*map(str, json.loads(text)["file_format"])]
+        return [*map(str, json.loads(contents)["file_format"])]
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(str(path), "this is not a hub's admin.json.", "Restore the hub's own.") from None

@@ -15,8 +15,12 @@ ISO_DATE = r"\d{4}-\d\d-\d\d"
 
 
 def as_text(value: Any) -> str:
-    text = f"{value:.15g}" if isinstance(value, float) else str(value)
-    return "" if value is None or text == "NA" else text.upper() if isinstance(value, bool) else text
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return str(value).upper()
+    written = f"{value:.15g}" if isinstance(value, float) else str(value)
+    return "" if written == "NA" else written
 
 
 @dataclass(frozen=True)
@@ -30,8 +34,9 @@ class Values:
     @classmethod
     def of(cls, entry: dict[str, Any] | None) -> "Values":
         required, optional = (list((entry or {}).get(key) or ()) for key in ("required", "optional"))
-        types = frozenset(_type_of(each) for each in (*required, *optional) if as_text(each))
-        required = required if required or optional else [None]
+        types = frozenset(_type_of(value) for value in (*required, *optional) if as_text(value))
+        if not required and not optional:
+            required = [None]
         return cls(tuple(map(as_text, required)), tuple(map(as_text, (*required, *optional))), types)
 
 
@@ -59,16 +64,24 @@ class OutputType:
 
     @classmethod
     def of(cls, entry: dict[str, Any]) -> "OutputType":
-        value, params, ids = entry["value"], entry.get("output_type_id_params"), entry.get("output_type_id")
-        own = params or {}
+        value = entry["value"]
+        ids = entry.get("output_type_id") or {}
+        sampling = entry.get("output_type_id_params") or {}
+        compound = sampling.get("compound_taskid_set")
+        if sampling:
+            allowed_ids = Values(("",), ("",), frozenset([sampling.get("type", "character")]))
+            samples = (float(sampling["min_samples_per_task"]), float(sampling["max_samples_per_task"]))
+        else:
+            allowed_ids = Values.of(ids)
+            samples = None
         return cls(
-            Values(("",), ("",), frozenset([own.get("type", "character")])) if params else Values.of(ids),
-            bool(entry.get("is_required", own.get("is_required") or (ids or {}).get("required"))),
-            "is_required" not in entry,
-            value.get("type", "double"),
-            (float(value.get("minimum", "-inf")), float(value.get("maximum", "inf"))),
-            (float(own["min_samples_per_task"]), float(own["max_samples_per_task"])) if params else None,
-            None if own.get("compound_taskid_set") is None else frozenset(own["compound_taskid_set"]),
+            ids=allowed_ids,
+            is_required=bool(entry.get("is_required", sampling.get("is_required") or ids.get("required"))),
+            before_v4="is_required" not in entry,
+            value_type=value.get("type", "double"),
+            limits=(float(value.get("minimum", "-inf")), float(value.get("maximum", "inf"))),
+            samples=samples,
+            compound=None if compound is None else frozenset(compound),
         )
 
 
@@ -83,10 +96,10 @@ class ModelTask:
     def of(cls, entry: dict[str, Any], columns: list[str]) -> "ModelTask":
         targets = entry.get("target_metadata") or [{}]
         return cls(
-            {each: Values.of(entry["task_ids"].get(each)) for each in columns},
-            {kind: OutputType.of(each) for kind, each in entry["output_type"].items()},
-            frozenset(str(each.get("target_units", "count")) for each in targets),
-            str(targets[0].get("time_unit", "week")),
+            ids={column: Values.of(entry["task_ids"].get(column)) for column in columns},
+            outputs={kind: OutputType.of(rules) for kind, rules in entry["output_type"].items()},
+            units=frozenset(str(target.get("target_units", "count")) for target in targets),
+            time_unit=str(targets[0].get("time_unit", "week")),
         )
 
 
@@ -102,42 +115,51 @@ class Round:
 
     @property
     def independent(self) -> list[str]:
-        return [each for each in self.task_ids if each not in self.derived]
+        return [column for column in self.task_ids if column not in self.derived]
 
 
 def read_rounds(path: Path) -> list[Round]:
-    text = decode(read_bytes(path, "", MAX_BYTES), str(path))
+    contents = decode(read_bytes(path, "", MAX_BYTES), str(path))
     try:
-        config = json.loads(text)
-        tasks = [each for entry in config["rounds"] for each in entry["model_tasks"]]
-        columns = list(dict.fromkeys(key for each in tasks for key in each["task_ids"]))
-        types = _types([ModelTask.of(each, columns) for each in tasks], config.get("output_type_id_datatype", "auto"))
-        return [_round(each, config, types) for each in config["rounds"]]
+        config = json.loads(contents)
+        _, tasks = _columns_and_tasks([task for entry in config["rounds"] for task in entry["model_tasks"]])
+        types = _types(tasks, config.get("output_type_id_datatype", "auto"))
+        return [_round(entry, config, types) for entry in config["rounds"]]
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError):
-        raise InputError(
-            str(path), "this is not a hub's tasks.json.", "It is in the hub's folder hub-config."
-        ) from None
+        remedy = "It is in the hub's folder hub-config."
+        raise InputError(str(path), "this is not a hub's tasks.json.", remedy) from None
+
+
+def _columns_and_tasks(entries: list[dict[str, Any]]) -> tuple[list[str], list[ModelTask]]:
+    """The columns are the task ids of any of them."""
+    columns = list(dict.fromkeys(column for entry in entries for column in entry["task_ids"]))
+    return columns, [ModelTask.of(entry, columns) for entry in entries]
 
 
 def _types(tasks: list[ModelTask], id_type: str) -> dict[str, str]:
     """A column has one type in all rounds."""
-    outputs = [each for task in tasks for each in task.outputs.values()]
-    types = {key: _common_type({own for each in tasks for own in each.ids[key].types}) for key in tasks[0].ids}
-    id_type = _common_type({own for each in outputs for own in each.ids.types}) if id_type == "auto" else id_type
-    return types | dict(
-        zip(OUTPUTS, ("character", id_type, _common_type({e.value_type for e in outputs})), strict=True)
-    )
+    types = {
+        column: _common_type({kind for task in tasks for kind in task.ids[column].types}) for column in tasks[0].ids
+    }
+    outputs = [output for task in tasks for output in task.outputs.values()]
+    if id_type == "auto":
+        id_type = _common_type({kind for output in outputs for kind in output.ids.types})
+    value_type = _common_type({output.value_type for output in outputs})
+    return types | {"output_type": "character", "output_type_id": id_type, "value": value_type}
 
 
 def _round(entry: dict[str, Any], config: dict[str, Any], types: dict[str, str]) -> Round:
-    columns = list(dict.fromkeys(key for each in entry["model_tasks"] for key in each["task_ids"]))
-    tasks, name = (
-        [ModelTask.of(each, columns) for each in entry["model_tasks"]],
-        entry.get("round_id", "reference_date"),
+    columns, tasks = _columns_and_tasks(entry["model_tasks"])
+    name = entry.get("round_id", "reference_date")
+    id_column = name if entry.get("round_id_from_variable", True) else None
+    ids = [value for task in tasks for value in task.ids[id_column].allowed] if id_column else [name]
+    derived = entry.get("derived_task_ids") or config.get("derived_task_ids") or ()
+    return Round(
+        column=id_column,
+        ids=frozenset(ids) - {""},
+        task_ids=columns,
+        derived=[column for column in derived if column in columns],
+        tasks=tasks,
+        formats=list(entry.get("file_format") or ()),
+        types=types,
     )
-    column = name if entry.get("round_id_from_variable", True) else None
-    ids = frozenset(each for task in tasks for each in task.ids[column].allowed) if column else frozenset([name])
-    derived = [
-        each for each in entry.get("derived_task_ids") or config.get("derived_task_ids") or () if each in columns
-    ]
-    return Round(column, ids - {""}, columns, derived, tasks, list(entry.get("file_format") or ()), types)

@@ -54,23 +54,25 @@ def check_tasks(
     table: pd.DataFrame, tasks: Path, name: str | None = None, populations: Mapping[str, float] | None = None
 ) -> None:
     """Refuses a table that the hub would, if it were saved under this name. The hub's own populations come first."""
-    found = _as_table(_Validation(tasks, None, populations or {}).of_table(table, Path(name) if name else None))
-    texts = found["detail"] + " (" + found["check"] + ")"
-    for text in texts[found["status"] == WARNING]:
-        logger.warning(f"{tasks}: {text}.")
-    for text in texts[(found["status"] == SKIPPED) & ~found["check"].isin(CHECKS)]:
-        logger.warning(f"{tasks}: one of the hub's checks was not made, since {text}.")
-    if len(faults := texts[found["status"] == FAILED]):
+    verdicts = _as_table(_Validation(tasks, None, populations or {}).of_table(table, Path(name) if name else None))
+    details = verdicts["detail"] + " (" + verdicts["check"] + ")"
+    for detail in details[verdicts["status"] == WARNING]:
+        logger.warning(f"{tasks}: {detail}.")
+    for detail in details[(verdicts["status"] == SKIPPED) & ~verdicts["check"].isin(CHECKS)]:
+        logger.warning(f"{tasks}: one of the hub's checks was not made, since {detail}.")
+    faults = details[verdicts["status"] == FAILED]
+    if len(faults):
         cause = f"the hub would refuse this forecast: {'; '.join(faults)}."
         raise InputError(str(tasks), cause, "See `hub` and `total` under Forecast.")
 
 
 def _as_table(verdicts: Iterator[Verdict]) -> pd.DataFrame:
-    found = list(verdicts)
-    made, has_failed = {each.check for each in found}, any(each.status == FAILED for each in found)
+    rows = list(verdicts)
+    made = {row.check for row in rows}
+    has_failed = any(row.status == FAILED for row in rows)
     reason = "another check failed, or it does not apply" if has_failed else "it does not apply"
-    found += [Verdict(each, SKIPPED, _OFFLINE.get(each, reason)) for each in CHECKS if each not in made]
-    return pd.DataFrame(sorted(found, key=lambda each: [*CHECKS, each.check].index(each.check)))
+    rows += [Verdict(check, SKIPPED, _OFFLINE.get(check, reason)) for check in CHECKS if check not in made]
+    return pd.DataFrame(sorted(rows, key=lambda row: CHECKS.index(row.check) if row.check in CHECKS else len(CHECKS)))
 
 
 @dataclass
@@ -94,7 +96,8 @@ class _Validation:
         except (pa.ArrowException, OSError, ValueError, TypeError) as error:
             yield verdict("file_read", f"it cannot be read as {path.suffix[1:]}: {quoted(error)}")
             return
-        yield verdict("file_read", fault := unreadable(cells, self.rounds[0].types) if types is None else "")
+        fault = unreadable(cells, self.rounds[0].types) if types is None else ""
+        yield verdict("file_read", fault)
         if not fault:
             yield from self._of_cells(cells, round_id_of(path), types)
 
@@ -105,44 +108,57 @@ class _Validation:
         yield from self._of_cells(cells_of(table), round_id, None)
 
     def _round_with(self, round_id: str | None) -> Round | None:
-        return next((each for each in self.rounds if round_id in each.ids), None)
+        return next((hub_round for hub_round in self.rounds if round_id in hub_round.ids), None)
+
+    def _possible_round_ids(self, cells: pd.DataFrame) -> list[str]:
+        """Those in the first row, and then those of the rounds that no column names."""
+        columns = [hub_round.column for hub_round in self.rounds if hub_round.column in cells]
+        in_first_row = [cells[column].iloc[0] for column in columns] if len(cells) else []
+        return [*in_first_row, *(min(hub_round.ids) for hub_round in self.rounds if not hub_round.column)]
 
     def _of_cells(self, cells: pd.DataFrame, round_id: str | None, types: dict[str, str] | None) -> Iterator[Verdict]:
         """A table with no file's name is of the round that its first row names."""
         if cells.columns.has_duplicates:
             yield verdict("colnames", f"there are two columns {quoted(cells.columns[cells.columns.duplicated()][0])}")
             return
-        named = [cells[each.column].iloc[0] for each in self.rounds if each.column in cells and len(cells)]
-        ids = [round_id] if round_id else [*named, *(min(each.ids) for each in self.rounds if not each.column)]
-        own = next(filter(None, map(self._round_with, ids)), None)
+        ids = [round_id] if round_id else self._possible_round_ids(cells)
+        hub_round = next(filter(None, map(self._round_with, ids)), None)
         if ids:
-            yield verdict("round_id_valid", "" if own else f"the hub has no round {quoted(ids[0])}")
-            if own is None:
+            yield verdict("round_id_valid", "" if hub_round else f"the hub has no round {quoted(ids[0])}")
+            if hub_round is None:
                 return
-        own = own or self.rounds[-1]
-        if own.column:
-            yield verdict("valid_round_id_col", "" if own.column in cells else f"there is no column {own.column}")
-        if own.column in cells:
-            found = cells[own.column].unique().tolist()
-            yield verdict("unique_round_id", "" if len(found) == 1 else f"{own.column} has {len(found)} values")
-            if len(found) != 1:
+        hub_round = hub_round or self.rounds[-1]
+        if hub_round.column:
+            yield verdict(
+                "valid_round_id_col", "" if hub_round.column in cells else f"there is no column {hub_round.column}"
+            )
+        if hub_round.column in cells:
+            in_file = cells[hub_round.column].unique().tolist()
+            yield verdict(
+                "unique_round_id", "" if len(in_file) == 1 else f"{hub_round.column} has {len(in_file)} values"
+            )
+            if len(in_file) != 1:
                 return
             if round_id:
-                yield verdict("match_round_id", "" if found == [round_id] else f"its rows are for {quoted(found[0])}")
-        yield from self._of_round(cells, own, round_id or next((each for each in ids if each in own.ids), ""), types)
+                yield verdict(
+                    "match_round_id", "" if in_file == [round_id] else f"its rows are for {quoted(in_file[0])}"
+                )
+        round_id = round_id or next((candidate for candidate in ids if candidate in hub_round.ids), "")
+        yield from self._of_round(cells, hub_round, round_id, types)
 
     def _of_round(
-        self, cells: pd.DataFrame, own: Round, round_id: str, types: dict[str, str] | None
+        self, cells: pd.DataFrame, hub_round: Round, round_id: str, types: dict[str, str] | None
     ) -> Iterator[Verdict]:
-        odd = sorted(set(cells) ^ {*own.task_ids, *OUTPUTS})
+        odd = sorted(set(cells) ^ {*hub_round.task_ids, *OUTPUTS})
         yield verdict("colnames", f"its columns and the hub's differ in {listed(odd)}" if odd else "")
         if odd:
             return
         if types is not None:
-            yield verdict("col_types", mistyped(types, own.types))
-        blocks = blocks_of(cells, own)
-        yield verdict("valid_vals", fault := invalid_ids(cells, blocks, own))
+            yield verdict("col_types", mistyped(types, hub_round.types))
+        blocks = blocks_of(cells, hub_round)
+        fault = invalid_ids(cells, blocks, hub_round)
+        yield verdict("valid_vals", fault)
         if not fault:
-            yield from row_verdicts(cells, blocks, own)
-            yield from sample_verdicts(blocks, own)
+            yield from row_verdicts(cells, blocks, hub_round)
+            yield from sample_verdicts(blocks, hub_round)
             yield from OptionalChecks(cells, blocks, self.tasks, self.locations, self.populations).verdicts(round_id)
