@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 from patchsim_bayes.inputs.formats.ids import folded
@@ -66,20 +66,16 @@ class _Label:
 
 
 def _parsed(label: str) -> _Label | None:
-    text = _PREFIX.sub("", folded(label).replace("_", " ").strip())
+    plain = _PREFIX.sub("", folded(label).replace("_", " ").strip())
     for spelling, pattern in _SPELLINGS.items():
-        if match := re.fullmatch(pattern, text):
+        if match := re.fullmatch(pattern, plain):
             return _from_parts(spelling, match.groupdict())
     return None
 
 
 def _from_parts(spelling: str, parts: dict[str, str | None]) -> _Label | None:
-    def in_years(end: str, other: str) -> tuple[float, float]:
-        number, unit = parts.get(end) or "0", parts.get(f"{end}_unit") or parts.get(f"{other}_unit") or "years"
-        per_year = 12 if unit.startswith("m") else 1
-        return float(number) / per_year, 10.0 ** -len(number.partition(".")[2]) / per_year
-
-    (start, first_step), (end, step) = in_years("first", "last"), in_years("last", "first")
+    start, first_step = _in_years(parts, "first", "last")
+    end, step = _in_years(parts, "last", "first")
     if spelling == "year":
         end, step = start + first_step, first_step
     elif not parts.get("last"):
@@ -91,9 +87,18 @@ def _from_parts(spelling: str, parts: dict[str, str | None]) -> _Label | None:
     return _Label(spelling, round(start, 6), round(end, 6), step) if start < end else None
 
 
+def _in_years(parts: dict[str, str | None], end: str, other_end: str) -> tuple[float, float]:
+    """One end of a label, and one of its last digit. An end with no unit has that of the other."""
+    number = parts.get(end) or "0"
+    unit = parts.get(f"{end}_unit") or parts.get(f"{other_end}_unit") or "years"
+    per_year = 12 if unit.startswith("m") else 1
+    decimals = len(number.partition(".")[2])
+    return float(number) / per_year, 10.0**-decimals / per_year
+
+
 def age_ranges(labels: Sequence[str]) -> list[AgeRange | None]:
     """Those of one column's labels, with None for a label that is no age."""
-    parsed = {index: label for index, text in enumerate(labels) if (label := _parsed(text))}
+    parsed = {index: label for index, typed in enumerate(labels) if (label := _parsed(typed))}
     if not _are_ages(list(parsed.values())):
         return [None] * len(labels)
     parsed = _with_lower_ends(_with_upper_ends(parsed))
@@ -150,8 +155,10 @@ def overlapping_pairs(ranges: Sequence[AgeRange | None]) -> list[tuple[int, int]
 def first_out_of_order(labels: Sequence[str]) -> tuple[str, str] | None:
     """The first age label that is younger than the one before it, and that one."""
     known = [(label, ages) for label, ages in zip(labels, age_ranges(labels), strict=True) if ages]
-    pairs = zip(known[1:], known, strict=False)
-    return next(((label, before) for (label, ages), (before, older) in pairs if ages.start < older.start), None)
+    for (previous_label, previous_ages), (label, ages) in pairwise(known):
+        if ages.start < previous_ages.start:
+            return label, previous_label
+    return None
 
 
 @dataclass(frozen=True)

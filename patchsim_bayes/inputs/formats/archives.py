@@ -9,6 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from fnmatch import fnmatchcase
+from functools import partial
 from typing import Any
 
 from patchsim_bayes.errors import InputError, listed, quoted
@@ -29,7 +30,7 @@ def decompressed(raw: bytes, source: str, limit: int) -> bytes:
     """The content of a gzip, xz or bzip2 file, and any other file as it is."""
     for signature, opener in _OPENERS.items():
         if re.match(signature, raw):
-            return _read_within(lambda: opener(io.BytesIO(raw)), source, limit)  # noqa: B023 (called at once)
+            return _read_within(partial(opener, io.BytesIO(raw)), source, limit)
     return raw
 
 
@@ -43,16 +44,21 @@ class Archive:
     def members(self, wanted: str) -> list[str]:
         """Those that a name or a glob fits. With none, the only table."""
         contents = f"It holds {listed(map(quoted, self._names)) or 'nothing'}."
-        if wanted:
-            found = [wanted] if wanted in self._names else [name for name in self._names if fnmatchcase(name, wanted)]
-            if not found:
-                raise InputError(self._source, f"the archive has no file {quoted(wanted)}.", contents)
-            return found
+        if not wanted:
+            return [self._only_table(contents)]
+        if wanted in self._names:
+            return [wanted]
+        matches = [name for name in self._names if fnmatchcase(name, wanted)]
+        if not matches:
+            raise InputError(self._source, f"the archive has no file {quoted(wanted)}.", contents)
+        return matches
+
+    def _only_table(self, contents: str) -> str:
         tables = [name for name in self._names if name.lower().endswith(_TABLE_SUFFIXES)] or self._names
         if len(tables) != 1:
             choice = f" Name one, as in `{self._source}/{tables[0]}`, or stack several with a `*`." if tables else ""
             raise InputError(self._source, f"the archive has {len(tables)} tables.", contents + choice)
-        return tables
+        return tables[0]
 
     def read(self, member: str, limit: int) -> bytes:
         return _read_within(lambda: self._content.open(member), f"{self._source}/{member}", limit)

@@ -1,7 +1,7 @@
 """A column of dates, weeks, months or years to day numbers (proleptic ordinals). A period is dated by its last day."""
 
 import re
-from calendar import monthrange
+from calendar import SATURDAY, SUNDAY, monthrange
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
@@ -47,44 +47,66 @@ def day_of(setting: Setting, calendar: Calendar | None = None) -> int:
     def refuse(_index: int, cause: str, remedy: str, _key: str) -> NoReturn:
         setting.fail(f"{quoted(setting.text())} {cause}", remedy or _REMEDY)
 
-    text, calendar = setting.text("a date"), calendar or Calendar()
-    if (
-        calendar.name in ("month", "year") and (spelt := spelling_of(text)) and len(spelt.parts) == 3
-    ):  # a day is still a day
+    typed = setting.text("a date")
+    calendar = calendar or Calendar()
+    spelling = spelling_of(typed)
+    names_a_day = spelling is not None and len(spelling.parts) == 3
+    if names_a_day and calendar.name in ("month", "year"):  # a day is still a day
         calendar = replace(calendar, name="")
-    return int(read_dates([text], calendar, refuse).days[0])
+    return int(read_dates([typed], calendar, refuse).days[0])
 
 
 def read_dates(cells: Sequence[str], calendar: Calendar, refuse: Refuse) -> Dates:
-    spelt = [
+    spellings = [
         _spelling(cell, calendar) or refuse(index, "is not a date.", _REMEDY, "") for index, cell in enumerate(cells)
     ]
-    kinds, notes = {each.kind for each in spelt}, []
-    if not calendar.name and (index := _first(spelt, "label", "maybe month")) is not None:
-        if spelt[index].kind != "label":
-            refuse(index, "could be a month and a year, or a month and a day.", "", "calendar: month")
-        if "week" not in kinds and all(each.parts[1] <= 12 for each in spelt if each.kind == "label"):
-            refuse(index, "could be a week or a month.", "", "calendar: iso` (or `mmwr`), or `calendar: month")
-    if not calendar.order and (index := _first(spelt, "triple", "dotted")) is not None:
-        calendar = replace(calendar, order=_order_of(spelt, refuse))
-        notes.append(f"{quoted(cells[index])} is read as {date.fromordinal(_day(spelt[index], calendar) or 1)}")
-    days = np.array([_day(each, calendar) for each in spelt], dtype=np.intp)
-    spans = [_span(each.kind, calendar) for each in spelt]
-    if not days.all():
-        index = int(np.argmin(days))
-        if spans[index] == "week" and spelt[index].parts[1] == 53:
-            _refuse_week_53(cells, spelt, index, calendar, refuse)
-        refuse(index, "is not a date.", _REMEDY, "")
-    if len(set(spans)) > 1:
-        index = next(index for index, each in enumerate(spans) if each != spans[0])
-        cause = f"is a {spans[index]}, but {quoted(cells[0])} is a {spans[0]}."
-        refuse(index, cause, "Put each kind in its own table, or give each row's `start` and `end` as days.", "")
-    if (index := _first(spelt, "serial")) is not None:
-        notes.append(f"the serial number {cells[index]} is read as {date.fromordinal(days[index])}")
-    if spans[0] == "week" and not calendar.name:
+    if not calendar.name:
+        _refuse_ambiguous_labels(spellings, refuse)
+    notes = []
+    first_triple = _first(spellings, "triple", "dotted")
+    if first_triple is not None and not calendar.order:
+        calendar = replace(calendar, order=_order_of(spellings, refuse))
+        example = date.fromordinal(_day(spellings[first_triple], calendar) or 1)
+        notes.append(f"{quoted(cells[first_triple])} is read as {example}")
+    days = _days(cells, spellings, calendar, refuse)
+    span = _shared_span(cells, spellings, calendar, refuse)
+    first_serial = _first(spellings, "serial")
+    if first_serial is not None:
+        notes.append(f"the serial number {cells[first_serial]} is read as {date.fromordinal(days[first_serial])}")
+    if span == "week" and not calendar.name:
         notes.append("weeks are ISO weeks, Monday to Sunday; for US weeks, give `calendar: mmwr`")
         calendar = replace(calendar, name="iso")
-    return Dates(days, spans[0], calendar, notes)
+    return Dates(days, span, calendar, notes)
+
+
+def _refuse_ambiguous_labels(spellings: list[Spelt], refuse: Refuse) -> None:
+    index = _first(spellings, "label", "maybe month")
+    if index is None:
+        return
+    if spellings[index].kind != "label":
+        refuse(index, "could be a month and a year, or a month and a day.", "", "calendar: month")
+    could_be_months = all(spelling.parts[1] <= 12 for spelling in spellings if spelling.kind == "label")
+    if could_be_months and _first(spellings, "week") is None:
+        refuse(index, "could be a week or a month.", "", "calendar: iso` (or `mmwr`), or `calendar: month")
+
+
+def _days(cells: Sequence[str], spellings: list[Spelt], calendar: Calendar, refuse: Refuse) -> Integers:
+    days = np.array([_day(spelling, calendar) for spelling in spellings], dtype=np.intp)
+    if days.all():
+        return days
+    index = int(np.argmin(days))
+    if _span(spellings[index].kind, calendar) == "week" and spellings[index].parts[1] == 53:
+        _refuse_week_53(cells, spellings, index, calendar, refuse)
+    refuse(index, "is not a date.", _REMEDY, "")
+
+
+def _shared_span(cells: Sequence[str], spellings: list[Spelt], calendar: Calendar, refuse: Refuse) -> str:
+    spans = [_span(spelling.kind, calendar) for spelling in spellings]
+    for index, span in enumerate(spans):
+        if span != spans[0]:
+            cause = f"is a {span}, but {quoted(cells[0])} is a {spans[0]}."
+            refuse(index, cause, "Put each kind in its own table, or give each row's `start` and `end` as days.", "")
+    return spans[0]
 
 
 def _spelling(cell: str, calendar: Calendar) -> Spelt | None:
@@ -94,22 +116,22 @@ def _spelling(cell: str, calendar: Calendar) -> Spelt | None:
     return spelling_of(cell)
 
 
-def _first(spelt: list[Spelt], *kinds: str) -> int | None:
-    return next((index for index, each in enumerate(spelt) if each.kind in kinds), None)
+def _first(spellings: list[Spelt], *kinds: str) -> int | None:
+    return next((index for index, spelling in enumerate(spellings) if spelling.kind in kinds), None)
 
 
 def _weeks(calendar: Calendar) -> str:
     return "MMWR" if calendar.name == "mmwr" else "ISO"
 
 
-def _refuse_week_53(cells: Sequence[str], spelt: list[Spelt], index: int, own: Calendar, refuse: Refuse) -> NoReturn:
+def _refuse_week_53(
+    cells: Sequence[str], spellings: list[Spelt], index: int, calendar: Calendar, refuse: Refuse
+) -> NoReturn:
     """The other calendar is advised only if it has every week 53 of the file."""
-    other, cause = (
-        Calendar("iso" if own.name == "mmwr" else "mmwr"),
-        f"is not a week: that year has 52 {_weeks(own)} weeks",
-    )
+    other = Calendar("iso" if calendar.name == "mmwr" else "mmwr")
+    cause = f"is not a week: that year has 52 {_weeks(calendar)} weeks"
     lacking = [
-        cell for cell, each in zip(cells, spelt, strict=True) if each.parts[1:] == (53,) and not _day(each, other)
+        cell for cell, week in zip(cells, spellings, strict=True) if week.parts[1:] == (53,) and not _day(week, other)
     ]
     if not lacking:
         refuse(index, f"{cause}.", "", f"calendar: {other.name}")
@@ -125,59 +147,76 @@ def _span(kind: str, calendar: Calendar) -> str:
     return "month" if "month" in kind or calendar.name == "month" else "day"
 
 
-def _order_of(spelt: list[Spelt], refuse: Refuse) -> str:
+def _order_of(spellings: list[Spelt], refuse: Refuse) -> str:
     """The one order in which every cell is a date. With points, the day comes first unless it cannot."""
-    own = [index for index, each in enumerate(spelt) if each.kind in ("triple", "dotted")]
-    days = {order: np.array([_day(spelt[index], Calendar("", order)) for index in own]) for order in _ORDERS}
+    triples = [index for index, spelling in enumerate(spellings) if spelling.kind in ("triple", "dotted")]
+    days = {order: np.array([_day(spellings[index], Calendar("", order)) for index in triples]) for order in _ORDERS}
     possible = [order for order in ("dmy", "mdy") if days[order].all()]
     # 20-03-31 and its neighbours are days apart with the year first, and years apart with it last.
     if days["ymd"].all() and all(np.ptp(days["ymd"]) < np.ptp(days[order]) for order in possible):
         if possible:
             orders = "date_order: ymd`, `date_order: dmy` or `date_order: mdy"
-            refuse(own[0], "could have its year first or last.", "", orders)
-        return "ymd" if not (days["dmy"] | days["mdy"]).all() else _mixed(own, days, refuse)
+            refuse(triples[0], "could have its year first or last.", "", orders)
+        if not (days["dmy"] | days["mdy"]).all():
+            return "ymd"
     if not possible:
-        return _mixed(own, days, refuse)
+        _refuse_mixed_orders(triples, days, refuse)
     differing = np.flatnonzero(days["dmy"] != days["mdy"])
-    if len(possible) > 1 and len(differing) and any(spelt[index].kind == "triple" for index in own):
+    if len(possible) > 1 and len(differing) and any(spellings[index].kind == "triple" for index in triples):
         one, other = (date.fromordinal(days[order][differing[0]]) for order in possible)
         cause = f"could be {one} or {other}, and no other date settles it."
-        refuse(own[differing[0]], cause, "", "date_order: dmy` or `date_order: mdy")
+        refuse(triples[differing[0]], cause, "", "date_order: dmy` or `date_order: mdy")
     return possible[0]
 
 
-def _mixed(own: list[int], days: dict[str, Integers], refuse: Refuse) -> NoReturn:
-    if not (either := days["dmy"] | days["mdy"]).all():
-        refuse(own[int(np.argmin(either))], "is not a date.", _REMEDY, "")
+def _refuse_mixed_orders(triples: list[int], days: dict[str, Integers], refuse: Refuse) -> NoReturn:
+    either = days["dmy"] | days["mdy"]
+    if not either.all():
+        refuse(triples[int(np.argmin(either))], "is not a date.", _REMEDY, "")
     later = max(int(np.argmin(days[order])) for order in ("dmy", "mdy"))
-    refuse(own[later], "has its day and month the other way round from an earlier date.", _REMEDY, "")
+    refuse(triples[later], "has its day and month the other way round from an earlier date.", _REMEDY, "")
 
 
-def _day(spelt: Spelt, calendar: Calendar) -> int:
+def _day(spelling: Spelt, calendar: Calendar) -> int:
     """0 for what is no date."""
-    kind, parts, span = spelt.kind, spelt.parts, _span(spelt.kind, calendar)
+    span = _span(spelling.kind, calendar)
     try:
         if span == "week":
-            return _end_of_week(parts[0], parts[1], calendar.name == "mmwr")
-        if kind in ("triple", "dotted"):
-            if calendar.order == "ymd" and not spelt.short_year:
-                return 0
-            year, month, day = (parts[calendar.order.index(letter)] for letter in "ymd")
-            parts = (full_year(year), month, day)
-        if kind == "serial":
-            found = date.fromordinal(parts[0])
-        else:
-            found = date.fromisocalendar(*parts) if kind == "weekday" else date(*(*parts, 1)[:3])
-        if span == "year":
-            return date(found.year, 12, 31).toordinal()
-        return (found.replace(day=monthrange(found.year, found.month)[1]) if span == "month" else found).toordinal()
+            return _end_of_week(spelling.parts[0], spelling.parts[1], calendar.name == "mmwr")
+        day = _date_named(spelling, calendar.order)
     except ValueError:
         return 0
+    if span == "year":
+        day = date(day.year, 12, 31)
+    elif span == "month":
+        day = day.replace(day=monthrange(day.year, day.month)[1])
+    return day.toordinal()
+
+
+def _date_named(spelling: Spelt, order: str) -> date:
+    """A month's is its first day. Raises a ValueError if there is no such date."""
+    parts = spelling.parts
+    if spelling.kind in ("triple", "dotted"):
+        if order == "ymd" and not spelling.short_year:
+            raise ValueError
+        year, month, day = (parts[order.index(letter)] for letter in "ymd")
+        return date(full_year(year), month, day)
+    if spelling.kind == "serial":
+        return date.fromordinal(parts[0])
+    if spelling.kind == "weekday":
+        return date.fromisocalendar(*parts)
+    return date(parts[0], parts[1], parts[2] if len(parts) > 2 else 1)
 
 
 def _end_of_week(year: int, week: int, is_mmwr: bool) -> int:
+    """0 if the year has no such week."""
+    first = _end_of_first_week(year, is_mmwr)
+    end = first + 7 * (week - 1)
+    return end if first <= end < _end_of_first_week(year + 1, is_mmwr) else 0
+
+
+def _end_of_first_week(year: int, is_mmwr: bool) -> int:
     """In both calendars week 1 holds 4 January. An MMWR week ends on Saturday, and an ISO week on Sunday."""
-    firsts = [date(each, 1, 4) for each in (year, year + 1)]
-    own, following = (each.toordinal() + ((5 if is_mmwr else 6) - each.weekday()) % 7 for each in firsts)
-    end = own + 7 * (week - 1)
-    return end if own <= end < following else 0
+    fourth = date(year, 1, 4)
+    last_weekday = SATURDAY if is_mmwr else SUNDAY
+    return fourth.toordinal() + (last_weekday - fourth.weekday()) % 7

@@ -37,7 +37,8 @@ class Convention(NamedTuple):
 
 def convention_of(header: str) -> Convention:
     words = _words(header)
-    period, calendar = (next(iter(_named(table, words)), "") for table in (_PERIODS, _CALENDARS))
+    period = next(iter(_named(_PERIODS, words)), "")
+    calendar = next(iter(_named(_CALENDARS, words)), "")
     ends = _named(_ENDS, words)
     # Without a period, "start" may be that of symptoms or of a treatment.
     is_about_dates = bool(period) or len(set(words) - _FILLERS) == 1
@@ -52,8 +53,8 @@ def period_named(header: str) -> str:
 
 def _words(header: str) -> list[str]:
     """In lower case, however they were joined: by spaces, signs, capitals or nothing."""
-    text = " ".join(_WORD.findall(_JOINED.sub(r"\1 ", header).lower()))
-    return _SHORT_FORMS.get(text, text).split()
+    spaced = " ".join(_WORD.findall(_JOINED.sub(r"\1 ", header).lower()))
+    return _SHORT_FORMS.get(spaced, spaced).split()
 
 
 def _named(spellings: dict[str, str], words: list[str]) -> list[str]:

@@ -27,7 +27,9 @@ _MONTHS = (
 )
 _TIME = re.compile(r"(?:t|,? +(?:at )?|:)\d{1,2}:\d\d[\d:.,]* ?(?:[ap]\.?m\.?)? ?(?:[a-z]{1,5})? ?(?:[+-][\d:]+)?$")
 _WEEKDAY = re.compile(r"^(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\b[.,]* *")
-_WEEK, _GAP, _NAME = r"(?:[kce]?w|wk|week|woche|s|se)[-. ]?", r"[-/._, ]*", r"([^\W\d_]{3,10})"
+_WEEK = r"(?:[kce]?w|wk|week|woche|s|se)[-. ]?"
+_GAP = r"[-/._, ]*"
+_NAME = r"([^\W\d_]{3,10})"
 _DAY = r"(\d{1,2})(?:st|nd|rd|th)?"
 _SERIAL_ZERO, _UNIX_ZERO = date(1899, 12, 30).toordinal(), date(1970, 1, 1).toordinal()
 
@@ -62,25 +64,31 @@ def full_year(year: int) -> int:
 
 
 def _month(word: str) -> int:
-    found = [n for n, names in enumerate(_MONTHS.split("|"), 1) if any(e.startswith(word) for e in names.split())]
-    return found[0] if len(found) == 1 else 0
+    """The only one that has a name which starts so, or else 0."""
+    months = [
+        month
+        for month, names in enumerate(_MONTHS.split("|"), 1)
+        if any(name.startswith(word) for name in names.split())
+    ]
+    return months[0] if len(months) == 1 else 0
 
 
 def spelling_of(cell: str) -> Spelt | None:
     """A time of day is ignored."""
     if len(cell) > 60:
         return None
-    text = _WEEKDAY.sub("", _TIME.sub("", " ".join(narrowed(cell).lower().split())))
-    if re.fullmatch(r"[1-7][0-9]{4}([.,][0-9]*)?", text):
-        return Spelt("serial", (_SERIAL_ZERO + int(text[:5]),))
-    if re.fullmatch(r"1[0-9]{9}([0-9]{3})?", text):
-        return Spelt("serial", (_UNIX_ZERO + int(text[:10]) // 86400,))
+    plain = _WEEKDAY.sub("", _TIME.sub("", " ".join(narrowed(cell).lower().split())))
+    if re.fullmatch(r"[1-7][0-9]{4}([.,][0-9]*)?", plain):
+        return Spelt("serial", (_SERIAL_ZERO + int(plain[:5]),))
+    if re.fullmatch(r"1[0-9]{9}([0-9]{3})?", plain):
+        return Spelt("serial", (_UNIX_ZERO + int(plain[:10]) // 86400,))
     for kind, pattern, order in _PATTERNS:
-        if match := pattern.fullmatch(text):
+        if match := pattern.fullmatch(plain):
             words = [match[index + 1] for index in order]
             parts = [int(word) if word.isdecimal() else _month(word) for word in words]
             if kind in ("triple", "dotted"):
                 return Spelt(kind, tuple(parts), len(words[2]) == 2)
             if parts[1]:
-                return Spelt(kind, (full_year(parts[0]) if len(words[0]) == 2 else parts[0], *parts[1:]))
+                year = full_year(parts[0]) if len(words[0]) == 2 else parts[0]
+                return Spelt(kind, (year, *parts[1:]))
     return None

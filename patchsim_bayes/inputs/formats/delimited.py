@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from itertools import islice, zip_longest
 
 import numpy as np
@@ -26,38 +27,42 @@ def read_delimited(raw: bytes, expected: Collection[str] | None, source: str) ->
     """`raw` is UTF-8 with plain line ends. `expected` are likely column names, or None if there is no header."""
     head = list(islice(io.BytesIO(raw), SAMPLE))
     sample = [line.decode().removesuffix("\n") for line in head] or [""]
-    declared = re.fullmatch(r'"?sep=(.)"?', sample[0])
     try:
-        separator = declared[1] if declared else max(_SEPARATORS, key=lambda each: _regularity(sample, each))
-        if not declared and not _regularity(sample, separator)[0] and _regularity(sample, " ")[0] > 1:
-            separator = " "
+        separator = _separator_of(sample)
         rows = [_cells(line, separator) for line in sample]
     except csv.Error as error:
         raise InputError(source, f"cannot be read as a table: {error}.", "Save it as CSV.") from None
-    header = 0 if expected is None else grid.header_of(rows, expected, source)
-    body = raw[sum(map(len, head[:header])) :]
     if expected is None:
-        found = grid.without_header(*_irregular(body.decode(), separator, source, 0))
+        table = grid.without_header(*_irregular(raw.decode(), separator, source, 0))
     else:
+        header = grid.header_of(rows, expected, source)
+        body = raw[sum(map(len, head[:header])) :]
         regular = _regular(body, separator, rows[header:])
         columns, lines = regular or _irregular(body.decode(), separator, source, header)
-        found = grid.under_header(columns, lines + header, rows[:header], source)
-    return replace(found, separator=separator, decimal="," if separator == ";" else "")
+        table = grid.under_header(columns, lines + header, rows[:header], source)
+    return replace(table, separator=separator, decimal="," if separator == ";" else "")
+
+
+def _separator_of(lines: list[str]) -> str:
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):
+        return declared[1]
+    separator = max(_SEPARATORS, key=partial(_regularity, lines))
+    if not _regularity(lines, separator)[0] and _regularity(lines, " ")[0] > 1:
+        return " "
+    return separator
 
 
 def _regular(body: bytes, separator: str, sample: Rows) -> tuple[list[Column], pd.Index] | None:
     """The quick way, for text in which each line is one row of the full width."""
     has_quotes = b'"' in body
-    if (
-        separator == " "
-        or not separator.isascii()
-        or (has_quotes and (b'%b "' % separator.encode() in body or b'  "' in body))
-    ):
+    has_space_before_quote = has_quotes and (b'%b "' % separator.encode() in body or b'  "' in body)
+    if separator == " " or not separator.isascii() or has_space_before_quote:
         return None
     varied = [len(set(cells)) > 0.9 * SAMPLE and "." in cells[-1] for cells in zip_longest(*sample, fillvalue="")]
     repeating = pa.dictionary(pa.int32(), pa.string())
     types = {
-        str(index): pa.large_string() if each else repeating for index, each in enumerate(varied[: len(sample[0])])
+        str(index): pa.large_string() if is_varied else repeating
+        for index, is_varied in enumerate(varied[: len(sample[0])])
     }
     try:
         table = arrow_csv.read_csv(
@@ -68,8 +73,7 @@ def _regular(body: bytes, separator: str, sample: Rows) -> tuple[list[Column], p
         )
     except pa.ArrowInvalid:
         return None
-    last_line = body[body.rfind(b"\n", 0, len(body) - 1) + 1 :]
-    if has_quotes and (len(table) != body.count(b"\n") + (not body.endswith(b"\n")) or last_line.count(b'"') % 2):
+    if has_quotes and not _is_a_row_per_line(body, len(table)):
         return None
     # Measurements seldom repeat, so to keep each distinct one once would only cost.
     columns = [
@@ -77,6 +81,13 @@ def _regular(body: bytes, separator: str, sample: Rows) -> tuple[list[Column], p
         for column in table.columns
     ]
     return columns, pd.RangeIndex(1, len(table) + 1)
+
+
+def _is_a_row_per_line(body: bytes, rows: int) -> bool:
+    """A quote that is left open, or a quoted line end, makes one row of several lines."""
+    lines = body.count(b"\n") + (0 if body.endswith(b"\n") else 1)
+    last_line = body[body.rfind(b"\n", 0, len(body) - 1) + 1 :]
+    return rows == lines and last_line.count(b'"') % 2 == 0
 
 
 def _trimmed_text(column: pa.ChunkedArray) -> Column:
@@ -110,5 +121,6 @@ def _cells(line: str, separator: str) -> list[str]:
 def _regularity(lines: list[str], separator: str) -> tuple[int, bool]:
     """How many lines a separator cuts into the same number of cells, and whether no other is left in those cells."""
     rows = [_cells(line, separator) for line in lines]
-    count, width = max(((n, width) for width, n in Counter(map(len, rows)).items() if width > 1), default=(0, 0))
+    widths = Counter(len(row) for row in rows if len(row) > 1)
+    count, width = max(((count, width) for width, count in widths.items()), default=(0, 0))
     return count, not any(";" in cell or "\t" in cell for row in rows if len(row) == width for cell in row)

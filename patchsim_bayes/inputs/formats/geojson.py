@@ -38,14 +38,17 @@ def read_document(raw: bytes, source: str) -> dict[str, Any]:
 
 def features_of(document: dict[str, Any], source: str) -> list[Feature]:
     kind = document.get("type")
-    members = [document] if kind == "Feature" else document.get("features") if kind == "FeatureCollection" else None
+    members = document.get("features") if kind == "FeatureCollection" else None
+    if kind == "Feature":
+        members = [document]
     if not isinstance(members, list) or not members:
         remedy = "Give a GeoJSON FeatureCollection, with a feature for each patch."
         raise InputError(source, "the file holds no GeoJSON features.", remedy)
     features = []
     for number, member in enumerate(members, start=1):
         place = f"{source}, feature {number}"
-        if not isinstance(member, dict) or not isinstance(properties := member.get("properties") or {}, dict):
+        properties = _member(member, "properties") or {}
+        if not isinstance(member, dict) or not isinstance(properties, dict):
             raise InputError(place, "this is not a GeoJSON feature.", "Export the file again.")
         features.append(Feature(place, member.get("id"), properties, member.get("geometry")))
     return features
@@ -105,43 +108,51 @@ def _parts(geometry: Any, place: str) -> list[Any]:
 
     if geometry is None:
         return []
-    if (kind := geometry["type"]) == "GeometryCollection":  # in which clipping leaves stray lines
-        members = [each for each in geometry["geometries"] if "LineString" not in each["type"]]
-        return [part for each in members for part in _parts(each, place)]
+    kind = geometry["type"]
+    if kind == "GeometryCollection":  # in which clipping leaves stray lines
+        members = [member for member in geometry["geometries"] if "LineString" not in member["type"]]
+        return [part for member in members for part in _parts(member, place)]
     if kind not in ("Point", "MultiPoint", "Polygon", "MultiPolygon"):
         raise InputError(place, f"its geometry is a {quoted(kind)}.", "Give each patch polygons or a point.")
     members = geometry["coordinates"] if kind.startswith("Multi") else [geometry["coordinates"]]
-    members = [each for each in members if len(each)]
+    members = [member for member in members if len(member)]
     if kind.endswith("Point"):
         return list(shapely.points(_degrees(members, place))) if members else []
     polygons = []
     for rings in members:
-        shell, *holes = (_unwrapped(_degrees(each, place)) for each in rings)
-        middle = (shell[:, 0].min() + shell[:, 0].max()) / 2
-        holes = [each + np.array([360 * np.round((middle - each[0, 0]) / 360), 0]) for each in holes]
+        shell, *holes = (_unwrapped(_degrees(ring, place)) for ring in rings)
+        holes = [_moved_to_shell(hole, shell) for hole in holes]
         polygons += polygons_in(shapely.make_valid(shapely.Polygon(shell, holes)))
     return polygons
+
+
+def _moved_to_shell(hole: Floats, shell: Floats) -> Floats:
+    """By whole turns of the globe, since each ring is unwrapped on its own."""
+    middle = (shell[:, 0].min() + shell[:, 0].max()) / 2
+    turns = np.round((middle - hole[0, 0]) / 360)
+    return hole + np.array([360 * turns, 0])
 
 
 def polygons_in(geometry: Any) -> list[Any]:
     if geometry.geom_type == "Polygon":
         return [] if geometry.is_empty else [geometry]
-    return [part for each in getattr(geometry, "geoms", ()) for part in polygons_in(each)]
+    return [part for member in getattr(geometry, "geoms", ()) for part in polygons_in(member)]
 
 
 def _degrees(positions: Any, place: str) -> Floats:
     """(position, 2), without any altitude."""
-    found = np.array([each[:2] for each in positions], dtype=float)
-    if found.shape != (len(positions), 2) or not np.isfinite(found).all():
+    degrees = np.array([position[:2] for position in positions], dtype=float)
+    if degrees.shape != (len(positions), 2) or not np.isfinite(degrees).all():
         raise ValueError
-    if (outside := _is_outside(*found.T)).any():
-        x, y = found[outside.argmax()]
-        fault = f"[{x:.10g}, {y:.10g}] is not a longitude and latitude in degrees"
-        if abs(x) <= 90 and abs(y) <= 180:
+    outside = _is_outside(*degrees.T)
+    if outside.any():
+        east, north = degrees[outside.argmax()]
+        fault = f"[{east:.10g}, {north:.10g}] is not a longitude and latitude in degrees"
+        if abs(east) <= 90 and abs(north) <= 180:
             remedy = f"GeoJSON puts the longitude first, so swap the two. Or it is projected. {_NAME_THE_CRS}"
             raise InputError(place, f"{fault}.", remedy)
         raise InputError(place, f"{fault}, so the map looks projected.", _NAME_THE_CRS)
-    return found
+    return degrees
 
 
 def _unwrapped(ring: Floats) -> Floats:

@@ -34,12 +34,14 @@ class Grid:
     skipped: Sequence[int] = ()  # the lines of titles and footnotes
 
 
-def categorical(texts: pa.Array | pa.ChunkedArray) -> pd.Categorical:
+def categorical(cells: pa.Array | pa.ChunkedArray) -> pd.Categorical:
     """Each distinct cell is kept once, and so is later read once."""
-    encoded = pa.chunked_array([texts] if isinstance(texts, pa.Array) else texts).dictionary_encode().combine_chunks()
+    chunks = pa.chunked_array([cells] if isinstance(cells, pa.Array) else cells)
+    encoded = chunks.dictionary_encode().combine_chunks()
     trimmed = compute.utf8_trim_whitespace(encoded.dictionary).dictionary_encode()
     codes = encoded.indices.to_numpy()
-    codes = codes if len(trimmed.dictionary) == len(trimmed) else trimmed.indices.to_numpy()[codes]
+    if len(trimmed.dictionary) < len(trimmed):  # some cells differed only by spaces
+        codes = trimmed.indices.to_numpy()[codes]
     return pd.Categorical.from_codes(codes, pd.array(trimmed.dictionary, dtype=TEXT), validate=False)
 
 
@@ -72,58 +74,74 @@ def _cells_at(column: Column, positions: Integers) -> Column:
 
 def under_header(columns: list[Column], lines: Integers | pd.Index, above: Rows, source: str) -> Grid:
     """The columns start with the header. Leaves out empty rows and columns, footnotes, and the titles `above`."""
-    names, filled = [column[0] for column in columns], [np.asarray(column != "") for column in columns]
-    counts = np.asarray(np.sum(filled, axis=0, dtype=np.min_scalar_type(len(filled))))
-    rows: Any = range(1, len(counts)) if counts.all() else np.flatnonzero(counts)[1:]
-    footnotes = []
-    first = next(column for column, own in zip(columns, filled, strict=True) if own.any())
-    while len(rows) > 1 and counts[rows[-1]] < counts[0] and _FOOTNOTE.match(first[rows[-1]]):
-        footnotes.append(int(lines[rows[-1]]))
-        rows = rows[:-1]
-    width = max(index for index, text in enumerate(names) if text) + 1
-    chosen = slice(1, len(rows) + 1) if not len(rows) or rows[-1] == len(rows) else rows
-    if stray := sorted(rows[np.argmax(own[chosen])] for own in filled[width:] if own[chosen].any()):
-        raise InputError(f"{source}, line {lines[stray[0]]}", "the row has more cells than the header.", QUOTE)
+    names = [column[0] for column in columns]
+    filled = [np.asarray(column != "") for column in columns]
+    rows, footnotes = _data_and_footnotes(columns, filled)
+    is_unbroken = not len(rows) or rows[-1] == len(rows)
+    chosen = slice(1, len(rows) + 1) if is_unbroken else rows  # a slice needs no copy
+    width = max(index for index, name in enumerate(names) if name) + 1
+    strays = [rows[np.argmax(is_filled[chosen])] for is_filled in filled[width:] if is_filled[chosen].any()]
+    if strays:
+        raise InputError(f"{source}, line {lines[min(strays)]}", "the row has more cells than the header.", QUOTE)
     kept = [index for index in range(width) if names[index] or filled[index][chosen].any()]
-    cells = frame_of([columns[each][chosen] for each in kept], [names[each] for each in kept], lines[chosen])
+    cells = frame_of([columns[index][chosen] for index in kept], [names[index] for index in kept], lines[chosen])
     titles = [line for line, row in enumerate(above, 1) if "".join(row).strip() and not row[0].startswith("sep=")]
-    return Grid(cells, skipped=[*titles, *footnotes[::-1]])
+    return Grid(cells, skipped=[*titles, *(int(lines[row]) for row in footnotes)])
+
+
+def _data_and_footnotes(columns: list[Column], filled: list[np.ndarray]) -> tuple[Any, Any]:
+    """The positions of the rows under the header that hold anything, parted where the footnotes begin."""
+    counts = np.asarray(np.sum(filled, axis=0, dtype=np.min_scalar_type(len(filled))))
+    rows = range(1, len(counts)) if counts.all() else np.flatnonzero(counts)[1:]
+    first_column = next(column for column, is_filled in zip(columns, filled, strict=True) if is_filled.any())
+    end = len(rows)
+    while end > 1 and counts[rows[end - 1]] < counts[0] and _FOOTNOTE.match(first_column[rows[end - 1]]):
+        end -= 1
+    return rows[:end], rows[end:]
 
 
 def without_header(columns: list[Column], lines: Integers | pd.Index) -> Grid:
     """Every row and column that holds anything, less the rows with no number, such as titles."""
     cells = frame_of(columns, [""] * len(columns), lines)
-    numbers = cells.astype(str).map(lambda cell: bool(_NUMERIC.match(cell))).any(axis=1).to_numpy()
-    numbers = numbers | [_is_unknown(list(filter(None, row))) for row in cells.to_numpy().tolist()]
+    has_numbers = cells.astype(str).map(lambda cell: bool(_NUMERIC.match(cell))).any(axis=1).to_numpy()
+    has_numbers = has_numbers | [_is_unknown(list(filter(None, row))) for row in cells.to_numpy().tolist()]
     filled = (cells != "").to_numpy()
-    kept = filled.any(axis=1) & numbers
-    skipped = cells.index[filled.any(axis=1) & ~numbers].tolist()
+    kept = filled.any(axis=1) & has_numbers
+    skipped = cells.index[filled.any(axis=1) & ~has_numbers].tolist()
     above = np.flatnonzero(filled.any(axis=1)[: np.argmax(kept)])
-    cells = cells.set_axis(cells.iloc[above[-1]].tolist(), axis=1) if len(above) else cells  # in case it is a header
+    if len(above):  # in case it is a header
+        cells = cells.set_axis(cells.iloc[above[-1]].tolist(), axis=1)
     return Grid(cells.iloc[kept, filled[kept].any(axis=0)], skipped=skipped)
 
 
 def header_of(rows: Rows, expected: Collection[str], source: str) -> int:
     """The first row that is about as full as a row of data and is no title. `expected` are likely column names."""
-    words = [[] if row and row[0].startswith(("#", "sep=")) else [c.strip() for c in row if c.strip()] for row in rows]
+    words = list(map(_filled_cells, rows))
     if not any(words):
         raise InputError(source, "the file is empty.", "A table needs a header and at least one row.")
-    counts = Counter(len(each) for each in words if each)
+    counts = Counter(len(row_words) for row_words in words if row_words)
     usual = max(counts, key=lambda width: (counts[width], width))
     enough = min(usual, max(usual - 1, 2))  # an index column has no name
-    candidates = [index for index, each in enumerate(words) if len(each) >= enough][:30]
+    candidates = [index for index, row_words in enumerate(words) if len(row_words) >= enough][:30]
     # A title with a separator in it is narrower than the header below it.
     plausible = (index for index in candidates[:5] if len(rows[index]) >= usual and not _is_title(words, index))
     first = next(plausible, candidates[0])
 
-    def known(index: int) -> int:
+    def known_names(index: int) -> int:
         """A row of data can hold such a name too, but beside plain numbers and in a table that is no narrower."""
-        own = words[index]
-        is_wider = len(own) > len(words[first]) + (0 if rows[first][0].strip() else 1)
-        may_be_header = index == first or is_wider or not any(_PLAIN.fullmatch(cell) for cell in own)
-        return sum(cell.lower() in expected for cell in own) if may_be_header else 0
+        cells = words[index]
+        is_wider = len(cells) > len(words[first]) + (0 if rows[first][0].strip() else 1)
+        may_be_header = index == first or is_wider or not any(_PLAIN.fullmatch(cell) for cell in cells)
+        return sum(cell.lower() in expected for cell in cells) if may_be_header else 0
 
-    return max((index for index in candidates if index >= first), key=known)
+    return max((index for index in candidates if index >= first), key=known_names)
+
+
+def _filled_cells(row: Sequence[str]) -> list[str]:
+    """A comment has none."""
+    if row and row[0].startswith(("#", "sep=")):
+        return []
+    return [cell.strip() for cell in row if cell.strip()]
 
 
 def _is_title(words: list[list[str]], index: int) -> bool:

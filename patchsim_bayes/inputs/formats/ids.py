@@ -9,6 +9,7 @@ from functools import cached_property
 from patchsim_bayes.inputs.formats.text import narrowed, unshielded
 
 _AS_NUMBER = re.compile(r"0*([0-9]+?)(?:\.0+)?")
+_ZERO_PADDED = re.compile("0[0-9]")
 _AS_FORMULA = re.compile(r'="([^"]*)"')
 # Only the accents of European scripts go. In others, such as Japanese, a combining mark makes another letter.
 _PLAIN_LETTERS = (
@@ -20,36 +21,38 @@ _PLAIN_LETTERS = (
 )
 
 
-def as_id(text: str) -> str:
+def as_id(typed: str) -> str:
     """An id, in the one spelling that two files saved on different systems agree on."""
-    protected = _AS_FORMULA.fullmatch(text)
-    return unicodedata.normalize("NFC", protected[1] if protected else unshielded(text))
+    protected = _AS_FORMULA.fullmatch(typed)
+    return unicodedata.normalize("NFC", protected[1] if protected else unshielded(typed))
 
 
-def as_number(text: str) -> str:
+def as_number(typed: str) -> str:
     """What a spreadsheet makes of an id."""
-    match = _AS_NUMBER.fullmatch(narrowed(text))
-    return match[1] if match else text
+    match = _AS_NUMBER.fullmatch(narrowed(typed))
+    return match[1] if match else typed
 
 
-def folded(text: str) -> str:
+def folded(name: str) -> str:
     """Without capitals, accents, or differences in spacing, dashes and apostrophes."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFKD", text.casefold()).translate(_PLAIN_LETTERS)
-    return " ".join(text.lower().split())
+    if not name.isascii():
+        name = unicodedata.normalize("NFKD", name.casefold()).translate(_PLAIN_LETTERS)
+    return " ".join(name.lower().split())
 
 
 class Ids:
     """With `loosely`, an id also matches whatever its case and accents. `renames` gives new ids by old ones."""
 
     def __init__(self, known: Sequence[str], loosely: bool = False, renames: Mapping[str, str] | None = None) -> None:
-        self.known, self._loosely, self._renames = known, loosely, renames or {}
-        self._exact = {each: index for index, each in enumerate(known)}
+        self.known = known
+        self._loosely = loosely
+        self._renames = renames or {}
+        self._exact = {name: index for index, name in enumerate(known)}
 
     def _unique_by(self, key: Callable[[str], str]) -> dict[str, int]:
-        keys = list(map(key, self.known))
-        counts = Counter(keys)
-        return {own: index for index, own in enumerate(keys) if counts[own] == 1}
+        spellings = list(map(key, self.known))
+        counts = Counter(spellings)
+        return {spelling: index for index, spelling in enumerate(spellings) if counts[spelling] == 1}
 
     @cached_property
     def _by_number(self) -> dict[str, int]:
@@ -80,14 +83,15 @@ class Ids:
 
     def position(self, typed: str, any_case: bool = False) -> int:
         """Of the same id, else of the only one that is the same but for case, accents or leading zeros, else -1."""
-        text = self.renamed(typed)
-        if text in self._exact:
-            return self._exact[text]
-        if (any_case or self._loosely) and text.casefold() in self._by_letters:
-            return self._by_letters[text.casefold()]
-        if self._loosely and folded(text) in self._by_plain_letters:
-            return self._by_plain_letters[folded(text)]
-        found = self._by_number.get(as_number(text), -1)
+        name = self.renamed(typed)
+        if name in self._exact:
+            return self._exact[name]
+        if (any_case or self._loosely) and name.casefold() in self._by_letters:
+            return self._by_letters[name.casefold()]
+        if self._loosely and folded(name) in self._by_plain_letters:
+            return self._by_plain_letters[folded(name)]
+        position = self._by_number.get(as_number(name), -1)
         # 001 is not 01 with zeros stripped, nor the other way round.
-        stripped = found >= 0 and any(not re.match("0[0-9]", each) for each in (text, self.known[found]))
-        return found if stripped else -1
+        if position >= 0 and _ZERO_PADDED.match(name) and _ZERO_PADDED.match(self.known[position]):
+            return -1
+        return position

@@ -37,7 +37,8 @@ class Layer:
 
 def read_layer(path: Path, fields: Fields, limit: int) -> Layer:
     """`fields` are those of `Map`, and `limit` is in bytes."""
-    source, raw = fields["file"].text(), read_bytes(path, fields["file"].place, limit)
+    source = fields["file"].text()
+    raw = read_bytes(path, fields["file"].place, limit)
     if raw.startswith(_ZIP):
         layer = _from_zip(raw, fields, source, limit)
     else:
@@ -54,7 +55,8 @@ def _side_files(path: Path, limit: int) -> Parts:
 
 def _beside(shapefile: str, names: Collection[str]) -> dict[str, str]:
     """The names of its side files, by suffix. Old programs write them in capitals."""
-    by_lower, stem = {name.lower(): name for name in names}, shapefile.rpartition(".")[0]
+    by_lower = {name.lower(): name for name in names}
+    stem = shapefile.rpartition(".")[0]
     wanted = {suffix: stem + suffix for suffix in (*_SIDE_FILES, *_OPTIONAL_SIDE_FILES)}
     return {
         suffix: name if name in names else by_lower[name.lower()]
@@ -70,7 +72,8 @@ def _from_zip(raw: bytes, fields: Fields, source: str, limit: int) -> Layer:
             side_files = _beside(member, archive.namelist())
             if sum(archive.getinfo(name).file_size for name in (member, *side_files.values())) > limit:
                 raise InputError(source, f"the map unpacks to over the limit of {limit // 2**20} MiB.", "Cut it down.")
-            raw, parts = archive.read(member), {suffix: archive.read(name) for suffix, name in side_files.items()}
+            raw = archive.read(member)
+            parts = {suffix: archive.read(name) for suffix, name in side_files.items()}
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise InputError(
             source, f"the archive cannot be unpacked ({error}).", "Fetch it again, or unpack it."
@@ -128,7 +131,8 @@ def _from_file(raw: bytes, side_files: Parts, fields: Fields, source: str) -> La
         fields["layer"].fail(f"{source} is GeoJSON, which has no layers.", "Remove `layer`.")
     features = features_of(document, source)
     # Many files name a datum such as NAD83, which differs from WGS 84 by less than a map can show.
-    return Layer(features, crs, crs is not None and any(map(is_beyond_degrees, features)), raw)
+    is_projected = crs is not None and any(map(is_beyond_degrees, features))
+    return Layer(features, crs, needs_converting=is_projected, geojson=raw)
 
 
 def _from_shapefile(raw: bytes, side_files: Parts, fields: Fields, source: str) -> Layer:
@@ -171,7 +175,8 @@ def _by_pyogrio(parts: Parts, kind: str, fields: Fields, source: str) -> Layer:
     if not len(shapes):
         raise InputError(source, "the map holds no features.", "Check that this is the right file and layer.")
     table = {key: column.tolist() for key, column in zip(about["fields"], columns, strict=True)}
-    table |= {id_column: row_ids.tolist()} if id_column else {}
+    if id_column:
+        table[id_column] = row_ids.tolist()
     features = [
         Feature(f"{source}, feature {row + 1}", None, _properties(table, row), shape)
         for row, shape in enumerate(shapes)

@@ -36,8 +36,9 @@ class Readings:
     @property
     def evidence(self) -> set[str]:
         """The marks under which alone some cell is a number."""
-        point, comma = np.isnan(self.point), np.isnan(self.comma)
-        return {mark for mark, alone in ((".", comma & ~point), (",", point & ~comma)) if alone.any()}
+        under_point, under_comma = ~np.isnan(self.point), ~np.isnan(self.comma)
+        only_under = {".": under_point & ~under_comma, ",": under_comma & ~under_point}
+        return {mark for mark, cells in only_under.items() if cells.any()}
 
 
 def plain_decimals(cells: pd.Index) -> Floats | None:
@@ -52,23 +53,29 @@ def plain_decimals(cells: pd.Index) -> Floats | None:
 
 
 def readings_of(cells: pd.Index) -> Readings:
-    texts = pa.array(cells, pa.large_string())
-
-    def where(found: pa.Array) -> np.ndarray:
-        return found.to_numpy(zero_copy_only=False)
-
-    try:  # which is far quicker than a pattern, though it also takes words such as "inf"
-        point = texts.cast(pa.float64()).to_numpy().copy()
-        plain = np.isfinite(point)
-    except pa.ArrowInvalid:
-        plain, point = where(compute.match_substring_regex(texts, _PLAIN)), np.full(len(cells), np.nan)
-        point[plain] = texts.filter(plain).cast(pa.float64()).to_numpy()
-    mark, length = compute.find_substring(texts, ".").to_numpy(), compute.binary_length(texts).to_numpy()
+    strings = pa.array(cells, pa.large_string())
+    point, is_plain = _plain_numbers(strings)
+    mark = compute.find_substring(strings, ".").to_numpy()
+    length = compute.binary_length(strings).to_numpy()
     comma = np.where(mark >= 0, np.nan, point)
-    others = np.flatnonzero(~plain | ((mark > 0) & (mark <= 4) & (length - mark == 4)))
+    may_mark_thousands = (mark > 0) & (mark <= 4) & (length - mark == 4)
+    others = np.flatnonzero(~is_plain | may_mark_thousands)
     for index, cell in zip(others, map(narrowed, cells[others].tolist()), strict=True):
-        point[index], comma[index] = _under_point(cell), _under_point(cell.translate(_SWAPPED))
+        point[index] = _under_point(cell)
+        comma[index] = _under_point(cell.translate(_SWAPPED))
     return Readings(point, comma)
+
+
+def _plain_numbers(strings: pa.Array) -> tuple[Floats, np.ndarray]:
+    """The values of the cells that are written as a program would write them, and which those are."""
+    try:  # which is far quicker than a pattern, though it also takes words such as "inf"
+        values = strings.cast(pa.float64()).to_numpy().copy()
+        return values, np.isfinite(values)
+    except pa.ArrowInvalid:
+        is_plain = compute.match_substring_regex(strings, _PLAIN).to_numpy(zero_copy_only=False)
+        values = np.full(len(strings), np.nan)
+        values[is_plain] = strings.filter(is_plain).cast(pa.float64()).to_numpy()
+        return values, is_plain
 
 
 def _under_point(cell: str) -> float:
@@ -100,7 +107,8 @@ def says_undetected(cell: str, surely: bool = False) -> bool:
 
 def split_interval(cell: str) -> tuple[str, str, str] | None:
     """The relation and the ends of a cell such as `<5` or `1-4`. An end that is not there is empty."""
-    if match := _TWO_SIDED.fullmatch(cell := narrowed(cell)):
+    cell = narrowed(cell)
+    if match := _TWO_SIDED.fullmatch(cell):
         return ("-", match[1], match[2]) if float(match[1]) <= float(match[2]) else None
     if not (match := _ONE_SIDED.fullmatch(cell)):
         return None

@@ -25,7 +25,7 @@ def narrowed(cell: str) -> str:
 def read_bytes(path: Path, place: str, limit: int) -> bytes:
     try:
         if not path.is_file():
-            siblings = [each.name for each in path.parent.iterdir()] if path.parent.is_dir() else []
+            siblings = [sibling.name for sibling in path.parent.iterdir()] if path.parent.is_dir() else []
             hint = nearest(path.name, set(siblings) - {path.name})
             relative = "Paths in a config are relative to the config." if place else "Check the path."
             raise InputError(place, f'there is no file "{path}".', hint + relative)
@@ -46,11 +46,11 @@ def decode(raw: bytes, source: str) -> str:
         marked = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
     for encoding in marked or ("utf-8-sig", "cp1252"):
         try:
-            text = raw.decode(encoding)
+            content = raw.decode(encoding)
         except UnicodeDecodeError:
             continue
-        if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n")
+        if "\0" not in content:
+            return content.replace("\r\n", "\n").replace("\r", "\n")
     remedy = "Save it as text (CSV for a table), in UTF-8. Or give a table's encoding, as in `encoding: shift_jis`."
     raise InputError(source, "this is not a text file, or not in an encoding that can be guessed.", remedy)
 
@@ -87,11 +87,11 @@ def shielded(cell: str) -> str:
 def holds_a_formula(raw: bytes) -> bool:
     """Whether a spreadsheet might run some cell of this delimited file."""
     try:
-        text = as_utf8(raw, "")
+        content = as_utf8(raw, "")
     except InputError:  # it has an `encoding`, and those keep the signs of a formula as they are in ASCII
-        text = raw.replace(b"\r", b"\n")
-    ends = rb";\t\n" if b";" in text or b"\t" in text else rb",\n"  # beside those, a comma may be a decimal mark
-    return re.search(_FORMULA_CELL % ends, text) is not None
+        content = raw.replace(b"\r", b"\n")
+    ends = rb";\t\n" if b";" in content or b"\t" in content else rb",\n"  # beside those, a comma may be a decimal mark
+    return re.search(_FORMULA_CELL % ends, content) is not None
 
 
 def unshielded(cell: str) -> str:

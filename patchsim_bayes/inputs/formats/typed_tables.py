@@ -41,10 +41,7 @@ def read_workbook(raw: bytes, sheet: Setting | None, expected: Collection[str] |
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
-        if (
-            raw.startswith(b"PK")
-            and sum(e.file_size for e in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > _MOST_UNPACKED
-        ):
+        if raw.startswith(b"PK") and _unpacked_size(raw) > _MOST_UNPACKED:
             raise InputError(source, "the workbook is over the limit of 2 GiB when unpacked.", "Save the sheet as CSV.")
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         chosen = book.get_sheet_by_name(_sheet_name(book, sheet, source))
@@ -60,15 +57,20 @@ def read_workbook(raw: bytes, sheet: Setting | None, expected: Collection[str] |
     return under_header(columns_of(rows[header:]), np.arange(header, len(rows)) + 1, rows[:header], source)
 
 
+def _unpacked_size(raw: bytes) -> int:
+    return sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(raw)).infolist())
+
+
 def _sheet_name(book: Any, sheet: Setting | None, source: str) -> str:
     names = book.sheet_names
     if sheet is not None:
         wanted = sheet.text("a sheet's name")
-        if not (matches := [each for each in names if each.strip().lower() == wanted.lower()]):
+        matches = [name for name in names if name.strip().lower() == wanted.lower()]
+        if not matches:
             remedy = f"{nearest(wanted, names)}Its sheets are {listed(map(quoted, names))}."
             sheet.fail(f"{source} has no sheet {quoted(wanted)}.", remedy)
         return matches[0]
-    used = [each for each in names if book.get_sheet_by_name(each).height] if len(names) > 1 else names
+    used = [name for name in names if book.get_sheet_by_name(name).height] if len(names) > 1 else names
     if len(used) > 1:
         cause = f"the workbook has several sheets: {listed(map(quoted, used))}."
         raise InputError(source, cause, f"Choose one, as in `{{file: {source}, sheet: {used[0]}}}`.")
@@ -77,8 +79,10 @@ def _sheet_name(book: Any, sheet: Setting | None, source: str) -> str:
 
 def _as_text(cell: Any) -> str:
     if isinstance(cell, float):
-        text = repr(cell).removesuffix(".0")
-        return f"{text}0" if text[-4:-3] == "." and text[-3:].isdigit() else text  # 1.234 could be read as thousands
+        digits = repr(cell).removesuffix(".0")
+        return (
+            f"{digits}0" if digits[-4:-3] == "." and digits[-3:].isdigit() else digits
+        )  # 1.234 could be read as thousands
     return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
 
 
@@ -94,10 +98,12 @@ def read_parquet(raw: bytes, source: str) -> Grid:
     except (pa.ArrowException, OSError) as error:
         raise InputError(source, f"cannot be read as Parquet: {error}.", "Write the file again.") from None
     plain = [index for index, field in enumerate(table.schema) if not pa.types.is_nested(field.type)]
-    names = ["" if each.startswith("__index_level_") else each.strip() for each in table.select(plain).column_names]
+    names = ["" if name.startswith("__index_level_") else name.strip() for name in table.select(plain).column_names]
     columns = [categorical(_column_as_text(table.column(index), source)) for index in plain]
     cells = frame_of(columns, names, np.arange(len(table)) + 2)
-    return Grid(cells[np.any([np.asarray(each != "") for each in columns], axis=0)] if columns else cells, decimal=".")
+    if columns:
+        cells = cells[np.any([np.asarray(column != "") for column in columns], axis=0)]
+    return Grid(cells, decimal=".")
 
 
 def _column_as_text(column: pa.ChunkedArray, source: str) -> pa.ChunkedArray:
@@ -109,9 +115,9 @@ def _column_as_text(column: pa.ChunkedArray, source: str) -> pa.ChunkedArray:
 
 def frame_as_csv(frame: pd.DataFrame) -> bytes:
     """An index is kept unless it only numbers the rows."""
-    frame = frame.set_axis([_label(each[-1] if isinstance(each, tuple) else each) for each in frame.columns], axis=1)
+    frame = frame.set_axis([_label(name[-1] if isinstance(name, tuple) else name) for name in frame.columns], axis=1)
     if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index.dtype):
-        frame = frame.reset_index(names=[each or "" for each in frame.index.names], allow_duplicates=True)
+        frame = frame.reset_index(names=[name or "" for name in frame.index.names], allow_duplicates=True)
     for index, dtype in enumerate(frame.dtypes):
         if isinstance(dtype, pd.PeriodDtype):
             frame.isetitem(index, frame.iloc[:, index].map(_label))

@@ -37,5 +37,5 @@ class AsOf:
 
     def digest(self) -> str:
         """Of the rows seen. Those added after the origin leave it as it was."""
-        hashes = (pd.util.hash_pandas_object(each, index=False).to_numpy() for each in self._seen.values())
-        return hashlib.sha256(b"|".join(each.tobytes() for each in hashes)).hexdigest()
+        hashes = [pd.util.hash_pandas_object(cells, index=False).to_numpy().tobytes() for cells in self._seen.values()]
+        return hashlib.sha256(b"|".join(hashes)).hexdigest()

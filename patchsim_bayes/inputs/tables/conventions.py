@@ -43,23 +43,31 @@ def calendar_columns(table: Table, head: Mapping[str, list[str]]) -> list[str]:
             if period_named(header) == period and cells and all(map(test, cells))
         ]
 
-    days = [header for header in head if all(convention_of(header)[:2]) and all(map(spelling_of, head[header]))]
+    days = [header for header in head if _bounds_a_period(header) and all(map(spelling_of, head[header]))]
     if len(days) == 1:  # such as a spreadsheet's serial numbers under "week ending"
         return days
     years = [table.column("year")] if "year" in table.options else holding("year", BARE_YEAR.fullmatch)
     for period, pattern in _NUMBERS.items():
-        if len(labels := holding(period, lambda cell: len(cell) > 5 and spelling_of(cell))) == 1:
+        labels = holding(period, lambda cell: len(cell) > 5 and spelling_of(cell))
+        if len(labels) == 1:
             return labels
-        if len(years) == len(numbers := holding(period, pattern.fullmatch)) == 1:
+        numbers = holding(period, pattern.fullmatch)
+        if len(years) == len(numbers) == 1:
             return years + numbers
     return years if len(years) == 1 else []
+
+
+def _bounds_a_period(header: str) -> bool:
+    convention = convention_of(header)
+    return bool(convention.period and convention.dated)
 
 
 def with_calendar_of_header(table: Table, column: str, cells: list[str]) -> Table:
     """For labels such as 2020-W05 or 202005, which leave their calendar open."""
     if table.format_version < 3 or "calendar" in table.options:
         return table
-    convention, first = convention_of(column), spelling_of(cells[0])
+    convention = convention_of(column)
+    first = spelling_of(cells[0])
     if first is None or first.kind not in ("week", "label"):
         return table
     if convention.period == "month" and first.kind == "label":
@@ -91,10 +99,14 @@ def bounded_period(days: Floats, dated: str, named: str) -> str:
         return named if not len(gaps) or np.median(gaps) >= 7 else ""
     if named:
         return named if bound_calendar_periods(days, named, dated) else ""
-    if len(gaps) and gaps.min() == 7:
+    if not len(gaps):
+        return ""
+    if gaps.min() == 7:
         return "week"
-    spaced = (period for period, months in MONTHS_IN.items() if len(gaps) and 28 * months <= gaps.min() <= 31 * months)
-    return next((period for period in spaced if bound_calendar_periods(days, period, dated)), "")
+    for period, months in MONTHS_IN.items():
+        if 28 * months <= gaps.min() <= 31 * months and bound_calendar_periods(days, period, dated):
+            return period
+    return ""
 
 
 def bound_calendar_periods(days: Floats, period: str, dated: str) -> bool:

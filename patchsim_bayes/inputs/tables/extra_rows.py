@@ -32,7 +32,8 @@ def without_units(table: Table) -> Table:
 
 def _without_first_row(table: Table) -> Table:
     """It is a part of the header if it gives the dates a convention, as `week_start` does under `Details`."""
-    line, subheaders = table.cells.index[0], table.cells.iloc[0].tolist()
+    line = table.cells.index[0]
+    subheaders = table.cells.iloc[0].tolist()
     table = table.with_cells(table.cells[1:])
     headers = list(table.cells.columns)
     of_dates = _date_subheaders(table, subheaders) if table.format_version >= 3 else []
@@ -68,18 +69,19 @@ def _date_subheaders(table: Table, subheaders: list[str]) -> list[int]:
 
 def _starts_with_units(table: Table) -> bool:
     """A word in place of a number may be a fault, which must be refused. So the row must lack a date, or name units."""
-    first, head = table.cells.iloc[0].tolist(), table.with_cells(table.cells[1:_SAMPLE])
+    first = table.cells.iloc[0].tolist()
     if any(map(_is_value, first)):
         return False
+    head = table.with_cells(table.cells[1:_SAMPLE])
     absent = missing_words(table)
     words = {
         column: cell
         for cell, (column, below) in zip(first, head.cells.items(), strict=True)
         if cell.lower() not in absent and not names_no_date(cell) and any(map(_is_value, below))
     }
-    return bool(words) and (
-        all(map(_UNIT.fullmatch, words.values())) or not words.keys().isdisjoint(stamp_columns(head))
-    )
+    if not words:
+        return False
+    return all(map(_UNIT.fullmatch, words.values())) or not words.keys().isdisjoint(stamp_columns(head))
 
 
 def without_total(table: Table) -> Table:
@@ -87,24 +89,32 @@ def without_total(table: Table) -> Table:
     last = table.cells.iloc[-1].tolist()
     labels = [cell for cell in last if cell and not _NUMBER.match(cell)]
     is_named = any(map(TOTAL.match, labels))
-    if len(table) < 2 or not (is_named or not (labels or last[0])):
+    is_unlabelled = not labels and not last[0]
+    if len(table) < 2 or not (is_named or is_unlabelled):
         return table
     numbers = [index for index, cell in enumerate(last) if _NUMBER.match(cell)]
-    stamps = stamp_columns(table.with_cells(table.cells[:-1][:_SAMPLE]))
-    if any(table.cells.columns[each] in stamps for each in numbers) or (
-        stamps and spelling_of(table.cells[stamps[0]].iloc[-1])
-    ):
+    if _last_row_is_dated(table, numbers):
         return table
     adds_up = [_adds_up(table, index, 0.01 if is_named else 1e-9) for index in numbers]
-    if not any(adds_up) or not (is_named or (all(adds_up) and len(table) > 2)):
+    is_convincing = is_named or (all(adds_up) and len(table) > 2)
+    if not (any(adds_up) and is_convincing):
         return table
     table.note(f"left out line {table.cells.index[-1]}, which is the sum of the others.")
     return table.with_cells(table.cells[:-1])
+
+
+def _last_row_is_dated(table: Table, numbers: list[int]) -> bool:
+    """`numbers` are the positions of its cells that are numbers."""
+    stamps = stamp_columns(table.with_cells(table.cells[:-1][:_SAMPLE]))
+    if any(table.cells.columns[index] in stamps for index in numbers):
+        return True
+    return bool(stamps and spelling_of(table.cells[stamps[0]].iloc[-1]))
 
 
 def _adds_up(table: Table, column: int, tolerance: float) -> bool:
     codes, cells = table.cells.iloc[:, column].factorize()
     readings = readings_of(cells.astype(str))
     return any(
-        np.isclose(np.nansum(own[:-1]), own[-1], tolerance, 0) for own in (readings.point[codes], readings.comma[codes])
+        np.isclose(np.nansum(values[:-1]), values[-1], tolerance, 0)
+        for values in (readings.point[codes], readings.comma[codes])
     )

@@ -48,8 +48,10 @@ class Files:
         size = 0
         items = file.items() if isinstance(file.value, list) else [file]
         for number, item in enumerate(items, 1):
-            for content, stem in self._contents(item, f" (number {number})" * (len(items) > 1)):
-                if (size := size + len(content.raw)) > self._limit:
+            ordinal = f" (number {number})" if len(items) > 1 else ""
+            for content, stem in self._contents(item, ordinal):
+                size += len(content.raw)
+                if size > self._limit:
                     file.fail(f"the files are over the limit of {self._limit // 2**20} MiB in all.", "Name fewer.")
                 contents.append(content)
                 names.append(self._keep(content.raw, stem, _suffix_of(content), besides=names))
@@ -78,11 +80,13 @@ class Files:
             yield content, file.path.removesuffix(".file").rpartition(".")[2]
             return
         path, member = file.text(_A_PATH), ""
-        if (inside := _IN_ARCHIVE.fullmatch(path)) and not self._exists(inside[1], as_folder=True):
+        inside = _IN_ARCHIVE.fullmatch(path)
+        if inside and not self._exists(inside[1], as_folder=True):
             path, member = inside[1], inside[2].replace("\\", "/")
         for name in self._matches(file, path):
             raw = self._read(file, name)
-            if (archive := archive_in(raw, name)) is None:
+            archive = archive_in(raw, name)
+            if archive is None:
                 yield Content(name, decompressed(raw, name, self._limit)), _stem_of(name)
                 continue
             for table in sorted(archive.members(member), key=_in_natural_order):
@@ -98,9 +102,9 @@ class Files:
         if not isinstance(self.folder, Path) or not re.search(r"[*?\[]", path) or "\0" in path or self._exists(path):
             return [path]
         pattern = str(located(Path(), path))
-        found = glob.glob(pattern, root_dir=self.folder, recursive=True)  # noqa: PTH207 (pathlib's takes no full path)
+        matches = glob.glob(pattern, root_dir=self.folder, recursive=True)  # noqa: PTH207 (pathlib's takes no full path)
         # A spreadsheet keeps a file that starts with ~$ beside one that is open.
-        names = [name for name in found if (self.folder / name).is_file() and not Path(name).name.startswith("~$")]
+        names = [name for name in matches if (self.folder / name).is_file() and not Path(name).name.startswith("~$")]
         if not names:
             file.fail(f"no file matches {quoted(path)}.", "Paths in a config are relative to the config.")
         return sorted((Path(name).as_posix() for name in names), key=_in_natural_order)
@@ -114,8 +118,9 @@ class Files:
 
     def _keep(self, raw: bytes, stem: str, suffix: str, besides: Collection[str] = ()) -> str:
         """The name under which a result holds these bytes. A stack may not name a file twice, hence `besides`."""
-        if same := next((name for name, kept in self._kept.items() if kept == raw and name not in besides), None):
-            return same
+        for name, kept in self._kept.items():
+            if kept == raw and name not in besides:
+                return name
         stem = re.sub(r"[^a-z0-9_-]", "_", stem.lower())[:60]
         names = (f"{stem}-{count}{suffix}" if count else stem + suffix for count in range(len(self._kept) + 1))
         name = next(name for name in names if name not in self._kept)
@@ -135,7 +140,8 @@ class Files:
 
     def stored_as(self, file: Setting) -> Any:
         """What a result's config has in place of this setting, or None if it named no file that was read."""
-        if not (names := [self._safe_name(name) for name in self._stored_as.get(file.identity, ())]):
+        names = [self._safe_name(name) for name in self._stored_as.get(file.identity, ())]
+        if not names:
             return None
         if len(names) == 1:
             return names[0]

@@ -17,16 +17,17 @@ _GROUP_ROLES = ("group", "source_group", "target_group", "focal_group", "contrib
 def cells_named(setting: Setting) -> list[str]:
     """Null and "" both stand for an empty cell."""
     items = [setting] if setting.value is None else setting.items()
-    return ["" if each.value is None or str(each.value).strip() == "" else each.text() for each in items]
+    return ["" if item.value is None or str(item.value).strip() == "" else item.text() for item in items]
 
 
 def filtered(table: Table) -> Table:
-    for wanted, setting in table.options["where"].entries().items() if "where" in table.options else ():
-        column, values = table.chosen(setting, wanted), cells_named(setting)
-        cells = table.cells[column]
-        if not (keep := _kept(table, column, values)).any():
+    for wanted, setting in table.filters.items():
+        column = table.chosen(setting, wanted)
+        values = cells_named(setting)
+        keep = _kept(table, column, values)
+        if not keep.any():
             cause = f"no row of {table.source} has {wanted} {listed(map(quoted, values))}."
-            setting.fail(cause, f"The column holds {listed(map(quoted, cells.unique()))}.")
+            setting.fail(cause, f"The column holds {listed(map(quoted, table.cells[column].unique()))}.")
         if "absent" in table.options or "line_list" in table.options:
             table = replace(table, left_out=(*table.left_out, *_places_removed(table, column, keep)))
         table = table.without(~keep, f"`where` keeps only {wanted} {listed(map(quoted, values))}")
@@ -49,11 +50,11 @@ def _spellings(table: Table, column: str, cells: list[str], wanted: list[str], a
 
     Without `accents`, a cell that differs by those counts only if no cell has the wanted letters.
     """
-    found: set[str] = set()
+    renamed: set[str] = set()
     if table.renames and _holds_ids(table, column):
         new_ids = list(map(table.matcher(()).renamed, cells))
-        found, wanted = _matched(table, column, dict(zip(cells, new_ids, strict=True)), wanted, accents)
-    return found | _matched(table, column, {cell: as_id(cell) for cell in cells}, wanted, accents)[0]
+        renamed, wanted = _matched(table, column, dict(zip(cells, new_ids, strict=True)), wanted, accents)
+    return renamed | _matched(table, column, {cell: as_id(cell) for cell in cells}, wanted, accents)[0]
 
 
 def _matched(
@@ -64,16 +65,18 @@ def _matched(
     by_letters: dict[str, list[str]] = {}
     for name in known.known if table.format_version >= 3 else ():
         by_letters.setdefault(folded(name), []).append(name)
-    found, unmatched = set(), []
+    matched, unmatched = set(), []
     for typed in wanted:
         alike = by_letters.get(folded(as_id(typed)), [])
         same = [name for name in alike if name.casefold() == as_id(typed).casefold()]
         names = alike if accents else same or alike
-        if not names and (position := known.position(typed, column == table.from_header)) >= 0:
-            names = [known.known[position]]
-        found.update(names)
-        unmatched += [] if names else [typed]
-    return {cell for cell, name in ids.items() if name in found}, unmatched
+        if names:
+            matched.update(names)
+        elif (position := known.position(typed, column == table.from_header)) >= 0:
+            matched.add(known.known[position])
+        else:
+            unmatched.append(typed)
+    return {cell for cell, name in ids.items() if name in matched}, unmatched
 
 
 def _holds_ids(table: Table, column: str) -> bool:
@@ -88,10 +91,13 @@ def _rows_of(codes: np.ndarray, cells: list[str], chosen: Collection[str]) -> Ma
 
 def _places_removed(table: Table, column: str, keep: Mask) -> list[str]:
     """If a filter's column, such as the state, has one value in each patch, it chooses places rather than cases."""
-    patch = table.cells[own] if (own := table.find("patch")) and own != column else None
-    if patch is None or patch.is_unique or len(table.cells[[own, column]].drop_duplicates()) > patch.nunique():
+    patch_column = table.find("patch")
+    if not patch_column or patch_column == column:
         return []
-    return list(map(table.matcher(()).renamed, patch[~keep].unique()))
+    patches = table.cells[patch_column]
+    if patches.is_unique or len(table.cells[[patch_column, column]].drop_duplicates()) > patches.nunique():
+        return []
+    return list(map(table.matcher(()).renamed, patches[~keep].unique()))
 
 
 def of_its_index(table: Table) -> Table:
@@ -100,12 +106,12 @@ def of_its_index(table: Table) -> Table:
     for index, value in scope.bound.items():
         if column := table.named(index):
             values = scope.indices[index]
-            own = table.lookup(column, values, f"the index {index}", index) == values.index(value)
-            if not own.any():
+            has_value = table.lookup(column, values, f"the index {index}", index) == values.index(value)
+            if not has_value.any():
                 table.setting.fail(
                     f"no row of {table.source} has {index} {quoted(value)}.", "Name the values that it has."
                 )
-            table = table.with_cells(table.cells[own].drop(columns=column))
+            table = table.with_cells(table.cells[has_value].drop(columns=column))
     return table
 
 
@@ -115,14 +121,15 @@ def of_patches(table: Table, column: str, wanted: list[str], patches: Collection
     Those are None in the patch file itself, where every id is a patch of its own.
     """
     codes, cells = table.distinct(column)
-    found, exact = _spellings(table, column, cells, wanted, accents=True), set(map(as_id, wanted))
-    spelt_out = {folded(cell) for cell in found if as_id(cell) in exact}
+    alike = _spellings(table, column, cells, wanted, accents=True)
+    exact = set(map(as_id, wanted))
+    spelt_out = {folded(cell) for cell in alike if as_id(cell) in exact}
     others = {
         cell
-        for cell in found
+        for cell in alike
         if as_id(cell) not in exact and folded(cell) in spelt_out and (patches is None or as_id(cell) in patches)
     }
-    return _rows_of(codes, cells, found - others)
+    return _rows_of(codes, cells, alike - others)
 
 
 def excluded(table: Table, patches: Collection[str] | None) -> Table:
@@ -130,7 +137,8 @@ def excluded(table: Table, patches: Collection[str] | None) -> Table:
         return table
     setting = table.options["exclude"]
     dropped = cells_named(setting)
-    table = replace(table, before_exclusion=table.cells) if "population" in table.keys else table
+    if "population" in table.keys:
+        table = replace(table, before_exclusion=table.cells)
     columns = [column for role in PATCH_ROLES if role in table.keys and (column := table.find(role))]
     if not columns:
         setting.fail(f"{table.source} has no patch column to exclude by.", "Name it with `patch: COLUMN`.")

@@ -28,18 +28,20 @@ def group_labels(table: Table, column: str, groups: Bands, home: str) -> GroupLa
     # The cells of rows that have been left out still show how the file spells its bands.
     spelt = list(dict.fromkeys([*cells, *getattr(table.cells[column].array, "categories", ())]))
     ranges = age_ranges(list(map(table.matcher(groups.names).renamed, spelt)))
-    own = [groups.ranges[group] if group >= 0 else ages for group, ages in zip(positions, ranges, strict=False)]
-    return GroupLabels(codes, cells, positions, own)
+    by_cell = [groups.ranges[group] if group >= 0 else ages for group, ages in zip(positions, ranges, strict=False)]
+    return GroupLabels(codes, cells, positions, by_cell)
 
 
 def lookup_groups(table: Table, column: str, groups: Bands, home: str, bands: Bands | None = None) -> Integers:
     """Each row's position among the groups, or among `bands` of them. A finer age band is a part of its group."""
-    labels, bands = group_labels(table, column, groups, home), bands or groups
+    labels = group_labels(table, column, groups, home)
+    bands = bands or groups
     positions = np.where(labels.groups >= 0, np.array(bands.band_of)[labels.groups], -1)
     ranges = labels.ranges or [groups.ranges[group] if group >= 0 else None for group in labels.groups]
     if labels.ranges:
         positions = np.where(positions >= 0, positions, list(map(bands.holding, ranges)))
-    if (unknown := positions < 0).any():
+    unknown = positions < 0
+    if unknown.any():
         wider = np.array([bool(bands.spanned_by(ages)) for ages in ranges]) & unknown
         if (wider == unknown).all():
             _refuse_wider(table, column, wider[labels.codes], groups, home)
@@ -59,7 +61,8 @@ def _record_parts(
 ) -> None:
     if ranges == wholes:
         return
-    parts, matcher = table.parts.setdefault(column, {}), table.matcher(())
+    parts = table.parts.setdefault(column, {})
+    matcher = table.matcher(())
     for cell, ages, whole in zip(cells, ranges, wholes, strict=True):
         if ages and whole:
             parts[cell] = Part(matcher.old_id(cell) or ages.label, whole.share_in([ages]))

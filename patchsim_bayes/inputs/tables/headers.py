@@ -41,10 +41,11 @@ class Header:
 def headers_of(table: Table, column: str) -> list[Header]:
     """That of the column, and those of any labels that pick its rows or, in a wide table, its columns."""
     labels = {f"the column {quoted(column)}": column}
-    for key, setting in table.options["where"].entries().items() if "where" in table.options else ():
+    for key, setting in table.filters.items():
         if isinstance(setting.value, str) and _NAMES_A_MEASURE.search(key):
             labels[f"{key} {quoted(setting.value)}"] = setting.value
-    if isinstance(pattern := table.options.get("columns", NOTHING).value, str) and "{" in pattern:
+    pattern = table.options.get("columns", NOTHING).value
+    if isinstance(pattern, str) and "{" in pattern:
         labels[f"the pattern {quoted(pattern)}"] = pattern
     return [_header(label, _words(typed)) for label, typed in labels.items()]
 
@@ -67,12 +68,24 @@ def _people_per(words: str) -> int | None:
 
 def _header(label: str, words: str) -> Header:
     people = _people_per(words)
-    found = _DAYS.search(words) or _DAYS_AFTER.search(words)
-    days = _NUMBER_WORDS.get(found[1]) or int(found[1]) if found else None
+    return Header(
+        label,
+        is_rate=bool(people or _RATE.search(words)),
+        people=people,
+        is_mean=bool(_MEAN.search(words) or re.search(r"\d (?:da|dma|dra)\b", words)),
+        is_rolling=bool(_ROLLING.search(words)),
+        days=_days_covered(words),
+    )
+
+
+def _days_covered(words: str) -> int | None:
+    match = _DAYS.search(words) or _DAYS_AFTER.search(words)
+    if match is None:
+        return None
+    days = _NUMBER_WORDS.get(match[1]) or int(match[1])
     if re.search(r"\b(?:deaths?|died|mortality)\b", words) and days in (28, 30, 60) and not _ROLLING.search(words):
-        days = None  # deaths within so many days of a test
-    is_mean = bool(_MEAN.search(words) or re.search(r"\d (?:da|dma|dra)\b", words))
-    return Header(label, bool(people or _RATE.search(words)), people, is_mean, bool(_ROLLING.search(words)), days)
+        return None  # deaths within so many days of a test
+    return days
 
 
 def warn_if_named_as_rate(table: Table, column: str) -> bool:

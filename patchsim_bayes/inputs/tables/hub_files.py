@@ -44,19 +44,29 @@ _SUFFIXES = (".csv", ".parquet", ".arrow")
 _AHEAD = re.compile(r"(-?\d+) (?:wk|day) ahead (.*)")
 
 
-def _paths(files: Files) -> list[Path | pd.DataFrame]:
-    found: list[Path | pd.DataFrame] = []
-    for each in [files] if isinstance(files, str | PathLike | pd.DataFrame) else files:
-        if isinstance(each, pd.DataFrame) or not Path(each).is_dir():
-            found.append(each if isinstance(each, pd.DataFrame) else Path(each))
-        elif inside := sorted(e for e in Path(each).rglob("[!.]*") if e.suffix.lower() in _SUFFIXES and e.is_file()):
-            found += inside
+def files_in(files: Files) -> list[Path | pd.DataFrame]:
+    """With each folder replaced by the tables in it."""
+    if isinstance(files, str | PathLike | pd.DataFrame):
+        files = [files]
+    paths: list[Path | pd.DataFrame] = []
+    for file in files:
+        if isinstance(file, pd.DataFrame):
+            paths.append(file)
+        elif Path(file).is_dir():
+            paths += _tables_in(file)
         else:
-            raise InputError(str(each), f"the folder holds no {listed(_SUFFIXES)} file.", "Check the path.")
-    return found
+            paths.append(Path(file))
+    return paths
 
 
-def _table(file: Path | pd.DataFrame, what: str, notices: Notices) -> Table:
+def _tables_in(folder: str | PathLike[str]) -> list[Path]:
+    paths = [path for path in Path(folder).rglob("[!.]*") if path.suffix.lower() in _SUFFIXES and path.is_file()]
+    if not paths:
+        raise InputError(str(folder), f"the folder holds no {listed(_SUFFIXES)} file.", "Check the path.")
+    return sorted(paths)
+
+
+def open_table(file: Path | pd.DataFrame, what: str, notices: Notices) -> Table:
     content: Any = file
     if isinstance(file, Path) and file.suffix.lower() == ".arrow":
         try:
@@ -71,39 +81,45 @@ def _table(file: Path | pd.DataFrame, what: str, notices: Notices) -> Table:
     return replace(table, decimal=table.decimal or ".", source=str(file) if isinstance(file, Path) else table.source)
 
 
-def _columns(table: Table, needed: Sequence[str]) -> dict[str, str]:
-    found = {role: next(filter(None, map(table.named, names)), "") for role, names in _ROLES.items()}
-    for role in (each for each in needed if not found[each]):
-        cause = f"there is no column {' or '.join(_ROLES[role][:3])}."
-        raise InputError(table.source, cause, f"Its columns are {listed(map(quoted, table.cells.columns))}.")
-    return {role: column for role, column in found.items() if column}
+def columns_by_role(table: Table, needed: Sequence[str]) -> dict[str, str]:
+    """By role, for the roles that the table has."""
+    columns = {role: next(filter(None, map(table.named, names)), "") for role, names in _ROLES.items()}
+    for role in needed:
+        if not columns[role]:
+            cause = f"there is no column {' or '.join(_ROLES[role][:3])}."
+            raise InputError(table.source, cause, f"Its columns are {listed(map(quoted, table.cells.columns))}.")
+    return {role: column for role, column in columns.items() if column}
 
 
-def _days(table: Table, column: str) -> np.ndarray:
+def days_in(table: Table, column: str) -> np.ndarray:
     stamps = read_stamps(table.with_role("date", column), every_row=True)
     return as_dates(stamps.distinct[stamps.codes])
 
 
-def _is_given(table: Table, column: str) -> np.ndarray:
+def is_given(table: Table, column: str) -> np.ndarray:
     return table.mapped(column, lambda cell: cell.lower() not in MISSING, bool)
 
 
-def _texts(table: Table, columns: Mapping[str, str], also_taken: Sequence[str | None] = ()) -> dict[str, Any]:
+def labels_of(table: Table, columns: Mapping[str, str], also_taken: Sequence[str | None] = ()) -> dict[str, Any]:
     """The location, the target, and every column that has no role."""
     taken = {*columns.values(), *also_taken}
     named = {role: columns[role] for role in ("target", "patch") if role in columns}
-    named |= {each.lower(): each for each in table.cells if each not in taken and each.lower() not in _LABELS_ONLY}
+    named |= {
+        header.lower(): header for header in table.cells if header not in taken and header.lower() not in _LABELS_ONLY
+    }
     kept = [name for name in named if name not in _ROLES or name in ("target", "patch")]
     return {name: table.mapped(named[name], as_id, object) for name in kept}
 
 
 def read_forecasts(files: Files, what: str, notices: Notices) -> pd.DataFrame:
     """Quantiles for dates, with the columns model, origin, date, horizon, patch, quantile, value and any other ids."""
-    found = [_forecasts(each, what, notices) for each in _paths(files)]
-    if not (frames := [each for each in found if len(each)]):
+    frames = [_forecasts(file, what, notices) for file in files_in(files)]
+    frames = [frame for frame in frames if len(frame)]
+    if not frames:
         raise InputError(what, "there are no quantile forecasts for dates.", "Only those can be scored.")
     rows = pd.concat(frames, ignore_index=True)
-    if (repeats := rows.drop(columns=["value", "place", "line"]).duplicated()).any():
+    repeats = rows.drop(columns=["value", "place", "line"]).duplicated()
+    if repeats.any():
         row = rows[repeats].iloc[0]
         cause = (
             f"{row['model']} already has the quantile {row['quantile']:g} for {row['patch']} on {row['date']:%Y-%m-%d}."
@@ -113,34 +129,44 @@ def read_forecasts(files: Files, what: str, notices: Notices) -> pd.DataFrame:
 
 
 def _forecasts(file: Path | pd.DataFrame, what: str, notices: Notices) -> pd.DataFrame:
-    table = _table(file, what, notices)
-    columns = _columns(table, ["origin", "quantile", "value"])
+    table = open_table(file, what, notices)
+    columns = columns_by_role(table, ["origin", "quantile", "value"])
     keep = table.mapped(columns["kind"], lambda cell: cell == "quantile", bool) if "kind" in columns else True
-    when = columns.get("date") or columns.get("horizon") or _columns(table, ["date"])["date"]
-    if not len(table := table.rows(keep & _is_given(table, when) & _is_given(table, columns["quantile"]))):
+    when = columns.get("date") or columns.get("horizon") or columns_by_role(table, ["date"])["date"]
+    table = table.rows(keep & is_given(table, when) & is_given(table, columns["quantile"]))
+    if not len(table):
         return pd.DataFrame()
     levels = numbers_in(table, columns["quantile"])
-    table.refuse((levels <= 0) | (levels >= 1), columns["quantile"], "is not a level.", "It must be between 0 and 1.")
-    rows = pd.DataFrame({"model": _model_of(file, what), "patch": "all"} | _texts(table, columns), range(len(table)))
-    rows["model"] = table.ids(columns["model"]) if "model" in columns else rows["model"]
-    rows["origin"] = _days(table, columns["origin"])
+    check_levels(table, columns["quantile"], levels)
+    rows = pd.DataFrame({"model": model_of(file, what), "patch": "all"} | labels_of(table, columns), range(len(table)))
+    if "model" in columns:
+        rows["model"] = table.ids(columns["model"])
+    rows["origin"] = days_in(table, columns["origin"])
     if "horizon" in columns:
         rows["horizon"] = numbers_in(table, columns["horizon"], negative=True)
-    elif "target" in rows and (ahead := rows["target"].str.extract(_AHEAD))[0].notna().all():
-        rows["horizon"], rows["target"] = ahead[0].astype(float), ahead[1]
+    elif "target" in rows:  # the older hubs write "2 wk ahead inc death"
+        ahead = rows["target"].str.extract(_AHEAD)
+        if ahead[0].notna().all():
+            rows["horizon"] = ahead[0].astype(float)
+            rows["target"] = ahead[1]
     if "date" in columns:
-        rows["date"] = _days(table, columns["date"])
+        rows["date"] = days_in(table, columns["date"])
     else:
         notices.warn(
             f"{what}: there is no target_end_date, so each horizon is taken as weeks from {columns['origin']}."
         )
         rows["date"] = rows["origin"] + (7 * rows["horizon"]).astype(int) * np.timedelta64(1, "D")
-    rows["horizon"] = rows["horizon"] if "horizon" in rows else (rows["date"] - rows["origin"]).dt.days.astype(float)
+    if "horizon" not in rows:
+        rows["horizon"] = (rows["date"] - rows["origin"]).dt.days.astype(float)
     values = numbers_in(table, columns["value"], negative=True)
     return rows.assign(quantile=levels, value=values, place=table.source, line=table.cells.index.to_numpy())
 
 
-def _model_of(file: Path | pd.DataFrame, what: str) -> str:
+def check_levels(table: Table, column: str, levels: np.ndarray) -> None:
+    table.refuse((levels <= 0) | (levels >= 1), column, "is not a level.", "It must be between 0 and 1.")
+
+
+def model_of(file: Path | pd.DataFrame, what: str) -> str:
     """A hub names a file by its round and its model. An archive may add a season."""
     if isinstance(file, pd.DataFrame):
         return what
@@ -150,19 +176,20 @@ def _model_of(file: Path | pd.DataFrame, what: str) -> str:
 def read_truth(files: Files, notices: Notices) -> pd.DataFrame:
     """The columns date, patch, observed and any others, with each row's vintage and place."""
     frames = []
-    for file in _paths(files):
-        table = _table(file, "truth", notices)
-        columns = _columns(table, ["date", "value"])
+    for file in files_in(files):
+        table = open_table(file, "truth", notices)
+        columns = columns_by_role(table, ["date", "value"])
         if "kind" in columns:
             table = table.rows(holds_observations(table, columns["kind"]))
-        if not len(table := table.rows(_is_given(table, columns["date"]))):
+        table = table.rows(is_given(table, columns["date"]))
+        if not len(table):
             continue
         vintage = vintage_column(table)
         rows = pd.DataFrame(
-            {"patch": "all"} | _texts(table, columns, [vintage]) | {"date": _days(table, columns["date"])}
+            {"patch": "all"} | labels_of(table, columns, [vintage]) | {"date": days_in(table, columns["date"])}
         )
         rows["observed"] = numbers_in(table, columns["value"], missing=True, negative=True)
-        rows["vintage"] = _days(table, vintage) if vintage else rows["date"]
+        rows["vintage"] = days_in(table, vintage) if vintage else rows["date"]
         frames.append(rows.assign(place=table.source, line=table.cells.index.to_numpy()))
     if not frames:
         raise InputError("truth", "there are no observations with dates.", "Give the hub's target data.")

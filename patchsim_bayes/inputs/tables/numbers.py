@@ -53,12 +53,14 @@ def _with_percentages(table: Table, column: str, codes: Integers, cells: pd.Inde
 
 
 def _under_decimal_mark(table: Table, column: str, codes: Integers, cells: pd.Index, whole: bool) -> Floats:
-    if "decimal" not in table.options and (values := plain_decimals(cells)) is not None:
+    values = None if "decimal" in table.options else plain_decimals(cells)
+    if values is not None:
         return values
     readings = readings_of(cells)
     if setting := table.options.get("decimal"):
         return readings.under({"point": ".", "comma": ","}[setting.choice(TABLE_KEYS["decimal"].choices)])
-    if not (ambiguous := readings.ambiguous).any():
+    ambiguous = readings.ambiguous
+    if not ambiguous.any():
         return np.fmax(readings.point, readings.comma)
     index = int(np.argmax(ambiguous))
     row = table.earliest(codes == index % (int(codes.max()) + 1))
@@ -118,13 +120,15 @@ def numbers_in(table: Table, column: str, missing: bool = False, negative: bool 
 
 
 def _or_missing(table: Table, column: str, values: Floats, allowed: bool, excused: Mask | bool = False) -> Floats:
-    if (is_zero := zero_cells(table, column)).any():
+    is_zero = zero_cells(table, column)
+    if is_zero.any():
         values = np.where(is_zero, 0, values)
     faults = ~(np.isfinite(values) | excused)
     if allowed and (faults.any() or "missing" in table.options):
         codes, cells = table.factorized(column)
         absent = cells.str.lower().isin(missing_words(table))[codes]
-        faults, values = faults & ~absent, np.where(absent, np.nan, values)
+        faults = faults & ~absent
+        values = np.where(absent, np.nan, values)
     if faults.any():
         cell = table.cells[column].iloc[table.earliest(faults)]
         table.refuse(faults, column, "is not a number.", _remedy_for_a_word(table, cell, allowed))
@@ -152,20 +156,35 @@ def ranges_in(table: Table, column: str, whole: bool, step: float = 0) -> tuple[
     The highest of `<5` is `step` below 5.
     """
     codes, cells = table.factorized(column, once=False)
-    words, count = missing_words(table) | zero_words(table), len(cells)
+    words = missing_words(table) | zero_words(table)
     values = _read(table, column, codes, cells, whole)
-    odd = np.flatnonzero(np.isnan(values))
-    texts = dict(zip(odd.tolist(), cells[odd].tolist(), strict=True))
-    found = {i: parts for i, cell in texts.items() if cell.lower() not in words and (parts := split_interval(cell))}
-    if not found:
-        values = _or_missing(table, column, values[codes], True)
+    intervals = _intervals_among(cells, np.flatnonzero(np.isnan(values)), words)
+    if not intervals:
+        values = _or_missing(table, column, values[codes], allowed=True)
         return values, values
     ends = cells.to_numpy(object)[None].repeat(2, axis=0)
-    ends[:, list(found)] = np.transpose([parts[1:] for parts in found.values()])
-    lowest, highest = _read(table, column, codes, pd.Index(ends.ravel()), whole).reshape(2, count).copy()
-    for index, (relation, low, high) in found.items():
-        lowest[index] = lowest[index] + (step if relation == ">" else 0) if low else -np.inf
-        highest[index] = highest[index] - (step if relation == "<" else 0) if high else np.inf
-    bounded = np.isin(np.arange(count), list(found)) & (lowest <= highest)
-    lowest = _or_missing(table, column, np.where(np.isnan(highest), np.nan, lowest)[codes], True, bounded[codes])
-    return lowest, np.where(bounded[codes], highest[codes], lowest)
+    ends[:, list(intervals)] = np.transpose([(low, high) for _, low, high in intervals.values()])
+    lowest, highest = _read(table, column, codes, pd.Index(ends.ravel()), whole).reshape(ends.shape).copy()
+    for index, (relation, low, high) in intervals.items():
+        if not low:
+            lowest[index] = -np.inf
+        elif relation == ">":
+            lowest[index] += step
+        if not high:
+            highest[index] = np.inf
+        elif relation == "<":
+            highest[index] -= step
+    is_interval = (np.isin(np.arange(len(cells)), list(intervals)) & (lowest <= highest))[codes]
+    lowest = np.where(np.isnan(highest), np.nan, lowest)[codes]
+    lowest = _or_missing(table, column, lowest, allowed=True, excused=is_interval)
+    return lowest, np.where(is_interval, highest[codes], lowest)
+
+
+def _intervals_among(cells: pd.Index, positions: Integers, words: frozenset[str]) -> dict[int, tuple[str, str, str]]:
+    """By position, as `split_interval` gives them. `words` are the cells that stand for something else."""
+    intervals = {}
+    for position, cell in zip(positions.tolist(), cells[positions].tolist(), strict=True):
+        interval = None if cell.lower() in words else split_interval(cell)
+        if interval:
+            intervals[position] = interval
+    return intervals

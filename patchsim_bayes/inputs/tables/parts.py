@@ -22,14 +22,16 @@ def merged_rows(table: Table, keys: dict[str, Any]) -> Mask:
 
 def refuse_parts(table: Table, keys: dict[str, Any], reason: str, remedy: str) -> None:
     """Fails if two different parts have the same keys."""
-    if (merged := merged_rows(table, keys)).any():
-        frame = pd.DataFrame(keys)
-        row = int(np.argmax(merged))
-        first = int(np.argmax((frame == frame.iloc[row]).all(axis=1).to_numpy()))
-        cells = table.cells.iloc[[row, first]]
-        column = next(column for column in keys if column in table.parts and cells[column].nunique() > 1)
-        pair = f"{quoted(cells[column].iloc[0])} and {quoted(cells[column].iloc[1])} on {table.line(cells.index[1])}"
-        table.fail(row, f"{column} {pair} are brought together, but {reason}.", remedy)
+    merged = merged_rows(table, keys)
+    if not merged.any():
+        return
+    frame = pd.DataFrame(keys)
+    row = int(np.argmax(merged))
+    first = int(np.argmax((frame == frame.iloc[row]).all(axis=1).to_numpy()))
+    cells = table.cells.iloc[[row, first]]
+    column = next(column for column in keys if column in table.parts and cells[column].nunique() > 1)
+    pair = f"{quoted(cells[column].iloc[0])} and {quoted(cells[column].iloc[1])} on {table.line(cells.index[1])}"
+    table.fail(row, f"{column} {pair} are brought together, but {reason}.", remedy)
 
 
 def refuse_finer_bands(table: Table, columns: Collection[str], reason: str, remedy: str) -> None:
@@ -50,9 +52,13 @@ def incomplete_sums(table: Table, keys: dict[str, Any], when: str, sums: Integer
     parts = table.part_codes(keys)
     places = {column: values for column, values in keys.items() if column != when}
     rows = pd.DataFrame({"sum": sums, "when": keys[when], "place": _codes(places), "part": _codes(parts)})
-    lacking_ages, by_age = np.zeros(sums.max() + 1, dtype=bool), []
-    for column in filter(table.parts.__contains__, keys):
-        if (shares := _shares(table, column)).min() < _WHOLE:
+    lacking_ages = np.zeros(sums.max() + 1, dtype=bool)
+    by_age = []
+    for column in keys:
+        if column not in table.parts:
+            continue
+        shares = _shares(table, column)
+        if shares.min() < _WHOLE:
             by_age.append(f"part of {column}")
             others = {name: codes for name, codes in parts.items() if name != by_age[-1]}
             lacking_ages |= _lacks_ages(rows.assign(share=shares, other=_codes({"sum": sums} | others)))
@@ -93,6 +99,7 @@ def _lacks_a_place(rows: pd.DataFrame) -> tuple[Mask, Mask]:
 
 def fewer_than_neighbours(keys: pd.DataFrame, when: str, counts: Integers) -> Mask:
     """The sums of fewer rows than an earlier and a later one of the same place."""
+    # The constant column is a place for a table that has none.
     rows = keys.reset_index(drop=True).assign(**{"(rows)": counts, " ": 0}).sort_values(when)
     places = [column for column in rows if column not in (when, "(rows)")]
     before, after = (ordered.groupby(places)["(rows)"].cummax().sort_index() for ordered in (rows, rows[::-1]))
@@ -104,13 +111,15 @@ def outdated(table: Table, rows: pd.DataFrame) -> Mask:
 
     Each part is revised on its own. One that later vintages no longer have has been renamed or merged.
     """
-    same, vintages = [column for column in rows if column != "vintage"], rows["vintage"].to_numpy()
+    same = [column for column in rows if column != "vintage"]
+    vintages = rows["vintage"].to_numpy()
     latest = rows.groupby(same)["vintage"].transform("max").to_numpy()
     if not (parts := table.part_codes(table.cells.columns)):
         return vintages < latest
     rows = rows.assign(**parts)
     is_revised = vintages < rows.groupby([*same, *parts])["vintage"].transform("max").to_numpy()
-    return is_revised | (rows.groupby(list(parts))["vintage"].transform("max").to_numpy() < latest)
+    is_discontinued = rows.groupby(list(parts))["vintage"].transform("max").to_numpy() < latest
+    return is_revised | is_discontinued
 
 
 def warn_of_unused_renames(table: Table, columns: Collection[str]) -> None:

@@ -56,9 +56,7 @@ class Patches:
 
     @cached_property
     def ids(self) -> Ids:
-        return Ids(
-            self.strata.patches, self.table is not None and self.table.format_version >= 3 and not self.table.classic
-        )
+        return Ids(self.strata.patches, loosely=self.table is not None and self.table.matches_loosely)
 
     @cached_property
     def groups(self) -> Bands:
@@ -82,20 +80,24 @@ class Patches:
 
     def strata_in(self, setting: Setting, patch: str, group: str | None = None) -> Integers:
         """The strata of a patch that the config names, or one of them."""
-        if (position := self.ids.position(patch)) < 0:
+        position = self.ids.position(patch)
+        if position < 0:
             hint = nearest(patch, self.strata.patches) or "Check its spelling."
             setting.fail(f"patch {quoted(patch)} is not in {self.source}.", hint)
-        if self.table is not None and (known := self.strata.patches[position]) != as_id(patch):
+        known = self.strata.patches[position]
+        if self.table is not None and known != as_id(patch):
             self.table.note(
                 f"{quoted(known)} matches the config's {quoted(patch)} but for leading zeros, case or accents."
             )
         groups = self.strata.groups
-        strata = position * max(len(groups), 1) + np.arange(max(len(groups), 1))
+        per_patch = max(len(groups), 1)
+        strata = position * per_patch + np.arange(per_patch)
         if group is None:
             return strata
-        if (position := Ids(groups, loosely=True).position(group)) < 0:
+        group_position = Ids(groups, loosely=True).position(group)
+        if group_position < 0:
             setting.fail(f"{quoted(group)} is not a group.", nearest(group, groups) or "Groups come from GroupFile.")
-        return strata[[position]]
+        return strata[[group_position]]
 
     def groups_of(self, table: Table, column: str) -> Integers:
         """Each row's group, or its band if the table is a stream's that has those."""
@@ -103,16 +105,20 @@ class Patches:
         return lookup_groups(table, column, self.groups, self.group_table.source, table.bands)
 
     def locate(self, table: Table, by_patch: bool = True) -> Located:
-        per, unit, keys = Varies.NEVER, np.zeros(len(table), dtype=np.intp), {}
+        per = Varies.NEVER
+        unit = np.zeros(len(table), dtype=np.intp)
+        keys = {}
         if by_patch and (column := table.find("patch")):
             if self.table is None:
                 _refuse_a_second_patch(table, column)
             else:
                 unit = table.lookup(column, self.strata.patches, self.source)
-            per, keys = Varies.PATCH, {column: unit}
+            per = Varies.PATCH
+            keys[column] = unit
         if self.group_table is not None and (column := table.find("group")):
             keys[column] = self.groups_of(table, column)
-            per, unit = per | Varies.GROUP, unit * len((table.bands or self.groups).names) + keys[column]
+            per |= Varies.GROUP
+            unit = unit * len((table.bands or self.groups).names) + keys[column]
         return Located(per, unit, keys)
 
     def locate_strata(self, table: Table) -> Located:
@@ -138,10 +144,10 @@ class Patches:
         """The other columns of the patch and group files that can be names."""
         return [*_names(self.table), *_names(self.group_table)]
 
-    def column(self, text: str) -> Expr:
-        if self.group_table is not None and text in _names(self.group_table):
-            return constant(self._by_stratum(self.group_table, text), Varies.STRATUM)
-        return constant(self.by_patch(text)[self.strata.unit_of(Varies.PATCH)], Varies.PATCH)
+    def column(self, header: str) -> Expr:
+        if self.group_table is not None and header in _names(self.group_table):
+            return constant(self._by_stratum(self.group_table, header), Varies.STRATUM)
+        return constant(self.by_patch(header)[self.strata.unit_of(Varies.PATCH)], Varies.PATCH)
 
     def _by_stratum(self, table: Table, column: str) -> Floats:
         if column == table.find("population"):
@@ -158,13 +164,13 @@ class Patches:
         assert self.table is not None
         return self.merged or Merged(self.table, np.arange(len(self.table)))
 
-    def by_patch(self, text: str) -> Floats:
+    def by_patch(self, header: str) -> Floats:
         """A column of the patch file."""
         table, patch = self.rows
-        if text in ("population", table.find("population")):
+        if header in ("population", table.find("population")):
             return np.bincount(patch, populations_in(table)).astype(float)
-        _refuse_to_merge(table, {table.column("patch"): patch}, text)
-        return numbers_in(table, text, negative=True)
+        _refuse_to_merge(table, {table.column("patch"): patch}, header)
+        return numbers_in(table, header, negative=True)
 
 
 def _refuse_to_merge(table: Table, keys: dict[str, Integers], column: str) -> None:
@@ -182,8 +188,10 @@ def _refuse_a_second_patch(table: Table, column: str) -> None:
 
 
 def _names(table: Table | None) -> list[str]:
-    ids = () if table is None else (table.find("patch"), table.find("group"))
-    return [] if table is None else [each for each in table.cells if NAME.fullmatch(each) and each not in ids]
+    if table is None:
+        return []
+    id_columns = (table.find("patch"), table.find("group"))
+    return [header for header in table.cells if NAME.fullmatch(header) and header not in id_columns]
 
 
 def read_patches(config: Fields, sources: Sources, source: str) -> Patches:
@@ -228,24 +236,21 @@ def _warn_of_age_groups(table: Table, groups: Sequence[str], has_ageing: bool) -
 def _warn_of_a_total(patches: Patches) -> None:
     """A nation that is listed beside its states may be meant as a patch, and round numbers add up by chance."""
     table, people = patches.table, patches.population
+    if not table or "exclude" in table.options or len(people) <= 3:
+        return
     row = int(people.argmax())
-    if (
-        table
-        and "exclude" not in table.options
-        and len(people) > 3
-        and people[row] % 100
-        and 2 * people[row] == people.sum()
-    ):
-        text = patches.strata.patches[row]
+    is_round = people[row] % 100 == 0
+    if 2 * people[row] == people.sum() and not is_round:
+        patch = patches.strata.patches[row]
         table.notices.warn(
-            f"{table.place(row)}: the population of {quoted(text)} is the sum of the others. If it is their total, "
-            f"{table.how_to_add(f'exclude: [{text}]')}; if it is a patch, `exclude: []`."
+            f"{table.place(row)}: the population of {quoted(patch)} is the sum of the others. If it is their total, "
+            f"{table.how_to_add(f'exclude: [{patch}]')}; if it is a patch, `exclude: []`."
         )
 
 
 def _patches_as_long(table: Table) -> Table:
-    own = table.options.get("population")
-    return by_patch_as_long(table, [own.text("a column's name") if own else "population"])
+    setting = table.options.get("population")
+    return by_patch_as_long(table, [setting.text("a column's name") if setting else "population"])
 
 
 def patches_of(table: Table) -> Patches:
@@ -278,13 +283,14 @@ def _with_groups(patches: Patches, table: Table) -> Patches:
     by_group = grouped.population.reshape(-1, len(groups)).T
     sums = by_group.sum(axis=0)
     differs = np.abs(sums - patches.population) > 1e-6 * patches.population
-    if len(faults := np.flatnonzero(differs & ~within_rounding(by_group, patches.population))):
+    faults = np.flatnonzero(differs & ~within_rounding(by_group, patches.population))
+    if len(faults):
         patch = faults[0]
-        own = np.flatnonzero(rows // len(groups) == patch)
+        patch_rows = np.flatnonzero(rows // len(groups) == patch)
         cause = f"the groups of patch {quoted(strata.patches[patch])} add up to {sums[patch]:.10g}, "
         cause += f"but {patches.source} gives it {patches.population[patch]:.10g}."
         remedy = "Correct one of the two. If one is in thousands, give its file `scale: 1000`."
-        raise InputError(table.place(own[0]) if len(own) else table.source, cause, remedy)
+        raise InputError(table.place(patch_rows[0]) if len(patch_rows) else table.source, cause, remedy)
     if differs.any():
         table.note(f"its groups add up to the populations in {patches.source} but for rounding, and are used as given.")
     return grouped

@@ -45,7 +45,8 @@ def summed(
     `keys` maps each column that identifies a row to its values as understood. `when` is that of the dates.
     `counts` says that the values count things, so that the parts of a place or a group add up with no key.
     """
-    adds_repeats, with_parts = table.choice("repeated") == "sum", [column for column in keys if column in table.parts]
+    adds_repeats = table.choice("repeated") == "sum"
+    with_parts = [column for column in keys if column in table.parts]
     if not adds_repeats:
         remedy = (
             f"If they are parts of one count, {table.how_to_add('repeated: sum')}. Or else select rows with `where`"
@@ -53,7 +54,7 @@ def summed(
         table.refuse_repeats(keys, remedy + (", or name the `patch` column." if len(keys) == 1 else "."))
         if not with_parts:
             return np.arange(len(table)), list(values)
-    _refuse_parts_that_do_not_add(table, keys, counts or bool(adds_repeats))
+    _refuse_parts_that_do_not_add(table, keys, counts or adds_repeats)
     group = pd.DataFrame(keys).groupby(list(keys)).ngroup().to_numpy()
     firsts = np.unique(group, return_index=True)[1]
     if len(firsts) < len(table):
@@ -64,7 +65,7 @@ def summed(
     lacking = _lacking_totals(table, keys, when, firsts, group)
     if with_parts and when and _skipped_rows_are_missing(table):
         lacking = lacking | incomplete_sums(table, keys, when, group)
-    return firsts, [np.where(lacking, np.nan, np.bincount(group, each)) for each in values]
+    return firsts, [np.where(lacking, np.nan, np.bincount(group, numbers)) for numbers in values]
 
 
 def _refuse_parts_that_do_not_add(table: Table, keys: dict[str, Any], are_counts: bool) -> None:
@@ -100,11 +101,12 @@ def _lacking_totals(table: Table, keys: dict[str, Any], when: str, firsts: Integ
 def _warn_of_subtotals(table: Table, columns: list[str], group: Integers) -> None:
     for column in columns:
         is_total = table.matching(column, lambda cell: bool(_SUBTOTAL.fullmatch(cell)))
-        if (twice := is_total & (np.bincount(group, ~is_total)[group] > 0)).any():
-            text = quoted(table.cells[column].iloc[table.earliest(twice)])
+        twice = is_total & (np.bincount(group, ~is_total)[group] > 0)
+        if twice.any():
+            label = quoted(table.cells[column].iloc[table.earliest(twice)])
             table.notices.warn(
-                f"{table.place_of(twice)}: {column} {text} looks like the sum of the rows that it is added to, which "
-                f"would count them twice. To keep only such rows, {table.how_to_add(f'where: {{{column}: {text}}}')}."
+                f"{table.place_of(twice)}: {column} {label} looks like the sum of the rows that it is added to, which "
+                f"would count them twice. To keep only such rows, {table.how_to_add(f'where: {{{column}: {label}}}')}."
             )
 
 

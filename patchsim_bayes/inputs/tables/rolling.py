@@ -22,8 +22,10 @@ def check_rolling(stamps: Stamps) -> None:
         "period": "period" in table.options and table.options["period"].number(0) != window,
         "start` and `end": bool(period_columns(table)),
     }
-    for key in (key for key, is_given in conflicts.items() if is_given):
-        setting.fail(f"`{key}` gives the values other periods than {counted(window, 'day')}.", "Keep one of the two.")
+    for key, is_given in conflicts.items():
+        if is_given:
+            cause = f"`{key}` gives the values other periods than {counted(window, 'day')}."
+            setting.fail(cause, "Keep one of the two.")
     if stamps.span in ("month", "year"):
         setting.fail(f"the rows are calendar {stamps.span}s, which differ in length.", "Date each row by a day.")
 
@@ -46,9 +48,10 @@ def rows_apart(unit: Integers, stamps: Floats, window: float) -> Mask:
     is_whole = is_multiple(np.array(window), gaps.min())
     step = window if is_whole else spacing * np.ceil(window / spacing - 1e-9)
     is_used = is_multiple(stamps.max() - stamps, step)
-    if (has_none := np.bincount(unit, is_used)[unit] == 0).any():
-        own_last = stamps[np.searchsorted(unit, unit, side="right") - 1]
-        is_used |= has_none & is_multiple(own_last - stamps, step)
+    has_none = np.bincount(unit, is_used)[unit] == 0
+    if has_none.any():
+        last_of_unit = stamps[np.searchsorted(unit, unit, side="right") - 1]
+        is_used |= has_none & is_multiple(last_of_unit - stamps, step)
     return is_used
 
 

@@ -19,28 +19,39 @@ _FALSE_ALARMS, _CORRECTIONS = 1e-3, 0.15  # the second is a share of the falls t
 
 def slips_in(unit: Integers, totals: Floats) -> Mask:
     """The totals of each dip that rebounds, and of each spike that is taken back. NaN is passed over."""
-    known, slipped = np.flatnonzero(~np.isnan(totals)), np.zeros(len(totals), dtype=bool)
+    slipped = np.zeros(len(totals), dtype=bool)
+    known = np.flatnonzero(~np.isnan(totals))
     unit, totals = unit[known], totals[known]
-    for fall in (np.flatnonzero((np.diff(totals) < 0) & (np.diff(unit) == 0)) + 1).tolist():
+    falls = np.flatnonzero((np.diff(totals) < 0) & (np.diff(unit) == 0)) + 1
+    for fall in falls.tolist():
         if not slipped[known[fall - 1 : fall + 1]].any():
             near = np.arange(max(fall - _NEARBY - 1, 0), min(fall + _NEARBY + 1, len(totals)))
             near = near[(unit[near] == unit[fall]) & ~slipped[known[near]]]
-            slipped[known[near[_slip_at(totals[near], int(np.searchsorted(near, fall)))]]] = True
+            slip = _slip_at(totals[near], int(np.searchsorted(near, fall)))
+            slipped[known[near[slip]]] = True
     return slipped
 
 
 def _slip_at(totals: Floats, fall: int) -> slice:
     """The fewest totals without which the series does not fall here, if a leap leads out of them or into them."""
-    steps = np.diff(totals)
     for count in range(1, LONGEST_SLIP + 1):
         for first in (fall, fall - count):  # a dip, then a spike
-            if first > 0 and first + count < len(totals) and totals[first + count] >= totals[first - 1]:
-                inside, others = steps[first - 1 : first + count], np.delete(steps, slice(first - 1, first + count))
-                far = _FAR * np.median(np.abs(others[others != 0])) if others.any() else _FAR
-                far = far if totals[first : first + count].any() else 0  # a total never returns to 0 by a correction
-                if -inside.min() > far and inside.max() > max(far, -0.5 * inside.min()):
-                    return slice(first, first + count)
+            if _is_slip(totals, first, first + count):
+                return slice(first, first + count)
     return slice(0)
+
+
+def _is_slip(totals: Floats, first: int, end: int) -> bool:
+    if first <= 0 or end >= len(totals) or totals[end] < totals[first - 1]:
+        return False
+    steps = np.diff(totals)
+    inside = steps[first - 1 : end]
+    others = np.delete(steps, slice(first - 1, end))
+    far = _FAR * np.median(np.abs(others[others != 0])) if others.any() else _FAR
+    if not totals[first:end].any():  # a total never returns to 0 by a correction
+        far = 0
+    drop, leap = -inside.min(), inside.max()
+    return bool(drop > far and leap > max(far, 0.5 * drop))
 
 
 def warn_of_slips(table: Table, slipped: Mask, column: str, what: str) -> None:
@@ -57,7 +68,8 @@ def warn_of_resets(table: Table, unit: Integers, totals: Floats) -> None:
     if "resets" in table.options or table.format_version < 3:
         return
     known = np.flatnonzero(~np.isnan(totals))
-    if len(rows := known[_restarts(unit[known], totals[known])]):
+    rows = known[_restarts(unit[known], totals[known])]
+    if len(rows):
         table.notices.warn(
             f"{table.place(rows[0])}: the running total starts again here, so this period's cases are lost. If it does "
             f"so each year or season, {table.how_to_add('resets: COLUMN')}, with the column that changes then."
@@ -73,34 +85,44 @@ def _restarts(unit: Integers, totals: Floats) -> Integers:
 
 
 def warn_if_running_total(table: Table, unit: Integers, values: Floats) -> None:
-    """Counts fall now and then, unless they grow quickly. The warning needs far fewer falls than noise would give."""
     if "cumulative" in table.options or table.flag("line_list"):
         return
+    rows = _series_that_seldom_falls(unit, values)
+    if rows is None:
+        return
+    with_resets = ""
+    restarts = rows.start + _restarts(unit[rows], values[rows])
+    if len(restarts):
+        line = table.cells.index[restarts[0]]
+        with_resets = f", and `resets: COLUMN` with the column that changes at each new start, as on line {line}"
+    table.notices.warn(
+        f"{table.place(rows.start)}: from here on the values hardly ever fall, so they look like a running total. If "
+        f"they are, {table.how_to_add('cumulative: true')}{with_resets}; if each is a count of its own, "
+        "`cumulative: false`."
+    )
+
+
+def _series_that_seldom_falls(unit: Integers, values: Floats) -> slice | None:
+    """Counts fall now and then, unless they grow quickly. This needs far fewer falls than noise would give."""
     edges = np.unique(np.searchsorted(unit, np.arange(unit[-1] + 2)))
-    falls = np.append(values[1:] < values[:-1], False)
-    falls[edges[1:] - 1] = False
-    counts, lengths = np.add.reduceat(falls, edges[:-1], dtype=np.int32), np.diff(edges)
-    rising = np.flatnonzero((counts <= _CORRECTIONS * lengths) & (lengths > 3))
+    lengths = np.diff(edges)
+    is_fall = np.append(values[1:] < values[:-1], False)
+    is_fall[edges[1:] - 1] = False
+    falls = np.add.reduceat(is_fall, edges[:-1], dtype=np.int32)
+    rising = np.flatnonzero((falls <= _CORRECTIONS * lengths) & (lengths > 3))
     expected = np.zeros(len(rising))
     for index, series in enumerate(rising):
         series_values = values[edges[series] : edges[series + 1]]
         resets = _count_of_resets(series_values)
-        counts[series] -= resets
+        falls[series] -= resets
         expected[index] = _expected_falls(series_values, resets)
-    alone = [_too_few(counts[each], own, len(lengths)) for each, own in zip(rising, expected, strict=True)]
+        if _too_few(falls[series], expected[index], len(lengths)):
+            return slice(edges[series], edges[series + 1])
     # Many series that each say next to nothing would add up to a warning about counts with little noise.
-    if any(alone) or (expected.sum() > len(lengths) and _too_few(counts.sum(), expected.sum(), 1)):
-        series = rising[np.argmax(alone if any(alone) else expected)]
-        first, end = edges[series], edges[series + 1]
-        with_resets = ""
-        if len(restarts := first + _restarts(unit[first:end], values[first:end])):
-            line = table.cells.index[restarts[0]]
-            with_resets = f", and `resets: COLUMN` with the column that changes at each new start, as on line {line}"
-        table.notices.warn(
-            f"{table.place(first)}: from here on the values hardly ever fall, so they look like a running total. If "
-            f"they are, {table.how_to_add('cumulative: true')}{with_resets}; if each is a count of its own, "
-            "`cumulative: false`."
-        )
+    if expected.sum() > len(lengths) and _too_few(falls.sum(), expected.sum(), 1):
+        series = rising[np.argmax(expected)]
+        return slice(edges[series], edges[series + 1])
+    return None
 
 
 def _count_of_resets(values: Floats) -> int:

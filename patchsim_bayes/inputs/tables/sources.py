@@ -33,7 +33,9 @@ class Sources:
         self, folder: Path | Mapping[str, bytes], as_of: AsOf | None = None, format_version: int = FORMAT_VERSION
     ) -> None:
         """A stored result gives its files by name, in place of a folder, and the version of its format."""
-        self._files, self.notices, self.as_of = Files(folder, MAX_TABLE_BYTES), Notices(), as_of or AsOf()
+        self._files = Files(folder, MAX_TABLE_BYTES)
+        self.notices = Notices()
+        self.as_of = as_of or AsOf()
         self.format_version = format_version
         self.patch_ids: Collection[str] = ()  # once the patch file has been read
 
@@ -48,7 +50,8 @@ class Sources:
         table = of_its_index(filtered(table))
         if table.flag("line_list"):
             table = counted_cases(table, next(role for role in ("value", "count", "weight") if role in keys))
-        patches = None if "population" in keys and "group" not in keys else self.patch_ids
+        is_patch_file = "population" in keys and "group" not in keys
+        patches = None if is_patch_file else self.patch_ids
         table = excluded(as_long(table) if as_long else table, patches)
         if self.as_of.left_out and "patch" in keys and (column := table.find("patch")):
             left_out = of_patches(table, column, list(self.as_of.left_out), patches)
@@ -61,7 +64,8 @@ class Sources:
         contents = self._files.tables(file, is_bare=file is setting)
         tables = [self._of_file(content, setting, options, keys) for content in contents]
         source = contents[0].name if len(contents) == 1 else _name_of_stack(file, contents)
-        if not (filled := [table for table in tables if len(table)]):
+        filled = [table for table in tables if len(table)]
+        if not filled:
             raise InputError(source, "the table has a header but no rows.", "Check that this is the right file.")
         if len(tables) == 1:
             return tables[0]
@@ -73,22 +77,30 @@ class Sources:
 
     def _of_file(self, content: Content, setting: Setting, options: Fields, keys: Keys) -> Table:
         grid = self._grid(content, options, keys)
-        table = Table(grid.cells, content.name, setting, options, self.notices, grid.separator, grid.decimal, keys=keys)
-        table = replace(table, format_version=self.format_version)
+        table = Table(
+            grid.cells,
+            content.name,
+            setting,
+            options,
+            self.notices,
+            separator=grid.separator,
+            decimal=grid.decimal,
+            keys=keys,
+            format_version=self.format_version,
+        )
         if not len(table):
             return table
         if grid.skipped:
-            table.note(
-                f"left out line{'s' * (len(grid.skipped) > 1)} {listed(grid.skipped, 5)}, as titles or footnotes."
-            )
+            lines = "line" if len(grid.skipped) == 1 else "lines"
+            table.note(f"left out {lines} {listed(grid.skipped, 5)}, as titles or footnotes.")
         if "labels" in options:
             return labelled(table)
         return without_total(without_units(table)) if self.format_version >= 2 else table
 
     def _grid(self, content: Content, options: Fields, keys: Keys) -> Grid:
         source, raw = content.name, content.raw
-        named = (each.value for key, each in options.items() if key in keys and isinstance(each.value, str))
-        expected = None if "labels" in options else {each.strip().lower() for each in (*keys, *named)}
+        named = [option.value for key, option in options.items() if key in keys and isinstance(option.value, str)]
+        expected = None if "labels" in options else {header.strip().lower() for header in (*keys, *named)}
         if "encoding" in options and (content.is_frame or typed.is_workbook(raw) or typed.is_parquet(raw)):
             options["encoding"].fail(f"{source} is not a text file.", "Remove `encoding`.")
         if typed.is_workbook(raw):
@@ -97,7 +109,8 @@ class Sources:
             options["sheet"].fail(f"{source} is not a workbook.", "Remove `sheet`.")
         if typed.is_parquet(raw):
             return typed.read_parquet(raw, source)
-        raw = recoded(raw, options["encoding"], source) if "encoding" in options else raw
+        if "encoding" in options:
+            raw = recoded(raw, options["encoding"], source)
         grid = read_delimited(as_utf8(raw, source), expected, source)
         # A DataFrame's numbers are written with points, and a stored table cannot be told from a DataFrame.
         return replace(grid, decimal=grid.decimal or ".") if content.is_frame or self.is_stored else grid
@@ -107,7 +120,8 @@ class Sources:
         if isinstance(setting.value, dict) and not any(key.lower() == "file" for key in setting.value):
             return {as_id(old): as_id(new.text("the new id")) for old, new in setting.value.items()}
         table = self.table(setting, RENAME_KEYS)
-        old_ids, new_ids = table.mapped(table.column("old"), as_id, object), table.ids(table.column("new"))
+        old_ids = table.mapped(table.column("old"), as_id, object)
+        new_ids = table.ids(table.column("new"))
         renames: dict[str, str] = {}
         for row, (old, new) in enumerate(zip(old_ids, new_ids, strict=True)):
             if renames.setdefault(old, new) != new:
@@ -141,11 +155,11 @@ class Sources:
     def portable(self, setting: Setting) -> Any:
         """A config as plain data, with every table that was read replaced by its stored name."""
         if isinstance(setting.value, dict):
-            return {key: self.portable(each) for key, each in setting.value.items()}
+            return {key: self.portable(entry) for key, entry in setting.value.items()}
         if stored := self._files.stored_as(setting):
             return stored
         if isinstance(setting.value, list):
-            return [self.portable(each) for each in setting.value]
+            return [self.portable(entry) for entry in setting.value]
         return setting.value if isinstance(setting.value, str) else None
 
 

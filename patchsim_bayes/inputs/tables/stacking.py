@@ -21,25 +21,24 @@ _Key = tuple[str, int]  # a column's name, and how many before it in its file ha
 def stacked(tables: Sequence[Table], source: str) -> Table:
     """A column that a file lacks is empty in its rows."""
     _warn_of_mixed_decimal_marks(tables)
-    keys = _keys_of(tables)
     names: dict[_Key, str] = {}
-    for table, own_keys in zip(tables, keys, strict=True):
-        if names and names.keys().isdisjoint(own_keys):
+    columns_by_file: list[dict[_Key, Column]] = []
+    files = []
+    for table, keys in zip(tables, _keys_of(tables), strict=True):
+        if names and names.keys().isdisjoint(keys):
             cause = f"it has none of the columns of {tables[0].source}, {listed(map(quoted, tables[0].cells), 5)}."
             raise InputError(table.source, cause, "Files are stacked by column name, so give them the same headers.")
-        for key, name in zip(own_keys, table.cells.columns, strict=True):
+        columns_by_file.append({})
+        for key, (name, column) in zip(keys, table.cells.items(), strict=True):
             names.setdefault(key, name)
-    by_key = [
-        dict(zip(own_keys, (column.array for _, column in table.cells.items()), strict=True))
-        for table, own_keys in zip(tables, keys, strict=True)
-    ]
+            columns_by_file[-1][key] = column.array
+        files.append(File(table.source, tuple(names[key] for key in keys)))
     lengths = list(map(len, tables))
-    columns = [_joined([columns.get(key) for columns in by_key], lengths) for key in names]
+    joined = [_joined([columns.get(key) for columns in columns_by_file], lengths) for key in names]
     lines = [table.cells.index.to_numpy(np.int64) + number * LINES_PER_FILE for number, table in enumerate(tables)]
-    files = [File(table.source, tuple(map(names.__getitem__, own))) for table, own in zip(tables, keys, strict=True)]
     return replace(
         tables[0],
-        cells=frame_of(columns, list(names.values()), np.concatenate(lines)),
+        cells=frame_of(joined, list(names.values()), np.concatenate(lines)),
         source=source,
         files=tuple(files),
         separator=_shared([table.separator for table in tables]),
@@ -59,15 +58,16 @@ def _keys_of(tables: Sequence[Table]) -> list[list[_Key]]:
     for table in tables:
         spellings = Counter(name.lower() for name in set(table.cells.columns))
         by_case |= {name for name, count in spellings.items() if count > 1}
-    found = []
+    keys_by_file = []
     for table in tables:
-        seen, keys = Counter[str](), []
+        seen = Counter[str]()
+        keys = []
         for column in table.cells.columns:
             name = column if column.lower() in by_case else column.lower()
             keys.append((name, seen[name]))
             seen[name] += 1
-        found.append(keys)
-    return found
+        keys_by_file.append(keys)
+    return keys_by_file
 
 
 def _joined(columns: list[Column | None], lengths: list[int]) -> Column:
@@ -86,7 +86,8 @@ def _warn_of_mixed_decimal_marks(tables: Sequence[Table]) -> None:
         return
     for table in tables:
         for column in table.cells.columns.drop_duplicates(keep=False):
-            if (is_open := table.matching(column, lambda cell: bool(_EITHER_MARK.fullmatch(cell)))).any():
+            is_open = table.matching(column, lambda cell: bool(_EITHER_MARK.fullmatch(cell)))
+            if is_open.any():
                 table.notices.warn(
                     f"{table.place_of(is_open)}: this may be misread, since a column has one decimal mark, but "
                     f"{with_commas[0]} implies a comma and other files do not. Save them alike, or give `decimal`."

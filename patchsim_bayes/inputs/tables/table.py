@@ -99,12 +99,18 @@ class Table:
         self.tell_left_out(dropped, reason)
         return self.rows(~dropped)
 
-    def note(self, text: str) -> None:
-        self.notices.note(f"{self.source}: {text}")
+    def note(self, remark: str) -> None:
+        self.notices.note(f"{self.source}: {remark}")
 
     @property
-    def filters(self) -> list[str]:
-        return list(self.options["where"].entries()) if "where" in self.options else []
+    def filters(self) -> dict[str, Setting]:
+        """The values that `where` keeps, by the name that it gives their column."""
+        return self.options["where"].entries() if "where" in self.options else {}
+
+    @property
+    def matches_loosely(self) -> bool:
+        """Whether its ids match whatever their case and accents."""
+        return self.format_version >= 3 and not self.classic
 
     @property
     def file_names(self) -> tuple[str, ...]:
@@ -143,8 +149,10 @@ class Table:
 
     def named(self, wanted: str, besides: Sequence[str] = ()) -> str | None:
         """The column of this name, in any letter case, unless it is exactly one of the names `besides`."""
-        columns = [each for each in self.cells.columns if each == wanted or each not in besides]
-        matches = [each for each in columns if each == wanted] or [e for e in columns if e.lower() == wanted.lower()]
+        headers = self.cells.columns.tolist()
+        matches = [header for header in headers if header == wanted]
+        if not matches:
+            matches = [header for header in headers if header.lower() == wanted.lower() and header not in besides]
         if len(matches) > 1:
             raise InputError(self.source, f"there are {len(matches)} columns named {quoted(wanted)}.", "Rename one.")
         return matches[0] if matches else None
@@ -176,11 +184,18 @@ class Table:
             raise InputError(self.source, f"there is no column {quoted(role)}.", remedy)
         return self._in_use(column)
 
-    def value_column(self, text: str, taken: Sequence[str]) -> str:
-        """The column that `value` names; else the one called `text`, or `value`; else the only one not taken."""
-        if column := (self.find("value") if "value" in self.options else self.named(text) or self.named("value")):
+    def named_value_column(self, name: str) -> str | None:
+        """The column that `value` names; else the one called `name`, or `value`."""
+        if "value" in self.options:
+            return self.find("value")
+        return self.named(name) or self.named("value")
+
+    def value_column(self, name: str, taken: Sequence[str]) -> str:
+        """The one that is named so, or else the only one that is not taken."""
+        if column := self.named_value_column(name):
             return self._in_use(column)
-        others = [each for each in self.cells if each and each.lower() not in map(str.lower, [*taken, *self.filters])]
+        spoken_for = {header.lower() for header in (*taken, *self.filters)}
+        others = [header for header in self.cells if header and header.lower() not in spoken_for]
         if len(others) != 1:
             several = f"any of {listed(map(quoted, others))} could hold the values."
             cause = several if others else "no column is left for the values."
@@ -222,14 +237,14 @@ class Table:
 
     def word_columns(self, besides: Collection[str]) -> list[str]:
         """Those that hold labels rather than numbers or dates."""
-        own = [each for each in self.cells.columns.drop_duplicates(keep=False) if each and each not in besides]
-        return [
-            e for e in own if any(_WORD.search(cell) and not spelling_of(cell) for cell in self.distinct(e)[1][:200])
+        columns = [
+            column for column in self.cells.columns.drop_duplicates(keep=False) if column and column not in besides
         ]
+        return [column for column in columns if any(map(_is_word, self.distinct(column)[1][:200]))]
 
     def matcher(self, known: Sequence[str]) -> Ids:
         """Finds this table's cells among known ids."""
-        return Ids(known, self.format_version >= 3 and not self.classic, self.renames)
+        return Ids(known, self.matches_loosely, self.renames)
 
     def ids(self, column: str) -> list[str]:
         """Those that a column defines, after `rename`."""
@@ -254,25 +269,27 @@ class Table:
 
     def positions(self, column: str, cells: list[str], known: Sequence[str], home: str, kind: str) -> Integers:
         """Of a column's distinct cells among known ids, which were read from `home`. -1 is none."""
-        matcher, is_header = self.matcher(known), column == self.from_header
-        found = np.array([matcher.position(cell, is_header) for cell in cells], dtype=np.intp)
+        matcher = self.matcher(known)
+        is_header = column == self.from_header
+        positions = np.array([matcher.position(cell, is_header) for cell in cells], dtype=np.intp)
         if self.renames and kind != "patch":  # a patch that is renamed may share its id with a group
             as_typed = replace(self, renames={}).matcher(known)
-            found = np.where(found < 0, [as_typed.position(cell, is_header) for cell in cells], found)
-        present, respelt = set(map(as_id, cells)), []
-        for index, (cell, position) in enumerate(zip(cells, found.tolist(), strict=True)):
+            positions = np.where(positions < 0, [as_typed.position(cell, is_header) for cell in cells], positions)
+        present = set(map(as_id, cells))
+        respelt = []
+        for index, (cell, position) in enumerate(zip(cells, positions.tolist(), strict=True)):
             if position < 0 or known[position] == as_id(cell) or matcher.old_id(cell) is not None:
                 continue
             if known[position] in present and not is_header and folded(known[position]) != folded(as_id(cell)):
-                found[index] = -1  # a file that has both 1 and 01 has not lost its zeros
+                positions[index] = -1  # a file that has both 1 and 01 has not lost its zeros
             else:
                 respelt.append(f"{quoted(cell)} for {quoted(known[position])}")
         if respelt:
             matches = counted(len(respelt), "id matches", "ids match")
             self.note(f"{matches} {home} but for leading zeros, case or accents, such as {respelt[0]}.")
         if self.renames:
-            self.record_parts(column, cells, matcher, [known[position] for position in found])
-        return found
+            self.record_parts(column, cells, matcher, [known[position] for position in positions])
+        return positions
 
     def lookup(self, column: str, known: Sequence[str], home: str, kind: str = "patch") -> Integers:
         """Each row's position among known ids, which were read from `home`."""
@@ -284,19 +301,22 @@ class Table:
 
     def refuse_unknown(self, rows: Mask, column: str, known: Sequence[str], home: str, kind: str) -> NoReturn:
         """Fails at the first of these rows, and names the ids of them all."""
-        row, matcher = int(np.argmax(rows)), self.matcher(known)
+        matcher = self.matcher(known)
         unknown = self.cells[column][rows].unique().tolist()
         if kind == "patch" and "source" in self.keys:
             ends = [cell for end in map(self.find, ("source", "target")) if end for cell in self.distinct(end)[1]]
             unknown = list(dict.fromkeys([*unknown, *(cell for cell in ends if cell and matcher.position(cell) < 0)]))
-        typed, new = unknown[0], matcher.renamed(unknown[0])
+        typed = unknown[0]
+        new = matcher.renamed(typed)
         renamed = "" if matcher.old_id(typed) is None else f", renamed {quoted(new)},"
         cause = f"{kind} {quoted(typed)}{renamed} is not in {home}."
         if len(unknown) > 1:
             cause += f" Nor {'is' if len(unknown) == 2 else 'are'} {listed(map(quoted, unknown[1:]), _MOST_NAMED)}."
         alike = [quoted(name) for name in known if folded(as_number(name)) == folded(as_number(new))]
         hint = f"Did you mean {' or '.join(alike)}? " if alike else nearest(new, known)
-        self.fail(row, cause, (hint if typed else f"Fill in the row's {kind}. ") + self._for_unknown(unknown, kind))
+        if not typed:
+            hint = f"Fill in the row's {kind}. "
+        self.fail(int(np.argmax(rows)), cause, hint + self._for_unknown(unknown, kind))
 
     def _for_unknown(self, unknown: list[str], kind: str) -> str:
         if self.classic:
@@ -316,21 +336,26 @@ class Table:
 
     def part_codes(self, columns: Collection[str]) -> dict[str, Integers]:
         """A number for each row's part, in those of the columns that have parts."""
-        found = {}
+        by_column = {}
         for column in filter(self.parts.__contains__, columns):
             codes, cells = self.distinct(column)
             names = [self.parts[column].get(cell, Part(cell)).name for cell in cells]
-            found[f"part of {column}"] = np.unique(names, return_inverse=True)[1][codes]
-        return found
+            by_column[f"part of {column}"] = np.unique(names, return_inverse=True)[1][codes]
+        return by_column
 
     def refuse_repeats(self, keys: dict[str, Any], remedy: str = "Keep one row, or select rows with `where`.") -> None:
         """`keys` maps each column that identifies a row to its values as understood. Different parts are no repeats."""
         frame = pd.DataFrame(keys | self.part_codes(keys))
-        if (repeats := frame.duplicated().to_numpy()).any():
+        repeats = frame.duplicated().to_numpy()
+        if repeats.any():
             row = int(np.argmax(repeats))
             earlier = self.cells.index[np.argmax((frame == frame.iloc[row]).all(axis=1).to_numpy())]
             typed = " and ".join(f"{column} {quoted(self.cells[column].iloc[row])}" for column in keys)
             self.fail(row, f"there is already a row for {typed}, on {self.line(earlier)}.", remedy)
+
+
+def _is_word(cell: str) -> bool:
+    return bool(_WORD.search(cell)) and not spelling_of(cell)
 
 
 def _without_unused_categories(cells: pd.Categorical) -> tuple[Integers, pd.Index]:

@@ -17,7 +17,8 @@ def holds_observations(table: Table, output_type: str) -> Mask:
 
 def with_hub_roles(table: Table, stream: str, patches: Ids) -> Table:
     """Any other table comes back as it is, and a role that the config gives stands."""
-    value, date = (next(filter(None, map(table.named, names)), None) for names in (_VALUES, _DATES))
+    value = next(filter(None, map(table.named, _VALUES)), None)
+    date = next(filter(None, map(table.named, _DATES)), None)
     if value is None or date is None or "columns" in table.options or table.flag("line_list"):
         return table
     if "value" not in table.options and not table.named(stream) and not table.named("value"):
@@ -27,26 +28,29 @@ def with_hub_roles(table: Table, stream: str, patches: Ids) -> Table:
     location = None if table.find("patch") or "level" in table.options else table.named("location")
     if location and max(map(table.matcher(patches.known).position, table.distinct(location)[1])) >= 0:
         table = table.with_role("patch", location)
-    table = _observed_once(table) if value.lower() == "oracle_value" else table
+    if value.lower() == "oracle_value":
+        table = _observed_once(table)
     _refuse_several_targets(table)
     return table
 
 
 def _observed_once(table: Table) -> Table:
     if kind := table.named("output_type"):
-        if not (observed := holds_observations(table, kind)).any():
+        observed = holds_observations(table, kind)
+        if not observed.any():
             cause = "these rows say which category came true, and hold no observed values."
             raise InputError(table.source, cause, "Choose a target with quantiles or samples under `where`.")
         table = table.without(~observed, "they are for categories")
-    same = table.cells.drop(columns=[each for each in map(table.named, _REPEATED_FOR) if each])
+    same = table.cells.drop(columns=[column for column in map(table.named, _REPEATED_FOR) if column])
     return table.without(same.duplicated().to_numpy(), "they repeat a value for another horizon or output type")
 
 
 def _refuse_several_targets(table: Table) -> None:
     """Otherwise a later vintage of one target would replace the rows of another."""
     column = table.named("target")
-    if column is None or "repeated" in table.options or len(targets := table.distinct(column)[1]) < 2:
+    if column is None or "repeated" in table.options:
         return
-    if column not in (table.find("patch"), table.find("group"), table.find("over")):
+    targets = table.distinct(column)[1]
+    if len(targets) > 1 and column not in (table.find("patch"), table.find("group"), table.find("over")):
         remedy = f"To choose one, {table.how_to_add(f'where: {{{column}: {targets[0]}}}')}."
         raise InputError(table.source, f"it holds several targets: {listed(map(quoted, targets))}.", remedy)

@@ -29,6 +29,7 @@ from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.model.spec.frequency import calendar_starts
 
+_STAMP_ROLES = (("date",), ("time",), ("day",), ("year", "week"), ("year", "month"))
 TOTAL = re.compile(r"(?i)(?:grand )?(?:tota+l[es]?|summe|sum|all|overall|(?:ins)?gesamt|合計|合计|総数)(?![^\W\d])")
 _UNKNOWN = re.compile(
     r"(?i)[-?.*\N{EN DASH}]+|(?:date )?(?:unk(?:nown)?|unspecified|not (?:known|stated|reported))(?: date)?"
@@ -64,11 +65,9 @@ class Stamps:
     def last_days(self) -> Floats:
         if not self._start_periods:
             return self.distinct
-        return (
-            self.distinct + 6
-            if self.period == "week"
-            else calendar_starts(self.distinct, MONTHS_IN[self.period], 1) - 1
-        )
+        if self.period == "week":
+            return self.distinct + 6
+        return calendar_starts(self.distinct, MONTHS_IN[self.period], 1) - 1
 
     @property
     def _start_periods(self) -> bool:
@@ -139,9 +138,9 @@ def names_no_date(cell: str) -> bool:
 
 def period_columns(table: Table) -> list[str]:
     """Those of the roles `start` and `end`. Their names are enough only where no other column says when."""
-    given = table.options.keys() & {"start", "end"}
+    is_given = "start" in table.options or "end" in table.options
     has_stamps = table.options.keys() & STAMP_COLUMNS.keys() or any(map(table.named, STAMP_COLUMNS))
-    if given or ("start" in table.keys and not has_stamps and table.named("start") and table.named("end")):
+    if is_given or ("start" in table.keys and not has_stamps and table.named("start") and table.named("end")):
         return [table.column("start"), table.column("end")]
     return []
 
@@ -154,20 +153,30 @@ def looks_like_dates(cells: list[str]) -> bool:
 
 def stamp_columns(table: Table) -> list[str]:
     """The column of dates or times, or those of the year and the week or month. Empty if there is none."""
-    if own := period_columns(table):
-        return own[1:]
-    roles = [["date"], ["time"], ["day"], ["year", "week"], ["year", "month"]]
-    for own in sorted(roles, key=lambda own: own[-1] not in table.options):
-        if all(columns := [table.find(role) for role in own]):
-            if own == ["day"] and "day" not in table.options and table.named("year") and table.named("month"):
+    if start_and_end := period_columns(table):
+        return start_and_end[1:]
+    return _stamps_by_role(table) or _stamps_by_content(table)
+
+
+def _stamps_by_role(table: Table) -> list[str]:
+    """A role that the config gives comes before one that only a header has."""
+    for roles in sorted(_STAMP_ROLES, key=lambda roles: roles[-1] not in table.options):
+        columns = [column for column in map(table.find, roles) if column]
+        if len(columns) == len(roles):
+            if roles == ("day",) and "day" not in table.options and table.named("year") and table.named("month"):
                 return [table.column(role) for role in ("year", "month", "day")]
-            return [str(each) for each in columns]
-        if own[-1] in table.options:
-            return [*year_beside(table, own[-1]), table.column(own[-1])]
-    if (column := table.find("week") or table.find("month")) and all(map(spelling_of, table.distinct(column)[1])):
-        return [column]
+            return columns
+        if roles[-1] in table.options:
+            return [*year_beside(table, roles[-1]), table.column(roles[-1])]
+    return []
+
+
+def _stamps_by_content(table: Table) -> list[str]:
+    labels = table.find("week") or table.find("month")
+    if labels and all(map(spelling_of, table.distinct(labels)[1])):
+        return [labels]
     head = table.rows(np.arange(min(len(table), 50))).cells
-    dates = [str(each) for each, cells in head.items() if looks_like_dates(cells.tolist())]
+    dates = [str(header) for header, cells in head.items() if looks_like_dates(cells.tolist())]
     if dates:
         return dates
     filled = {str(header): [cell for cell in cells if not names_no_date(cell)] for header, cells in head.items()}
@@ -176,37 +185,47 @@ def stamp_columns(table: Table) -> list[str]:
 
 def read_stamps(table: Table, every_row: bool = False) -> Stamps:
     """Rows with no date are left out, or with `every_row` refused."""
-    columns = stamp_columns(table)
-    if not columns:
-        table.column("date")
-    if len(columns) > 1 and columns[0] != table.find("year") and period_named(columns[0]) != "year":
-        cause = f"any of {listed(map(quoted, columns))} could hold the dates."
-        raise InputError(table.source, cause, f"To name the column, {table.how_to_add('date: COLUMN')}.")
-    table = table if every_row else _without_undated(table, columns)
-    table, column = _joined(table, columns) if len(columns) > 1 else (table, columns[0])
+    table, column = _with_one_stamp_column(table, every_row)
     codes, cells = table.distinct(column)
-    own_period = period_columns(table)
+    start_and_end = period_columns(table)
     is_time = "date" not in table.options and column in (table.find("time"), table.find("day"))
-    is_time |= bool(own_period) and not any(map(spelling_of, cells[:50]))
+    is_time |= bool(start_and_end) and not any(map(spelling_of, cells[:50]))
     are_years = _are_years(table, cells, is_time)
     if is_time and not are_years and not looks_like_dates(cells[:50]):
         times, codes = np.unique(np.round(numbers_in(table, column, negative=True), 9), return_inverse=True)
         return Stamps(table, column, times, codes, "", Calendar())
-
     table = table.with_role("calendar", "year") if are_years else with_calendar_of_header(table, column, cells)
+    stamps = _dated_stamps(table, column, codes, cells)
+    if every_row or start_and_end or stamps.span != "day":
+        return stamps
+    return _with_bounded_periods(stamps)
+
+
+def _with_one_stamp_column(table: Table, every_row: bool) -> tuple[Table, str]:
+    columns = stamp_columns(table)
+    if not columns:
+        table.column("date")  # which fails, and lists the columns
+    if len(columns) > 1 and columns[0] != table.find("year") and period_named(columns[0]) != "year":
+        cause = f"any of {listed(map(quoted, columns))} could hold the dates."
+        raise InputError(table.source, cause, f"To name the column, {table.how_to_add('date: COLUMN')}.")
+    if not every_row:
+        table = _without_undated(table, columns)
+    return _joined(table, columns) if len(columns) > 1 else (table, columns[0])
+
+
+def _dated_stamps(table: Table, column: str, codes: Integers, cells: list[str]) -> Stamps:
     calendar = Calendar.given(table.options)
-    if own_period and not calendar.order:  # either column may settle the order of day and month
+    start_and_end = period_columns(table)
+    if start_and_end and not calendar.order:  # either column may settle the order of day and month
         with suppress(InputError):
-            both = [*cells, *table.distinct(own_period[0])[1]]
-            calendar = replace(
-                calendar, order=read_dates(both, calendar, _refusal(table, column, codes, both)).calendar.order
-            )
+            both = [*cells, *table.distinct(start_and_end[0])[1]]
+            settled = read_dates(both, calendar, _refusal(table, column, codes, both)).calendar
+            calendar = replace(calendar, order=settled.order)
     dates = read_dates(cells, calendar, _refusal(table, column, codes, cells))
     for note in dates.notes:
         table.note(f"{note}.")
     days, places = np.unique(dates.days, return_inverse=True)
-    stamps = Stamps(table, column, days.astype(float), places.astype(codes.dtype)[codes], dates.span, dates.calendar)
-    return stamps if every_row or own_period or dates.span != "day" else _with_bounded_periods(stamps)
+    return Stamps(table, column, days.astype(float), places.astype(codes.dtype)[codes], dates.span, dates.calendar)
 
 
 def _are_years(table: Table, cells: list[str], is_time: bool) -> bool:
@@ -218,9 +237,11 @@ def _are_years(table: Table, cells: list[str], is_time: bool) -> bool:
 
 def _with_bounded_periods(stamps: Stamps) -> Stamps:
     """Where `dated` or else the header says that each day starts or ends a longer period."""
-    table, convention = stamps.table, convention_of(stamps.column)
+    table = stamps.table
+    convention = convention_of(stamps.column)
     given = table.choice("dated")
-    if table.format_version < 3 or not (dated := given or convention.dated):
+    dated = given or convention.dated
+    if table.format_version < 3 or not dated:
         return stamps
     period = bounded_period(stamps.distinct, dated, convention.period)
     if table.flag("line_list"):  # whose `dated` is about the periods that its cases are counted in
@@ -255,13 +276,15 @@ def _refusal(table: Table, column: str, codes: Integers, cells: list[str]) -> Re
 
 def _without_undated(table: Table, columns: list[str]) -> Table:
     words = missing_words(table) if "missing" in table.options else MISSING
-    found = [
-        table.matching(each, lambda cell: names_no_date(cell) or (cell.lower() in words and not cell.isdecimal()))
-        for each in columns
-    ]
-    if not (undated := reduce(np.logical_or, found)).any():
+
+    def is_undated(cell: str) -> bool:
+        return names_no_date(cell) or (cell.lower() in words and not cell.isdecimal())
+
+    undated = reduce(np.logical_or, [table.matching(column, is_undated) for column in columns])
+    if not undated.any():
         return table
-    lines, is_line_list = np.unique(table.cells.index[undated]), table.flag("line_list")
+    lines = np.unique(table.cells.index[undated])
+    is_line_list = table.flag("line_list")
     if undated.all() or (undated.mean() > 0.5 and not is_line_list):  # as when a spreadsheet's cells are merged
         table.refuse(undated, columns[-1], "is no date, and most rows have none.", "Give every row its date.")
 
@@ -284,7 +307,9 @@ def _joined(table: Table, columns: list[str]) -> tuple[Table, str]:
     is_week = columns[1] != table.find("month") and (
         columns[1] == table.find("week") or convention_of(columns[1]).period == "week"
     )
-    mark = "" if len(columns) > 2 else "W" if is_week else "M"
+    mark = "W" if is_week else "M"
+    if len(columns) > 2:
+        mark = ""
 
     def label(year: str, part: str, *day: str) -> str:
         if spelling_of(part):
@@ -293,8 +318,7 @@ def _joined(table: Table, columns: list[str]) -> tuple[Table, str]:
         return "-".join([as_number(year), mark + number if number.isdecimal() else number, *map(as_number, day)])
 
     column = " and ".join(columns)
-    labels = pd.Categorical([label(*each) for each in distinct])[codes]
+    labels = pd.Categorical([label(*parts) for parts in distinct])[codes]
     resets = table.named(table.options["resets"].text("a column's name")) if "resets" in table.options else None
-    return table.with_cells(
-        table.cells.drop(columns=[name for name in columns if name != resets]).assign(**{column: labels})
-    ), column
+    others = table.cells.drop(columns=[name for name in columns if name != resets])
+    return table.with_cells(others.assign(**{column: labels})), column

@@ -25,13 +25,14 @@ def vintage_column(table: Table) -> str | None:
 def vintages_of(stamps: Stamps) -> Floats | None:
     """When each row became known, on the scale of its stamp."""
     table = stamps.table
-    if (column := vintage_column(table)) is None or column == stamps.column:
+    column = vintage_column(table)
+    if column is None or column == stamps.column:
         return None
     if not stamps.dated:
         return numbers_in(table, column, negative=True)
-    bare = replace(table, options={key: each for key, each in table.options.items() if key in CALENDAR_KEYS})
-    own = read_stamps(bare.with_role("date", column), every_row=True)
-    return own.distinct[own.codes]
+    bare = replace(table, options={key: option for key, option in table.options.items() if key in CALENDAR_KEYS})
+    vintages = read_stamps(bare.with_role("date", column), every_row=True)
+    return vintages.distinct[vintages.codes]
 
 
 def known_at_origin(stamps: Stamps, as_of: AsOf) -> Stamps:
@@ -40,8 +41,11 @@ def known_at_origin(stamps: Stamps, as_of: AsOf) -> Stamps:
     table, origin = stamps.table, as_of.origin
     if stamps.dated != as_of.dated:
         table.setting.fail("one stream has dates and another has times.", "For a backtest, give all of them the same.")
-    vintages, late = vintages_of(stamps), stamps.distinct[stamps.codes] > origin
-    stamps = stamps.without(late if vintages is None else late | (vintages > origin), "they are after the origin")
+    is_late = stamps.distinct[stamps.codes] > origin
+    vintages = vintages_of(stamps)
+    if vintages is not None:
+        is_late |= vintages > origin
+    stamps = stamps.without(is_late, "they are after the origin")
     if table.choice("dated") == "start" and len(stamps.table) and not table.flag("line_list"):
         unfinished = _period_ends(stamps) > origin + stamps.dated
         stamps = stamps.without(unfinished[stamps.codes], "their period ends after the origin")
@@ -72,23 +76,25 @@ def superseded(table: Table, cell: Integers, vintages: Floats, taken: list[str])
     rows = pd.DataFrame({"cell": cell, "vintage": vintages})
     if table.choice("repeated"):
         labels = table.word_columns(taken)
-        others = [each for each in table.cells.columns.drop_duplicates(keep=False) if each not in taken]
-        for column in sorted(others, key=lambda each: (each not in labels, table.cells[each].nunique())):
+        others = [header for header in table.cells.columns.drop_duplicates(keep=False) if header not in taken]
+        for column in sorted(others, key=lambda header: (header not in labels, table.cells[header].nunique())):
             finer = rows.assign(**{f" {column}": table.factorized(column)[0]})
-            rows = finer if finer.duplicated().sum() < rows.duplicated().sum() else rows
+            if finer.duplicated().sum() < rows.duplicated().sum():
+                rows = finer
         if rows.shape[1] == 2:
-            rows = rows.assign(**{f" {each}": table.factorized(each)[0] for each in labels})
+            rows = rows.assign(**{f" {header}": table.factorized(header)[0] for header in labels})
         table.note(f"a later vintage replaces a row with the same {' and'.join(['place, date', *rows.columns[2:]])}.")
     return outdated(table, rows)
 
 
 def fitted_range(stamps: Stamps) -> tuple[float, float]:
     """`since` and `until`, each of which is infinite if it is not given."""
-    table, keep, limits = stamps.table, np.ones(len(stamps.distinct), dtype=bool), [-np.inf, np.inf]
-    for index, (key, sign) in enumerate((("since", 1), ("until", -1))):
-        if setting := table.options.get(key):
-            limits[index] = day_of(setting, stamps.calendar) if stamps.dated else setting.number()
-            keep &= sign * (stamps.distinct - limits[index]) >= 0
-            if not keep.any():
-                setting.fail(f"{quoted(setting.text())} leaves no rows of {table.source}.", "Widen since and until.")
-    return limits[0], limits[1]
+    limits = {"since": -np.inf, "until": np.inf}
+    for key in limits:
+        if setting := stamps.table.options.get(key):
+            limits[key] = day_of(setting, stamps.calendar) if stamps.dated else setting.number()
+            is_inside = (stamps.distinct >= limits["since"]) & (stamps.distinct <= limits["until"])
+            if not is_inside.any():
+                cause = f"{quoted(setting.text())} leaves no rows of {stamps.table.source}."
+                setting.fail(cause, "Widen since and until.")
+    return limits["since"], limits["until"]
