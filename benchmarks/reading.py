@@ -48,8 +48,8 @@ def main():
             write(Path(folder), rows, decimals)
             runs = [  # each in a process of its own, in turns
                 [
-                    json.loads(subprocess.check_output([sys.executable, __file__, each, folder]))
-                    for each in ("ours", "pandas")
+                    json.loads(subprocess.check_output([sys.executable, __file__, reader, folder]))
+                    for reader in ("ours", "pandas")
                 ]
                 for _ in range(ROUNDS)
             ]

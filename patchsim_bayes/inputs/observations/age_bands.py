@@ -17,7 +17,10 @@ from patchsim_bayes.inputs.tables.vintages import fitted_range, vintage_column
 def with_age_bands(stamps: Stamps, patches: Patches) -> Stamps:
     """This is settled once for all the dates that are fitted, so that every origin of a backtest has the same bands."""
     table, groups = stamps.table, patches.groups
-    if patches.group_table is None or (column := table.find("group")) is None:
+    if patches.group_table is None:
+        return stamps
+    column = table.find("group")
+    if column is None:
         return stamps
     home = patches.group_table.source
     labels = group_labels(table, column, groups, home)
@@ -42,7 +45,8 @@ def _counted_twice(stamps: Stamps, labels: GroupLabels, groups: Bands) -> Mask:
 
     The most useful is a group itself, or else the widest part of one, and then the narrowest band that spans several.
     """
-    table, dropped = stamps.table, np.zeros(len(stamps.table), dtype=bool)
+    table = stamps.table
+    dropped = np.zeros(len(table), dtype=bool)
     distinct = list(dict.fromkeys(filter(None, labels.ranges)))
     if not overlapping_pairs(distinct):
         return dropped
@@ -79,11 +83,14 @@ def _bands_for(table: Table, ranges: dict[str, AgeRange], groups: Bands, home: s
     for label, ages in ranges.items():
         bands = bands.joined_for(ages, label)
     for band, name in enumerate(bands.names):
-        members = [quoted(group) for group, own in zip(groups.names, bands.band_of, strict=True) if own == band]
+        members = [
+            quoted(group) for group, its_band in zip(groups.names, bands.band_of, strict=True) if its_band == band
+        ]
         if len(members) > 1:
             table.note(f"the ages {quoted(name)} are the sum of the groups {listed(members)}.")
     for label, ages in ranges.items():
-        if len(spanned := groups.spanned_by(ages)) > 1 and not all(map(ages.holds, spanned.values())):
+        spanned = groups.spanned_by(ages)
+        if len(spanned) > 1 and not all(map(ages.holds, spanned.values())):
             table.notices.warn(
                 f"{table.source}: the band {quoted(label)} overlaps only part of a group of {home}, so the ages "
                 f"{quoted(bands.names[bands.holding(ages)])} can be fitted only as a whole. To tell them apart, "

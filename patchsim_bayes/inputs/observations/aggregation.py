@@ -31,9 +31,10 @@ def check_aggregate(table: Table, counts_flows: bool) -> None:
 
 def aggregated(reports: Reports) -> Reports:
     """Every row has a value. A period is kept where its rows cover all of it, and nothing beyond it."""
-    table, own_frequency = reports.table, read_frequency(reports, True, None)
-    begins, ends = spans_of(reports, own_frequency, 0)
-    first = own_frequency.spans(reports.listed_stamps)[0][0] if reports.baselines is None else begins.min()
+    table = reports.table
+    row_frequency = read_frequency(reports, has_flows=True, start=None)
+    begins, ends = spans_of(reports, row_frequency, 0)
+    first = row_frequency.spans(reports.listed_stamps)[0][0] if reports.baselines is None else begins.min()
     frequency, times = _periods(reports, first, ends.max())
     period_begins, period_ends = frequency.spans(times)
     period = np.searchsorted(period_begins, begins + _SLACK) - 1
@@ -68,19 +69,21 @@ def aggregated(reports: Reports) -> Reports:
 def _periods(reports: Reports, first: float, last: float) -> tuple[Frequency, Floats]:
     """With the stamps of those that reach from `first` to `last`. Periods of so many days start with the data."""
     table = reports.table
-    setting, start = table.options["aggregate"], first
-    if (name := setting.text("week, month, year or a number of days").lower()).isalpha():
+    setting = table.options["aggregate"]
+    name = setting.text("week, month, year or a number of days").lower()
+    if name.isalpha():
         length = _CALENDAR_PERIODS[table.choice("aggregate")]
         if not reports.dated and name != "week":
             setting.fail(f"the rows have times, which do not say where a {name} starts.", "Give a number of days.")
     else:
         length = setting.whole(1, MAX_DAYS) if reports.dated else setting.number(1e-3, MAX_DAYS)
+    start = first
     if name == "week" and reports.dated:
-        start -= (first - (_SUNDAY if table.choice("calendar") == "mmwr" else _MONDAY)) % 7
+        first_weekday = _SUNDAY if table.choice("calendar") == "mmwr" else _MONDAY
+        start -= (first - first_weekday) % 7
     from_start = table.choice("dated") == "start"
-    frequency = Frequency(
-        float(length), float(length if from_start else reports.dated), 0 if name in ("month", "year") else None
-    )
+    lead = length if from_start else reports.dated
+    frequency = Frequency(float(length), float(lead), months_from=0 if name in ("month", "year") else None)
     check_memory(8 * (last - start) / length, f"the periods of {table.source}")
     stamp = start if frequency.calendar_unit else start + length - frequency.lead
     return frequency, np.round(frequency.shifted(stamp, np.arange(int((last - start) / length) + 2)), 9)

@@ -31,7 +31,7 @@ class PositiveCounts:
     rows: Integers  # among the reports
     unit: Integers
     counts: Floats
-    own: Floats  # the usual periods that its row covers
+    periods: Floats  # the usual periods that its row covers
     idle: Floats  # those that the zeros just before it cover, unless they begin the series
     trailing: Floats  # (unit,): those of the zeros that end the series
 
@@ -41,17 +41,18 @@ class PositiveCounts:
         covers = np.ones(len(reports.values)) if covers is None else covers
         rows = np.flatnonzero((reports.values > 0) & (reports.values == reports.highest))
         zeros = np.cumsum(np.where(reports.highest == 0, covers, 0))
-        unit, units = reports.unit[rows], len(reports.level.first)
+        unit = reports.unit[rows]
         idle = np.where(np.diff(unit, prepend=-1) == 0, np.diff(zeros[rows], prepend=0), 0)
-        lasts, trailing = rows[np.diff(unit, append=-1) != 0], np.zeros(units)
+        lasts = rows[np.diff(unit, append=-1) != 0]
         ends = np.searchsorted(reports.unit, reports.unit[lasts], side="right") - 1
+        trailing = np.zeros(len(reports.level.first))
         trailing[reports.unit[lasts]] = zeros[ends] - zeros[lasts]
         return cls(rows, unit, reports.values[rows], covers[rows], idle, trailing)
 
     @cached_property
     def rates(self) -> Floats:
         """For each period, with a count spread over the zeros before it."""
-        return self.counts / (self.own + self.idle)
+        return self.counts / (self.periods + self.idle)
 
     @cached_property
     def noise(self) -> float:
@@ -87,8 +88,9 @@ class PositiveCounts:
 
 def median_of_known(values: Floats, axis: int) -> Floats:
     """Of those that are not NaN, with no warning where none is."""
-    in_order, count = np.sort(values, axis), np.isfinite(values).sum(axis, keepdims=True)
-    middle = [np.take_along_axis(in_order, each, axis) for each in ((count - 1) // 2, count // 2)]
+    in_order = np.sort(values, axis)
+    count = np.isfinite(values).sum(axis, keepdims=True)
+    middle = [np.take_along_axis(in_order, position, axis) for position in ((count - 1) // 2, count // 2)]
     return np.mean(middle, axis=0).squeeze(axis)
 
 
@@ -99,8 +101,10 @@ def catch_ups(positive: PositiveCounts, chance: float) -> Integers:
     lower = np.minimum(before, after)
     is_implausible = positive.idle[chosen] * positive.surprise_of_zero(lower) > -np.log(chance)
     is_implausible &= lower >= _LEAST_LEVEL
-    chosen, level = chosen[is_implausible], np.sqrt(before * after)[is_implausible]
-    alone, together = level * positive.own[chosen], level * (positive.own + positive.idle)[chosen]
+    chosen = chosen[is_implausible]
+    level = np.sqrt(before * after)[is_implausible]
+    alone = level * positive.periods[chosen]
+    together = level * (positive.periods + positive.idle)[chosen]
     # Above 0 where a count is nearer to holding the zeros' cases too than to holding only its own.
     nearness = np.log(positive.counts[chosen] / np.sqrt(alone * together))
     is_habit = len(chosen) > 1 and np.median(nearness) > 0

@@ -26,7 +26,7 @@ def completed(operator: Operator, reports: Reports, model: Model, notices: Notic
         operator = replace(operator, mean=mean)
         notices.note(f"{reports.name}: the mean is {written(mean)}, by default.")
     if operator.likelihood is None:
-        by_category = tuple((*each, name(dispersion)) for each in operator.by_category)
+        by_category = tuple((*arguments, name(dispersion)) for arguments in operator.by_category)
         operator = replace(operator, likelihood="NegativeBinomial", args=(name(dispersion),), by_category=by_category)
         notices.note(f"{reports.name}: the likelihood is NegativeBinomial({dispersion}), by default.")
     return operator
@@ -35,18 +35,21 @@ def completed(operator: Operator, reports: Reports, model: Model, notices: Notic
 def with_reporting_priors(model: Model, written_operators: list[Operator], replace_numbers: bool) -> Model:
     """Default priors on the reporting rate and dispersion where they have no value or, with no `Priors`, a number."""
     reporting, dispersion = default_names(model)
-    defaulted = {reporting} if any(each.mean is None for each in written_operators) else set()
-    defaulted |= {dispersion} if any(each.likelihood is None for each in written_operators) else set()
-    if replace_numbers:
-        defaulted |= model.names_behind(
-            *(part for own in written_operators for key, part in own.by_key if key in ("mean", "likelihood"))
-        )
+    defaulted = set()
+    for operator in written_operators:
+        if operator.mean is None:
+            defaulted.add(reporting)
+        if operator.likelihood is None:
+            defaulted.add(dispersion)
+        if replace_numbers:
+            parts = [part for key, part in operator.by_key if key in ("mean", "likelihood")]
+            defaulted.update(model.names_behind(*parts))
     priors = dict(model.priors)
-    for text, prior in ((reporting, REPORTING_PRIOR), (dispersion, DISPERSION_PRIOR)):
-        value = model.parameters.get(text)
+    for parameter, prior in ((reporting, REPORTING_PRIOR), (dispersion, DISPERSION_PRIOR)):
+        value = model.parameters.get(parameter)
         is_number = value is not None and value.op == "constant" and not value.payload.ndim
-        if text in defaulted and (value is None or (is_number and replace_numbers)):
-            priors.setdefault(text, prior)
+        if parameter in defaulted and (value is None or (is_number and replace_numbers)):
+            priors.setdefault(parameter, prior)
     return replace(model, priors=priors)
 
 
@@ -56,7 +59,7 @@ def _new_infections(model: Model, reports: Reports) -> Expr:
     infection = find_infection(system)
     moves = infection.moves
     if reports.table.format_version < 3:  # such a result was fitted to those of every species that lead to transmission
-        moves = moves_of([each for each in infection.transitions if each not in infection.dead_ends])
+        moves = moves_of([transition for transition in infection.transitions if transition not in infection.dead_ends])
     if not moves:
         cause = "the stream has no `mean`, and no transition is an infection that it could count by default."
         reports.table.setting.fail(cause, 'Add one, such as `mean: "rho * flow(S, I)"`.')

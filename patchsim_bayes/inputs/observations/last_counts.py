@@ -6,14 +6,14 @@ from statistics import NormalDist
 
 import numpy as np
 
-from patchsim_bayes.errors import InputError, listed, quoted
+from patchsim_bayes.errors import InputError, listed
 from patchsim_bayes.inputs.observations.batches import SD_OF_MEDIAN_DEVIATION, median_of_known
 from patchsim_bayes.inputs.observations.replicates import has_replicates
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.observations.rows import rows_in_order
-from patchsim_bayes.inputs.tables.patches import LONE_PATCH, Patches
+from patchsim_bayes.inputs.observations.series import in_place
+from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.timestamps import Stamps
-from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.graph import Floats
 
 _PERIODS = 16  # that are looked at
@@ -26,8 +26,9 @@ _LEAST_SD, _LEAST_FACTOR = 0.1, 1.5
 
 def with_last_counts_checked(reports: Reports, known: Stamps, patches: Patches) -> Reports:
     """Warns of any, and under `last_count: discount` makes each a bound: at least a low count, at most a high one."""
-    table, last = reports.table, reports.listed_stamps[-1]
-    if (wanted := table.choice("last_count")) == "keep" or has_replicates(table):
+    table = reports.table
+    wanted = table.choice("last_count")
+    if wanted == "keep" or has_replicates(table):
         return reports
     expected = _expected(_with_earlier_periods(reports, known, patches) if wanted else reports)
     if expected is None:
@@ -37,14 +38,16 @@ def with_last_counts_checked(reports: Reports, known: Stamps, patches: Patches) 
                 "discounted. That needs more periods or series, and periods of one length."
             )
         return reports
-    rows = np.flatnonzero((reports.stamps == last) & ~np.isnan(expected[reports.unit]))
+    rows = np.flatnonzero((reports.stamps == reports.listed_stamps[-1]) & ~np.isnan(expected[reports.unit]))
     if not len(rows):
         return reports
     _warn(reports, rows, expected[reports.unit[rows]], wanted == "discount")
     if wanted != "discount":
         return reports
-    values, highest, is_low = reports.values.copy(), reports.highest.copy(), reports.values < expected[reports.unit]
-    highest[rows[is_low[rows]]], values[rows[~is_low[rows]]] = np.inf, 0
+    is_low = reports.values[rows] < expected[reports.unit[rows]]
+    values, highest = reports.values.copy(), reports.highest.copy()
+    highest[rows[is_low]] = np.inf
+    values[rows[~is_low]] = 0
     return replace(reports, values=values, highest=highest)
 
 
@@ -53,7 +56,7 @@ def _with_earlier_periods(reports: Reports, known: Stamps, patches: Patches) -> 
     end = int(np.searchsorted(known.distinct, reports.listed_stamps[-1], side="right"))
     if len(reports.level.first) < _MANY_SERIES and not reports.table.options.keys() & _RESHAPING:
         with suppress(InputError):
-            quiet = replace(known, table=replace(known.table, notices=Notices())).between(end - _PERIODS, end)
+            quiet = known.quietly.between(end - _PERIODS, end)
             wider = rows_in_order(reports.name, quiet, patches)
             return replace(wider.rows(wider.values >= 0), baselines=reports.baselines, revisions=reports.revisions)
     return reports
@@ -85,20 +88,24 @@ def out_of_line(counts: Floats) -> Floats | None:
     A change in log counts is compared with that of the other series or, if those are few, with the series' own
     earlier changes. A count must be out of line with both of the two before it, so that a return to normal is not.
     """
-    logs, many = np.log(counts + 0.5), counts.shape[1] >= _MANY_SERIES
+    many = counts.shape[1] >= _MANY_SERIES
     if len(counts) < (2 if many else 4):
         return None
-    changes, noise = np.diff(logs, axis=0), 1 / (counts + 0.5)
-    usual = (
-        median_of_known(changes, axis=1)[:, None]
-        if many
-        else np.broadcast_to(median_of_known(changes[-4:-1], 0), changes.shape)
-    )
-    poisson, surprises = noise[1:] + noise[:-1], changes - usual if many else np.diff(changes, axis=0)[:-1]
+    logs = np.log(counts + 0.5)
+    noise = 1 / (counts + 0.5)  # the variance of a Poisson's log
+    changes = np.diff(logs, axis=0)
+    if many:
+        usual = median_of_known(changes, axis=1)[:, None]
+        surprises = changes - usual
+        poisson_variance = float(median_of_known((noise[1:] + noise[:-1]).ravel(), 0))
+    else:
+        usual = np.broadcast_to(median_of_known(changes[-4:-1], 0), changes.shape)
+        surprises = np.diff(changes, axis=0)[:-1]
+        poisson_variance = 0
     if np.isfinite(surprises).sum() < _FEWEST_CHANGES:
         return None
     spread = SD_OF_MEDIAN_DEVIATION * median_of_known(np.abs(surprises).ravel(), 0)
-    variance = max(spread**2 - (median_of_known(poisson.ravel(), 0) if many else 0), _LEAST_SD**2)
+    variance = max(spread**2 - poisson_variance, _LEAST_SD**2)
     limit = max(_LEAST_SCORE, -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / counts.shape[1]))
     before = np.array([-2, -3][: len(changes)])
     guesses = logs[before] + np.cumsum(usual[before + 1], axis=0)
@@ -114,19 +121,19 @@ def out_of_line(counts: Floats) -> Floats | None:
 
 
 def _warn(reports: Reports, rows: np.ndarray, expected: Floats, discounted: bool) -> None:
-    table, labels = reports.table, reports.level.labels(LONE_PATCH).values()
-    names = [" in " + quoted(", ".join(each[unit] for each in labels)) for unit in reports.unit[rows]]
-    found = [
-        f"{value:,.0f}{name if len(reports.level.first) > 1 else ''} (about {max(usual, 0):,.0f} was expected)"
-        for name, value, usual in zip(names, reports.values[rows], expected, strict=True)
+    table = reports.table
+    counts = [
+        f"{reports.values[row]:,.0f}{in_place(reports, row)} (about {max(usual, 0):,.0f} was expected)"
+        for row, usual in zip(rows, expected, strict=True)
     ]
-    remedy = (
-        "A low count is fitted as the least that the true one can be, and a high one as the most."
-        if discounted
-        else f"The forecast follows it. If the report is late or partial, {table.how_to_add('last_count: discount')}; "
-        "if it is right, `last_count: keep`."
-    )
+    if discounted:
+        remedy = "A low count is fitted as the least that the true one can be, and a high one as the most."
+    else:
+        remedy = (
+            f"The forecast follows it. If the report is late or partial, {table.how_to_add('last_count: discount')}; "
+            "if it is right, `last_count: keep`."
+        )
     table.notices.warn(
         f"{table.place(rows[0])}: the last count, for {reports.when(rows[0])}, is out of line with those before it: "
-        f"{listed(found, 5)}. {remedy}"
+        f"{listed(counts, 5)}. {remedy}"
     )

@@ -34,17 +34,24 @@ def _candidates(table: Table, patches: Patches) -> list[str]:
     if patches.table is None:
         return []
     columns = patches.table.cells.columns
-    return [each for each in columns.drop_duplicates(keep=False) if each not in ("", patches.table.find("population"))]
+    return [
+        column for column in columns.drop_duplicates(keep=False) if column not in ("", patches.table.find("population"))
+    ]
 
 
 def region_ids(table: Table, patches: Patches) -> list[Ids]:
     """Those that the headers of a wide table could be. Unless `level` says so, numbers are not taken for regions."""
-    found = [_regions(patches, each)[1] for each in _candidates(table, patches)]
-    return [Ids(each) for each in found if "level" in table.options or not _are_numbers(each)]
+    by_column = _region_labels(table, patches)
+    return [Ids(labels) for labels in by_column.values() if "level" in table.options or not _are_numbers(labels)]
+
+
+def _region_labels(table: Table, patches: Patches) -> dict[str, tuple[str, ...]]:
+    """The regions of each column of the patch file that could name the places in a table."""
+    return {column: _regions(patches, column)[1] for column in _candidates(table, patches)}
 
 
 def _are_numbers(labels: tuple[str, ...]) -> bool:
-    return all(each.lstrip("-").replace(".", "", 1).isdecimal() for each in labels)
+    return all(label.lstrip("-").replace(".", "", 1).isdecimal() for label in labels)
 
 
 def _has_every_id(table: Table, column: str, known: Sequence[str]) -> bool:
@@ -53,38 +60,58 @@ def _has_every_id(table: Table, column: str, known: Sequence[str]) -> bool:
     return all(ids.position(cell, any_case=column == table.from_header) >= 0 for cell in table.distinct(column)[1])
 
 
-def _are_spelt_as_regions(table: Table, column: str, patches: Patches, candidates: list[str]) -> bool:
-    """As the state of SAO PAULO may be, beside the patch of São Paulo."""
-    if _has_every_id(table, column, patches.strata.patches):
-        return False
-    return any(_has_every_id(table, column, _regions(patches, each)[1]) for each in candidates)
+def _are_known(table: Table, column: str, known: Sequence[str]) -> list[bool]:
+    """For each distinct cell, in any spelling that the table allows."""
+    matcher = table.matcher(known)
+    return [matcher.position(cell, any_case=column == table.from_header) >= 0 for cell in table.distinct(column)[1]]
 
 
 def _region_columns(table: Table, patches: Patches, taken: list[str]) -> tuple[str, str] | None:
     """The table's column of regions and the patch file's, if the table is not by patch."""
-    own, candidates = table.find("patch"), _candidates(table, patches)
+    patch_column = table.find("patch")
     if "level" in table.options:
-        return own or table.named(candidates[0]) or table.column("patch"), candidates[0]
+        (level,) = _candidates(table, patches)
+        return patch_column or table.named(level) or table.column("patch"), level
+    if patch_column is None:
+        return _finest_shared_column(table, patches, taken)
+    level_column = _level_of_ids(table, patch_column, patches)
+    return None if level_column is None else (patch_column, level_column)
 
-    def holds(column: str, ids: Ids) -> list[bool]:
-        matcher = table.matcher(ids.known)
-        return [matcher.position(cell, any_case=column == table.from_header) >= 0 for cell in table.distinct(column)[1]]
 
-    if own is None:
-        shared = [(found, each) for each in candidates if (found := table.named(each)) and found not in taken]
-        matching = [(found, each) for found, each in shared if any(holds(found, Ids(_regions(patches, each)[1])))]
-        return max(matching, key=lambda pair: len(_regions(patches, pair[1])[1]), default=None)
-    if all(holds(own, patches.ids)) and not _are_spelt_as_regions(table, own, patches, candidates):
+def _finest_shared_column(table: Table, patches: Patches, taken: list[str]) -> tuple[str, str] | None:
+    """Of those that have the same name in the table and in the patch file, and some of the same ids."""
+    region_counts = {}
+    for level in _candidates(table, patches):
+        column = table.named(level)
+        if column and column not in taken:
+            regions = _regions(patches, level)[1]
+            if any(_are_known(table, column, regions)):
+                region_counts[column, level] = len(regions)
+    return max(region_counts, key=region_counts.__getitem__, default=None)
+
+
+def _level_of_ids(table: Table, column: str, patches: Patches) -> str | None:
+    """The column of the patch file whose regions a table's patch column names, if it does not name patches."""
+    if _has_every_id(table, column, patches.strata.patches):
         return None
-    labels = {each: _regions(patches, each)[1] for each in candidates}
-    if namesakes := [each for each in candidates if each.lower() == own.lower() != "patch"]:
-        return own, namesakes[0]
-    matching_all = [each for each, ids in labels.items() if not _are_numbers(ids) and all(holds(own, Ids(ids)))]
-    matching_all = [each for each in matching_all if _has_every_id(table, own, labels[each])] or matching_all
-    if len(matching_all) > 1:
-        cause = f"its ids are in each of the columns {listed(map(quoted, matching_all))} of {patches.source}."
-        raise InputError(table.source, cause, f"To choose, {table.how_to_add(f'level: {matching_all[0]}')}.")
-    return (own, matching_all[0]) if matching_all else None
+    labels = _region_labels(table, patches)
+    # The state of SAO PAULO may stand beside the patch of São Paulo.
+    spelt_alike = [level for level, regions in labels.items() if _has_every_id(table, column, regions)]
+    if not spelt_alike and all(_are_known(table, column, patches.strata.patches)):
+        return None
+    for level in labels:
+        if level.lower() == column.lower() != "patch":
+            return level
+    levels = [
+        level
+        for level, regions in labels.items()
+        if not _are_numbers(regions) and all(_are_known(table, column, regions))
+    ]
+    levels = [level for level in levels if level in spelt_alike] or levels
+    if len(levels) > 1:
+        cause = f"its ids are in each of the columns {listed(map(quoted, levels))} of {patches.source}."
+        raise InputError(table.source, cause, f"To choose, {table.how_to_add(f'level: {levels[0]}')}.")
+    return levels[0] if levels else None
 
 
 def read_level(table: Table, patches: Patches, taken: list[str]) -> tuple[Level, Integers, dict[str, Integers]]:
@@ -118,18 +145,28 @@ def _refuse_regions_that_split_a_patch(patches: Patches, column: str) -> None:
 
 
 def _by_place(table: Table, patches: Patches, taken: list[str]) -> tuple[Level, Integers, dict[str, Integers]]:
-    strata, columns = patches.strata, _region_columns(table, patches, taken)
-    if columns is None or (patches.table is not None and columns[1] == patches.table.find("patch")):
-        own = table if columns is None else table.with_role("patch", columns[0])
-        per, unit, keys = patches.locate(own)
-        return Level(strata, per), unit, keys
-    (column, in_patches), (region_of, regions) = columns, _regions(patches, columns[1])
+    columns = _region_columns(table, patches, taken)
+    if columns is not None:
+        column, in_patches = columns
+        if patches.table is None or in_patches != patches.table.find("patch"):
+            return _by_region(table, patches, column, in_patches)
+        table = table.with_role("patch", column)
+    per, unit, keys = patches.locate(table)
+    return Level(patches.strata, per), unit, keys
+
+
+def _by_region(
+    table: Table, patches: Patches, column: str, in_patches: str
+) -> tuple[Level, Integers, dict[str, Integers]]:
+    region_of, regions = _regions(patches, in_patches)
     _refuse_regions_that_split_a_patch(patches, in_patches)
     region = table.lookup(column, regions, f"the column {quoted(in_patches)} of {patches.source}")
-    per, unit, keys = patches.locate(table, by_patch=False)
-    unit, keys = region * (len((table.bands or patches.groups).names) if per else 1) + unit, {column: region} | keys
-    if len(regions) == len(strata.patches):
+    per, group, group_keys = patches.locate(table, by_patch=False)
+    groups = len((table.bands or patches.groups).names) if per else 1
+    unit = region * groups + group
+    keys = {column: region} | group_keys
+    if len(regions) == len(patches.strata.patches):
         table.note(f"its patches are matched by the column {quoted(in_patches)} of {patches.source}.")
-        return Level(strata, per | Varies.PATCH), unit, keys
+        return Level(patches.strata, per | Varies.PATCH), unit, keys
     table.note(f"its values are totals over the patches of each {quoted(in_patches)} in {patches.source}.")
-    return Level(strata, per, regions, np.asarray(region_of)), unit, keys
+    return Level(patches.strata, per, regions, np.asarray(region_of)), unit, keys

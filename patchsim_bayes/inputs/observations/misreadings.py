@@ -2,15 +2,20 @@
 
 import numpy as np
 
-from patchsim_bayes.errors import counted, listed, quoted
+from patchsim_bayes.errors import counted, listed
 from patchsim_bayes.inputs.observations import batches, smoothness
 from patchsim_bayes.inputs.observations.replicates import has_replicates
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.observations.rows import likelihood_of
-from patchsim_bayes.inputs.observations.series import largest_series, periods_covered, series_edges, usual_spacing
+from patchsim_bayes.inputs.observations.series import (
+    in_place,
+    largest_series,
+    periods_covered,
+    series_edges,
+    usual_spacing,
+)
 from patchsim_bayes.inputs.tables import running_totals
 from patchsim_bayes.inputs.tables.headers import headers_of, warn_if_named_as_rate
-from patchsim_bayes.inputs.tables.patches import LONE_PATCH
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 
 _FALSE_ALARMS = 1e-4  # for a file
@@ -21,7 +26,8 @@ _ABSENT_DAYS, _ABSENT_PERIODS = 14, 4  # with no row, beyond a late report
 
 def warn_of_misreading(reports: Reports) -> None:
     """For a stream whose mean counts flows."""
-    table, likelihood = reports.table, likelihood_of(reports.table)[0]
+    table = reports.table
+    likelihood = likelihood_of(table)[0]
     if likelihood.counts or "mean" not in table.options:
         _warn_of_rates_and_means(reports)
     if has_replicates(table):
@@ -99,12 +105,12 @@ def _daily_runs(reports: Reports) -> list[Floats]:
     runs = np.flatnonzero(np.concatenate([[True], ~goes_on, [True]]))
     long_runs = np.flatnonzero(np.diff(runs) >= smoothness.FEWEST_DAYS)
     peaks = np.maximum.reduceat(reports.values, runs[:-1])[long_runs]
-    found = []
+    around_peaks = []
     for run in long_runs[np.argsort(-peaks)[:_SERIES_FOR_ROLLING]]:
         values = reports.values[runs[run] : runs[run + 1]]
         start = max(min(int(values.argmax()) - smoothness.MOST_DAYS // 2, len(values) - smoothness.MOST_DAYS), 0)
-        found.append(values[start : start + smoothness.MOST_DAYS])
-    return found
+        around_peaks.append(values[start : start + smoothness.MOST_DAYS])
+    return around_peaks
 
 
 def _warn_of_backlogs(reports: Reports, positive: batches.PositiveCounts, rows_in_file: int) -> None:
@@ -116,13 +122,14 @@ def _warn_of_backlogs(reports: Reports, positive: batches.PositiveCounts, rows_i
         return
     order = np.argsort(levels - reports.values[rows])[:_MOST_NAMED]
     emptied = "" if table.flag("cumulative") or table.flag("line_list") else "empty its cell, or "
-    found = [
-        f"{reports.values[row]:,.0f}{_in_place(reports, row)} on {reports.when(row)} (amid about {level:,.0f})"
+    lead_in = ", such as" if len(rows) > len(order) else ":"
+    examples = [
+        f"{reports.values[row]:,.0f}{in_place(reports, row)} on {reports.when(row)} (amid about {level:,.0f})"
         for row, level in zip(rows[order], levels[order], strict=True)
     ]
     table.notices.warn(
         f"{table.place(rows[order[0]])}: {counted(len(rows), 'count looks', 'counts look')} like a backlog of older "
-        f"cases{', such as' if len(rows) > len(found) else ':'} {listed(found)}. So that the fit does not follow such "
+        f"cases{lead_in} {listed(examples)}. So that the fit does not follow such "
         f"a count, {emptied}{table.how_to_add('outliers: 1e-6')}; if it is right, `slips: kept`."
     )
 
@@ -138,8 +145,10 @@ def _warn_of_final_zeros(reports: Reports, sample: Reports, positive: batches.Po
             return
         sample = largest_series(reports, among=reports.unit[stopped])
         positive = batches.PositiveCounts.of(sample, periods_covered(sample))
-    chance, periods = _FALSE_ALARMS / len(reports.level.first), max(_SILENT_DAYS / spacing, _SILENT_PERIODS)
-    if len(rows := batches.last_before_silence(positive, chance, periods)):
+    chance = _FALSE_ALARMS / len(reports.level.first)
+    periods = max(_SILENT_DAYS / spacing, _SILENT_PERIODS)
+    rows = batches.last_before_silence(positive, chance, periods)
+    if len(rows):
         table.notices.warn(
             f"{table.place(rows[0])}: the counts drop at once to 0, and stay there, {_after(sample, rows)}. If "
             f"reporting has stopped, {table.how_to_add('until: ...')}, or {_what_to_do_with_zeros(reports)}; if the "
@@ -148,10 +157,12 @@ def _warn_of_final_zeros(reports: Reports, sample: Reports, positive: batches.Po
 
 
 def _what_to_do_with_zeros(reports: Reports) -> str:
-    remedy = (
-        "give `absent: missing` and a row for each true 0" if "absent" in reports.table.options else "empty those cells"
-    )
-    return remedy + ("; if a place was merged into another, give `rename`" if len(reports.level.first) > 1 else "")
+    remedy = "empty those cells"
+    if "absent" in reports.table.options:
+        remedy = "give `absent: missing` and a row for each true 0"
+    if len(reports.level.first) > 1:
+        remedy += "; if a place was merged into another, give `rename`"
+    return remedy
 
 
 def _warn_of_ended_rows(reports: Reports) -> None:
@@ -161,7 +172,8 @@ def _warn_of_ended_rows(reports: Reports) -> None:
     edges = series_edges(reports)
     lasts = (edges[1:] - 1)[np.diff(edges) >= _ABSENT_PERIODS]
     silence = reports.stamps[edges[1:] - 1].max() - reports.stamps[lasts]
-    if len(rows := lasts[silence >= max(_ABSENT_DAYS, _ABSENT_PERIODS * spacing)]):
+    rows = lasts[silence >= max(_ABSENT_DAYS, _ABSENT_PERIODS * spacing)]
+    if len(rows):
         table.notices.warn(
             f"{table.place(rows[0])}: there is no value {_after(reports, rows)}, though other series go on. If a place "
             f"was merged into another, {table.how_to_add('rename: {old: new}')}; if it had no more cases, "
@@ -170,11 +182,7 @@ def _warn_of_ended_rows(reports: Reports) -> None:
 
 
 def _after(reports: Reports, rows: Integers) -> str:
-    named = [f"after {reports.when(row)}{_in_place(reports, row)}" for row in rows[:_MOST_NAMED]]
-    return listed(named + ([f"in {len(rows) - len(named):,} more"] if len(rows) > len(named) else []))
-
-
-def _in_place(reports: Reports, row: int) -> str:
-    if len(reports.level.first) == 1:
-        return ""
-    return " in " + quoted(", ".join(labels[reports.unit[row]] for labels in reports.level.labels(LONE_PATCH).values()))
+    named = [f"after {reports.when(row)}{in_place(reports, row)}" for row in rows[:_MOST_NAMED]]
+    if len(rows) > len(named):
+        named.append(f"in {len(rows) - len(named):,} more")
+    return listed(named)

@@ -9,6 +9,7 @@ import numpy as np
 from patchsim_bayes.errors import InputError, counted, quoted
 from patchsim_bayes.inputs.observations.replicates import has_replicates
 from patchsim_bayes.inputs.observations.reports import Reports
+from patchsim_bayes.inputs.observations.series import series_edges
 from patchsim_bayes.inputs.tables.conventions import MONTHS_IN, bound_calendar_periods
 from patchsim_bayes.inputs.tables.timestamps import usual_gap
 from patchsim_bayes.limits import MAX_DAYS
@@ -20,7 +21,8 @@ _MOST_OVERLAP = 0.1  # of the periods' days, since a report may come a day early
 
 
 def read_frequency(reports: Reports, has_flows: bool, start: date | None) -> Frequency:
-    options, origin = reports.table.options, start.toordinal() if start else 0
+    options = reports.table.options
+    origin = start.toordinal() if start else 0
     if known := reports.frequency:
         return known if known.months_from is None else replace(known, months_from=origin)
     from_start = reports.table.choice("dated") == "start"
@@ -29,8 +31,9 @@ def read_frequency(reports: Reports, has_flows: bool, start: date | None) -> Fre
     if reports.span in MONTHS_IN and "period" in options:
         options["period"].fail(f"the rows are calendar {reports.span}s.", "Remove `period`.")
     if reports.own_periods and "period" not in options:
-        last, length = reports.listed_stamps[-1:] + 1, reports.usual_length
-        are_months = reports.dated and 28 <= length <= 31 and last == month_starts(last)
+        length = reports.usual_length
+        day_after = reports.listed_stamps[-1:] + 1
+        are_months = reports.dated and 28 <= length <= 31 and day_after == month_starts(day_after)
         return Frequency(MONTH, 1.0, origin) if are_months else Frequency(length, float(reports.dated))
     if reports.span in MONTHS_IN:
         return Frequency(MONTH * MONTHS_IN[reports.span], 1.0, origin)
@@ -45,7 +48,9 @@ def spans_of(reports: Reports, frequency: Frequency, origin: int) -> tuple[Float
     if reports.own_periods and reports.baselines is not None:
         return reports.baselines + reports.dated - origin, reports.stamps + reports.dated - origin
     begins, ends = frequency.spans(reports.stamps - origin)
-    return begins if reports.baselines is None else frequency.spans(reports.baselines - origin)[1], ends
+    if reports.baselines is not None:
+        begins = frequency.spans(reports.baselines - origin)[1]
+    return begins, ends
 
 
 def last_day(reports: Reports, stream: Stream) -> float:
@@ -72,7 +77,8 @@ def _period(reports: Reports, has_flows: bool) -> float:
         return float(setting.whole(1, MAX_DAYS)) if reports.dated else setting.number(1e-6, MAX_DAYS)
     if reports.span == "week":
         return 7.0
-    gaps, remedy = _gaps(reports), f"To give it in days, {table.how_to_add('period: 7')}."
+    gaps = _gaps(reports)
+    remedy = f"To give it in days, {table.how_to_add('period: 7')}."
     if not len(gaps):
         if has_flows:
             raise InputError(table.source, "one date does not show how long a reporting period is.", remedy)
@@ -101,25 +107,34 @@ def refuse_changed_spacing(reports: Reports) -> None:
     if reports.span not in ("day", "") or "period" in table.options:
         return
     if has_replicates(table):
-        reports = reports.rows(
-            (np.diff(reports.stamps, prepend=-np.inf) != 0) | (np.diff(reports.unit, prepend=-1) != 0)
-        )
+        is_new = (np.diff(reports.stamps, prepend=-np.inf) != 0) | (np.diff(reports.unit, prepend=-1) != 0)
+        reports = reports.rows(is_new)
     is_complete = len(reports.unit) == (reports.unit[-1] + 1) * len(days)
-    edges = [0, len(days)] if is_complete else np.unique(np.searchsorted(reports.unit, np.arange(reports.unit[-1] + 2)))
+    edges = np.array([0, len(days)]) if is_complete else series_edges(reports)
     for first, end in pairwise(edges):
         gaps = np.round(np.diff(reports.stamps[first:end]), 9)
-        for backwards in (False, True) if len(gaps) > 2 and gaps.max() > 1.2 * gaps.min() else ():
-            if run := _longer_run(gaps[::-1] if backwards else gaps):
-                place = len(gaps) - run if backwards else run
-                before, after = (usual_gap(each) for each in (gaps[:place], gaps[place:]))
-                day = quoted(reports.when(first + place))
-                cause = f"the days between rows change from {before:g} to {after:g} at {day}."
-                remedy = (
-                    "Name columns with each row's own `start` and `end`, or fit one part with `since` or `until`. If "
-                    f"each value covers the time since the last, {table.how_to_add('absent: carried')}; if the dates "
-                    "between are unknown, `absent: missing`."
-                )
-                table.fail(first + place, f"{cause} So the values cover different periods.", remedy)
+        change = _change_of_spacing(gaps)
+        if change is None:
+            continue
+        before, after = usual_gap(gaps[:change]), usual_gap(gaps[change:])
+        cause = f"the days between rows change from {before:g} to {after:g} at {quoted(reports.when(first + change))}."
+        remedy = (
+            "Name columns with each row's own `start` and `end`, or fit one part with `since` or `until`. If "
+            f"each value covers the time since the last, {table.how_to_add('absent: carried')}; if the dates "
+            "between are unknown, `absent: missing`."
+        )
+        table.fail(first + change, f"{cause} So the values cover different periods.", remedy)
+
+
+def _change_of_spacing(gaps: Floats) -> int | None:
+    """The number of gaps before it."""
+    if len(gaps) <= 2 or gaps.max() <= 1.2 * gaps.min():
+        return None
+    if run := _longer_run(gaps):
+        return run
+    if run := _longer_run(gaps[::-1]):
+        return len(gaps) - run
+    return None
 
 
 def _longer_run(gaps: Floats) -> int:
@@ -127,9 +142,14 @@ def _longer_run(gaps: Floats) -> int:
     is_month = (gaps >= 28) & (gaps <= 31)
     alike = is_month if is_month[0] else gaps == gaps[0]
     run = int(np.argmin(alike)) if not alike.all() else 0
-    if not run or len(gaps) - run < 2 or gaps[0] < 1.5 * (short := usual_gap(gaps[run:])):
+    if not run or len(gaps) - run < 2:
         return 0
-    fewest = 2 if (gaps[:run] % short).any() else 3 if gaps[0] >= 7 else 7
+    short = usual_gap(gaps[run:])
+    if gaps[0] < 1.5 * short:
+        return 0
+    fewest = 3 if gaps[0] >= 7 else 7
+    if (gaps[:run] % short).any():  # which skipped rows cannot give
+        fewest = 2
     return run if run >= fewest and (gaps[run:] == short).mean() >= 0.5 else 0
 
 
@@ -149,7 +169,7 @@ def warn_of_overlap(reports: Reports) -> None:
     table = reports.table
     if "period" not in table.options or "rolling" in table.options or reports.baselines is not None:
         return
-    period = read_frequency(reports, True, None).period
+    period = read_frequency(reports, has_flows=True, start=None).period
     gaps = np.where(np.diff(reports.unit) == 0, np.diff(reports.stamps), 0)
     overlaps = np.where(gaps > 0, np.maximum(period - gaps, 0), 0)
     if overlaps.sum() > _MOST_OVERLAP * period * np.count_nonzero(gaps):
@@ -162,34 +182,50 @@ def warn_of_overlap(reports: Reports) -> None:
 
 
 def note_period(reports: Reports, frequency: Frequency) -> None:
-    """Three equal gaps in a row look less like missing rows than like a longer period."""
-    notices, period = reports.table.notices, frequency.period
-    if reports.baselines is not None:
-        what = "is the rise in a running total" if reports.table.flag("cumulative") else "covers the time"
-        what = "covers its own period" if reports.own_periods else f"{what} since the row before it"
-        notices.note(f"{reports.name}: each value {what}.")
-        return
-    if frequency.calendar_unit:
-        notices.note(f"{reports.name}: each value covers a calendar {frequency.calendar_unit}.")
-        return
-    is_yearly = reports.dated and period in (365, 366) and "dated" not in reports.table.options
+    table = reports.table
+    if reports.own_periods and reports.baselines is not None:
+        table.notices.note(f"{reports.name}: each value covers its own period.")
+    elif reports.baselines is not None:
+        what = "is the rise in a running total" if table.flag("cumulative") else "covers the time"
+        table.notices.note(f"{reports.name}: each value {what} since the row before it.")
+    elif frequency.calendar_unit:
+        table.notices.note(f"{reports.name}: each value covers a calendar {frequency.calendar_unit}.")
+    else:
+        _warn_of_new_years_days(reports, frequency.period)
+        _note_spacing(reports, frequency)
+        _warn_of_longer_periods(reports, frequency.period)
+
+
+def _warn_of_new_years_days(reports: Reports, period: float) -> None:
+    table = reports.table
+    is_yearly = reports.dated and period in (365, 366) and "dated" not in table.options
     if is_yearly and bound_calendar_periods(reports.file_stamps, "year", "start"):
-        notices.warn(
-            f"{reports.table.source}: every date is 1 January, and is read as the end of the year before it. If each "
-            f"names its own year, {reports.table.how_to_add('calendar: year')}; if not, `dated: end`."
+        table.notices.warn(
+            f"{table.source}: every date is 1 January, and is read as the end of the year before it. If each "
+            f"names its own year, {table.how_to_add('calendar: year')}; if not, `dated: end`."
         )
-    is_open = reports.span == "day" and period > frequency.lead and "dated" not in reports.table.options
+
+
+def _note_spacing(reports: Reports, frequency: Frequency) -> None:
+    is_open = reports.span == "day" and frequency.period > frequency.lead and "dated" not in reports.table.options
     ends = " that end with its date" if is_open else ""
-    hint = " If they start with it, give `dated: start`." if ends else ""
-    notices.note(
-        f"{reports.name}: each value covers {counted(period, 'day')}{ends}, which is the rows' usual spacing.{hint}"
+    hint = " If they start with it, give `dated: start`." if is_open else ""
+    days = counted(frequency.period, "day")
+    reports.table.notices.note(
+        f"{reports.name}: each value covers {days}{ends}, which is the rows' usual spacing.{hint}"
     )
+
+
+def _warn_of_longer_periods(reports: Reports, period: float) -> None:
+    """Three equal gaps in a row look less like missing rows than like a longer period."""
+    if reports.table.options.keys() & {"absent", "line_list"}:
+        return
     gaps = np.where(np.diff(reports.unit) == 0, np.round(np.diff(reports.stamps), 9), 0)
     in_a_run = (gaps[2:] > period) & (gaps[2:] == gaps[1:-1]) & (gaps[2:] == gaps[:-2])
     is_odd = (gaps >= 28) & (gaps <= 31) & (gaps % period > 0)  # a month among weeks
     rows = np.flatnonzero(is_odd | np.pad(in_a_run, (0, len(gaps) - len(in_a_run))))
-    if len(rows) and not reports.table.options.keys() & {"absent", "line_list"}:
-        notices.warn(
+    if len(rows):
+        reports.table.notices.warn(
             f"{reports.table.place(rows[0] + 1)}: here values come every {gaps[rows[0]]:g} days, but each is read as "
             f"covering {period:g}. If they cover more, give `absent: carried`, or `start` and `end`; "
             "if not, `absent: missing`."

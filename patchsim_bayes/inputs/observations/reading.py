@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -53,7 +53,8 @@ def stream_options(setting: Setting) -> Fields:
 
 
 def read_reports(config: Fields, patches: Patches, sources: Sources) -> list[Reports]:
-    parameters, streams = config.get("Parameters", NOTHING), []
+    parameters = config.get("Parameters", NOTHING)
+    streams = []
     for name, setting in stream_settings(config).items():
         earlier_notes = len(sources.notices.notes)
         reports = _reports(name, setting, patches, sources, parameters)
@@ -63,7 +64,8 @@ def read_reports(config: Fields, patches: Patches, sources: Sources) -> list[Rep
 
 def _reports(name: str, setting: Setting, patches: Patches, sources: Sources, parameters: Setting) -> Reports:
     stamps = _known_rows(name, setting, patches, sources)
-    table, likelihood, as_of = stamps.table, likelihood_of(stamps.table)[0], sources.as_of
+    table, as_of = stamps.table, sources.as_of
+    likelihood = likelihood_of(table)[0]
     counts_flows = _counts_flows(table, parameters)
     is_count = counts_flows and likelihood.completed is not None  # and not shares of a sample
     check_rolling(stamps)
@@ -77,15 +79,7 @@ def _reports(name: str, setting: Setting, patches: Patches, sources: Sources, pa
         raise InputError(table.source, cause, "Name the right one with `value`.")
     if is_count and reports.baselines is None and not _absent(table) and "rolling" not in table.options:
         _check_skipped_dates(reports)
-    reports = reports.without(np.isnan(reports.values), "the value is missing, which is not zero")
-    if "rolling" in table.options and not as_of.overlapping:
-        reports = _without_overlap(reports)
-    if table.flag("cumulative"):
-        reports = _without_corrections(totals.differenced(_without_corrections(reports)))
-    elif not likelihood.signed:
-        reports = _without_corrections(_without_slipped_counts(reports))
-    if not len(reports.values):
-        raise InputError(table.source, "no value is left to fit.", "Check `value`, `cumulative`, `since` and `until`.")
+    reports = _values_to_fit(reports, as_of)
     if counts_flows:
         warn_of_overlap(reports)
     if is_count:
@@ -103,16 +97,35 @@ def _reports(name: str, setting: Setting, patches: Patches, sources: Sources, pa
 
 
 def _known_rows(name: str, setting: Setting, patches: Patches, sources: Sources) -> Stamps:
-    def as_long(wide: Table) -> Table:
-        wide = with_hub_roles(wide, name, patches.ids)
-        if (over := wide.options.get("over")) and not wide.named(over.text()):  # then each value may have a column
-            categories = wide.matcher(categories_of(wide))
-            own = [index for index, header in enumerate(wide.cells) if categories.position(header, True) >= 0]
-            wide = melted(wide, own, over.text(), "value") if own else wide
-        return patches.as_long(wide, "value", name, regions=region_ids(wide, patches))
-
-    stamps = with_reset_column(read_stamps(_by_day(sources.table(setting, STREAM_KEYS, as_long))))
+    table = sources.table(setting, STREAM_KEYS, partial(_as_long, name=name, patches=patches))
+    stamps = with_reset_column(read_stamps(_by_day(table)))
     return known_at_origin(with_age_bands(stamps, patches), sources.as_of)
+
+
+def _as_long(table: Table, name: str, patches: Patches) -> Table:
+    table = with_hub_roles(table, name, patches.ids)
+    over = table.options.get("over")
+    if over and not table.named(over.text()):  # then each category may have a column
+        categories = table.matcher(categories_of(table))
+        wide = [index for index, header in enumerate(table.cells) if categories.position(header, any_case=True) >= 0]
+        if wide:
+            table = melted(table, wide, over.text(), "value")
+    return patches.as_long(table, "value", name, regions=region_ids(table, patches))
+
+
+def _values_to_fit(reports: Reports, as_of: AsOf) -> Reports:
+    """Without those that are missing, overlap or correct others, and with running totals differenced."""
+    table = reports.table
+    reports = reports.without(np.isnan(reports.values), "the value is missing, which is not zero")
+    if "rolling" in table.options and not as_of.overlapping:
+        reports = _without_overlap(reports)
+    if table.flag("cumulative"):
+        reports = _without_corrections(totals.differenced(_without_corrections(reports)))
+    elif not likelihood_of(table)[0].signed:
+        reports = _without_corrections(_without_slipped_counts(reports))
+    if not len(reports.values):
+        raise InputError(table.source, "no value is left to fit.", "Check `value`, `cumulative`, `since` and `until`.")
+    return reports
 
 
 def _check_skipped_dates(reports: Reports) -> None:
@@ -149,8 +162,10 @@ def _last_periods(reports: Reports, as_of: AsOf) -> Reports:
 
 
 def _with_latest_reports_checked(reports: Reports, stamps: Stamps, patches: Patches, as_of: AsOf) -> Reports:
-    table, likelihood = stamps.table, likelihood_of(stamps.table)[0]
-    if (periods := periods_to_estimate(table.options)) is not None:
+    table = stamps.table
+    likelihood = likelihood_of(table)[0]
+    periods = periods_to_estimate(table.options)
+    if periods is not None:
         if table.flag("cumulative"):
             cause = "it cannot be estimated from the revisions of running totals."
             table.options["completeness"].fail(cause, "List the shares, or names that have priors.")
@@ -168,27 +183,24 @@ def _by_day(table: Table) -> Table:
     if not table.flag("line_list") or table.choice("calendar") != "month":
         return table
     columns = stamp_columns(table)
-    spelt = [spelling_of(each) for each in table.distinct(columns[0])[1]] if len(columns) == 1 else []
-    if not any(each and len(each.parts) != 2 for each in spelt):
-        return table
-    return replace(table, options={k: v for k, v in table.options.items() if k != "calendar"}).with_role(
-        "period", "month"
-    )
+    cells = table.distinct(columns[0])[1] if len(columns) == 1 else []
+    has_days = any(spelling and len(spelling.parts) != 2 for spelling in map(spelling_of, cells))
+    return table.without_option("calendar").with_role("period", "month") if has_days else table
 
 
 def _counts_flows(table: Table, parameters: Setting) -> bool:
     """Whether the values count events over a period. It is read from the text, since `data` builds no model."""
-    known = (
-        {key.partition("[")[0]: each for key, each in parameters.value.items()}
-        if isinstance(parameters.value, dict)
-        else {}
-    )
-    words, pending = set[str](), [table.options["mean"].text() if "mean" in table.options else "flow("]
+    if "mean" not in table.options:
+        return True
+    entries = parameters.value if isinstance(parameters.value, dict) else {}
+    definitions = {key.partition("[")[0]: setting for key, setting in entries.items()}
+    words: set[str] = set()
+    pending = [table.options["mean"].text()]
     while pending:
-        new = set(re.findall(r"\w+(?:\s*\()?", pending.pop())) - words
-        words |= new
-        pending += [str(known[each].value) for each in new if each in known]
-    return any(re.fullmatch(r"flow\s*\(", each) for each in words)
+        new_words = set(re.findall(r"\w+(?:\s*\()?", pending.pop())) - words
+        words |= new_words
+        pending += [str(definitions[word].value) for word in new_words if word in definitions]
+    return any(re.fullmatch(r"flow\s*\(", word) for word in words)
 
 
 def _absent(table: Table) -> str:
@@ -205,43 +217,61 @@ def _absent(table: Table) -> str:
 
 def _in_range(stamps: Stamps, read: Callable[[Stamps], Reports], as_of: AsOf) -> Reports:
     """The rows that are fitted, with gaps settled. Those just outside help to read the ones at the ends."""
-    table, days, absent = stamps.table, stamps.distinct, _absent(stamps.table)
-    (since, until), is_total = fitted_range(stamps), table.flag("cumulative")
-    end = days[days <= until][-1]
-    if absent == "zero":  # then the data go on through days with no row, unless those may not have been published
-        is_live = as_of.origin < np.inf
-        limit = until if table.flag("line_list") and until < np.inf and not is_live else min(until, days[-1])
-        end = min(until, as_of.origin) if is_live and not vintage_column(table) else limit
+    table, days = stamps.table, stamps.distinct
+    absent = _absent(table)
+    since, until = fitted_range(stamps)
+    is_total = table.flag("cumulative")
+    end = _last_day_of_zeros(stamps, until, as_of) if absent == "zero" else days[days <= until][-1]
     first = _first_fitted(table, since, end, as_of)
     if as_of.earlier is not None:
-        since, until = first, end = _earlier_days(days, since, first, as_of.earlier, 2 + is_total)
-    low, high = int(np.searchsorted(days, first)), int(np.searchsorted(days, end, side="right"))
-    baseline = max(low - 1, 0) if is_total else low  # the total before the first that is fitted
-    if high - baseline < len(days):
+        first, end = _earlier_days(days, since, first, as_of.earlier, fewest=3 if is_total else 2)
+        since, until = first, end
+    low = int(np.searchsorted(days, first))
+    high = int(np.searchsorted(days, end, side="right"))
+    if is_total:  # which needs the total before the first that is fitted
+        low = max(low - 1, 0)
+    if high - low < len(days):
         limits = "`last`" if first > since else "`since` and `until`"
-        table.tell_left_out((stamps.codes < baseline) | (stamps.codes >= high), f"they are outside {limits}")
+        table.tell_left_out((stamps.codes < low) | (stamps.codes >= high), f"they are outside {limits}")
 
     def between(low: int, high: int) -> Reports:
         return replace(read(stamps.between(low, high)), file_stamps=days)
 
     if is_total:
-        reports = None
-        with suppress(InputError):  # a fault in a row that is not fitted must not stop the others
-            reports = between(baseline - running_totals.LONGEST_SLIP, high + running_totals.LONGEST_SLIP)
-        reports = totals.with_resets(reports or between(baseline, high), absent == "zero")
-        if table.format_version >= 2:
-            reports = totals.without_slips(reports, days[baseline], end)
-        reports = reports.within(days[baseline], end)
-        reports = gaps.without_idle_totals(reports) if absent == "carried" else reports
-        return with_zeros(reports, days[baseline], end) if absent == "zero" else reports
+        try:
+            reports = between(low - running_totals.LONGEST_SLIP, high + running_totals.LONGEST_SLIP)
+        except InputError:  # a fault in a row that is not fitted must not stop the others
+            reports = between(low, high)
+        return _totals_in_range(reports, days[low], end, absent)
     if absent == "carried":
         return gaps.carried(between(0, high)).within(first, end)
     if absent == "zero":
         start = since if table.flag("line_list") and since > -np.inf else max(since, days[0])
-        return with_zeros(between(int(np.searchsorted(days, since)), high), start, end, as_of.origin < until).within(
-            first, np.inf
-        )
+        reports = between(int(np.searchsorted(days, since)), high)
+        return with_zeros(reports, start, end, is_origin=as_of.origin < until).within(first, np.inf)
     return between(low, high)
+
+
+def _last_day_of_zeros(stamps: Stamps, until: float, as_of: AsOf) -> float:
+    """The data go on through days with no row, unless those may not have been published."""
+    in_backtest = as_of.origin < np.inf
+    if in_backtest and not vintage_column(stamps.table):
+        return min(until, as_of.origin)
+    if stamps.table.flag("line_list") and until < np.inf and not in_backtest:
+        return until
+    return min(until, stamps.distinct[-1])
+
+
+def _totals_in_range(reports: Reports, baseline: float, end: float, absent: str) -> Reports:
+    reports = totals.with_resets(reports, skips_are_zero=absent == "zero")
+    if reports.table.format_version >= 2:
+        reports = totals.without_slips(reports, baseline, end)
+    reports = reports.within(baseline, end)
+    if absent == "carried":
+        return gaps.without_idle_totals(reports)
+    if absent == "zero":
+        return with_zeros(reports, baseline, end)
+    return reports
 
 
 def _first_fitted(table: Table, since: float, end: float, as_of: AsOf) -> float:
@@ -252,7 +282,8 @@ def _first_fitted(table: Table, since: float, end: float, as_of: AsOf) -> float:
 
 def _earlier_days(days: Floats, since: float, first: float, length: float, fewest: int) -> tuple[float, float]:
     """The first and the last of the days that are history, being up to `length` before the `first` that is fitted."""
-    if len(before := days[(days < first) & (days >= max(since, first - length))]) < fewest:
+    before = days[(days < first) & (days >= max(since, first - length))]
+    if len(before) < fewest:
         raise NoEarlierReportsError
     return before[0], before[-1]
 
@@ -271,11 +302,13 @@ def _without_slipped_counts(counts: Reports) -> Reports:
 
 
 def _without_corrections(reports: Reports) -> Reports:
-    if not (negative := reports.values < 0).any():
+    negative = reports.values < 0
+    if not negative.any():
         return reports
     table = reports.table
     row = table.earliest(negative)
-    is_fall, count = table.flag("cumulative") and reports.baselines is not None, negative.sum()
+    count = negative.sum()
+    is_fall = table.flag("cumulative") and reports.baselines is not None
     what = f"{counted(count, 'fall')} in a running total" if is_fall else counted(count, "negative count")
     table.notices.warn(
         f"{table.place(row)}: {what}, from this line on "
@@ -294,7 +327,9 @@ def _describe(reports: Reports, patches: Patches) -> None:
     zeros = np.diff(np.searchsorted(np.flatnonzero(reports.highest == 0), edges))
     for what, units in (("there are no values", rows == 0), ("every value is 0", (rows > 3) & (zeros == rows))):
         if units.any():
-            names = map(", ".join, zip(*(each[units] for each in level.labels(LONE_PATCH).values()), strict=True))
+            names = map(
+                ", ".join, zip(*(axis_labels[units] for axis_labels in level.labels(LONE_PATCH).values()), strict=True)
+            )
             table.note(f"{what} for {listed(map(quoted, names), 5)}.")
     if count := (reports.values < reports.highest).sum():
         table.note(

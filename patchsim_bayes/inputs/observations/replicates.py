@@ -18,7 +18,9 @@ def has_replicates(table: Table) -> bool:
     """Whether each repeated row is an observation of its own."""
     if table.choice("repeated") != "each":
         return False
-    for key in (key for key in _NEED_ONE_VALUE if key in table.options):
+    for key in _NEED_ONE_VALUE:
+        if key not in table.options:
+            continue
         is_off = key in ("cumulative", "line_list") and not table.flag(key)
         if not is_off and str(table.options[key].value).lower() != _HARMLESS.get(key):
             cause = "it needs one value for each place and date, and `repeated: each` keeps several."
@@ -38,10 +40,12 @@ def refuse_parts_as_replicates(table: Table, keys: dict[str, Any]) -> None:
 
 def warn_of_unequal_trials(reports: Reports) -> None:
     """A forecast has one value for each place and date, and so one number of trials."""
-    if reports.trials is None or not has_replicates(table := reports.table):
+    table = reports.table
+    if reports.trials is None or not has_replicates(table):
         return
     is_repeat = (np.diff(reports.unit) == 0) & (np.diff(reports.stamps) == 0)
-    if (differs := np.append(False, is_repeat & (np.abs(np.diff(reports.trials)) > 0))).any():
+    differs = np.append(False, is_repeat & (np.abs(np.diff(reports.trials)) > 0))
+    if differs.any():
         table.notices.warn(
             f"{table.place_of(differs)}: rows of one place and date have different trials. The fit uses each row's "
             "own, but its bands and checks are for the last row's. Under Binomial, `repeated: sum` gives the same fit."

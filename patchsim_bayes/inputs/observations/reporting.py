@@ -36,15 +36,17 @@ def read_delay(options: Fields, notices: Notices) -> Delay | None:
             setting.fail("a lone number does not say how the delay varies.", "Write Gamma(4, 1), or shares: [0, 0, 1].")
         return Delay(*read_distribution(setting, {key: FAMILIES[key].arguments for key in DELAYS}), _MOST_LAGS)
     shares = _expressions(setting)
-    if all(each.op == "constant" for each in shares) and abs((whole := sum(e.payload for e in shares)) - 1) > 0.005:
-        notices.warn(f"{setting.place}: the shares add up to {whole:g}, not 1. They are used as given.")
+    if all(share.op == "constant" for share in shares):
+        total = sum(share.payload for share in shares)
+        if abs(total - 1) > 0.005:
+            notices.warn(f"{setting.place}: the shares add up to {total:g}, not 1. They are used as given.")
     return Delay(None, shares, len(shares))
 
 
 def _expressions(setting: Setting) -> tuple[Expr, ...]:
     if not 0 < len(setting.items()) <= _MOST_LAGS:
         setting.fail(f"there are {len(setting.items())} shares.", f"Give from 1 to {_MOST_LAGS}.")
-    return tuple(each.expression() for each in setting.items())
+    return tuple(item.expression() for item in setting.items())
 
 
 def read_completeness(options: Fields) -> tuple[Expr, ...]:
@@ -81,38 +83,44 @@ def with_reporting(model: Model, stream: Stream, reports: Reports) -> tuple[Mode
 
 def _with_revisions(model: Model, stream: Stream, revisions: Revisions, table: Table) -> tuple[Model, Stream]:
     """The log of a share is normal, which keeps the posterior easy, and lets a report be too high as well as low."""
-    level, setting, (rises, sds) = stream.level, table.options["completeness"], (revisions.rises, revisions.sds)
+    level = stream.level
+    setting = table.options["completeness"]
     if level.regions or level.categories or level.bands:
         setting.fail("it can be estimated only by patch, by group or in total.", "List the shares.")
 
     def by_unit(values: Floats) -> Expr:
         return constant(values[level.unit_of], level.per) if level.per else constant(values[0])
 
-    own, shared = f"{stream.name}_revision", f"{stream.name}_shared_revision"
-    priors = {own: Prior("Normal", (constant(0), constant(1)), per=level.per, place=setting.place)}
-    logs = [-by_unit(rise) - by_unit(sd) * name(own) for rise, sd in zip(rises, sds, strict=True)]
+    by_series, shared = f"{stream.name}_revision", f"{stream.name}_shared_revision"
+    priors = {by_series: Prior("Normal", (constant(0), constant(1)), per=level.per, place=setting.place)}
+    logs = [
+        -by_unit(rise) - by_unit(sd) * name(by_series) for rise, sd in zip(revisions.rises, revisions.sds, strict=True)
+    ]
     if len(level.first) > 1:
         priors[shared] = Prior("Normal", (constant(0), constant(_SHARED_SD)), place=setting.place)
         logs[0] -= name(shared)
-    priors = {text: each for text, each in priors.items() if text not in model.definitions}
+    priors = {parameter: prior for parameter, prior in priors.items() if parameter not in model.definitions}
     model = replace(
         model,
         priors={**model.priors, **priors},
-        parameters={**model.parameters, **{text: constant(0) for text in priors}},
+        parameters={**model.parameters, **{parameter: constant(0) for parameter in priors}},
         places={**dict.fromkeys(priors, setting.place), **model.places},
     )
     count = revisions.vintages
     source = f"the revisions of {count} earlier vintages" if count else "a guess, since it has no earlier vintages"
-    table.note(f"the last period is taken to be about {np.exp(-rises[0]).mean():.0%} complete, from {source}.")
+    table.note(
+        f"the last period is taken to be about {np.exp(-revisions.rises[0]).mean():.0%} complete, from {source}."
+    )
     return model, replace(stream, completeness=tuple(map(exp, logs)))
 
 
 def _lags(model: Model, delay: Delay, setting: Setting) -> int:
     system = build_system(replace(model, streams=()))
-    args = [system.resolver.static(each) for each in delay.args]
-    if delay.family is None or any(each.varies & Varies.DYNAMIC for each in args):
+    args = [system.resolver.static(argument) for argument in delay.args]
+    if delay.family is None or any(argument.varies & Varies.DYNAMIC for argument in args):
         return delay.lags
-    is_fitted, given = any(each.varies & Varies.INPUT for each in args), {}
+    is_fitted = any(argument.varies & Varies.INPUT for argument in args)
+    given = {}
     if is_fitted:
         vectors = system.prior_quantiles(np.random.default_rng(0).uniform(size=(_PRIOR_DRAWS, system.layout.size)))
         given = system.layout.given(np.vstack([vectors, nominal_values(system)]))
@@ -129,8 +137,12 @@ def _with_weekday(model: Model, stream: Stream, setting: Setting) -> tuple[Model
         setting.fail("weekday effects need a value for each day, and these rows are not daily.", "Remove `weekday`.")
     names = [f"{stream.name}_weekday_{day}" for day in _DAYS]
     prior = Prior("Gamma", (constant(10), constant(10)), place=setting.place)
-    new, places = [text for text in names if text not in model.definitions], dict.fromkeys(names, setting.place)
-    model = replace(model, priors={**model.priors, **dict.fromkeys(new, prior)}, places={**places, **model.places})
-    model = replace(model, parameters={**model.parameters, **{text: constant(1) for text in new}})
-    first = model.start.weekday() if model.start else 0
+    new = [factor for factor in names if factor not in model.definitions]
+    first = model.start.weekday()
+    model = replace(
+        model,
+        priors={**model.priors, **dict.fromkeys(new, prior)},
+        parameters={**model.parameters, **{factor: constant(1) for factor in new}},
+        places={**dict.fromkeys(names, setting.place), **model.places},
+    )
     return model, replace(stream, weekday=tuple(map(name, names[first:] + names[:first])))

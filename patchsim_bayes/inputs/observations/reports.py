@@ -81,8 +81,8 @@ class Reports:
 
     def rows(self, keep: np.ndarray) -> Reports:
         columns = {key: getattr(self, key) for key in ("unit", "stamps", "values", "highest", "trials", "baselines")}
-        own: dict[str, Any] = {key: each[keep] for key, each in columns.items() if each is not None}
-        return replace(self, table=self.table.rows(keep), **own)
+        kept: dict[str, Any] = {key: column[keep] for key, column in columns.items() if column is not None}
+        return replace(self, table=self.table.rows(keep), **kept)
 
     def without(self, dropped: np.ndarray, reason: str) -> Reports:
         self.table.tell_left_out(dropped, reason)
@@ -95,7 +95,7 @@ class Reports:
         return replace(self.rows((self.stamps >= first) & (self.stamps <= last)), listed_stamps=listed)
 
     def with_missing(self, rows: np.ndarray) -> Reports:
-        values, highest = (np.where(rows, np.nan, each) for each in (self.values, self.highest))
+        values, highest = (np.where(rows, np.nan, bound) for bound in (self.values, self.highest))
         return replace(self, values=values, highest=highest)
 
     def when(self, row: int) -> str:

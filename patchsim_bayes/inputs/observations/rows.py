@@ -1,8 +1,9 @@
 """A stream's rows in order of unit and time, from the latest vintage, with any repeats added up or kept."""
 
 from contextlib import suppress
-from dataclasses import replace
-from functools import reduce
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from patchsim_bayes.model.distributions.likelihoods import LIKELIHOODS
 from patchsim_bayes.model.distributions.terms import Likelihood
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.model.expressions.parser import parse_call
+from patchsim_bayes.model.spec.strata import Level
 
 
 def likelihood_of(table: Table) -> tuple[Likelihood, str | None]:
@@ -44,64 +46,150 @@ def categories_of(table: Table) -> tuple[str, ...]:
     """The values of the index that `over` names."""
     if (setting := table.options.get("over")) is None:
         return ()
-    free = {key: each for key, each in setting.scope.indices.items() if key not in setting.scope.bound}
-    if (text := setting.text("an index")) not in free:
-        setting.fail(f"{quoted(text)} is not an index.", nearest(text, free) or "Add it under Indices.")
-    return free[text]
+    free = {key: values for key, values in setting.scope.indices.items() if key not in setting.scope.bound}
+    index = setting.text("an index")
+    if index not in free:
+        setting.fail(f"{quoted(index)} is not an index.", nearest(index, free) or "Add it under Indices.")
+    return free[index]
 
 
-def rows_in_order(text: str, stamps: Stamps, patches: Patches) -> Reports:
-    table, (likelihood, trials_column) = stamps.table, likelihood_of(stamps.table)
-    named = table.find("value") if "value" in table.options else table.named(text) or table.named("value")
-    taken = [stamps.column, *period_columns(table), *filter(None, [trials_column, limit_column(table)])]
-    taken += [table.find("resets") or ""] if "resets" in table.options else []
-    taken += [each for each in [vintage_column(table)] if each and each != named]
-    categories, over = categories_of(table), table.options.get("over")
-    taken += [table.chosen(over)] if over else []
-    level, unit, keys = read_level(table, patches, [*taken, named or ""])
-    if over:
-        keys[taken[-1]] = table.lookup(taken[-1], categories, f"the index {over.text()}", over.text())
-        level, unit = replace(level, categories=categories), unit * len(categories) + keys[taken[-1]]
-    column, counts = table.value_column(text, [*taken, *keys]), (len(level.first), len(stamps.distinct))
-    vintages = None if table.flag("line_list") else vintages_of(stamps)  # a case is never replaced by a later one
-    every_vintage = np.zeros(0) if vintages is None else np.unique(vintages)
-    order, starts = _order(unit, stamps.codes, *counts), stamps.starts
-    if vintages is not None and (order is None or starts is not None):  # a period that grows keeps its start
-        periods = [stamps.codes, *([] if starts is None else [np.unique(starts, return_inverse=True)[1]])]
-        cells = [unit * (int(each.max()) + 1) + each for each in periods]
-        old = reduce(np.logical_or, [superseded(table, each, vintages, [*taken, *keys, column]) for each in cells])
-        table, unit = table.without(old, "a later vintage replaces them"), unit[~old]
-        stamps, keys = replace(stamps, table=table, codes=stamps.codes[~old]), {k: v[~old] for k, v in keys.items()}
-        order, starts = _order(unit, stamps.codes, *counts), stamps.starts
-    values, highest = read_values(table, column, likelihood)
-    numbers = [values, highest, *([_trials(table, trials_column)] if trials_column else [])]
-    if has_replicates(table):
-        if adds_up(table, likelihood):
-            refuse_parts_as_replicates(table, keys | {stamps.column: stamps.codes})
-        order = np.lexsort((stamps.codes, unit))
-        unit, numbers = unit[order], [each[order] for each in numbers]
-    elif order is None or table.parts:
-        when = {stamps.column: stamps.codes, **({} if starts is None else {period_columns(table)[0]: starts})}
-        check_repeats(table, {**keys, **when}, likelihood)
-        order, numbers = summed(
-            table, {**keys, **when}, *numbers, when=stamps.column, counts=adds_up(table, likelihood)
-        )
-        by_unit = np.lexsort((stamps.codes[order], unit[order]))
-        order, numbers = order[by_unit], [each[by_unit] for each in numbers]
-        unit = unit[order]
-    else:
-        numbers = (
-            [values[order]] * 2 + [each[order] for each in numbers[2:]]
-            if values is highest
-            else [e[order] for e in numbers]
-        )
-        unit = np.arange(counts[0]).repeat(np.bincount(unit, minlength=counts[0]))
-    rows, days = (unit, stamps.distinct[stamps.codes[order]], numbers[0], numbers[1]), stamps.distinct
-    about = (text, table.rows(order), column, stamps.column, stamps.span, level)
-    reports = Reports(*about, *rows, days, days, every_vintage, numbers[2] if trials_column else None)
+def rows_in_order(name: str, stamps: Stamps, patches: Patches) -> Reports:
+    likelihood, trials_column = likelihood_of(stamps.table)
+    rows = _located(name, stamps, patches)
+    vintages = (
+        None if stamps.table.flag("line_list") else vintages_of(stamps)
+    )  # a case is never replaced by a later one
+    if vintages is not None and (rows.order is None or rows.starts is not None):
+        rows = _latest_vintage(rows, vintages)
+    table = rows.stamps.table
+    values, highest = read_values(table, rows.column, likelihood)
+    numbers = {"values": values}
+    if highest is not values:
+        numbers["highest"] = highest
+    if trials_column:
+        numbers["trials"] = _trials(table, trials_column)
+    order, unit, numbers = _ordered(rows, numbers, likelihood)
+    reports = Reports(
+        name=name,
+        table=table.rows(order),
+        column=rows.column,
+        stamp_column=stamps.column,
+        span=stamps.span,
+        level=rows.level,
+        unit=unit,
+        stamps=stamps.distinct[rows.stamps.codes[order]],
+        values=numbers["values"],
+        highest=numbers.get("highest", numbers["values"]),
+        listed_stamps=stamps.distinct,
+        file_stamps=stamps.distinct,
+        vintages=np.zeros(0) if vintages is None else np.unique(vintages),
+        trials=numbers.get("trials"),
+    )
     warn_of_unequal_trials(reports)
     reports = scaled(reports, patches, likelihood)
-    return reports if starts is None else _with_own_periods(replace(reports, baselines=starts[order] - 1))
+    if rows.starts is None:
+        return reports
+    return _with_own_periods(replace(reports, baselines=rows.starts[order] - 1))
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """As the file has them, each with its unit."""
+
+    stamps: Stamps
+    level: Level
+    unit: Integers
+    keys: dict[str, Integers]  # each row's ids, by column
+    column: str  # of the values
+    taken: list[str]  # the columns that have other roles
+
+    @cached_property
+    def order(self) -> Integers | None:
+        return _order(self.unit, self.stamps.codes, len(self.level.first), len(self.stamps.distinct))
+
+    @cached_property
+    def starts(self) -> Floats | None:
+        return self.stamps.starts
+
+
+def _located(name: str, stamps: Stamps, patches: Patches) -> _Rows:
+    table = stamps.table
+    named = table.named_value_column(name)
+    taken = _columns_with_roles(stamps, besides=named)
+    categories = categories_of(table)
+    over = table.options.get("over")
+    if over:
+        taken.append(table.chosen(over))
+    level, unit, keys = read_level(table, patches, [*taken, named or ""])
+    if over:
+        category = table.lookup(taken[-1], categories, f"the index {over.text()}", over.text())
+        keys[taken[-1]] = category
+        level = replace(level, categories=categories)
+        unit = unit * len(categories) + category
+    return _Rows(stamps, level, unit, keys, table.value_column(name, [*taken, *keys]), taken)
+
+
+def _columns_with_roles(stamps: Stamps, besides: str | None) -> list[str]:
+    """Other than those of the places and the values. The column `besides` is not taken for a vintage."""
+    table = stamps.table
+    columns = [stamps.column, *period_columns(table), likelihood_of(table)[1], limit_column(table)]
+    if "resets" in table.options:
+        columns.append(table.find("resets"))
+    vintage = vintage_column(table)
+    if vintage != besides:
+        columns.append(vintage)
+    return [column for column in columns if column is not None]
+
+
+def _latest_vintage(rows: _Rows, vintages: Floats) -> _Rows:
+    table = rows.stamps.table
+    periods = [rows.stamps.codes]
+    if rows.starts is not None:  # a period that grows keeps its start
+        periods.append(np.unique(rows.starts, return_inverse=True)[1])
+    is_old = np.zeros(len(table), dtype=bool)
+    for period in periods:
+        cell = rows.unit * (int(period.max()) + 1) + period
+        is_old |= superseded(table, cell, vintages, [*rows.taken, *rows.keys, rows.column])
+    table = table.without(is_old, "a later vintage replaces them")
+    return replace(
+        rows,
+        stamps=replace(rows.stamps, table=table, codes=rows.stamps.codes[~is_old]),
+        unit=rows.unit[~is_old],
+        keys={column: ids[~is_old] for column, ids in rows.keys.items()},
+    )
+
+
+def _ordered(
+    rows: _Rows, numbers: dict[str, Floats], likelihood: Likelihood
+) -> tuple[Integers, Integers, dict[str, Floats]]:
+    """The rows that stand for the values, in order of unit and time, with their units and numbers."""
+    table, codes = rows.stamps.table, rows.stamps.codes
+    keys = rows.keys | {rows.stamps.column: codes}
+    if has_replicates(table):
+        if adds_up(table, likelihood):
+            refuse_parts_as_replicates(table, keys)
+        order = np.lexsort((codes, rows.unit))
+        unit = rows.unit[order]
+    elif rows.order is None or table.parts:
+        return _added_up(rows, keys, numbers, likelihood)
+    else:
+        order = rows.order
+        units = len(rows.level.first)
+        unit = np.arange(units).repeat(np.bincount(rows.unit, minlength=units))  # which is quicker than indexing
+    return order, unit, {role: values[order] for role, values in numbers.items()}
+
+
+def _added_up(
+    rows: _Rows, keys: dict[str, Any], numbers: dict[str, Floats], likelihood: Likelihood
+) -> tuple[Integers, Integers, dict[str, Floats]]:
+    table = rows.stamps.table
+    if rows.starts is not None:
+        keys = keys | {period_columns(table)[0]: rows.starts}
+    check_repeats(table, keys, likelihood)
+    firsts, sums = summed(table, keys, *numbers.values(), when=rows.stamps.column, counts=adds_up(table, likelihood))
+    by_unit = np.lexsort((rows.stamps.codes[firsts], rows.unit[firsts]))
+    order = firsts[by_unit]
+    return order, rows.unit[order], {role: values[by_unit] for role, values in zip(numbers, sums, strict=True)}
 
 
 def _trials(table: Table, column: str) -> Floats:
@@ -114,9 +202,9 @@ def _with_own_periods(reports: Reports) -> Reports:
     table.refuse(reports.baselines >= reports.stamps, start, "is after the row's end.", "Correct one of the two.")
     overlaps = (np.diff(reports.unit, prepend=-1) == 0) & (reports.baselines < np.roll(reports.stamps, 1))
     if has_replicates(table):
-        overlaps &= (reports.stamps != np.roll(reports.stamps, 1)) | (
-            reports.baselines != np.roll(reports.baselines, 1)
-        )
+        has_same_end = reports.stamps == np.roll(reports.stamps, 1)
+        has_same_start = reports.baselines == np.roll(reports.baselines, 1)
+        overlaps &= ~(has_same_end & has_same_start)
     remedy = "Both ends are included, so start after the last period's end. Or select rows with `where`."
     table.refuse(overlaps, start, "is inside another row's period, which would be counted twice.", remedy)
     return replace(reports, own_periods=True, span="day" if reports.dated else "")

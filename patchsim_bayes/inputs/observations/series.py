@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from patchsim_bayes.errors import quoted
 from patchsim_bayes.inputs.observations.reports import Reports
+from patchsim_bayes.inputs.tables.patches import LONE_PATCH
 from patchsim_bayes.inputs.tables.timestamps import usual_gap
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 
@@ -24,6 +26,13 @@ def usual_spacing(reports: Reports) -> float:
 def periods_covered(reports: Reports) -> Floats | None:
     """In usual periods, if the rows differ in that."""
     return None if reports.baselines is None else (reports.stamps - reports.baselines) / reports.usual_length
+
+
+def in_place(reports: Reports, row: int) -> str:
+    """For a message, as in ` in "North"`. Nothing if there is only one series."""
+    if len(reports.level.first) == 1:
+        return ""
+    return " in " + quoted(", ".join(labels[reports.unit[row]] for labels in reports.level.labels(LONE_PATCH).values()))
 
 
 def largest_series(reports: Reports, among: Integers | None = None) -> Reports:

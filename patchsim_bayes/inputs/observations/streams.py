@@ -6,7 +6,7 @@ from datetime import date
 import numpy as np
 
 from patchsim_bayes.errors import counted, quoted
-from patchsim_bayes.inputs.config.setting import Fields
+from patchsim_bayes.inputs.config.setting import Fields, Setting
 from patchsim_bayes.inputs.observations.periods import note_period, read_frequency, spans_of
 from patchsim_bayes.inputs.observations.reporting import read_completeness, read_delay
 from patchsim_bayes.inputs.observations.reports import Reports
@@ -40,10 +40,14 @@ class Operator:
     @property
     def by_key(self) -> list[tuple[str, Expr]]:
         """Each expression, with the key that it was written under."""
-        parts = {"mean": [self.mean] if self.mean else [], "likelihood": self.args, "completeness": self.completeness}
-        parts["likelihood"] = [*self.args, *(arg for each in self.by_category for arg in each[1:])]
-        parts["delay"] = self.delay.args if self.delay else ()
-        return [(key, each) for key, own in parts.items() for each in own]
+        of_categories = [argument for _mean, *arguments in self.by_category for argument in arguments]
+        parts = {
+            "mean": [self.mean] if self.mean else [],
+            "likelihood": [*self.args, *of_categories],
+            "completeness": self.completeness,
+            "delay": self.delay.args if self.delay else (),
+        }
+        return [(key, expression) for key, expressions in parts.items() for expression in expressions]
 
 
 def read_operator(reports: Reports) -> Operator:
@@ -52,16 +56,12 @@ def read_operator(reports: Reports) -> Operator:
         return _operator(reports, table.options)
     if "mean" not in table.options:
         setting.fail("a stream with `over` needs a `mean`.", 'Add one, such as `mean: "flow(S, I[strain])"`.')
-    scopes = setting.scope.each([table.options["over"].text()], setting.place)
-    each = [
-        _operator(
-            reports,
-            table.options | {k: table.options[k].within(own) for k in table.options.keys() & {"mean", "likelihood"}},
-        )
-        for own in scopes
-    ]
-    by_category = tuple((own.mean or ZERO, *own.args) for own in each)
-    return replace(each[0], mean=total(own[0] for own in by_category), by_category=by_category)
+    operators = []
+    for scope in setting.scope.each([table.options["over"].text()], setting.place):
+        bound = {key: table.options[key].within(scope) for key in ("mean", "likelihood") if key in table.options}
+        operators.append(_operator(reports, table.options | bound))
+    by_category = tuple((operator.mean or ZERO, *operator.args) for operator in operators)
+    return replace(operators[0], mean=total(mean for mean, *_ in by_category), by_category=by_category)
 
 
 def _operator(reports: Reports, options: Fields) -> Operator:
@@ -71,17 +71,22 @@ def _operator(reports: Reports, options: Fields) -> Operator:
     if "likelihood" not in options:
         return operator
     setting = options["likelihood"]
-    family, args = read_distribution(setting, {key: each.arguments for key, each in LIKELIHOODS.items()})
+    family, args = read_distribution(setting, {key: likelihood.arguments for key, likelihood in LIKELIHOODS.items()})
     if operator.mean is None and isinstance(LIKELIHOODS[family], Multinomial):
         setting.fail(f"{family} needs a `mean` that weighs each category.", 'Add one, such as `mean: "flow(S, I)"`.')
     if operator.mean is None and (LIKELIHOODS[family].from_column or LIKELIHOODS[family].proportion):
         setting.fail(f"{family} needs a `mean` that is a probability.", 'Add one, such as `mean: "I / N"`.')
     if not LIKELIHOODS[family].from_column:
         return replace(operator, likelihood=family, args=args)
-    if args[0].op == "constant":
-        trials = np.full(len(table), float(args[0].payload))
-    elif args[0].op == "name":
-        column = table.chosen(setting, args[0].payload)
+    return replace(operator, likelihood=family, args=args[1:], trials=_trials(reports, setting, args[0]))
+
+
+def _trials(reports: Reports, setting: Setting, argument: Expr) -> Floats:
+    table = reports.table
+    if argument.op == "constant":
+        trials = np.full(len(table), float(argument.payload))
+    elif argument.op == "name":
+        column = table.chosen(setting, argument.payload)
         assert reports.trials is not None
         trials = reports.trials
         cause = "or one that is added to it is not a number." if "repeated" in table.options else "is not a number."
@@ -92,7 +97,7 @@ def _operator(reports: Reports, options: Fields) -> Operator:
     table.refuse(trials != np.round(trials), reports.column, "has trials that are not whole.", "Round them.")
     cause = "is more than the number of trials."
     table.refuse(reports.values > trials, reports.column, cause, "Correct one of the two.")
-    return replace(operator, likelihood=family, args=args[1:], trials=trials)
+    return trials
 
 
 def first_period(model: Model, operators: list[tuple[Reports, Operator]]) -> date | None:
@@ -101,16 +106,20 @@ def first_period(model: Model, operators: list[tuple[Reports, Operator]]) -> dat
     for reports, operator in operators:
         if reports.dated:
             has_flows = _counts_flows(model, operator)
-            frequency, first = read_frequency(reports, has_flows, None), reports.listed_stamps[:1]
+            frequency = read_frequency(reports, has_flows, None)
+            first = reports.listed_stamps[:1]
             begins = frequency.spans(first)[0] if reports.baselines is None else spans_of(reports, frequency, 0)[0]
             firsts.append(min(begins.min(), reports.stamps.min()) if has_flows else first[0])
     return date.fromordinal(max(int(min(firsts)), 1)) if firsts else None
 
 
 def _counts_flows(model: Model, operator: Operator) -> bool:
-    own, definitions = [operator.mean or ZERO, *operator.args], model.definitions
-    behind = [part for text in model.names_behind(*own) for part in definitions.get(text, ())]
-    return operator.mean is None or any(nodes_of(op, *own, *behind) for op in ("flow", "average"))
+    if operator.mean is None:
+        return True
+    written = [operator.mean, *operator.args]
+    definitions = model.definitions
+    behind = [part for name in model.names_behind(*written) for part in definitions.get(name, ())]
+    return any(nodes_of(op, *written, *behind) for op in ("flow", "average"))
 
 
 def _check_times(model: Model, reports: Reports, read_at: list[Floats]) -> None:
@@ -121,7 +130,8 @@ def _check_times(model: Model, reports: Reports, read_at: list[Floats]) -> None:
     table, when = reports.table, reports.stamp_column
     origin = f"StartDate {model.start}" if reports.dated else "t = 0"
     remedy = f"To leave it out, {table.how_to_add('since: ...')}."
-    remedy += " Or set an earlier StartDate." if reports.dated else ""
+    if reports.dated:
+        remedy += " Or set an earlier StartDate."
     table.refuse(np.min(read_at, axis=0) < -1e-9, when, f"reaches back before {origin}.", remedy)
     table.refuse(read_at[0] > MAX_DAYS, when, f"is over {MAX_DAYS:,} days after {origin}.", "Check the dates.")
     if model.solver.stepwise:
@@ -132,31 +142,19 @@ def _check_times(model: Model, reports: Reports, read_at: list[Floats]) -> None:
 
 def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
     assert operator.mean is not None and operator.likelihood is not None
-    table, values, has_flows = reports.table, reports.values, _counts_flows(model, operator)
-    if reports.baselines is not None and not has_flows and not reports.own_periods:
-        key = "cumulative" if table.flag("cumulative") else "absent"
-        what = "the totals are differenced into counts" if key == "cumulative" else "carried values are counts"
-        cause = f"{what} for each period, but the mean has no flow()."
-        table.options[key].fail(cause, f"Use a mean such as rho * flow(E, I), or remove `{key}`.")
+    table, values = reports.table, reports.values
+    has_flows = _counts_flows(model, operator)
+    if not has_flows:
+        _refuse_counts_for_periods(reports)
     frequency = read_frequency(reports, has_flows, model.start)
     origin = model.start.toordinal() if model.start and reports.dated else 0
     if has_flows and not table.options.keys() & {"period", "rolling", "aggregate"}:
         note_period(reports, frequency)
-    times, (begins, ends) = reports.stamps - origin, spans_of(reports, frequency, origin)
+    times = reports.stamps - origin
+    begins, ends = spans_of(reports, frequency, origin)
     _check_times(model, reports, [times, begins, ends] if has_flows else [times])
-    likelihood, named = _likelihood(reports, LIKELIHOODS[operator.likelihood]), quoted(operator.likelihood)
-    if likelihood.counts:
-        remedy = (
-            "If the values are rates or means, give `scale`, as in `scale: population / 100000` or `scale: 7`. Or "
-            "choose a Normal or LogNormal likelihood, or Beta for proportions."
-        )
-        table.refuse(values != np.round(values), reports.column, f"is not a whole number, as {named} needs.", remedy)
-    if likelihood.positive:
-        cause = f"is not above 0, as {named} needs."
-        remedy = (
-            f"If it was below a limit of detection, {table.how_to_add('limit: NUMBER')}. Or choose another likelihood."
-        )
-        table.refuse(reports.highest <= 0, reports.column, cause, remedy)
+    likelihood = _likelihood(reports, LIKELIHOODS[operator.likelihood])
+    _check_values(reports, likelihood, quoted(operator.likelihood))
     if has_flows:
         warn_if_total_exceeds_population(model, reports)
     # A complex number sorts as a pair does.
@@ -192,6 +190,29 @@ def make_stream(model: Model, reports: Reports, operator: Operator) -> Stream:
     return replace(stream, trials=np.bincount(splits, values)[splits].astype(float))
 
 
+def _refuse_counts_for_periods(reports: Reports) -> None:
+    """For a stream whose mean has no flow."""
+    if reports.baselines is not None and not reports.own_periods:
+        key = "cumulative" if reports.table.flag("cumulative") else "absent"
+        what = "the totals are differenced into counts" if key == "cumulative" else "carried values are counts"
+        cause = f"{what} for each period, but the mean has no flow()."
+        reports.table.options[key].fail(cause, f"Use a mean such as rho * flow(E, I), or remove `{key}`.")
+
+
+def _check_values(reports: Reports, likelihood: Likelihood, named: str) -> None:
+    table, values = reports.table, reports.values
+    if likelihood.counts:
+        remedy = (
+            "If the values are rates or means, give `scale`, as in `scale: population / 100000` or `scale: 7`. Or "
+            "choose a Normal or LogNormal likelihood, or Beta for proportions."
+        )
+        table.refuse(values != np.round(values), reports.column, f"is not a whole number, as {named} needs.", remedy)
+    if likelihood.positive:
+        as_limit = table.how_to_add("limit: NUMBER")
+        remedy = f"If it was below a limit of detection, {as_limit}. Or choose another likelihood."
+        table.refuse(reports.highest <= 0, reports.column, f"is not above 0, as {named} needs.", remedy)
+
+
 def _likelihood(reports: Reports, likelihood: Likelihood) -> Likelihood:
     table, level = reports.table, reports.level
     if likelihood.tails is None:
@@ -212,13 +233,14 @@ def _likelihood(reports: Reports, likelihood: Likelihood) -> Likelihood:
 
 def _for_proportions(reports: Reports, likelihood: Beta) -> Beta:
     table, values = reports.table, reports.values
-    for key in ("cumulative", "repeated"):
-        if table.flag(key) if key == "cumulative" else table.choice(key) == "sum":
+    for key, adds_up in (("cumulative", table.flag("cumulative")), ("repeated", table.choice("repeated") == "sum")):
+        if adds_up:
             table.options[key].fail("proportions cannot be added up or differenced.", f"Remove `{key}`.")
     remedy = f"If they are percentages, {table.how_to_add('scale: 0.01')}."
     table.refuse(values > 1, reports.column, 'is above 1, which "Beta" cannot take.', remedy)
     exact = values[values == reports.highest]
-    if not (is_end := (exact == 0) | (exact == 1)).any():
+    is_end = (exact == 0) | (exact == 1)
+    if not is_end.any():
         return likelihood
     if is_end.all():
         table.setting.fail("every proportion is 0 or 1, which leaves their precision unknown.", "Fit a longer range.")

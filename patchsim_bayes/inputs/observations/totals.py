@@ -13,7 +13,8 @@ from patchsim_bayes.model.expressions.graph import Integers
 
 def with_resets(totals: Reports, skips_are_zero: bool) -> Reports:
     """Rows whose value is missing still show where a total starts again."""
-    if not len(rows := np.flatnonzero(first_after_resets(totals.table, totals.unit))):
+    rows = np.flatnonzero(first_after_resets(totals.table, totals.unit))
+    if not len(rows):
         return totals
     before, stamps = totals.stamps[rows - 1], totals.stamps[rows]
     spacing = {"week": 7, "month": 31}.get(totals.span) or usual_gap(np.round(np.diff(totals.file_stamps), 9))
@@ -42,7 +43,8 @@ def without_slips(totals: Reports, first: float, last: float) -> Reports:
 def differenced(totals: Reports) -> Reports:
     totals = totals.without(totals.values < totals.highest, "a total that is an interval has no difference")
     running_totals.warn_of_resets(totals.table, totals.unit, totals.values)
-    rises, baselines = np.diff(totals.values, prepend=np.nan), np.roll(totals.stamps, 1)
+    rises = np.diff(totals.values, prepend=np.nan)
+    baselines = np.roll(totals.stamps, 1)
     is_first = np.diff(totals.unit, prepend=-1) != 0
     if totals.resets is not None:
         resets = _resets_before(totals)

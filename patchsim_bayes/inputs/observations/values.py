@@ -23,7 +23,9 @@ _ROUNDING = 1e-9
 def read_values(table: Table, column: str, likelihood: Likelihood) -> tuple[Floats, Floats]:
     """The lowest and highest that each row allows, in the file's own unit: one array, if there is no interval."""
     is_whole = likelihood.counts and "scale" not in table.options
-    step = 1 if is_whole else _JUST_INSIDE if likelihood.counts else 0
+    step = 0.0  # by which the highest of `<5` is below 5
+    if likelihood.counts:
+        step = 1 if is_whole else _JUST_INSIDE
     lowest, highest = ranges_in(table, column, is_whole, step)
     if "limit" in table.options:
         lowest, highest = _censored(table, column, lowest, highest, step)
@@ -44,7 +46,7 @@ def limit_column(table: Table) -> str | None:
 def _censored(table: Table, column: str, lowest: Floats, highest: Floats, step: float) -> tuple[Floats, Floats]:
     """A value below the limit, and 0, become the interval below it."""
     setting = table.options["limit"]
-    if table.flag("cumulative") or table.flag("line_list") or table.choice("absent") not in ("", "missing"):
+    if table.flag("cumulative") or table.flag("line_list") or table.choice("absent") in ("zero", "carried"):
         key = next(key for key in ("cumulative", "line_list", "absent") if key in table.options)
         setting.fail(f"a limit is for measured values, and `{key}` derives others from them.", "Remove one of the two.")
     if (source := limit_column(table)) is None:
@@ -65,7 +67,10 @@ def _censored(table: Table, column: str, lowest: Floats, highest: Floats, step: 
 def _warn_of_discarded_samples(table: Table, column: str) -> None:
     setting = table.options.get("missing", NOTHING)
     words = {word for word in missing_words(table) if says_undetected(word, surely=True)}
-    if words and (discarded := table.matching(column, lambda cell: cell.lower() in words)).any():
+    if not words:
+        return
+    discarded = table.matching(column, lambda cell: cell.lower() in words)
+    if discarded.any():
         cell = quoted(table.cells[column].iloc[table.earliest(discarded)])
         table.notices.warn(
             f"{setting.place}: {cell} says that a value is low, so to leave it out biases the fit upwards. Take it "

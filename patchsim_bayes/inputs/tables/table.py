@@ -83,6 +83,9 @@ class Table:
     def with_role(self, role: str, column: str) -> Table:
         return replace(self, options=self.options | {role: replace(self.setting, value=column)})
 
+    def without_option(self, key: str) -> Table:
+        return replace(self, options={name: option for name, option in self.options.items() if name != key})
+
     def flag(self, key: str) -> bool:
         return key in self.options and self.options[key].flag()
 

@@ -26,6 +26,7 @@ from patchsim_bayes.inputs.tables.conventions import (
 )
 from patchsim_bayes.inputs.tables.numbers import MISSING, missing_words, numbers_in
 from patchsim_bayes.inputs.tables.table import Table
+from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 from patchsim_bayes.model.spec.frequency import calendar_starts
 
@@ -72,6 +73,11 @@ class Stamps:
     @property
     def _start_periods(self) -> bool:
         return bool(self.bounded) and self.table.choice("dated") == "start"
+
+    @property
+    def quietly(self) -> "Stamps":
+        """For reading the rows once more, with no notes or warnings."""
+        return replace(self, table=replace(self.table, notices=Notices()))
 
     def without(self, dropped: np.ndarray, reason: str) -> "Stamps":
         if not dropped.any():
