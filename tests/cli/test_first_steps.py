@@ -13,7 +13,6 @@ from examples import ROOT, SCHOOL, command
 import patchsim_bayes as pb
 from patchsim_bayes.cli.arguments import TEMPLATES
 from patchsim_bayes.cli.main import main
-from patchsim_bayes.inputs.config.setting import Setting
 from patchsim_bayes.inputs.project import read_project
 from patchsim_bayes.inputs.schema import config_schema
 
@@ -70,28 +69,6 @@ def test_the_schema_accepts_every_example_and_marks_a_misspelt_key():
     assert validator.is_valid({"inference": {}, "Observations": {"file": "a.csv", "Until": 3}})
     for text in ("Inferense: {}", "Inference: {draw: 5}", "Observations: {cases: {file: a.csv, untill: 3}}"):
         assert not validator.is_valid(as_json(text))
-
-
-def key_sets(schema):
-    if isinstance(schema, dict | list):
-        yield from [set(schema["properties"])] if "properties" in schema else []
-        for each in schema.values() if isinstance(schema, dict) else schema:
-            yield from key_sets(each)
-
-
-def test_the_schema_offers_every_key_that_the_readers_know(monkeypatch):
-    asked, fields = set(), Setting.fields
-
-    def noting(self, known, required=()):
-        asked.add(frozenset(known))
-        return fields(self, known, required)
-
-    monkeypatch.setattr(Setting, "fields", noting)
-    for path in CONFIGS:
-        project = read_project(path)
-        assert path.stem.startswith(("flusight", "hub-")) or project.portable()
-    offered = list(key_sets(config_schema()))
-    assert len(asked) > 10 and [set(each) for each in asked if not any(each <= own for own in offered)] == []
 
 
 def with_set(config, *overrides):

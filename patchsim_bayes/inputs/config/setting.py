@@ -6,7 +6,7 @@ import datetime
 import math
 import os
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
@@ -15,7 +15,7 @@ import pandas as pd
 
 from patchsim_bayes.errors import InputError, listed, nearest, quoted
 from patchsim_bayes.inputs.config.scope import Scope
-from patchsim_bayes.inputs.keys.key import Key
+from patchsim_bayes.inputs.keys.key import Key, Keys
 from patchsim_bayes.model.expressions.graph import Expr
 from patchsim_bayes.model.expressions.parser import INDEXED, NAME, parse
 
@@ -121,24 +121,22 @@ class Setting:
             self._expected("a mapping of `key: value`")
         return self.value
 
-    def fields(self, known: Iterable[str], required: Iterable[str] = ()) -> Fields:
+    def fields(self, keys: Keys) -> Fields:
         """A mapping whose keys are ours, in any letter case. A key with no value counts as absent."""
-        spellings = {key.lower(): key for key in known}
-        given: dict[str, Setting] = {}
+        spellings = {name.lower(): name for name in keys}
+        given: Fields = {}
         for typed, entry in self.entries().items():
-            key = spellings.get(typed.lower())
-            if key is None:
-                hint = nearest(typed, spellings.values()) or f"The keys here are {listed(known, 30)}."
+            name = spellings.get(typed.lower())
+            if name is None:
+                hint = nearest(typed, keys) or f"The keys here are {listed(keys, 30)}."
                 entry.fail(f"{quoted(typed)} is not a known key.", hint)
-            if key in given:
-                entry.fail(f"{quoted(typed)} repeats the key {given[key].path}.", "Keep one of the two.")
-            given[key] = entry
-        given = {key: entry for key, entry in given.items() if entry.value is not None}
-        if isinstance(known, dict):
-            required = [*required, *(name for name, key in known.items() if isinstance(key, Key) and key.required)]
-        for key in required:
-            if key not in given:
-                self.fail(f"the key {quoted(key)} is missing.", "Add it, with a value.")
+            if name in given:
+                entry.fail(f"{quoted(typed)} repeats the key {given[name].path}.", "Keep one of the two.")
+            given[name] = entry
+        given = {name: entry for name, entry in given.items() if entry.value is not None}
+        for name, key in keys.items():
+            if key.required and name not in given:
+                self.fail(f"the key {quoted(name)} is missing.", "Add it, with a value.")
         return given
 
 

@@ -24,9 +24,9 @@ DIRECTIONS = {
     "target_infects_source": "each row's source is the exposed patch, as in PatchSim 0.1",
 }
 _NORMALIZE = flag("Makes the weights of each home or exposed patch sum to 1.")
-EDGE_COLUMNS = columns("source", "target", "weight")
+EDGE_ROLES = ("source", "target", "weight")
 NETWORK_KEYS = {
-    **EDGE_COLUMNS,
+    **columns(*EDGE_ROLES),
     **tables.STAMP_KEYS,
     "direction": choice("Who infects whom.", DIRECTIONS),
     "normalize": _NORMALIZE,
@@ -37,15 +37,15 @@ NETWORK_KEYS = {
     "line_list": tables.LINE_LIST,
 }
 COUPLING_KEYS = {"weight": Key("An expression for each pair of patches.", required=True), "normalize": _NORMALIZE}
-INTERACTION_COLUMNS = columns("focal_group", "contributor_group", "weight")
+INTERACTION_ROLES = ("focal_group", "contributor_group", "weight")
 INTERACTION_KEYS = {
-    **INTERACTION_COLUMNS,
+    **columns(*INTERACTION_ROLES),
     "labels": tables.LABELS,
     "transpose": flag("Swaps the two groups."),
     "repeated": tables.REPEATED,
 }
 MOVEMENT_KEYS = {
-    **EDGE_COLUMNS,
+    **columns(*EDGE_ROLES),
     **tables.STAMP_KEYS,
     "who": list_of("The compartments that move. The default is all."),
     "rate": Key("A factor on every weight, read in the source."),
@@ -58,8 +58,8 @@ MOVEMENT_KEYS = {
 
 _CUTOFF = Key("Only patches within this distance are neighbours.")
 COORDINATE_KEYS = {**columns("x", "y", "latitude", "longitude"), "cutoff": _CUTOFF}
-DISTANCE_COLUMNS = columns("source", "target", "distance")
-DISTANCE_TABLE_KEYS = {**DISTANCE_COLUMNS, "cutoff": _CUTOFF, "labels": tables.LABELS}
+DISTANCE_ROLES = ("source", "target", "distance")
+DISTANCE_TABLE_KEYS = {**columns(*DISTANCE_ROLES), "cutoff": _CUTOFF, "labels": tables.LABELS}
 MAP_KEYS = {
     "file": Key("A GeoJSON, TopoJSON or GeoPackage file or a shapefile, relative to this config.", required=True),
     "patch": Key("The property that holds the patch's id, or id for the feature's own."),

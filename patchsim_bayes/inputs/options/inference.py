@@ -7,9 +7,8 @@ from typing import Any
 
 from patchsim_bayes.errors import InputError, listed, quoted
 from patchsim_bayes.inputs.config.setting import Setting
-from patchsim_bayes.inputs.keys.methods import METHODS as METHODS
+from patchsim_bayes.inputs.keys.methods import METHODS
 from patchsim_bayes.inputs.keys.options import INFERENCE_KEYS
-from patchsim_bayes.inputs.keys.options import MAX_SEED as MAX_SEED
 from patchsim_bayes.model.equations.checks import check_differentiable
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.functions import FUNCTIONS

@@ -5,7 +5,7 @@ import numpy as np
 from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.inputs.config.setting import Fields
 from patchsim_bayes.inputs.formats.ids import Ids
-from patchsim_bayes.inputs.keys.structure import INTERACTION_KEYS
+from patchsim_bayes.inputs.keys.structure import INTERACTION_KEYS, INTERACTION_ROLES
 from patchsim_bayes.inputs.tables.groups import group_labels
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.parts import refuse_parts
@@ -27,13 +27,15 @@ def read_contact_matrix(config: Fields, patches: Patches, sources: Sources) -> M
         return None
     if patches.group_table is None:
         config["InteractionFile"].fail("there are no groups to interact.", "Add a GroupFile.")
-    roles = ("focal_group", "contributor_group", "weight")
+    roles = INTERACTION_ROLES[:2]
     table = sources.table(
-        config["InteractionFile"], INTERACTION_KEYS, lambda wide: matrix_as_long(wide, roles, Ids(strata.groups))
+        config["InteractionFile"],
+        INTERACTION_KEYS,
+        lambda wide: matrix_as_long(wide, INTERACTION_ROLES, Ids(strata.groups)),
     )
-    ends = {column: _groups_of(table, column, patches) for column in map(table.column, roles[:2])}
+    ends = {column: _groups_of(table, column, patches) for column in map(table.column, roles)}
     _warn_of_absent_groups(table, ends, strata.groups)
-    exposed_role, infecting_role = reversed(roles[:2]) if table.flag("transpose") else roles[:2]
+    exposed_role, infecting_role = reversed(roles) if table.flag("transpose") else roles
     exposed = table.column(exposed_role)
     reason = "the contacts of one person in each would have to be averaged"
     refuse_parts(table, {exposed: ends[exposed]}, reason, "Give the matrix in the model's groups.")

@@ -4,7 +4,7 @@ import numpy as np
 
 from patchsim_bayes.errors import quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
-from patchsim_bayes.inputs.keys.structure import COORDINATE_KEYS, DISTANCE_TABLE_KEYS
+from patchsim_bayes.inputs.keys.structure import COORDINATE_KEYS, DISTANCE_ROLES, DISTANCE_TABLE_KEYS
 from patchsim_bayes.inputs.structure.network import ends_of_edges
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.parts import refuse_parts
@@ -37,9 +37,8 @@ def _cutoff(fields: Fields) -> float:
 
 def _from_table(setting: Setting, patches: Patches, sources: Sources) -> Matrix:
     """A pair that is listed one way only is as far apart the other way."""
-    roles = ("source", "target", "distance")
     size = len(patches.strata.patches)
-    table = sources.table(setting, DISTANCE_TABLE_KEYS, lambda wide: matrix_as_long(wide, roles, patches.ids))
+    table = sources.table(setting, DISTANCE_TABLE_KEYS, lambda wide: matrix_as_long(wide, DISTANCE_ROLES, patches.ids))
     ends = ends_of_edges(table, patches)
     table.refuse_repeats(ends, "Keep one row.")
     for column, patch in ends.items():

@@ -65,9 +65,9 @@ def _as_written(entry: Setting) -> str:
 def _section(key: Key | None, setting: Setting) -> Setting:
     if key is None or not key.takes_indices:
         return setting
-    if key.item is None or key.kind is Kind.NAMED:
+    if key.kind is not Kind.LIST:
         return _entries(setting) if isinstance(setting.value, dict) else setting
-    if key.item.kind is Kind.VALUE:
+    if key.item and key.item.kind is Kind.VALUE:
         return _names(setting)
     return replace(setting, value=[copy for item in setting.items() for copy in _copies(item)])
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.inputs.config.setting import Fields, Setting
-from patchsim_bayes.inputs.keys.structure import MOVEMENT_KEYS
+from patchsim_bayes.inputs.keys.structure import EDGE_ROLES, MOVEMENT_KEYS
 from patchsim_bayes.inputs.structure.coupling import for_groups, in_each_group
 from patchsim_bayes.inputs.structure.initial import check_compartment
-from patchsim_bayes.inputs.structure.network import EDGE_ROLES, Edges, Links, ends_of_edges, timed_rows
+from patchsim_bayes.inputs.structure.network import Edges, Links, ends_of_edges, timed_rows
 from patchsim_bayes.inputs.tables.numbers import numbers_in
 from patchsim_bayes.inputs.tables.parts import refuse_parts
 from patchsim_bayes.inputs.tables.patches import Patches

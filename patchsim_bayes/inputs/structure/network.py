@@ -7,7 +7,7 @@ import numpy as np
 
 from patchsim_bayes.errors import listed, quoted
 from patchsim_bayes.inputs.config.setting import Setting
-from patchsim_bayes.inputs.keys.structure import DIRECTIONS, NETWORK_KEYS
+from patchsim_bayes.inputs.keys.structure import DIRECTIONS, EDGE_ROLES, NETWORK_KEYS
 from patchsim_bayes.inputs.keys.tables import STAMP_KEYS
 from patchsim_bayes.inputs.tables.as_of import AsOf
 from patchsim_bayes.inputs.tables.numbers import numbers_in
@@ -23,7 +23,6 @@ from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.coupling import Matrix
 from patchsim_bayes.model.expressions.graph import Floats, Integers
 
-EDGE_ROLES = ("source", "target", "weight")
 _SUM_TOLERANCE = 0.002  # on commuting shares, which are often rounded to three decimals
 
 
