@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from examples import PATCHES, regions
 from matplotlib.path import Path
@@ -148,3 +149,9 @@ def test_detailed_outlines_are_simplified_and_no_patch_is_lost(tmp_path):
 def test_an_agencys_short_names_for_coordinates_give_a_map():
     project = read_project(regions(PatchFile=PATCHES.assign(Lat=[45, 41, 38], long=[9, 12, 13])))
     assert project.geography.points.tolist() == [[9, 45], [12, 41], [13, 38]]
+
+
+def test_distances_in_a_dataframe_under_file_are_read_and_place_no_patch_on_a_map():
+    pairs = pd.DataFrame({"source": ["North"], "target": ["South"], "distance": [4]})
+    project = read_project(regions(Distances={"file": pairs}))
+    assert project.model.nearness.weights.tolist() == [0.25, 0.25] and project.geography is None

@@ -82,7 +82,7 @@ def _coordinate_columns(config: Fields, table: Table) -> tuple[list[str], bool]:
     """Two or none, and whether they are planar. Degrees come first, whether `Distances` names them or their headers."""
     distances = config["Distances"].value if "Distances" in config else None
     entries = distances if isinstance(distances, dict) else {}
-    named = {key.lower(): entry for key, entry in entries.items() if entry.value}
+    named = {key.lower(): entry for key, entry in entries.items() if isinstance(entry.value, str) and entry.value}
     if {"longitude", "latitude"} <= named.keys():
         return [table.chosen(named["longitude"]), table.chosen(named["latitude"])], False
     headers = {column.lower(): column for column in table.cells.columns.drop_duplicates(keep=False)}
