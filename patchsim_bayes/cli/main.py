@@ -18,8 +18,7 @@ from patchsim_bayes.outputs.drawing.background import prepare_to_draw
 DONE, FAILED, BAD_INPUT, NOT_TRUSTWORTHY, INTERRUPTED = 0, 1, 2, 3, 130
 _GRACE_SECONDS = 3.0  # for a checkpoint to be written, and for workers to be stopped
 _ctrl_c_pressed = threading.Event()
-_GO_ON = dict.fromkeys(("fit", "maximize", "profile", "sensitivity"), " To go on, add --resume.")
-_GO_ON |= dict.fromkeys(("backtest", "sbc"), " To go on, run it again.")
+_RESUMABLE = ("fit", "backtest", "sbc", "maximize", "profile", "sensitivity")
 
 
 def run(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -44,7 +43,7 @@ def run(arguments: Sequence[str] | None = None) -> NoReturn:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
-    go_on = _GO_ON.get(options.command, "")
+    go_on = " To go on, add --resume." if options.command in _RESUMABLE else ""
     try:
         from patchsim_bayes.cli import commands
 

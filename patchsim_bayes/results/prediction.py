@@ -96,4 +96,4 @@ def _submission(
     stored: StoredFit, options: ForecastOptions, fitted: ParameterDraws, prediction: Prediction
 ) -> Submission:
     assert options.hub is not None
-    return Submission(options.hub, options.total, fitted, prediction, stored.history, Notices())
+    return Submission(options.hub, options.total, fitted, prediction, stored.whole_project, Notices())

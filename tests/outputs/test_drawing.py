@@ -35,12 +35,12 @@ def test_each_tick_says_where_it_is(kind):
     for _ in range(20):
         low = 10 ** generator.uniform(-12, 12)
         high = low * (1 + 10 ** generator.uniform(-8, 5))
-        axis = empty_axes(Axis(low, high, kind)).xaxis
-        ticks = visible_ticks(axis)
+        if kind == "linear" and generator.random() < 0.5:
+            low, high = -high, generator.choice([-low, low])
+        ticks = visible_ticks(empty_axes(Axis(low, high, kind)).xaxis)
         assert 1 <= len(ticks) <= 7
-        power = float("1" + axis.get_major_formatter().get_offset().replace("−", "-")[1:])  # noqa: RUF001
         for place, label in ticks:
-            assert abs(float(label) * power - place) < 1e-5 * (high - low)
+            assert abs(float(label) - place) < 1e-5 * (high - low)
 
 
 @pytest.mark.parametrize(

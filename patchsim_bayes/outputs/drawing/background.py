@@ -35,16 +35,12 @@ def prepare_to_draw() -> None:
             _waiting_workers.append(our_end)
 
 
-def start_drawing(
-    named_plots: Iterable[tuple[str, "Drawable"]] | Mapping[str, "Drawable"],
-) -> Callable[[], dict[str, bytes]]:
+def start_drawing(named_plots: Iterable[tuple[str, "Drawable"]]) -> Callable[[], dict[str, bytes]]:
     """Returns a function that waits for the PNGs, and itself draws whatever no worker has drawn.
 
     A plot is a `Page`, or a picklable job that returns a `Figure`, such as `functools.partial(function, data)`.
     Given a generator, the workers draw the first plots while it makes the later ones.
     """
-    if isinstance(named_plots, Mapping):
-        named_plots = named_plots.items()
     if not _waiting_workers:
         plots = dict(named_plots)
         return lambda: _drawn_here(plots)

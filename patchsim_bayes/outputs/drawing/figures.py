@@ -125,7 +125,6 @@ def _add_axes(figure: Figure, page: Page, panel: Panel, box: Box) -> Axes:
     axes.set_ylim(panel.y.low, panel.y.high)
     set_ticks(axes.xaxis, panel.x, room=_TICKS_AN_INCH_ACROSS * width)
     set_ticks(axes.yaxis, panel.y, room=_TICKS_AN_INCH_UP * height)
-    axes.yaxis.get_offset_text().set_horizontalalignment("right")  # a power of ten, which must keep clear of the title
     return axes
 
 

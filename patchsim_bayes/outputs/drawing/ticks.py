@@ -1,6 +1,6 @@
 """Which of matplotlib's locators and formatters suit an axis of a small panel."""
 
-import math
+from functools import partial
 
 import numpy as np
 from matplotlib import dates, ticker
@@ -11,7 +11,6 @@ from patchsim_bayes.outputs.drawing.pages import Axis
 Ticks = tuple[ticker.Locator, ticker.Formatter]
 _FEWEST_TICKS, _MOST_TICKS = 3, 7
 _FONT_SIZE = 8
-_PLAIN_POWERS = (-5, 7)  # of ten, between which numbers are written in full
 _MOST_DATES = {dates.YEARLY: 6, dates.MONTHLY: 6, dates.DAILY: 5, dates.HOURLY: 5}
 # For ticks that are years, months, days, hours or minutes apart, and for a lone tick.
 _DATE_FORMATS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%Y-%m-%d"]
@@ -33,10 +32,9 @@ def set_ticks(figure_axis: FigureAxis, axis: Axis, room: float) -> None:
         locator, formatter = _for_names(axis.names)
     elif axis.kind == "date":
         locator, formatter = _for_dates(axis)
-    elif axis.kind == "log":
-        locator, formatter = _for_logarithms(axis, most)
     else:
-        locator, formatter = _for_numbers(most)
+        locator = _for_numbers(axis, most)
+        formatter = ticker.FuncFormatter(partial(_written_number, axis))
     figure_axis.set_major_locator(locator)
     figure_axis.set_major_formatter(formatter)
     figure_axis.set_minor_locator(ticker.NullLocator())
@@ -52,7 +50,7 @@ def _for_dates(axis: Axis) -> Ticks:
     """A January is named by its year."""
     spans_months = axis.high - axis.low > 62  # days are evenly spaced, or the 29th would run into the 1st
     locator = dates.AutoDateLocator(tz="UTC", minticks=2, maxticks=_MOST_DATES, interval_multiples=spans_months)
-    locator.intervald[dates.DAILY] = [1, 2, 7, 14, 21]
+    locator.intervald[dates.DAILY] = [1, 2, 3, 7, 14, 21]
     locator.intervald[dates.YEARLY] = [1, 2, 5, 10, 25, 100, 1000]
     formatter = dates.ConciseDateFormatter(
         locator, tz="UTC", formats=_DATE_FORMATS, zero_formats=_FIRST_DATE_FORMATS, show_offset=False
@@ -60,14 +58,20 @@ def _for_dates(axis: Axis) -> Ticks:
     return locator, formatter
 
 
-def _for_logarithms(axis: Axis, most: int) -> Ticks:
-    powers_of_ten = math.floor(math.log10(axis.high)) - math.ceil(math.log10(axis.low)) + 1
-    if powers_of_ten < 2:
-        return _for_numbers(min(most, 4))  # even steps crowd together at the high end
-    return ticker.LogLocator(numticks=most + 1), ticker.StrMethodFormatter("{x:g}")
+def _for_numbers(axis: Axis, most: int) -> ticker.Locator:
+    if axis.kind == "log" and axis.high > 10 * axis.low:
+        multiples = (1,) if axis.high > 100 * axis.low else (1, 3)
+        return ticker.LogLocator(subs=multiples, numticks=most + 1)
+    if axis.kind == "log":
+        most = min(most, 4)  # even steps crowd together at the high end
+    return ticker.MaxNLocator(nbins=most, steps=[1, 2, 2.5, 5, 10])
 
 
-def _for_numbers(most: int) -> Ticks:
-    formatter = ticker.ScalarFormatter(useOffset=False)
-    formatter.set_powerlimits(_PLAIN_POWERS)
-    return ticker.MaxNLocator(nbins=most, steps=[1, 2, 2.5, 5, 10]), formatter
+def _written_number(axis: Axis, value: float, position: int | None) -> str:
+    """In full, since matplotlib would put a shared power of ten where the panel's title is."""
+    is_rounding_error = axis.kind != "log" and abs(value) < 1e-12 * (axis.high - axis.low)
+    if value == 0 or is_rounding_error:
+        return "0"
+    if 1e-4 <= abs(value) < 1e6:
+        return f"{value:.13g}"
+    return np.format_float_scientific(value, precision=12, trim="-", exp_digits=1).replace("+", "").replace(".e", "e")

@@ -115,10 +115,6 @@ class StoredFit:
             return self.project
         return self._restored(AsOf(whole=True), WHOLE_ROWS)
 
-    @property
-    def history(self) -> Project:
-        return self.whole_project
-
     def _restored(self, as_of: AsOf, rows: str) -> Project:
         """If those rows are not stored, the tables are read again by the rules of the result's format."""
         reader = StoredObservations(self.observations, rows) if rows in self.observations else read_reports
