@@ -57,7 +57,7 @@ def read_operator(reports: Reports) -> Operator:
     if "mean" not in table.options:
         setting.fail("a stream with `over` needs a `mean`.", 'Add one, such as `mean: "flow(S, I[strain])"`.')
     operators = []
-    for scope in setting.scope.each([table.options["over"].text()], setting.place):
+    for scope in setting.scope.combinations([table.options["over"].text()], setting.place):
         bound = {key: table.options[key].within(scope) for key in ("mean", "likelihood") if key in table.options}
         operators.append(_operator(reports, table.options | bound))
     by_category = tuple((operator.mean or ZERO, *operator.args) for operator in operators)

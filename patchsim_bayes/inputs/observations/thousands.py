@@ -42,7 +42,8 @@ def warn_if_total_exceeds_population(model: Model, reports: Reports) -> None:
 def _is_replenished(model: Model) -> bool:
     if not model.compartments:
         return True
-    return any(move.target == model.compartments[0] for move in (*model.transitions, *model.events))
+    targets = [transition.target for transition in model.transitions] + [event.target for event in model.events]
+    return model.compartments[0] in targets
 
 
 def _warn(reports: Reports, row: int, finding: str, people: float) -> None:

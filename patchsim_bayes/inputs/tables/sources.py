@@ -43,7 +43,7 @@ class Sources:
         """`keys` are the roles and options that this kind of table may have. `as_long` reshapes it if it is wide."""
         options: Fields = {"file": setting}
         if isinstance(setting.value, dict):
-            options = setting.fields(TABLE_KEYS | dict(keys))
+            options = setting.fields(TABLE_KEYS | keys)
         table = self._of_files(setting, options, keys)
         if "rename" in options:
             table = replace(table, renames=self._renames(options["rename"]))

@@ -20,7 +20,6 @@ from patchsim_bayes.inputs.formats.date_spellings import spelling_of
 from patchsim_bayes.inputs.formats.grid import rows_at
 from patchsim_bayes.inputs.formats.ids import Ids, as_id, as_number, folded
 from patchsim_bayes.inputs.keys.key import Keys
-from patchsim_bayes.inputs.keys.observations import STREAM_KEYS
 from patchsim_bayes.messages import Notices
 from patchsim_bayes.model.expressions.graph import Integers
 from patchsim_bayes.version import FORMAT_VERSION
@@ -89,9 +88,9 @@ class Table:
     def flag(self, key: str) -> bool:
         return key in self.options and self.options[key].flag()
 
-    def choice(self, key: str, *_: str) -> str:
+    def choice(self, key: str) -> str:
         """Empty if the key is not given."""
-        return self.options[key].choice((self.keys or STREAM_KEYS)[key].choices) if key in self.options else ""
+        return self.options[key].choice(self.keys[key].choices) if key in self.options else ""
 
     def tell_left_out(self, dropped: Mask, reason: str) -> None:
         if dropped.any():
