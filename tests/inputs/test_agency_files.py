@@ -8,7 +8,7 @@ import pytest
 from examples import sir
 
 from patchsim_bayes.inputs.observations.periods import read_frequency, spans_of
-from patchsim_bayes.inputs.project import read_project
+from patchsim_bayes.inputs.project import read_project, restore_project
 
 MONDAY = date(2021, 3, 1)
 
@@ -58,6 +58,20 @@ def test_scaled_rates_are_added_up_before_they_are_rounded():
     file = daily(["0.4"] * 7 + ["0.4"] * 6 + ["<3"])
     (reports,) = project_of(file, scale="population / 100000", aggregate="week").reports
     assert (reports.values.tolist(), reports.highest.tolist()) == ([3, 2], [3, 4])
+
+
+def test_rates_that_rounding_would_lose_earn_a_warning():
+    options = {"scale": "population / 100000", "last_count": "keep"}
+    assert "add up to 5.6, but to 0" in warnings_of(project_of(daily([0.4] * 14), **options))
+    assert "rounded" not in warnings_of(project_of(daily([0.4] * 14), aggregate="week", **options))
+    assert "rounded" not in warnings_of(project_of(daily([4.1, 2.9] * 7), **options))
+
+
+def test_a_result_of_format_2_keeps_its_weeks_under_a_header_of_two_rows(tmp_path):
+    file = tmp_path / "cases.csv"
+    file.write_text("Details,Values\nweek_start,cases\n2021-03-01,5\n2021-03-08,6\n")
+    (reports,) = restore_project(project_of(str(file)).portable(), format_version=2).reports
+    assert spans_of(reports, read_frequency(reports, True, MONDAY), MONDAY.toordinal())[1].tolist() == [1, 8]
 
 
 def test_a_marked_year_of_a_wide_table_is_not_left_out_silently():

@@ -11,7 +11,7 @@ from patchsim_bayes.inputs.formats.numerals import says_undetected
 from patchsim_bayes.inputs.observations.reports import Reports
 from patchsim_bayes.inputs.tables.numbers import floats_in, missing_words, ranges_in, zero_words
 from patchsim_bayes.inputs.tables.patches import Patches
-from patchsim_bayes.inputs.tables.scale import scale_of_rows
+from patchsim_bayes.inputs.tables.scale import scale_of_rows, warn_of_rounding
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.model.distributions.terms import Likelihood
 from patchsim_bayes.model.expressions.graph import Floats
@@ -94,6 +94,8 @@ def scaled(reports: Reports, patches: Patches, likelihood: Likelihood) -> Report
     greatest_count = np.floor(highest + _ROUNDING)
     is_interval = (lowest < highest) & (least_count <= greatest_count)
     is_summed_later = "aggregate" in table.options and not table.flag("cumulative")
+    if not is_summed_later:
+        warn_of_rounding(table, lowest[lowest == highest])
     exact = lowest if is_summed_later else np.round(lowest) + 0.0
     return replace(
         reports, values=np.where(is_interval, least_count, exact), highest=np.where(is_interval, greatest_count, exact)

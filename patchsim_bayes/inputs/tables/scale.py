@@ -16,6 +16,7 @@ from patchsim_bayes.model.expressions.traversal import names_in, ordered
 from patchsim_bayes.model.spec.strata import Level
 
 _POPULATION = "population"
+_MOST_ROUNDING, _FEW = 0.1, 3  # what rounding may change a total by: a share of it, or else so many counts
 
 
 class PatchColumns(Protocol):
@@ -58,6 +59,21 @@ def scale_of_rows(table: Table, patches: PatchColumns, level: Level, unit: Integ
 
     factors = _evaluated(setting, [_POPULATION, *patches.columns], by_unit)
     return _checked(setting, np.broadcast_to(factors, len(level.first))[unit], signed)
+
+
+def warn_of_rounding(table: Table, scaled: Floats) -> None:
+    """For scaled counts that are each to be rounded. Small rates may all come to 0, but running totals lose nothing."""
+    if table.flag("cumulative"):
+        return
+    exact, rounded = np.nansum(scaled), np.nansum(np.round(scaled))
+    if abs(rounded - exact) > max(_MOST_ROUNDING * exact, _FEW):
+        remedy = "give the file longer periods"
+        if "aggregate" in table.keys:
+            remedy = table.how_to_add("aggregate: week")
+        table.notices.warn(
+            f"{table.options['scale'].place}: the scaled values add up to {exact:,.1f}, but to {rounded:,.0f} once "
+            f"each is rounded to a count. Check `scale`. To round sums instead, {remedy}."
+        )
 
 
 def differs_by_place(table: Table) -> bool:
