@@ -46,8 +46,6 @@ class Scope:
         for values in product(*(self.indices[index] for index in indices)):
             yield replace(self, bound={**self.bound, **dict(zip(indices, values, strict=True))})
 
-    each = combinations
-
     def names_for(self, written: str, place: str) -> list[str]:
         """All that a name such as I[strain] stands for."""
         return [scope.filled(written) for scope in self.combinations(self.free_in(written, place), place)]
