@@ -7,6 +7,7 @@ import numpy as np
 
 from patchsim_bayes.errors import InputError
 from patchsim_bayes.model.equations.checks import NEGLIGIBLE
+from patchsim_bayes.model.equations.jumps import LOWEST_FRACTION
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import evaluate
 from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Floats, state
@@ -54,8 +55,8 @@ def first_fault(system: System, vector: Floats, times: Floats, states: Floats) -
 
 def _invalid_rate(system: System, vector: Floats, span: tuple[float, float], counts: Floats) -> tuple[str, str] | None:
     """Its place, and what is wrong with it."""
-    for place, subject, values in _rates(system, vector, span, counts):
-        if (values < -NEGLIGIBLE * system.people).any():
+    for place, subject, values, lowest in _rates(system, vector, span, counts):
+        if (values < lowest).any():
             return place, f"{subject} turns negative"
         if not np.isfinite(values).all():
             return place, f"{subject} is not finite"
@@ -64,14 +65,15 @@ def _invalid_rate(system: System, vector: Floats, span: tuple[float, float], cou
 
 def _rates(
     system: System, vector: Floats, span: tuple[float, float], counts: Floats
-) -> Iterator[tuple[str, str, Floats]]:
+) -> Iterator[tuple[str, str, Floats, float]]:
+    """The place, the subject, the values and the lowest valid value of each."""
     flows = _values(system, [*system.moving.values()], vector, span, counts)
     for transition, flow in zip(system.moving, flows, strict=True):
-        yield transition.place, f"the rate of {transition.label}", flow
+        yield transition.place, f"the rate of {transition.label}", flow, -NEGLIGIBLE * system.people
     for event in system.model.events:
         for time in event.times[(span[0] <= event.times) & (event.times <= span[1])]:
             (fraction,) = _values(system, [system.resolver.resolve(event.fraction)], vector, (time, time), counts)
-            yield event.place, "the event's fraction", fraction
+            yield event.place, "the event's fraction", fraction, LOWEST_FRACTION
 
 
 def _values(

@@ -1,15 +1,28 @@
 """What happens at the instant of an event."""
 
 import itertools
+import math
 from dataclasses import dataclass
 
 from patchsim_bayes.model.equations.resolver import Resolver
-from patchsim_bayes.model.expressions.graph import HELD_TIME, ONE, TIME, ZERO, Expr, less, state, where
+from patchsim_bayes.model.expressions.graph import (
+    HELD_TIME,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    Varies,
+    constant,
+    less,
+    state,
+    where,
+)
 from patchsim_bayes.model.expressions.random_draws import relaxed, rounded
 from patchsim_bayes.model.expressions.traversal import nodes_of, substitute
 from patchsim_bayes.model.spec.events import Transfer
 
 SLACK = 1e-9  # by which an event may ask for more than there is, without falling short
+LOWEST_FRACTION = -1e-6  # below which an event's fraction is negative by more than rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +40,8 @@ def jumps_of(resolver: Resolver, relax: bool) -> list[Jump]:
     values, short = dict(start), ZERO
     for event in model.events:
         number = next(own_numbers) if event.replaces is None else event.replaces
-        size = event.counts * resolver.resolve(event.fraction)
+        fraction = resolver.resolve(event.fraction)
+        size = event.counts * fraction
         size = size if resolver.onset is None else where(less(HELD_TIME + SLACK, resolver.onset), 0, size)
         now = {state(index): value for index, value in enumerate(values.values())} | {TIME: HELD_TIME}
         wanted = substitute(size, now | {each: each for each in nodes_of("couple", size)})
@@ -35,7 +49,10 @@ def jumps_of(resolver: Resolver, relax: bool) -> list[Jump]:
             found.append(Jump([*values.values(), wanted, short], event))
             values, short = dict(start), ZERO
             continue
+        is_backwards = less(wanted, LOWEST_FRACTION * event.counts)
         wanted = rounded(f"event {number}", wanted) if model.stochastic else wanted
+        if fraction.varies & (Varies.DYNAMIC | Varies.INPUT):  # any other is checked before the run
+            wanted = where(is_backwards, constant(math.nan), wanted)
         if event.source is not None:
             short += where(less(values[event.source] + SLACK, wanted), less(SLACK, wanted), 0)
             wanted = where(less(values[event.source], wanted), values[event.source], wanted)
