@@ -11,11 +11,12 @@ import numpy as np
 from patchsim_bayes.forecasting.epidemic.patch_pairs import PairSums, Screening, Values, inputs_of, likeliest
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.evaluation import as_arguments, evaluate
-from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Floats, Integers, state, total
+from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Floats, Integers, state, total
 from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.model.reproduction.attribution import Attribution
 from patchsim_bayes.model.reproduction.infection import Infection
-from patchsim_bayes.model.reproduction.linearisation import Unattributable
+from patchsim_bayes.model.reproduction.linearisation import Unattributable, attributable_flow
+from patchsim_bayes.model.spec.transitions import Move
 
 CANDIDATES = 24  # sources a patch that are followed in every draw
 _BATCH_FLOATS = 4e6
@@ -29,13 +30,18 @@ class Quadrature:
     weights: tuple[float, ...]  # of an interval's nodes
 
 
+def _flow_of(system: System, infection: Infection, move: Move) -> Expr:
+    parts = (transition for transition in system.moving if transition.counted and transition.move == move)
+    return total(attributable_flow(system, infection, transition) for transition in parts)
+
+
 class InfectionSources:
     def __init__(self, system: System, infection: Infection, quadrature: Quadrature) -> None:
         """`system` tracks the infections, so that its paths hold their running totals."""
         self._system, self._quadrature, count = system, quadrature, len(system.model.variables)
         moves = {count + row: leaf.payload for row, leaf in enumerate(system.flows) if leaf.payload in infection.moves}
-        self._rows, counted = list(moves), {each: flow for each, flow in system.moving.items() if each.counted}
-        self._flows = [total(flow for each, flow in counted.items() if each.move == move) for move in moves.values()]
+        self._rows = list(moves)
+        self._flows = [_flow_of(system, infection, move) for move in moves.values()]
         attribution = Attribution(system, infection, self._flows)
         self._caused, self._chains = attribution.caused, attribution.chains(as_arguments(moves))
         self._products = nodes_of("couple", *self._flows)

@@ -43,7 +43,7 @@ def _check_carriers(system: System, infection: Infection) -> None:
 class Attribution:
     def __init__(self, system: System, infection: Infection, flows: Sequence[Expr]) -> None:
         _check_carriers(system, infection)
-        linear = Linearisation(system, infection.infected, flows)
+        linear = Linearisation(system, infection, flows)
         self._without, self._slopes = linear.without, linear.slopes
         self._strata, self._flows = system.model.strata, flows
         self.caused = [flow - self._without.get(flow, flow) for flow in flows]  # the parts that have a source

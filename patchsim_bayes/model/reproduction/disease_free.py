@@ -22,16 +22,25 @@ def returned_to(system: System, infection: Infection) -> dict[str, str]:
     model, links = system.model, all_links(system.model)
     naive, first = _naive_classes(system, infection), infection.species[0]
     entered = {transition.target for transition in model.transitions if transition.local}
-    found = {}
-    for compartment in (compartment for compartment in model.compartments if compartment not in naive):
+    probe, origin_of = Probe(system), {}
+
+    def is_aside(compartment: str) -> bool:
+        """Larvae, and a pathogen in the water, are not immune. Those vaccinated before the start or at birth are."""
+        if compartment in infection.other_species or compartment in infection.shed_into:
+            return True
+        if compartment in first or compartment not in entered:
+            return False
+        return not probe.die_alike(compartment, first[0])
+
+    for compartment in model.compartments:
+        if compartment in naive:
+            continue
         origins = upstream(links, [compartment], naive)
-        # Larvae, and a pathogen in the water, are not immune. Those vaccinated before the start are.
-        is_aside = compartment in infection.other_species or (compartment not in first and compartment in entered)
-        if origins.isdisjoint(naive) and not is_aside:
+        if origins.isdisjoint(naive) and not is_aside(compartment):
             origins = set(first)
         if origin := next((candidate for candidate in naive if candidate in origins), None):
-            found[compartment] = origin
-    return found
+            origin_of[compartment] = origin
+    return origin_of
 
 
 def _naive_classes(system: System, infection: Infection) -> list[str]:

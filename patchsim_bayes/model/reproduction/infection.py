@@ -20,6 +20,7 @@ class Infection:
     species: tuple[tuple[str, ...], ...] = ()  # the compartments of each. Results are of the first
     onward: tuple[str, ...] = ()  # those of the infected variables that an infection of the first species leads to
     shedding: frozenset[Transition] = frozenset()  # the inflows that the infected raise, as they do not births
+    shed_into: tuple[str, ...] = ()  # the compartments that those fill with no species, but a pathogen or a tally
 
     @property
     def of_first_species(self) -> tuple[Transition, ...]:
@@ -51,9 +52,9 @@ def moves_of(transitions: Collection[Transition]) -> tuple[Link, ...]:
 
 def first_species_size(system: System, infection: Infection) -> Expr:
     """In each stratum at the start. It is what an attack rate is a share of."""
-    if not infection.other_species:
-        return system.model.population
     initial = dict(zip(system.model.variables, system.initial, strict=True))
+    if not infection.other_species:
+        return system.model.population - total(initial[compartment] for compartment in infection.shed_into)
     return total(initial[compartment] for compartment in infection.species[0])
 
 
@@ -100,13 +101,17 @@ class _Search:
         first = [each for each in transitions if each.source in species[0]]
         onward = downstream(self._links + passing, _targets(first), susceptible) & infected
         variables = self._system.model.variables
+        shedding = frozenset(inflow for inflow, shedders in self._inflows.items() if shedders & infected)
+        hosts = {compartment for members in species for compartment in members}
+        shed_into = downstream(self._moves, _targets(shedding) - hosts)
         return Infection(
             transitions=transitions,
             susceptible=frozenset(_sources(transitions) - infected),
             infected=tuple(variable for variable in variables if variable in infected),
             species=species,
             onward=tuple(variable for variable in variables if variable in onward),
-            shedding=frozenset(inflow for inflow, shedders in self._inflows.items() if shedders & infected),
+            shedding=shedding,
+            shed_into=tuple(variable for variable in variables if variable in shed_into),
         )
 
     def _species(self, transitions: Collection[Transition], infected: set[str]) -> tuple[tuple[str, ...], ...]:

@@ -5,14 +5,16 @@ between its value now and its value with nobody infected (the rescale rule of De
 saturating force of infection in proportion to their parts in it. What would flow with nobody infected has no source.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.coupling import Matrix
 from patchsim_bayes.model.expressions.functions import FUNCTIONS
 from patchsim_bayes.model.expressions.graph import ONE, ZERO, Expr, Varies, apply, less, state, where
 from patchsim_bayes.model.expressions.traversal import nodes_of, ordered, rebuilt
+from patchsim_bayes.model.reproduction.infection import Infection
 from patchsim_bayes.model.spec.strata import Strata
+from patchsim_bayes.model.spec.transitions import Transition, per_capita_rate
 
 _CONDITIONS, _LINEAR = ("less", "at_least", "equal"), ("add", "subtract", "negative", "where", "couple")
 _ROUNDING = 1e-8  # a rise below this share of the value is too coarse to divide by its run
@@ -31,12 +33,30 @@ def between_patches(root: Expr, strata: Strata) -> list[Expr]:
     return [product for product in nodes_of("couple", root) if joins_patches(product.payload, strata)]
 
 
+def resolved_rate(system: System, transition: Transition) -> Expr:
+    """Per capita."""
+    rate = transition.rate if transition.per_capita else per_capita_rate(transition.rate, str(transition.source))
+    return system.resolver.resolve(rate)
+
+
+def attributable_flow(system: System, infection: Infection, transition: Transition) -> Expr:
+    """Where the latent are infected again they are a factor apart, which `Linearisation` does not take for a source."""
+    if transition.source not in infection.infected:
+        return system.moving[transition]
+    return resolved_rate(system, transition) * state(system.model.variables.index(transition.source))
+
+
 class Linearisation:
     """For each node that the infected act through, its value `without` them, and its `slopes` in its arguments."""
 
-    def __init__(self, system: System, infected: Collection[str], flows: Iterable[Expr]) -> None:
+    def __init__(self, system: System, infection: Infection, flows: Iterable[Expr]) -> None:
         self._strata = system.model.strata
-        self.without = {state(system.model.variables.index(variable)): ZERO for variable in infected}
+        self.without = {state(system.model.variables.index(variable)): ZERO for variable in infection.infected}
+        self._reinfections = {
+            attributable_flow(system, infection, transition)
+            for transition in infection.transitions
+            if transition.source in infection.infected
+        }
         self.slopes: dict[Expr, Sequence[Expr]] = {}
         people = {system.resolver.stratum_total} - self.without.keys()
         for current in ordered(flows, stop=people):
@@ -47,6 +67,8 @@ class Linearisation:
     def _linearised(self, current: Expr, acting: list[bool]) -> tuple[Expr, Sequence[Expr]]:
         op, args = current.op, current.args
         without = tuple(self.without.get(arg, arg) for arg in args)
+        if op == "multiply" and current in self._reinfections:
+            return without[0] * args[1], (args[1], ZERO)
         if op == "multiply" and all(acting):
             return self._product(*args, *without)
         if op == "divide" and acting[0]:  # a denominator only says how many share the contacts

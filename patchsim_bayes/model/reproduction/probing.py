@@ -7,7 +7,7 @@ import numpy as np
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates, nominal_values
 from patchsim_bayes.model.expressions.evaluation import value_of
-from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Floats
+from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Floats, total
 from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.model.spec.species import all_links, connected_sets
 
@@ -70,6 +70,17 @@ class Probe:
         for variable in infected:
             counts = self._with_more({key: own for key, own in counts.items() if key != variable}, variable, _SOME[1])
         return float(np.nansum(self._value(flow, counts)))
+
+    def die_alike(self, compartment: str, other: str) -> bool:
+        """Whether both lose people from the population, and at the same rate."""
+        counts = dict.fromkeys((compartment, other), 0.5 * self._people)
+        deaths = [move for move in self._system.moving if move.target is None]
+        flows = [
+            total(self._system.moving[death] for death in deaths if death.source == source)
+            for source in (compartment, other)
+        ]
+        first, second = (self._value(flow, counts) for flow in flows)
+        return bool(np.any(first > 0)) and np.allclose(first, second, rtol=1e-9, atol=0)
 
     def fit_the_population(self, compartments: Collection[str]) -> bool:
         return bool(np.all(sum(self._initial[compartment] for compartment in compartments) <= 1.001 * self._people))

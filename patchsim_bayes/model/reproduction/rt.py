@@ -17,8 +17,13 @@ from patchsim_bayes.model.expressions.evaluation import as_arguments, evaluate
 from patchsim_bayes.model.expressions.graph import ONE, ZERO, Expr, Floats, Varies, node, state, total
 from patchsim_bayes.model.expressions.traversal import nodes_of
 from patchsim_bayes.model.reproduction.infection import Infection
-from patchsim_bayes.model.reproduction.linearisation import Linearisation, Unattributable
-from patchsim_bayes.model.spec.transitions import Transition, per_capita_rate
+from patchsim_bayes.model.reproduction.linearisation import (
+    Linearisation,
+    Unattributable,
+    attributable_flow,
+    resolved_rate,
+)
+from patchsim_bayes.model.spec.transitions import Transition
 
 _MOST_ROUNDS, _TOLERANCE, _UNBOUNDED = 5000, 1e-5, 1e9
 _TRACE = 1e-40  # of the infected, which stands for none, so that a rate per case has its limit
@@ -34,12 +39,12 @@ class EffectiveReproduction:
         if not infection.onward:
             raise Unattributable("those who are infected do not pass the infection on")
         self._system, self._infection = system, infection
-        self._new = {transition: system.moving[transition] for transition in infection.of_first_species}
+        self._new = {route: attributable_flow(system, infection, route) for route in infection.of_first_species}
         self._held: dict[Expr, Expr] = {}  # the rates per capita, each under a leaf that hides how it varies
         leaves = [self._leaf(variable) for variable in infection.onward]
         changes = [self._change(variable) for variable in infection.onward]
         infections = total(self._new.values())
-        slopes = Linearisation(system, infection.infected, [infections, *changes]).slopes
+        slopes = Linearisation(system, infection, [infections, *changes]).slopes
         between = [product for product in nodes_of("couple", *changes) if product in slopes]
         self._gains = pull_back([(infections, ONE)], leaves, slopes)
         by_row = (pull_back([(change, ONE)], [*leaves, *between], slopes)[: len(leaves)] for change in changes)
@@ -62,16 +67,14 @@ class EffectiveReproduction:
 
     def _arriving(self, transition: Transition) -> Expr:
         if transition in self._infection.shedding or transition in self._infection.transitions:
-            return self._system.moving[transition]
+            return attributable_flow(self._system, self._infection, transition)
         return self._departing(transition) if transition.source in self._infection.onward else ZERO
 
     def _departing(self, transition: Transition) -> Expr:
-        source = str(transition.source)
-        written = transition.rate if transition.per_capita else per_capita_rate(transition.rate, source)
-        rate = self._system.resolver.resolve(written)
+        rate = resolved_rate(self._system, transition)
         if rate.varies & Varies.STATE:
             rate = self._held.setdefault(rate, node("held_rate", payload=len(self._held)))
-        return rate * self._leaf(source)
+        return rate * self._leaf(str(transition.source))
 
     def mean(self, given: Given, summed: Callable[[Any], Floats]) -> Floats:
         """Over the new cases in each sum of strata that `summed` makes, or over those that there would be."""
