@@ -25,6 +25,21 @@ class ExtendedStream:
         cells[self.report, self.fitted.unit] = rows
         return cells
 
+    def mean_by_cell(self, rows: Floats) -> Floats:
+        """(report, unit), over each cell's replicates that are not NaN."""
+        is_known = ~np.isnan(rows)
+        cells = self.report[is_known], self.fitted.unit[is_known]
+        sums, counts = np.zeros(self.shown.shape), np.zeros(self.shown.shape)
+        np.add.at(sums, cells, rows[is_known])
+        np.add.at(counts, cells, 1)
+        return sums / np.where(counts > 0, counts, np.nan)
+
+    def highest_by_cell(self, rows: Floats) -> Floats:
+        """(report, unit), likewise."""
+        highest = np.full(self.shown.shape, np.nan)
+        np.fmax.at(highest, (self.report, self.fitted.unit), rows)
+        return highest
+
     @property
     def trials(self) -> list[Floats]:
         """If it has any: a row's own number, and elsewhere the median of its unit or of the stream."""

@@ -14,16 +14,18 @@ def final_values(prediction: Prediction, index: int, seed: int) -> Series:
     """Of one stream under the baseline, for each of its usual periods. A path is the same draw throughout.
 
     A complete report is its own final value, and an incomplete one has its nowcast. A missing one is drawn, and so is
-    one that is known as an interval, within that.
+    one that is known as an interval, within that. Of replicates, the highest stands, as it does for a record.
     """
     series, extended = prediction.series[index], prediction.extended[index]
     values, fitted, stream = series.values, extended.fitted, series.stream
-    exact, censored = (extended.report[fitted.exact], fitted.unit[fitted.exact]), extended.censored
-    values[:, *exact] = fitted.values[fitted.exact]
+    censored = extended.censored
     ends = fitted.values[~fitted.exact], fitted.highest[~fitted.exact]
-    args = [*prediction.censored_args[index], *(each[censored] for each in extended.trials)]
+    args = [*prediction.censored_args[index], *(trials[censored] for trials in extended.trials)]
     generator = np.random.default_rng([seed, 4, index])
-    values[:, *censored] = within(stream.likelihood, generator, values[:, *censored], *ends, args)
+    in_intervals = within(stream.likelihood, generator, values[:, *censored], *ends, args)
+    cells = extended.report, fitted.unit
+    values[:, *cells] = extended.highest_by_cell(np.where(fitted.exact, fitted.values, -np.inf))[cells]
+    np.maximum.at(values, (slice(None), *censored), in_intervals)
     for nowcast in (each for each in prediction.nowcasts if each.stream.name == stream.name):
         values[:, extended.incomplete] = nowcast.values
     is_usual = np.isclose([stream.begins, stream.ends], stream.frequency.spans(stream.times), 0, 1e-6).all(axis=0)
@@ -43,13 +45,16 @@ def with_history(series: Series, history: Reports, offset: float, since: float) 
         rows = rows.single_periods
         rows = rows.rows(np.isin(rows.stamps - offset, times) & np.isfinite(rows.values))
         cells = np.searchsorted(times, rows.stamps - offset), rows.unit
-        earlier[cells], is_bound[cells] = rows.values, not is_exact
+        earlier[cells], is_bound[cells] = -np.inf, not is_exact
+        np.maximum.at(earlier, cells, rows.values)
     edges = np.hstack([[times, *stream.frequency.spans(times)], [stream.times, stream.begins, stream.ends]])
+    known = np.where(is_bound, np.nan, earlier)
     longer = replace(
         series,
         stream=stream.reporting_at(*edges),
         shown=np.vstack([np.ones_like(is_bound), series.shown]),
-        observed=np.vstack([np.where(is_bound, np.nan, earlier), series.observed]),
+        observed=np.vstack([known, series.observed]),
+        highest=np.vstack([known, series.highest]),
         chunks=[np.hstack([np.broadcast_to(earlier, (len(each), count, units)), each]) for each in series.chunks],
     )
     return longer, np.vstack([is_bound, np.zeros_like(series.shown)])

@@ -34,7 +34,8 @@ class Series:
     labels: dict[str, np.ndarray]  # the patch and group of each unit
     people: Floats  # (unit,)
     shown: np.ndarray  # (report, unit)
-    observed: Floats  # (report, unit), NaN unless a value for one period is known exactly
+    observed: Floats  # (report, unit), NaN unless a value for one period is known exactly; the mean of any replicates
+    highest: Floats  # (report, unit), the same with the highest replicate. A total has none, and adds up the means
     chunks: list[Floats]  # each (draw, report, unit)
     reporting: np.ndarray | bool = True  # (unit,), whether it has any value that was fitted
     nowcast_times: tuple[float, ...] = ()  # of the reports whose draws are nowcasts, and stand for what was observed
@@ -44,16 +45,26 @@ class Series:
         fitted, level = extended.fitted, extended.stream.level
         people = level.summed(value_of(model.population))
         usual = fitted.exact & _is_one_period(fitted)[fitted.report]
-        observed = extended.by_cell(np.where(usual, fitted.values, np.nan))
-        labels = level.labels(LONE_PATCH)
-        about, reporting = (scenario, extended.stream, fitted.times[-1]), np.isin(np.arange(len(people)), fitted.unit)
-        return cls(*about, labels, people, extended.shown, observed, chunks, reporting)
+        known = np.where(usual, fitted.values, np.nan)
+        return cls(
+            scenario=scenario,
+            stream=extended.stream,
+            last=fitted.times[-1],
+            labels=level.labels(LONE_PATCH),
+            people=people,
+            shown=extended.shown,
+            observed=extended.mean_by_cell(known),
+            highest=extended.highest_by_cell(known),
+            chunks=chunks,
+            reporting=np.isin(np.arange(len(people)), fitted.unit),
+        )
 
     def at(self, reports: np.ndarray) -> Series:
         stream = self.stream
         stream = stream.reporting_at(stream.times[reports], stream.begins[reports], stream.ends[reports])
         chunks = [each[:, reports] for each in self.chunks]
-        return replace(self, stream=stream, shown=self.shown[reports], observed=self.observed[reports], chunks=chunks)
+        shown, observed, highest = self.shown[reports], self.observed[reports], self.highest[reports]
+        return replace(self, stream=stream, shown=shown, observed=observed, highest=highest, chunks=chunks)
 
     def with_nowcast(self, reports: Integers, nowcast: Series) -> Series:
         chunks = [chunk.copy() for chunk in self.chunks]
@@ -65,7 +76,7 @@ class Series:
     def record(self) -> Floats:
         """(draw, unit): the highest value of one period so far, or NaN if none is known."""
         is_nowcast = np.isin(self.stream.times, self.nowcast_times)
-        complete = np.fmax.reduce(self.observed[~is_nowcast], axis=0, initial=np.nan)
+        complete = np.fmax.reduce(self.highest[~is_nowcast], axis=0, initial=np.nan)
         latest = self.at(is_nowcast & _is_one_period(self.stream))
         return np.fmax(complete, np.fmax.reduce(latest.values, axis=1, initial=np.nan))
 
@@ -105,7 +116,16 @@ class Series:
         chunks = [(each.reshape(-1, len(units)) @ sums).reshape(*each.shape[:2], len(labels)) for each in self.chunks]
         chunks = [each.clip(max=most, out=each) for each in chunks]  # weights add up to 1 only within rounding
         shown, observed = (~self.shown) @ sums == 0, self.observed @ sums
-        return replace(self, labels=named, people=people, shown=shown, observed=observed, chunks=chunks, reporting=True)
+        return replace(
+            self,
+            labels=named,
+            people=people,
+            shown=shown,
+            observed=observed,
+            highest=observed,
+            chunks=chunks,
+            reporting=True,
+        )
 
     def _shares_of(self, sums: sparse.csr_array) -> sparse.csr_array:
         """(unit, total). If none of a total's units reports, all of them count."""
