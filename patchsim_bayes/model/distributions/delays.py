@@ -69,7 +69,8 @@ class Delay:
         That share is the second difference of E max(x - X, 0) at the lag. Beyond the mean the straight part of that
         function is taken out and differenced apart, so that small shares in both tails keep their digits.
         """
-        (lag,), parts = by_row, []
+        (lag,) = by_row
+        parts = []
         for x in (lag - 1, lag, lag + 1):
             mean, short, excess = DELAYS[str(self.family)](where(less(0, x), x, 1), *args)
             parts.append(where(less(0, x), where(less(x, mean), short, excess), 0))
@@ -79,4 +80,4 @@ class Delay:
 
 
 def _listed(by_row: list[Expr], *shares: Expr) -> Expr:
-    return total(is_own * share for is_own, share in zip(by_row, shares, strict=True))
+    return total(is_this_lag * share for is_this_lag, share in zip(by_row, shares, strict=True))

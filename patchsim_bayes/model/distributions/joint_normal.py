@@ -11,6 +11,8 @@ from patchsim_bayes.model.distributions.priors import Prior
 from patchsim_bayes.model.expressions.evaluation import as_arguments, value_of
 from patchsim_bayes.model.expressions.graph import Expr, Floats
 
+_SCALES = ("", " on the log scale", " on the logit scale")  # by the number of bounds
+
 
 @dataclass(frozen=True)
 class JointNormal(Prior):
@@ -42,6 +44,7 @@ class JointNormal(Prior):
 
     @property
     def distribution(self) -> str:
-        scale = ("", " on the log scale", " on the logit scale")[sum(bound is not None for bound in self.bounds)]
+        scale = _SCALES[sum(bound is not None for bound in self.bounds)]
         numbers = [f"{arg.payload:.3g}" for arg in self.args if not np.ndim(arg.payload)]
-        return (f"Normal({', '.join(numbers)})" if numbers else "Normal") + f"{scale}, from History"
+        family = f"Normal({', '.join(numbers)})" if numbers else "Normal"
+        return f"{family}{scale}, from History"

@@ -67,9 +67,8 @@ def _binomial(generator: np.random.Generator, probability: Floats, trials: Float
 def _poisson_moved(generator: np.random.Generator, count: Floats, old: Args, new: Args) -> Floats:
     """A lower mean keeps a share of the same cases, and a higher one adds more."""
     before, after = np.maximum(old[0], 0), np.maximum(new[0], 0)
-    kept = _binomial(
-        generator, np.divide(after, before, out=np.ones(count.shape), where=after < before), np.minimum(count, 1e18)
-    )
+    stays = np.divide(after, before, out=np.ones(count.shape), where=after < before)
+    kept = _binomial(generator, stays, np.minimum(count, 1e18))
     return np.where(count > 1e18, after, kept + _poisson(generator, after - before))
 
 
@@ -79,26 +78,30 @@ def _negative_binomial_moved(generator: np.random.Generator, count: Floats, old:
 
     (mean, k), (new_mean, new_k) = old, new
     noise = generator.gamma(k + count, 1 / (k + np.maximum(mean, 0)))
-    new_noise, other = noise.copy(), k != new_k
+    new_noise = noise.copy()
+    other = k != new_k
     level = special.gammainc(k[other], (k * noise)[other]).clip(max=1 - 1e-16)
     new_noise[other] = special.gammaincinv(new_k[other], level) / new_k[other]
     return _poisson_moved(generator, count, [noise * mean], [new_noise * new_mean])
 
 
 def _binomial_moved(generator: np.random.Generator, count: Floats, old: Args, new: Args) -> Floats:
-    before, after, trials = np.clip(old[0], 0, 1), np.clip(new[0], 0, 1), old[1]
+    before, after = np.clip(old[0], 0, 1), np.clip(new[0], 0, 1)
+    trials = old[1]
     stays = np.divide(after, before, out=np.ones(count.shape), where=after < before)
     joins = np.divide(after - before, 1 - before, out=np.zeros(count.shape), where=after > before)
     return _binomial(generator, stays, count) + _binomial(generator, joins, trials - count)
 
 
 def _normal_moved(_generator: np.random.Generator, value: Floats, old: Args, new: Args) -> Floats:
-    return new[0] + (value - old[0]) * new[1] / old[1]
+    (mean, sd), (new_mean, new_sd) = old, new
+    return new_mean + (value - mean) * new_sd / sd
 
 
 def _log_normal_moved(generator: np.random.Generator, value: Floats, old: Args, new: Args) -> Floats:
-    noise = np.divide(value, old[0], out=generator.lognormal(0, old[1]), where=old[0] > 0)
-    return np.maximum(new[0], 0) * noise ** (new[1] / old[1])
+    (median, sd), (new_median, new_sd) = old, new
+    noise = np.divide(value, median, out=generator.lognormal(0, sd), where=median > 0)
+    return np.maximum(new_median, 0) * noise ** (new_sd / sd)
 
 
 def _log_choose(count: Expr, trials: Expr) -> Expr:
@@ -115,7 +118,8 @@ def _beta_binomial_moved(generator: np.random.Generator, count: Floats, old: Arg
     """The probability is drawn given the count, and keeps its quantile."""
     from scipy import special
 
-    (a, b), trials = beta_shapes(*old[:2]), old[2]
+    probability, concentration, trials = old
+    a, b = beta_shapes(probability, concentration)
     before = generator.beta(a + count, b + trials - count)
     level = np.where((before > 0) & (before < 1), special.betainc(a, b, before), generator.uniform(size=a.shape))
     return _binomial_moved(generator, count, [before, trials], [special.betaincinv(*beta_shapes(*new[:2]), level)])
@@ -129,8 +133,9 @@ def _score_of(x: Expr, mean: Expr, sd: Expr) -> Expr:
 
 
 def _rounded_tails(x: Expr, mean: Expr, sd: Expr) -> tuple[Expr, Expr]:
-    """The logs of P(value <= x) and P(value > x)."""
-    return apply("log_ndtr", _score_of(x, mean, sd)), apply("log_ndtr", -_score_of(x, mean, sd))
+    """P(value <= x) and P(value > x)."""
+    score = _score_of(x, mean, sd)
+    return exp(apply("log_ndtr", score)), exp(apply("log_ndtr", -score))
 
 
 def _rounded_normal(count: Expr, mean: Expr, sd: Expr) -> Expr:
@@ -153,7 +158,7 @@ def _rounded_normal_moved(generator: np.random.Generator, count: Floats, old: Ar
     from scipy import special
 
     with np.errstate(all="ignore"):
-        low, high = (special.ndtr((count + each - old[0]) / old[1]) for each in (-0.5, 0.5))
+        low, high = (special.ndtr((count + edge - old[0]) / old[1]) for edge in (-0.5, 0.5))
     low, high = np.nan_to_num(np.where(count > 0, low, 0)), np.nan_to_num(high, nan=1)
     return _rounded(new[0] + new[1] * special.ndtri(generator.uniform(low, high).clip(1e-16, 1 - 1e-16)))
 
@@ -161,8 +166,9 @@ def _rounded_normal_moved(generator: np.random.Generator, count: Floats, old: Ar
 def _student_moved(_generator: np.random.Generator, value: Floats, old: Args, new: Args) -> Floats:
     from scipy import special
 
-    z = (value - old[0]) / old[2]
-    return new[0] + new[2] * np.where(old[1] == new[1], z, special.stdtrit(new[1], special.stdtr(old[1], z)))
+    (mean, df, sd), (new_mean, new_df, new_sd) = old, new
+    z = (value - mean) / sd
+    return new_mean + new_sd * np.where(df == new_df, z, special.stdtrit(new_df, special.stdtr(df, z)))
 
 
 _LIKELIHOODS = (
@@ -239,7 +245,7 @@ _LIKELIHOODS = (
         lambda count, sd: ZERO,
         _rounded_normal,
         lambda generator, mean, sd: _rounded(generator.normal(mean, sd)),
-        lambda x, mean, sd: (exp((tails := _rounded_tails(x, mean, sd))[0]), exp(tails[1])),
+        _rounded_tails,
         lambda generator, count, share, *_: _rounded(count / share),
         _rounded_normal_moved,
         counts=True,
@@ -259,4 +265,4 @@ _LIKELIHOODS = (
     DIRICHLET_MULTINOMIAL,
     BETA,
 )
-LIKELIHOODS = {each.name: each for each in _LIKELIHOODS}
+LIKELIHOODS = {likelihood.name: likelihood for likelihood in _LIKELIHOODS}

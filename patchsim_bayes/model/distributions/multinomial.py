@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from patchsim_bayes.model.distributions.terms import ROUNDING, Args, Likelihood, Rows, Terms, datum, output
-from patchsim_bayes.model.expressions.graph import ZERO, Expr, Floats, Integers, apply, less, log, total, where
+from patchsim_bayes.model.expressions.graph import Expr, Floats, Integers, apply, less, log, total, where
 
 
 def log_rising(x: Expr, count: Expr) -> Expr:
@@ -35,33 +35,41 @@ class Multinomial(Likelihood):
 
     def terms(self, rows: Rows) -> list[Terms]:
         """Splits with as many rows share a formula. Its data are those rows' values."""
-        splits, found = self.splits(rows), []
-        order, sizes = np.argsort(splits, kind="stable"), np.bincount(splits)
+        splits = self.splits(rows)
+        order = np.argsort(splits, kind="stable")
+        sizes = np.bincount(splits)
+        values, trials, _ = rows.data
+        terms = []
         for size in np.unique(sizes[sizes > 1]).tolist():
-            members = order[(sizes[splits[order]] == size) & (rows.data[1][order] > 0)].reshape(-1, size).T.copy()
+            is_member = (sizes[splits[order]] == size) & (trials[order] > 0)
+            members = order[is_member].reshape(-1, size).T.copy()
             if members.size:
-                found.append(Terms(self._formula(size), members, rows.data[0][members]))
-        return found
+                terms.append(Terms(self._formula(size), members, values[members]))
+        return terms
 
     def _formula(self, size: int) -> Expr:
-        counts, given = [*map(datum, range(size))], [output(0, member) for member in range(size)]
-        weights = [apply("max", each, 1e-100 if self.outliers else 0) for each in given]
+        counts = [datum(member) for member in range(size)]
+        means = [output(0, member) for member in range(size)]
+        concentration = output(1)
+        weights = [apply("max", mean, 1e-100 if self.outliers else 0) for mean in means]
         whole, trials = total(weights), total(counts)
-        shares = [each / where(less(0, whole), whole, 1) for each in weights]
-        found = apply("lgamma", trials + 1) - total(apply("lgamma", each + 1) for each in counts)
+        shares = [weight / where(less(0, whole), whole, 1) for weight in weights]
+        log_probability = apply("lgamma", trials + 1) - total(apply("lgamma", count + 1) for count in counts)
         for count, share in zip(counts, shares, strict=True):
-            found += (
-                log_rising(output(1) * share, count) if self.arguments else count * log(where(less(0, count), share, 1))
-            )
-        found -= log_rising(output(1), trials) if self.arguments else ZERO
-        for each in given:
-            found = where(less(each, -ROUNDING), -math.inf, found)
-        return self.with_outliers(found)
+            if self.arguments:
+                log_probability += log_rising(concentration * share, count)
+            else:
+                log_probability += count * log(where(less(0, count), share, 1))
+        if self.arguments:
+            log_probability -= log_rising(concentration, trials)
+        for mean in means:
+            log_probability = where(less(mean, -ROUNDING), -math.inf, log_probability)
+        return self.with_outliers(log_probability)
 
     def drawn(self, generator: np.random.Generator, *args: Floats) -> Floats:
         """The last axis is the unit."""
         weights, *concentration, trials = (
-            e.reshape(*e.shape[:-1], -1, self.categories) for e in np.broadcast_arrays(*args)
+            arg.reshape(*arg.shape[:-1], -1, self.categories) for arg in np.broadcast_arrays(*args)
         )
         shares = _shares(np.maximum(weights, 0), trials > 0)
         if concentration:  # gamma draws in logs, since those of a small shape underflow

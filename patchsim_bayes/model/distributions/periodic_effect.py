@@ -17,7 +17,9 @@ class PeriodicEffect(Structure):
     period: float  # days
     count: int  # of its knots
 
-    noun, draws_noun, varies_in_time = "periodic effect", "coefficients", True
+    noun = "periodic effect"
+    draws_noun = "coefficients"
+    varies_in_time = True
 
     @property
     def _spacing(self) -> float:

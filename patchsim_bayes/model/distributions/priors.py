@@ -82,12 +82,16 @@ class Prior:
     @property
     def log_mass(self) -> Expr:
         """The log of the family's probability within the truncation."""
-        family, (lower, upper) = FAMILIES[self.family], self.bounds
-        if self.lower is None or self.upper is None:
-            if self.lower is not None:
-                return family.log_above(lower, *self.args)
-            return ZERO if self.upper is None else family.log_below(upper, *self.args)
-        below, above = ([tail(x, *self.args) for x in (lower, upper)] for tail in (family.log_below, family.log_above))
+        family = FAMILIES[self.family]
+        lower, upper = self.bounds
+        if not self.truncated:
+            return ZERO
+        if self.upper is None:
+            return family.log_above(lower, *self.args)
+        if self.lower is None:
+            return family.log_below(upper, *self.args)
+        below = [family.log_below(end, *self.args) for end in (lower, upper)]
+        above = [family.log_above(end, *self.args) for end in (lower, upper)]
         return log_between(below, above)
 
     def constrained(self, u: Expr) -> tuple[Expr, Expr]:
@@ -116,8 +120,8 @@ class Prior:
 
     def quantiles(self, levels: Floats, given: Mapping[Expr, Any]) -> Floats:
         """`given` holds the inputs that its arguments read."""
-        lower = value_of(self.lower, given) if self.truncated and self.lower else -np.inf
-        upper = value_of(self.upper, given) if self.truncated and self.upper else np.inf
+        lower = value_of(self.lower, given) if self.truncated and self.lower is not None else -np.inf
+        upper = value_of(self.upper, given) if self.truncated and self.upper is not None else np.inf
         return quantile(self.family, evaluate(self.args, given), lower, upper, levels)
 
     @property
@@ -126,8 +130,8 @@ class Prior:
         return self.typed.get("prior") or f"{self.family}({', '.join(map(written, self.args))})"
 
     def if_valid(self, value: Expr, otherwise: float) -> Expr:
-        for each in self.must_be_positive.values():
-            value = where(less(0, each), value, otherwise)
+        for positive in self.must_be_positive.values():
+            value = where(less(0, positive), value, otherwise)
         return value
 
 
@@ -148,18 +152,22 @@ def quantile(family: str, args: list[Any], lower: Any, upper: Any, level: Any) -
     """Quantiles of a family between two bounds, which may be infinite."""
     from scipy import special
 
-    own, given = FAMILIES[family], as_arguments(np.asarray(each, dtype=float) for each in (lower, upper, *args))
+    distribution = FAMILIES[family]
+    given = as_arguments(np.asarray(value, dtype=float) for value in (lower, upper, *args))
     low, high, *leaves = given
-    start, end = (each or literal(sign * math.inf) for each, sign in zip(own.support(*leaves), (-1, 1), strict=True))
+    lowest, highest = distribution.support(*leaves)
+    start, end = lowest or literal(-math.inf), highest or literal(math.inf)
     tails = [
-        where(less(start, x), where(less(x, end), exp(tail(x, *leaves)), 1 - first), first)
-        for tail, first in ((own.log_below, 0), (own.log_above, 1))
+        where(less(start, x), where(less(x, end), exp(log_tail(x, *leaves)), 1 - at_start), at_start)
+        for log_tail, at_start in ((distribution.log_below, 0), (distribution.log_above, 1))
         for x in (low, high)
     ]
-    *masses, valid = evaluate([*tails, Prior(family, tuple(leaves)).if_valid(ONE, math.nan)], given)
+    one_if_valid = Prior(family, tuple(leaves)).if_valid(ONE, math.nan)
+    below_low, below_high, above_low, above_high, valid = evaluate([*tails, one_if_valid], given)
     with np.errstate(all="ignore"):
-        below, above = ((1 - level) * first + level * last for first, last in (masses[:2], masses[2:]))
-        return np.clip(valid * own.inverse(special, below, above, *args), lower, upper)
+        below = (1 - level) * below_low + level * below_high
+        above = (1 - level) * above_low + level * above_high
+        return np.clip(valid * distribution.inverse(special, below, above, *args), lower, upper)
 
 
 def written_prior(prior: Prior) -> str:

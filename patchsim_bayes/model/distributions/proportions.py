@@ -64,18 +64,23 @@ class Beta(Likelihood):
 
     def terms(self, rows: Rows) -> list[Terms]:
         """Only the rows at an end pay for the incomplete beta function."""
-        value, highest, args, data = datum(0), datum(2), (output(0), output(1)), rows.data
+        value, highest = datum(0), datum(2)
+        args = output(0), output(1)
+        data = rows.data
         is_end = (data[0] <= 0) | (data[0] >= 1)
         parts = [
             (self.with_outliers(_log_density(value, *args)), rows.exact & ~is_end),
             (self.with_outliers(_log_end(self.limit, value, *args)), rows.exact & is_end),
             (self.log_within(value, highest, *args), ~rows.exact),
         ]
-        return [Terms(formula, np.flatnonzero(own)[None], data[:, own]) for formula, own in parts if own.any()]
+        return [
+            Terms(formula, np.flatnonzero(chosen)[None], data[:, chosen]) for formula, chosen in parts if chosen.any()
+        ]
 
 
 def _log_end(limit: float, value: Expr, p: Expr, concentration: Expr) -> Expr:
-    (a, b), is_zero = _shapes(p, concentration), less(value, 0.5)
+    a, b = _shapes(p, concentration)
+    is_zero = less(value, 0.5)
     edge = ZERO + max(limit, _LOWEST)
     return _if_valid(p, concentration, _log_below(edge, where(is_zero, a, b), where(is_zero, b, a)))
 
@@ -87,7 +92,8 @@ def _beta(limit: float) -> Beta:
         return where(is_inside, inside, _log_end(limit, value, p, concentration))
 
     def tails(x: Expr, p: Expr, concentration: Expr) -> tuple[Expr, Expr]:
-        (a, b), x = _shapes(p, concentration), apply("max", x, max(limit, 1e-16))
+        a, b = _shapes(p, concentration)
+        x = apply("max", x, max(limit, 1e-16))
         x = apply("min", x, min(1 - limit, _HIGHEST))
         return _log_below(x, a, b), _log_below(1 - x, b, a)
 

@@ -25,7 +25,7 @@ class Structure:
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
-        """Its own arguments, which may be fitted."""
+        """Its arguments, beside the family's, which may be fitted."""
         return ()
 
     def mapped(self, change: Callable[[Expr], Expr]) -> Structure:

@@ -106,13 +106,20 @@ class Likelihood:
 
     def terms(self, rows: Rows) -> list[Terms]:
         """Their sum is the log-likelihood."""
-        (value, trials, highest), mean, data = map(datum, range(3)), output(0), rows.data
-        args = [output(1 + index) for index in range(len(self.expressions))] + ([trials] if self.from_column else [])
+        value, trials, highest = map(datum, range(3))
+        mean = output(0)
+        args = [output(1 + index) for index in range(len(self.expressions))]
+        if self.from_column:
+            args.append(trials)
         exact, censored = np.flatnonzero(rows.exact), np.flatnonzero(~rows.exact)
-        parts = [(self.with_mean(value, mean, *args), exact), (self.without_mean(value, *args), exact)]
-        parts = [(self.log_density(value, mean, *args), exact)] if self.outliers else parts
-        parts += [(self.log_within(value, highest, mean, *args), censored)] if len(censored) else []
-        return [Terms(formula, own[None], data[:, own]) for formula, own in parts if len(own)]
+        if self.outliers:
+            parts = [(self.log_density(value, mean, *args), exact)]
+        else:
+            parts = [(self.with_mean(value, mean, *args), exact), (self.without_mean(value, *args), exact)]
+        if len(censored):
+            parts.append((self.log_within(value, highest, mean, *args), censored))
+        data = rows.data
+        return [Terms(formula, chosen[None], data[:, chosen]) for formula, chosen in parts if len(chosen)]
 
     def log_density(self, value: Expr, mean: Expr, *args: Expr) -> Expr:
         return self.with_outliers(self._pure(value, self._inside(mean) if self.outliers else mean, *args))
@@ -129,8 +136,8 @@ class Likelihood:
         if not self.outliers:
             return log_probability
         floor = math.log(self.outliers)
-        own = apply("max", log_probability, floor - 50)
-        return apply("max", own, floor) + apply("log1p", exp(apply("min", own - floor, floor - own)))
+        bounded = apply("max", log_probability, floor - 50)
+        return apply("max", bounded, floor) + apply("log1p", exp(apply("min", bounded - floor, floor - bounded)))
 
     def drawn(self, generator: np.random.Generator, *args: Floats) -> Floats:
         """For the mean and arguments of every unit, which is their last axis."""
@@ -144,18 +151,23 @@ class Likelihood:
         """Draws under the new arguments, which stay as near as they can to those under the old."""
         changed = np.any([before != after for before, after in zip(old, new, strict=True)], axis=0)
         values = values.copy()
-        values[changed] = self.moved(generator, values[changed], *([e[changed] for e in own] for own in (old, new)))
+        old_args = [arg[changed] for arg in old]
+        new_args = [arg[changed] for arg in new]
+        values[changed] = self.moved(generator, values[changed], old_args, new_args)
         return values
 
     def log_within(self, lowest: Expr, highest: Expr, mean: Expr, *args: Expr) -> Expr:
         """Of an interval with both its ends, either of which may be infinite."""
         floor = -math.inf if self.signed else 0.0
-        has_low, has_high = less(floor, lowest), less(highest, args[-1] if self.from_column else math.inf)
-        inside, spare = self._inside(mean), 0 if self.counts else 1
+        ceiling = args[-1] if self.from_column else math.inf
+        has_low, has_high = less(floor, lowest), less(highest, ceiling)
+        inside = self._inside(mean)
+        spare = 0 if self.counts else 1  # stands in for an end that is infinite
         low = self._log_tails(where(has_low, lowest - 1 if self.counts else lowest, spare), inside, *args)
         high = self._log_tails(where(has_high, highest, spare), inside, *args)
         below = [where(has_low, low[0], -math.inf), where(has_high, high[0], 0)]
-        within = log_between(below, [where(has_low, low[1], 0), where(has_high, high[1], -math.inf)])
+        above = [where(has_low, low[1], 0), where(has_high, high[1], -math.inf)]
+        within = log_between(below, above)
         if self.from_column or self.proportion:
             within = where(less(1 + ROUNDING, mean), -math.inf, within)
         if not (self.signed or self.sharp):
@@ -168,7 +180,8 @@ class Likelihood:
         tails = self.tails(x, mean, *args)
         if not self.counts:
             return tails
-        return tuple(
-            where(thin := less(tail, 1e-280), self._pure(first, mean, *args), log(where(thin, 1, tail)))
-            for tail, first in zip(tails, (x, x + 1), strict=True)
-        )
+        log_tails = []
+        for tail, first in zip(tails, (x, x + 1), strict=True):
+            is_thin = less(tail, 1e-280)
+            log_tails.append(where(is_thin, self._pure(first, mean, *args), log(where(is_thin, 1, tail))))
+        return tuple(log_tails)

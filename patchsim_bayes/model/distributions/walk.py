@@ -20,7 +20,9 @@ class Walk(Structure):
     every: float  # days
     persistence: Expr = ONE
 
-    noun, draws_noun, varies_in_time = "walk", "steps", True
+    noun = "walk"
+    draws_noun = "steps"
+    varies_in_time = True
     why_not_learnt = "whose steps belong to their own dates"
 
     @property

@@ -1,7 +1,7 @@
 """Which of a config's keys is to blame for a run that has gone wrong."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,32 +34,36 @@ def first_fault(system: System, vector: Floats, times: Floats, states: Floats) -
     stop = int(is_faulty.argmax())
     when = f"by t = {times[stop]:g}"
     last_sound = states[stop - 1] if stop else system.initial_counts(vector)
-    span = times[stop - 1] if stop else 0.0, times[stop]
+    span = (times[stop - 1] if stop else 0.0, times[stop])
     fault = _invalid_rate(system, vector, span, last_sound)
     if not is_negative[stop].any():
-        return fault and InputError(fault[0], f"{when}, {fault[1]}.", GUARD)
+        return None if fault is None else InputError(fault.place, f"{when}, {fault.cause}.", GUARD)
     row, stratum = np.argwhere(is_negative[stop])[0]
     cause = f"{whole_of(model.compartments[row])} is below 0{model.strata.inside(stratum)} {when}"
     emptied = states[stop].copy()
     emptied[: len(model.compartments)] = emptied[: len(model.compartments)].clip(0)
-    if fault := fault or _invalid_rate(system, vector, span, emptied):
-        return InputError(fault[0], f"{cause}, because {fault[1]}.", GUARD)
-    for transition, flow in zip(
-        system.moving, _values(system, [*system.moving.values()], vector, span, emptied), strict=True
-    ):
+    fault = fault or _invalid_rate(system, vector, span, emptied)
+    if fault:
+        return InputError(fault.place, f"{cause}, because {fault.cause}.", GUARD)
+    flows = _values(system, [*system.moving.values()], vector, span, emptied)
+    for transition, flow in zip(system.moving, flows, strict=True):
         if transition.source == model.compartments[row] and (flow[:, stratum] > 0).any():
             return InputError(transition.place, f"{cause}.", "A flow must fall to 0 as its source empties.")
     remedy = "A flow must fall to 0 as its source empties, and no rate may turn negative."
     return InputError(keys_of_rates(system), f"{cause}.", remedy)
 
 
-def _invalid_rate(system: System, vector: Floats, span: tuple[float, float], counts: Floats) -> tuple[str, str] | None:
-    """Its place, and what is wrong with it."""
+class _InvalidRate(NamedTuple):
+    place: str
+    cause: str
+
+
+def _invalid_rate(system: System, vector: Floats, span: tuple[float, float], counts: Floats) -> _InvalidRate | None:
     for place, subject, values, lowest in _rates(system, vector, span, counts):
         if (values < lowest).any():
-            return place, f"{subject} turns negative"
+            return _InvalidRate(place, f"{subject} turns negative")
         if not np.isfinite(values).all():
-            return place, f"{subject} is not finite"
+            return _InvalidRate(place, f"{subject} is not finite")
     return None
 
 

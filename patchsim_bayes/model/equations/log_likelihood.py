@@ -10,19 +10,20 @@ from patchsim_bayes.model.spec.streams import Stream
 
 def row_arguments(stream: Stream, outputs: Floats) -> list[Floats]:
     """The mean and then the likelihood's arguments, each for (draw, row)."""
-    own = np.moveaxis(outputs[:, stream.report, :, stream.unit], (0, 2), (2, 0))
-    return [*own, *([] if stream.trials is None else [stream.trials])]
+    arguments = list(np.moveaxis(outputs[:, stream.report, :, stream.unit], (0, 2), (2, 0)))
+    return arguments if stream.trials is None else [*arguments, stream.trials]
 
 
 def row_log_densities(stream: Stream, outputs: Floats) -> Floats:
     """(draw, row)"""
-    densities, arguments = np.zeros((len(outputs), len(stream.values))), row_arguments(stream, outputs)
+    densities = np.zeros((len(outputs), len(stream.values)))
+    arguments = row_arguments(stream, outputs)
     for terms in stream.terms:
-        read = [arguments[leaf.payload[0]][:, terms.rows[leaf.payload[1]]] for leaf in terms.outputs]
+        wanted = (leaf.payload for leaf in terms.outputs)
+        read = [arguments[index][:, terms.rows[member]] for index, member in wanted]
+        given = dict(zip(terms.leaves, [*read, *terms.data], strict=True))
         with np.errstate(invalid="ignore"):
-            densities[:, terms.rows[0]] += value_of(
-                terms.formula, dict(zip(terms.leaves, [*read, *terms.data], strict=True))
-            )
+            densities[:, terms.rows[0]] += value_of(terms.formula, given)
     return densities
 
 
@@ -31,8 +32,10 @@ def impossible_row(stream: Stream, outputs: Floats, when: str) -> InputError | N
     rows = np.flatnonzero(~np.isfinite(row_log_densities(stream, outputs)).any(axis=0))
     if not len(rows):
         return None
-    row, means = rows[np.argmin(stream.lines[rows])], row_arguments(stream, outputs)[0]
-    place, count, mean = at_line(stream.files, stream.lines[row]), stream.values[row], means[0, row]
+    row = rows[np.argmin(stream.lines[rows])]
+    means = row_arguments(stream, outputs)[0]
+    place = at_line(stream.files, stream.lines[row])
+    count, mean = stream.values[row], means[0, row]
     if not means[:, row].any():
         cause = f"the value is {count:g}, but the model's mean there is 0 {when}."
         return InputError(place, cause, "Seed that patch under Initial, link it in the network, or start earlier.")

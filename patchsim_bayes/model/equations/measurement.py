@@ -56,14 +56,15 @@ class Measurement:
 
 
 def outputs_of(resolver: Resolver, stream: Stream) -> tuple[Expr, ...]:
-    found = []
-    for own, *args in stream.outputs:
-        mean = reported_mean(resolver, stream, own)
-        mean = SCALE * mean if stream.weekday or stream.completeness else mean
+    by_category = []
+    for written, *args in stream.outputs:
+        mean = reported_mean(resolver, stream, written)
+        if stream.weekday or stream.completeness:
+            mean = SCALE * mean
         # The name is left only where the user has not defined it. The solver may round a count to just below 0.
         known = {name("mean"): mean if stream.likelihood.signed else apply("max", mean, 0)}
-        found.append([mean, *(substitute(resolver.resolve(each), known) for each in args)])
-    return tuple(each for by_category in zip(*found, strict=True) for each in by_category)
+        by_category.append([mean, *(substitute(resolver.resolve(arg), known) for arg in args)])
+    return tuple(output for alike in zip(*by_category, strict=True) for output in alike)
 
 
 def window_of(stream: Stream, outputs: tuple[Expr, ...]) -> Floats:
@@ -71,10 +72,15 @@ def window_of(stream: Stream, outputs: tuple[Expr, ...]) -> Floats:
 
     Before t = 0 nothing flows, and sizes are as they start.
     """
-    lags, reads_sizes = stream.delay.lags if stream.delay else 1, bool(nodes_of("state", *outputs))
-    edges = [stream.begins, stream.ends, stream.times if reads_sizes else stream.ends]
-    lags = lags if reads_sizes else min(lags, int(stream.end) + 1)
-    return np.maximum(np.array(edges if stream.counts_flows else [stream.times] * 3)[..., None] - np.arange(lags), 0)
+    lags = stream.delay.lags if stream.delay else 1
+    reads_sizes = bool(nodes_of("state", *outputs))
+    if not reads_sizes:
+        lags = min(lags, int(stream.end) + 1)
+    if stream.counts_flows:
+        edges = [stream.begins, stream.ends, stream.times if reads_sizes else stream.ends]
+    else:
+        edges = [stream.times] * 3
+    return np.maximum(np.array(edges)[..., None] - np.arange(lags), 0)
 
 
 def measurement_of(resolver: Resolver, stream: Stream, outputs: tuple[Expr, ...], window: Integers) -> Measurement:
@@ -95,15 +101,16 @@ def scale_of(stream: Stream, resolve: Callable[[Expr], Expr], size: int) -> Tili
 
     def formula(shares: list[Expr], *factors: Expr) -> Expr:
         weekday = total(map(mul, shares[:days], factors[:days])) if days else ONE
-        return weekday * (1 - total(map(mul, shares[days:], (1 - each for each in factors[days:]))))
+        missing = total(map(mul, shares[days:], (1 - complete for complete in factors[days:])))
+        return weekday * (1 - missing)
 
-    factors = [resolve(each) for each in (*weekday_factors(stream), *stream.completeness)]
-    return Tiling.of(formula, [each / (ends - begins) for each in covered], factors, size)
+    factors = [resolve(factor) for factor in (*weekday_factors(stream), *stream.completeness)]
+    return Tiling.of(formula, [length / (ends - begins) for length in covered], factors, size)
 
 
 def weekday_factors(stream: Stream) -> list[Expr]:
     """Scaled to a mean of 1, which turns seven Gamma(10, 10) into 7 times a Dirichlet(10, ..., 10)."""
-    return [each * (7 / total(stream.weekday)) for each in stream.weekday]
+    return [factor * (7 / total(stream.weekday)) for factor in stream.weekday]
 
 
 def reported_mean(resolver: Resolver, stream: Stream, written: Expr) -> Expr:
@@ -137,18 +144,19 @@ def degree_in_people(root: Expr, model: Model) -> float:
     """The power of the number of people that an expression scales with, or NaN if there is none."""
     degrees: dict[Expr, float] = {}
     for current in ordered([root]):
-        own = [degrees[arg] for arg in current.args]
-        if not own:
+        of_args = [degrees[arg] for arg in current.args]
+        if not of_args:
             is_continuous = current.op == "state" and current.payload >= len(model.compartments)
-            degrees[current] = float(
-                current is model.population or (bool(current.varies & Varies.STATE) and not is_continuous)
-            )
-        elif current.op in ("multiply", "foi"):
-            degrees[current] = sum(own) - 1 if current.op == "foi" else sum(own)
+            is_count = bool(current.varies & Varies.STATE) and not is_continuous
+            degrees[current] = float(is_count or current is model.population)
+        elif current.op == "multiply":
+            degrees[current] = sum(of_args)
+        elif current.op == "foi":
+            degrees[current] = sum(of_args) - 1
         elif current.op == "divide":
-            degrees[current] = own[0] - own[1]
+            degrees[current] = of_args[0] - of_args[1]
         elif current.op in ("add", "subtract", "negative", "min", "max", "total", "average", "patch_mean"):
-            degrees[current] = own[0] if own[0] == own[-1] else np.nan
+            degrees[current] = of_args[0] if of_args[0] == of_args[-1] else np.nan
         else:
-            degrees[current] = np.nan if any(own) else 0
+            degrees[current] = np.nan if any(of_args) else 0
     return degrees[root]

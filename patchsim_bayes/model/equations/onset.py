@@ -17,7 +17,7 @@ def from_onset(rates: Sequence[Expr], before: Sequence[Expr], onset: Expr, stops
     The part of an interval that follows the onset is stretched over the whole of it. At the stops that gives the exact
     solution, which is smooth in the onset.
     """
-    start, end = (scheduled(Schedule.holding(stops[:-1], each[:, None])) for each in (stops[:-1], stops[1:]))
+    start, end = (scheduled(Schedule.holding(stops[:-1], edges[:, None])) for edges in (stops[:-1], stops[1:]))
     share = share_after(onset, start, end)
     after = substitute_all(rates, {TIME: end - (end - TIME) * share})
     earlier = substitute_all(before, {TIME: start + (TIME - start) * (1 - share)})
@@ -25,4 +25,4 @@ def from_onset(rates: Sequence[Expr], before: Sequence[Expr], onset: Expr, stops
 
 
 def at_start(value: Expr, initial: Sequence[Expr]) -> Expr:
-    return substitute_all([value], {state(index): each for index, each in enumerate(initial)})[0]
+    return substitute_all([value], {state(index): count for index, count in enumerate(initial)})[0]

@@ -55,39 +55,38 @@ class Resolver:
     """Resolves expressions in two stages. The `inputs`, by default the fitted names, are left as leaves."""
 
     def __init__(self, model: Model, inputs: Layout | None = None) -> None:
-        self.model, inputs = model, inputs or layout_of(model)
-        self._unchanged = {name("t"): TIME, name("pi"): literal(math.pi), name("N"): STRATUM_TOTAL}
-        self._unchanged |= {name(text): state(index) for index, text in enumerate(model.variables)}
-        self._unchanged |= {
-            name(e): total(self._unchanged[name(own)] for own in model.stages_of(e))
-            for e in model.stages
-            if e not in model.variables
-        }
+        self.model = model
+        self._unchanged = _built_in_and_variables(model)
         self._to_first: dict[Varies, Matrix] = {}
         self._patch_count = constant(len(model.strata.patches))
-        definitions: dict[str, Expr] = {}
-        self._definitions = definitions
+        self._definitions: dict[str, Expr] = {}
         self.fitted_values: dict[str, Expr] = {}  # as each prior's structure makes them of the inputs
-        for text in model.in_dependency_order():
-            value = inputs.leaf(text) if text in inputs.per else model.parameters[text]
-            if text in inputs.per and (prior := model.priors.get(text)):
-                structure = prior.structure.mapped(self.static)
-                self.fitted_values[text] = structure.values(value, inputs.rows(text), model.strata.size)
-                value = structure.in_the_run(self.fitted_values[text], model.start)
-            definitions[text] = overridden(value, model.overrides.get(text, ()))
-            self._unchanged[name(text)] = self.unchanged(definitions[text])
+        inputs = inputs or layout_of(model)
+        for parameter in model.in_dependency_order():
+            self._define(parameter, inputs)
         self._meanings = self._changed(model.changes) if model.changes else self._unchanged
+
+    def _define(self, parameter: str, inputs: Layout) -> None:
+        model = self.model
+        is_input = parameter in inputs.per
+        value = inputs.leaf(parameter) if is_input else model.parameters[parameter]
+        if is_input and parameter in model.priors:
+            structure = model.priors[parameter].structure.mapped(self.static)
+            self.fitted_values[parameter] = structure.values(value, inputs.rows(parameter), model.strata.size)
+            value = structure.in_the_run(self.fitted_values[parameter], model.start)
+        self._definitions[parameter] = overridden(value, model.overrides.get(parameter, ()))
+        self._unchanged[name(parameter)] = self.unchanged(self._definitions[parameter])
 
     def _changed(self, changes: Sequence[Change]) -> dict[Expr, Expr]:
         """A name that is derived from a changed one follows it."""
         meanings = dict(self._unchanged)
-        for text, definition in self._definitions.items():
+        for parameter, definition in self._definitions.items():
             value = _inlined(definition, meanings)
             for change in changes:
-                if text in change.parameters:
-                    new = self.unchanged(change.parameters[text])
+                if parameter in change.parameters:
+                    new = self.unchanged(change.parameters[parameter])
                     value = new if change.active is ONE else where(less(0, change.active), new, value)
-            meanings[name(text)] = value
+            meanings[name(parameter)] = value
         return meanings
 
     def inline(self, root: Expr) -> Expr:
@@ -108,13 +107,14 @@ class Resolver:
 
     @cached_property
     def initial(self) -> tuple[Expr, ...]:
-        given = {text: self.static(count) for text, count in self.model.initial.items()}
+        given = {variable: self.static(count) for variable, count in self.model.initial.items()}
         at_start = dict.fromkeys([TIME, HELD_TIME, *nodes_of("walk", *given.values())], ZERO)
-        given = {text: substitute(count, at_start) for text, count in given.items()}
-        others = total(count for text, count in given.items() if text not in self.model.continuous)
+        given = {variable: substitute(count, at_start) for variable, count in given.items()}
+        others = total(count for variable, count in given.items() if variable not in self.model.continuous)
         given.setdefault(self.model.first, self.model.population - others)
         return tuple(
-            given.get(text, ZERO) / self.model.stages.get(text, 1) for text in map(whole_of, self.model.variables)
+            given.get(variable, ZERO) / self.model.stages.get(variable, 1)
+            for variable in map(whole_of, self.model.variables)
         )
 
     @cached_property
@@ -131,7 +131,8 @@ class Resolver:
     def _sum_within(self, kept: Varies, value: Expr) -> Expr:
         """Over the strata of each patch, or of each group."""
         strata = self.model.strata
-        if len(firsts := strata.first_of(kept)) == strata.size:
+        firsts = strata.first_of(kept)
+        if len(firsts) == strata.size:
             return value
         if kept not in self._to_first:
             rows = firsts[strata.unit_of(kept)]
@@ -151,10 +152,7 @@ class Resolver:
             if current.op == "divide" and current.args[1] in counts_people:
                 done[current] = per_head(*args)
             elif current.op == "foi":
-                force = self._force_of_infection(Change(ONE, {}, self.model.contacts), stratum_total, *args)
-                for change in (each for each in changes if each.contacts):
-                    force = where(less(0, change.active), self._force_of_infection(change, stratum_total, *args), force)
-                done[current] = force
+                done[current] = self._force_under(changes, stratum_total, *args)
             elif current.op == "spread":
                 done[current] = self._spread(stratum_total, *args)
             elif current.op == "total":
@@ -174,12 +172,21 @@ class Resolver:
         meanings = self._changed([replace(change, active=ONE)]) if change.parameters else self._unchanged
         return self._expand(_inlined(formula, meanings), self.model.population, ())
 
+    def _force_under(self, changes: Sequence[Change], people: Expr, *args: Expr) -> Expr:
+        force = self._force_of_infection(Change(ONE, {}, self.model.contacts), people, *args)
+        for change in changes:
+            if change.contacts:
+                force = where(less(0, change.active), self._force_of_infection(change, people, *args), force)
+        return force
+
     def _force_of_infection(self, change: Change, people: Expr, infectious: Expr, contact: Expr = ONE) -> Expr:
         assert change.contacts is not None
         network, contact_matrix = change.contacts.network, change.contacts.contact_matrix
         weights = self._edge_weights(network.weights, change) if network and network.weights else None
         if network and network.commuting:  # those present by day take the place of the residents
-            infectious, people = (couple(network.matrix.transposed, each, weights) for each in (infectious, people))
+            infectious, people = (
+                couple(network.matrix.transposed, residents, weights) for residents in (infectious, people)
+            )
         pressure = per_head(contact * infectious, people)
         if contact_matrix is not None:
             pressure = couple(contact_matrix, pressure)
@@ -192,6 +199,15 @@ class Resolver:
         nearness, amount = self.model.nearness, value * people
         assert nearness is not None
         return per_head(couple(nearness, amount) - amount * couple(nearness, where(less(0, people), 1, 0)), people)
+
+
+def _built_in_and_variables(model: Model) -> dict[Expr, Expr]:
+    meanings = {name("t"): TIME, name("pi"): literal(math.pi), name("N"): STRATUM_TOTAL}
+    meanings |= {name(variable): state(index) for index, variable in enumerate(model.variables)}
+    for whole in model.stages:
+        if whole not in model.variables:
+            meanings[name(whole)] = total(meanings[name(stage)] for stage in model.stages_of(whole))
+    return meanings
 
 
 def _inlined(root: Expr, meanings: dict[Expr, Expr]) -> Expr:
@@ -209,7 +225,7 @@ def per_head(amount: Expr, people: Expr) -> Expr:
 
 def _never_negative(base: Expr) -> Expr:
     """A Runge-Kutta stage can dip just below 0, where the solution never goes and a root is NaN."""
-    return substitute(base, {each: where(less(each, 0), 0, each) for each in nodes_of("state", base)})
+    return substitute(base, {count: where(less(count, 0), 0, count) for count in nodes_of("state", base)})
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
@@ -242,7 +258,8 @@ def _seasonal(*args: Expr) -> Expr:
     waits = [in_year(end) - today + where(apply("at_least", today - in_year(end), 0), _YEAR, 0) for end in args[::2]]
     soonest, chosen = waits[0], args[1]
     for wait, value in zip(waits[1:], args[3::2], strict=True):
-        soonest, chosen = where(less(wait, soonest), wait, soonest), where(less(wait, soonest), value, chosen)
+        is_sooner = less(wait, soonest)
+        soonest, chosen = where(is_sooner, wait, soonest), where(is_sooner, value, chosen)
     return chosen
 
 

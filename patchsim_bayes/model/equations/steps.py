@@ -118,55 +118,62 @@ def net_change(model: Model, moving: Flows) -> list[Expr]:
         change[transition.target] += transition.arrivals(flow, whole=False)
     for transition, flow in moving.items():
         change[transition.source] -= flow
-    return [change[text] for text in model.compartments]
+    return [change[compartment] for compartment in model.compartments]
 
 
 def exit_rates(resolver: Resolver, moving: Flows, source: str) -> dict[Transition, Expr]:
     """Per capita."""
     held = state(resolver.model.compartments.index(source))
-    exits = [each for each in moving if each.source == source]
-    return {each: resolver.resolve(each.rate) if each.per_capita else per_head(moving[each], held) for each in exits}
+    exits = [move for move in moving if move.source == source]
+    return {move: resolver.resolve(move.rate) if move.per_capita else per_head(moving[move], held) for move in exits}
 
 
 def _with_arrivals(model: Model, staying: Sequence[Expr], moved: Flows, whole: bool) -> list[Expr]:
     return [
-        kept + total(each.arrivals(amount, whole) for each, amount in moved.items() if each.target == text)
-        for text, kept in zip(model.compartments, staying, strict=True)
+        kept + total(move.arrivals(amount, whole) for move, amount in moved.items() if move.target == compartment)
+        for compartment, kept in zip(model.compartments, staying, strict=True)
     ]
 
 
 def _euler(model: Model, moving: Flows, dt: Expr) -> tuple[list[Expr], Flows]:
     staying = []
     moved = {transition: dt * flow for transition, flow in moving.items()}
-    for index, text in enumerate(model.compartments):
-        exits, held = [each for each in moving if each.source == text], state(index)
-        wanted = total(moved[each] for each in exits)
+    for index, compartment in enumerate(model.compartments):
+        exits = [move for move in moving if move.source == compartment]
+        held = state(index)
+        wanted = total(moved[move] for move in exits)
         overdrawn = less(apply("max", held, 0), wanted)
         share = where(overdrawn, held / where(overdrawn, wanted, 1), 1)
-        moved |= {each: moved[each] * share for each in exits}
+        moved |= {move: moved[move] * share for move in exits}
         staying.append(where(overdrawn, 0, held - wanted) if exits else held)
     return _with_arrivals(model, staying, moved, whole=False), moved
 
 
 def _binomial(resolver: Resolver, moving: Flows, dt: Expr) -> tuple[list[Expr], Flows]:
-    model, staying = resolver.model, []
-    noise = {each: each.noise(resolver.resolve, model.time_step) for each in moving}
-    moved = {each: poisson(each.label, dt * flow * noise[each]) for each, flow in moving.items() if each.source is None}
-    for index, text in enumerate(model.compartments):
-        rates = [(each, rate * noise[each]) for each, rate in exit_rates(resolver, moving, text).items()]
-        left = binomial(f"leaving {text}", state(index), dt * total(rate for _, rate in rates)) if rates else ZERO
-        staying.append(state(index) - left)
-        # Each exit in turn takes its share of those who are left, and the last takes them all.
-        for position, (transition, rate) in enumerate(rates, start=1):
-            moved[transition] = left
-            if position < len(rates):
-                others = total(each for _, each in rates[position:])
-                odds = rate * unless_zero(others, lambda each: 1 / each)
-                moved[transition] = binomial(
-                    transition.label, left, where(apply("equal", others, 0), math.inf, apply("log1p", odds))
-                )
-            left = left - moved[transition]
+    model = resolver.model
+    noise = {move: move.noise(resolver.resolve, model.time_step) for move in moving}
+    moved = {move: poisson(move.label, dt * flow * noise[move]) for move, flow in moving.items() if move.source is None}
+    staying = []
+    for index, compartment in enumerate(model.compartments):
+        rates = {move: rate * noise[move] for move, rate in exit_rates(resolver, moving, compartment).items()}
+        leaving = binomial(f"leaving {compartment}", state(index), dt * total(rates.values())) if rates else ZERO
+        staying.append(state(index) - leaving)
+        moved |= _shared_among(rates, leaving)
     return _with_arrivals(model, staying, moved, whole=True), moved
+
+
+def _shared_among(rates: Flows, leaving: Expr) -> dict[Transition, Expr]:
+    """Each exit in turn takes its share of those who are left, and the last takes them all."""
+    moved = {}
+    for position, (transition, rate) in enumerate(rates.items(), start=1):
+        moved[transition] = leaving
+        if position < len(rates):
+            others = total(list(rates.values())[position:])
+            odds = rate * unless_zero(others, lambda nonzero: 1 / nonzero)
+            hazard = where(apply("equal", others, 0), math.inf, apply("log1p", odds))
+            moved[transition] = binomial(transition.label, leaving, hazard)
+        leaving = leaving - moved[transition]
+    return moved
 
 
 def _with_continuous(counts: Sequence[Expr], slopes: Sequence[Expr], dt: Expr) -> list[Expr]:
@@ -178,6 +185,6 @@ def _with_continuous(counts: Sequence[Expr], slopes: Sequence[Expr], dt: Expr) -
 def _in_whole_people(model: Model, states: Sequence[Expr]) -> list[Expr]:
     """Running totals are rounded with one shared uniform draw, which keeps a whole population as it is."""
     count = len(model.compartments)
-    sums = itertools.accumulate(apply("max", each, 0) for each in states[:count])
-    running = [ZERO, *(rounded("initial", each) for each in sums)]
+    sums = itertools.accumulate(apply("max", held, 0) for held in states[:count])
+    running = [ZERO, *(rounded("initial", so_far) for so_far in sums)]
     return [*(running[index + 1] - running[index] for index in range(count)), *states[count:]]

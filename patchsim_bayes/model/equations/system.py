@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,6 +51,12 @@ from patchsim_bayes.model.spec.transitions import Transition
 _LONGEST_FORCED_STEP = 1.0  # days
 
 
+class _Reading(NamedTuple):
+    stream: Stream
+    outputs: tuple[Expr, ...]
+    window: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """`build_system` resolves a model once. The same equations with other steps or reports come from its methods."""
@@ -74,8 +80,12 @@ class System:
         """With a stochastic model's steps as smooth functions of standard normal noise."""
         if not self.random:
             return self
-        slopes = self.change[len(self.model.compartments) :]
-        return replace(self, step=step_of(self.resolver, self.moving, slopes, relax=True), unrelaxed=self)
+        return replace(self, step=step_of(self.resolver, self.moving, self.slopes, relax=True), unrelaxed=self)
+
+    @property
+    def slopes(self) -> tuple[Expr, ...]:
+        """The continuous variables' part of `change`."""
+        return self.change[len(self.model.compartments) :]
 
     def observing(self, streams: Iterable[Stream], times: ArrayLike = ()) -> System:
         """With these streams and stops. Only a walk that needs other knots has to be resolved again."""
@@ -85,16 +95,17 @@ class System:
         return replace(build_system(model, times), tracked=self.tracked)
 
     @cached_property
-    def _reads(self) -> list[tuple[Stream, tuple[Expr, ...], Floats]]:
-        outputs = {each: outputs_of(self.resolver, each) for each in self.model.streams}
-        return [(each, own, window_of(each, own)) for each, own in outputs.items()]
+    def _readings(self) -> list[_Reading]:
+        outputs = {stream: outputs_of(self.resolver, stream) for stream in self.model.streams}
+        return [_Reading(stream, outputs[stream], window_of(stream, outputs[stream])) for stream in outputs]
 
     @cached_property
     def _wanted(self) -> list[ArrayLike]:
         """The times that are asked for or read, and last those of the events until then."""
-        wanted = [self.times, *(window for _, _, window in self._reads)]
-        end = max(np.max(each, initial=0) for each in wanted)
-        return [*wanted, np.concatenate([[], *(each.times[each.times <= end + 1e-9] for each in self.model.events)])]
+        wanted = [self.times, *(reading.window for reading in self._readings)]
+        end = max(np.max(times, initial=0) for times in wanted)
+        of_events = [event.times[event.times <= end + 1e-9] for event in self.model.events]
+        return [*wanted, np.concatenate([[], *of_events])]
 
     @cached_property
     def stops(self) -> Floats:
@@ -113,31 +124,34 @@ class System:
 
     @cached_property
     def measurements(self) -> list[Measurement]:
-        return [measurement_of(self.resolver, each, own, index_of(self.stops, at)) for each, own, at in self._reads]
+        return [
+            measurement_of(self.resolver, stream, outputs, index_of(self.stops, window))
+            for stream, outputs, window in self._readings
+        ]
 
     @cached_property
     def flows(self) -> list[Expr]:
         """The leaves by which measurements know the flows that they need."""
-        outputs = (output for _, own, _ in self._reads for output in own)
-        return nodes_of("flowed", *outputs, *(flow_leaf(*each) for each in self.tracked))
+        outputs = (output for reading in self._readings for output in reading.outputs)
+        return nodes_of("flowed", *outputs, *(flow_leaf(*move) for move in self.tracked))
 
     @cached_property
     def advance(self) -> list[Expr]:
         """`change` and those flows' rates; if stepwise, the next state and the people moved."""
-        rates, before, onset = [*self.step.state], [ZERO] * len(self.initial), self.resolver.onset
+        rates = [*self.step.state, *map(self._gain_of, self.flows)]
+        onset = self.resolver.onset
+        if self.stepwise or onset is None or len(self.stops) < 2:
+            return rates
+        before = [ZERO] * len(self.initial)
         for leaf in self.flows:
-            if isinstance(leaf.payload, Integrand):
-                rates.append(self.integrals[leaf])
-            else:
-                rates.append(
-                    total(flow for each, flow in self.step.moved.items() if each.counted and each.move == leaf.payload)
-                )
-            before.append(at_start(rates[-1], self.resolver.initial) if leaf in self.integrals else ZERO)
-        return (
-            rates
-            if self.stepwise or onset is None or len(self.stops) < 2
-            else from_onset(rates, before, onset, self.stops)
-        )
+            before.append(at_start(self.integrals[leaf], self.resolver.initial) if leaf in self.integrals else ZERO)
+        return from_onset(rates, before, onset, self.stops)
+
+    def _gain_of(self, leaf: Expr) -> Expr:
+        if leaf in self.integrals:
+            return self.integrals[leaf]
+        moved = self.step.moved.items()
+        return total(flow for transition, flow in moved if transition.counted and transition.move == leaf.payload)
 
     @cached_property
     def integrals(self) -> dict[Expr, Expr]:
@@ -181,7 +195,9 @@ class System:
     @property
     def scales(self) -> Floats:
         """That scale for each variable. A continuous one is in units of its own."""
-        return np.array([1.0 if text in self.model.continuous else self.people for text in self.model.variables])
+        return np.array(
+            [1.0 if variable in self.model.continuous else self.people for variable in self.model.variables]
+        )
 
     def at_start(self, vector: Floats, counts: Sequence[Any]) -> dict[Expr, Any]:
         """The leaves' values at t = 0, for these inputs and these counts in each compartment."""
@@ -190,7 +206,8 @@ class System:
 
     def initial_counts(self, vector: Floats) -> Floats:
         """(compartment, stratum)"""
-        return np.array([np.broadcast_to(own, self.size) for own in evaluate(self.initial, self.layout.given(vector))])
+        counts = evaluate(self.initial, self.layout.given(vector))
+        return np.array([np.broadcast_to(count, self.size) for count in counts])
 
     def per(self, derived: Expr) -> Varies:
         """What a derived parameter differs by."""
@@ -199,7 +216,7 @@ class System:
     @cached_property
     def named_layout(self) -> Layout:
         """Of the inputs followed by the parameters derived from them."""
-        per = self.layout.per | {text: self.per(each) for text, each in self.derived.items()}
+        per = self.layout.per | {parameter: self.per(value) for parameter, value in self.derived.items()}
         return Layout(self.model.strata, per, self.layout.knots)
 
     def named(self, vectors: Floats) -> tuple[Layout, Floats]:
@@ -210,8 +227,8 @@ class System:
     def unnamed(self, vectors: Floats) -> Floats:
         """The inputs, from the same as results show them."""
         given = self.layout.given(vectors)
-        for text, prior in self.priors.items():
-            leaf = self.layout.leaf(text)
+        for parameter, prior in self.priors.items():
+            leaf = self.layout.leaf(parameter)
             given[leaf] = prior.structure.draws_from(given[leaf], self.size, given)
         return self.layout.from_strata({leaf.payload: value for leaf, value in given.items()}, vectors.shape[:-1])
 
@@ -223,10 +240,12 @@ class System:
         if correlation := self.model.correlation:
             levels, places = levels.copy(), self.layout.places(correlation.names)
             levels[..., places] = correlation.correlated(levels[..., places])
-        given, kept = (self.layout.given(each) for each in (levels, levels * np.nan if known is None else known))
-        for text, prior in self.priors.items():
-            leaf = self.layout.leaf(text)
-            if (unknown := np.isnan(kept[leaf])).any():
+        given = self.layout.given(levels)
+        kept = self.layout.given(levels * np.nan if known is None else known)
+        for parameter, prior in self.priors.items():
+            leaf = self.layout.leaf(parameter)
+            unknown = np.isnan(kept[leaf])
+            if unknown.any():
                 given[leaf] = prior.quantiles(given[leaf], given)
             given[leaf] = np.where(unknown, given[leaf], kept[leaf])
         return self.layout.from_strata({leaf.payload: value for leaf, value in given.items()}, levels.shape[:-1])
@@ -239,42 +258,45 @@ class System:
         if shorter.slices == self.layout.slices:
             return vectors
         known = np.full((*vectors.shape[:-1], self.layout.size), np.nan)
-        for text, part in shorter.slices.items():
-            own = known[..., self.layout.slices[text]][..., : part.stop - part.start]
-            own[:] = vectors[..., part][..., : own.shape[-1]]
+        for parameter, part in shorter.slices.items():
+            shared_part = known[..., self.layout.slices[parameter]][..., : part.stop - part.start]
+            shared_part[:] = vectors[..., part][..., : shared_part.shape[-1]]
         return self.prior_quantiles(generator.uniform(size=known.shape), known)
 
 
-def _resolved_prior(resolver: Resolver, layout: Layout, text: str) -> Prior:
-    prior = resolver.model.priors[text].mapped(resolver.static)
-    if text not in layout.knots:
+def _resolved_prior(resolver: Resolver, layout: Layout, parameter: str) -> Prior:
+    prior = resolver.model.priors[parameter].mapped(resolver.static)
+    if parameter not in layout.knots:
         return prior
-    return prior.with_arguments(lambda argument: tiled(argument, layout.rows(text), layout.strata.size))
+    return prior.with_arguments(lambda argument: tiled(argument, layout.rows(parameter), layout.strata.size))
 
 
 def _reported(resolver: Resolver, layout: Layout) -> dict[str, Expr]:
     reported = {}
-    for text, per in layout.per.items():
-        value, leaf = resolver.resolve(name(text)), layout.leaf(text)
-        if resolver.fitted_values.get(text, leaf) is not leaf:
-            reported[text] = resolver.resolve(resolver.fitted_values[text])
+    for parameter, per in layout.per.items():
+        value, leaf = resolver.resolve(name(parameter)), layout.leaf(parameter)
+        if resolver.fitted_values.get(parameter, leaf) is not leaf:
+            reported[parameter] = resolver.resolve(resolver.fitted_values[parameter])
         else:  # where PatchParameters overrides a value fitted for each patch, it is the override that the model uses
-            reported[text] = value if per & Varies.PATCH and not value.varies & Varies.DYNAMIC else leaf
+            may_be_overridden = per & Varies.PATCH and not value.varies & Varies.DYNAMIC
+            reported[parameter] = value if may_be_overridden else leaf
     for stream in resolver.model.streams:
-        if all(each.payload in layout.per for each in stream.weekday):
-            reported |= {
-                a.payload: resolver.static(b) for a, b in zip(stream.weekday, weekday_factors(stream), strict=True)
-            }
+        if all(factor.payload in layout.per for factor in stream.weekday):
+            for factor, scaled in zip(stream.weekday, weekday_factors(stream), strict=True):
+                reported[factor.payload] = resolver.static(scaled)
     return reported
 
 
 def build_system(model: Model, times: ArrayLike = (), inputs: Mapping[str, Varies] | None = None) -> System:
     """The inputs are the fitted names, unless others are given. The solver also stops at `times`."""
     layout = layout_of(model, times) if inputs is None else Layout(model.strata, inputs)
-    resolver, order = Resolver(model, layout), model.in_dependency_order()
+    resolver = Resolver(model, layout)
+    order = model.in_dependency_order()
     moving = {transition: resolver.resolve(transition.flow) for transition in model.transitions}
-    slopes = [resolver.resolve(each) for each in model.continuous.values()]
-    derived = {text: resolver.resolve(name(text)) for text in model.parameters if text not in layout.per}
+    slopes = [resolver.resolve(slope) for slope in model.continuous.values()]
+    derived = {
+        parameter: resolver.resolve(name(parameter)) for parameter in model.parameters if parameter not in layout.per
+    }
     initial, onset = resolver.initial, resolver.onset
     if onset is not None and onset.varies & Varies.INPUT:  # a draw that would start before t = 0 is impossible
         initial = (where(less(onset, 0), -math.inf, initial[0]), *initial[1:])
@@ -282,9 +304,13 @@ def build_system(model: Model, times: ArrayLike = (), inputs: Mapping[str, Varie
         model=model,
         resolver=resolver,
         layout=layout,
-        priors={text: _resolved_prior(resolver, layout, text) for text in order if text in model.priors},
+        priors={
+            parameter: _resolved_prior(resolver, layout, parameter) for parameter in order if parameter in model.priors
+        },
         reported=_reported(resolver, layout),
-        derived={text: value for text, value in derived.items() if value.varies & ~Varies.STRATUM == Varies.INPUT},
+        derived={
+            parameter: value for parameter, value in derived.items() if value.varies & ~Varies.STRATUM == Varies.INPUT
+        },
         initial=initial,
         moving=moving,
         change=(*net_change(model, moving), *slopes),

@@ -16,16 +16,18 @@ _SCANS_A_DAY = 16
 
 def stops_for(times: Iterable[ArrayLike], dynamics: Iterable[Expr]) -> Floats:
     """For an ODE: the times asked for, and those at which a rate jumps."""
-    wanted, dynamics = np.concatenate([[0.0], *(np.ravel(each) for each in times)]), list(dynamics)
+    wanted = np.concatenate([[0.0], *map(np.ravel, times)])
+    dynamics = list(dynamics)
     end = wanted.max()
-    found = [each.payload.times for each in nodes_of("schedule", *dynamics) + nodes_of("walk", *dynamics)]
-    if any(each.args[0] is HELD_TIME for each in nodes_of("floor", *dynamics)):
-        found.append(np.arange(end))
+    lookups = nodes_of("schedule", *dynamics) + nodes_of("walk", *dynamics)
+    changes = [lookup.payload.times for lookup in lookups]
+    if any(floor.args[0] is HELD_TIME for floor in nodes_of("floor", *dynamics)):
+        changes.append(np.arange(end))
     for switch in nodes_of("at_least", *dynamics):
         x = switch.args[0]
         if nodes_of("held_time", x) and not nodes_of("floor", x) and not x.varies & (Varies.STATE | Varies.INPUT):
-            found.append(_crossings(x, end))
-    jumps = np.concatenate([[], *found])
+            changes.append(_crossings(x, end))
+    jumps = np.concatenate([[], *changes])
     return np.unique(np.round(np.concatenate([wanted, jumps[(jumps > 0) & (jumps < end)]]), _DECIMALS))
 
 
@@ -37,7 +39,7 @@ def off_grid(times: ArrayLike, step: float) -> np.ndarray:
 
 def stops_of_steps(times: Iterable[ArrayLike], step: float) -> Floats:
     """For a stepwise solver: every step, up to the last of the times."""
-    end = max((np.max(each, initial=0) for each in times), default=0)
+    end = max((np.max(wanted_times, initial=0) for wanted_times in times), default=0)
     return np.round(np.arange(round(end / step) + 1) * step, _DECIMALS)
 
 
@@ -61,8 +63,7 @@ def _bisected(x: Expr, scans: Floats) -> Floats:
     low, high = scans[before], scans[before + 1]
     for _ in range(45 if len(before) else 0):
         middle = 0.5 * (low + high)
-        unchanged = (value_of(x, {HELD_TIME: middle[:, None]}) >= 0)[np.arange(len(low)), stratum] == on[
-            before, stratum
-        ]
+        is_on = (value_of(x, {HELD_TIME: middle[:, None]}) >= 0)[np.arange(len(low)), stratum]
+        unchanged = is_on == on[before, stratum]
         low, high = np.where(unchanged, middle, low), np.where(unchanged, high, middle)
     return high

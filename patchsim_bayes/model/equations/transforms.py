@@ -47,23 +47,23 @@ class Coordinates:
         # It adds to the log prior. The coordinates of its names are their standard scores.
         self.correlation = system.model.correlation
         central: dict[Expr, Floats] = {}
-        for text, prior in system.priors.items():
-            leaf, v = self.layout.leaf(text), self.layout.leaf(text, "coordinate")
+        for name, prior in system.priors.items():
+            leaf, v = self.layout.leaf(name), self.layout.leaf(name, "coordinate")
             location, scale = _location_and_scale(prior)
             m0, s0, central[leaf] = evaluate([location, scale, prior.constrained(location)[0]], central)
             stretch, shift = scale, ZERO
             if (location.varies | scale.varies) & Varies.INPUT:
-                self.hierarchical.append(text)
-                per = Varies.STRATUM if text in self.layout.knots else prior.per
-                c, m0, s0 = (constant(each, per) for each in (self.layout.given(self.centring)[leaf], m0, s0))
+                self.hierarchical.append(name)
+                per = Varies.STRATUM if name in self.layout.knots else prior.per
+                c, m0, s0 = (constant(values, per) for values in (self.layout.given(self.centring)[leaf], m0, s0))
                 stretch, shift = scale * exp(c * log(s0 / scale)), c * (m0 - location) / s0
             value, log_slope = prior.constrained(location + stretch * (v + shift))
             self.values[leaf] = substitute(value, self.values)
-            self._from_values[text] = (prior.unconstrained(leaf) - location) / stretch - shift
+            self._from_values[name] = (prior.unconstrained(leaf) - location) / stretch - shift
             # Each value is seen by all the strata of its unit, and must count once.
             share = constant(len(system.model.strata.first_of(prior.per)) / system.size)
             jacobian, density = substitute_all([log_slope + log(stretch), prior.log_density(leaf)], self.values)
-            key = text if text in self.layout.knots else ""
+            key = name if name in self.layout.knots else ""
             self.log_jacobian[key] = self.log_jacobian.get(key, ZERO) + share * jacobian
             self.log_prior[key] = self.log_prior.get(key, ZERO) + share * (jacobian + density)
 
@@ -78,13 +78,13 @@ class Coordinates:
     @cached_property
     def funnels(self) -> dict[str, list[str]]:
         """For each name whose prior has a fitted spread, the names that set that spread."""
-        found = {}
-        for text, prior in self.system.priors.items():
+        funnels = {}
+        for name, prior in self.system.priors.items():
             args = zip(FAMILIES[prior.family].arguments, prior.args, strict=True)
             spreads = [arg for label, arg in args if label != "loc" and arg.varies & Varies.INPUT]
             if spreads:
-                found[text] = [leaf.payload for leaf in nodes_of("input", *spreads)]
-        return found
+                funnels[name] = [leaf.payload for leaf in nodes_of("input", *spreads)]
+        return funnels
 
 
 def _location_and_scale(prior: Prior) -> tuple[Expr, Expr]:
@@ -115,7 +115,8 @@ def nominal_values(system: System) -> Floats:
         return np.zeros(0)
     layout, parameters = system.layout, system.model.parameters
     central = layout.given(Coordinates(system).to_values(np.zeros(layout.size)))
-    numbers = {text: parameters[text].payload for text in layout.per if text in parameters and text not in layout.knots}
+    plain = [name for name, prior in system.priors.items() if not prior.structure.draws_noun]  # whose inputs are values
+    numbers = {name: parameters[name].payload for name in plain if name in parameters}
     return layout.from_strata({leaf.payload: value for leaf, value in central.items()} | numbers, ())
 
 
@@ -127,9 +128,10 @@ class FlatCoordinates(Coordinates):
         self.values, self.log_prior, self.log_jacobian = {}, {"": ZERO}, {"": ZERO}
         self.correlation = None
         self.bounds = np.zeros(self.layout.size, dtype=np.intp)  # how many each value has
-        for text, prior in system.priors.items():
-            leaf, u = self.layout.leaf(text), self.layout.leaf(text, "coordinate")
-            self.bounds[self.layout.slices[text]] = count = sum(each is not None for each in prior.bounds)
+        for name, prior in system.priors.items():
+            leaf, u = self.layout.leaf(name), self.layout.leaf(name, "coordinate")
+            count = sum(bound is not None for bound in prior.bounds)
+            self.bounds[self.layout.slices[name]] = count
             centre, spread = (ZERO, ONE) if count else _location_and_scale(prior)
             self.values[leaf] = substitute(prior.constrained(centre + spread * u)[0], self.values)
-            self._from_values[text] = (prior.unconstrained(leaf) - centre) / spread
+            self._from_values[name] = (prior.unconstrained(leaf) - centre) / spread

@@ -60,13 +60,14 @@ class Scatter(Matrix):
 
     def hazards(self, weights: Floats) -> Floats:
         """Of taking each edge, for those who have not taken an earlier one. It is infinite for the last."""
-        found, later = np.zeros(weights.shape), np.zeros((*weights.shape[:-1], self.size))
+        hazards = np.zeros(weights.shape)
+        later = np.zeros((*weights.shape[:-1], self.size))
         for edges in reversed(self.by_rank):
-            own, columns = weights[..., edges], self.columns[edges]
+            taking, columns = weights[..., edges], self.columns[edges]
             with np.errstate(all="ignore"):
-                found[..., edges] = np.where(own > 0, np.log1p(own / later[..., columns]), 0)
-            later[..., columns] += own
-        return found
+                hazards[..., edges] = np.where(taking > 0, np.log1p(taking / later[..., columns]), 0)
+            later[..., columns] += taking
+        return hazards
 
     @cached_property
     def mean(self) -> Matrix:
@@ -79,4 +80,12 @@ def is_scatter(current: Expr) -> bool:
 
 def couple(matrix: Matrix, values: Expr, weights: Expr | None = None) -> Expr:
     """The `edges` node marks where the last axis stops being the stratum."""
-    return node("couple", (values,) if weights is None else (values, node("edges", (weights,))), matrix, Varies.STRATUM)
+    args = (values,) if weights is None else (values, node("edges", (weights,)))
+    return node("couple", args, matrix, Varies.STRATUM)
+
+
+def couple_like(product: Expr, values: Expr, transposed: bool = False) -> Expr:
+    """Other values, times the matrix and any weights of a `couple` node."""
+    matrix = product.payload.transposed if transposed else product.payload
+    weights = [edges.args[0] for edges in product.args[1:]]
+    return couple(matrix, values, *weights)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from patchsim_bayes.model.expressions.coupling import couple
+from patchsim_bayes.model.expressions.coupling import couple_like
 from patchsim_bayes.model.expressions.functions import FUNCTIONS
 from patchsim_bayes.model.expressions.graph import ZERO, Expr
 from patchsim_bayes.model.expressions.traversal import ordered
@@ -31,9 +31,7 @@ def pull_back(
         if slopes is not None and current not in slopes:
             continue
         if current.op == "couple":  # whose weights are taken to be constant
-            shares: Sequence[Expr] = [
-                couple(current.payload.transposed, adjoint, *(e.args[0] for e in current.args[1:]))
-            ]
+            shares: Sequence[Expr] = [couple_like(current, adjoint, transposed=True)]
         elif slopes is not None:
             shares = [adjoint * slope for slope in slopes[current]]
         else:

@@ -93,12 +93,14 @@ def _operation(current: Expr, arrays: Arrays) -> Callable[..., Any]:
         return partial(levels, payload, arrays.joined)
     if op == "tile":
         return partial(tile, payload)
-    return (lambda weights: weights) if op == "edges" else arrays.function(op)
+    if op == "edges":
+        return lambda weights: weights
+    return arrays.function(op)
 
 
 def as_arguments(values: Iterable[Any]) -> dict[Expr, Any]:
     """A leaf for each value, so that a function of expressions can be applied to arrays."""
-    return {node("argument", payload=index): each for index, each in enumerate(values)}
+    return {node("argument", payload=index): value for index, value in enumerate(values)}
 
 
 def evaluate(roots: Iterable[Expr], given: Mapping[Expr, Any] | None = None) -> list[Any]:

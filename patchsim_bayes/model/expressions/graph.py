@@ -92,8 +92,8 @@ def constant(values: ArrayLike, varies: Varies = Varies.NEVER) -> Expr:
     return Expr("constant", (), np.array(values, dtype=float), varies)
 
 
-def name(text: str) -> Expr:
-    return node("name", payload=text)
+def name(identifier: str) -> Expr:
+    return node("name", payload=identifier)
 
 
 def state(index: int) -> Expr:

@@ -31,35 +31,39 @@ _CALLS |= {"spread": (1, 1), "seasonal": (2, _UNLIMITED), "sum": (1, 1), "total"
 _CALLS |= {"patch_mean": (1, 1)}
 
 
-def parse(text: str, place: str, more: Iterable[str] = ()) -> Expr:
+def parse(written: str, place: str, more: Iterable[str] = ()) -> Expr:
     """`more` are further functions of one argument."""
-    parser = _Parser(text, place, more=more)
+    parser = _Parser(written, place, more=more)
     expression = parser.sum()
     parser.expect("")
     return expression
 
 
-def parse_call(text: str, place: str) -> tuple[str, tuple[Expr, ...]]:
+def parse_call(written: str, place: str) -> tuple[str, tuple[Expr, ...]]:
     """A distribution such as `Gamma(5, 1)` or `Poisson`, as its name and arguments. A name in it may be quoted."""
-    parser = _Parser(text, place, quotes=True)
+    parser = _Parser(written, place, quotes=True)
     head = parser.take()
     if not NAME.fullmatch(head):
-        raise InputError(place, f"{quoted(text)} is not a distribution.", "Write one such as Gamma(5, 1).")
+        raise InputError(place, f"{quoted(written)} is not a distribution.", "Write one such as Gamma(5, 1).")
     args = parser.arguments() if parser.peek() == "(" else ()
     parser.expect("")
     return head, args
 
 
+def _with_plain_minus(token: str) -> str:
+    return token if _QUOTED.match(token) else token.replace("\N{MINUS SIGN}", "-")
+
+
 class _Parser:
-    def __init__(self, text: str, place: str, quotes: bool = False, more: Iterable[str] = ()) -> None:
+    def __init__(self, written: str, place: str, quotes: bool = False, more: Iterable[str] = ()) -> None:
         self._calls = _CALLS | dict.fromkeys(more, (1, 1))
-        self._text, self._place, self._quotes = text, place, quotes
-        if len(text) > MAX_LENGTH:
+        self._written, self._place, self._quotes = written, place, quotes
+        if len(written) > MAX_LENGTH:
             self._fail(f"is longer than {MAX_LENGTH} characters.", "Name its parts under Parameters.")
-        if date := _DATE.search(INDEXED.sub("", _QUOTED.sub("", text))):
+        if date := _DATE.search(INDEXED.sub("", _QUOTED.sub("", written))):
             self._fail(f"has the date {date[0]}, where only numbers can stand.", "Give it in days since t = 0.")
-        found = re.findall(f"{_QUOTED.pattern}|{_TOKEN.pattern}" if quotes else _TOKEN, text)
-        self._tokens = [e if _QUOTED.match(e) else e.replace("\N{MINUS SIGN}", "-") for e in reversed(found)]
+        tokens = re.findall(f"{_QUOTED.pattern}|{_TOKEN.pattern}" if quotes else _TOKEN, written)
+        self._tokens = [_with_plain_minus(token) for token in reversed(tokens)]
         self._depth = 0
 
     def peek(self) -> str:
@@ -162,9 +166,10 @@ class _Parser:
         if not token:
             self._fail("ends too early.", "Look for a missing bracket or value.")
         remedy = "An expression holds only numbers, names, + - * / **, brackets and function calls."
-        remedy += ' Put the name of a column in quotes, as in Binomial("all tests").' if self._quotes else ""
+        if self._quotes:
+            remedy += ' Put the name of a column in quotes, as in Binomial("all tests").'
         hints = {"^": "Write powers with **.", ",": "Write numbers without commas, as 1234.5."}
         self._fail(f"has an unexpected {quoted(token)}.", hints.get(token, remedy))
 
     def _fail(self, cause: str, remedy: str) -> NoReturn:
-        raise InputError(self._place, f"{quoted(self._text)} {cause}", remedy)
+        raise InputError(self._place, f"{quoted(self._written)} {cause}", remedy)

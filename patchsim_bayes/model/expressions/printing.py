@@ -14,8 +14,8 @@ def written(root: Expr, as_term: bool = False) -> str:
     done: dict[Expr, tuple[str, int]] = {}
 
     def operand(arg: Expr, binding: int) -> str:
-        text, own = done[arg]
-        return text if own >= binding else f"({text})"
+        printed, its_binding = done[arg]
+        return printed if its_binding >= binding else f"({printed})"
 
     for current in ordered([root]):
         args = current.args

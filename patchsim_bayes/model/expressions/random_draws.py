@@ -37,19 +37,29 @@ def relaxed(roots: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
     leaves: list[Expr] = []
     for current in ordered(roots):
         args = tuple(done[arg] for arg in current.args)
-        if relaxation := partial(_relaxed_scatter, current.payload) if is_scatter(current) else DRAWS.get(current.op):
+        if relaxation := _relaxation_of(current):
             leaves.append(node("noise", payload=len(leaves), varies=_RANDOM))
             done[current] = relaxation(leaves[-1], *args)
+        elif _is_rounding(current):
+            amount = current.args[0].args[0]
+            done[current] = done[amount]
         else:
-            is_rounding = current.op == "floor" and any(each.op == "uniform" for each in current.args[0].args)
-            done[current] = done[current.args[0].args[0]] if is_rounding else rebuilt(current, args)
+            done[current] = rebuilt(current, args)
     return [done[root] for root in roots], leaves
+
+
+def _relaxation_of(draw: Expr) -> Callable[..., Expr] | None:
+    return partial(_relaxed_scatter, draw.payload) if is_scatter(draw) else DRAWS.get(draw.op)
+
+
+def _is_rounding(current: Expr) -> bool:
+    return current.op == "floor" and any(term.op == "uniform" for term in current.args[0].args)
 
 
 def _log_normal(z: Expr, mean: Expr, relative_variance: Expr) -> Expr:
     """Unlike a normal that is cut at 0, it keeps its mean however small that is, and so infects nobody from nothing."""
     variance = apply("log1p", relative_variance)
-    return mean * exp(unless_zero(variance, lambda each: apply("sqrt", each)) * z - 0.5 * variance)
+    return mean * exp(unless_zero(variance, lambda nonzero: apply("sqrt", nonzero)) * z - 0.5 * variance)
 
 
 def _relaxed_poisson(z: Expr, mean: Expr) -> Expr:
@@ -70,10 +80,11 @@ def _relaxed_binomial(z: Expr, count: Expr, hazard: Expr) -> Expr:
 
 def _relaxed_scatter(scatter: Scatter, z: Expr, people: Expr, *edges: Expr) -> Expr:
     """A multinomial is Poisson draws that are scaled to their total. Each destination's is shared by its edges."""
-    matrix, weights = scatter.mean, edges[0].args[0] if edges else None
+    matrix = scatter.mean
+    weights = edges[0].args[0] if edges else None
     pull = _log_normal(z, ONE, 1 / (apply("max", couple(matrix, people, weights), 0) + 1))
-    each = unless_zero(couple(matrix.transposed, pull, weights), lambda total: people / total)
-    return pull * couple(matrix, each, weights)
+    per_pull = unless_zero(couple(matrix.transposed, pull, weights), lambda total: people / total)
+    return pull * couple(matrix, per_pull, weights)
 
 
 # Each draw, with its relaxation if it has one. Both engines have a sampler of the same name.

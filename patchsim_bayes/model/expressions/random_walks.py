@@ -46,10 +46,12 @@ class Cycle(NamedTuple):
 
 def levels(knots: Knots, joined: Callable[[list[Any]], Any], steps: Any, persistence: Any) -> Any:
     """The walk's value after each step."""
-    found, level = [], 0.0
+    by_knot = []
+    level = 0.0
     for first in range(0, knots.number * knots.size, knots.size):
-        found.append(level := persistence * level + steps[..., first : first + knots.size])
-    return joined(found)
+        level = persistence * level + steps[..., first : first + knots.size]
+        by_knot.append(level)
+    return joined(by_knot)
 
 
 def steps_of(values: np.ndarray, persistence: np.ndarray, strata: int) -> np.ndarray:

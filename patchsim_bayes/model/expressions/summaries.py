@@ -19,24 +19,25 @@ REDUCTIONS: dict[str, Callable[[Floats, Floats], Floats]] = {
 
 
 def _reductions_in(root: Expr) -> list[Expr]:
-    return [each for each in ordered([root]) if each.op in REDUCTIONS]
+    return [current for current in ordered([root]) if current.op in REDUCTIONS]
 
 
 def series_in(root: Expr, place: str) -> list[Expr]:
     """What the reductions are of. Around them there may be only numbers and elementwise functions."""
-    calls, choices = _reductions_in(root), listed(f"{each}()" for each in REDUCTIONS)
-    outside = [each for each in ordered([root], set(calls)) if each.op not in (*REDUCTIONS, *FUNCTIONS)]
-    if not calls or any(each.op not in ("constant", "literal") for each in outside):
+    calls = _reductions_in(root)
+    choices = listed(f"{reduction}()" for reduction in REDUCTIONS)
+    around_calls = {current.op for current in ordered([root], set(calls))}
+    if not calls or not around_calls <= {*REDUCTIONS, *FUNCTIONS, "constant", "literal"}:
         raise InputError(
             place, f"{written(root)} is not one number for a whole run.", f"Put each name inside {choices}."
         )
-    if any(_reductions_in(each.args[0]) for each in calls):
+    if any(_reductions_in(call.args[0]) for call in calls):
         raise InputError(place, f"{written(root)} has one of {choices} inside another.", "Use them side by side.")
-    return list(dict.fromkeys(each.args[0] for each in calls))
+    return list(dict.fromkeys(call.args[0] for call in calls))
 
 
 def summarised(root: Expr, series: Mapping[Expr, tuple[Floats, Floats]]) -> Floats:
     """For each run. `series` gives the values and times of what `series_in` returned."""
     calls = _reductions_in(root)
-    given = as_arguments(REDUCTIONS[each.op](*series[each.args[0]]) for each in calls)
+    given = as_arguments(REDUCTIONS[call.op](*series[call.args[0]]) for call in calls)
     return evaluate([substitute(root, dict(zip(calls, given, strict=True)))], given)[0]

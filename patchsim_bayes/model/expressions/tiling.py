@@ -21,7 +21,7 @@ def tiled(value: Expr, rows: int, width: int) -> Expr:
 
 def untiled(root: Expr) -> Expr:
     """For code that repeats its inputs by itself."""
-    return substitute(root, {each: each.args[0] for each in ordered([root]) if each.op == "tile"})
+    return substitute(root, {current: current.args[0] for current in ordered([root]) if current.op == "tile"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +33,9 @@ class Tiling:
     @classmethod
     def of(cls, formula: Callable[..., Expr], by_row: Sequence[ArrayLike], args: Sequence[Expr], size: int) -> "Tiling":
         """The formula is given a list of what differs by row, and then the arguments."""
-        rows, width = np.size(by_row[0]), size if any(arg.varies & Varies.STRATUM for arg in args) else 1
-        columns = [constant(np.repeat(each, width), Varies.STRATUM) for each in by_row]
+        rows = np.size(by_row[0])
+        width = size if any(arg.varies & Varies.STRATUM for arg in args) else 1
+        columns = [constant(np.repeat(column, width), Varies.STRATUM) for column in by_row]
         return cls(formula(columns, *(tiled(arg, rows, width) for arg in args)), rows, width)
 
     def shaped(self, values: Any, ones: Any) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from patchsim_bayes.model.equations.system import System
-from patchsim_bayes.model.expressions.coupling import couple
+from patchsim_bayes.model.expressions.coupling import couple_like
 from patchsim_bayes.model.expressions.graph import ONE, ZERO, Expr, state, total
 from patchsim_bayes.model.expressions.traversal import ordered
 from patchsim_bayes.model.reproduction.infection import Infection
@@ -32,7 +32,7 @@ def _check_carriers(system: System, infection: Infection) -> None:
     model = system.model
     infected = {state(model.variables.index(variable)) for variable in infection.infected}
     people = {system.resolver.stratum_total} - infected
-    shed = list(zip(model.continuous, system.change[len(model.compartments) :], strict=True))
+    shed = list(zip(model.continuous, system.slopes, strict=True))
     shed += [(str(inflow.target), system.moving[inflow]) for inflow in infection.shedding]
     for carrier, flow in shed:
         crossing = ordered(between_patches(flow, model.strata), people)
@@ -53,12 +53,13 @@ class Attribution:
         seeds: dict[Expr, Expr] = {}
         for flow, scale in zip(self._flows, scales, strict=True):
             seeds[flow] = seeds.get(flow, ZERO) + scale
-        return [self._trimmed(*each) for each in self._expanded(seeds)]
+        return [self._trimmed(factors, links) for factors, links in self._expanded(seeds)]
 
     def _expanded(self, adjoints: dict[Expr, Expr]) -> Iterator[tuple[list[Expr], list[Expr]]]:
         local = []
         for current in reversed(ordered(list(adjoints))):
-            if current not in self._without or (adjoint := adjoints.get(current, ZERO)) is ZERO:
+            adjoint = adjoints.get(current, ZERO)
+            if current not in self._without or adjoint is ZERO:
                 continue
             if current.op == "state":
                 local.append(adjoint * current)
@@ -74,10 +75,8 @@ class Attribution:
         """Mixing within a patch changes neither the patch of the source nor that of the target."""
         while links and not joins_patches(links[-1].payload, self._strata):
             link = links.pop()
-            factors[-2:] = [factors[-2] * couple(link.payload, factors[-1], *(e.args[0] for e in link.args[1:]))]
+            factors[-2:] = [factors[-2] * couple_like(link, factors[-1])]
         while links and not joins_patches(links[0].payload, self._strata):
             link = links.pop(0)
-            factors[:2] = [
-                couple(link.payload.transposed, factors[0], *(e.args[0] for e in link.args[1:])) * factors[1]
-            ]
+            factors[:2] = [couple_like(link, factors[0], transposed=True) * factors[1]]
         return Chain(tuple(factors), tuple(links))

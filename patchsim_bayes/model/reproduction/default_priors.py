@@ -29,18 +29,20 @@ def free_name(model: Model, *wishes: str) -> str:
     """The first of these names that the dynamics do not already use."""
     taken = model.names_behind(*model.dynamics) | set(model.variables)
     spares = (wishes[-1] + "_" * count for count in range(1, len(taken) + 2))
-    return next(text for text in (*wishes, *spares) if text not in taken)
+    return next(candidate for candidate in (*wishes, *spares) if candidate not in taken)
 
 
 def with_default_priors(model: Model, place: str) -> Model:
     """Priors on R0 and the infectious period, from which beta and gamma are derived."""
     used = model.names_behind(*model.dynamics)
-    for text in ("beta", "gamma"):
-        value = model.parameters.get(text)
-        if text not in used or value is None or value.op != "constant" or value.payload.ndim:
-            raise _needs_priors(place, f"the default priors need rates with a number called {text}.")
+    for parameter in ("beta", "gamma"):
+        value = model.parameters.get(parameter)
+        if parameter not in used or value is None or value.op != "constant" or value.payload.ndim:
+            raise _needs_priors(place, f"the default priors need rates with a number called {parameter}.")
     reproduction, period = free_name(model, "R0", "basic_R0"), free_name(model, "period", "infectious_period")
-    parameters = {text: value for text, value in model.parameters.items() if text not in (reproduction, period)}
+    parameters = {
+        parameter: value for parameter, value in model.parameters.items() if parameter not in (reproduction, period)
+    }
     parameters |= {"gamma": 1 / name(period), "beta": name(reproduction) * _beta_at_threshold(model, place)}
     priors = {reproduction: R0_PRIOR, period: PERIOD_PRIOR, **model.priors}
     return replace(model, parameters=parameters, priors=priors)
@@ -88,7 +90,9 @@ def _rational_in_gamma(values: Floats, terms: int) -> Expr | None:
     fitted = (powers[:, :above] @ numerator) / (powers[:, : len(denominator)] @ denominator)
     if not np.allclose(fitted, values, rtol=_TOLERANCE, atol=0):
         return None
-    return _polynomial(numerator) / _polynomial(denominator) if denominator[1:].any() else _polynomial(numerator)
+    if not denominator[1:].any():
+        return _polynomial(numerator)
+    return _polynomial(numerator) / _polynomial(denominator)
 
 
 def _polynomial(coefficients: Floats) -> Expr:

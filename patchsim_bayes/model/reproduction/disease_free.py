@@ -19,10 +19,12 @@ def disease_free_counts(system: System, vector: Floats, infection: Infection) ->
 
 def returned_to(system: System, infection: Infection) -> dict[str, str]:
     """For each compartment of the infected or immune, the susceptible class that they came from."""
-    model, links = system.model, all_links(system.model)
-    naive, first = _naive_classes(system, infection), infection.species[0]
+    model = system.model
+    links = all_links(model)
+    naive = _naive_classes(system, infection)
+    first = infection.species[0]
     entered = {transition.target for transition in model.transitions if transition.local}
-    probe, origin_of = Probe(system), {}
+    probe = Probe(system)
 
     def is_aside(compartment: str) -> bool:
         """Larvae, and a pathogen in the water, are not immune. Those vaccinated before the start or at birth are."""
@@ -32,6 +34,7 @@ def returned_to(system: System, infection: Infection) -> dict[str, str]:
             return False
         return not probe.die_alike(compartment, first[0])
 
+    origin_of = {}
     for compartment in model.compartments:
         if compartment in naive:
             continue
@@ -47,11 +50,11 @@ def _naive_classes(system: System, infection: Infection) -> list[str]:
     """The susceptible classes other than the partly immune, in the compartments' order."""
     naive: list[str] = []
     for members in infection.species:
-        own: list[str] = []
+        of_species: list[str] = []
         for candidate in (compartment for compartment in members if compartment in infection.susceptible):
-            if not any(_is_partly_immune(system, infection, candidate, origin) for origin in own):
-                own.append(candidate)
-        naive += own
+            if not any(_is_partly_immune(system, infection, candidate, origin) for origin in of_species):
+                of_species.append(candidate)
+        naive += of_species
     return naive
 
 
@@ -60,15 +63,15 @@ def _is_partly_immune(system: System, infection: Infection, candidate: str, orig
     links, probe = all_links(system.model), Probe(system)
     both = (candidate, origin)
     exits = {source: [route for route in infection.transitions if route.source == source] for source in both}
-    targets = {source: {str(transition.target) for transition in own} for source, own in exits.items()}
+    targets = {source: {str(transition.target) for transition in routes} for source, routes in exits.items()}
     if targets[candidate].isdisjoint(targets[origin]):
         uninfected = set(system.model.compartments) - set(infection.infected)
         move_alike = not targets[candidate].isdisjoint(downstream(links, targets[origin], uninfected))
         if move_alike or candidate not in downstream(links, [origin]):
             return False
     exposure = {
-        source: probe.exposure(total(system.moving[transition] for transition in own), source, infection.infected)
-        for source, own in exits.items()
+        source: probe.exposure(total(system.moving[transition] for transition in routes), source, infection.infected)
+        for source, routes in exits.items()
     }
     has_recovered = candidate in downstream(links, targets[origin], [origin])
     return has_recovered or exposure[candidate] < exposure[origin] * (1 - 1e-9)

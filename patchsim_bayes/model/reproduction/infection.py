@@ -58,21 +58,23 @@ def first_species_size(system: System, infection: Infection) -> Expr:
     return total(initial[compartment] for compartment in infection.species[0])
 
 
-_found: WeakKeyDictionary[System, Infection] = WeakKeyDictionary()
+_known: WeakKeyDictionary[System, Infection] = WeakKeyDictionary()
 
 
 def find_infection(system: System) -> Infection:
     """An infection takes people who are not infected, at a rate that the infected raise."""
-    if system not in _found:
-        _found[system] = _Search(system).infection() if system.model.compartments else Infection()
-    return _found[system]
+    if system not in _known:
+        _known[system] = _Search(system).infection() if system.model.compartments else Infection()
+    return _known[system]
 
 
 class _Search:
     def __init__(self, system: System) -> None:
-        self._system, self._probe, model = system, Probe(system), system.model
+        model = system.model
+        self._system = system
+        self._probe = Probe(system)
         self._moves = transition_links(model)
-        self._inner = [each for each in system.moving if each.source and each.target and each.local]
+        self._inner = [move for move in system.moving if move.source and move.target and move.local]
         inflows = (transition for transition in system.moving if transition.source is None)
         self._inflows = {inflow: self._probe.shedders(system.moving[inflow]) for inflow in inflows}
         shedding = self._shedding()
@@ -91,14 +93,14 @@ class _Search:
         exposed = _sources(self._driven) - drivers
         susceptible = exposed - self._latent(exposed, drivers)
         leading = upstream(self._links, drivers, susceptible) - susceptible
-        transmitting = [each for each in self._driven if each.source in susceptible and each.target in leading]
+        transmitting = [move for move in self._driven if move.source in susceptible and move.target in leading]
         infectious = set[str]().union(*(self._driven[transition] for transition in transmitting))
         infected = upstream(self._links, infectious, susceptible) - susceptible
-        found = {*transmitting, *self._further(transmitting, exposed, infected)}
-        transitions = tuple(each for each in self._inner if each in found or each.infection)
+        infections = {*transmitting, *self._further(transmitting, exposed, infected)}
+        transitions = tuple(move for move in self._inner if move in infections or move.infection)
         species = self._species(transitions, infected)
-        passing = [(driver, str(each.target)) for each in transitions for driver in self._drivers[each]]
-        first = [each for each in transitions if each.source in species[0]]
+        passing = [(driver, str(move.target)) for move in transitions for driver in self._drivers[move]]
+        first = [move for move in transitions if move.source in species[0]]
         onward = downstream(self._links + passing, _targets(first), susceptible) & infected
         variables = self._system.model.variables
         shedding = frozenset(inflow for inflow, shedders in self._inflows.items() if shedders & infected)
@@ -133,7 +135,7 @@ class _Search:
     def _shedding(self) -> list[Link]:
         """From each variable to the continuous ones that it feeds, and to the compartments whose inflow it raises."""
         system, model = self._system, self._system.model
-        slopes = zip(model.continuous, system.change[len(model.compartments) :], strict=True)
+        slopes = zip(model.continuous, system.slopes, strict=True)
         fed = [(variable, self._probe.shedders(slope)) for variable, slope in slopes]
         fed += [(str(inflow.target), shedders) for inflow, shedders in self._inflows.items()]
         return [(shedder, variable) for variable, shedders in fed for shedder in shedders]
@@ -146,7 +148,7 @@ class _Search:
 
     def _latent(self, exposed: set[str], drivers: set[str]) -> set[str]:
         """Those that contact hurries along, but that also become infectious by themselves, as in tuberculosis."""
-        by_themselves = [(str(each.source), str(each.target)) for each in self._inner if self._runs_by_itself(each)]
+        by_themselves = [(str(move.source), str(move.target)) for move in self._inner if self._runs_by_itself(move)]
         entered = _targets(self._driven)
         progressing = exposed & upstream(by_themselves, drivers, exposed - entered)
         firsts = {members[0] for members in self._probe.connected}
@@ -160,7 +162,7 @@ class _Search:
         for members in self._probe.connected:
             if susceptible.isdisjoint(members):  # a dead-end host, as people are for West Nile virus
                 susceptible |= exposed & {members[0]}
-        found = set()
+        infections = set()
         for transition, drivers in self._drivers.items():
             source, target = str(transition.source), str(transition.target)
             by_the_infected = not drivers.isdisjoint(infected)
@@ -171,8 +173,8 @@ class _Search:
                 is_infection = source in susceptible and by_the_infected
                 is_infection = is_infection and not self._only_shelters(target, susceptible, infected)
             if is_infection:
-                found.add(transition)
-        return found
+                infections.add(transition)
+        return infections
 
     def _only_shelters(self, compartment: str, susceptible: set[str], infected: set[str]) -> bool:
         """Whether it holds the uninfected, such as traced contacts or the cautious.

@@ -78,11 +78,11 @@ class Linearisation:
             return where(takes_first, *without), (where(takes_first, 1, 0), where(takes_first, 0, 1))
         tangents = () if op == "couple" else FUNCTIONS[op].pullback(ONE, current, *args)
         if op in _LINEAR or op == "multiply":
-            vanishes = all(arg is ZERO for arg in {"where": without[1:], "couple": without[:1]}.get(op, [ONE]))
-            return ZERO if vanishes else rebuilt(current, without), tangents
+            return _rebuilt_or_zero(current, without), tangents
         if sum(acting) > 1:
             raise Unattributable(f"a rate of infection has the infectious on both sides of a {op}")
-        value, index = rebuilt(current, without), acting.index(True)
+        value = rebuilt(current, without)
+        index = acting.index(True)
         rise, run = current - value, args[index] - without[index]
         is_clear = less(_ROUNDING * _magnitude(value), _magnitude(rise))
         is_flat = less(_magnitude(tangents[index] * run), 1e4 * _ROUNDING * _magnitude(value))
@@ -92,17 +92,32 @@ class Linearisation:
 
     def _product(self, a: Expr, b: Expr, a0: Expr, b0: Expr) -> tuple[Expr, Sequence[Expr]]:
         """A factor such as the caution that rises with prevalence infects nobody: it only scales the other one."""
-        if (a0 is ZERO) != (b0 is ZERO):
-            return ZERO, (b, ZERO) if a0 is ZERO else (ZERO, a)
+        if a0 is ZERO and b0 is not ZERO:
+            return ZERO, (b, ZERO)
+        if b0 is ZERO and a0 is not ZERO:
+            return ZERO, (ZERO, a)
         if a0 is ZERO and a is not b and any(link in self.without for link in between_patches(a * b, self._strata)):
             raise Unattributable("a rate of infection multiplies the infectious of one patch by those of another")
-        # How far each is made of the infectious: wholly (2), partly (1), or not at all, since they lower it (0).
-        one, other = (
-            where(apply("equal", x0, 0), 2, where(less(x0 * x0, x * x), 1, 0)) for x, x0 in ((a, a0), (b, b0))
-        )
-        only_a, only_b = less(other, one), less(one, other)
+        rank_a, rank_b = _how_infectious(a, a0), _how_infectious(b, b0)
+        only_a, only_b = less(rank_b, rank_a), less(rank_a, rank_b)
         slopes = where(only_a, b, where(only_b, 0, (b + b0) / 2)), where(only_b, a, where(only_a, 0, (a + a0) / 2))
-        return ZERO if a0 is ZERO else where(only_a, a0 * b, where(only_b, a * b0, a0 * b0)), slopes
+        if a0 is ZERO:
+            return ZERO, slopes
+        return where(only_a, a0 * b, where(only_b, a * b0, a0 * b0)), slopes
+
+
+def _how_infectious(factor: Expr, without: Expr) -> Expr:
+    """How far a factor is made of the infectious: wholly (2), partly (1), or not at all, since they lower it (0)."""
+    return where(apply("equal", without, 0), 2, where(less(without * without, factor * factor), 1, 0))
+
+
+def _rebuilt_or_zero(current: Expr, args: tuple[Expr, ...]) -> Expr:
+    """Arithmetic simplifies to 0 by itself, but a choice between zeros and a matrix times 0 do not."""
+    if current.op == "where" and args[1] is ZERO and args[2] is ZERO:
+        return ZERO
+    if current.op == "couple" and args[0] is ZERO:
+        return ZERO
+    return rebuilt(current, args)
 
 
 def _magnitude(x: Expr) -> Expr:

@@ -20,7 +20,8 @@ class Probe:
     """Its trials have nearly everyone in one compartment, and any other species wholly in its first."""
 
     def __init__(self, system: System) -> None:
-        self._system, model = system, system.model
+        model = system.model
+        self._system = system
         self._people = np.broadcast_to(value_of(model.population), system.size)
         self.connected = connected_sets(model.compartments, all_links(model))
         # A prior may be centred on 0, where its route of infection would not show.
@@ -30,45 +31,45 @@ class Probe:
             vectors = np.array([nominal_values(system), off_centre])
         self._vectors = vectors[:, None]
         # A continuous variable may be a rate, which must be there, or a pathogen, which would hide the others.
-        initial = self._initial = dict(zip(model.variables, system.initial_counts(vectors[0]), strict=True))
+        self._initial = initial = dict(zip(model.variables, system.initial_counts(vectors[0]), strict=True))
         present = {variable: np.where(initial[variable] == 0, 0.5, initial[variable]) for variable in model.continuous}
         self._backgrounds: list[Mapping[str, Floats]] = [present, {}] if present else [{}]
 
     def drivers(self, flow: Expr, source: str) -> set[str]:
         """The other variables whose presence raises a flow out of `source`."""
         read = {self._system.model.variables[leaf.payload] for leaf in nodes_of("state", flow)} - {source}
-        found: set[str] = set()
+        drivers: set[str] = set()
         for background in self._backgrounds if read else ():
             counts = self._counts(source, background)
             before = self._value(flow, counts)
             for share in _SOME:
-                for variable in read - found:
+                for variable in read - drivers:
                     if _exceeds(self._value(flow, self._with_more(counts, variable, share)), before):
-                        found.add(variable)
-        return found
+                        drivers.add(variable)
+        return drivers
 
     def shedders(self, inflow: Expr) -> set[str]:
         """The variables that raise an inflow by more than the first compartment does, which for births none does."""
         first = self._system.model.compartments[0]
-        found = set()
+        shedders = set()
         for variable in self.drivers(inflow, first):
             for background in self._backgrounds:
                 counts = self._counts(first, background)
                 with_it, with_first = (self._with_more(counts, more, _SOME[1]) for more in (variable, first))
                 is_continuous = variable in self._system.model.continuous
                 if is_continuous or _exceeds(self._value(inflow, with_it), self._value(inflow, with_first)):
-                    found.add(variable)
-        return found
+                    shedders.add(variable)
+        return shedders
 
     def runs_without(self, flow: Expr, source: str, drivers: Collection[str]) -> bool:
         counts = self._counts(source, self._backgrounds[0])
-        return bool(np.any(self._value(flow, {key: own for key, own in counts.items() if key not in drivers}) > 0))
+        return bool(np.any(self._value(flow, _without(counts, drivers)) > 0))
 
     def exposure(self, flow: Expr, source: str, infected: Collection[str]) -> float:
         """The flow out of `source` when a few are in each infected variable, to compare with another source's."""
         counts = self._counts(source, self._backgrounds[0])
         for variable in infected:
-            counts = self._with_more({key: own for key, own in counts.items() if key != variable}, variable, _SOME[1])
+            counts = self._with_more(_without(counts, [variable]), variable, _SOME[1])
         return float(np.nansum(self._value(flow, counts)))
 
     def die_alike(self, compartment: str, other: str) -> bool:
@@ -97,6 +98,10 @@ class Probe:
     def _value(self, flow: Expr, counts: Mapping[str, Floats]) -> Floats:
         every = [counts.get(variable, 0 * self._people) for variable in self._system.model.variables]
         return value_of(flow, self._system.at_start(self._vectors, every) | {TIME: _TIMES, HELD_TIME: _TIMES})
+
+
+def _without(counts: Mapping[str, Floats], variables: Collection[str]) -> dict[str, Floats]:
+    return {variable: count for variable, count in counts.items() if variable not in variables}
 
 
 def _exceeds(after: Floats, before: Floats) -> bool:

@@ -44,31 +44,32 @@ def _next_generation(
     if not (counted and variables):
         return None
     infected = [system.model.variables.index(variable) for variable in variables]
-    arrivals = [total(system.moving[each] for each in counted if each.target == variable) for variable in variables]
+    arrivals = [total(system.moving[move] for move in counted if move.target == variable) for variable in variables]
     leaves = [state(index) for index in infected]
     counts = disease_free_counts(system, vector, infection)
     peopled = counts[: len(system.model.compartments)].sum(axis=0) > 0
 
     def slopes(outputs: list[Expr], trace: float = _TRACE) -> Any:
         counts[infected] = np.where(peopled, trace, 0)
-        found = _jacobian(outputs, leaves, system.at_start(vector, list(counts)), system.size)
-        found.data[np.abs(found.data) < _NEGLIGIBLE] = 0
-        return found
+        jacobian = _jacobian(outputs, leaves, system.at_start(vector, list(counts)), system.size)
+        jacobian.data[np.abs(jacobian.data) < _NEGLIGIBLE] = 0
+        return jacobian
 
     new = slopes(arrivals)
-    if (
-        nodes_of("power", *arrivals) + nodes_of("sqrt", *arrivals)
-        and abs(new - slopes(arrivals, _TRACE**2)).max() > 1e-6 * abs(new).max()
-    ):
+    may_be_nonlinear = nodes_of("power", *arrivals) or nodes_of("sqrt", *arrivals)
+    if may_be_nonlinear and abs(new - slopes(arrivals, _TRACE**2)).max() > 1e-6 * abs(new).max():
         return None
-    births = {each for each in system.moving if each.source is None} - infection.shedding
-    changes = net_change(system.model, {each: flow for each, flow in system.moving.items() if each not in births})
-    changes += system.change[len(changes) :]
+    births = {move for move in system.moving if move.source is None} - infection.shedding
+    changes = net_change(system.model, {move: flow for move, flow in system.moving.items() if move not in births})
+    changes += system.slopes
     leaving = new - slopes([changes[index] for index in infected])
     if not (np.isfinite(new.data).all() and np.isfinite(leaving.data).all()):
         return None
-    kept = np.tile(peopled | any(not each.local for each in system.moving), len(infected))  # or those who pass through
-    return (new[kept][:, kept], leaving[kept][:, kept]) if peopled.any() else None
+    if not peopled.any():
+        return None
+    people_move = any(not move.local for move in system.moving)  # and so may pass through an empty stratum
+    kept = np.tile(peopled | people_move, len(infected))
+    return new[kept][:, kept], leaving[kept][:, kept]
 
 
 def _jacobian(outputs: Sequence[Expr], leaves: Sequence[Expr], given: Mapping[Expr, Any], size: int) -> Any:
@@ -99,8 +100,8 @@ def _spectral_radius(new: Any, leaving: Any) -> float:
     # One-way links between parts that do not reach each other change no eigenvalue, but make them ill-conditioned.
     part = csgraph.connected_components((abs(new) + abs(leaving)) > 0, connection="strong")[1]
     new, leaving = (
-        csr_array((np.where(part[each.row] == part[each.col], each.data, 0), each.coords), each.shape)
-        for each in (new.tocoo(), leaving.tocoo())
+        csr_array((np.where(part[matrix.row] == part[matrix.col], matrix.data, 0), matrix.coords), matrix.shape)
+        for matrix in (new.tocoo(), leaving.tocoo())
     )
     try:
         residence = linalg.splu(leaving.tocsc())

@@ -61,9 +61,9 @@ class EffectiveReproduction:
         system = self._system
         if variable in system.model.continuous:
             return system.change[system.model.variables.index(variable)]
-        arriving = (each for each in system.moving if each.target == variable and each not in self._new)
+        arriving = (move for move in system.moving if move.target == variable and move not in self._new)
         gain = total(transition.arrivals(self._arriving(transition), whole=False) for transition in arriving)
-        return gain - total(self._departing(each) for each in system.moving if each.source == variable)
+        return gain - total(self._departing(move) for move in system.moving if move.source == variable)
 
     def _arriving(self, transition: Transition) -> Expr:
         if transition in self._infection.shedding or transition in self._infection.transitions:
@@ -85,17 +85,18 @@ class EffectiveReproduction:
 
         def weighted_by(weights: Sequence[Any]) -> Floats:
             weights = [np.broadcast_to(np.maximum(weight, 0), shape) for weight in weights]
-            by_route = zip(weights, (offspring.get(str(each.target), 0) for each in self._new), strict=True)
-            return summed(sum(np.where(weight > 0, weight * own, 0) for weight, own in by_route)) / summed(sum(weights))
+            by_route = zip(weights, (offspring.get(str(move.target), 0) for move in self._new), strict=True)
+            weighted = sum(np.where(weight > 0, weight * caused, 0) for weight, caused in by_route)
+            return summed(weighted) / summed(sum(weights))
 
-        found = weighted_by(evaluate(self._new.values(), now))
-        if np.isnan(found).any():
+        means = weighted_by(evaluate(self._new.values(), now))
+        if np.isnan(means).any():
             possible = evaluate(self._new.values(), self._with_at_least(given, _FEW * people))
-            found = np.where(np.isnan(found), weighted_by(possible), found)
-        if np.isnan(found).any():  # as while transmission is switched off
+            means = np.where(np.isnan(means), weighted_by(possible), means)
+        if np.isnan(means).any():  # as while transmission is switched off
             exposed = [given[self._leaf(str(transition.source))] for transition in self._new]
-            found = np.where(summed(np.broadcast_to(sum(possible), shape)) > 0, found, weighted_by(exposed))
-        return found
+            means = np.where(summed(np.broadcast_to(sum(possible), shape)) > 0, means, weighted_by(exposed))
+        return means
 
     def _with_at_least(self, given: Given, least: Floats) -> dict[Expr, Any]:
         leaves = map(self._leaf, self._infection.infected)
@@ -104,7 +105,9 @@ class EffectiveReproduction:
     def _offspring(self, given: dict[Expr, Any], people: Floats) -> list[Floats]:
         """For each variable. It is NaN where there is no end to them."""
         given = given | dict(zip(self._held.values(), evaluate(self._held, given), strict=True))
-        gains, stays, count = self._limit_of_gains(given), self._stays(given), len(self._gains)
+        gains = self._limit_of_gains(given)
+        stays = self._stays(given)
+        count = len(gains)
 
         def solved(rates: list[Floats]) -> list[Any]:
             return [sum(rates[row] * stays[..., row, column] for row in range(count)) for column in range(count)]
@@ -112,17 +115,22 @@ class EffectiveReproduction:
         offspring = solved(gains)
         if self._passed_on is None:
             return offspring
+
         # Where infection also passes between strata, Jacobi's iteration follows it there.
-        offspring = [np.where(people > 0, own, np.nan_to_num(own)) for own in offspring]
+        def known_where_empty(numbers: list[Any]) -> list[Any]:
+            return [np.where(people > 0, number, np.nan_to_num(number)) for number in numbers]
+
+        offspring = known_where_empty(offspring)
         for _ in range(_MOST_ROUNDS):
             passed_on = evaluate(self._passed_on, given | as_arguments(offspring))
-            changes = solved([gain + own for gain, own in zip(gains, passed_on, strict=True)])
-            changes = [np.where(people > 0, change, np.nan_to_num(change)) for change in changes]
-            offspring = [own + change for own, change in zip(offspring, changes, strict=True)]
-            unsettled = [np.abs(change) > _TOLERANCE * own for own, change in zip(offspring, changes, strict=True)]
-            if not any((mask & (own < _UNBOUNDED)).any() for own, mask in zip(offspring, unsettled, strict=True)):
+            changes = known_where_empty(solved([gain + passed for gain, passed in zip(gains, passed_on, strict=True)]))
+            offspring = [number + change for number, change in zip(offspring, changes, strict=True)]
+            unsettled = [
+                np.abs(change) > _TOLERANCE * number for number, change in zip(offspring, changes, strict=True)
+            ]
+            if not any((mask & (number < _UNBOUNDED)).any() for number, mask in zip(offspring, unsettled, strict=True)):
                 break
-        return [np.where(mask, np.nan, own) for own, mask in zip(offspring, unsettled, strict=True)]
+        return [np.where(mask, np.nan, number) for number, mask in zip(offspring, unsettled, strict=True)]
 
     def _limit_of_gains(self, given: dict[Expr, Any]) -> list[Floats]:
         """Under `I ** 0.9` there is none as the infected vanish."""

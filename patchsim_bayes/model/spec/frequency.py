@@ -47,7 +47,9 @@ class Frequency:
     @property
     def calendar_unit(self) -> str:
         """Month or year, or empty if every period has the same length."""
-        return "" if self.months_from is None else "year" if self.months == 12 else "month"
+        if self.months_from is None:
+            return ""
+        return "year" if self.months == 12 else "month"
 
     def spans(self, times: Floats) -> tuple[Floats, Floats]:
         if self.months_from is None:

@@ -19,9 +19,9 @@ from patchsim_bayes.model.spec.transitions import Transition
 _STAGE = " (stage "
 
 
-def whole_of(text: str) -> str:
+def whole_of(stage: str) -> str:
     """The compartment that a stage is part of."""
-    return text.partition(_STAGE)[0]
+    return stage.partition(_STAGE)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +115,7 @@ class Model:
     @property
     def closed(self) -> bool:
         """Whether every stratum keeps its total."""
-        return all(each.keeps_total for each in self.transitions) and all(each.keeps_total for each in self.events)
+        return all(move.keeps_total for move in self.transitions) and all(event.keeps_total for event in self.events)
 
     @property
     def stochastic(self) -> bool:
@@ -126,12 +126,14 @@ class Model:
         """The rows of the state."""
         return (*self.compartments, *self.continuous)
 
-    def stages_of(self, text: str) -> tuple[str, ...]:
-        return tuple(f"{text}{_STAGE}{n + 1})" for n in range(self.stages[text])) if text in self.stages else (text,)
+    def stages_of(self, whole: str) -> tuple[str, ...]:
+        if whole not in self.stages:
+            return (whole,)
+        return tuple(f"{whole}{_STAGE}{number})" for number in range(1, self.stages[whole] + 1))
 
     def progression_of(self, staged: str) -> list[Transition]:
         """The exits, as they were written, that lead through a compartment's stages. By default it is the first."""
-        exits = [each for each in self.unstaged or self.transitions if each.source == staged and each.local]
+        exits = [move for move in self.unstaged or self.transitions if move.source == staged and move.local]
         if staged not in self.progressions:
             return exits[:1]
         return [transition for transition in exits if transition.target in self.progressions[staged]]
@@ -153,40 +155,46 @@ class Model:
     @property
     def definitions(self) -> dict[str, list[Expr]]:
         """For each parameter, the expressions that its value is made from. A prior hides a number."""
-        own = {text: [value] for text, value in self.parameters.items()}
-        own |= {text: list(prior.expressions) for text, prior in self.priors.items()}
-        return {text: parts + [each.value for each in self.overrides.get(text, ())] for text, parts in own.items()}
+        definitions = {name: [value] for name, value in self.parameters.items()}
+        definitions |= {name: list(prior.expressions) for name, prior in self.priors.items()}
+        for name, parts in definitions.items():
+            parts += [override.value for override in self.overrides.get(name, ())]
+        return definitions
 
     def in_dependency_order(self) -> list[str]:
         """Every parameter after those it uses. Raises `graphlib.CycleError` if there is no such order."""
         definitions = self.definitions
-        uses = {text: names_in(*parts) for text, parts in definitions.items()}
-        return [text for text in TopologicalSorter(uses).static_order() if text in definitions]
+        uses = {name: names_in(*parts) for name, parts in definitions.items()}
+        return [name for name in TopologicalSorter(uses).static_order() if name in definitions]
 
     def names_behind(self, *roots: Expr, fitted: bool = True) -> set[str]:
         """The names in some expressions, and in those names' definitions in turn, with or without the priors."""
         definitions = (self if fitted else replace(self, priors={})).definitions
-        found, pending = set(), names_in(*roots)
+        behind: set[str] = set()
+        pending = names_in(*roots)
         while pending:
-            if (text := pending.pop()) not in found:
-                found.add(text)
-                pending += names_in(*definitions.get(text, ()))
-        return found
+            name = pending.pop()
+            if name not in behind:
+                behind.add(name)
+                pending += names_in(*definitions.get(name, ()))
+        return behind
 
     @property
     def rates(self) -> list[tuple[Expr, str]]:
         """The expressions that are evaluated in each stratum during the run, each with its place."""
-        found = [(part, each.place) for each in self.transitions for part in each.expressions]
-        found += [(each.fraction, each.place) for each in self.events]
-        return found + [(slope, self.places[text]) for text, slope in self.continuous.items()]
+        rates = [(part, transition.place) for transition in self.transitions for part in transition.expressions]
+        fractions = [(event.fraction, event.place) for event in self.events]
+        slopes = [(slope, self.places[variable]) for variable, slope in self.continuous.items()]
+        return rates + fractions + slopes
 
     @property
     def expressions(self) -> list[Expr]:
         """Those that decide the likelihood."""
-        return [*self.dynamics, *(part for each in self.streams for part in each.expressions)]
+        return [*self.dynamics, *(part for stream in self.streams for part in stream.expressions)]
 
     @property
     def dynamics(self) -> list[Expr]:
         """The expressions that decide the trajectory."""
         weights = [self.network.weights] if self.network and self.network.weights else []
-        return [*(rate for rate, _ in self.rates), *self.initial.values(), *weights, *filter(None, [self.onset])]
+        onset = [] if self.onset is None else [self.onset]
+        return [*(rate for rate, _ in self.rates), *self.initial.values(), *weights, *onset]

@@ -14,7 +14,7 @@ from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
 from patchsim_bayes.model.spec.events import Event
 from patchsim_bayes.model.spec.headcounts import switched
 from patchsim_bayes.model.spec.model import Change, Contacts, Model, Override
-from patchsim_bayes.model.spec.transitions import Movement
+from patchsim_bayes.model.spec.transitions import Movement, Transition
 
 BASELINE = "baseline"
 
@@ -34,46 +34,68 @@ class Scenario:
 @dataclass(frozen=True, eq=False)
 class Scenarios:
     model: Model  # the fitted one, with any names that only the scenarios use
-    each: tuple[Scenario, ...] = ()
+    alternatives: tuple[Scenario, ...] = ()  # to the baseline
+
+    @property
+    def each(self) -> tuple[Scenario, ...]:
+        return self.alternatives
 
     @property
     def models(self) -> dict[str, Model]:
         """The baseline first."""
-        return {BASELINE: under(self.model, self.each, None)} | {
-            chosen.name: under(self.model, self.each, chosen) for chosen in self.each
-        }
+        baseline = {BASELINE: under(self.model, self.alternatives, None)}
+        return baseline | {chosen.name: under(self.model, self.alternatives, chosen) for chosen in self.alternatives}
 
 
 def under(model: Model, scenarios: Sequence[Scenario], chosen: Scenario | None) -> Model:
     """The model with one of its scenarios switched on, or with none."""
     changes: list[Change] = []
-    groups = [[each] for each in model.events]
-    added: list[Event] = []
-    transitions, moving = list(model.transitions), list[Movement]()
+    switches: dict[Scenario, Expr] = {}
     for scenario in scenarios:
         on = np.array([float(scenario is chosen)])
-        active = _switch(scenario.start, on)
-        changes.append(Change(active, scenario.parameters, scenario.contacts))
-        for text, own in scenario.overrides.items():
-            changes += [Change(_switch(scenario.start, on * each.mask, each.per), {text: each.value}) for each in own]
-        if scenario.movements is not None:
-            transitions = [
-                switched(move, 1 - active) if isinstance(move, Movement) and not move.is_ageing else move
-                for move in transitions
-            ]
-            moving += [switched(move, active) for move in scenario.movements]
-        replaced = [index for index, old in enumerate(model.events) if any(same_move(old, e) for e in scenario.events)]
-        for index in replaced:
-            groups[index][0] = replace(groups[index][0], counts=groups[index][0].counts * (1 - active))
+        switches[scenario] = _switch(scenario.start, on)
+        changes.append(Change(switches[scenario], scenario.parameters, scenario.contacts))
+        for name, overrides in scenario.overrides.items():
+            for override in overrides:
+                active = _switch(scenario.start, on * override.mask, override.per)
+                changes.append(Change(active, {name: override.value}))
+    events = _switched_events(model, switches)
+    return replace(model, changes=tuple(changes), events=events, transitions=_switched_transitions(model, switches))
+
+
+def _switched_transitions(model: Model, switches: Mapping[Scenario, Expr]) -> tuple[Transition, ...]:
+    transitions = list(model.transitions)
+    added: list[Movement] = []
+    for scenario, active in switches.items():
+        if scenario.movements is None:
+            continue
+        for index, move in enumerate(transitions):
+            if isinstance(move, Movement) and not move.is_ageing:
+                transitions[index] = switched(move, 1 - active)
+        added += [switched(move, active) for move in scenario.movements]
+    return (*transitions, *added)
+
+
+def _switched_events(model: Model, switches: Mapping[Scenario, Expr]) -> tuple[Event, ...]:
+    """Events at one instant happen in order, so one that replaces another takes that one's turn."""
+    turns = [[event] for event in model.events]
+    added: list[Event] = []
+    for scenario, active in switches.items():
+        replaced = [
+            turn for turn, old in enumerate(model.events) if any(same_move(old, new) for new in scenario.events)
+        ]
+        for turn in replaced:
+            old = turns[turn][0]
+            turns[turn][0] = replace(old, counts=old.counts * (1 - active))
         for event in scenario.events:
             event = replace(event, counts=event.counts * active)
-            turn = next((each for each in replaced if same_move(model.events[each], event)), None)
-            if turn is None:
+            taken = next((turn for turn in replaced if same_move(model.events[turn], event)), None)
+            if taken is None:
                 added.append(event)
-            else:  # events at one instant happen in order, so it takes the old one's turn
-                groups[replaced.pop(replaced.index(turn))].append(replace(event, replaces=turn))
-    events = (*(each for own in groups for each in own), *added)
-    return replace(model, changes=tuple(changes), events=events, transitions=(*transitions, *moving))
+            else:
+                replaced.remove(taken)
+                turns[taken].append(replace(event, replaces=taken))
+    return (*(event for events in turns for event in events), *added)
 
 
 def same_move(one: Event, other: Event) -> bool:

@@ -12,15 +12,15 @@ def downstream(links: Iterable[Link], starts: Iterable[str], barriers: Collectio
     onward: dict[str, list[str]] = {}
     for source, target in links:
         onward.setdefault(source, []).append(target)
-    found = set(starts)
-    pending = list(found)
+    reached = set(starts)
+    pending = list(reached)
     while pending:
         variable = pending.pop()
         if variable not in barriers:
-            new = set(onward.get(variable, ())) - found
-            found |= new
+            new = set(onward.get(variable, ())) - reached
+            reached |= new
             pending += new
-    return found
+    return reached
 
 
 def upstream(links: Iterable[Link], ends: Iterable[str], barriers: Collection[str] = ()) -> set[str]:
@@ -46,7 +46,7 @@ def outside_the_population(compartments: Iterable[str], links: Collection[Link])
 
 
 def transition_links(model: Model) -> list[Link]:
-    return [(each.source, each.target) for each in model.transitions if each.source and each.target and each.local]
+    return [(move.source, move.target) for move in model.transitions if move.source and move.target and move.local]
 
 
 def all_links(model: Model) -> list[Link]:

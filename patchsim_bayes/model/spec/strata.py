@@ -94,18 +94,18 @@ class Level:
 
     def labels(self, total: str) -> dict[str, np.ndarray]:
         """The patch and group of each unit, with `total` for what it adds up."""
-        found = {}
+        by_axis = {}
         for axis, labels in self.strata.axes().items():
             flag = Varies[axis.upper()]
-            own = self.strata.unit_of(flag)[self.first]
+            positions = self.strata.unit_of(flag)[self.first]
             if axis == "patch" and self.region_of is not None:
-                labels, own = self.regions, self.region_of[own]
+                labels, positions = self.regions, self.region_of[positions]
             elif axis == "group" and self.band_of is not None:
-                labels, own = self.bands, self.band_of[own]
+                labels, positions = self.bands, self.band_of[positions]
             elif not self.per & flag and len(labels) > 1:
-                labels, own = (total,), 0 * own
-            found[axis] = np.array(labels, dtype=object)[own]
+                labels, positions = (total,), 0 * positions
+            by_axis[axis] = np.array(labels, dtype=object)[positions]
         if self.categories:  # results show a category as they do a group
-            own = np.resize(np.array(self.categories, dtype=object), len(self.first))
-            found["group"] = found["group"] + ", " + own if self.group_count else own
-        return found
+            categories = np.resize(np.array(self.categories, dtype=object), len(self.first))
+            by_axis["group"] = by_axis["group"] + ", " + categories if self.group_count else categories
+        return by_axis

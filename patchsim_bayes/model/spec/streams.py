@@ -50,8 +50,9 @@ class Stream:
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
-        own = (part for each in self.outputs for part in each)
-        return (*own, *(self.delay.args if self.delay else ()), *self.weekday, *self.completeness)
+        outputs = (part for category in self.outputs for part in category)
+        delay_args = self.delay.args if self.delay else ()
+        return (*outputs, *delay_args, *self.weekday, *self.completeness)
 
     @property
     def outputs(self) -> tuple[tuple[Expr, ...], ...]:
@@ -61,7 +62,8 @@ class Stream:
     @property
     def data(self) -> Floats:
         """(3, row): the value, the trials, and the upper end of an interval."""
-        return np.array([self.values, np.zeros(len(self.values)) if self.trials is None else self.trials, self.highest])
+        trials = np.zeros(len(self.values)) if self.trials is None else self.trials
+        return np.array([self.values, trials, self.highest])
 
     @property
     def terms(self) -> list[Terms]:

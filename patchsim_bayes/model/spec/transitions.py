@@ -42,7 +42,7 @@ class Transition:
 
     @property
     def label(self) -> str:
-        return " -> ".join(each or "" for each in self.move).strip()
+        return " -> ".join(end or "" for end in self.move).strip()
 
     @property
     def local(self) -> bool:
@@ -110,10 +110,11 @@ class Movement(Transition):
 
 def per_capita_rate(flow: Expr, source: str) -> Expr:
     """By cancelling a factor where there is one, so that the rate is right in an empty compartment too."""
-    factors, rate = _factors(flow), ONE
+    factors = _factors(flow)
     if (name(source), True) not in factors:
         return flow / name(source)
     factors.remove((name(source), True))
+    rate = ONE
     for factor, above in factors:
         rate = rate * factor if above else rate / factor
     return rate
@@ -122,11 +123,11 @@ def per_capita_rate(flow: Expr, source: str) -> Expr:
 def opened(root: Expr, parameters: Mapping[str, Expr], order: list[str], states: set[str]) -> Expr:
     """An expression with those parameters written out that stand for something made of compartments."""
     meanings: dict[Expr, Expr] = {}
-    for text in order:
-        if text in parameters:
-            value = substitute(parameters[text], meanings)
+    for parameter in order:
+        if parameter in parameters:
+            value = substitute(parameters[parameter], meanings)
             if not states.isdisjoint(names_in(value)):
-                meanings[name(text)] = value
+                meanings[name(parameter)] = value
     return substitute(root, meanings)
 
 
