@@ -49,10 +49,10 @@ class ExtendedStream:
         usual = np.full(self.shown.shape[1], np.median(trials))
         for unit in np.unique(units):
             usual[unit] = np.median(trials[units == unit])
-        found = self.by_cell(trials, np.round(usual))
+        by_cell = self.by_cell(trials, np.round(usual))
         if isinstance(self.fitted.likelihood, Multinomial):
-            found[self.left_out] = 0
-        return [found]
+            by_cell[self.left_out] = 0
+        return [by_cell]
 
     @property
     def incomplete(self) -> Integers:
@@ -68,7 +68,8 @@ class ExtendedStream:
     @property
     def left_out(self) -> np.ndarray:
         """(report, unit): the categories that are missing from a split that was observed."""
-        seen, count = ~np.isnan(self.by_cell(self.fitted.values)), getattr(self.fitted.likelihood, "categories", 1)
+        seen = ~np.isnan(self.by_cell(self.fitted.values))
+        count = getattr(self.fitted.likelihood, "categories", 1)
         return ~seen & seen.reshape(len(seen), -1, count).any(axis=-1).repeat(count, axis=-1)
 
 
@@ -79,24 +80,34 @@ def extended_streams(model: Model, horizon: float) -> list[ExtendedStream]:
 
 def system_ahead(system: System, horizon: float) -> System:
     """Reporting at every time of a forecast."""
-    return system.observing(each.stream for each in extended_streams(system.model, horizon))
+    return system.observing(extended.stream for extended in extended_streams(system.model, horizon))
+
+
+def _usual_times(stream: Stream, end: float) -> Floats:
+    """Those observed, those that fit into the gaps between them, and those that follow up to `end`."""
+    frequency = stream.frequency
+    observed = np.unique(stream.times)
+    begins = frequency.spans(observed[1:])[0]
+    gaps = []
+    for (earlier, later), begin in zip(pairwise(observed), begins, strict=True):
+        between = frequency.following(earlier, later)
+        gaps.append(between[frequency.spans(between)[1] <= begin + 1e-9])
+    return np.unique(np.round(np.concatenate([observed, *gaps, frequency.following(observed[-1], end)]), 9))
 
 
 def _extended(stream: Stream, end: float) -> ExtendedStream:
-    frequency, own = stream.frequency, np.unique(stream.times)
-    gaps = [
-        (times := frequency.following(earlier, later))[frequency.spans(times)[1] <= begin + 1e-9]
-        for (earlier, later), begin in zip(pairwise(own), frequency.spans(own[1:])[0], strict=True)
-    ]
-    times = np.unique(np.round(np.concatenate([own, *gaps, frequency.following(own[-1], end)]), 9))
-    usual, observed = np.array([times, *frequency.spans(times)]), np.array([stream.times, stream.begins, stream.ends])
+    times = _usual_times(stream, end)
+    usual = np.array([times, *stream.frequency.spans(times)])
+    observed = np.array([stream.times, stream.begins, stream.ends])
     reports, place = np.unique(np.round(np.hstack([usual, observed]), 9), axis=1, return_inverse=True)
-    is_usual, report = np.isin(np.arange(reports.shape[1]), place[: len(times)]), place[len(times) :][stream.report]
+    stamps, begins, ends = reports
+    is_usual = np.isin(np.arange(len(stamps)), place[: len(times)])
+    report = place[len(times) :][stream.report]
     shown = np.repeat(is_usual[:, None], len(stream.level.first), axis=1)
-    for each in np.unique(report[~is_usual[report]]):
-        inside = (reports[2] > reports[1, each] + 1e-9) & (reports[2] <= reports[2, each])
-        inside |= reports[0] == reports[0, each]
-        shown[np.ix_(inside, stream.unit[report == each])] = False
+    for unusual in np.unique(report[~is_usual[report]]):
+        inside = (ends > begins[unusual] + 1e-9) & (ends <= ends[unusual])
+        inside |= stamps == stamps[unusual]
+        shown[np.ix_(inside, stream.unit[report == unusual])] = False
     shown[report, stream.unit] = True
     extended = ExtendedStream(stream, stream.reporting_at(*reports.copy()), report, shown)
     shown[extended.left_out] = False

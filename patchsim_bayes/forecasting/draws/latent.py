@@ -27,7 +27,7 @@ class Latent:
     values: Floats  # (path, time, row, stratum)
 
     def holds(self, moves: Iterable[tuple[str, str]]) -> bool:
-        return all(_row_name(each) in self.rows for each in moves)
+        return all(_row_name(move) in self.rows for move in moves)
 
 
 def _row_name(move: tuple[str, str] | Integrand) -> str:
@@ -40,10 +40,9 @@ def rows_of(system: System) -> tuple[str, ...]:
 
 def latent_of(paths: Callable[[Integers, Integers], Floats], count: int, fitted: System, times: Floats) -> Latent:
     """Keeps the paths at `times`, and wherever any forecast reads them."""
-    streams, last = fitted.model.streams, len(fitted.stops) - 1
-    ahead = system_ahead(
-        fitted, max(own.frequency.period + (own.delay.lags if own.delay else 0) for own in streams) + 2
-    )
+    last = len(fitted.stops) - 1
+    reach = max(stream.frequency.period + (stream.delay.lags if stream.delay else 0) for stream in fitted.model.streams)
+    ahead = system_ahead(fitted, reach + 2)
     read = stops_read(ahead, index_of(ahead.stops, times))
     stops = np.union1d(read[read < last], [last])
     floats = len(stops) * len(rows_of(fitted)) * fitted.size
@@ -53,14 +52,18 @@ def latent_of(paths: Callable[[Integers, Integers], Floats], count: int, fitted:
 
 def from_the_start(system: System, also: Integers | None) -> Callable[..., tuple[Floats, Integers]]:
     """Like `continued`, for paths that have no past."""
-    simulator = make_filters(system)(1, kept_stops=(read := stops_read(system, also)))
+    read = stops_read(system, also)
+    simulator = make_filters(system)(1, kept_stops=read)
     return lambda _paths, vectors, seeds: (np.concatenate([*map(simulator.replicates, vectors, seeds)]), read)
 
 
 def continued(system: System, latent: Latent, also: Integers | None) -> Callable[..., tuple[Floats, Integers]]:
     """A function that carries some of the paths on. It gives them with their stops: those read, and `also`."""
-    known, count = index_of(system.stops, latent.times), len(system.initial)
-    later, rows = (read := stops_read(system, also))[read > known[-1]], [*map(latent.rows.index, rows_of(system))]
+    known = index_of(system.stops, latent.times)
+    read = stops_read(system, also)
+    later = read[read > known[-1]]
+    rows = [latent.rows.index(row) for row in rows_of(system)]
+    count = len(system.initial)
     simulator = make_filters(system)(1, kept_stops=later) if len(later) else None
 
     def run(paths: Integers, vectors: Floats, seeds: list[int]) -> tuple[Floats, Integers]:
@@ -68,7 +71,7 @@ def continued(system: System, latent: Latent, also: Integers | None) -> Callable
         if simulator is None:
             return past, known
         starts = [(int(known[-1]), path[-1, :count]) for path in past]
-        future = np.concatenate([simulator.replicates(*each) for each in zip(vectors, seeds, starts, strict=True)])
+        future = np.concatenate([*map(simulator.replicates, vectors, seeds, starts)])
         future[:, :, count:] += past[:, -1:, count:]
         return np.concatenate([past, future], axis=1), np.append(known, later)
 

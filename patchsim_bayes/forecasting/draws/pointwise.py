@@ -21,16 +21,17 @@ def log_likelihoods(fitted: ParameterDraws) -> list[Floats]:
 
     A stochastic fit has a draw for each stored path, and the likelihood is given that path.
     """
-    streams, count = fitted.system.model.streams, len(fitted.latent.draws if fitted.latent else fitted.vectors)
-    check_memory(count * sum(len(each.values) for each in streams), "the pointwise log-likelihood")
+    streams = fitted.system.model.streams
+    count = len(fitted.latent.draws if fitted.latent else fitted.vectors)
+    check_memory(count * sum(len(stream.values) for stream in streams), "the pointwise log-likelihood")
 
     def of_some(chunk: Chunk) -> list[Floats]:
-        found = map(row_log_densities, streams, chunk.outputs)
-        return [np.where(chunk.solved[:, None], each, np.nan) for each in found]
+        by_stream = map(row_log_densities, streams, chunk.outputs)
+        return [np.where(chunk.solved[:, None], densities, np.nan) for densities in by_stream]
 
-    exactly, generator = replace(fitted, engine="compiled", tolerance=ACCURATE), np.random.default_rng(0)
-    found = by_chunks(of_some, exactly, [without_values(fitted.system)], count, generator)
-    return [np.concatenate(each) for each in zip(*found, strict=True)]
+    exactly = replace(fitted, engine="compiled", tolerance=ACCURATE)
+    by_chunk = by_chunks(of_some, exactly, [without_values(fitted.system)], count, np.random.default_rng(0))
+    return [np.concatenate(parts) for parts in zip(*by_chunk, strict=True)]
 
 
 def simulated(source: System, generator: np.random.Generator, vector: Floats | None = None) -> tuple[Floats, Model]:
@@ -40,10 +41,9 @@ def simulated(source: System, generator: np.random.Generator, vector: Floats | N
     """
     model, system = source.model, without_values(source)
     for _ in range(_TRIES):
-        own = system.prior_draws(1, generator) if vector is None else vector[None]
-        (chunk,) = by_chunks(
-            lambda each: each, ParameterDraws(source, own, None, "compiled", 0, ACCURATE), [system], 1, generator
-        )
+        vectors = system.prior_draws(1, generator) if vector is None else vector[None]
+        draw = ParameterDraws(source, vectors, None, "compiled", 0, ACCURATE)
+        (chunk,) = by_chunks(lambda chunk: chunk, draw, [system], 1, generator)
         if chunk.valid[0]:
             break
     else:
@@ -52,4 +52,4 @@ def simulated(source: System, generator: np.random.Generator, vector: Floats | N
     for stream, outputs in zip(model.streams, chunk.outputs, strict=True):
         values = stream.likelihood.sample_rows(generator, stream, *row_arguments(stream, outputs))[0]
         streams.append(replace(stream, values=values, highest=values))
-    return own[0], replace(model, streams=tuple(streams))
+    return vectors[0], replace(model, streams=tuple(streams))

@@ -1,5 +1,6 @@
 """Posterior draws of the hidden epidemic and of the streams' means, a chunk of draws at a time."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -18,8 +19,8 @@ from patchsim_bayes.parallel import Outcome, parallel_map
 
 _FOR_BANDS = Tolerance(1e-4, 1e-9)
 _CHUNK_FLOATS = 1e6
-_Found = tuple[np.ndarray, Sequence[Floats], Floats | None]
-_Run = Callable[[Integers, Floats, Integers], _Found]
+_Solved = tuple[np.ndarray, Sequence[Floats], Floats | None]  # the first three fields of a `Chunk`
+_Run = Callable[[Integers, Floats, Integers], _Solved]
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Chunk:
     outputs: Sequence[Floats]  # for each stream (draw, report, output, unit)
     paths: Floats | None  # (draw, stop, row, stratum): the variables, then the running totals of the flows
     vectors: Floats  # with the walks' later steps
-    generator: np.random.Generator  # its own, so that no result depends on the threads
+    generator: np.random.Generator  # one for each chunk, so that no result depends on the threads
     streams: Sequence[Stream]
 
     @property
@@ -72,26 +73,29 @@ def by_chunks(
     `work` gets a chunk for each system. They differ only in their data, and share their draws and random numbers.
     However large the model, a chunk has `fewest` draws.
     """
-    latent, shorter, first = fitted.latent, fitted.system.layout, systems[0]
-    draws = latent.draws if latent else evenly(len(fitted.vectors), count)
-    size = int(np.clip(_CHUNK_FLOATS / (len(first.stops) * len(first.advance) * first.size), fewest, 1000))
-    shares = np.array_split(np.arange(len(draws)), -(-len(draws) // size))
-    runs = [(_of_latent if first.random else _solved)(each, fitted, stops) for each in systems]
+    first = systems[0]
+    draws = fitted.latent.draws if fitted.latent else evenly(len(fitted.vectors), count)
+    floats_per_draw = len(first.stops) * len(first.advance) * first.size
+    size = int(np.clip(_CHUNK_FLOATS / floats_per_draw, fewest, 1000))
+    shares = np.array_split(np.arange(len(draws)), math.ceil(len(draws) / size))
+    runner = _of_latent if first.random else _solved
+    runs = [runner(system, fitted, stops) for system in systems]
 
     def of_some(job: tuple[Integers, np.random.Generator]) -> Outcome:
-        share, own = job
-        vectors = first.continuing(fitted.vectors[draws[share]], shorter, own)
-        seeds = own.integers(2**62, size=len(share))
-        return work(*(Chunk(*run(share, vectors, seeds), vectors, own, first.model.streams) for run in runs))
+        share, spawned = job
+        vectors = first.continuing(fitted.vectors[draws[share]], fitted.system.layout, spawned)
+        seeds = spawned.integers(2**62, size=len(share))
+        return work(*(Chunk(*run(share, vectors, seeds), vectors, spawned, first.model.streams) for run in runs))
 
     jobs = zip(shares, generator.spawn(len(shares)), strict=True)
-    return parallel_map(of_some, jobs, 1 if first.random or fitted.engine == "torch" else 0)
+    on_one_thread = first.random or fitted.engine == "torch"
+    return parallel_map(of_some, jobs, 1 if on_one_thread else 0)
 
 
 def _solved(system: System, fitted: ParameterDraws, stops: Integers | None) -> _Run:
     engine = make_engine(fitted.engine, system)
 
-    def run(_share: Integers, vectors: Floats, _seeds: Integers) -> _Found:
+    def run(_share: Integers, vectors: Floats, _seeds: Integers) -> _Solved:
         solutions = engine.solve(vectors, fitted.tolerance, keep=True)
         return solutions.status == Status.SOLVED, solutions.outputs, None if stops is None else solutions.paths(stops)
 
@@ -101,11 +105,11 @@ def _solved(system: System, fitted: ParameterDraws, stops: Integers | None) -> _
 def _of_latent(system: System, fitted: ParameterDraws, stops: Integers | None) -> _Run:
     carried_on = continued(system, fitted.latent, stops) if fitted.latent else from_the_start(system, stops)
 
-    def run(share: Integers, vectors: Floats, seeds: Integers) -> _Found:
+    def run(share: Integers, vectors: Floats, seeds: Integers) -> _Solved:
         paths, kept = carried_on(share, vectors, seeds.tolist())
         people = paths[:, :, : len(system.model.compartments)]
         valid = np.asarray(np.isfinite(paths).all(axis=(1, 2, 3)) & (people >= -1e-6).all(axis=(1, 2, 3)))
-        outputs = [measure(system, each, paths, kept, vectors) for each in system.measurements]
+        outputs = [measure(system, measurement, paths, kept, vectors) for measurement in system.measurements]
         return valid, outputs, None if stops is None else paths[:, np.searchsorted(kept, stops)]
 
     return run

@@ -69,12 +69,13 @@ def combined_quantiles(rows: pd.DataFrame, tasks: Sequence[str], method: Method)
     grid.refuse(falls, "a quantile is below the one before it.", "Correct that forecast, or leave it out.")
     # An absent member has no weight, and is given the values of one that is present so that it widens no range.
     present = ordered[np.arange(len(ordered)), grid.has_task.argmax(axis=1)]
-    ordered, found = np.where(grid.has_task[..., None], ordered, present[:, None]), np.empty(present.shape)
+    ordered = np.where(grid.has_task[..., None], ordered, present[:, None])
+    combined = np.empty(present.shape)
     patterns, pattern = np.unique(grid.has_entry, axis=0, return_inverse=True)
     for index, levels in enumerate(patterns):
-        own = pattern.ravel() == index
-        found[np.ix_(own, levels)] = method(ordered[own][..., levels], grid.weights[own], grid.entries[levels])
-    return grid.table(found)
+        alike = pattern.ravel() == index
+        combined[np.ix_(alike, levels)] = method(ordered[alike][..., levels], grid.weights[alike], grid.entries[levels])
+    return grid.table(combined)
 
 
 def combined_probabilities(rows: pd.DataFrame, tasks: Sequence[str]) -> pd.DataFrame:

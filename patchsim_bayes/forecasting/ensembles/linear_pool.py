@@ -19,16 +19,16 @@ def linear_pool(quantiles: Floats, weights: Floats, levels: Floats) -> Floats:
     """(task, level), from ordered quantiles (task, member, level) and weights (task, member) that sum to 1."""
     step = max(_CELLS_AT_ONCE // quantiles[0].size ** 2, 1)
     parts = [slice(first, first + step) for first in range(0, len(quantiles), step)]
-    return np.concatenate([_pooled(quantiles[each], weights[each], levels) for each in parts])
+    return np.concatenate([_pooled(quantiles[part], weights[part], levels) for part in parts])
 
 
 def _pooled(quantiles: Floats, weights: Floats, levels: Floats) -> Floats:
     are_counts = (quantiles % 1 == 0).all(axis=(1, 2))
     knots = np.where(are_counts[:, None, None], _spread(quantiles), quantiles)
-    found = _inverted(knots, weights, levels)
-    found = np.where(are_counts[:, None], np.floor(found + 0.5), found)
+    pooled = _inverted(knots, weights, levels)
+    pooled = np.where(are_counts[:, None], np.floor(pooled + 0.5), pooled)
     # A mixture's quantile lies between its members', and so within any bounds that they keep.
-    return np.maximum.accumulate(found.clip(quantiles.min(axis=1), quantiles.max(axis=1)), axis=1)
+    return np.maximum.accumulate(pooled.clip(quantiles.min(axis=1), quantiles.max(axis=1)), axis=1)
 
 
 def _spread(counts: Floats) -> Floats:
@@ -43,7 +43,7 @@ def _segments(knots: Floats, scores: Floats, points: Floats) -> tuple[Floats, Fl
     at = points[:, None, :]
     passed = (knots[:, :, None, :] <= at[..., None]).sum(axis=-1)
     left = (passed - 1).clip(0, len(scores) - 2)
-    start, end = (np.take_along_axis(knots, each, axis=2) for each in (left, left + 1))
+    start, end = (np.take_along_axis(knots, index, axis=2) for index in (left, left + 1))
     has_width = end > start  # which fails only at a point mass on the outermost quantiles, where there is no tail
     slope = np.where(has_width, np.diff(scores)[left] / np.where(has_width, end - start, 1), 0)
     return np.where(has_width, scores[left] + slope * (at - start), np.where(passed, np.inf, -np.inf)), slope
@@ -58,8 +58,9 @@ def _inverted(knots: Floats, weights: Floats, levels: Floats) -> Floats:
     scores, points = ndtri(levels), np.sort(knots.reshape(len(knots), -1))
     reached = probability(_segments(knots, scores, points)[0])
     above = (reached[:, None, :] < levels[:, None] - _ROUNDING).sum(axis=-1).clip(max=points.shape[1] - 1)
-    start, high = (np.take_along_axis(points, each, axis=1) for each in ((above - 1).clip(0), above))
-    (score, slope), low = _segments(knots, scores, start), start
+    start, high = (np.take_along_axis(points, index, axis=1) for index in ((above - 1).clip(0), above))
+    score, slope = _segments(knots, scores, start)
+    low = start
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         is_enough = probability(score + slope * (middle - start)[:, None]) >= levels

@@ -26,16 +26,20 @@ class PastScores:
         task, self._tasks = numbered(rows, ["seen", *tasks])
         self._rows = rows.assign(task=task, model=rows["member"]).reset_index(drop=True)
         self._keys, self._truth, self._scale = tasks, truth, scale
-        self._target = [each for each in ("stream", "target") if each in tasks]
+        self._target = [column for column in ("stream", "target") if column in tasks]
 
     def weights(self, members: Sequence[str], day: Any) -> pd.DataFrame:
         """In inverse proportion to a member's WIS over the members' mean WIS, averaged over the targets."""
-        table, wis = equal_weights(members), self._wis(day).reindex(columns=members).dropna(how="all")
+        table = equal_weights(members)
+        wis = self._wis(day).reindex(columns=members).dropna(how="all")
         tasks = self._tasks.loc[wis.index]
-        ratios, counts = [], pd.Series(0, members)
-        for _, own in wis.groupby([tasks[each] for each in self._target]) if self._target else [("", wis)]:
-            shared = own.dropna(axis=1, how="all").dropna()
-            if shared.shape[1] > 1 and (totals := shared.sum()).any():
+        ratios = []
+        counts = pd.Series(0, members)
+        by_target = wis.groupby([tasks[column] for column in self._target]) if self._target else [("", wis)]
+        for _, of_target in by_target:
+            shared = of_target.dropna(axis=1, how="all").dropna()
+            totals = shared.sum()
+            if shared.shape[1] > 1 and totals.any():
                 ratios.append(totals / totals.mean())
                 counts[totals.index] += len(shared)
         if not ratios:
@@ -46,7 +50,8 @@ class PastScores:
 
     def _wis(self, day: Any) -> pd.DataFrame:
         """By task and member. The WIS is twice the mean quantile score."""
-        if not len(earlier := self._tasks[self._tasks["seen"] < day]):
+        earlier = self._tasks[self._tasks["seen"] < day]
+        if not len(earlier):
             return pd.DataFrame()
         observed = np.full(len(self._tasks), np.nan)
         observed[earlier.index] = self._truth(earlier, day)["observed"]

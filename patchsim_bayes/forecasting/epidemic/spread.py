@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from patchsim_bayes.model.equations.timeline import index_of
 from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import Floats, Integers, Varies
 from patchsim_bayes.model.expressions.traversal import nodes_of
-from patchsim_bayes.model.reproduction.infection import find_infection, first_species_size
+from patchsim_bayes.model.reproduction.infection import Infection, find_infection, first_species_size
 from patchsim_bayes.model.reproduction.linearisation import Unattributable, joins_patches
 from patchsim_bayes.model.spec.events import Transfer
 from patchsim_bayes.model.spec.solvers import Solver
@@ -57,38 +58,35 @@ class Spread:
 
 
 def is_coupled(system: System) -> bool:
-    strata = system.model.strata
-    links = (each.payload for each in nodes_of("couple", *system.change) if each.varies & Varies.STATE)
-    joined = system.model.network is not None or _people_move(system) or any(joins_patches(e, strata) for e in links)
-    return len(strata.patches) > 1 and joined
+    model = system.model
+    if len(model.strata.patches) < 2:
+        return False
+    if model.network is not None or _people_move(system):
+        return True
+    products = (product for product in nodes_of("couple", *system.change) if product.varies & Varies.STATE)
+    return any(joins_patches(product.payload, model.strata) for product in products)
 
 
 def _people_move(system: System) -> bool:
     model = system.model
-    arrivals = (each.arrivals(flow, whole=False) for each, flow in system.moving.items() if not each.local)
-    moves = any(each.op == "couple" and joins_patches(each.payload, model.strata) for each in arrivals)
-    return moves or any(isinstance(each, Transfer) and _between_patches(each, system) for each in model.events)
+    arrivals = (move.arrivals(flow, whole=False) for move, flow in system.moving.items() if not move.local)
+    if any(arrival.op == "couple" and joins_patches(arrival.payload, model.strata) for arrival in arrivals):
+        return True
+    return any(isinstance(event, Transfer) and _between_patches(event, system) for event in model.events)
 
 
 def _between_patches(transfer: Transfer, system: System) -> bool:
     patch = system.model.strata.unit_of(Varies.PATCH)
-    return bool(transfer.members) and bool(
-        ((transfer.ends >= 0) & (patch[transfer.origins] != patch[transfer.ends])).any()
-    )
+    crosses = (transfer.ends >= 0) & (patch[transfer.origins] != patch[transfer.ends])
+    return bool(transfer.members) and bool(crosses.any())
 
 
 def spread_of(fitted: ParameterDraws, latent_paths: LatentPaths | None = None) -> Spread:
     """While a stochastic fit is at hand, `latent_paths` gives the steps between those that its result keeps."""
     model, infection = fitted.system.model, find_infection(fitted.system)
-    if not is_coupled(fitted.system):
-        remedy = "Spread needs several patches, with a NetworkFile, a Coupling or Movements."
-        raise InputError("spread", "nothing joins this model's patches to each other.", remedy)
-    if not infection.transitions:
-        remedy = "An infection is a transition, such as S -> I, whose rate rises with the infectious."
-        raise InputError("spread", "no transition is an infection.", remedy)
-    if fitted.latent and not fitted.latent.holds(infection.moves):
-        raise InputError("spread", "the latent paths of this result hold no infections.", "Fit again.")
-    system, rule, over_draws = _runs(fitted, tracking(fitted.system, infection), latent_paths)
+    _refuse_without_spread(fitted, infection)
+    tracked = tracking(fitted.system, infection)
+    system, rule, over_draws = _latent_runs(fitted, tracked, latent_paths) if fitted.latent else _runs(fitted, tracked)
     count = len(model.strata.patches)
     rows = [len(model.variables) + row for row, leaf in enumerate(system.flows) if leaf.payload in infection.moves]
     hosts = first_species_size(system, infection)
@@ -106,42 +104,69 @@ def spread_of(fitted: ParameterDraws, latent_paths: LatentPaths | None = None) -
         sources = InfectionSources(system, infection, rule)
         pilot = over_draws(lambda *run: run, _PILOT_DRAWS) if sources.needs_pilot else ()
         sources.choose_pairs([(vectors, paths) for vectors, paths in pilot])
-        found = list(over_draws(lambda *run: (*arrivals(*run), *sources(*run)), draws))
+        chunks = list(over_draws(lambda *run: (*arrivals(*run), *sources(*run)), draws))
     except Unattributable as reason:
         warning = f"spread.csv gives arrival times but no sources, because {reason}."
         return replace(_summarised(list(over_draws(arrivals, draws)), np.zeros(0, np.intp)), warnings=(warning,))
     is_rough = model.solver.event_driven and sources.crosses and sources.has_local_term
-    spread = replace(_summarised(found, sources.pairs), warnings=(_WITHIN_A_STEP,) if is_rough else ())
+    spread = replace(_summarised(chunks, sources.pairs), warnings=(_WITHIN_A_STEP,) if is_rough else ())
     notes = {_MOVERS: _people_move(system), _OTHER_SPECIES: bool(infection.other_species)}
     return replace(spread, notes=tuple(note for note, applies in notes.items() if applies))
 
 
-def _runs(
-    fitted: ParameterDraws, system: System, latent_paths: LatentPaths | None
-) -> tuple[System, Quadrature, Callable[[_Work, int], Iterator[tuple[Floats, ...]]]]:
-    """The system that the paths are of, their times, and a function that maps over a number of draws."""
-    model, latent = system.model, fitted.latent
-    end = max(each.end for each in model.streams)
-    if latent:
-        steps = system.stops[system.stops < end + 1e-9]
-        paths = None if np.isin(np.round(steps, 7), np.round(latent.times, 7)).all() else latent_paths
-        rule = _at_steps(steps if paths else latent.times[latent.times < end + 1e-9], model.solver)
-        rows = [*map(latent.rows.index, rows_of(system))]
+def _refuse_without_spread(fitted: ParameterDraws, infection: Infection) -> None:
+    if not is_coupled(fitted.system):
+        remedy = "Spread needs several patches, with a NetworkFile, a Coupling or Movements."
+        raise InputError("spread", "nothing joins this model's patches to each other.", remedy)
+    if not infection.transitions:
+        remedy = "An infection is a transition, such as S -> I, whose rate rises with the infectious."
+        raise InputError("spread", "no transition is an infection.", remedy)
+    if fitted.latent and not fitted.latent.holds(infection.moves):
+        raise InputError("spread", "the latent paths of this result hold no infections.", "Fit again.")
 
-        def over_latent(work: _Work, count: int) -> Iterator[tuple[Floats, ...]]:
-            chosen = evenly(len(latent.draws), count)
-            shares = min(int(len(chosen) * len(rule.times) * len(rows) * system.size / _PATH_FLOATS) + 1, len(chosen))
-            for own in np.array_split(chosen, shares):
-                draws, stops = latent.draws[own], np.arange(len(rule.times))
-                yield work(
-                    fitted.vectors[draws], paths(draws, stops) if paths else latent.values[own][:, stops][:, :, rows]
-                )
 
-        return system, rule, over_latent
+class _Runs(NamedTuple):
+    system: System  # that the paths are of
+    rule: Quadrature
+    over_draws: Callable[[_Work, int], Iterator[tuple[Floats, ...]]]  # maps over so many draws
+
+
+def _latent_runs(fitted: ParameterDraws, system: System, latent_paths: LatentPaths | None) -> _Runs:
+    latent = fitted.latent
+    assert latent is not None
+    end = max(stream.end for stream in system.model.streams)
+    steps = system.stops[system.stops < end + 1e-9]
+    keeps_every_step = np.isin(np.round(steps, 7), np.round(latent.times, 7)).all()
+    redrawn = None if keeps_every_step else latent_paths
+    rule = _at_steps(steps if redrawn else latent.times[latent.times < end + 1e-9], system.model.solver)
+    rows = [latent.rows.index(row) for row in rows_of(system)]
+    stops = np.arange(len(rule.times))
+
+    def over_latent(work: _Work, count: int) -> Iterator[tuple[Floats, ...]]:
+        chosen = evenly(len(latent.draws), count)
+        floats = len(chosen) * len(stops) * len(rows) * system.size
+        for share in np.array_split(chosen, min(int(floats / _PATH_FLOATS) + 1, len(chosen))):
+            draws = latent.draws[share]
+            paths = redrawn(draws, stops) if redrawn else latent.values[share][:, stops][:, :, rows]
+            yield work(fitted.vectors[draws], paths)
+
+    return _Runs(system, rule, over_latent)
+
+
+def _days_apart(end: float, strata: int) -> float:
+    """The length of an ODE's intervals."""
+    if end * strata > _MOST_CELLS:
+        return 2.0
+    return 1.0 if end > 30 else 0.25
+
+
+def _runs(fitted: ParameterDraws, system: System) -> _Runs:
+    model = system.model
+    end = max(stream.end for stream in model.streams)
     if system.stepwise:
         rule = _at_steps(system.observing((), [end]).stops, model.solver)
     else:
-        step = 2.0 if end * system.size > _MOST_CELLS else 1.0 if end > 30 else 0.25
+        step = _days_apart(end, system.size)
         rule = _gauss_legendre(system.observing((), np.append(np.arange(0, end, step), end)).stops)
     system = system.observing((), rule.times)
 
@@ -151,11 +176,12 @@ def _runs(
             kept = slice(None) if chunk.valid.all() else chunk.valid
             return work(chunk.vectors[kept], chunk.paths[kept]) if chunk.valid.any() else ()
 
-        generator, stops = np.random.default_rng([fitted.seed, 4]), index_of(system.stops, rule.times)
+        generator = np.random.default_rng([fitted.seed, 4])
+        stops = index_of(system.stops, rule.times)
         count = min(count, len(fitted.vectors))
         return filter(None, by_chunks(of_valid, fitted, [system], count, generator, stops, fewest=1))
 
-    return system, rule, over_solved
+    return _Runs(system, rule, over_solved)
 
 
 def _at_steps(times: Floats, solver: Solver) -> Quadrature:
@@ -178,10 +204,10 @@ def _first_reached(times: Floats, so_far: Floats, threshold: Floats) -> Floats:
     """(draw, patch) from (draw, time, patch), by linear interpolation. Infinite if it never is."""
     reached = so_far >= threshold[:, None] * (1 - 1e-12)
     after = np.maximum(reached.argmax(axis=1), 1)
-    low, high = (np.take_along_axis(so_far, each[:, None], axis=1)[:, 0] for each in (after - 1, after))
+    low, high = (np.take_along_axis(so_far, index[:, None], axis=1)[:, 0] for index in (after - 1, after))
     with np.errstate(all="ignore"):
-        found = times[after - 1] + (times[after] - times[after - 1]) * (threshold - low) / (high - low)
-    return np.where(reached.any(axis=1), found, np.inf)
+        crossings = times[after - 1] + (times[after] - times[after - 1]) * (threshold - low) / (high - low)
+    return np.where(reached.any(axis=1), crossings, np.inf)
 
 
 def _summarised(chunks: list[tuple[Floats, ...]], pairs: Integers) -> Spread:
@@ -189,15 +215,21 @@ def _summarised(chunks: list[tuple[Floats, ...]], pairs: Integers) -> Spread:
         remedy = "Look for a rate that turns negative, or a flow that empties its source."
         raise InputError("spread", "no draw can be solved over the fitted range.", remedy)
     arrival, infections, *attributed = map(np.concatenate, zip(*chunks, strict=True))
-    arrival, count = quantiles_of([arrival], SPREAD_LEVELS), arrival.shape[1]
-    shares, by_pair = np.full(arrival.shape, np.nan), np.zeros((len(SPREAD_LEVELS), 0))
+    count = arrival.shape[1]
+    arrival = quantiles_of([arrival], SPREAD_LEVELS)
+    shares = np.full(arrival.shape, np.nan)
+    by_pair = np.zeros((len(SPREAD_LEVELS), 0))
     if attributed:
-        some = (infected := infections > 0).any(axis=0)
-        share = np.divide(attributed[1], infections, np.full(infections.shape, np.nan), where=infected).clip(0, 1)
-        shares[:, some] = np.nanquantile(share[:, some], SPREAD_LEVELS, axis=0, method="inverted_cdf")
-        by_pair = quantiles_of([attributed[0]], SPREAD_LEVELS)
-    order = np.lexsort((-by_pair[2], -by_pair[1], pairs // count))
+        pair_infections, imported = attributed
+        is_infected = infections > 0
+        ever = is_infected.any(axis=0)
+        share = np.divide(imported, infections, np.full(infections.shape, np.nan), where=is_infected).clip(0, 1)
+        shares[:, ever] = np.nanquantile(share[:, ever], SPREAD_LEVELS, axis=0, method="inverted_cdf")
+        by_pair = quantiles_of([pair_infections], SPREAD_LEVELS)
+    _, medians, uppers = by_pair
+    order = np.lexsort((-uppers, -medians, pairs // count))
     targets = pairs[order] // count
-    order = order[(np.arange(len(order)) - np.searchsorted(targets, targets) < MOST_SOURCES) & (by_pair[2, order] > 0)]
+    rank = np.arange(len(order)) - np.searchsorted(targets, targets)  # among the sources of its target
+    order = order[(rank < MOST_SOURCES) & (uppers[order] > 0)]
     arrival = np.where(np.isfinite(arrival), arrival, np.nan)
     return Spread(arrival, shares, pairs[order] // count, pairs[order] % count, by_pair[:, order])

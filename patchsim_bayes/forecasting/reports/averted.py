@@ -37,7 +37,8 @@ class Summation:
 
 
 def summation_of(resolver: Resolver, stream: Stream) -> Summation:
-    likelihood, model, mean = stream.likelihood, resolver.model, resolver.inline(stream.mean)
+    likelihood, model = stream.likelihood, resolver.model
+    mean = resolver.inline(stream.mean)
     if isinstance(likelihood, Multinomial):
         raise NoSum("it splits a fixed total")
     if likelihood.from_column:

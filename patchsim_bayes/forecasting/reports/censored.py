@@ -13,11 +13,12 @@ def within(
     likelihood: Likelihood, generator: np.random.Generator, drawn: Floats, lowest: Floats, highest: Floats, args: Args
 ) -> Floats:
     """Draws from the likelihood given that they are in the interval. Those of `drawn` that already are stay."""
-    outside, found = (drawn < lowest) | (drawn > highest), drawn.copy()
+    outside = (drawn < lowest) | (drawn > highest)
+    values = drawn.copy()
     if outside.any():
-        low, high, *own = (np.broadcast_to(each, drawn.shape)[outside] for each in (lowest, highest, *args))
-        found[outside] = _quantile(likelihood, generator.uniform(size=len(low)), low, high, own)
-    return found
+        low, high, *their_args = (np.broadcast_to(array, drawn.shape)[outside] for array in (lowest, highest, *args))
+        values[outside] = _quantile(likelihood, generator.uniform(size=len(low)), low, high, their_args)
+    return values
 
 
 def _quantile(likelihood: Likelihood, level: Floats, lowest: Floats, highest: Floats, args: Args) -> Floats:
@@ -27,8 +28,12 @@ def _quantile(likelihood: Likelihood, level: Floats, lowest: Floats, highest: Fl
         given = as_arguments([lowest, x, *args])
         return value_of(pure.log_within(*given), given)
 
-    pure, is_count = likelihood.without_outliers, likelihood.counts
-    highest = np.minimum(highest, args[-1] if likelihood.from_column else 1 if likelihood.proportion else np.inf)
+    pure = likelihood.without_outliers
+    is_count = likelihood.counts
+    if likelihood.from_column:
+        highest = np.minimum(highest, args[-1])
+    elif likelihood.proportion:
+        highest = np.minimum(highest, 1)
     wanted = np.log(level) + log_up_to(highest)
     is_possible = np.isfinite(wanted)  # if the model rules the interval out, the value is at its nearer end
     low = np.where(np.isfinite(lowest), lowest, highest - 1)

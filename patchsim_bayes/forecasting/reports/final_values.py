@@ -26,8 +26,9 @@ def final_values(prediction: Prediction, index: int, seed: int) -> Series:
     cells = extended.report, fitted.unit
     values[:, *cells] = extended.highest_by_cell(np.where(fitted.exact, fitted.values, -np.inf))[cells]
     np.maximum.at(values, (slice(None), *censored), in_intervals)
-    for nowcast in (each for each in prediction.nowcasts if each.stream.name == stream.name):
-        values[:, extended.incomplete] = nowcast.values
+    for nowcast in prediction.nowcasts:
+        if nowcast.stream.name == stream.name:
+            values[:, extended.incomplete] = nowcast.values
     is_usual = np.isclose([stream.begins, stream.ends], stream.frequency.spans(stream.times), 0, 1e-6).all(axis=0)
     return replace(series, chunks=[values], shown=np.ones_like(series.shown)).at(np.flatnonzero(is_usual))
 
@@ -37,7 +38,8 @@ def with_history(series: Series, history: Reports, offset: float, since: float) 
 
     Also returns which cells, as (report, unit), are only lower bounds: an interval's lower end, or 0 if it is missing.
     """
-    stream, units = series.stream, series.shown.shape[1]
+    stream = series.stream
+    units = series.shown.shape[1]
     count = max(int(np.ceil((stream.times[0] - since) / stream.frequency.period)) + 1, 0)
     times = stream.frequency.shifted(stream.times[0], np.arange(-count, 0))
     earlier, is_bound = np.zeros((count, units)), np.ones((count, units), dtype=bool)
@@ -55,6 +57,6 @@ def with_history(series: Series, history: Reports, offset: float, since: float) 
         shown=np.vstack([np.ones_like(is_bound), series.shown]),
         observed=np.vstack([known, series.observed]),
         highest=np.vstack([known, series.highest]),
-        chunks=[np.hstack([np.broadcast_to(earlier, (len(each), count, units)), each]) for each in series.chunks],
+        chunks=[np.hstack([np.broadcast_to(earlier, (len(chunk), count, units)), chunk]) for chunk in series.chunks],
     )
     return longer, np.vstack([is_bound, np.zeros_like(series.shown)])

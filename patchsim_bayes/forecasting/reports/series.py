@@ -62,7 +62,7 @@ class Series:
     def at(self, reports: np.ndarray) -> Series:
         stream = self.stream
         stream = stream.reporting_at(stream.times[reports], stream.begins[reports], stream.ends[reports])
-        chunks = [each[:, reports] for each in self.chunks]
+        chunks = [chunk[:, reports] for chunk in self.chunks]
         shown, observed, highest = self.shown[reports], self.observed[reports], self.highest[reports]
         return replace(self, stream=stream, shown=shown, observed=observed, highest=highest, chunks=chunks)
 
@@ -100,27 +100,33 @@ class Series:
         units = pd.DataFrame(self.labels)
         axes = [axis for axis in units if units[axis].nunique() > 1]
         words = {"patch": name, "group": LONE_PATCH}
-        for axis in (each for each in axes if (units[each] == words[each]).any()):
-            cause = f"a {axis} is called {quoted(words[axis])}, and so is the total."
-            remedy = f"Rename or exclude that {axis}" + (", or set `total`." if axis == "patch" else ".")
-            raise InputError("Forecast", cause, remedy)
+        for axis in axes:
+            if (units[axis] == words[axis]).any():
+                cause = f"a {axis} is called {quoted(words[axis])}, and so is the total."
+                remedy = f"Rename or exclude that {axis}" + (", or set `total`." if axis == "patch" else ".")
+                raise InputError("Forecast", cause, remedy)
         if not axes:
             return None
-        ways = [each for count in (1, 2) for each in combinations(axes, count)]
-        members = pd.concat([units.assign(**{axis: words[axis] for axis in each}) for each in ways])
+        ways = [summed for count in (1, 2) for summed in combinations(axes, count)]
+        members = pd.concat([units.assign(**{axis: words[axis] for axis in summed}) for summed in ways])
         total, labels = pd.MultiIndex.from_frame(members).factorize()
-        sums = sparse.csr_array((np.ones(len(members)), (members.index, total)))
         named = {axis: labels.get_level_values(index).to_numpy(object) for index, axis in enumerate(units)}
-        people, most = self.people @ sums, 1 if self.stream.likelihood.proportion else np.inf
-        sums = self._shares_of(sums) if self.stream.likelihood.proportion else sums
-        chunks = [(each.reshape(-1, len(units)) @ sums).reshape(*each.shape[:2], len(labels)) for each in self.chunks]
-        chunks = [each.clip(max=most, out=each) for each in chunks]  # weights add up to 1 only within rounding
-        shown, observed = (~self.shown) @ sums == 0, self.observed @ sums
+        return self._summed(sparse.csr_array((np.ones(len(members)), (members.index, total))), named)
+
+    def _summed(self, members: sparse.csr_array, labels: dict[str, np.ndarray]) -> Series:
+        """`members` is (unit, total)."""
+        is_proportion = self.stream.likelihood.proportion
+        weights = self._shares_of(members) if is_proportion else members
+        units, totals = members.shape
+        chunks = [(chunk.reshape(-1, units) @ weights).reshape(*chunk.shape[:2], totals) for chunk in self.chunks]
+        if is_proportion:  # weights add up to 1 only within rounding
+            chunks = [chunk.clip(max=1, out=chunk) for chunk in chunks]
+        observed = self.observed @ weights
         return replace(
             self,
-            labels=named,
-            people=people,
-            shown=shown,
+            labels=labels,
+            people=self.people @ members,
+            shown=(~self.shown) @ weights == 0,
             observed=observed,
             highest=observed,
             chunks=chunks,
@@ -146,12 +152,13 @@ def quantiles_of(chunks: list[Floats], levels: Floats) -> Floats:
     """Over the first axis of all chunks. Without interpolation, so that the quantiles of counts are counts."""
     ranks = np.ceil(levels * sum(map(len, chunks)) - 1e-9).astype(int) - 1
     shape = chunks[0].shape[1:]
-    flat, cells = [each.reshape(len(each), math.prod(shape)) for each in chunks], math.prod(shape)
+    cells = math.prod(shape)
+    flat = [chunk.reshape(len(chunk), cells) for chunk in chunks]
 
     def of_some(first: int) -> Floats:
-        by_cell = np.concatenate([each[:, first : first + _SORTED_AT_ONCE] for each in flat]).T.copy()
+        by_cell = np.concatenate([chunk[:, first : first + _SORTED_AT_ONCE] for chunk in flat]).T.copy()
         by_cell.sort()
         return by_cell[:, ranks].T
 
-    found = parallel_map(of_some, range(0, max(cells, 1), _SORTED_AT_ONCE))
-    return np.concatenate(list(found), axis=1).reshape(len(levels), *shape)
+    blocks = parallel_map(of_some, range(0, max(cells, 1), _SORTED_AT_ONCE))
+    return np.concatenate(list(blocks), axis=1).reshape(len(levels), *shape)

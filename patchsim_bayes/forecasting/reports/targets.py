@@ -15,7 +15,7 @@ def rate_change_pmf(change: Floats, people: Floats, stable: Floats, large: Float
         return size >= np.outer(rates, people) / 1e5 * (1 - 1e-12)  # a change that equals a threshold reaches it
 
     steps = np.sign(change) * (reaches(stable) & (size >= min_count)) * (1 + reaches(large))
-    return np.array([(steps == each).mean(axis=0) for each in range(-2, 3)])
+    return np.array([(steps == step).mean(axis=0) for step in range(-2, 3)])
 
 
 def peak_week_pmf(values: Floats) -> Floats:

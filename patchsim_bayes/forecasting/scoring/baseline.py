@@ -13,18 +13,21 @@ _PAIRS = 1000
 def baseline_forecast(series: Series, history: Reports, offset: float, generator: np.random.Generator) -> Series:
     """For the reports of `series`, which all come after the history. That has stamps which are `offset` at t = 0."""
     stream, history = series.stream, history.single_periods
-    period, shown = stream.frequency.period, np.zeros_like(series.shown)
+    period = stream.frequency.period
+    shown = np.zeros_like(series.shown)
     paths = np.zeros((2 * _PAIRS + 1, *shown.shape))
     edges = np.searchsorted(history.unit, np.arange(shown.shape[1] + 1))
     for unit in np.flatnonzero(np.diff(edges)):
-        stamps, values = (each[edges[unit] : edges[unit + 1]] for each in (history.stamps, history.values))
-        stamps, replicate_of = np.unique(stamps, return_inverse=True)
-        values = np.bincount(replicate_of, values) / np.bincount(replicate_of)
+        rows = slice(edges[unit], edges[unit + 1])
+        stamps, replicate_of = np.unique(history.stamps[rows], return_inverse=True)
+        values = np.bincount(replicate_of, history.values[rows]) / np.bincount(replicate_of)
         changes = np.diff(values)[np.diff(stamps) < 1.2 * period]
         ahead = np.maximum(np.round((stream.times + offset - stamps[-1]) / period).astype(int), 1)
         size = (_PAIRS, ahead.max(initial=1))
         steps = generator.choice(changes if len(changes) else [0.0], size) * generator.choice([-1, 1], size)
         walks = steps.cumsum(axis=1)[:, ahead - 1]
-        paths[:, :, unit], shown[:, unit] = values[-1] + np.vstack([walks, -walks, 0 * ahead]), series.shown[:, unit]
-    lowest, highest = -np.inf if stream.likelihood.signed else 0, 1 if stream.likelihood.proportion else np.inf
+        paths[:, :, unit] = values[-1] + np.vstack([walks, -walks, 0 * ahead])
+        shown[:, unit] = series.shown[:, unit]
+    lowest = -np.inf if stream.likelihood.signed else 0
+    highest = 1 if stream.likelihood.proportion else np.inf
     return replace(series, shown=shown, chunks=[paths.clip(lowest, highest)])

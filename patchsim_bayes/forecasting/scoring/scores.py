@@ -24,39 +24,54 @@ def scored(rows: pd.DataFrame, keys: Sequence[str], scale: str = "natural") -> t
         raise InputError("scale", f"found {quoted(scale)}.", f"It must be one of {listed(SCALES)}.")
     if scale == "log":
         refuse_negatives(rows, keys)
-        rows, keys = rows.assign(scale=scale), [*keys, "scale"]
+        rows = rows.assign(scale=scale)
+        keys = [*keys, "scale"]
     keys = ["model", *keys]
     rows = rows.round({"quantile": 6}).assign(forecast=rows.groupby(keys, sort=False, dropna=False).ngroup())
     _warn_of_crossings(rows)
-    low = rows[rows["quantile"] <= 0.5]
-    high = rows.loc[rows["quantile"] >= 0.5, ["forecast", "quantile", "value"]]
-    pairs = low.merge(
-        high.assign(quantile=(1 - high["quantile"]).round(6)), on=["forecast", "quantile"], suffixes=("", "_high")
-    )
-    level, lower, upper, observed = (pairs[key] for key in ("quantile", "value", "value_high", "observed"))
-    covered = observed.between(lower, upper).astype(float)
-    if scale == "log":
-        lower, upper, observed = np.log1p(lower), np.log1p(upper), np.log1p(observed)
-    weight = np.where(level == 0.5, 0.5, 1.0)  # the median is half an interval
+    intervals = _central_intervals(rows)
+    weight = np.where(intervals["quantile"] == 0.5, 0.5, 1.0)  # the median is half an interval
     if lone := len(rows) - round(2 * weight.sum()):
         logger.warning(
             f"the scores leave out {counted(lone, 'quantile')}, for not being one end of a central interval."
         )
-    parts = [level * (upper - lower), (lower - observed).clip(lower=0), (observed - upper).clip(lower=0)]
-    by_forecast = pd.DataFrame(dict(zip(PARTS, parts, strict=True)) | {"intervals": 1}).mul(weight, axis=0)
-    sums = by_forecast.groupby(pairs["forecast"]).sum()
-    table = pairs.drop_duplicates("forecast").set_index("forecast")[[*keys, "observed"]]
-    for each in SHOWN_LEVELS:
-        table[f"q{100 * each:g}"] = rows[rows["quantile"] == each].set_index("forecast")["value"]
+    sums = _parts(intervals, scale).mul(weight, axis=0).groupby(intervals["forecast"]).sum()
+    table = intervals.drop_duplicates("forecast").set_index("forecast")[[*keys, "observed"]]
+    for level in SHOWN_LEVELS:
+        table[f"q{100 * level:g}"] = rows[rows["quantile"] == level].set_index("forecast")["value"]
     table["wis"] = sums[PARTS].sum(axis=1) / sums["intervals"]
     table[PARTS] = sums[PARTS].div(sums["intervals"], axis=0)
-    pairs = pairs.assign(level=(1 - 2 * level).round(6), coverage=covered)
-    for column, each in zip(COVERAGES, (0.5, 0.95), strict=True):
-        table[column] = pairs[pairs["level"] == each].set_index("forecast")["coverage"]
+    for column, level in zip(COVERAGES, (0.5, 0.95), strict=True):
+        table[column] = intervals[intervals["level"] == level].set_index("forecast")["coverage"]
     if sums["intervals"].nunique() > 1:
         logger.warning("some forecasts have fewer quantiles than others, so their scores are not quite comparable.")
-    calibration = pairs[pairs["level"] > 0].groupby(["model", "level"], sort=False)["coverage"].mean().reset_index()
-    return table.reset_index(drop=True), calibration
+    by_level = intervals[intervals["level"] > 0].groupby(["model", "level"], sort=False)
+    return table.reset_index(drop=True), by_level["coverage"].mean().reset_index()
+
+
+def _central_intervals(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows of their lower ends, with `value_high`, their `level`, and a `coverage` of 0 or 1."""
+    low = rows[rows["quantile"] <= 0.5]
+    high = rows.loc[rows["quantile"] >= 0.5, ["forecast", "quantile", "value"]]
+    mirrored = high.assign(quantile=(1 - high["quantile"]).round(6))
+    intervals = low.merge(mirrored, on=["forecast", "quantile"], suffixes=("", "_high"))
+    is_covered = intervals["observed"].between(intervals["value"], intervals["value_high"])
+    return intervals.assign(level=(1 - 2 * intervals["quantile"]).round(6), coverage=is_covered.astype(float))
+
+
+def _parts(intervals: pd.DataFrame, scale: str) -> pd.DataFrame:
+    """Of each interval's score, with a column that counts the intervals."""
+    lower, upper, observed = (intervals[column] for column in ("value", "value_high", "observed"))
+    if scale == "log":
+        lower, upper, observed = np.log1p(lower), np.log1p(upper), np.log1p(observed)
+    return pd.DataFrame(
+        {
+            "dispersion": intervals["quantile"] * (upper - lower),
+            "overprediction": (lower - observed).clip(lower=0),
+            "underprediction": (observed - upper).clip(lower=0),
+            "intervals": 1,
+        }
+    )
 
 
 def task_in_words(task: pd.Series) -> str:
@@ -67,7 +82,8 @@ def task_in_words(task: pd.Series) -> str:
 
 def refuse_negatives(rows: pd.DataFrame, keys: Sequence[str]) -> None:
     for column, what in (("observed", "the observed value"), ("value", "a quantile")):
-        if len(negative := rows[rows[column] < 0]):
+        negative = rows[rows[column] < 0]
+        if len(negative):
             row = negative.iloc[0]
             task = task_in_words(row[list(keys)])
             cause = f"{what} is {row[column]:g}, and log(x + 1) is a scale for values of 0 or more."
@@ -76,7 +92,9 @@ def refuse_negatives(rows: pd.DataFrame, keys: Sequence[str]) -> None:
 
 def _warn_of_crossings(rows: pd.DataFrame) -> None:
     ordered = rows.sort_values(["forecast", "quantile"])
-    if (falls := (ordered["value"].diff() < -1e-6 * ordered["value"].abs()) & (ordered["forecast"].diff() == 0)).any():
+    is_same_forecast = ordered["forecast"].diff() == 0
+    falls = is_same_forecast & (ordered["value"].diff() < -1e-6 * ordered["value"].abs())
+    if falls.any():
         count = ordered.loc[falls, "forecast"].nunique()
         logger.warning(
             f"in {counted(count, 'forecast')} a quantile is below the one before it. They are scored as given."
@@ -85,16 +103,15 @@ def _warn_of_crossings(rows: pd.DataFrame) -> None:
 
 def against(table: pd.DataFrame, baseline: str, keys: Sequence[str]) -> pd.DataFrame:
     """With the baseline's score for the same task, where it has one."""
-    own = table.loc[table["model"] == baseline, [*keys, "wis"]].rename(columns={"wis": "baseline_wis"})
-    return table.merge(own, how="left", on=list(keys))
+    of_baseline = table.loc[table["model"] == baseline, [*keys, "wis"]].rename(columns={"wis": "baseline_wis"})
+    return table.merge(of_baseline, how="left", on=list(keys))
 
 
 def summarised(table: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
     """Means. The relative score is a ratio of means, over the tasks that the baseline has forecast too."""
-    shared = (
-        table.assign(shared=table["wis"].where(table["baseline_wis"].notna())) if "baseline_wis" in table else table
-    )
-    groups = shared.groupby(list(by), dropna=False)
+    if "baseline_wis" in table:
+        table = table.assign(shared=table["wis"].where(table["baseline_wis"].notna()))
+    groups = table.groupby(list(by), dropna=False)
     summary = groups[["wis", *PARTS, *COVERAGES]].mean()
     summary.insert(0, "forecasts", groups.size())
     if "baseline_wis" in table:
