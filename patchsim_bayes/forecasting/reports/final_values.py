@@ -25,7 +25,7 @@ def final_values(prediction: Prediction, index: int, seed: int) -> Series:
     in_intervals = within(stream.likelihood, generator, values[:, *censored], *ends, args)
     cells = extended.report, fitted.unit
     values[:, *cells] = extended.highest_by_cell(np.where(fitted.exact, fitted.values, -np.inf))[cells]
-    np.maximum.at(values, (slice(None), *censored), in_intervals)
+    np.maximum.at(np.moveaxis(values, 0, -1), censored, in_intervals.T)
     for nowcast in prediction.nowcasts:
         if nowcast.stream.name == stream.name:
             values[:, extended.incomplete] = nowcast.values
