@@ -59,7 +59,7 @@ def counts_figure(counts):
 
 def held_figure(result, counts):
     """The forecast of all regions together, with the counts that the fit did not see."""
-    bands = result.project().quantiles().query("patch == 'all'").pivot(index="date", columns="quantile", values="value")
+    bands = result.predict().quantiles().query("patch == 'all'").pivot(index="date", columns="quantile", values="value")
     totals = counts.groupby("date")["value"].sum()[: bands.index[-1]]
     axes = weekly_axes("All 11 regions")
     for low, high in ((0.025, 0.975), (0.25, 0.75)):
@@ -117,7 +117,7 @@ GALLERY = {
     "commuting-seir": fitted,
     "regional-coupling": fitted,
     "gravity": fitted,
-    "travel-ban": lambda study: study.fit(seed=1).project().plot(study.data()["patch"].unique()[:3]),
+    "travel-ban": lambda study: study.fit(seed=1).predict().plot(study.data()["patch"].unique()[:3]),
     "patchsim-groups": one_patch,
     "two-strains": lambda study: study.fit(seed=1).plot_fit(),
     "sise3-sp": one_patch,
