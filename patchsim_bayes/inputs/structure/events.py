@@ -18,7 +18,7 @@ from patchsim_bayes.inputs.tables.patches import Patches
 from patchsim_bayes.inputs.tables.repeats import summed
 from patchsim_bayes.inputs.tables.resets import first_after_resets, with_reset_column
 from patchsim_bayes.inputs.tables.rolling import check_rolling, rows_apart, window_of
-from patchsim_bayes.inputs.tables.scale import scale_of_rows
+from patchsim_bayes.inputs.tables.scale import scale_of_rows, warn_of_rounding
 from patchsim_bayes.inputs.tables.sources import Sources
 from patchsim_bayes.inputs.tables.table import Mask, Table
 from patchsim_bayes.inputs.tables.timestamps import Stamps, read_stamps
@@ -75,7 +75,9 @@ def _new_counts(table: Table, column: str, stratum: Integers, counts: Floats) ->
 def _scaled(table: Table, patches: Patches, stratum: Integers, counts: Floats) -> Floats:
     if "scale" not in table.options:
         return counts
-    return np.round(counts * scale_of_rows(table, patches, Level(patches.strata, Varies.STRATUM), stratum))
+    scaled = counts * scale_of_rows(table, patches, Level(patches.strata, Varies.STRATUM), stratum)
+    warn_of_rounding(table, scaled)
+    return np.round(scaled)
 
 
 def _apart(table: Table, stratum: Integers, times: Floats, absent: Mask, window: float) -> Mask:

@@ -27,6 +27,8 @@ def advise_on_population(system: System, vector: Floats, end: float | None, noti
         _on_totals(system, counts, infection, notices)
     if infection.other_species:
         _on_species(system, counts, infection, notices)
+    else:
+        _on_shedding(model, infection, notices)
     for members in connected_sets(model.compartments, all_links(model)):
         _on_births(system, vector, {member: counts[member] for member in members}, end, notices)
 
@@ -69,19 +71,34 @@ def _on_species(system: System, counts: dict[str, Floats], infection: Infection,
 
 
 def _on_n(model: Model, first_species: list[str], notices: Notices) -> None:
+    by_name, in_foi = _uses_of_n(model)
+    remedy = f'For the first alone, define a parameter such as `hosts: "{" + ".join(first_species)}"`'
+    if by_name:
+        notices.warn(f"N counts every species together. {remedy}.")
+    elif in_foi and model.network and model.network.commuting:
+        notices.warn("foi() divides by N, and so by all who are present, of every species together.")
+    elif in_foi:
+        notices.warn(f"foi() divides by N, which counts every species. {remedy}, and write foi(x, N / hosts).")
+
+
+def _on_shedding(model: Model, infection: Infection, notices: Notices) -> None:
+    """A pathogen or a tally that is a compartment dilutes whatever is divided by N."""
+    filled = [variable for variable in infection.shed_into if variable in model.compartments]
+    if filled and any(_uses_of_n(model)):
+        notices.warn(
+            f"N counts {listed(filled)} too, which the infected fill without leaving their own compartments. "
+            "If that is a pathogen or a tally, and not people, move it under Continuous."
+        )
+
+
+def _uses_of_n(model: Model) -> tuple[bool, bool]:
+    """Whether the built-in N is read by its name, and whether by foi(). foi(x, N / hosts) is neither."""
     written = [rate for rate, _ in model.rates] + [part for stream in model.streams for part in stream.expressions]
     written += [part for used in model.names_behind(*written) for part in model.definitions.get(used, ())]
     forces = nodes_of("foi", *written)
     corrected = [force for force in forces if "N" in names_in(*force.args[1:])]
-    remedy = f'For the first alone, define a parameter such as `hosts: "{" + ".join(first_species)}"`'
     is_built_in = "N" not in (*model.definitions, *model.named_variables)
-    if is_built_in and name("N") in ordered(written, stop=corrected):
-        notices.warn(f"N counts every species together. {remedy}.")
-    elif len(corrected) < len(forces):
-        if model.network and model.network.commuting:
-            notices.warn("foi() divides by N, and so by all who are present, of every species together.")
-        else:
-            notices.warn(f"foi() divides by N, which counts every species. {remedy}, and write foi(x, N / hosts).")
+    return is_built_in and name("N") in ordered(written, stop=corrected), len(corrected) < len(forces)
 
 
 def _on_births(system: System, vector: Floats, counts: dict[str, Floats], end: float | None, notices: Notices) -> None:
