@@ -42,7 +42,8 @@ class _Runs(NamedTuple):
     origins: Integers
 
     def joined(self, later: "_Runs") -> "_Runs":
-        return self._make(map(np.concatenate, zip(self, later, strict=True)))
+        distances = np.concatenate([self.distances, later.distances])
+        return _Runs(distances, np.vstack([self.points, later.points]), np.vstack([self.origins, later.origins]))
 
     def closest(self, count: int) -> "_Runs":
         """In order, and without those that are not valid."""
