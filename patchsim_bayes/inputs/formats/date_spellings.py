@@ -27,6 +27,7 @@ _MONTHS = (
 )
 _TIME = re.compile(r"(?:t|,? +(?:at )?|:)\d{1,2}:\d\d[\d:.,]* ?(?:[ap]\.?m\.?)? ?(?:[a-z]{1,5})? ?(?:[+-][\d:]+)?$")
 _WEEKDAY = re.compile(r"^(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\b[.,]* *")
+_ISO_DAY = re.compile(r"([0-9]{4})-(0[1-9]|1[0-2])-([0-9]{2})")
 _WEEK = r"(?:[kce]?w|wk|week|woche|s|se)[-. ]?"
 _GAP = r"[-/._, ]*"
 _NAME = r"([^\W\d_]{3,10})"
@@ -75,6 +76,8 @@ def _month(word: str) -> int:
 
 def spelling_of(cell: str) -> Spelt | None:
     """A time of day is ignored."""
+    if iso := _ISO_DAY.fullmatch(cell):  # a short cut for the usual spelling
+        return Spelt("day", tuple(map(int, iso.groups())))
     if len(cell) > 60:
         return None
     plain = _WEEKDAY.sub("", _TIME.sub("", " ".join(narrowed(cell).lower().split())))

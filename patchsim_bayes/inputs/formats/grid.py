@@ -69,6 +69,8 @@ def rows_at(cells: pd.DataFrame, positions: Integers) -> pd.DataFrame:
 def _cells_at(column: Column, positions: Integers) -> Column:
     if column.dtype == TEXT:
         return pd.array(pa.array(column).take(positions), dtype=TEXT)
+    if isinstance(column, pd.Categorical):
+        return pd.Categorical.from_codes(column.codes.take(positions), dtype=column.dtype, validate=False)
     return column[positions]
 
 

@@ -23,6 +23,8 @@ _PLAIN_LETTERS = (
 
 def as_id(typed: str) -> str:
     """An id, in the one spelling that two files saved on different systems agree on."""
+    if typed.isascii() and not typed.startswith(("=", "'")):
+        return typed
     protected = _AS_FORMULA.fullmatch(typed)
     return unicodedata.normalize("NFC", protected[1] if protected else unshielded(typed))
 

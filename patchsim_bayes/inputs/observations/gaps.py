@@ -101,6 +101,7 @@ def warn_of_gaps(reports: Reports) -> None:
     is_total = table.flag("cumulative")
     if is_total:  # whose differences cover any skipped dates
         reports = _as_rises(reports)
+    has_zeros = (reports.values == 0).any()
     closed = _closed_units(reports)
     if is_total and closed.any():
         standstills = np.bincount(7 * reports.unit + _weekday_of(reports), reports.values == 0, closed.size)
@@ -111,13 +112,13 @@ def warn_of_gaps(reports: Reports) -> None:
             f"{table.place(row)}: there is hardly ever a count on {days}, and the next one is high, as here. If it "
             f"holds those days' cases, {table.how_to_add('absent: carried')}; if not, `absent: missing`."
         )
-    elif not is_total and not (reports.values == 0).any() and (row := _first_skip(reports)) is not None:
+    elif not is_total and not has_zeros and (row := _first_skip(reports)) is not None:
         table.notices.warn(
             f"{table.place(row)}: the file skips dates, as next to {quoted(reports.when(row))}, and holds no 0. They "
             f"are read as missing. If they had no cases, {table.how_to_add('absent: zero')}; if the next report holds "
             "their cases, `absent: carried`; if they are unknown, `absent: missing`."
         )
-    elif likelihood_of(table)[0].counts:  # a rate from a small sample is often 0, and then high
+    elif has_zeros and likelihood_of(table)[0].counts:  # a rate from a small sample is often 0, and then high
         _warn_of_catch_ups(largest_series(reports))
 
 

@@ -77,7 +77,7 @@ def rows_in_order(name: str, stamps: Stamps, patches: Patches) -> Reports:
         span=stamps.span,
         level=rows.level,
         unit=unit,
-        stamps=stamps.distinct[rows.stamps.codes[order]],
+        stamps=stamps.distinct[rows.stamps.codes.take(order)],
         values=numbers["values"],
         highest=numbers.get("highest", numbers["values"]),
         listed_stamps=stamps.distinct,
@@ -174,9 +174,15 @@ def _ordered(
         return _added_up(rows, keys, numbers, likelihood)
     else:
         order = rows.order
-        units = len(rows.level.first)
-        unit = np.arange(units).repeat(np.bincount(rows.unit, minlength=units))  # which is quicker than indexing
+        unit = _sorted_units(rows)
     return order, unit, {role: values[order] for role, values in numbers.items()}
+
+
+def _sorted_units(rows: _Rows) -> Integers:
+    """For rows with no repeats. To count them is quicker than to sort them, and a complete table needs neither."""
+    units, periods = len(rows.level.first), len(rows.stamps.distinct)
+    is_complete = len(rows.unit) == units * periods
+    return np.arange(units).repeat(periods if is_complete else np.bincount(rows.unit, minlength=units))
 
 
 def _added_up(
