@@ -1,5 +1,6 @@
 """Ensembles of backtests and forecasts, as objects and as folders. The counts are synthetic."""
 
+import json
 import shutil
 
 import numpy as np
@@ -85,3 +86,16 @@ def test_a_changed_file_is_refused_rather_than_left_out(made, tmp_path):
     next((tmp_path / "a" / "model-output").rglob("*.csv")).write_text("")
     with pytest.raises(pb.InputError, match="has been changed"):
         pb.ensemble([tmp_path / "a", made[0] / "b"])
+
+
+def test_a_saved_backtest_and_one_of_an_earlier_release_both_say_what_each_hub_file_saw(made, tmp_path):
+    folder, backtests = made
+    backtests[0].save(tmp_path / "saved")
+    shutil.copytree(folder / "a", tmp_path / "earlier")
+    record = json.loads((tmp_path / "earlier" / "backtest.json").read_text())
+    for origin in record["origins"].values():
+        del origin["hub"]
+    (tmp_path / "earlier" / "backtest.json").write_text(json.dumps(record))
+    for name in ("saved", "earlier"):
+        weights = pb.ensemble([tmp_path / name], lead=30).weights
+        assert weights["origin"].astype(str).tolist() == ORIGINS
