@@ -108,7 +108,7 @@ class Forecast:
         >>> set(forecast.averted()["scenario"])
         {'milder'}
         """
-        if not self._prediction.scenarios.each:
+        if not self._prediction.scenarios.alternatives:
             raise InputError("averted", "there are no scenarios.", "Give `scenarios`, or add Scenarios to the config.")
         return self._averted.copy()
 
@@ -154,7 +154,7 @@ class Forecast:
             tables["paths.csv"] = self.paths()
         if self._has_thresholds:
             tables["chances.csv"] = self.exceedance()
-        if self._prediction.scenarios.each:
+        if self._prediction.scenarios.alternatives:
             tables[AVERTED] = self.averted()
         if self._options.hub:
             hub_table = self.hub()
@@ -194,7 +194,11 @@ class Forecast:
                 past = series.at(series.stream.times <= series.last)
                 observed.append(tidy.by_report(self._model, past, "row", np.zeros(1), past.observed[None]))
         wanted = None if patches is None else known("patch", patches, list(self._quantiles["patch"].unique()))
-        bands = "medians and 50% bands" if len(self._prediction.scenarios.each) > 1 else "medians, 50% and 95% bands"
+        bands = (
+            "medians and 50% bands"
+            if len(self._prediction.scenarios.alternatives) > 1
+            else "medians, 50% and 95% bands"
+        )
         return Page.grid(self._title(bands), scenario_panels(self._quantiles, tidy.joined(observed), wanted))
 
 

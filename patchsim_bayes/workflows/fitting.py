@@ -83,7 +83,7 @@ def _forecast_files(project: Project, prediction: Prediction) -> dict[str, pd.Da
     tables = {"forecast.csv": tidy.forecast_table(system.model, prediction.series)}
     if prediction.nowcasts:
         tables[NOWCAST] = tidy.forecast_table(system.model, prediction.nowcasts)
-    if prediction.scenarios.each:
+    if prediction.scenarios.alternatives:
         tables[AVERTED] = averted_table(prediction, project.forecast.total)
         tell(reasons_for_no_sum(system.resolver), [])
     return tables
