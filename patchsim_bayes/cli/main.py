@@ -37,6 +37,10 @@ def run(arguments: Sequence[str] | None = None) -> NoReturn:
         if not _ctrl_c_pressed.wait(0.05):  # a library may turn the interrupt into an error of its own
             raise
         status = INTERRUPTED
+    if status == INTERRUPTED:
+        # If Ctrl-C came within an `exec`, as while a dataclass is made, `python -m` takes it for unhandled and dies of
+        # the signal whatever the status. Another `exec` clears that mark.
+        exec("")
     gc.freeze()
     sys.exit(status)
 
