@@ -12,9 +12,10 @@ from scipy import special
 
 from patchsim_bayes.engines.compiled.codegen.source import module_source
 from patchsim_bayes.engines.compiled.codegen.sweeps import Block
-from patchsim_bayes.engines.compiled.kernels.products import packing_of
+from patchsim_bayes.engines.compiled.kernels.packings import packing_of
 from patchsim_bayes.engines.compiled.runtime import records
-from patchsim_bayes.engines.compiled.runtime.cache import address_of
+from patchsim_bayes.engines.compiled.runtime.cache import compiled_block
+from patchsim_bayes.engines.compiled.runtime.fields import Memory
 from patchsim_bayes.model.expressions.coupling import Matrix
 from patchsim_bayes.model.expressions.graph import apply, state
 
@@ -27,7 +28,7 @@ WORD, FLOAT, POINTER = ctypes.c_ssize_t, ctypes.c_double, ctypes.c_void_p
 
 
 def run(source, x, rows, first=0, last=None):
-    function = ctypes.CFUNCTYPE(None, *[WORD] * 3, *[FLOAT] * 2, *[POINTER] * 8)(address_of(source))
+    function = ctypes.CFUNCTYPE(None, *[WORD] * 3, *[FLOAT] * 2, *[POINTER] * 8)(compiled_block(source).address)
     out = np.full((rows, len(x)), -7.0)
     function(len(x), first, len(x) if last is None else last, 0, 0, x.ctypes.data, out.ctypes.data, *[None] * 6)
     return out
@@ -70,13 +71,11 @@ def test_each_product_is_numpys_at_every_size(dense):
     for size in [*range(1, 70), 127, 128, 129, 200]:
         whole = GENERATOR.normal(size=(size, size)) * (GENERATOR.uniform(size=(size, size)) < GENERATOR.uniform())
         rows, columns = GENERATOR.permutation(np.argwhere(whole)).T
-        packing, memory = packing_of(Matrix(size, rows, columns, whole[rows, columns]), dense), records.Memory()
-        weights, table = (
-            np.append(whole[rows, columns], 0)[packing.edges],
-            memory.records(records.TABLE, [packing.fields]),
-        )
+        packing, memory = packing_of(Matrix(size, rows, columns, whole[rows, columns]), dense), Memory()
+        weights = np.append(whole[rows, columns], 0)[packing.edges]
+        table = memory.records(records.TABLE, [packing.fields | {"random": np.zeros(0, dtype=np.intp)}])
         x, result = GENERATOR.normal(size=size), np.full(size + 9, -7.0)
-        multiply = ctypes.CFUNCTYPE(None, *[POINTER] * 7)(packing.fields["multiply"])
+        multiply = ctypes.CFUNCTYPE(None, *[POINTER] * 7)(packing.fields["multiply"].address)
         multiply(table.ctypes.data, 0, weights.ctypes.data, x.ctypes.data, result.ctypes.data, None, 2)
         np.testing.assert_allclose(result, np.append(whole @ x, [-7] * 9), atol=1e-12)
 
@@ -91,9 +90,5 @@ def test_a_processor_without_wide_vectors_gives_the_same_answers():
 def test_the_assembly_of_a_loop_uses_vector_registers():
     if not binding.get_host_cpu_features().get("avx2"):
         pytest.skip("the names of the registers are x86's")
-    address = address_of(source_of("log", "exp", "floor"))
-    block = next(
-        m.block for name, m in list(sys.modules.items()) if "bayes_block_" in name and m.block.address == address
-    )
-    assembly = block._library.get_asm_str()
+    assembly = compiled_block(source_of("log", "exp", "floor"))._library.get_asm_str()
     assert any("vfm" in line and "pd" in line and ("zmm" in line or "ymm" in line) for line in assembly.splitlines())

@@ -12,7 +12,7 @@ from numba import types
 
 from patchsim_bayes.engines.compiled.codegen.sweeps import Block, has_fitted_weights
 from patchsim_bayes.engines.compiled.kernels import transfers
-from patchsim_bayes.engines.compiled.kernels.products import (
+from patchsim_bayes.engines.compiled.kernels.packings import (
     Packing,
     batch_packing_of,
     lane_packing_of,
@@ -20,8 +20,16 @@ from patchsim_bayes.engines.compiled.kernels.products import (
     scattering_of,
 )
 from patchsim_bayes.engines.compiled.random.samplers import sampler
+from patchsim_bayes.engines.compiled.runtime.buffers import (
+    Buffers,
+    aligned,
+    as_floats,
+    as_integers,
+    with_adjoint,
+    zeros,
+)
 from patchsim_bayes.engines.compiled.runtime.cache import callback
-from patchsim_bayes.engines.compiled.runtime.records import Fields, aligned
+from patchsim_bayes.engines.compiled.runtime.fields import Fields
 from patchsim_bayes.engines.compiled.simd.costs import BATCH
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.expressions.coupling import Matrix, is_scatter
@@ -43,58 +51,70 @@ def _packing(matrix: Matrix, lanes: int, batched: bool = False) -> Packing:
 
 
 class FittedWeights:
-    """The network's weights where they hold parameters. Each solve sets `values`, and packs them both ways round."""
+    """The network's weights where they hold parameters. Each solve sets `by_edge`, and packs them both ways round."""
 
     def __init__(self, matrix: Matrix, lanes: int) -> None:
-        self._matrix, self._packings = matrix, (_packing(matrix, lanes), _packing(matrix.transposed, lanes))
-        self.values, self.bar = np.zeros((2, len(matrix.rows) + 1))  # the last stays 0
-        self.edges = np.concatenate([each.edges for each in self._packings])
+        self._matrix = matrix
+        self._packings = (_packing(matrix, lanes), _packing(matrix.transposed, lanes))
+        self.count = len(matrix.rows)
+        self.by_edge = with_adjoint(self.count + 1)  # the last stays 0
+        self.edges = np.concatenate([packing.edges for packing in self._packings])
         self.packed = aligned(np.zeros(len(self.edges)))
 
     def table(self, matrix: Matrix) -> Fields:
-        way = int(matrix.rows is not self._matrix.rows)
+        """Of the network or of its transpose."""
+        way = 0 if matrix.rows is self._matrix.rows else 1
         packed = np.split(self.packed, [len(self._packings[0].edges)])[way]
-        edges = {"edges": len(matrix.rows), "targets": matrix.rows.astype(np.intp), "values_bar": self.bar}
-        edges["columns"] = matrix.columns.astype(np.intp)
+        edges = {
+            "edges": self.count,
+            "targets": as_integers(matrix.rows),
+            "columns": as_integers(matrix.columns),
+            "values_bar": self.by_edge.bar,
+        }
         return _schedule(_always(packed)) | self._packings[way].fields | edges
 
 
-def tables_of(block: Block, fitted: FittedWeights | None, levels: Mapping[str, Floats], lanes: int) -> list[Fields]:
-    """`levels` has each walk's, then their adjoint."""
+def tables_of(block: Block, fitted: FittedWeights | None, levels: Mapping[str, Buffers], lanes: int) -> list[Fields]:
+    """In the block's order. `levels` has those of each walk."""
     tables = []
     for couple in block.couples:
-        both = (couple.payload, couple.payload.transposed)
         if fitted and has_fitted_weights(couple):
-            tables += [fitted.table(matrix) for matrix in both]
-        elif is_scatter(couple):  # which has no reverse
-            weights = _weights_of(couple)
-            odds = _schedule(replace(weights, values=np.expm1(couple.payload.hazards(weights.values))))
-            tables += [odds | scattering_of(couple.payload, lanes), {}]
+            tables += [fitted.table(couple.payload), fitted.table(couple.payload.transposed)]
+        elif is_scatter(couple):
+            tables += [_scatter(couple, lanes), {}]  # it has no reverse
         else:
-            known = _known_tables.setdefault(couple.payload, {})
-            if (key := (lanes, batched := couple in block.batched, *couple.args[1:])) not in known:
-                known[key] = [_known(_packing(matrix, lanes, batched), _weights_of(couple)) for matrix in both]
-            tables += known[key]
-    for each in block.schedules:
-        if each.op == "walk":
-            tables.append(_walk(each.payload, *levels[each.args[0].args[0].payload]))
-        elif lanes > 1 and each.varies & Varies.STRATUM:
-            tables.append(_schedule(replace(each.payload, values=each.payload.values.repeat(lanes, axis=1))))
+            tables += _known_both_ways(couple, lanes, couple in block.batched)
+    for lookup in block.schedules:
+        if lookup.op == "walk":
+            steps_leaf = lookup.args[0].args[0]
+            tables.append(_walk(lookup.payload, levels[steps_leaf.payload]))
+        elif lanes > 1 and lookup.varies & Varies.STRATUM:
+            tables.append(_schedule(replace(lookup.payload, values=lookup.payload.values.repeat(lanes, axis=1))))
         else:
-            tables.append(_schedule(each.payload))
-    return tables + [{"sampler": sampler(each.op).address} for each in block.draws]
+            tables.append(_schedule(lookup.payload))
+    return tables + [{"sampler": sampler(draw.op)} for draw in block.draws]
 
 
 def transfer_fields(system: System, transfer: Transfer, gradients: bool) -> Fields:
-    rows = {text: row for row, text in enumerate(system.model.compartments)}
-    pairs = zip_longest(transfer.members, transfer.destinations)
-    members = np.array([[rows.get(each, -1) for each in pair] for pair in pairs], dtype=np.intp)
-    starts = system.first_rows(transfer)
-    fields: Fields = {key: getattr(transfer, key) for key in ("origins", "ends", "sizes", "proportional", "binomial")}
-    fields |= {"starts": starts, "member_count": len(members), "members": members}
-    fields["tape"] = np.zeros(np.diff(starts).max(initial=0) * len(members))
-    fields["transfer"] = _compiled(transfers.at_random if system.random else transfers.in_proportion).address
-    return fields | ({"transfer_back": _compiled(transfers.in_proportion_back).address} if gradients else {})
+    row_of = {name: row for row, name in enumerate(system.model.compartments)}
+    moves = zip_longest(transfer.members, transfer.destinations)
+    members = as_integers([(row_of.get(source, -1), row_of.get(target, -1)) for source, target in moves])
+    starts = as_integers(system.first_rows(transfer))
+    fields = {
+        "transfer": _compiled(transfers.at_random if system.random else transfers.in_proportion),
+        "starts": starts,
+        "origins": as_integers(transfer.origins),
+        "ends": as_integers(transfer.ends),
+        "sizes": as_floats(transfer.sizes),
+        "proportional": as_integers(transfer.proportional),
+        "binomial": transfer.binomial,
+        "member_count": len(members),
+        "members": members,
+        "tape": zeros(np.diff(starts).max(initial=0), len(members)),
+    }
+    if gradients:
+        fields["transfer_back"] = _compiled(transfers.in_proportion_back)
+    return fields
 
 
 @cache
@@ -102,33 +122,49 @@ def _compiled(function: Callable[..., None]) -> Any:
     return callback(function, types.void(types.intp, types.intp, types.intp))
 
 
-def _walk(knots: Knots, values: Floats, bars: Floats) -> Fields:
+def _walk(knots: Knots, levels: Buffers) -> Fields:
     times = np.append(0, knots.times)
-    return _schedule(Schedule(times, knots.row_at(times), values)) | {"values_bar": bars}
+    return _schedule(Schedule(times, knots.row_at(times), levels.values)) | {"values_bar": levels.bar}
+
+
+def _scatter(couple: Expr, lanes: int) -> Fields:
+    weights = _weights_of(couple)
+    odds = np.expm1(couple.payload.hazards(weights.values))
+    return _schedule(replace(weights, values=odds)) | scattering_of(couple.payload, lanes)
+
+
+def _known_both_ways(couple: Expr, lanes: int, batched: bool) -> list[Fields]:
+    matrix, key = couple.payload, (lanes, batched, *couple.args[1:])
+    tables = _known_tables.setdefault(matrix, {})
+    if key not in tables:
+        weights = _weights_of(couple)
+        tables[key] = [_known(_packing(way, lanes, batched), weights) for way in (matrix, matrix.transposed)]
+    return tables[key]
+
+
+def _known(packing: Packing, weights: Schedule) -> Fields:
+    packed = aligned(np.pad(weights.values, ((0, 0), (0, 1)))[:, packing.edges])
+    return _schedule(Schedule(weights.times, weights.rows, packed)) | packing.fields
+
+
+def _weights_of(couple: Expr) -> Schedule:
+    if len(couple.args) == 1:
+        return _always(couple.payload.weights)
+    if schedules := nodes_of("schedule", couple.args[1]):
+        return schedules[0].payload
+    return _always(np.resize(value_of(couple.args[1]), len(couple.payload.rows)))
 
 
 def _always(values: Floats) -> Schedule:
     return Schedule(np.zeros(1), np.zeros(1, dtype=np.intp), values[None])
 
 
-def _weights_of(couple: Expr) -> Schedule:
-    if len(couple.args) == 1:
-        return _always(couple.payload.weights)
-    schedules = nodes_of("schedule", couple.args[1])
-    return schedules[0].payload if schedules else _always(np.resize(value_of(couple.args[1]), len(couple.payload.rows)))
-
-
 def _schedule(schedule: Schedule) -> Fields:
     """Values that are already contiguous floats are used where they lie, so a solve can change them."""
     return {
         "levels": len(schedule.times),
-        "times": np.ascontiguousarray(schedule.times, dtype=float),
-        "rows": np.ascontiguousarray(schedule.rows, dtype=np.intp),
+        "times": as_floats(schedule.times),
+        "rows": as_integers(schedule.rows),
         "width": schedule.values.shape[1],
-        "values": np.ascontiguousarray(schedule.values, dtype=float),
+        "values": as_floats(schedule.values),
     }
-
-
-def _known(packing: Packing, weights: Schedule) -> Fields:
-    packed = aligned(np.pad(weights.values, ((0, 0), (0, 1)))[:, packing.edges])
-    return _schedule(Schedule(weights.times, weights.rows, packed)) | packing.fields

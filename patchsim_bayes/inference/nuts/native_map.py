@@ -4,27 +4,55 @@ import math
 
 import numpy as np
 
+from patchsim_bayes.engines.compiled.runtime.buffers import aligned
 from patchsim_bayes.engines.compiled.runtime.cache import helper
 from patchsim_bayes.engines.compiled.runtime.calls import copy, fill
-from patchsim_bayes.engines.compiled.runtime.pointers import Pointer, Record, at, floats, integers, records_of
-from patchsim_bayes.engines.compiled.runtime.records import Fields, Memory, aligned, record_type
+from patchsim_bayes.engines.compiled.runtime.fields import (
+    FLOAT_ARRAY,
+    INTEGER,
+    INTEGER_ARRAY,
+    Fields,
+    Memory,
+    RecordType,
+)
+from patchsim_bayes.engines.compiled.runtime.pointers import Pointer, Record, at, floats, integers
 from patchsim_bayes.inference.preconditioning.basis import Basis
 from patchsim_bayes.inference.transport.layers import Coupling, Layer, Warp
 from patchsim_bayes.inference.transport.maps import TransportMap
 
 _WARP, _LINEAR, _COUPLING = range(3)
-# `outward` and `inward` are a basis and its transpose. `kept` and `hidden` hold what the gradient needs of the way out.
-_LAYER = record_type("kind kept numbers outward inward count leading units weights hidden shifts log_scales")
 # Each array of rows is stored as it is multiplied from the left.
-_BASIS = record_type("rank into matrix back inner changed starts columns weights between")
-layer_at, _basis_at = records_of(_LAYER), records_of(_BASIS)
+_BASIS = RecordType(
+    "basis",
+    {"rank": INTEGER, "matrix": FLOAT_ARRAY},
+    optional=[
+        # The subspace that the matrix acts in, and a sparse scaling by compressed rows.
+        dict.fromkeys(("into", "back", "inner", "changed", "weights", "between"), FLOAT_ARRAY)
+        | {"starts": INTEGER_ARRAY, "columns": INTEGER_ARRAY}
+    ],
+)
+# `kept` and `hidden` hold what the gradient needs of the way out.
+LAYER = RecordType(
+    "layer",
+    {"kind": INTEGER, "kept": FLOAT_ARRAY},
+    optional=[
+        # A warp.
+        {"numbers": FLOAT_ARRAY},
+        # A linear layer: a basis and its transpose.
+        {"outward": _BASIS.array, "inward": _BASIS.array},
+        # A coupling.
+        {"count": INTEGER, "leading": INTEGER_ARRAY, "units": INTEGER}
+        | dict.fromkeys(("numbers", "weights", "hidden", "shifts", "log_scales"), FLOAT_ARRAY),
+    ],
+)
+layer_at, _basis_at = LAYER.at, _BASIS.at
 
 
 def layer_records(transport: TransportMap, memory: Memory) -> tuple[np.ndarray, float]:
     """With the part of the log Jacobian that is the same everywhere."""
     records, log_volumes = zip(*(_fields(layer, transport.size, memory) for layer in transport.layers), strict=True)
     with_room = [fields | {"kept": np.zeros(2 * transport.size)} for fields in records]
-    return memory.records(_LAYER, with_room), sum(log_volumes)
+    return memory.records(LAYER, with_room), sum(log_volumes)
 
 
 def _fields(layer: Layer, size: int, memory: Memory) -> tuple[Fields, float]:

@@ -8,28 +8,44 @@ from numba import types
 
 from patchsim_bayes.engines.compiled.engine import CompiledDensity
 from patchsim_bayes.engines.compiled.kernels.density import compiled_reverse, forward
+from patchsim_bayes.engines.compiled.runtime.buffers import zeros
 from patchsim_bayes.engines.compiled.runtime.cache import callback
 from patchsim_bayes.engines.compiled.runtime.calls import copy
-from patchsim_bayes.engines.compiled.runtime.pointers import (
-    FLOATS,
-    Pointer,
-    at,
-    call_for_status,
-    floats,
-    integers,
-    records_of,
+from patchsim_bayes.engines.compiled.runtime.fields import (
+    FLAG,
+    FLOAT_ARRAY,
+    FUNCTION,
+    INTEGER,
+    INTEGER_ARRAY,
+    NUMBER,
+    Memory,
+    RecordType,
 )
-from patchsim_bayes.engines.compiled.runtime.records import Memory, plan_at, record_type
+from patchsim_bayes.engines.compiled.runtime.pointers import FLOATS, Pointer, at, call_for_status, floats, integers
+from patchsim_bayes.engines.compiled.runtime.records import PLAN, plan_at
 from patchsim_bayes.engines.interface import Status
 from patchsim_bayes.inference.nuts.integrator import Integrator
-from patchsim_bayes.inference.nuts.native_map import layer_at, layer_records, outward, pull_back
+from patchsim_bayes.inference.nuts.native_map import LAYER, layer_at, layer_records, outward, pull_back
 from patchsim_bayes.inference.sampling.target import KEPT, Rejections, Target
 
-_TARGET = record_type(
-    "plan forward reverse layer_count layers point counts rejected rejections draws wants_unit_mass",
-    "log_volume gradient_factor",
+_TARGET = RecordType(
+    "target",
+    {
+        "plan": PLAN.array,
+        "forward": FUNCTION,
+        "reverse": FUNCTION,
+        "layer_count": INTEGER,
+        "layers": LAYER.array,
+        "log_volume": NUMBER,
+        "point": FLOAT_ARRAY,
+        "counts": INTEGER_ARRAY,  # of the gradients, by status
+        "rejected": FLOAT_ARRAY,  # (KEPT, coordinate)
+        "wants_unit_mass": FLAG,
+        "gradient_factor": NUMBER,
+    },
+    state={"rejections": INTEGER, "draws": INTEGER},
 )
-_target_at = records_of(_TARGET)
+_target_at = _TARGET.at
 
 
 class NativeTarget:
@@ -37,16 +53,16 @@ class NativeTarget:
         assert isinstance(target.density, CompiledDensity)
         self._memory = Memory()
         self._density = target.density  # which owns the memory that the record points to
-        self._counts = np.zeros(len(Status), dtype=np.intp)
-        self._rejected = np.zeros((KEPT, target.size))
+        self._counts = zeros(len(Status), dtype=np.intp)
+        self._rejected = zeros(KEPT, target.size)
         layers, log_volume = layer_records(target.transport, self._memory)
         fields: dict[str, Any] = {
             "layer_count": len(layers),
             "layers": layers,
             "log_volume": log_volume,
-            "plan": target.density.space.address,
-            "forward": forward.address,
-            "reverse": compiled_reverse().address,
+            "plan": target.density.space.plan,
+            "forward": forward,
+            "reverse": compiled_reverse(),
             "point": np.zeros(target.size),
             "counts": self._counts,
             "rejected": self._rejected,

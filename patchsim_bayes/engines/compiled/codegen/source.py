@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from patchsim_bayes.engines.compiled.codegen.sweeps import Draw, Product, Row, Sweep
+from patchsim_bayes.engines.compiled.codegen.sweeps import Draw, Pass, Product, Row, Sweep
 from patchsim_bayes.engines.compiled.runtime.calls import ARGUMENTS
 from patchsim_bayes.model.expressions.functions import FUNCTIONS
 from patchsim_bayes.model.expressions.graph import HELD_TIME, TIME, Expr, Varies
@@ -44,29 +44,39 @@ class Style(NamedTuple):
 _PLAIN = Style()
 
 
-def module_source(title: str, passes: Sequence[Sweep | Product | Draw], taped: int = 0, style: Style = _PLAIN) -> str:
+def module_source(title: str, passes: Sequence[Pass], taped: int = 0, style: Style = _PLAIN) -> str:
     """`taped` is the number of the block's rows on the tape."""
     lines: list[str] = []
     sweeps = ""
-    for number, each in enumerate(passes):
-        if isinstance(each, Product):
-            soon = f"at(tape, {0 if each.array == 'frame' else -taped} * n), {taped}"
-            lines.append(f"multiply(tables, {each.table}, held, {each.array}, {each.source}, {each.target}, {soon})")
-            if each.argument:
-                rows = f"at({each.argument.array}, {each.argument.number} * n), at(frame_bar, {each.source} * n)"
-                lines.append(f"add_to_weights(tables, {each.table - 1}, {rows})")
-        elif isinstance(each, Draw):
-            lines.append(f"draw(tables, {each.table}, n, frame, {each.row})")
-        elif each.stores:
-            body = _indented(_sweep_lines(each, style))
+    for number, current in enumerate(passes):
+        if isinstance(current, Product):
+            lines += _product_lines(current, taped)
+        elif isinstance(current, Draw):
+            lines.append(f"draw(tables, {current.table}, n, frame, {current.row})")
+        elif current.stores:
+            body = _indented(_sweep_lines(current, style))
             arguments = ", ".join(sorted(set(_SWEEP_ARGUMENT.findall(body))))
             sweeps += _SWEEP.format(number=number, arguments=arguments, body=body)
             lines.append(f"sweep{number}((n, first, last), ({arguments},))")
+    modules = "\n".join(f"from {_ENGINE}.simd import {name}" for name in _IMPORTS if f"{name}." in sweeps)
+    body = _indented(_lookup_lines(sweeps) + lines)
+    return _MODULE.format(title=title, engine=_ENGINE, modules=modules, sweeps=sweeps, arguments=ARGUMENTS, body=body)
+
+
+def _lookup_lines(sweeps: str) -> list[str]:
+    """For the tables that this source reads, and the adjoints that it adds to."""
     tables = sorted(set(re.findall(r"table(\d+)(_bar)?\[", sweeps)))
-    lines[:0] = [f"table{i}{bar} = {'bars_at' if bar else 'values_at'}(tables, {i}, held)" for i, bar in tables]
-    modules = [f"from {_ENGINE}.simd import {name}" for name in _IMPORTS if f"{name}." in sweeps]
-    parts = {"title": title, "engine": _ENGINE, "modules": "\n".join(modules), "sweeps": sweeps}
-    return _MODULE.format(**parts, arguments=ARGUMENTS, body=_indented(lines))
+    return [f"table{i}{bar} = {'bars_at' if bar else 'values_at'}(tables, {i}, held)" for i, bar in tables]
+
+
+def _product_lines(product: Product, taped: int) -> list[str]:
+    next_on_tape = 0 if product.array == "frame" else -taped  # the reverse runs down the tape
+    rows = f"{product.array}, {product.source}, {product.target}"
+    lines = [f"multiply(tables, {product.table}, held, {rows}, at(tape, {next_on_tape} * n), {taped})"]
+    if product.argument:
+        multiplied = f"at({product.argument.array}, {product.argument.number} * n)"
+        lines.append(f"add_to_weights(tables, {product.table - 1}, {multiplied}, at(frame_bar, {product.source} * n))")
+    return lines
 
 
 def _indented(lines: list[str]) -> str:
@@ -92,9 +102,17 @@ def _sweep_lines(sweep: Sweep, style: Style) -> list[str]:
             code = FUNCTIONS[current.op].source.format(*(names[arg] for arg in current.args))
         names[current] = f"v{len(shared) + len(loop)}"
         (loop if in_loop else shared).append(f"{names[current]} = {code}")
-    loop += [f"{_cell(store.row, True)} {'+=' if store.adds else '='} {names[store.value]}" for store in sweep.stores]
-    pace = "one_by_one" if any("singly(" in line for line in loop) else "in_groups" if style.in_packs else "together"
-    return [*shared, f"for i in strata.{pace}():", *(f"    {line}" for line in loop)]
+    for store in sweep.stores:
+        operator = "+=" if store.adds else "="
+        loop.append(f"{_cell(store.row, True)} {operator} {names[store.value]}")
+    return [*shared, f"for i in strata.{_pace(loop, style)}():", *(f"    {line}" for line in loop)]
+
+
+def _pace(loop: list[str], style: Style) -> str:
+    """The method of `Strata` that runs these lines."""
+    if any("singly(" in line for line in loop):
+        return "one_by_one"
+    return "in_groups" if style.in_packs else "together"
 
 
 def _cell(row: Row, in_loop: bool) -> str:
@@ -102,4 +120,6 @@ def _cell(row: Row, in_loop: bool) -> str:
 
 
 def _literal(value: float) -> str:
-    return f"number({'-' if value < 0 else ''}{'math.inf' if math.isinf(value) else repr(abs(value))})"
+    sign = "-" if value < 0 else ""
+    size = "math.inf" if math.isinf(value) else repr(abs(value))
+    return f"number({sign}{size})"

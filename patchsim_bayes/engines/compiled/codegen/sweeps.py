@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from itertools import chain
+from typing import Any, NamedTuple
 
 from patchsim_bayes.engines.compiled.simd.costs import BATCH, pays_to_batch
 from patchsim_bayes.model.expressions.coupling import is_scatter
@@ -47,6 +48,9 @@ class Draw:
     row: int  # of the frame, for its result. Its arguments follow
 
 
+Pass = Sweep | Product | Draw
+
+
 def has_fitted_weights(couple: Expr) -> bool:
     return any(weights.varies & Varies.INPUT for weights in couple.args[1:])
 
@@ -54,13 +58,19 @@ def has_fitted_weights(couple: Expr) -> bool:
 def _batches(couples: Sequence[Expr]) -> list[list[Expr]]:
     """Those that share a sparse matrix, such as the compartments of one movement, are multiplied together."""
     alike: dict[object, list[Expr]] = {}
-    for each in couples:
-        apart = is_scatter(each) or has_fitted_weights(each) or not each.varies & Varies.STATE
-        alike.setdefault(each if apart else (each.payload, each.args[1:]), []).append(each)
-    parts = [own[first : first + BATCH] for own in alike.values() for first in range(0, len(own), BATCH)]
-    parts = [own for own in parts if pays_to_batch(own[0].payload.size, len(own[0].payload.rows), len(own))]
-    together = {each for part in parts for each in part}
-    return [[each] for each in couples if each not in together] + parts
+    for couple in couples:
+        stays_alone = is_scatter(couple) or has_fitted_weights(couple) or not couple.varies & Varies.STATE
+        key = couple if stays_alone else (couple.payload, couple.args[1:])
+        alike.setdefault(key, []).append(couple)
+    batches = []
+    for group in alike.values():
+        matrix = group[0].payload
+        for first in range(0, len(group), BATCH):
+            batch = group[first : first + BATCH]
+            if pays_to_batch(matrix.size, len(matrix.rows), len(batch)):
+                batches.append(batch)
+    batched = {couple for batch in batches for couple in batch}
+    return [[couple] for couple in couples if couple not in batched] + batches
 
 
 class Block:
@@ -72,89 +82,122 @@ class Block:
     def __init__(
         self, outputs: Sequence[Expr], inputs: Sequence[Expr], fixed: Sequence[Expr] = (), taped: bool = False
     ) -> None:
-        self._taped = taped
         self.outputs, self.inputs, self.fixed = outputs, inputs, fixed
-        self._loads = {each: Row("fixed", row) for row, each in enumerate(fixed)}
-        self._loads |= {each: Row("frame", row) for row, each in enumerate(inputs)}
-        self.addresses: dict[tuple, int] = {}  # of its compiled code, by whether that is the reverse and by style
-        depth: dict[Expr, int] = {}
+        self.compiled: dict[tuple, Any] = {}  # its code, by whether that is the reverse and by style
+        self._taped = taped
+        self._loads = {leaf: Row("fixed", row) for row, leaf in enumerate(fixed)}
+        self._loads |= {leaf: Row("frame", row) for row, leaf in enumerate(inputs)}
+        self._find_phases()
+        self._lay_out_frame()
+        # Its tables are each couple's matrix and its transpose, then the schedules and walks, then the samplers.
+        for table, schedule in enumerate(self.schedules, start=2 * len(self.couples)):
+            self._loads[schedule] = Row(f"table{table}", 0)
+
+    def _find_phases(self) -> None:
+        """A product or a draw needs whole rows, and so ends a loop. A node's depth is how many must come before it."""
         self.couples: list[Expr] = []
         self.schedules: list[Expr] = []
         self.draws: list[Expr] = []
-        ends = {*self._loads, *nodes_of("edges", *outputs), *nodes_of("levels", *outputs)}
-        for current in ordered(outputs, stop=ends):
-            computed = current not in ends
-            if computed and current.op in ("schedule", "walk"):
+        given = {*self._loads, *nodes_of("edges", *self.outputs), *nodes_of("levels", *self.outputs)}
+        depth: dict[Expr, int] = {}
+        for current in ordered(self.outputs, stop=given):
+            if current in given:
+                depth[current] = 0
+                continue
+            depth[current] = max((depth[arg] for arg in current.args), default=0)
+            if current.op in ("schedule", "walk"):
                 self.schedules.append(current)
-            depth[current] = max((depth[arg] for arg in current.args if computed), default=0)
-            if computed and (current.op == "couple" or current.op in DRAWS):
+            elif current.op == "couple":
                 depth[current] += 1
-                (self.couples if current.op == "couple" else self.draws).append(current)
-        self._depth, levels = depth, range(1, max(depth.values(), default=0) + 1)
-        self._phases = [_batches([each for each in self.couples if depth[each] == level]) for level in levels]
-        self.batched = {each for phase in self._phases for batch in phase if len(batch) > 1 for each in batch}
-        # A couple has a row of the frame for its argument, and one for its result. A batch has room to work after each.
+                self.couples.append(current)
+            elif current.op in DRAWS:
+                depth[current] += 1
+                self.draws.append(current)
+        self._depth = depth
+        levels = range(1, max(depth.values(), default=0) + 1)
+        self._phases = [_batches([couple for couple in self.couples if depth[couple] == level]) for level in levels]
+
+    def _lay_out_frame(self) -> None:
+        """A couple has a row for its argument, and one for its result. A batch has room to work after each."""
+        self.frame_rows = len(self.inputs)
+        self.batched: set[Expr] = set()
         self._arguments: dict[Expr, int] = {}
-        self.frame_rows = len(inputs)
-        for batch in (each for phase in self._phases for each in phase):
-            height = 2 * BATCH if len(batch) > 1 else 1
-            for row, each in enumerate(batch, self.frame_rows):
-                self._arguments[each], self._loads[each] = row, Row("frame", row + height)
+        for batch in chain.from_iterable(self._phases):
+            height = 1
+            if len(batch) > 1:
+                height = 2 * BATCH
+                self.batched.update(batch)
+            for row, couple in enumerate(batch, start=self.frame_rows):
+                self._arguments[couple] = row
+                self._loads[couple] = Row("frame", row + height)
             self.frame_rows += 2 * height
-        for each in self.draws:
-            self._loads[each] = Row("frame", self.frame_rows)
-            self.frame_rows += 1 + len(each.args)
-        # Its tables are each couple's matrix and its transpose, then the schedules and walks, then the samplers.
-        self._loads |= {each: Row(f"table{2 * len(self.couples) + i}", 0) for i, each in enumerate(self.schedules)}
+        for draw in self.draws:
+            self._loads[draw] = Row("frame", self.frame_rows)
+            self.frame_rows += 1 + len(draw.args)
 
     @cached_property
-    def forward(self) -> list[Sweep | Product | Draw]:
-        passes: list[Sweep | Product | Draw] = []
+    def forward(self) -> list[Pass]:
+        passes: list[Pass] = []
         for level, phase in enumerate(self._phases):
-            stores = [Store(Row("frame", self._arguments[each]), each.args[0]) for batch in phase for each in batch]
-            for each in self.draws:  # each argument as early as it can be, since arguments tend to share their work
-                for row, arg in enumerate(each.args, 1):
-                    if self._depth[arg] == level:
-                        stores.append(Store(Row("frame", self._loads[each].number + row), arg))
-            passes.append(Sweep(self._loads, stores))
-            passes += [Product(2 * self.couples.index(first), "frame", *self._ends(first)) for first, *_ in phase]
-            for table, each in enumerate(self.draws, 2 * len(self.couples) + len(self.schedules)):
-                passes += [Draw(table, self._loads[each].number)] if self._depth[each] == level + 1 else []
-        stores = [Store(Row("out", row), each) for row, each in enumerate(self.outputs)]
-        return [*passes, Sweep(self._loads, stores + [Store(row, each) for each, row in self.tape.items()])]
+            passes.append(Sweep(self._loads, self._arguments_at(level)))
+            for couple, *_ in phase:
+                argument, result = self._ends(couple)
+                passes.append(Product(2 * self.couples.index(couple), "frame", argument, result))
+            for table, draw in enumerate(self.draws, start=2 * len(self.couples) + len(self.schedules)):
+                if self._depth[draw] == level + 1:
+                    passes.append(Draw(table, self._loads[draw].number))
+        stores = [Store(Row("out", row), output) for row, output in enumerate(self.outputs)]
+        stores += [Store(row, value) for value, row in self.tape.items()]
+        return [*passes, Sweep(self._loads, stores)]
+
+    def _arguments_at(self, level: int) -> list[Store]:
+        """A draw's are stored as early as they can be, since arguments tend to share their work."""
+        couples = chain.from_iterable(self._phases[level])
+        stores = [Store(Row("frame", self._arguments[couple]), couple.args[0]) for couple in couples]
+        for draw in self.draws:
+            for row, arg in enumerate(draw.args, start=self._loads[draw].number + 1):
+                if self._depth[arg] == level:
+                    stores.append(Store(Row("frame", row), arg))
+        return stores
 
     @cached_property
     def tape(self) -> dict[Expr, Row]:
         if not self._taped:
             return {}
-        values = [store.value for each in self._reverse({}) if isinstance(each, Sweep) for store in each.stores]
-        read = [each for each in ordered(values, self._loads) if self._loads.get(each, ("",))[0] == "frame"]
-        read += [each.args[0] for each in self.couples if has_fitted_weights(each)]
-        return {each: Row("tape", row) for row, each in enumerate(dict.fromkeys(read))}
+        sweeps = [sweep for sweep in self._reverse({}) if isinstance(sweep, Sweep)]
+        needed = ordered([store.value for sweep in sweeps for store in sweep.stores], self._loads)
+        read = [value for value in needed if value in self._loads and self._loads[value].array == "frame"]
+        read += [couple.args[0] for couple in self.couples if has_fitted_weights(couple)]
+        return {value: Row("tape", row) for row, value in enumerate(dict.fromkeys(read))}
 
     @cached_property
-    def reverse(self) -> list[Sweep | Product]:
+    def reverse(self) -> list[Pass]:
         """Here `out` holds the outputs' adjoints. Each sweep recomputes what it needs."""
         return self._reverse(self.tape)
 
-    def _reverse(self, tape: Mapping[Expr, Row]) -> list[Sweep | Product]:
-        active = [each for each in self._loads if each.varies & (Varies.STATE | Varies.INPUT)]
-        first = self._pulled_back([(each, Row("out", row)) for row, each in enumerate(self.outputs)], active, True)
-        passes: list[Sweep | Product] = [first]
+    def _reverse(self, tape: Mapping[Expr, Row]) -> list[Pass]:
+        active = [leaf for leaf in self._loads if leaf.varies & (Varies.STATE | Varies.INPUT)]
+        seeds = [(output, Row("out", row)) for row, output in enumerate(self.outputs)]
+        passes: list[Pass] = [self._pulled_back(seeds, active, tape, is_first=True)]
         for phase in reversed(self._phases):
-            couples = [each for batch in phase for each in batch if each in active]
-            for each in (batch[0] for batch in phase if batch[0] in active):
-                argument, result = self._ends(each)
-                multiplied = tape.get(each.args[0], Row("frame", argument)) if has_fitted_weights(each) else None
-                passes.append(Product(2 * self.couples.index(each) + 1, "frame_bar", result, argument, multiplied))
-            seeds = [(each.args[0], Row("frame_bar", self._arguments[each])) for each in couples]
-            passes.append(self._pulled_back(seeds, active, False))
-        return [Sweep({**each.loads, **tape}, each.stores) if isinstance(each, Sweep) else each for each in passes]
+            passes += [self._product_back(couple, tape) for couple, *_ in phase if couple in active]
+            couples = [couple for couple in chain.from_iterable(phase) if couple in active]
+            seeds = [(couple.args[0], Row("frame_bar", self._arguments[couple])) for couple in couples]
+            passes.append(self._pulled_back(seeds, active, tape, is_first=False))
+        return passes
+
+    def _product_back(self, couple: Expr, tape: Mapping[Expr, Row]) -> Product:
+        argument, result = self._ends(couple)
+        multiplied = tape.get(couple.args[0], Row("frame", argument)) if has_fitted_weights(couple) else None
+        return Product(2 * self.couples.index(couple) + 1, "frame_bar", result, argument, multiplied)
 
     def _ends(self, couple: Expr) -> tuple[int, int]:
+        """The rows of its argument and of its result."""
         return self._arguments[couple], self._loads[couple].number
 
-    def _pulled_back(self, seeds: list[tuple[Expr, Row]], leaves: list[Expr], is_first: bool) -> Sweep:
+    def _pulled_back(
+        self, seeds: list[tuple[Expr, Row]], leaves: list[Expr], tape: Mapping[Expr, Row], is_first: bool
+    ) -> Sweep:
         bars = {node("adjoint", payload=row, varies=Varies.STRATUM): row for _, row in seeds}
         adjoints = pull_back(zip((output for output, _ in seeds), bars, strict=True), leaves)
         stores = []
@@ -163,4 +206,4 @@ class Block:
             sets = is_first and array == "frame"
             if sets or adjoint is not ZERO:
                 stores.append(Store(Row(f"{array}_bar", number), adjoint, adds=not sets))
-        return Sweep(self._loads | bars, stores)
+        return Sweep({**self._loads, **bars, **tape}, stores)

@@ -45,7 +45,8 @@ def _reverse(address: int, gradient_address: int) -> int:
     for index in range(plan.preparation_count):
         preparation = preparation_at(plan.preparations, index)
         fill(floats(preparation.out_bar), block_at(preparation.block, 0).out_size, 0.0)
-    fill(floats(plan.states_bar), (plan.intervals + 1) * plan.state_size if plan.keeps_states else 0, 0.0)
+    if plan.keeps_states:
+        fill(floats(plan.states_bar), (plan.intervals + 1) * plan.state_size, 0.0)
     fill(floats(plan.flows_bar), plan.intervals * plan.flow_size, 0.0)
     for index in range(plan.terms_count):
         score_back(terms_at(plan.terms, index))
@@ -64,8 +65,9 @@ def _reverse(address: int, gradient_address: int) -> int:
 
 @helper
 def _sum_of(terms: Record) -> float:
-    count, out, total = block_at(terms.block, 0).size, floats(terms.out), 0.0
+    count, out = block_at(terms.block, 0).size, floats(terms.out)
     score(terms)
+    total = 0.0
     for j in range(count):
         total += out[j]
     return total

@@ -14,12 +14,14 @@ MOST_EVENTS = 100_000_000  # in one stratum and step
 @helper
 def step(plan: Record, t: float, before: Pointer, out: Pointer) -> None:
     """Sets `out` to the next state and then the flows, with NaN in a stratum whose rates are not valid."""
-    propensities, n, frame = block_at(plan.propensities, 0), plan.size, floats(plan.stage_bars)
+    propensities, n = block_at(plan.propensities, 0), plan.size
+    frame = floats(plan.stage_bars)  # the state, what is held, and then the counts of each move
     copy(frame, before, plan.state_size)
     run(block_at(plan.hold, 0), t, t, before, at(frame, plan.state_size))
     counts = at(frame, propensities.frame_size)
     fill(counts, plan.move_count * n, 0.0)
-    rates, moves, draw = floats(plan.rates), integers(plan.moves), next_draw(plan.random)
+    rates, moves = floats(plan.rates), integers(plan.moves)
+    draw = next_draw(plan.random)
     for i in range(n):
         remaining = plan.time_step
         start_stream(plan.random, draw, i)
@@ -28,7 +30,9 @@ def step(plan: Record, t: float, before: Pointer, out: Pointer) -> None:
             total = 0.0
             for move in range(plan.move_count):
                 source, rate = moves[2 * move], rates[move * n + i]
-                total += 0.0 if source >= 0 and frame[source * n + i] < 1 else rate if rate >= 0 else math.nan
+                is_empty = source >= 0 and frame[source * n + i] < 1
+                if not is_empty:
+                    total += rate if rate >= 0 else math.nan
                 rates[move * n + i] = total
             if not total < math.inf or event == MOST_EVENTS:
                 frame[i] = math.nan
@@ -36,7 +40,8 @@ def step(plan: Record, t: float, before: Pointer, out: Pointer) -> None:
             remaining += math.log(uniform(plan.random)) / total
             if not remaining > 0:
                 break
-            chosen, level = 0, total * uniform(plan.random)
+            level = total * uniform(plan.random)
+            chosen = 0
             while rates[chosen * n + i] < level:
                 chosen += 1
             source, target = moves[2 * chosen], moves[2 * chosen + 1]

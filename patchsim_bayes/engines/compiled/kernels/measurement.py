@@ -11,7 +11,8 @@ def finish_report(plan: Record, measurement: Record, report: int, frame: Pointer
     """From a frame that holds the report's sizes and flows."""
     row = at(frame, measurement.source_count * plan.size)
     if measurement.lengths:
-        fill(at(row, plan.size if measurement.scale else 0), plan.size, floats(measurement.lengths)[report])
+        length_row = at(row, plan.size) if measurement.scale else row
+        fill(length_row, plan.size, floats(measurement.lengths)[report])
     if measurement.scale:
         scale = at(floats(measurement.scale), report * measurement.scale_width)
         for i in range(plan.size):
@@ -22,14 +23,16 @@ def finish_report(plan: Record, measurement: Record, report: int, frame: Pointer
 
 @helper
 def _span(plan: Record, measurement: Record, report: int, lag: int, row: int) -> tuple:
-    """Where a source is read: whether among the states rather than the flows, and a range of offsets."""
+    """Where a source is read: whether among the states, and the start, end and stride of its rows."""
     window = at(integers(measurement.windows), 3 * (report * measurement.lags + lag))
+    first, last, read_at = window[0], window[1], window[2]
     offset = integers(measurement.sources)[row] * plan.size
     if offset < plan.state_size:
-        return True, window[2] * plan.state_size + offset, (window[2] + 1) * plan.state_size + offset, plan.state_size
+        start = read_at * plan.state_size + offset
+        return True, start, start + plan.state_size, plan.state_size
     # Flows are summed from the intervals: a difference of running totals would lose a late, small one.
     offset -= plan.state_size
-    return False, window[0] * plan.flow_size + offset, window[1] * plan.flow_size + offset, plan.flow_size
+    return False, first * plan.flow_size + offset, last * plan.flow_size + offset, plan.flow_size
 
 
 @helper
@@ -40,10 +43,10 @@ def measure(plan: Record, measurement: Record) -> None:
         fill(frame, measurement.source_count * n, 0.0)
         for row in range(measurement.source_count):
             for lag in range(measurement.lags):
-                is_state, offset, stop, stride = _span(plan, measurement, report, lag, row)
+                is_state, offset, end, stride = _span(plan, measurement, report, lag, row)
                 values = floats(plan.states if is_state else plan.flows)
                 share = at(floats(measurement.shares), lag * width)
-                while offset < stop:
+                while offset < end:
                     add_weighted(at(frame, row * n), at(values, offset), n, share, width, 1.0)
                     offset += stride
         finish_report(plan, measurement, report, frame, at(floats(measurement.outputs), report * block.out_size))
@@ -58,9 +61,8 @@ def measure_back(plan: Record, measurement: Record) -> None:
     for report in range(measurement.reports):
         frame = at(floats(measurement.frames), report * block.frame_size)
         outputs_bar = at(floats(measurement.outputs_bar), report * block.out_size)
-        run_back(
-            block, floats(measurement.times)[report], floats(measurement.held)[report], frame, outputs_bar, frame_bar
-        )
+        t, held = floats(measurement.times)[report], floats(measurement.held)[report]
+        run_back(block, t, held, frame, outputs_bar, frame_bar)
         fill(outputs_bar, block.out_size, 0.0)
         if measurement.scale_bar:
             bar = at(floats(measurement.scale_bar), report * measurement.scale_width)
@@ -69,11 +71,12 @@ def measure_back(plan: Record, measurement: Record) -> None:
         for row in range(measurement.source_count):
             bar = at(frame_bar, row * n)
             for lag in range(measurement.lags):
-                is_state, offset, stop, stride = _span(plan, measurement, report, lag, row)
+                is_state, offset, end, stride = _span(plan, measurement, report, lag, row)
                 values = floats(plan.states if is_state else plan.flows)
                 bars = floats(plan.states_bar if is_state else plan.flows_bar)
-                while offset < stop:
-                    add_weighted(at(bars, offset), bar, n, at(floats(measurement.shares), lag * width), width, 1.0)
+                share = at(floats(measurement.shares), lag * width)
+                while offset < end:
+                    add_weighted(at(bars, offset), bar, n, share, width, 1.0)
                     if measurement.shares_bar:
                         add_products(at(floats(measurement.shares_bar), lag * width), width, bar, at(values, offset), n)
                     offset += stride

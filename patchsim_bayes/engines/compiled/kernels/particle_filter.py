@@ -9,10 +9,10 @@ import math
 from numba import types
 
 from patchsim_bayes.engines.compiled.kernels import gillespie
-from patchsim_bayes.engines.compiled.kernels.jumps import jump
+from patchsim_bayes.engines.compiled.kernels.jumps import apply_events
 from patchsim_bayes.engines.compiled.kernels.measurement import finish_report, score_pack
 from patchsim_bayes.engines.compiled.kernels.preparation import prepare
-from patchsim_bayes.engines.compiled.kernels.resampling import filter_at, inherit
+from patchsim_bayes.engines.compiled.kernels.resampling import inherit
 from patchsim_bayes.engines.compiled.random.streams import start_stage
 from patchsim_bayes.engines.compiled.runtime.cache import callback, helper
 from patchsim_bayes.engines.compiled.runtime.calls import add, add_weighted, copy, fill, run
@@ -25,7 +25,7 @@ from patchsim_bayes.engines.compiled.runtime.pointers import (
     floats,
     integers,
 )
-from patchsim_bayes.engines.compiled.runtime.records import block_at, measurement_at, plan_at, terms_at
+from patchsim_bayes.engines.compiled.runtime.records import block_at, filter_at, measurement_at, plan_at, terms_at
 
 # An order is its kind, a stream and the first row of a slot; then for ADD and SUBTRACT a source row and a lag, and for
 # SCORE a report. To score a slot empties it.
@@ -42,13 +42,14 @@ def _in_place(plan: Record, block: Record, t: float, state: Pointer) -> None:
 @helper
 def _arrive(plan: Record, stop: int, state: Pointer) -> None:
     if integers(plan.jump_of)[stop] >= 0:
-        jump(plan, stop, state)
+        apply_events(plan, stop, state)
 
 
 @helper
 def _advance(plan: Record, stop: int, pack: Pointer) -> None:
     """From this stop to the next."""
-    t, frame, out = floats(plan.stops)[stop], floats(plan.frames), floats(plan.slopes)
+    t = floats(plan.stops)[stop]
+    frame, out = floats(plan.frames), floats(plan.slopes)
     copy(frame, pack, plan.state_size)
     if plan.hold:
         gillespie.step(plan, t, frame, out)
@@ -62,9 +63,9 @@ def _advance(plan: Record, stop: int, pack: Pointer) -> None:
 
 
 @helper
-def _begin(own: Record, plan: Record, first_stop: int, pack: Pointer) -> None:
+def _begin(filter_: Record, plan: Record, first_stop: int, pack: Pointer) -> None:
     """From the workspace's first state, rounded to whole people."""
-    fill(pack, own.rows * plan.size, 0.0)
+    fill(pack, filter_.rows * plan.size, 0.0)
     copy(pack, floats(plan.states), plan.state_size)
     _in_place(plan, block_at(plan.start, 0), 0.0, pack)
     for j in range(plan.people_size):
@@ -74,41 +75,45 @@ def _begin(own: Record, plan: Record, first_stop: int, pack: Pointer) -> None:
 
 
 @helper
-def _perturb(own: Record, plan: Record, points: Pointer) -> None:
+def _perturb(filter_: Record, plan: Record, points: Pointer) -> None:
     """Adds a sparse matrix times normal draws."""
-    lanes, noise, starts = plan.lanes, floats(own.noise), integers(own.step_starts)
-    for row in range(own.coordinates):
+    lanes, noise, starts = plan.lanes, floats(filter_.noise), integers(filter_.step_starts)
+    for row in range(filter_.coordinates):
         if starts[row] < starts[row + 1]:
-            call(own.normal, (plan.random, lanes, at(noise, row * lanes)))
-    for row in range(own.coordinates):
+            call(filter_.normal, (plan.random, lanes, at(noise, row * lanes)))
+    for row in range(filter_.coordinates):
         for entry in range(starts[row], starts[row + 1]):
-            source = at(noise, integers(own.step_columns)[entry] * lanes)
-            add_weighted(at(points, row * lanes), source, lanes, at(floats(own.steps), entry), 1, 1.0)
+            source = at(noise, integers(filter_.step_columns)[entry] * lanes)
+            add_weighted(at(points, row * lanes), source, lanes, at(floats(filter_.steps), entry), 1, 1.0)
 
 
 @helper
-def _follow_orders(own: Record, plan: Record, stop: int, pack: Pointer, first: int) -> None:
-    n, lanes, place = plan.size, plan.lanes, integers(own.history_of)[stop]
+def _follow_orders(filter_: Record, plan: Record, stop: int, pack: Pointer, first: int) -> None:
+    """Keeps the pack's history at this stop, and builds and scores its reports."""
+    n, lanes = plan.size, plan.lanes
+    place = integers(filter_.history_of)[stop]
     if place >= 0:
         kept = (plan.state_size + plan.flow_size) // lanes
         for lane in range(plan.live):
-            history = at(floats(own.history), (place * own.particles + first + lane) * kept)
+            history = at(floats(filter_.history), (place * filter_.particles + first + lane) * kept)
             for j in range(kept):
                 history[j] = pack[j * lanes + lane]
-    for number in range(integers(own.order_starts)[stop], integers(own.order_starts)[stop + 1]):
-        order = at(integers(own.orders), 5 * number)
-        measurement, slot = measurement_at(plan.measurements, order[1]), at(pack, order[2] * n)
-        if order[0] == SCORE:
-            _score(own, plan, measurement, order[3], slot, first)
+    for number in range(integers(filter_.order_starts)[stop], integers(filter_.order_starts)[stop + 1]):
+        order = at(integers(filter_.orders), 5 * number)
+        action = order[0]
+        measurement = measurement_at(plan.measurements, order[1])
+        slot = at(pack, order[2] * n)
+        if action == SCORE:
+            _score(filter_, plan, measurement, order[3], slot, first)
             fill(slot, measurement.source_count * n, 0.0)
         else:
             share = at(floats(measurement.shares), order[4] * measurement.shares_width)
-            sign = 1.0 if order[0] == ADD else -1.0
+            sign = 1.0 if action == ADD else -1.0
             add_weighted(slot, at(pack, order[3] * n), n, share, measurement.shares_width, sign)
 
 
 @helper
-def _score(own: Record, plan: Record, measurement: Record, report: int, slot: Pointer, first: int) -> None:
+def _score(filter_: Record, plan: Record, measurement: Record, report: int, slot: Pointer, first: int) -> None:
     lanes = plan.lanes
     copy(floats(measurement.frames), slot, measurement.source_count * plan.size)
     finish_report(plan, measurement, report, floats(measurement.frames), floats(measurement.outputs))
@@ -119,48 +124,54 @@ def _score(own: Record, plan: Record, measurement: Record, report: int, slot: Po
             score_pack(terms, begin, end, lanes)
             terms.held = report + 1
         for j in range(begin, end):
-            block = integers(own.block_of)[integers(terms.positions)[j] % own.strata]
-            weights = at(floats(own.log_weights), block * own.capacity + first)
+            block = integers(filter_.block_of)[integers(terms.positions)[j] % filter_.strata]
+            weights = at(floats(filter_.log_weights), block * filter_.capacity + first)
             add(weights, at(floats(terms.out), (j - begin) * lanes), lanes)
 
 
 @helper
-def _drop_invalid(own: Record, plan: Record, pack: Pointer, first: int) -> None:
-    lanes, valid = plan.lanes, True
+def _drop_invalid(filter_: Record, plan: Record, pack: Pointer, first: int) -> None:
+    """Takes all weight from a particle whose state is negative or not finite. That is rare, so all are tested first."""
+    lanes = plan.lanes
+    valid = True
     for j in range(plan.state_size):
         valid &= (abs(pack[j]) < math.inf) & ((j >= plan.people_size) | (pack[j] >= plan.negative))
-    for lane in range(0 if valid else plan.live):
+    if valid:
+        return
+    for lane in range(plan.live):
         for j in range(lane, plan.state_size, lanes):
             if not abs(pack[j]) < math.inf or (j < plan.people_size and pack[j] < plan.negative):
-                own.invalid += 1
-                for block in range(own.blocks):
-                    floats(own.log_weights)[block * own.capacity + first + lane] = -math.inf
+                filter_.invalid += 1
+                for block in range(filter_.blocks):
+                    floats(filter_.log_weights)[block * filter_.capacity + first + lane] = -math.inf
                 break
 
 
 def _propagate(address: int, stage: int, first_pack: int, last_pack: int, first_stop: int) -> None:
     """Carries some packs to the end of a stage, and weighs them. A first stop of -1 is before any event."""
-    own = filter_at(address, 0)
-    plan = plan_at(own.plan, 0)
-    start = integers(own.stage_ends)[stage - 1] if stage else max(first_stop, 0)
+    filter_ = filter_at(address, 0)
+    plan = plan_at(filter_.plan, 0)
+    start = integers(filter_.stage_ends)[stage - 1] if stage else max(first_stop, 0)
     for number in range(first_pack, last_pack):
-        pack, first = at(floats(own.buffers), (stage % 2 * own.packs + number) * own.width), number * plan.lanes
-        plan.live = min(plan.lanes, own.particles - first)
-        start_stage(plan.random, own.seed, stage, first, plan.lanes, own.strata)
-        for block in range(own.blocks):
-            fill(at(floats(own.log_weights), block * own.capacity + first), plan.lanes, 0.0)
+        pack = at(floats(filter_.buffers), (stage % 2 * filter_.packs + number) * filter_.width)
+        first = number * plan.lanes
+        plan.live = min(plan.lanes, filter_.particles - first)
+        start_stage(plan.random, filter_.seed, stage, first, plan.lanes, filter_.strata)
+        for block in range(filter_.blocks):
+            fill(at(floats(filter_.log_weights), block * filter_.capacity + first), plan.lanes, 0.0)
         if stage:
-            inherit(own, plan, stage, first, pack)
-        if own.coordinates:
-            _perturb(own, plan, at(pack, own.rows * plan.size))
-            prepare(plan, at(pack, own.rows * plan.size))
+            inherit(filter_, plan, stage, first, pack)
+        if filter_.coordinates:
+            points = at(pack, filter_.rows * plan.size)
+            _perturb(filter_, plan, points)
+            prepare(plan, points)
         if stage == 0:
-            _begin(own, plan, first_stop, pack)
-            _follow_orders(own, plan, start, pack, first)
-        for stop in range(start, integers(own.stage_ends)[stage]):
+            _begin(filter_, plan, first_stop, pack)
+            _follow_orders(filter_, plan, start, pack, first)
+        for stop in range(start, integers(filter_.stage_ends)[stage]):
             _advance(plan, stop, pack)
-            _follow_orders(own, plan, stop + 1, pack, first)
-        _drop_invalid(own, plan, pack, first)
+            _follow_orders(filter_, plan, stop + 1, pack, first)
+        _drop_invalid(filter_, plan, pack, first)
 
 
 def _begin_run(address: int, point_address: int) -> int:
@@ -173,9 +184,9 @@ def _begin_run(address: int, point_address: int) -> int:
 
 def _run_stages(address: int, first: int, last: int, propagate_address: int, resample_address: int) -> int:
     """Returns the stage after the last that was reached."""
-    own = filter_at(address, 0)
+    filter_ = filter_at(address, 0)
     for stage in range(first, last):
-        call(propagate_address, (address, stage, 0, own.packs, -1))
+        call(propagate_address, (address, stage, 0, filter_.packs, -1))
         if call_for_status(resample_address, (address, stage)):
             return stage + 1
     return last

@@ -11,6 +11,7 @@ from patchsim_bayes.engines.compiled.runtime.records import block_at, preparatio
 
 @helper
 def prepare(plan: Record, point: Pointer) -> bool:
+    """Returns whether the point is possible."""
     plan.log_prior = plan.shortfalls = 0.0
     for index in range(plan.preparation_count):
         preparation = preparation_at(plan.preparations, index)
@@ -27,6 +28,7 @@ def prepare(plan: Record, point: Pointer) -> bool:
     for j in range(plan.size):
         plan.log_prior += initial[plan.state_size + j]
     plan.log_prior = plan.log_prior / plan.lanes + plan.log_normaliser
+    # Correlated priors add to the density of their marginals.
     count, places = plan.correlated_count, integers(plan.correlated)
     for row in range(count):
         pull = 0.0
@@ -69,7 +71,9 @@ def _add_up_steps_back(plan: Record, walk: Record) -> None:
     """Leaves the levels' adjoint at 0, for the next gradient."""
     count, out_bar, bar = block_at(walk.block, 0).size, floats(walk.out_bar), floats(walk.levels_bar)
     for j in range(count - 1, -1, -1):
-        own = bar[j + plan.size]
-        out_bar[j], out_bar[count + j], out_bar[2 * count + j] = own, own * floats(walk.levels)[j], 1.0
-        bar[j] += own * floats(walk.out)[count + j]
+        level_bar = bar[j + plan.size]
+        out_bar[j] = level_bar  # the step
+        out_bar[count + j] = level_bar * floats(walk.levels)[j]  # the persistence
+        out_bar[2 * count + j] = 1.0  # the log prior
+        bar[j] += level_bar * floats(walk.out)[count + j]
     fill(bar, count + plan.size, 0.0)

@@ -14,8 +14,11 @@ _SHORTEST_STEP = 1e-13  # as a share of the time, below which a step cannot be t
 @helper
 def step(plan: Record, t: float, h: float, held: float, tape: Pointer, after: Pointer, flowed: Pointer) -> None:
     """Steps from the state in the plan's first frame, with its second for stages, and adds the flows to `flowed`."""
-    change, count, y1, k1 = block_at(plan.change, 0), plan.state_size, floats(plan.frames), floats(plan.slopes)
-    y, k2, k3, k4 = at(y1, plan.stride), at(k1, plan.stride), at(k1, 2 * plan.stride), at(k1, 3 * plan.stride)
+    change, count = block_at(plan.change, 0), plan.state_size
+    y1 = floats(plan.frames)
+    y = at(y1, plan.stride)
+    k1 = floats(plan.slopes)
+    k2, k3, k4 = at(k1, plan.stride), at(k1, 2 * plan.stride), at(k1, 3 * plan.stride)
     third, eighth = h / 3, h / 8
     run_taped(change, t, held, y1, k1, tape)
     for j in range(count):
@@ -36,10 +39,11 @@ def step(plan: Record, t: float, h: float, held: float, tape: Pointer, after: Po
 @helper
 def step_back(plan: Record, t: float, h: float, held: float, tape: Pointer, bar: Pointer, flowed_bar: Pointer) -> None:
     """Turns `bar`, the adjoint of the state after a step, into that of the state before it."""
-    change, count, k_bar = block_at(plan.change, 0), plan.state_size, floats(plan.slopes)
-    width, k_flow_bar = plan.stride, at(k_bar, count)
-    b1 = floats(plan.stage_bars)
-    b2, b3, b4 = at(b1, width), at(b1, 2 * width), at(b1, 3 * width)
+    change, count = block_at(plan.change, 0), plan.state_size
+    k_bar = floats(plan.slopes)  # the adjoint of one stage's slope, and after it that of its flows
+    k_flow_bar = at(k_bar, count)
+    b1 = floats(plan.stage_bars)  # the adjoints of the four stages' states
+    b2, b3, b4 = at(b1, plan.stride), at(b1, 2 * plan.stride), at(b1, 3 * plan.stride)
     third, outer, inner = h / 3, h / 8, 3 * h / 8
     _scale(k_bar, bar, count, outer)
     _scale(k_flow_bar, flowed_bar, plan.flow_size, outer)
@@ -68,10 +72,13 @@ def _scale(target: Pointer, source: Pointer, count: int, factor: float) -> None:
 @helper
 def controlled(plan: Record, start: float, end: float, h: float, budget: float, flowed: Pointer) -> tuple:
     """Crosses an interval by step doubling. Gives the next step, the budget left, and the equal steps it would need."""
-    count, held, y = plan.state_size, 0.5 * (start + end), floats(plan.frames)
-    before, tape = floats(plan.spare), floats(plan.tape)
+    count, held = plan.state_size, 0.5 * (start + end)
+    y, tape = floats(plan.frames), floats(plan.tape)
+    before = floats(plan.spare)
     coarse, trial_flows = at(before, count), at(before, 2 * count)
-    t, shortest, budget_before = start, plan.longest_step, budget
+    t = start
+    shortest = plan.longest_step
+    budget_before = budget
     while t < end and budget >= 0:
         budget -= 1
         remaining = math.ceil((end - t) / min(h, end - t, plan.longest_step) - 1e-9)
@@ -83,17 +90,20 @@ def controlled(plan: Record, start: float, end: float, h: float, budget: float, 
         step(plan, t + _SPLIT * h, (1 - _SPLIT) * h, held, tape, y, trial_flows)
         error = 1e-4
         for j in range(count):
-            ratio = abs(y[j] - coarse[j]) / (plan.tolerance * (min(abs(y[j]), abs(coarse[j])) + floats(plan.floors)[j]))
+            allowed = plan.tolerance * (min(abs(y[j]), abs(coarse[j])) + floats(plan.floors)[j])
+            ratio = abs(y[j] - coarse[j]) / allowed
             error = max(error, ratio) if ratio < math.inf else math.inf
         just_enough = h * error**-0.2
         is_shortest = h <= _SHORTEST_STEP * max(t, 1e-9)
         if error <= 1 or (is_shortest and error < math.inf):  # the second is a jump in a rate, which no step resolves
             add(flowed, trial_flows, plan.flow_size)
-            t, shortest = (end if remaining == 1 else t + h), min(shortest, max(just_enough, h))
+            t = end if remaining == 1 else t + h
+            shortest = min(shortest, max(just_enough, h))
         elif is_shortest:
             budget = -1.0
         else:
             copy(y, before, count)
         h = max(0.9 * just_enough, 0.2 * h, 0.5 * _SHORTEST_STEP * max(t, 1e-9))
     # One tiny step across a jump does not call for a whole interval of them.
-    return h, budget, max(math.ceil(min((end - start) / shortest - 1e-9, 20 * (budget_before - budget))), 1)
+    equal_steps = min((end - start) / shortest - 1e-9, 20 * (budget_before - budget))
+    return h, budget, max(math.ceil(equal_steps), 1)

@@ -3,7 +3,7 @@
 import math
 
 from patchsim_bayes.engines.compiled.kernels import runge_kutta
-from patchsim_bayes.engines.compiled.kernels.jumps import jump, jump_back
+from patchsim_bayes.engines.compiled.kernels.jumps import apply_events, apply_events_back
 from patchsim_bayes.engines.compiled.runtime.cache import helper
 from patchsim_bayes.engines.compiled.runtime.calls import add, copy, fill, run_back, run_taped
 from patchsim_bayes.engines.compiled.runtime.pointers import Pointer, Record, at, floats, integers
@@ -20,20 +20,24 @@ def status_of(plan: Record, state: Pointer) -> int:
         finite &= abs(state[j]) < math.inf
     for j in range(plan.people_size):
         positive &= state[j] >= plan.negative
-    return UNSOLVED if not finite else SOLVED if positive else NEGATIVE
+    if not finite:
+        return UNSOLVED
+    return SOLVED if positive else NEGATIVE
 
 
 @helper
 def integrate(plan: Record) -> int:
     """From the state at the first stop, fills in the states and flows. A tolerance of 0 means the fixed grid."""
     stops, steps, count = floats(plan.stops), integers(plan.steps), plan.state_size
-    frames, tape, h, budget = floats(plan.frames), floats(plan.tape), math.inf, plan.most_steps
+    frames, tape = floats(plan.frames), floats(plan.tape)
+    h, budget = math.inf, plan.most_steps  # error control carries both from one interval to the next
     copy(frames, floats(plan.states), count)
     for interval in range(plan.intervals + 1):
         status = _arrive(plan, interval, frames)
         if status != SOLVED or interval == plan.intervals:
             return status
-        start, end, flowed = stops[interval], stops[interval + 1], at(floats(plan.flows), interval * plan.flow_size)
+        start, end = stops[interval], stops[interval + 1]
+        flowed = at(floats(plan.flows), interval * plan.flow_size)
         fill(flowed, plan.flow_size, 0.0)
         if plan.stepwise:
             copy(at(frames, count), at(floats(plan.noise), interval * plan.noise_size), plan.noise_size)
@@ -46,7 +50,8 @@ def integrate(plan: Record) -> int:
             if budget < 0:
                 break
         else:
-            h, held = (end - start) / steps[interval], 0.5 * (start + end)
+            h = (end - start) / steps[interval]
+            held = 0.5 * (start + end)
             for step in range(steps[interval]):
                 runge_kutta.step(plan, start + step * h, h, held, tape, frames, flowed)
                 tape = at(tape, 4 * plan.tape_stride)
@@ -58,7 +63,7 @@ def _arrive(plan: Record, stop: int, state: Pointer) -> int:
     """Applies the stop's events to the state, and keeps it."""
     status = status_of(plan, state)
     if status == SOLVED and integers(plan.jump_of)[stop] >= 0:
-        jump(plan, stop, state)
+        apply_events(plan, stop, state)
         status = status_of(plan, state)
     if plan.keeps_states:
         copy(at(floats(plan.states), stop * plan.state_size), state, plan.state_size)
@@ -69,14 +74,16 @@ def _arrive(plan: Record, stop: int, state: Pointer) -> int:
 def integrate_back(plan: Record) -> None:
     """Carries the adjoints of all states and flows back, into that of the first state."""
     stops, steps, count = floats(plan.stops), integers(plan.steps), plan.state_size
-    bar, tape, stride = floats(plan.spare), floats(plan.tape), plan.tape_stride * (1 if plan.stepwise else 4)
+    bar, tape = floats(plan.spare), floats(plan.tape)
+    stride = plan.tape_stride * (1 if plan.stepwise else 4)  # of one step
     for interval in range(plan.intervals):
         tape = at(tape, steps[interval] * stride)
     fill(bar, count, 0.0)
     for interval in range(plan.intervals - 1, -1, -1):
         _arrive_back(plan, interval + 1, bar)
         start, end = stops[interval], stops[interval + 1]
-        h, flowed_bar = (end - start) / steps[interval], at(floats(plan.flows_bar), interval * plan.flow_size)
+        h = (end - start) / steps[interval]
+        flowed_bar = at(floats(plan.flows_bar), interval * plan.flow_size)
         for step in range(steps[interval] - 1, -1, -1):
             tape = at(tape, -stride)
             if plan.stepwise:
@@ -96,4 +103,4 @@ def _arrive_back(plan: Record, stop: int, bar: Pointer) -> None:
     if plan.keeps_states:
         add(bar, at(floats(plan.states_bar), stop * plan.state_size), plan.state_size)
     if integers(plan.jump_of)[stop] >= 0:
-        jump_back(plan, stop, bar)
+        apply_events_back(plan, stop, bar)

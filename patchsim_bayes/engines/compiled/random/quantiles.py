@@ -30,7 +30,10 @@ def bracket(z: Any, mean: Any, p: Any, sd: Any, rounding: float) -> tuple[Any, A
     The Cornish-Fisher expansion is that of Giles (2016) and Giles and Beentjes (2024). The bound on its error is
     empirical, and a test holds it against SciPy. It takes floats or SIMD vectors, with this relative rounding error.
     """
-    square, both, skew, inverse = z * z, p * (1 - p), 1 - 2 * p, 1 / sd
+    square = z * z
+    both = p * (1 - p)
+    skew = 1 - 2 * p
+    inverse = 1 / sd
     first = (2 + 2 * p + skew * square) * (1 / 6)
     second = z * (both * (14 / 72) - 2 / 72 - (both * (2 / 72) + 1 / 72) * square)
     third = skew * (2 + both) * ((square * (3 / 1620) + 7 / 1620) * square - 16 / 1620)
@@ -68,7 +71,8 @@ def _reaches(k: float, u: float, n: float, mean: float, p: float) -> bool:
     total = mass = math.exp(_log_mass(k, n, mean))
     while mass > 1e-17 * total:
         mass *= (1 - p) * k / (mean - p * (k - 1)) if is_lower else (mean - p * k) / ((1 - p) * (k + 1))
-        total, k = total + mass, k - 1 if is_lower else k + 1
+        total += mass
+        k = k - 1 if is_lower else k + 1
     return total >= u if is_lower else total <= 1 - u
 
 
@@ -78,7 +82,8 @@ def _quantile(u: float, n: float, mean: float, p: float) -> float:
     if mean < SMALL and u < NEARLY_ONE:
         if u < 1 - mean:  # a bound on P(0) that saves the exponential
             return 0.0
-        k, mass = 0.0, math.exp(n * math.log1p(-p) if p else -mean)
+        k = 0.0
+        mass = math.exp(n * math.log1p(-p) if p else -mean)
         while u > mass > 0:
             u -= mass
             mass *= (mean - p * k) / ((1 - p) * (k + 1))
@@ -93,7 +98,10 @@ def _quantile(u: float, n: float, mean: float, p: float) -> float:
     low, high = np.floor(max(low, 0.0)), np.floor(min(high, n))
     while low < high:
         middle = np.floor(0.5 * (low + high))
-        low, high = (low, middle) if _reaches(middle, u, n, mean, p) else (middle + 1, high)
+        if _reaches(middle, u, n, mean, p):
+            high = middle
+        else:
+            low = middle + 1
     return high
 
 
@@ -104,15 +112,17 @@ def binomial(u: float, count: float, odds: float) -> float:
         return 0.0
     if not (odds > 0 and count < MOST):
         return math.nan
-    p = min(odds, 1.0) / (1 + odds)
-    found = _quantile(1 - u if odds > 1 else u, count, count * p, p) if p else 0.0
-    return count - found if odds > 1 else found
+    p = min(odds, 1.0) / (1 + odds)  # of the rarer outcome
+    rarer = _quantile(1 - u if odds > 1 else u, count, count * p, p) if p else 0.0
+    return count - rarer if odds > 1 else rarer
 
 
 @helper
 def poisson(u: float, mean: float) -> float:
     """NaN if that is no mean."""
-    return _quantile(u, math.inf, mean, 0.0) if 0 < mean < MOST else 0.0 if mean == 0 else math.nan
+    if 0 < mean < MOST:
+        return _quantile(u, math.inf, mean, 0.0)
+    return 0.0 if mean == 0 else math.nan
 
 
 @helper
@@ -121,18 +131,22 @@ def hypergeometric(u: float, good: float, bad: float, drawn: float) -> float:
     lowest, highest = max(drawn - bad, 0.0), min(drawn, good)
     if not lowest < highest:
         return highest
-    up = down = min(max(np.floor((drawn + 1) * (good + 1) / (good + bad + 2)), lowest), highest)
+    mode = min(max(np.floor((drawn + 1) * (good + 1) / (good + bad + 2)), lowest), highest)
     p = drawn / (good + bad)
-    log_mass = _log_mass(up, good, good * p) + _log_mass(drawn - up, bad, bad * p) - _log_mass(drawn, good + bad, drawn)
+    log_mass = _log_mass(mode, good, good * p) + _log_mass(drawn - mode, bad, bad * p)
+    log_mass -= _log_mass(drawn, good + bad, drawn)
     above = below = math.exp(log_mass)
-    left, mode = u - above, up
+    up = down = mode
+    left = u - above
     while left > 0 and above + below > 0:
         above *= (good - up) * (drawn - up) / ((up + 1) * (bad - drawn + up + 1))
-        up, left = up + 1, left - above
+        up += 1
+        left -= above
         if left <= 0:
             return up
         below *= down * (bad - drawn + down) / ((good - down + 1) * (drawn - down + 1))
-        down, left = down - 1, left - below
+        down -= 1
+        left -= below
         if left <= 0:
             return down
     return mode

@@ -51,10 +51,10 @@ def _in_vectors(function: Callable[..., Vector]) -> Any:
         emit, place = builder(), Place(cells.first, True)
         with unrolled(SINGLE):
             arguments = [narrowed(rows[row, place]) for row in range(1, function.__code__.co_argcount)]
-            found = function(lambda index: uniforms_at(random, emit.extract_value(draws, index), place), *arguments)
-            rows[0, place] = widened(found)
+            drawn = function(lambda index: uniforms_at(random, emit.extract_value(draws, index), place), *arguments)
+            rows[0, place] = widened(drawn)
             note = emit.gep(emit.inttoptr(random, WORD.as_pointer()), [WORD(OPEN)])
-            emit.store(emit.xor(lanes_of(found.equals(found)), WORD(2**UNROLLED - 1)), note)
+            emit.store(emit.xor(lanes_of(drawn.equals(drawn)), WORD(2**UNROLLED - 1)), note)
 
     return swept(sweep)
 
@@ -64,42 +64,47 @@ def _searched(u: Vector, mean: Vector, p: Vector, log_of_none: Vector) -> Vector
 
     What is left of u is scaled to lie between 0 and 1 where it is too close to call, and then counts as a fraction.
     """
-    emit, mass, scale = builder(), Variable(exp(log_of_none) * (0.5 / _SUM_ERROR)), 1 / (1 - p)
-    slope, base, found = p * scale, (mean + p) * scale, Variable(0)
+    emit = builder()
+    mass = Variable(exp(log_of_none) * (0.5 / _SUM_ERROR))
+    scale = 1 / (1 - p)
+    slope, base = p * scale, (mean + p) * scale  # P(k) / P(k - 1) is base / k - slope
+    count = Variable(0)
     left = Variable(u * (0.5 / _SUM_ERROR) + 0.5 - mass.get())
     with cgutils.for_range(emit, WORD(_MOST_TERMS), WORD(1)) as loop:
         with emit.if_then(emit.not_(any_above(left.get(), 0))):
             loop.do_break()
         share = where(left.get() > 0, left.get(), 0)
-        found.set(found.get() + where(share < 1, share, 1))
+        count.set(count.get() + where(share < 1, share, 1))
         mass.set(mass.get() * (base * (1 / Vector(emit.sitofp(loop.index, SINGLE))) - slope))
         left.set(left.get() - mass.get())
-    whole = where(native("fabs", u - 0.5) < 0.4995, native("floor", found.get()), -1)  # in a tail, fractions add up
-    return where(whole.equals(found.get()), whole, math.nan)
+    whole = where(native("fabs", u - 0.5) < 0.4995, native("floor", count.get()), -1)  # in a tail, fractions add up
+    return where(whole.equals(count.get()), whole, math.nan)
 
 
 def _counts(u: Vector, n: Vector | None, mean: Vector, p: Vector) -> Vector:
     """The arguments must be valid in every lane. P(0) is at least 1 - mean."""
     excess = where(mean < SMALL, u + mean - (1 - _SUM_ERROR), -1)
-    found = Variable(0)
+    count = Variable(0)
     with builder().if_then(any_above(excess, 0)):
-        small, own = (where(mean < SMALL, each, 0) for each in (mean, p))
-        found.set(_searched(u, small, own, -small if n is None else n * log_of_complement(own)))
+        small_mean, small_p = where(mean < SMALL, mean, 0), where(mean < SMALL, p, 0)
+        log_of_none = -small_mean if n is None else n * log_of_complement(small_p)
+        count.set(_searched(u, small_mean, small_p, log_of_none))
     with builder().if_then(any_above(mean, SMALL - 0.001)):
         z, variance = central_quantile(u), mean * (1 - p)
         low, high = bracket(where(z * z < variance + 4, z, math.nan), mean, p, native("sqrt", variance), _ROUNDING)
         whole = native("floor", high)
-        found.set(where(mean < SMALL, found.get(), where(low >= whole, whole, math.nan)))
-    return found.get()
+        count.set(where(mean < SMALL, count.get(), where(low >= whole, whole, math.nan)))
+    return count.get()
 
 
 @_in_vectors
 def _binomials(uniforms: Callable[[int], Vector], count: Vector, odds: Vector) -> Vector:
-    u, p = uniforms(0), where(odds < 1, odds, 1) / (1 + odds)
+    u = uniforms(0)
+    p = where(odds < 1, odds, 1) / (1 + odds)  # of the rarer outcome
     valid = where(odds >= 0, where(count < where(odds > 1, _WHOLE, 0.5 * MOST), count, -1), -1)
-    n, p = (where(valid >= 0, each, 0) for each in (count, p))
-    found = _counts(where(odds > 1, 1 - u, u), n, n * p, p)
-    return where(valid >= 0, where(odds > 1, count - found, found), math.nan)
+    n, p = where(valid >= 0, count, 0), where(valid >= 0, p, 0)
+    rarer = _counts(where(odds > 1, 1 - u, u), n, n * p, p)
+    return where(valid >= 0, where(odds > 1, count - rarer, rarer), math.nan)
 
 
 @_in_vectors
@@ -127,13 +132,14 @@ def _gammas(uniforms: Callable[[int], Vector], variance: Vector) -> Vector:
         return where(slack > margin, cube, math.nan), where(root < -0.001, 1, where(slack < -margin, 1, 0))
 
     cube, rejected = attempt(1)
-    found = Variable(cube)
+    accepted = Variable(cube)
     with builder().if_then(any_above(rejected, 0)):
-        found.set(where(rejected > 0, attempt(3)[0], cube))
+        accepted.set(where(rejected > 0, attempt(3)[0], cube))
     with builder().if_then(any_above(where(variance > 1, 1, 0), 0)):
-        power = where((u := uniforms(0)) > 1e-3, variance * log(u), math.nan)
-        found.set(found.get() * where(variance > 1, where(power > -60, exp(power), math.nan), 1))
-    return where(variance > 1e-4, d * variance * found.get(), where(variance.equals(0), 1, math.nan))
+        u = uniforms(0)
+        power = where(u > 1e-3, variance * log(u), math.nan)
+        accepted.set(accepted.get() * where(variance > 1, where(power > -60, exp(power), math.nan), 1))
+    return where(variance > 1e-4, d * variance * accepted.get(), where(variance.equals(0), 1, math.nan))
 
 
 @helper
@@ -141,23 +147,26 @@ def _gamma(random: int, draws: tuple, cell: int, variance: float) -> float:
     """With a mean of 1, by the method of Marsaglia and Tsang (2000). NaN if that is no variance."""
     if not 1e-300 < variance < math.inf:
         return 1.0 if 0 <= variance <= 1e-300 else math.nan
-    d, attempt = 1 / variance + (2 / 3 if variance > 1 else -1 / 3), 1
+    d = 1 / variance + (2 / 3 if variance > 1 else -1 / 3)
     start_stream(random, draws[5], cell)
+    attempt = 1  # the first of the two draws that it uses
     while True:
         if attempt < 5:
             level, u = uniform_at(random, draws[attempt], cell), uniform_at(random, draws[attempt + 1], cell)
         else:
             level, u = streams.uniform(random), streams.uniform(random)
-        z, attempt = quantiles.normal(level), attempt + 2
+        attempt += 2
+        z = quantiles.normal(level)
         cube = (1 + z / math.sqrt(9 * d)) ** 3
         if cube > 0 and math.log(u) < 0.5 * z * z + d * (1 - cube + math.log(cube)):
-            return d * cube * variance * (uniform_at(random, draws[0], cell) ** variance if variance > 1 else 1.0)
+            shrinking = uniform_at(random, draws[0], cell) ** variance if variance > 1 else 1.0  # for a shape below 1
+            return d * cube * variance * shrinking
 
 
 @helper
 def _open_lanes(random: int, n: int, first: int) -> int:
     """A bit for each cell from `first` that vector code has left, or that it could not take."""
-    return integers(random)[OPEN] if first + UNROLLED <= n else (1 << n - first) - 1
+    return integers(random)[OPEN] if first + UNROLLED <= n else (1 << (n - first)) - 1
 
 
 def binomial(random: int, n: int, rows: Pointer) -> None:
@@ -168,7 +177,8 @@ def binomial(random: int, n: int, rows: Pointer) -> None:
             _binomials((n, first, n), (random, (draw,), rows))
         lanes = _open_lanes(random, n, first)
         while lanes:
-            i, lanes = first + trailing_zeros(lanes), lanes & lanes - 1
+            i = first + trailing_zeros(lanes)
+            lanes &= lanes - 1
             rows[i] = quantiles.binomial(uniform_at(random, draw, i), rows[n + i], rows[2 * n + i])
 
 
@@ -179,7 +189,8 @@ def poisson(random: int, n: int, rows: Pointer) -> None:
             _poissons((n, first, n), (random, (draw,), rows))
         lanes = _open_lanes(random, n, first)
         while lanes:
-            i, lanes = first + trailing_zeros(lanes), lanes & lanes - 1
+            i = first + trailing_zeros(lanes)
+            lanes &= lanes - 1
             rows[i] = quantiles.poisson(uniform_at(random, draw, i), rows[n + i])
 
 
@@ -190,20 +201,22 @@ def normal(random: int, n: int, rows: Pointer) -> None:
             _normals((n, first, n), (random, (draw,), rows))
         lanes = _open_lanes(random, n, first)
         while lanes:
-            i, lanes = first + trailing_zeros(lanes), lanes & lanes - 1
+            i = first + trailing_zeros(lanes)
+            lanes &= lanes - 1
             rows[i] = quantiles.normal(uniform_at(random, draw, i))
 
 
 def gamma(random: int, n: int, rows: Pointer) -> None:
-    draws = (next_draw(random), next_draw(random), next_draw(random))
-    every = (*draws, next_draw(random), next_draw(random), next_draw(random))
+    first_draws = (next_draw(random), next_draw(random), next_draw(random))
+    draws = (*first_draws, next_draw(random), next_draw(random), next_draw(random))
     for first in range(0, n, UNROLLED):
         if first + UNROLLED <= n:
-            _gammas((n, first, n), (random, every, rows))
+            _gammas((n, first, n), (random, draws, rows))
         lanes = _open_lanes(random, n, first)
         while lanes:
-            i, lanes = first + trailing_zeros(lanes), lanes & lanes - 1
-            rows[i] = _gamma(random, every, i, rows[n + i])
+            i = first + trailing_zeros(lanes)
+            lanes &= lanes - 1
+            rows[i] = _gamma(random, draws, i, rows[n + i])
 
 
 def uniform(random: int, n: int, rows: Pointer) -> None:
@@ -212,7 +225,7 @@ def uniform(random: int, n: int, rows: Pointer) -> None:
         rows[i] = uniform_at(random, draw, i)
 
 
-_SAMPLERS = {each.__name__: each for each in (binomial, poisson, normal, gamma, uniform)}
+_SAMPLERS = {function.__name__: function for function in (binomial, poisson, normal, gamma, uniform)}
 
 
 @cache

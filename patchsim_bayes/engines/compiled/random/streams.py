@@ -11,19 +11,20 @@ from typing import Any
 
 import numpy as np
 
+from patchsim_bayes.engines.compiled.runtime.buffers import zeros
 from patchsim_bayes.engines.compiled.runtime.cache import helper
 from patchsim_bayes.engines.compiled.runtime.pointers import integers, short_integers
 from patchsim_bayes.engines.compiled.simd.loops import Place
 from patchsim_bayes.engines.compiled.simd.vectors import SHORT, SINGLE, UNROLLED, WORD, Vector, builder, kind, repeated
 
 _STREAM, _COUNTER, OPEN, _KEYS = 0, 1, 2, 8
-_INCREMENT, _FIRST, _SECOND = (np.uint64(each) for each in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
+_INCREMENT, _FIRST, _SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
 _SHORT_FIRST, _SHORT_SECOND = 0x21F0AAAD, 0x735A2D97  # of a 32-bit mixer from Wellons's hash prospector
 
 
 def new_state(cells: int) -> np.ndarray:
     """With room after it, so that its cache lines are its own."""
-    return np.zeros(2 * _KEYS + UNROLLED + cells, dtype=np.intp)
+    return zeros(2 * _KEYS + UNROLLED + cells, dtype=np.intp)
 
 
 @helper
@@ -41,7 +42,8 @@ def _low_half(cell: int) -> int:
 @helper
 def start_stage(random: int, seed: int, stage: int, first: int, lanes: int, strata: int) -> None:
     """Sets the keys of `lanes` particles, from the one numbered `first`."""
-    base, halves = _mixed(_mixed(np.uint64(seed) + _INCREMENT) ^ np.uint64(stage)), short_integers(random)
+    halves = short_integers(random)
+    base = _mixed(_mixed(np.uint64(seed) + _INCREMENT) ^ np.uint64(stage))
     integers(random)[_COUNTER] = _mixed(base)
     for stratum in range(strata):
         for lane in range(lanes):
@@ -59,7 +61,8 @@ def next_draw(random: int) -> np.int64:
 @helper
 def _word_at(random: int, draw: int, cell: int) -> np.uint64:
     halves, place = short_integers(random), _low_half(cell)
-    return _mixed((np.uint64(halves[place + UNROLLED]) << np.uint64(32) | np.uint64(halves[place])) + np.uint64(draw))
+    key = np.uint64(halves[place + UNROLLED]) << np.uint64(32) | np.uint64(halves[place])
+    return _mixed(key + np.uint64(draw))
 
 
 @helper

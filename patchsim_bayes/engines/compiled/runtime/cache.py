@@ -31,7 +31,8 @@ from patchsim_bayes.permissions import try_writing
 
 # No reference counting, since nothing is allocated; inf and NaN in place of exceptions.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
-_lock, _only_filling = threading.RLock(), threading.Event()
+_lock = threading.RLock()
+_only_filling = threading.Event()
 
 
 def only_fill() -> None:
@@ -66,24 +67,28 @@ def callback(function: Callable[..., Any], signature: Any) -> Any:
             numba.config.CACHE_DIR = before
 
 
-def address_of(source: str) -> int:
+def compiled_block(source: str) -> Any:
     """Compiles a generated module, or loads it from the cache."""
     module_name = "patchsim_bayes_block_" + hashlib.sha256(source.encode()).hexdigest()[:24]
     with _lock:
         if module_name not in sys.modules:
-            path = cache_folder() / f"{module_name}.py"
-            try:
-                _keep(path, source.encode())
-            except OSError:
-                path = Path(f"<{module_name}>")
-            module = sys.modules[module_name] = ModuleType(module_name)
-            module.__file__ = str(path)
-            try:
-                exec(compile(source, path, "exec"), module.__dict__)
-            except BaseException:
-                del sys.modules[module_name]
-                raise
-        return int(sys.modules[module_name].block.address)
+            _load(module_name, source)
+        return sys.modules[module_name].block
+
+
+def _load(module_name: str, source: str) -> None:
+    path = cache_folder() / f"{module_name}.py"
+    try:
+        _keep(path, source.encode())
+    except OSError:
+        path = Path(f"<{module_name}>")
+    module = sys.modules[module_name] = ModuleType(module_name)
+    module.__file__ = str(path)
+    try:
+        exec(compile(source, path, "exec"), module.__dict__)
+    except BaseException:
+        del sys.modules[module_name]
+        raise
 
 
 def _keep(path: Path, raw: bytes) -> None:
@@ -97,8 +102,12 @@ def _keep(path: Path, raw: bytes) -> None:
 
 
 _SOURCES = (
-    *("engines/compiled/**/*.py", "engines/interface.py", "model/expressions/schedule.py", "model/equations/jumps.py"),
-    *("inference/nuts/native_*.py", "inference/sampling/target.py"),
+    "engines/compiled/**/*.py",
+    "engines/interface.py",
+    "model/expressions/schedule.py",
+    "model/equations/jumps.py",
+    "inference/nuts/native_*.py",
+    "inference/sampling/target.py",
 )
 _NUMBA_SETTINGS = (
     "OPT",
@@ -122,7 +131,7 @@ def source_files() -> list[Path]:
 def _edition() -> str:
     """Of all that shapes the code. Numba's own key sees only one file's date and the processor, and not our width."""
     libraries = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-    settings = [getattr(numba.config, each, None) for each in _NUMBA_SETTINGS]
+    settings = [getattr(numba.config, setting, None) for setting in _NUMBA_SETTINGS]
     about = repr((libraries, PROCESSOR, WIDTH, HAS_MASKS, settings, _user())).encode()
     return hashlib.sha256(b"".join(path.read_bytes() for path in source_files()) + about).hexdigest()[:12]
 
@@ -149,8 +158,11 @@ def _user() -> int | None:
 
 
 def _is_private(folder: Path) -> bool:
-    found = folder.lstat()
-    return _user() is None or (stat.S_ISDIR(found.st_mode) and found.st_uid == _user() and not found.st_mode & 0o022)
+    status = folder.lstat()
+    if _user() is None:
+        return True
+    others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return stat.S_ISDIR(status.st_mode) and status.st_uid == _user() and not others_may_write
 
 
 def _make_private(folder: Path) -> None:
@@ -173,12 +185,14 @@ def sealed(name: str) -> Iterator[Path]:
                 shutil.rmtree(folder)
             folder.mkdir()
         yield folder
-        if (after := _checksum(folder)) != before or not seal.is_file():
+        after = _checksum(folder)
+        if after != before or not seal.is_file():
             seal.write_bytes(after)
 
 
 def _checksum(folder: Path) -> bytes:
     total = hashlib.sha256(folder.name.encode())
-    for path in sorted(each for each in folder.rglob("*") if each.is_file() and each.name != _SEAL):
-        total.update(os.fsencode(path.relative_to(folder)) + hashlib.sha256(path.read_bytes()).digest())
+    for path in sorted(folder.rglob("*")):
+        if path.is_file() and path.name != _SEAL:
+            total.update(os.fsencode(path.relative_to(folder)) + hashlib.sha256(path.read_bytes()).digest())
     return total.hexdigest().encode()

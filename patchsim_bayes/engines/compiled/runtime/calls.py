@@ -55,18 +55,23 @@ def _offset_at(table: Record, held: float) -> int:
     low, high = 0, table.levels
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if floats(table.times)[middle] <= held + ROUNDING else (low, middle)
+        if floats(table.times)[middle] <= held + ROUNDING:
+            low = middle
+        else:
+            high = middle
     return integers(table.rows)[low] * table.width
 
 
 @helper
 def values_at(tables: int, index: int, held: float) -> Pointer:
-    return at(floats(table_at(tables, index).values), _offset_at(table_at(tables, index), held))
+    table = table_at(tables, index)
+    return at(floats(table.values), _offset_at(table, held))
 
 
 @helper
 def bars_at(tables: int, index: int, held: float) -> Pointer:
-    return at(floats(table_at(tables, index).values_bar), _offset_at(table_at(tables, index), held))
+    table = table_at(tables, index)
+    return at(floats(table.values_bar), _offset_at(table, held))
 
 
 @helper
@@ -82,7 +87,8 @@ def multiply(
 @helper
 def draw(tables: int, index: int, n: int, rows: Pointer, row: int) -> None:
     """Fills a row with random draws, whose arguments are the rows after it."""
-    call(table_at(tables, index).sampler, (table_at(tables, index).random, n, at(rows, row * n)))
+    table = table_at(tables, index)
+    call(table.sampler, (table.random, n, at(rows, row * n)))
 
 
 @helper

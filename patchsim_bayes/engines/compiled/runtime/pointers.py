@@ -10,14 +10,16 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 Pointer = Any  # to float64 or intp, inside compiled code
-Record = Any  # a row of one of the dtypes in `records`, inside compiled code
+Record = Any  # a row of a `RecordType`, inside compiled code
 
 FLOATS, INTEGERS = types.CPointer(types.float64), types.CPointer(types.intp)
 
 
 def _reader(result: Any, item_size: int = 0) -> Any:
     def cast(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = builder.add(args[0], builder.mul(args[1], args[0].type(item_size))) if item_size else args[0]
+        address = args[0]
+        if item_size:
+            address = builder.add(address, builder.mul(args[1], address.type(item_size)))
         return builder.inttoptr(address, context.get_value_type(result))
 
     if item_size:
@@ -25,7 +27,10 @@ def _reader(result: Any, item_size: int = 0) -> Any:
     return intrinsic(lambda _, address: (result(types.intp), cast))
 
 
-floats, integers, short_integers = _reader(FLOATS), _reader(INTEGERS), _reader(types.CPointer(types.uint32))
+# Each turns an address into a pointer.
+floats = _reader(FLOATS)
+integers = _reader(INTEGERS)
+short_integers = _reader(types.CPointer(types.uint32))
 
 
 def records_of(dtype: np.dtype) -> Any:

@@ -86,7 +86,8 @@ class Strata:
 
     def together(self) -> Iterator[Place]:
         """Vectors, and then singly the strata that are too few to be worth another."""
-        emit, fewest = builder(), 2 if HAS_MASKS else WIDTH
+        emit = builder()
+        fewest = 2 if HAS_MASKS else WIDTH
         span = emit.add(emit.sub(self.end, self.first), WORD(WIDTH - fewest))
         covered = emit.add(self.first, emit.and_(span, WORD(-WIDTH)))
         for index in counted(self.first, covered, WIDTH):
@@ -109,13 +110,17 @@ def swept(function: Callable[..., None]) -> Any:
     def typed(_: Any, extent: Any, arguments: Any) -> Any:
         def generate(context: Any, emit: ir.IRBuilder, _signature: Any, args: Any) -> None:
             length, first, end = cgutils.unpack_tuple(emit, args[0], 3)
-            given = []
-            for own, value in zip(arguments, cgutils.unpack_tuple(emit, args[1], len(arguments)), strict=True):
-                is_rows = isinstance(own, types.CPointer)
-                given.append(Rows(value, length) if is_rows else Vector(value) if own == types.float64 else value)
+            values = cgutils.unpack_tuple(emit, args[1], len(arguments))
+            given = [_wrapped(value, numba_type, length) for value, numba_type in zip(values, arguments, strict=True)]
             with emitting(context, emit):
                 function(Strata(first, end), *given)
 
         return types.void(extent, arguments), generate
 
     return intrinsic(typed)
+
+
+def _wrapped(value: ir.Value, numba_type: Any, length: ir.Value) -> Any:
+    if isinstance(numba_type, types.CPointer):
+        return Rows(value, length)
+    return Vector(value) if numba_type == types.float64 else value

@@ -11,12 +11,15 @@ def _linked(function: str, arity: int) -> str:
     signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
     wanted = f"double ({'double, ' * arity}int __pyx_skip_dispatch)".encode()
     # A function that takes several types is exported once for each, under a numbered name.
-    typed = [each for each, capsule in cython_special.__pyx_capi__.items() if signature_of(capsule) == wanted]
-    exported = next(each for each in typed if each.removeprefix("__pyx_fuse_").lstrip("0123456789_") == function)
+    typed = [name for name, capsule in cython_special.__pyx_capi__.items() if signature_of(capsule) == wanted]
+    exported = next(name for name in typed if name.removeprefix("__pyx_fuse_").lstrip("0123456789_") == function)
     symbol = f"patchsim_bayes_{function}"
     binding.add_symbol(symbol, get_cython_function_address(cython_special.__name__, exported))
     return symbol
 
 
-log_ndtr, ndtri = _linked("log_ndtr", 1), _linked("ndtri", 1)
-gammainc, gammaincc, betainc = _linked("gammainc", 2), _linked("gammaincc", 2), _linked("betainc", 3)
+log_ndtr = _linked("log_ndtr", 1)
+ndtri = _linked("ndtri", 1)
+gammainc = _linked("gammainc", 2)
+gammaincc = _linked("gammaincc", 2)
+betainc = _linked("betainc", 3)

@@ -22,6 +22,7 @@ WIDTH = 8 if HAS_MASKS else 4
 UNROLLED = 32  # single-precision lanes in several registers, whose long chains of arithmetic then run side by side
 FLOAT, WORD, FLAG = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
 SINGLE, SHORT = ir.FloatType(), ir.IntType(32)
+_ARITHMETIC = ("fadd", "fsub", "fmul", "fdiv")
 
 _emitting: list[tuple[Any, ir.IRBuilder]] = []  # Numba compiles one function at a time
 
@@ -61,9 +62,11 @@ def builder() -> ir.IRBuilder:
 
 
 def _operator(instruction: str, reflected: bool = False) -> Callable[[Vector, Operand], Vector]:
-    def emit(own: Vector, other: Operand) -> Vector:
-        values = _alike(own, other)[:: -1 if reflected else 1]
-        if instruction.startswith("f"):
+    def emit(vector: Vector, other: Operand) -> Vector:
+        values = _alike(vector, other)
+        if reflected:
+            values.reverse()
+        if instruction in _ARITHMETIC:
             return Vector(getattr(builder(), instruction)(*values, flags=["contract"]))
         return Vector(builder().fcmp_ordered(instruction, *values))
 
@@ -76,9 +79,9 @@ class Vector:
     def __init__(self, value: ir.Value) -> None:
         self.value = value
 
-    __add__, __sub__, __mul__, __truediv__ = (_operator(each) for each in ("fadd", "fsub", "fmul", "fdiv"))
-    __radd__, __rsub__, __rmul__, __rtruediv__ = (_operator(each, True) for each in ("fadd", "fsub", "fmul", "fdiv"))
-    __lt__, __gt__, __ge__, equals = (_operator(each) for each in ("<", ">", ">=", "=="))
+    __add__, __sub__, __mul__, __truediv__ = map(_operator, _ARITHMETIC)
+    __radd__, __rsub__, __rmul__, __rtruediv__ = (_operator(instruction, True) for instruction in _ARITHMETIC)
+    __lt__, __gt__, __ge__, equals = map(_operator, ("<", ">", ">=", "=="))
 
     def __neg__(self) -> Vector:
         return Vector(builder().fneg(self.floats(self.wide)))
@@ -123,8 +126,9 @@ def number(value: Operand) -> Vector:
 
 
 def _alike(*operands: Operand, wide: bool = False) -> list[ir.Value]:
-    every = [number(each) for each in operands]
-    return [each.floats(wide or any(other.wide for other in every)) for each in every]
+    vectors = [number(operand) for operand in operands]
+    wide = wide or any(vector.wide for vector in vectors)
+    return [vector.floats(wide) for vector in vectors]
 
 
 def where(condition: Vector, if_true: Operand, if_false: Operand) -> Vector:
@@ -141,9 +145,10 @@ def lanes_of(flag: Vector) -> ir.Value:
 def any_above(x: Vector, limit: float) -> ir.Value:
     """The lanes are folded into one register first, since truth values are dear to move. A NaN may hide others."""
     emit, value = builder(), x.value
-    while (half := value.type.count // 2) >= 2 * WIDTH:
-        places = (ir.VectorType(SHORT, half)(list(range(first, first + half))) for first in (0, half))
-        low, high = (emit.shuffle_vector(value, value, each) for each in places)
+    while value.type.count >= 4 * WIDTH:
+        half = value.type.count // 2
+        halves = (ir.VectorType(SHORT, half)(list(range(first, first + half))) for first in (0, half))
+        low, high = (emit.shuffle_vector(value, value, lanes) for lanes in halves)
         value = emit.select(emit.fcmp_ordered(">", low, high), low, high)
     bits = ir.IntType(value.type.count)
     above = emit.fcmp_ordered(">", value, value.type([real()(limit)] * value.type.count))
@@ -165,26 +170,28 @@ class Variable:
 
 
 def called(symbol: str, result: ir.Type, *values: ir.Value) -> ir.Value:
-    signature = ir.FunctionType(result, [each.type for each in values])
+    signature = ir.FunctionType(result, [value.type for value in values])
     return builder().call(cgutils.get_or_insert_function(builder().module, signature, symbol), values)
 
 
 def native(instruction: str, x: Vector) -> Vector:
     """One that processors have, such as `sqrt`."""
-    value, lanes = x.floats(x.wide), f"v{width()}" if x.wide else ""
+    value = x.floats(x.wide)
+    lanes = f"v{width()}" if x.wide else ""
     return Vector(called(f"llvm.{instruction}.{lanes}{real().intrinsic_name}", value.type, value))
 
 
 def singly(function: Callable[..., float] | str, *args: Any) -> Vector:
     """For one stratum, calls what Numba can call, or a symbol in `special`. What is not a vector is an address."""
-    typed = [(types.float64, each.floats(False)) if isinstance(each, Vector) else (types.intp, each) for each in args]
+    values = [arg.floats(False) if isinstance(arg, Vector) else arg for arg in args]
     if isinstance(function, str):  # its last argument is Cython's
-        return Vector(called(function, FLOAT, *(value for _, value in typed), ir.IntType(32)(0)))
+        return Vector(called(function, FLOAT, *values, ir.IntType(32)(0)))
     context = _emitting[-1][0]
+    given_types = tuple(types.float64 if isinstance(arg, Vector) else types.intp for arg in args)
     callee = context.typing_context.resolve_value_type(function)
-    signature = context.typing_context.resolve_function_type(callee, tuple(own for own, _ in typed), {})
-    pairs = zip(typed, signature.args, strict=True)
-    values = [context.cast(builder(), value, own, wanted) for (own, value), wanted in pairs]
+    signature = context.typing_context.resolve_function_type(callee, given_types, {})
+    casts = zip(values, given_types, signature.args, strict=True)
+    values = [context.cast(builder(), value, given, wanted) for value, given, wanted in casts]
     return Vector(context.get_function(callee, signature)(builder(), values))
 
 
@@ -196,10 +203,10 @@ def outlined(function: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]
         value, module = x.floats(x.wide), builder().module
         symbol = f"simd.{function.__name__}.{width() if x.wide else 1}"
         if symbol not in module.globals:
-            own = ir.Function(module, ir.FunctionType(value.type, [value.type]), symbol)
-            own.linkage = "internal"
-            with emitting(_emitting[-1][0], ir.IRBuilder(own.append_basic_block())):
-                builder().ret(function(Vector(own.args[0])).value)
+            definition = ir.Function(module, ir.FunctionType(value.type, [value.type]), symbol)
+            definition.linkage = "internal"
+            with emitting(_emitting[-1][0], ir.IRBuilder(definition.append_basic_block())):
+                builder().ret(function(Vector(definition.args[0])).value)
         return Vector(builder().call(module.globals[symbol], [value]))
 
     return call
