@@ -1,3 +1,4 @@
+import ast
 import json
 import os
 import subprocess
@@ -13,6 +14,7 @@ from scipy import stats
 
 from patchsim_bayes.engines.compiled.codegen.blocks import Blocks
 from patchsim_bayes.engines.compiled.codegen.source import module_source
+from patchsim_bayes.engines.compiled.runtime.cache import source_files
 from patchsim_bayes.model.equations.transforms import Coordinates
 
 
@@ -45,6 +47,16 @@ def test_new_data_sizes_and_values_give_the_same_source():
 
 def test_users_names_never_reach_the_source():
     assert sources(config(beta="lambda")) == sources(config(beta="__import__")) == sources(config())
+
+
+def test_no_kernel_takes_a_whole_power():
+    """Numba compiles `x ** 2` once in a process, with its first caller's flags, which then decide how it is rounded."""
+    kernels = [path for path in source_files() if path.parent.name in ("kernels", "random", "runtime", "nuts")]
+    assert len(kernels) > 12
+    for path in kernels:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and not isinstance(node.left, ast.Constant):
+                assert not ast.unparse(node.right).lstrip("-").isdigit(), f"{path.name}, line {node.lineno}"
 
 
 def test_a_second_process_compiles_nothing_for_new_values(tmp_path):

@@ -27,7 +27,8 @@ def _forward(address: int, point_address: int) -> int:
         return _IMPOSSIBLE_START
     plan.noise = point_address + 8 * plan.point_size
     for j in range(plan.intervals * plan.noise_size):
-        plan.log_prior -= 0.5 * (floats(plan.noise)[j] ** 2 + _LOG_TAU)
+        noise = floats(plan.noise)[j]
+        plan.log_prior -= 0.5 * (noise * noise + _LOG_TAU)
     status = integrate(plan)
     if status != SOLVED:
         return status

@@ -157,7 +157,8 @@ def _gamma(random: int, draws: tuple, cell: int, variance: float) -> float:
             level, u = streams.uniform(random), streams.uniform(random)
         attempt += 2
         z = quantiles.normal(level)
-        cube = (1 + z / math.sqrt(9 * d)) ** 3
+        root = 1 + z / math.sqrt(9 * d)
+        cube = root * (root * root)
         if cube > 0 and math.log(u) < 0.5 * z * z + d * (1 - cube + math.log(cube)):
             shrinking = uniform_at(random, draws[0], cell) ** variance if variance > 1 else 1.0  # for a shape below 1
             return d * cube * variance * shrinking
