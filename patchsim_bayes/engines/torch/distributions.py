@@ -35,9 +35,9 @@ class Truncated(dist.TorchDistribution):
     def support(self) -> Any:
         if self.lower is None:
             return constraints.less_than(self.upper)
-        return (
-            constraints.greater_than(self.lower) if self.upper is None else constraints.interval(self.lower, self.upper)
-        )
+        if self.upper is None:
+            return constraints.greater_than(self.lower)
+        return constraints.interval(self.lower, self.upper)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Truncated":
         args = [arg.expand(batch_shape) for arg in self.args]
@@ -67,11 +67,12 @@ class Observed(dist.TorchDistribution):
     def support(self) -> Any:
         if self.family.proportion:
             return constraints.unit_interval
-        continuous = constraints.positive if self.family.positive else constraints.real
-        return constraints.nonnegative_integer if self.family.counts else continuous
+        if self.family.counts:
+            return constraints.nonnegative_integer
+        return constraints.positive if self.family.positive else constraints.real
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Observed":
-        return Observed(self.family, *(each.expand(batch_shape) for each in self.parameters))
+        return Observed(self.family, *(parameter.expand(batch_shape) for parameter in self.parameters))
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self._evaluated(self.family.log_density, value)
@@ -80,7 +81,7 @@ class Observed(dist.TorchDistribution):
         return self._evaluated(self.family.log_within, lowest, highest)
 
     def of_rows(self, rows: Any) -> "Observed":
-        return Observed(self.family, *(each[..., np.flatnonzero(rows)] for each in self.parameters))
+        return Observed(self.family, *(parameter[..., np.flatnonzero(rows)] for parameter in self.parameters))
 
     def _evaluated(self, formula: Any, *values: Any) -> Tensor:
         tensors = Tensors(self.parameters[0].device)
@@ -90,7 +91,7 @@ class Observed(dist.TorchDistribution):
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape = self._extended_shape(torch.Size(sample_shape))
-        draws = self._draws(_generator(), *(_numpy(each.expand(shape)) for each in self.parameters))
+        draws = self._draws(_generator(), *(_numpy(parameter.expand(shape)) for parameter in self.parameters))
         return self.parameters[0].new_tensor(draws)
 
     def _draws(self, generator: np.random.Generator, *parameters: Any) -> Any:
@@ -105,7 +106,7 @@ class Split(Observed):
         self._stream = stream
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Split":
-        return Split(self._stream, *(each.expand(batch_shape) for each in self.parameters))
+        return Split(self._stream, *(parameter.expand(batch_shape) for parameter in self.parameters))
 
     def of_rows(self, rows: Any) -> "Split":
         return self  # none is an interval
@@ -113,12 +114,14 @@ class Split(Observed):
     def log_prob(self, value: Any) -> Tensor:
         tensors = Tensors(self.parameters[0].device)
         value, *parameters = torch.broadcast_tensors(tensors.array(value), *self.parameters)
-        found = torch.zeros_like(value)
+        density = torch.zeros_like(value)
         for terms in self._stream.terms:
-            read = [parameters[leaf.payload[0]][..., terms.rows[leaf.payload[1]]] for leaf in terms.outputs]
-            given = dict(zip(terms.leaves, [*read, *(value[..., each] for each in terms.rows)], strict=True))
-            found = found.index_add(-1, tensors.indices(terms.rows[0]), tensors.evaluate([terms.formula], given)[0])
-        return torch.where(found.isnan(), -torch.inf, found)
+            outputs = [leaf.payload for leaf in terms.outputs]
+            read = [parameters[output][..., terms.rows[member]] for output, member in outputs]
+            counts = [value[..., rows] for rows in terms.rows]
+            (split,) = tensors.evaluate([terms.formula], dict(zip(terms.leaves, [*read, *counts], strict=True)))
+            density = density.index_add(-1, tensors.indices(terms.rows[0]), split)
+        return torch.where(density.isnan(), -torch.inf, density)
 
     def _draws(self, generator: np.random.Generator, *parameters: Any) -> Any:
         return self.family.sample_rows(generator, self._stream, *parameters)
@@ -142,10 +145,9 @@ class Hypergeometric(dist.TorchDistribution):
         return ways - log_choose(self.good + self.bad, self.drawn)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        good, bad, drawn = (_numpy(each).astype(np.int64) for each in (self.good, self.bad, self.drawn))
-        return self.good.new_tensor(
-            _generator().hypergeometric(good, bad, drawn, self._extended_shape(torch.Size(sample_shape)))
-        )
+        good, bad, drawn = (_numpy(count).astype(np.int64) for count in (self.good, self.bad, self.drawn))
+        shape = self._extended_shape(torch.Size(sample_shape))
+        return self.good.new_tensor(_generator().hypergeometric(good, bad, drawn, shape))
 
 
 def _generator() -> np.random.Generator:
@@ -170,20 +172,23 @@ class Sites:
     """For one run. A site is named for what it draws and how often it has, such as `leaving S.3`."""
 
     def __init__(self, tensors: Tensors, shape: tuple[int, ...]) -> None:
-        self._tensors, self._shape, self._drawn = tensors, shape, Counter[str]()
+        self._tensors, self._shape = tensors, shape
+        self._drawn = Counter[str]()
 
     def __call__(self, draw: Expr) -> Callable[..., Tensor]:
-        return partial(self._scattered, draw.payload) if is_scatter(draw) else partial(self.draw, draw.op, draw.payload)
+        if is_scatter(draw):
+            return partial(self._scattered, draw.payload)
+        return partial(self.draw, draw.op, draw.payload)
 
     def _scattered(self, scatter: Scatter, people: Tensor, weights: Tensor | None = None) -> Tensor:
         hazards = scatter.hazards(scatter.weights if weights is None else _numpy(weights).reshape(-1))
         left, arrived = people.expand(self._shape), people.new_zeros(self._shape)
         for edges in scatter.by_rank:
-            columns, rows = (self._tensors.indices(each[edges]) for each in (scatter.columns, scatter.rows))
-            taken = self.draw(
-                "binomial", "destinations", left[..., columns], self._tensors.array(hazards[edges]), size=len(edges)
-            )
-            left, arrived = left.index_add(-1, columns, -taken), arrived.index_add(-1, rows, taken)
+            columns, rows = self._tensors.indices(scatter.columns[edges]), self._tensors.indices(scatter.rows[edges])
+            hazard = self._tensors.array(hazards[edges])
+            taken = self.draw("binomial", "destinations", left[..., columns], hazard, size=len(edges))
+            left = left.index_add(-1, columns, -taken)
+            arrived = arrived.index_add(-1, rows, taken)
         return arrived
 
     def draw(self, op: str, label: str, *args: Tensor, size: int = 0) -> Tensor:
@@ -192,9 +197,9 @@ class Sites:
         args = tuple(arg.expand(shape) for arg in args or [self._tensors.array(1.0)])
         # An invalid rate must come out as NaN, and so as a rejection, rather than stop the whole batch.
         valid = torch.stack(args).ge(0).all(0)
-        # The strata are one event. A batch keeps its last axis free, for the model's plates.
         safe = [torch.where(valid, arg, 0) for arg in args]
-        safe = [arg.unsqueeze(-2) for arg in safe] if len(shape) > 1 else safe
+        if len(shape) > 1:  # the strata are one event, and a batch keeps its last axis free for the model's plates
+            safe = [arg.unsqueeze(-2) for arg in safe]
         site = f"{label}.{self._drawn[label]}"
         self._drawn[label] += 1
         value = pyro.sample(site, _DISTRIBUTIONS[op](*safe).to_event(1)).reshape(shape)

@@ -8,7 +8,7 @@ from pyro import poutine
 
 from patchsim_bayes.engines.interface import Density, Solutions, Status, Tolerance
 from patchsim_bayes.engines.torch.pyro_model import PyroModel, intervals_log_probability, observed, site_of
-from patchsim_bayes.engines.torch.simulator import measure, simulate
+from patchsim_bayes.engines.torch.simulator import Run, measure, simulate
 from patchsim_bayes.engines.torch.tensors import Tensors
 from patchsim_bayes.model.equations.system import System
 from patchsim_bayes.model.equations.transforms import Coordinates
@@ -19,7 +19,8 @@ class TorchEngine:
     threads = False  # Pyro keeps its handlers on one stack for the whole process
 
     def __init__(self, system: System, coordinates: Coordinates | None = None) -> None:
-        self.system, self._coordinates, self._tensors = system, coordinates, Tensors.like([])
+        self.system, self._coordinates = system, coordinates
+        self._tensors = Tensors.like([])
 
     def _inputs(self, points: torch.Tensor, also: Mapping[str, Expr]) -> tuple[dict[Expr, torch.Tensor], torch.Tensor]:
         """The inputs' values, and the whole of the log prior or of the log Jacobian."""
@@ -28,7 +29,7 @@ class TorchEngine:
         roots, layout = self._coordinates.values, self.system.layout
         values = self._tensors.evaluate([*roots.values(), *also.values()], layout.given(points, "coordinate"))
         terms = zip(also, values[len(roots) :], strict=True)
-        sums = [each.expand(*points.shape[:-1], layout.rows(key) * self.system.size).sum(-1) for key, each in terms]
+        sums = [term.expand(*points.shape[:-1], layout.rows(name) * self.system.size).sum(-1) for name, term in terms]
         return dict(zip(roots, values, strict=False)), torch.stack(sums).sum(0)
 
     def _noise(self, points: torch.Tensor) -> torch.Tensor | None:
@@ -39,24 +40,33 @@ class TorchEngine:
         shape = (*batch, *system.noise_shape)
         return given.reshape(shape) if given.shape[-1] else points.new_zeros(shape)
 
+    def _prepared(self, points: Floats) -> tuple[dict[Expr, torch.Tensor], torch.Tensor | None, torch.Tensor]:
+        """The inputs' values, any noise, and the log prior."""
+        coordinates, tensor = self._coordinates, self._tensors.array(points)
+        inputs, log_prior = self._inputs(tensor, coordinates.log_prior if coordinates else {})
+        if coordinates and coordinates.correlation:
+            scores = points[:, self.system.layout.places(coordinates.correlation.names)]
+            log_prior = log_prior + self._tensors.array(coordinates.correlation.log_density(scores))
+        noise = self._noise(tensor)
+        if noise is not None:
+            log_prior = log_prior - 0.5 * (noise * noise + np.log(2 * np.pi)).sum((-3, -2, -1))
+        return inputs, noise, log_prior
+
+    def _log_likelihood(self, run: Run) -> torch.Tensor:
+        total = run.states.new_zeros(run.status.shape)
+        for measurement in self.system.measurements:
+            distribution, stream = observed(self.system, measurement, run), measurement.stream
+            total += distribution.of_rows(stream.exact).log_prob(stream.values[stream.exact]).sum(-1)
+            if not stream.exact.all():
+                total += intervals_log_probability(distribution, measurement)
+        return total
+
     @torch.no_grad()
     def solve(self, points: Floats, steps: Integers | Tolerance, keep: bool = False) -> Solutions:
         system, count = self.system, len(points)
-        inputs, log_prior = self._inputs(
-            self._tensors.array(points), self._coordinates.log_prior if self._coordinates else {}
-        )
-        if self._coordinates and (correlation := self._coordinates.correlation):
-            scores = points[:, system.layout.places(correlation.names)]
-            log_prior = log_prior + self._tensors.array(correlation.log_density(scores))
-        noise = self._noise(self._tensors.array(points))
-        if noise is not None:
-            log_prior = log_prior - 0.5 * (noise * noise + np.log(2 * np.pi)).sum((-3, -2, -1))
+        inputs, noise, log_prior = self._prepared(points)
         run = simulate(system, inputs, steps, noise, (count,))
-        log_likelihood = torch.zeros_like(log_prior)
-        for measurement in system.measurements:
-            distribution, exact = observed(system, measurement, run), measurement.stream.exact
-            log_likelihood += distribution.of_rows(exact).log_prob(measurement.stream.values[exact]).sum(-1)
-            log_likelihood += 0 if exact.all() else intervals_log_probability(distribution, measurement)
+        log_likelihood = self._log_likelihood(run)
         status = torch.where(log_prior.isfinite(), run.status, int(Status.IMPOSSIBLE_START))
         failed = (status != 0).cpu().numpy()
         status = torch.where((status == 0) & ~log_likelihood.isfinite(), int(Status.IMPOSSIBLE_DATA), status)
@@ -64,46 +74,60 @@ class TorchEngine:
         def masked(values: torch.Tensor, fill: float, rank: int = 0) -> Floats:
             return np.where(failed.reshape(-1, *[1] * rank), fill, values.cpu().numpy())
 
-        unreached = np.arange(len(system.stops)) > run.reached.cpu().numpy().reshape(-1, 1)
+        states, flows, outputs = None, None, []
+        if keep:
+            unreached = np.arange(len(system.stops)) > run.reached.cpu().numpy().reshape(-1, 1)
+            states = np.where(unreached[..., None, None], np.nan, run.states.cpu().numpy())
+            flows = run.flows.cpu().numpy()
+            for measurement in system.measurements:
+                outputs.append(masked(torch.stack(measure(system, measurement, run), -2), np.nan, 3))
         return Solutions(
             status=status.cpu().numpy(),
             log_prior=masked(log_prior, -np.inf),
             log_likelihood=masked(log_likelihood, -np.inf),
             shortfalls=run.shortfalls.cpu().numpy(),
             steps=np.tile(run.steps, (count, 1)),
-            flows=run.flows.cpu().numpy() if keep else None,
-            states=np.where(unreached[..., None, None], np.nan, run.states.cpu().numpy()) if keep else None,
-            outputs=tuple(
-                masked(torch.stack(measure(system, each, run), -2), np.nan, 3) for each in system.measurements if keep
-            ),
+            flows=flows,
+            states=states,
+            outputs=tuple(outputs),
         )
 
     def evaluator(self, tolerance: Tolerance) -> Callable[[Floats], tuple[float, float]]:
         def evaluate(point: Floats) -> tuple[float, float]:
-            found = self.solve(point[None], tolerance)
-            return (-np.inf, -np.inf) if found.status[0] else (found.log_prior.item(), found.log_likelihood.item())
+            solution = self.solve(point[None], tolerance)
+            if solution.status[0]:
+                return -np.inf, -np.inf
+            return solution.log_prior.item(), solution.log_likelihood.item()
 
         return evaluate
 
     def density(self, steps: Integers) -> Density:
         """Traces the Pyro model itself, so that a fit on this engine is a fit of that model."""
         assert self._coordinates is not None
-        model, log_jacobian = PyroModel(self.system, steps, self._tensors.device), self._coordinates.log_jacobian
-        layout = self.system.layout
+        model = PyroModel(self.system, steps, self._tensors.device)
+        log_jacobian = self._coordinates.log_jacobian
 
         def density(point: Floats) -> tuple[float, Floats, Status]:
             with torch.enable_grad(), poutine.block():
                 tensor = self._tensors.array(np.array(point)).requires_grad_()
                 inputs, log_density = self._inputs(tensor, log_jacobian)
-                own = {leaf: layout.firsts(leaf.payload) if layout.axes(leaf.payload) else 0 for leaf in inputs}
-                sites = {site_of(self.system, leaf.payload): value[own[leaf]] for leaf, value in inputs.items()}
-                sites |= {} if (noise := self._noise(tensor)) is None else {"process noise": noise}
-                log_density = log_density + poutine.trace(poutine.condition(model, sites)).get_trace().log_prob_sum()
-                if (
-                    log_density.isfinite()
-                    and (gradient := torch.autograd.grad(log_density, tensor)[0]).isfinite().all()
-                ):
-                    return log_density.item(), gradient.cpu().numpy(), Status.SOLVED
-            return -np.inf, np.zeros(len(point)), Status(self.solve(point[None], steps).status[0] or Status.NO_GRADIENT)
+                conditioned = poutine.condition(model, self._site_values(inputs, self._noise(tensor)))
+                log_density = log_density + poutine.trace(conditioned).get_trace().log_prob_sum()
+                if log_density.isfinite():
+                    (gradient,) = torch.autograd.grad(log_density, tensor)
+                    if gradient.isfinite().all():
+                        return log_density.item(), gradient.cpu().numpy(), Status.SOLVED
+            status = self.solve(point[None], steps).status[0]
+            return -np.inf, np.zeros(len(point)), Status(status or Status.NO_GRADIENT)
 
         return density
+
+    def _site_values(self, inputs: Mapping[Expr, torch.Tensor], noise: torch.Tensor | None) -> dict[str, torch.Tensor]:
+        """An input has a value in every stratum, and its site only the distinct ones."""
+        layout, sites = self.system.layout, {}
+        for leaf, value in inputs.items():
+            name = leaf.payload
+            sites[site_of(self.system, name)] = value[layout.firsts(name) if layout.axes(name) else 0]
+        if noise is not None:
+            sites["process noise"] = noise
+        return sites

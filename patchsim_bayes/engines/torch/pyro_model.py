@@ -35,85 +35,91 @@ class PyroModel:
         self._tensors = Tensors(torch.get_default_device() if device is None else torch.device(device))
 
     def __call__(self) -> dict[str, Tensor]:
-        system, tensors = self._system, self._tensors
         given = self._parameters()
-        noise = None
-        if system.step.noise:
-            noise = pyro.sample(
-                "process noise", dist.Normal(tensors.array(0.0), 1.0).expand(system.noise_shape).to_event(3)
-            )
-            noise = noise.squeeze(-4) if noise.dim() > 3 else noise
-        run = simulate(system, given, self._steps, noise)
-        rejection = tensors.array(0.0).masked_fill(run.status != 0, -torch.inf)
-        pyro.factor("valid solution", rejection.unsqueeze(-1) if rejection.dim() else rejection)
-        means = {}
-        for measurement in system.measurements:
-            distribution, stream = observed(system, measurement, run), measurement.stream
-            with (
-                pyro.plate(f"{stream.name}.row", int(stream.exact.sum()), dim=-1, device=tensors.device)
-                if stream.exact.any()
-                else nullcontext()
-            ):
-                pyro.sample(
-                    stream.name, distribution.of_rows(stream.exact), obs=tensors.array(stream.values[stream.exact])
-                )
-            if not stream.exact.all():
-                within = intervals_log_probability(distribution, measurement)
-                pyro.factor(f"{stream.name} intervals", within.unsqueeze(-1) if within.dim() else within)
-            means[stream.name] = distribution.parameters[0]
-        return means
+        run = simulate(self._system, given, self._steps, self._noise())
+        _factor("valid solution", self._tensors.array(0.0).masked_fill(run.status != 0, -torch.inf))
+        return {measurement.stream.name: self._observe(measurement, run) for measurement in self._system.measurements}
+
+    def _noise(self) -> Tensor | None:
+        if not self._system.step.noise:
+            return None
+        standard = dist.Normal(self._tensors.array(0.0), 1.0)
+        noise = pyro.sample("process noise", standard.expand(self._system.noise_shape).to_event(3))
+        return noise.squeeze(-4) if noise.dim() > 3 else noise
+
+    def _observe(self, measurement: Measurement, run: Run) -> Tensor:
+        """Returns the stream's means."""
+        distribution, stream = observed(self._system, measurement, run), measurement.stream
+        rows: Any = nullcontext()
+        if stream.exact.any():
+            rows = pyro.plate(f"{stream.name}.row", int(stream.exact.sum()), dim=-1, device=self._tensors.device)
+        with rows:
+            values = self._tensors.array(stream.values[stream.exact])
+            pyro.sample(stream.name, distribution.of_rows(stream.exact), obs=values)
+        if not stream.exact.all():
+            _factor(f"{stream.name} intervals", intervals_log_probability(distribution, measurement))
+        return distribution.parameters[0]
 
     def _parameters(self) -> dict[Expr, Tensor]:
         system, layout, tensors = self._system, self._system.named_layout, self._tensors
         plates: dict[str, Any] = {}
 
-        def plate(text: str) -> Any:
-            label = ".".join(layout.axes(text))
+        def plate(name: str) -> Any:
+            label = ".".join(layout.axes(name))
             if label and label not in plates:
-                plates[label] = pyro.plate(label, len(layout.firsts(text)), dim=-1, device=tensors.device)
+                plates[label] = pyro.plate(label, len(layout.firsts(name)), dim=-1, device=tensors.device)
             return plates.get(label, nullcontext())
 
         given: dict[Expr, Tensor] = {}
-        for text, prior in system.priors.items():
-            with plate(text):
-                value = tensors.array(pyro.sample(site_of(system, text), self._prior(text, prior, given)))
-            if layout.axes(text):
-                value = value.expand(*value.shape[:-1], len(layout.firsts(text)))
-                value = value[..., layout.positions(text) - layout.slices[text].start]
-            given[layout.leaf(text)] = value
-        if correlation := system.model.correlation:
-            scores = [self._scores(text, given) for text in correlation.names]
-            batch = torch.broadcast_shapes(*(each.shape[:-1] for each in scores))
-            term = correlation.log_density(torch.cat([each.expand(*batch, -1) for each in scores], -1), tensors.array)
-            pyro.factor("prior correlation", term.unsqueeze(-1) if term.dim() else term)
-        structured = {text: system.reported[text] for text in system.layout.per if site_of(system, text) != text}
-        for text, derived in (structured | dict(system.derived)).items():
-            with plate(text):
-                pyro.deterministic(text, self._in_units(derived, given, text), event_dim=0)
+        for name, prior in system.priors.items():
+            with plate(name):
+                value = tensors.array(pyro.sample(site_of(system, name), self._prior(name, prior, given)))
+            if layout.axes(name):
+                value = value.expand(*value.shape[:-1], len(layout.firsts(name)))
+                value = value[..., layout.positions(name) - layout.slices[name].start]
+            given[layout.leaf(name)] = value
+        self._correlate(given)
+        structured = {name: system.reported[name] for name in system.layout.per if site_of(system, name) != name}
+        for name, derived in (structured | dict(system.derived)).items():
+            with plate(name):
+                pyro.deterministic(name, self._in_units(derived, given, name), event_dim=0)
         return given
 
-    def _scores(self, text: str, given: dict[Expr, Tensor]) -> Tensor:
-        """Of a name's own values, under a prior that is normal on the unconstrained scale."""
-        prior, layout = self._system.priors[text], self._system.layout
-        (scores,) = self._tensors.evaluate([prior.standard_score(layout.leaf(text))], given)
-        scores = torch.atleast_1d(scores)
-        return scores[..., layout.firsts(text) % scores.shape[-1]]
+    def _correlate(self, given: dict[Expr, Tensor]) -> None:
+        if correlation := self._system.model.correlation:
+            scores = [self._scores(name, given) for name in correlation.names]
+            batch = torch.broadcast_shapes(*(score.shape[:-1] for score in scores))
+            joined = torch.cat([score.expand(*batch, -1) for score in scores], -1)
+            _factor("prior correlation", correlation.log_density(joined, self._tensors.array))
 
-    def _in_units(self, expression: Expr, given: dict[Expr, Tensor], text: str) -> Tensor:
-        (value,), layout = self._tensors.evaluate([expression], given), self._system.named_layout
+    def _scores(self, name: str, given: dict[Expr, Tensor]) -> Tensor:
+        """Of a name's values, under a prior that is normal on the unconstrained scale."""
+        prior, layout = self._system.priors[name], self._system.layout
+        (scores,) = self._tensors.evaluate([prior.standard_score(layout.leaf(name))], given)
+        scores = torch.atleast_1d(scores)
+        return scores[..., layout.firsts(name) % scores.shape[-1]]
+
+    def _in_units(self, expression: Expr, given: dict[Expr, Tensor], name: str) -> Tensor:
+        layout = self._system.named_layout
+        (value,) = self._tensors.evaluate([expression], given)
         if not expression.varies & Varies.STRATUM and expression.op != "levels":
             return value
-        units = value[..., layout.firsts(text) % value.shape[-1]]
-        return units if layout.axes(text) or units.dim() > 1 else units[0]
+        units = value[..., layout.firsts(name) % value.shape[-1]]
+        return units if layout.axes(name) or units.dim() > 1 else units[0]
 
-    def _prior(self, text: str, prior: Prior, given: dict[Expr, Tensor]) -> Any:
-        args = [self._in_units(arg, given, text) for arg in prior.args]
+    def _prior(self, name: str, prior: Prior, given: dict[Expr, Tensor]) -> Any:
+        args = [self._in_units(arg, given, name) for arg in prior.args]
         if prior.lower is None and prior.upper is None:
             return getattr(dist, prior.family)(*args, validate_args=False)
-        lower, upper = (None if bound is None else self._in_units(bound, given, text) for bound in prior.bounds)
+        lower, upper = (None if bound is None else self._in_units(bound, given, name) for bound in prior.bounds)
         if prior.transformed:
             return dist.TransformedDistribution(dist.Normal(*args), _onto(lower, upper), validate_args=False)
-        return Truncated(prior.family, args, lower, upper, self._in_units(prior.log_mass, given, text))
+        return Truncated(prior.family, args, lower, upper, self._in_units(prior.log_mass, given, name))
+
+
+def _factor(name: str, log_factor: Tensor) -> None:
+    """A batch keeps its last axis free, for the model's plates."""
+    pyro.factor(name, log_factor.unsqueeze(-1) if log_factor.dim() else log_factor)
 
 
 def _onto(lower: Tensor | None, upper: Tensor | None) -> Any:
@@ -124,8 +130,8 @@ def _onto(lower: Tensor | None, upper: Tensor | None) -> Any:
     return torch.distributions.biject_to(support)
 
 
-def site_of(system: System, text: str) -> str:
-    return f"{text} {system.priors[text].structure.draws_noun}".strip()
+def site_of(system: System, name: str) -> str:
+    return f"{name} {system.priors[name].structure.draws_noun}".strip()
 
 
 def intervals_log_probability(distribution: Observed, measurement: Measurement) -> Tensor:
@@ -136,8 +142,9 @@ def intervals_log_probability(distribution: Observed, measurement: Measurement) 
 def observed(system: System, measurement: Measurement, run: Run) -> Observed:
     """The distribution of a stream's observed values."""
     stream = measurement.stream
-    parameters = [each[..., stream.report, stream.unit] for each in measure(system, measurement, run)]
-    trials = [] if stream.trials is None else [run.states.new_tensor(stream.trials)]
+    parameters = [output[..., stream.report, stream.unit] for output in measure(system, measurement, run)]
+    if stream.trials is not None:
+        parameters.append(run.states.new_tensor(stream.trials))
     if isinstance(stream.likelihood, Multinomial):
-        return Split(stream, *parameters, *trials)
-    return Observed(stream.likelihood, *parameters, *trials)
+        return Split(stream, *parameters)
+    return Observed(stream.likelihood, *parameters)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -48,69 +49,123 @@ def simulate(
 
     So do `batch`, and the axes of a relaxed system's `noise` before its own three.
     """
-    tensors, count = Tensors.like(inputs.values()), len(system.initial)
-    batch = torch.broadcast_shapes(
-        batch, () if noise is None else noise.shape[:-3], *(value.shape[:-1] for value in inputs.values())
-    )
+    noise_batch = () if noise is None else noise.shape[:-3]
+    batch = torch.broadcast_shapes(batch, noise_batch, *(value.shape[:-1] for value in inputs.values()))
     inputs = {leaf: value.expand(*batch, value.shape[-1] if value.dim() else 1) for leaf, value in inputs.items()}
-    sites, step = Sites(tensors, (*batch, system.size)), system.step
-    parts = (system.advance, step.start, step.settle, *(each.outputs for each in step.jumps))
-    advance_at, start_at, settle_at, *jumps_at = (_of_state(system, roots, inputs, tensors, sites) for roots in parts)
-    jumps, shortfalls = (
-        {t: place for place, t in enumerate(system.stops[system.event_stops])},
-        tensors.array(np.zeros(batch)),
-    )
-
-    def jumped(counts: Tensor, t: float) -> Tensor:
-        for jump, jump_at in zip(step.jumps, jumps_at, strict=True) if t in jumps else ():
-            counts, factors, short = jump_at(t)(tensors.array(t), counts).split([count, 1, 1], -2)
-            shortfalls.add_(short.detach().sum((-2, -1)))
-            if jump.transfer:
-                rows = range(*system.first_rows(jump.transfer)[jumps[t] : jumps[t] + 2])
-                counts, short = transferred(system, jump.transfer, rows, counts, factors[..., 0, :], sites)
-                shortfalls.add_(short)
-        return counts
-
-    counts = torch.stack([each.expand(*batch, system.size) for each in tensors.evaluate(system.initial, inputs)], -2)
-    counts = start_at(0.0)(tensors.array(0.0), counts) if step.start else counts
-    no_flows = counts.new_zeros(*batch, len(system.flows), system.size)
-    status = (_status_of(system, counts) + _status_of(system, counts := jumped(counts, 0.0))).clamp(
-        max=Status.IMPOSSIBLE_START
-    )
-    counts = torch.where(status[..., None, None] == 0, counts, 0)
-    states, flows, taken, reached = [counts], [no_flows], [1], torch.zeros_like(status)
-    for interval, (start, end) in enumerate(zip(system.stops[:-1], system.stops[1:], strict=True)):
-        # Flows start from 0 in each interval: a difference of running totals would lose a late, small flow.
-        before = torch.cat([counts, no_flows], -2)
-        crossing = _Crossing(advance_at(0.5 * (start + end)), before, start, end, system.longest_step < math.inf)
-        if system.stepwise:
-            t = tensors.array(start)
-            rows = [counts] if noise is None else [counts, noise[..., interval, :, :].expand(*batch, -1, -1)]
-            after, needed = advance_at(start)(t, torch.cat(rows, -2)), 1
-            if step.settle:
-                after = torch.cat([settle_at(start)(t, after), after[..., count:, :]], -2)
-        elif isinstance(steps, Tolerance):
-            floors = tensors.array(steps.floor * system.scales[:, None])
-            fewest = max(taken[-1] // 2, math.ceil((end - start) / system.longest_step - 1e-9), 1)
-            after, needed = crossing.within(steps, floors, status == 0, fewest)
-        else:
-            after, needed = crossing.in_steps(int(steps[interval])), int(steps[interval])
-        status = torch.where(status == 0, _status_of(system, after[..., :count, :]), status)
-        if end in jumps:
-            after = torch.cat([jumped(after, end), after[..., count:, :]], -2)
-            status = torch.where(status == 0, _status_of(system, after[..., :count, :]), status)
-        reached = reached + (status == 0)
-        counts, flowed = torch.where(status[..., None, None] == 0, after, before).split([count, len(system.flows)], -2)
-        states.append(counts)
-        flows.append(flowed)
-        taken.append(needed)
+    run = _Simulation(system, inputs, steps, noise, batch).run()
+    status = run.status
     for value in inputs.values():
         if value.requires_grad:  # a failed draw's NaN must not reach a value that it shares with other draws
             value.register_hook(lambda bar: bar if bar is None else torch.where(status[..., None] == 0, bar, 0))
-    by_interval = torch.stack(flows, -3)[..., 1:, :, :]
-    return Run(
-        torch.stack(states, -3), by_interval, status, reached, np.array(taken[1:], dtype=np.intp), inputs, shortfalls
-    )
+    return run
+
+
+class _Simulation:
+    """One run of a batch, from stop to stop. Counts are (..., variable, stratum), and any flows follow as more rows."""
+
+    def __init__(
+        self,
+        system: System,
+        inputs: Mapping[Expr, Tensor],
+        steps: Integers | Tolerance,
+        noise: Tensor | None,
+        batch: tuple[int, ...],
+    ) -> None:
+        self._system, self._inputs, self._steps, self._noise, self._batch = system, inputs, steps, noise, batch
+        self._variables = len(system.initial)
+        self._tensors = Tensors.like(inputs.values())
+        self._sites = Sites(self._tensors, (*batch, system.size))
+        of_state = partial(_of_state, system, inputs=inputs, tensors=self._tensors, sites=self._sites)
+        self._advance_at = of_state(system.advance)
+        self._start_at = of_state(system.step.start)
+        self._settle_at = of_state(system.step.settle)
+        self._jumps_at = [of_state(jump.outputs) for jump in system.step.jumps]
+        self._event_places = {t: place for place, t in enumerate(system.stops[system.event_stops])}
+        self._shortfalls = self._tensors.array(np.zeros(batch))
+
+    def run(self) -> Run:
+        system, variables = self._system, self._variables
+        counts, status = self._start()
+        no_flows = counts.new_zeros(*self._batch, len(system.flows), system.size)
+        states, flows = [counts], [no_flows]
+        steps_taken = [1]
+        reached = torch.zeros_like(status)
+        for interval, end in enumerate(system.stops[1:]):
+            # Flows start from 0 in each interval: a difference of running totals would lose a late, small flow.
+            before = torch.cat([counts, no_flows], -2)
+            if system.stepwise:
+                after, steps = self._step(interval, counts), 1
+            else:
+                after, steps = self._integrate(interval, before, status == 0, steps_taken[-1])
+            status = self._updated(status, after)
+            if end in self._event_places:
+                after = torch.cat([self._after_events(after, end), after[..., variables:, :]], -2)
+                status = self._updated(status, after)
+            reached = reached + (status == 0)
+            last_good = torch.where(status[..., None, None] == 0, after, before)
+            counts, flowed = last_good.split([variables, len(system.flows)], -2)
+            states.append(counts)
+            flows.append(flowed)
+            steps_taken.append(steps)
+        return Run(
+            states=torch.stack(states, -3),
+            flows=torch.stack(flows, -3)[..., 1:, :, :],
+            status=status,
+            reached=reached,
+            steps=np.array(steps_taken[1:], dtype=np.intp),
+            inputs=self._inputs,
+            shortfalls=self._shortfalls,
+        )
+
+    def _start(self) -> tuple[Tensor, Tensor]:
+        """The counts after any events at t = 0, and their status."""
+        system = self._system
+        initial = self._tensors.evaluate(system.initial, self._inputs)
+        counts = torch.stack([count.expand(*self._batch, system.size) for count in initial], -2)
+        if system.step.start:
+            counts = self._start_at(0.0)(self._tensors.array(0.0), counts)
+        failed = _status_of(system, counts) != 0
+        if 0.0 in self._event_places:
+            counts = self._after_events(counts, 0.0)
+            failed = failed | (_status_of(system, counts) != 0)
+        status = torch.where(failed, int(Status.IMPOSSIBLE_START), int(Status.SOLVED))
+        return torch.where(failed[..., None, None], 0, counts), status
+
+    def _step(self, interval: int, counts: Tensor) -> Tensor:
+        start = self._system.stops[interval]
+        t, rows = self._tensors.array(start), [counts]
+        if self._noise is not None:
+            rows.append(self._noise[..., interval, :, :].expand(*self._batch, -1, -1))
+        after = self._advance_at(start)(t, torch.cat(rows, -2))
+        if self._system.step.settle:
+            after = torch.cat([self._settle_at(start)(t, after), after[..., self._variables :, :]], -2)
+        return after
+
+    def _integrate(self, interval: int, before: Tensor, alive: Tensor, last_steps: int) -> tuple[Tensor, int]:
+        """With the number of steps that it took."""
+        system, steps = self._system, self._steps
+        start, end = system.stops[interval : interval + 2]
+        crossing = _Crossing(self._advance_at(0.5 * (start + end)), before, start, end, system.longest_step < math.inf)
+        if not isinstance(steps, Tolerance):
+            return crossing.in_steps(int(steps[interval])), int(steps[interval])
+        floors = self._tensors.array(steps.floor * system.scales[:, None])
+        fewest = max(last_steps // 2, math.ceil((end - start) / system.longest_step - 1e-9), 1)
+        return crossing.within(steps, floors, alive, fewest)
+
+    def _after_events(self, counts: Tensor, t: float) -> Tensor:
+        system, place = self._system, self._event_places[t]
+        for jump, jump_at in zip(system.step.jumps, self._jumps_at, strict=True):
+            counts, factors, short = jump_at(t)(self._tensors.array(t), counts).split([self._variables, 1, 1], -2)
+            self._shortfalls.add_(short.detach().sum((-2, -1)))
+            if jump.transfer:
+                rows = range(*system.first_rows(jump.transfer)[place : place + 2])
+                counts, short = transferred(system, jump.transfer, rows, counts, factors[..., 0, :], self._sites)
+                self._shortfalls.add_(short)
+        return counts
+
+    def _updated(self, status: Tensor, rows: Tensor) -> Tensor:
+        """A draw keeps the status of its first failure."""
+        return torch.where(status == 0, _status_of(self._system, rows[..., : self._variables, :]), status)
 
 
 def _of_state(
@@ -165,9 +220,10 @@ class _Crossing:
         while True:
             finer = 2 * steps + 1 if self.forced else 2 * steps  # grids with no time in common cannot both miss a cycle
             fine = self.in_steps(finer)
-            one, other = coarse.detach()[..., : len(floors), :], fine.detach()[..., : len(floors), :]
-            allowed = tolerance.relative * (torch.minimum(one.abs(), other.abs()) + floors)
-            settled = ((one - other).abs() <= allowed * steps).flatten(-2).all(-1)  # the tolerance is for each step
+            coarse_state, fine_state = (rows.detach()[..., : len(floors), :] for rows in (coarse, fine))
+            allowed = tolerance.relative * (torch.minimum(coarse_state.abs(), fine_state.abs()) + floors)
+            error = (coarse_state - fine_state).abs()
+            settled = (error <= allowed * steps).flatten(-2).all(-1)  # the tolerance is for each step
             if (settled | ~alive).all() or steps >= tolerance.most_steps_a_day * max(self.end - self.start, 1):
                 return torch.where(settled[..., None, None], fine, torch.nan), steps
             coarse, steps = fine, finer
@@ -179,19 +235,24 @@ def measure(system: System, measurement: Measurement, run: Run) -> list[Tensor]:
     given = {leaf: value.unsqueeze(-2) for leaf, value in run.inputs.items()}
     stream, shares = measurement.stream, tensors.tiling(measurement.shares, run.inputs)
     given |= {TIME: tensors.array(stream.times[:, None]), HELD_TIME: tensors.array(stream.held[:, None])}
-    given |= {SCALE: tensors.tiling(measurement.scale, run.inputs)} if measurement.scale else {}
+    if measurement.scale:
+        given[SCALE] = tensors.tiling(measurement.scale, run.inputs)
     given[LENGTH] = tensors.array((stream.ends - stream.begins)[:, None])
     for leaf in nodes_of("state", *measurement.outputs):
         given[leaf] = (run.states[..., leaf.payload, :][..., measurement.at, :] * shares.unsqueeze(-3)).sum(-2)
-    lengths = (measurement.last - measurement.first).ravel()
-    reports, lags = np.divmod(np.repeat(np.arange(len(lengths)), lengths), measurement.shares.rows)
-    intervals = np.arange(len(reports)) + np.repeat(measurement.last.ravel() - np.cumsum(lengths), lengths)
+    reports, lags, intervals = _intervals_read(measurement)
     zeros = run.states.new_zeros(*run.status.shape, len(stream.times), system.size)
     for index, leaf in enumerate(system.flows):
         flows = run.flows[..., intervals, index, :] * shares[..., lags, :]
         given[leaf] = zeros.index_add(-2, tensors.indices(reports), flows)
-    found = iter(tensors.evaluate(measurement.outputs, given))
-    return [
-        torch.cat([next(found).expand_as(zeros) for _ in own], -1)[..., measurement.strata]
-        for own in measurement.by_output
-    ]
+    values = [value.expand_as(zeros) for value in tensors.evaluate(measurement.outputs, given)]
+    firsts = range(0, len(values), measurement.categories)
+    return [torch.cat(values[first : first + measurement.categories], -1)[..., measurement.strata] for first in firsts]
+
+
+def _intervals_read(measurement: Measurement) -> tuple[Integers, Integers, Integers]:
+    """The report, the lag and the interval of every flow that a report adds up."""
+    lengths = (measurement.last - measurement.first).ravel()
+    reports, lags = np.divmod(np.repeat(np.arange(len(lengths)), lengths), measurement.shares.rows)
+    intervals = np.arange(len(reports)) + np.repeat(measurement.last.ravel() - np.cumsum(lengths), lengths)
+    return reports, lags, intervals

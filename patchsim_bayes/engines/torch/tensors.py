@@ -24,7 +24,7 @@ class Tensors:
 
     @classmethod
     def like(cls, tensors: Iterable[Tensor]) -> "Tensors":
-        return cls(next((each.device for each in tensors), torch.get_default_device()))
+        return cls(next((tensor.device for tensor in tensors), torch.get_default_device()))
 
     def array(self, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float64, device=self.device)
@@ -37,7 +37,8 @@ class Tensors:
         return partial(_ThroughSciPy.apply, op) if path is None else attrgetter(path)(torch)
 
     def product(self, matrix: Matrix) -> Callable[..., Tensor]:
-        rows, columns, own = self.indices(matrix.rows), self.indices(matrix.columns), self.array(matrix.weights)
+        rows, columns = self.indices(matrix.rows), self.indices(matrix.columns)
+        fixed_weights = self.array(matrix.weights)
         dense = self.array(matrix.sparse.toarray().T) if matrix.size <= _DENSE_UP_TO else None
 
         def product(values: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -45,7 +46,7 @@ class Tensors:
                 values = values.expand(*values.shape[:-1], matrix.size)
             if weights is None and dense is not None:
                 return values @ dense
-            terms = (own if weights is None else weights) * values[..., columns]
+            terms = (fixed_weights if weights is None else weights) * values[..., columns]
             return terms.new_zeros(*terms.shape[:-1], matrix.size).index_add(-1, rows, terms)
 
         return product
@@ -58,7 +59,8 @@ class Tensors:
 
     def tiling(self, tiling: Tiling, given: Mapping[Expr, Tensor]) -> Tensor:
         """(..., row, width)"""
-        return tiling.shaped(self.evaluate([tiling.value], given)[0], self.array(np.ones(tiling.rows * tiling.width)))
+        (value,) = self.evaluate([tiling.value], given)
+        return tiling.shaped(value, self.array(np.ones(tiling.rows * tiling.width)))
 
     def evaluate(self, roots: Iterable[Expr], given: Mapping[Expr, Tensor]) -> list[Tensor]:
         return Program(roots, given, self)(given)
@@ -75,8 +77,9 @@ class _ThroughSciPy(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *adjoints: Tensor) -> tuple[Tensor | None, ...]:
-        (adjoint,), args = adjoints, ctx.saved_tensors
+        (adjoint,) = adjoints
+        args = ctx.saved_tensors
         given = as_arguments(arg.detach().cpu().numpy() for arg in args)
-        partials = evaluate(FUNCTIONS[ctx.op].pullback(ONE, apply(ctx.op, *given), *given), given)
-        bars = [adjoint * adjoint.new_tensor(each) for each in partials]
+        derivatives = evaluate(FUNCTIONS[ctx.op].pullback(ONE, apply(ctx.op, *given), *given), given)
+        bars = [adjoint * adjoint.new_tensor(derivative) for derivative in derivatives]
         return None, *(bar.sum_to_size(arg.shape) for bar, arg in zip(bars, args, strict=True))

@@ -18,16 +18,16 @@ def transferred(
     system: System, transfer: Transfer, rows: range, counts: Tensor, factors: Tensor, sites: Sites
 ) -> tuple[Tensor, Tensor]:
     """The state after these rows, and how many of them fell short. `counts` is (..., variable, stratum)."""
-    tensors, names, shortfalls = Tensors(counts.device), system.model.compartments, counts.new_zeros(counts.shape[:-2])
-    members, flat = np.array([*map(names.index, transfer.members)], dtype=np.intp), counts.flatten(-2)
+    tensors, names = Tensors(counts.device), system.model.compartments
+    members = np.array([*map(names.index, transfer.members)], dtype=np.intp)
     destinations = np.array([*map(names.index, transfer.destinations)], dtype=np.intp)
+    flat = counts.flatten(-2)
+    shortfalls = counts.new_zeros(counts.shape[:-2])
     for wave in _waves(transfer, rows):
         origins, ends = transfer.origins[wave], transfer.ends[wave]
         sources = tensors.indices(np.add.outer(system.size * members, origins))
-        sizes, is_share = (
-            tensors.array(transfer.sizes[wave]) * factors[..., origins],
-            tensors.array(transfer.proportional[wave]) > 0,
-        )
+        sizes = tensors.array(transfer.sizes[wave]) * factors[..., origins]
+        is_share = tensors.array(transfer.proportional[wave]) > 0
         if not len(members):
             moved = (_rounded(sizes, sites) if system.random else sizes).unsqueeze(-2)
         elif system.random:
@@ -36,21 +36,26 @@ def transferred(
             moved, short = _in_proportion(flat[..., sources], sizes, is_share)
         moved = torch.where(sizes.unsqueeze(-2) >= 0, moved, torch.nan)
         if len(members):
-            flat, shortfalls = flat.index_add(-1, sources.flatten(), -moved.flatten(-2)), shortfalls + short.sum(-1)
+            flat = flat.index_add(-1, sources.flatten(), -moved.flatten(-2))
+            shortfalls = shortfalls + short.sum(-1)
         if len(destinations):
             targets = tensors.indices(np.add.outer(system.size * destinations, ends[ends >= 0]).ravel())
-            flat = flat.index_add(-1, targets, moved[..., tensors.indices(np.flatnonzero(ends >= 0))].flatten(-2))
+            arriving = moved[..., tensors.indices(np.flatnonzero(ends >= 0))]
+            flat = flat.index_add(-1, targets, arriving.flatten(-2))
     return flat.reshape(counts.shape), shortfalls
 
 
 def _waves(transfer: Transfer, rows: range) -> Iterator[Integers]:
     """Each row comes in the first wave after all the earlier rows that touch one of its strata."""
-    latest, waves = dict[int, int](), []
+    latest_wave: dict[int, int] = {}  # by stratum
+    wave_of = []
     for row in rows:
         strata = {int(transfer.origins[row]), int(transfer.ends[row])} - {-1}
-        waves.append(1 + max(latest.get(each, -1) for each in strata))
-        latest |= dict.fromkeys(strata, waves[-1])
-    return (rows.start + np.flatnonzero(np.equal(waves, each)) for each in range(max(waves, default=-1) + 1))
+        wave = 1 + max(latest_wave.get(stratum, -1) for stratum in strata)
+        wave_of.append(wave)
+        latest_wave |= dict.fromkeys(strata, wave)
+    for wave in range(max(wave_of, default=-1) + 1):
+        yield rows.start + np.flatnonzero(np.equal(wave_of, wave))
 
 
 def _in_proportion(people: Tensor, sizes: Tensor, is_share: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,12 +69,14 @@ def _rounded(amounts: Tensor, sites: Sites) -> Tensor:
 
 
 def _at_random(people: Tensor, sizes: Tensor, is_share: Tensor, binomial: bool, sites: Sites) -> tuple[Tensor, Tensor]:
-    held, size, moved = people.sum(-2), sizes.shape[-1], []
+    held, size = people.sum(-2), sizes.shape[-1]
     wanted = _rounded(torch.where(is_share, sizes * held, sizes), sites)
     if binomial:
         drawn = sites.draw("binomial", "proportion", held, -torch.log1p(-sizes.clamp(max=1)), size=size)
         wanted = torch.where(is_share & (sizes <= 1), drawn, wanted)
-    short, wanted = wanted > held, torch.minimum(wanted, held)
+    short = wanted > held
+    wanted = torch.minimum(wanted, held)
+    moved = []
     for here in people.unbind(-2):
         moved.append(sites.draw("hypergeometric", "chosen", here, held - here, wanted, size=size))
         held, wanted = held - here, wanted - moved[-1]
