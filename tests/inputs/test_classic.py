@@ -54,18 +54,22 @@ def project(folder, kind="Static", **changes):
     return folder / "run.cfg", networks
 
 
-def by_the_equations(networks, force):
-    S, (E, I, R, V), curve = PEOPLE.copy(), np.zeros((4, 3)), []
+def by_the_equations(networks, force, moved=np.multiply, runs=()):
+    """(*runs, patch, day). `moved` gives how many of some people leave with some probability."""
+    S, (E, I, R, V), curve = np.tile(PEOPLE, (*runs, 1)), np.zeros((4, *runs, 3)), []
     for t in range(50):
         today = date(2017, 1, 1) + timedelta(340 + t)
         network = networks[{1: 0, 12: today.month - 1, 53: int(today.strftime("%U")) - 1}[len(networks)]]
         seeds, doses = np.array([3 * (t == 4), 10 * (t == 0), 0]), np.array([0, 0, 400 * (t == 3)])
         S, I, V = S - seeds - doses, I + seeds, V + doses
         beta = np.array([0.7, 0.9 if t else 0.2, 0.1 * (t + 1)]) if t < 4 else 0.7
-        commuting = network @ (beta * ((0.8 * I + 0.1 * E) @ network) / (PEOPLE @ network))
-        curve.append(new := S * ((beta * I / PEOPLE) @ network if force else commuting))
-        S, E, I, R, V = S - new + 0.01 * R + 0.02 * V, 0.5 * E + new, 0.7 * I + 0.5 * E, 0.99 * R + 0.3 * I, 0.98 * V
-    return 0.3 * np.transpose(curve)
+        commuting = (beta * ((0.8 * I + 0.1 * E) @ network) / (PEOPLE @ network)) @ network.T
+        infected = moved(S, (beta * I / PEOPLE) @ network if force else commuting)
+        infectious, recovered, waned, unprotected = moved(E, 0.5), moved(I, 0.3), moved(R, 0.01), moved(V, 0.02)
+        S, E, I = S - infected + waned + unprotected, E + infected - infectious, I + infectious - recovered
+        R, V = R + recovered - waned, V - unprotected
+        curve.append(infected)
+    return 0.3 * np.stack(curve, axis=-1)
 
 
 def curve_of(config):
@@ -94,9 +98,18 @@ def test_with_a_random_seed_each_rate_is_that_days_probability(tmp_path):
     config, networks = project(tmp_path, RandomSeed=7, ScalingFactor=1)
     curve = curve_of(config)
     assert (curve == curve.round()).all() and (curve == curve_of(config)).all()
-    infectious = pb.load(config).simulate([1], replicates=20_000)["I"][:, 0, 1]
+    study = pb.load(config)
+    infectious = study.simulate([1], replicates=20_000)["I"][:, 0, 1]
     assert (infectious.mean(), infectious.var()) == pytest.approx((7, 10 * 0.7 * 0.3), rel=0.03)
-    assert curve.sum() == pytest.approx(by_the_equations(networks, False).sum() / 0.3, rel=0.4)
+
+    # One run's total varies by a quarter, so many are compared with as many chain binomials of NumPy's.
+    generator, exposed = np.random.default_rng(0), study.simulate(range(51), replicates=4000)["E"]
+    chains = by_the_equations(networks, False, lambda n, p: generator.binomial(n.astype(int), p), [4000]) / 0.3
+    infected = (exposed[:, 1:] - 0.5 * exposed[:, :-1]).sum(axis=1)  # on average, since half of E move on
+    np.testing.assert_allclose(infected.mean(axis=0), chains.sum(axis=2).mean(axis=0), rtol=0.02)
+    totals = chains.sum(axis=(1, 2))
+    assert infected.sum(axis=1).std() == pytest.approx(totals.std(), rel=0.06)
+    assert np.quantile(totals, 0.05) < curve.sum() < np.quantile(totals, 0.95)
 
 
 def test_whole_output_is_rounded(tmp_path):

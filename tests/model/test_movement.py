@@ -125,19 +125,26 @@ def test_people_are_conserved_and_never_negative(solver, seed):
     np.testing.assert_allclose(counts.sum(axis=(-3, -2, -1)), POPULATIONS.sum(), rtol=1e-10)
 
 
-def test_the_relaxation_conserves_people_and_has_the_exact_means():
+def test_the_relaxation_conserves_people_and_has_the_exact_means_and_spread():
     config = travelling(
-        Solver="binomial", Movements=[{"file": rows_of(RATES)}], Events=[trades((1, "North", "01", 300))]
+        Solver="binomial", Movements=[{"file": rows_of(RATES)}], Events=[trades((2, "North", "01", 300))]
     )
     config |= {"Priors": {"gamma": "Beta(2, 2)"}, "Observations": stream({"time": [2], "value": 1}, "1 + I")}
     system, generator = system_of(config), np.random.default_rng(0)
     points = np.column_stack([np.zeros(4000), generator.normal(size=(4000, system.noise_size))])
-    states = make_engine("compiled", system).solve(points, np.ones(2, dtype=int), keep=True).states[:, -1]
+    states = make_engine("compiled", system).solve(points, np.ones(2, dtype=int), keep=True).states
     assert states.min() >= 0
-    np.testing.assert_allclose(states.sum(axis=-1), np.tile([3100, 100, 300], (4000, 1)))
-    exact = runs(config, [2], replicates=4000)[:, 0]
-    np.testing.assert_allclose(states.mean(axis=0), exact.mean(axis=0), rtol=0.03)
-    np.testing.assert_allclose(states.std(axis=0)[0], exact.std(axis=0)[0], rtol=0.5)
+    np.testing.assert_allclose(states[:, -1].sum(axis=-1), np.tile([3100, 100, 300], (4000, 1)))
+    exact = runs(config, [1, 2], replicates=4000)
+    np.testing.assert_allclose(states[:, -1].mean(axis=0), exact[:, -1].mean(axis=0), rtol=0.03)
+
+    # In the first step each person goes their own way, so each count is a sum of binomials.
+    leaving = RATES.sum(axis=1, keepdims=True)
+    goes = np.eye(3) * np.exp(-leaving) - np.expm1(-leaving) * RATES / leaving
+    sd = np.sqrt(states[0, 0] @ (goes * (1 - goes)))
+    np.testing.assert_allclose(exact[:, 0].std(axis=0), sd, rtol=0.04)
+    is_large = states[0, 0] @ goes > 5  # the relaxation is not meant for fewer people
+    np.testing.assert_allclose(states[:, 1].std(axis=0)[is_large], sd[is_large], rtol=0.05)
 
 
 def test_a_scenario_closes_a_border_and_stops_trade():
