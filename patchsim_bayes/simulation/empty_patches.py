@@ -49,7 +49,7 @@ def empty_patch_warnings(system: System, inputs: Mapping[Expr, Any], times: Floa
 def empty_patches_ahead(fitted: System, vectors: Floats, horizon: float, scenarios: Scenarios | None) -> list[str]:
     """Over the data and a forecast, in the baseline and in each scenario."""
     end = max(stream.ends[-1] for stream in fitted.model.streams) + horizon
-    models = scenarios.models.values() if scenarios and scenarios.each else [fitted.model]
+    models = scenarios.models.values() if scenarios and scenarios.alternatives else [fitted.model]
     warnings = (warning for model in models for warning in empty_patches_until(end, model, fitted, vectors))
     return list(dict.fromkeys(warnings))
 

@@ -37,10 +37,6 @@ class Scenarios:
     alternatives: tuple[Scenario, ...] = ()  # to the baseline
 
     @property
-    def each(self) -> tuple[Scenario, ...]:
-        return self.alternatives
-
-    @property
     def models(self) -> dict[str, Model]:
         """The baseline first."""
         baseline = {BASELINE: under(self.model, self.alternatives, None)}

@@ -90,7 +90,7 @@ def averted_table(prediction: Prediction, total: str) -> pd.DataFrame:
     A stream that has no sum has no rows, for a reason that `reasons_for_no_sum` gives.
     """
     all_series = prediction.completed(total)
-    starts = {scenario.name: scenario.start for scenario in prediction.scenarios.each}
+    starts = {scenario.name: scenario.start for scenario in prediction.scenarios.alternatives}
     baselines = {_identity(series): series for series in all_series if series.scenario == BASELINE}
     frames = []
     for changed in (series for series in all_series if series.scenario != BASELINE):
