@@ -21,10 +21,10 @@ def returned_to(system: System, infection: Infection) -> dict[str, str]:
     """For each compartment of the infected or immune, the susceptible class that they came from."""
     model = system.model
     links = all_links(model)
-    naive = _naive_classes(system, infection)
+    probe = Probe(system)
+    naive = _naive_classes(system, infection, probe)
     first = infection.species[0]
     entered = {transition.target for transition in model.transitions if transition.local}
-    probe = Probe(system)
 
     def is_aside(compartment: str) -> bool:
         """Larvae, and a pathogen in the water, are not immune. Those vaccinated before the start or at birth are."""
@@ -46,21 +46,21 @@ def returned_to(system: System, infection: Infection) -> dict[str, str]:
     return origin_of
 
 
-def _naive_classes(system: System, infection: Infection) -> list[str]:
+def _naive_classes(system: System, infection: Infection, probe: Probe) -> list[str]:
     """The susceptible classes other than the partly immune, in the compartments' order."""
     naive: list[str] = []
     for members in infection.species:
         of_species: list[str] = []
         for candidate in (compartment for compartment in members if compartment in infection.susceptible):
-            if not any(_is_partly_immune(system, infection, candidate, origin) for origin in of_species):
+            if not any(_is_partly_immune(system, infection, probe, candidate, origin) for origin in of_species):
                 of_species.append(candidate)
         naive += of_species
     return naive
 
 
-def _is_partly_immune(system: System, infection: Infection, candidate: str, origin: str) -> bool:
+def _is_partly_immune(system: System, infection: Infection, probe: Probe, candidate: str, origin: str) -> bool:
     """Whether a class is another's after infection or vaccination, rather than an age or risk group beside it."""
-    links, probe = all_links(system.model), Probe(system)
+    links = all_links(system.model)
     both = (candidate, origin)
     exits = {source: [route for route in infection.transitions if route.source == source] for source in both}
     targets = {source: {str(transition.target) for transition in routes} for source, routes in exits.items()}

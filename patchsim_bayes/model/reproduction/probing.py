@@ -1,6 +1,7 @@
 """Which variables raise a flow, found by evaluating it, so that the way in which it is written does not matter."""
 
 from collections.abc import Collection, Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -24,16 +25,27 @@ class Probe:
         self._system = system
         self._people = np.broadcast_to(value_of(model.population), system.size)
         self.connected = connected_sets(model.compartments, all_links(model))
-        # A prior may be centred on 0, where its route of infection would not show.
-        vectors = np.ones((1, system.layout.size))
-        if system.priors:
-            off_centre = Coordinates(system).to_values(np.full(system.layout.size, 0.7))
-            vectors = np.array([nominal_values(system), off_centre])
-        self._vectors = vectors[:, None]
-        # A continuous variable may be a rate, which must be there, or a pathogen, which would hide the others.
-        self._initial = initial = dict(zip(model.variables, system.initial_counts(vectors[0]), strict=True))
-        present = {variable: np.where(initial[variable] == 0, 0.5, initial[variable]) for variable in model.continuous}
-        self._backgrounds: list[Mapping[str, Floats]] = [present, {}] if present else [{}]
+
+    @cached_property
+    def _vectors(self) -> Floats:
+        """(trial, 1, input). A prior may be centred on 0, where its route of infection would not show."""
+        system = self._system
+        if not system.priors:
+            return np.ones((1, 1, system.layout.size))
+        off_centre = Coordinates(system).to_values(np.full(system.layout.size, 0.7))
+        return np.array([nominal_values(system), off_centre])[:, None]
+
+    @cached_property
+    def _initial(self) -> dict[str, Floats]:
+        counts = self._system.initial_counts(self._vectors[0, 0])
+        return dict(zip(self._system.model.variables, counts, strict=True))
+
+    @cached_property
+    def _backgrounds(self) -> list[Mapping[str, Floats]]:
+        """A continuous variable may be a rate, which must be there, or a pathogen, which would hide the others."""
+        initial = {variable: self._initial[variable] for variable in self._system.model.continuous}
+        present = {variable: np.where(values == 0, 0.5, values) for variable, values in initial.items()}
+        return [present, {}] if present else [{}]
 
     def drivers(self, flow: Expr, source: str) -> set[str]:
         """The other variables whose presence raises a flow out of `source`."""
