@@ -16,6 +16,7 @@ from patchsim_bayes.inference.sampling.resampling import evenly
 from patchsim_bayes.inputs.tables.patches import LONE_PATCH
 from patchsim_bayes.model.expressions.evaluation import value_of
 from patchsim_bayes.model.expressions.graph import Floats, Integers
+from patchsim_bayes.model.spec.frequency import is_one_period
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.streams import Stream
 from patchsim_bayes.parallel import parallel_map
@@ -44,7 +45,7 @@ class Series:
     def of(cls, model: Model, scenario: str, extended: ExtendedStream, chunks: list[Floats]) -> Series:
         fitted, level = extended.fitted, extended.stream.level
         people = level.summed(value_of(model.population))
-        usual = fitted.exact & _is_one_period(fitted)[fitted.report]
+        usual = fitted.exact & _covers_one_period(fitted)[fitted.report]
         known = np.where(usual, fitted.values, np.nan)
         return cls(
             scenario=scenario,
@@ -77,7 +78,7 @@ class Series:
         """(draw, unit): the highest value of one period so far, or NaN if none is known."""
         is_nowcast = np.isin(self.stream.times, self.nowcast_times)
         complete = np.fmax.reduce(self.highest[~is_nowcast], axis=0, initial=np.nan)
-        latest = self.at(is_nowcast & _is_one_period(self.stream))
+        latest = self.at(is_nowcast & _covers_one_period(self.stream))
         return np.fmax(complete, np.fmax.reduce(latest.values, axis=1, initial=np.nan))
 
     def after(self, time: float | None = None) -> Series:
@@ -143,9 +144,9 @@ class Series:
         return shares
 
 
-def _is_one_period(stream: Stream) -> np.ndarray:
-    """(report,). Months differ a little in length."""
-    return np.abs((stream.ends - stream.begins) / stream.frequency.period - 1) < 0.12
+def _covers_one_period(stream: Stream) -> np.ndarray:
+    """(report,)"""
+    return is_one_period(stream.ends - stream.begins, stream.frequency.period)
 
 
 def quantiles_of(chunks: list[Floats], levels: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from patchsim_bayes.inputs.tables.table import Table
 from patchsim_bayes.model.expressions.graph import Floats, Integers
-from patchsim_bayes.model.spec.frequency import Frequency
+from patchsim_bayes.model.spec.frequency import Frequency, is_one_period
 from patchsim_bayes.model.spec.strata import Level
 
 
@@ -76,7 +76,7 @@ class Reports:
     @property
     def single_periods(self) -> Reports:
         """The values that are exact, and cover one usual period."""
-        is_usual = self.baselines is None or np.abs((self.stamps - self.baselines) / self.usual_length - 1) < 0.12
+        is_usual = self.baselines is None or is_one_period(self.stamps - self.baselines, self.usual_length)
         return self.rows((self.values == self.highest) & is_usual)
 
     def rows(self, keep: np.ndarray) -> Reports:

@@ -21,7 +21,7 @@ from patchsim_bayes.inputs.tables.timestamps import Stamps, period_columns, read
 from patchsim_bayes.limits import MAX_DAYS, check_memory
 from patchsim_bayes.model.expressions.graph import TIME, ZERO, Expr, Floats, Integers, Varies, constant
 from patchsim_bayes.model.expressions.schedule import Schedule, scheduled
-from patchsim_bayes.model.spec.frequency import month_starts
+from patchsim_bayes.model.spec.frequency import is_one_period, month_starts
 from patchsim_bayes.model.spec.model import Model
 from patchsim_bayes.model.spec.strata import Level
 
@@ -154,7 +154,7 @@ def _warn_of_long_gaps(
     if len(spacings) < _LONG_GAP:
         return
     usual_spacing = np.median(spacings)
-    is_usual = np.abs(spacings / usual_spacing - 1) < 0.12
+    is_usual = is_one_period(spacings, usual_spacing)
     if is_usual.mean() < _REGULAR:
         return
     longest = max(_LONG_GAP * usual_spacing, _LEAST_GAP)

@@ -28,6 +28,11 @@ def calendar_starts(days: Floats, months: int, later: int | np.ndarray = 0) -> F
     return month_starts(days, months * later - month_of_year % months)
 
 
+def is_one_period(lengths: Floats, period: float) -> np.ndarray:
+    """Whether each length is about that of a period. Months differ a little."""
+    return np.abs(lengths / period - 1) < 0.12
+
+
 @dataclass(frozen=True)
 class Frequency:
     """A report covers `period` days, which end `lead` days after its time.
